@@ -24,6 +24,7 @@ mod local;
 #[cfg(feature = "cli")]
 mod proxy;
 mod store;
+mod wire;
 
 #[cfg(feature = "cli")]
 pub use cli::run_cli;

@@ -4,10 +4,10 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use super::log::Log;
-use super::verdict::VerdictCode;
 use crate::domain::id::Id;
 use crate::domain::timestamp::Timestamp;
 use crate::store::{Store, Timeouts};
+use crate::wire::verdict::VerdictCode;
 
 pub struct App {
     pub store: Store,

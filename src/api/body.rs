@@ -8,7 +8,7 @@ use serde_json::{Map, Value};
 
 use super::error::ApiError;
 use super::numbers::with_plain_integers;
-use super::unambiguous::Unambiguous;
+use crate::domain::unambiguous::Unambiguous;
 
 /// One value of a body, with the path that errors name it by. It is absent if it is null.
 pub struct Field {

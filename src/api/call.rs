@@ -13,7 +13,6 @@ use percent_encoding::percent_decode_str;
 
 use super::app::Exchange;
 use super::error::ApiError;
-use super::gate::after_scheme;
 use super::log::{AuditLine, Change};
 use crate::domain::credential::{Scope, Token};
 use crate::domain::id::{GroupId, Id};
@@ -22,6 +21,7 @@ use crate::domain::lineage::Lineage;
 use crate::domain::record::PlacedKey;
 use crate::domain::timestamp::Timestamp;
 use crate::store::{Read, Snapshot, Store};
+use crate::wire::gate::after_scheme;
 
 pub struct Call {
     pub exchange: Arc<Exchange>,

@@ -7,13 +7,13 @@ use secrecy::{ExposeSecret, SecretString};
 
 use super::call::Call;
 use super::error::ApiError;
-use super::verdict::{Grant, Holder, Verdict, VerdictCode};
 use crate::domain::credential::Scope;
 use crate::domain::id::Id;
 use crate::domain::record::{Fingerprint, KeyRecord, KeyState};
 use crate::domain::reservation::Reservation;
 use crate::domain::secret::sha256_hex;
 use crate::store::{Meter, Read, Snapshot, Spend};
+use crate::wire::verdict::{Grant, Holder, Verdict, VerdictCode};
 
 pub struct Found {
     /// Every record that the key matches. It spends in the group of the first.

@@ -9,14 +9,15 @@ use axum::http::{Method, StatusCode};
 use serde::Serialize;
 use serde_json::value::RawValue;
 
-use super::error::{ApiError, Code};
-use super::text::inert;
-use super::verdict::VerdictCode;
+use super::error::ApiError;
 use crate::domain::id::{GroupId, Id};
 use crate::domain::key::Prefix;
 use crate::domain::record::KeyRecord;
+use crate::domain::text::inert;
 use crate::domain::timestamp::Timestamp;
 use crate::store::StoreError;
+use crate::wire::error::Code;
+use crate::wire::verdict::VerdictCode;
 
 /// CloudWatch's embedded metric format: which fields of a request's line are metrics.
 const METRICS: &str = concat!(

@@ -4,32 +4,19 @@
 //! go on within the caller's own list, so the checksum only has to catch mistakes.
 
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
-use serde::{Deserialize, Serialize};
-use utoipa::{IntoParams, ToSchema};
+use serde::Serialize;
+use utoipa::IntoParams;
 
 use super::call::Call;
 use super::error::ApiError;
 use crate::domain::secret::sha256_hex;
+use crate::wire::page::{Page, Pagination};
 
 const DEFAULT_LIMIT: usize = 100;
 const MAX_LIMIT: usize = 1000;
 /// Lambda's reply holds 6 MB, and wrapping JSON in it can double its size.
 const MAX_BYTES: usize = 2 * 1024 * 1024;
 const CHECKSUM_LENGTH: usize = 8;
-
-#[derive(Serialize, Deserialize, ToSchema)]
-pub struct Page<T> {
-    pub items: Vec<T>,
-    pub pagination: Pagination,
-}
-
-#[derive(Serialize, Deserialize, ToSchema)]
-pub struct Pagination {
-    pub has_more: bool,
-    /// Null on the last page.
-    #[schema(required)]
-    pub cursor: Option<String>,
-}
 
 #[derive(IntoParams)]
 #[into_params(parameter_in = Query)]

@@ -12,10 +12,10 @@ use http_body_util::{BodyExt, LengthLimitError, Limited};
 
 use super::app::{App, Exchange};
 use super::error::ApiError;
-use super::gate::{CREDENTIAL_HEADER, MODEL_HEADER};
 use super::log::RequestLine;
 use crate::domain::id::Id;
 use crate::store::StoreError;
+use crate::wire::gate::{CREDENTIAL_HEADER, MODEL_HEADER};
 
 pub const AUTH_PATH: &str = "/v1/gateway/auth";
 const MAX_BODY: usize = 256 * 1024;

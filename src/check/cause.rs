@@ -1,7 +1,7 @@
 //! What a failed step most likely means.
 
-use crate::api::wire::Code;
 use crate::client::Failure;
+use crate::wire::error::Code;
 
 pub const ADDRESS: &str = "KEYWARD_URL goes on past the API's root, or has a base path that the stack's BasePath does not name";
 pub const SIGNATURE: &str = "KEYWARD_PRIVATE_KEY is not the workspace's, or something on the way drops X-Baseten-Signature or changes request bodies";

@@ -8,10 +8,11 @@ use secrecy::ExposeSecret;
 use serde_json::{Value, json};
 
 use super::scratch::{AT_ONCE, Scratch, new_key, prefix_of};
-use crate::api::wire::VerdictCode::{Disabled, NotFound, Revoked, Valid};
-use crate::api::wire::{Code, KeyView};
 use crate::client::{PrivateKey, escape};
 use crate::domain::digest::{Digest, Scheme};
+use crate::wire::error::Code;
+use crate::wire::key::KeyView;
+use crate::wire::verdict::VerdictCode::{Disabled, NotFound, Revoked, Valid};
 
 impl Scratch<'_> {
     /// API Gateway passes a body as text or as base64, by its content type.

@@ -4,8 +4,9 @@ use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
 
 use super::scratch::{AT_ONCE, MODEL, Scratch, daily};
-use crate::api::wire::{Code, VerdictCode};
 use crate::client::Failure;
+use crate::wire::error::Code;
+use crate::wire::verdict::VerdictCode;
 
 impl Scratch<'_> {
     async fn admitted(&self, key: &str) -> Result<usize> {

@@ -10,9 +10,9 @@ use serde_json::{Value, json};
 
 use super::cause::{ADDRESS, BODY, COUNTED, OLD, PATH, SHARED, SIGNATURE, cause_of};
 use super::scratch::{Scratch, create_group, new_external_id};
-use crate::api::wire::Code;
 use crate::client::{Client, Failure, PrivateKey, Retry};
 use crate::domain::id::GroupId;
+use crate::wire::error::Code;
 
 #[derive(Serialize)]
 pub struct Outcome {

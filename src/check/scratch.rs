@@ -5,11 +5,12 @@ use futures_util::future::join_all;
 use secrecy::ExposeSecret;
 use serde_json::{Value, json};
 
-use crate::api::wire::{GroupView, Verdict, VerdictCode};
 use crate::client::{Client, PrivateKey};
 use crate::domain::id::{GroupId, Id};
 use crate::domain::key::Prefix;
 use crate::domain::secret;
+use crate::wire::group::GroupView;
+use crate::wire::verdict::{Verdict, VerdictCode};
 
 pub const MODEL: &str = "keyward-check/model";
 /// A new account may run only 10 instances of all its functions.

@@ -7,9 +7,9 @@ use anyhow::{Context, Result};
 use serde::Serialize;
 use serde_json::json;
 
-use crate::api::text::inert;
-use crate::api::wire::Code;
 use crate::client::Failure;
+use crate::domain::text::inert;
+use crate::wire::error::Code;
 
 pub struct Output {
     json: bool,

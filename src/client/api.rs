@@ -15,10 +15,13 @@ use serde_json::{Value, json};
 
 use super::failure::Failure;
 use super::signer::PrivateKey;
-use crate::api::wire::{FoundKey, GroupView, KeyPrefix, Page, Verdict};
 use crate::domain::id::GroupId;
 use crate::domain::key::Prefix;
 use crate::domain::signature::SIGNATURE_HEADER;
+use crate::wire::group::GroupView;
+use crate::wire::key::{FoundKey, KeyPrefix};
+use crate::wire::page::Page;
+use crate::wire::verdict::Verdict;
 
 pub struct Client {
     http: reqwest::Client,

@@ -8,7 +8,7 @@ use reqwest::StatusCode;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use crate::api::wire::Code;
+use crate::wire::error::Code;
 
 const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(60);
 

@@ -12,5 +12,7 @@ pub mod record;
 pub mod reservation;
 pub mod secret;
 pub mod signature;
+pub mod text;
 pub mod timestamp;
+pub mod unambiguous;
 pub mod window;

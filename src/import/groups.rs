@@ -8,9 +8,10 @@ use tokio::sync::OnceCell;
 
 use super::plan::Options;
 use super::row::{Row, Target};
-use crate::api::wire::{Code, GroupView};
 use crate::client::{Client, Failure, Retry};
 use crate::domain::id::GroupId;
+use crate::wire::error::Code;
+use crate::wire::group::GroupView;
 
 pub struct Groups<'a> {
     client: &'a Client,

@@ -4,9 +4,9 @@
 use serde_json::{Value, json};
 
 use super::row::{Action, Row};
-use crate::api::wire::FoundKey;
 use crate::domain::id::GroupId;
 use crate::domain::record::KeyState;
+use crate::wire::key::FoundKey;
 
 pub enum Outcome {
     Registered,

@@ -14,11 +14,12 @@ use super::plan::{Options, Plan};
 use super::reconcile::{Outcome, decide};
 use super::report::{Missing, Remark, Report};
 use super::row::{Action, Row, Secret};
-use crate::api::wire::{Code, FoundKey, KeyView};
 use crate::client::{Client, Failure, PrivateKey, Retry};
 use crate::domain::id::GroupId;
 use crate::domain::key::Prefix;
 use crate::domain::timestamp::Timestamp;
+use crate::wire::error::Code;
+use crate::wire::key::{FoundKey, KeyView};
 
 /// After this many rows in a row have run out of retries, the server is taken to be down.
 const MOST_GIVEN_UP: usize = 3;

@@ -12,8 +12,8 @@ use tokio::time::timeout;
 use super::reports::Reports;
 use super::request::Request;
 use super::tab::{Reserved, Tab};
-use crate::api::gate::{self, refuse};
-use crate::api::wire::{Holder, Verdict};
+use crate::wire::gate::{self, refuse};
+use crate::wire::verdict::{Holder, Verdict};
 
 const TIME_FOR_VERDICT: Duration = Duration::from_secs(10);
 

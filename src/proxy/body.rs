@@ -9,7 +9,7 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::time::{Instant, timeout_at};
 
 use super::admit::{Refused, unavailable};
-use crate::api::gate::refuse;
+use crate::wire::gate::refuse;
 
 const MAX_BODY: usize = 64 * 1024 * 1024;
 const TIME_FOR_BODY: Duration = Duration::from_secs(120);

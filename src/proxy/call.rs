@@ -18,8 +18,8 @@ use super::tab::Tab;
 use super::upstream::Upstreams;
 use super::usage::Api;
 use super::{body, headers};
-use crate::api::gate::{self, refuse};
-use crate::api::wire::{Verdict, VerdictCode};
+use crate::wire::gate::{self, refuse};
+use crate::wire::verdict::{Verdict, VerdictCode};
 
 pub struct Proxy {
     pub reports: Arc<Reports>,

@@ -19,7 +19,7 @@ use sse_stream::{Sse, SseByteStream};
 use super::tab::Tab;
 use super::usage::Api;
 use super::usage::count::Event;
-use crate::api::gate::GateError;
+use crate::wire::gate::GateError;
 
 /// Responses repeats the whole output in its last event.
 const MAX_EVENT: usize = 32 * 1024 * 1024;

@@ -5,9 +5,9 @@ use std::io::Write;
 use serde::Serialize;
 
 use super::usage::count::Tokens;
-use crate::api::text::inert;
 use crate::domain::id::GroupId;
 use crate::domain::key::Prefix;
+use crate::domain::text::inert;
 use crate::domain::timestamp::Timestamp;
 
 /// What a bill needs to know of a call, apart from its tokens.

@@ -5,8 +5,10 @@ use std::path::Path;
 
 use crate::support::*;
 
-const LAYERS: [&str; 10] =
-    ["cli", "check", "import", "proxy", "local", "client", "lambda", "api", "store", "domain"];
+const LAYERS: [&str; 11] = [
+    "cli", "check", "import", "proxy", "local", "client", "lambda", "api", "wire", "store",
+    "domain",
+];
 
 /// Each file's text, by its module's path.
 fn modules(folder: &Path, path: &str, found: &mut BTreeMap<String, String>) {

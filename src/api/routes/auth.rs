@@ -7,10 +7,10 @@ use axum::response::{IntoResponse, Response};
 
 use crate::api::call::Call;
 use crate::api::error::ApiError;
-use crate::api::gate::{self, CREDENTIAL_HEADER, GateRefusal, MODEL_HEADER};
-use crate::api::json::{DONE, Done};
 use crate::api::judge::{judge, look_up};
 use crate::domain::credential::Token;
+use crate::wire::gate::{self, CREDENTIAL_HEADER, GateRefusal, MODEL_HEADER};
+use crate::wire::json::{DONE, Done};
 
 /// Given twice, one of them may be the client's.
 fn setting<'a>(call: &'a Call, header: &str, shown: &str) -> Result<&'a HeaderValue, ApiError> {

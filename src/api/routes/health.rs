@@ -2,7 +2,7 @@
 
 use crate::api::call::Call;
 use crate::api::error::Reply;
-use crate::api::json::{DONE, Done};
+use crate::wire::json::{DONE, Done};
 
 /// Check that the service can read its table
 #[utoipa::path(

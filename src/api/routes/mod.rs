@@ -1,11 +1,11 @@
 //! The router, and a file per resource.
 
 mod auth;
-pub mod groups;
+mod groups;
 mod health;
-pub mod keys;
+mod keys;
 mod spec;
-pub mod usage;
+mod usage;
 mod verify;
 
 use std::sync::Arc;

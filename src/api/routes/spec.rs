@@ -6,9 +6,9 @@ use serde_json::{Map, Value, json};
 use utoipa::OpenApi;
 
 use super::{auth, groups, health, keys, usage, verify};
-use crate::api::error::{Code, ErrorBody};
-use crate::api::json::Json;
 use crate::api::serve::AUTH_PATH;
+use crate::wire::error::{Code, ErrorBody};
+use crate::wire::json::Json;
 
 #[derive(OpenApi)]
 #[openapi(

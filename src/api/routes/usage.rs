@@ -3,22 +3,21 @@
 use std::collections::BTreeMap;
 
 use secrecy::SecretString;
-use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::api::body::Object;
 use crate::api::call::Call;
 use crate::api::error::{ApiError, Reply};
-use crate::api::json::{DONE, Done, Json};
 use crate::api::judge::{Found, look_up};
 use crate::domain::credential::Scope;
-use crate::domain::group::{Limit, LimitType, MAX_TEXT_LENGTH, Unit};
+use crate::domain::group::{Limit, MAX_TEXT_LENGTH};
 use crate::domain::id::GroupId;
 use crate::domain::lineage::Lineage;
 use crate::domain::reservation::Sealed;
-use crate::domain::timestamp::Timestamp;
 use crate::domain::window::Window;
 use crate::store::{Read, Report};
+use crate::wire::json::{DONE, Done, Json};
+use crate::wire::usage::{GroupUsage, LimitUsage};
 
 const ISSUED: &str = "one that verify gave for this key and model in the last 24 hours";
 
@@ -50,25 +49,6 @@ impl UsageReport {
                 .optional(|field| field.parsed(ISSUED, Sealed::parse))?,
         })
     }
-}
-
-#[derive(Serialize, Deserialize, ToSchema)]
-pub struct GroupUsage {
-    /// The group's external id.
-    pub customer_id: String,
-    /// By slug, for those with a usage limit in force.
-    pub usage: BTreeMap<String, Vec<LimitUsage>>,
-}
-
-#[derive(Serialize, Deserialize, ToSchema)]
-pub struct LimitUsage {
-    #[serde(rename = "type")]
-    pub kind: LimitType,
-    pub unit: Unit,
-    pub threshold: u64,
-    /// Null until the day's first call, as is `reset_at`.
-    pub current_usage: Option<u64>,
-    pub reset_at: Option<Timestamp>,
 }
 
 /// Report tokens after the model has answered

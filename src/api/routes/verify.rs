@@ -6,9 +6,9 @@ use utoipa::ToSchema;
 use crate::api::body::{Field, Object};
 use crate::api::call::Call;
 use crate::api::error::{ApiError, Reply};
-use crate::api::json::Json;
 use crate::api::judge::{judge, look_up};
-use crate::api::verdict::Verdict;
+use crate::wire::json::Json;
+use crate::wire::verdict::Verdict;
 
 #[derive(ToSchema)]
 struct Question {

@@ -6,13 +6,14 @@ use serde_json::json;
 
 use super::group::describe_limit;
 use super::key_args::{Change, Which};
-use crate::api::wire::{FoundKey, KeyView, MintedKey, Verdict};
 use crate::cli::connect;
 use crate::cli::input;
 use crate::cli::output::{Output, columns, table};
 use crate::domain::id::GroupId;
 use crate::domain::record::KeyState;
 use crate::domain::timestamp::Timestamp;
+use crate::wire::key::{FoundKey, KeyView, MintedKey};
+use crate::wire::verdict::Verdict;
 
 /// Mint, list, find, change, revoke and verify keys
 #[derive(clap::Subcommand)]

@@ -3,12 +3,13 @@
 use anyhow::{Context, Result, ensure};
 use serde_json::{Map, Value, json};
 
-use crate::api::wire::{Code, FoundKey};
 use crate::cli::input;
 use crate::client::{Client, Failure};
 use crate::domain::id::GroupId;
 use crate::domain::key::Prefix;
 use crate::domain::record::KeyState;
+use crate::wire::error::Code;
+use crate::wire::key::FoundKey;
 
 const NO_SUCH_KEY: &str = "this workspace has no such key. Stdin should hold the whole key and \
                            nothing else: a prefix goes in the arguments";

@@ -5,11 +5,9 @@ use std::sync::Arc;
 use utoipa::ToSchema;
 
 use super::models;
-use super::view::{GroupView, Metadata};
 use crate::api::body::{Field, Object};
 use crate::api::call::Call;
 use crate::api::error::{ApiError, Reply};
-use crate::api::json::Json;
 use crate::api::log::Change;
 use crate::domain::credential::Scope;
 use crate::domain::group::{Group, MAX_TEXT_LENGTH, Mode, Model};
@@ -17,6 +15,8 @@ use crate::domain::id::{GroupId, MAX_LEVELS};
 use crate::domain::lineage::Lineage;
 use crate::domain::timestamp::Timestamp;
 use crate::store::{Backoff, Commit, Read};
+use crate::wire::group::{GroupView, Metadata};
+use crate::wire::json::Json;
 
 #[derive(ToSchema)]
 struct NewGroup {

@@ -1,13 +1,14 @@
 //! Lists groups, each parent right before its descendants.
 
-use super::view::GroupView;
 use crate::api::call::Call;
 use crate::api::error::{ApiError, Reply};
-use crate::api::json::Json;
-use crate::api::page::{Page, PageQuery, Pager};
+use crate::api::page::{PageQuery, Pager};
 use crate::domain::credential::Scope;
 use crate::domain::id::GroupId;
 use crate::store::Walk;
+use crate::wire::group::GroupView;
+use crate::wire::json::Json;
+use crate::wire::page::Page;
 
 /// A long run of deleted groups ends the page early rather than outlast the request.
 const MAX_QUERIES: usize = 20;

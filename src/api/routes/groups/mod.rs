@@ -4,15 +4,14 @@ pub mod create;
 pub mod list;
 mod models;
 pub mod update;
-pub mod view;
 
-use self::view::{DeletedGroup, GroupView, Metadata};
 use crate::api::call::Call;
 use crate::api::error::{ApiError, Reply};
-use crate::api::json::Json;
 use crate::api::log::Change;
 use crate::domain::credential::Scope;
 use crate::store::Ending;
+use crate::wire::group::{DeletedGroup, GroupView, Metadata};
+use crate::wire::json::Json;
 
 /// Get a group
 #[utoipa::path(

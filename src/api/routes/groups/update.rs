@@ -5,16 +5,16 @@ use std::sync::Arc;
 use utoipa::ToSchema;
 
 use super::models;
-use super::view::GroupView;
 use crate::api::body::{Field, Object};
 use crate::api::call::{Call, Caller};
 use crate::api::error::{ApiError, Reply};
-use crate::api::json::Json;
 use crate::api::log::Change;
 use crate::domain::credential::Scope;
 use crate::domain::group::{Group, MAX_DROPPED, MAX_TEXT_LENGTH, Model};
 use crate::domain::lineage::Lineage;
 use crate::store::{Backoff, Commit, Walk, lost};
+use crate::wire::group::GroupView;
+use crate::wire::json::Json;
 
 /// What a paced walk can read in the time that a request has.
 const MOST_READ_UNITS: u64 = 5500;

@@ -3,15 +3,15 @@
 use utoipa::ToSchema;
 
 use super::new_key::{NewKey, open_signed};
-use super::view::KeyPrefix;
 use crate::api::body::Object;
 use crate::api::call::Call;
 use crate::api::error::{ApiError, Reply};
-use crate::api::json::Json;
 use crate::domain::digest::{Digest, Scheme};
 use crate::domain::key::KeyRule;
 use crate::domain::record::{Fingerprint, adopted_key_appears_in};
 use crate::store::Creation;
+use crate::wire::json::Json;
+use crate::wire::key::KeyPrefix;
 
 #[derive(ToSchema)]
 struct Adoption {

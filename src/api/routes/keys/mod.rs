@@ -5,22 +5,22 @@ mod find;
 mod new_key;
 pub mod register;
 pub mod update;
-pub mod view;
 
 use secrecy::ExposeSecret;
 
 use self::new_key::NewKey;
-use self::view::{FoundKey, KeyPrefix, KeyView, MintedKey};
 use crate::api::body::Object;
 use crate::api::call::{Call, Caller};
 use crate::api::error::{ApiError, Reply};
-use crate::api::json::Json;
 use crate::api::log::Change;
-use crate::api::page::{Page, PageQuery, Pager};
+use crate::api::page::{PageQuery, Pager};
 use crate::domain::credential::Scope;
 use crate::domain::key::{ApiKey, Prefix};
 use crate::domain::record::{Fingerprint, PlacedKey};
 use crate::store::{Creation, Ending};
+use crate::wire::json::Json;
+use crate::wire::key::{FoundKey, KeyPrefix, KeyView, MintedKey};
+use crate::wire::page::Page;
 
 /// Mint a new key
 #[utoipa::path(

@@ -7,10 +7,10 @@ use super::new_key::{NewKey, open_signed};
 use crate::api::body::Object;
 use crate::api::call::Call;
 use crate::api::error::{ApiError, Reply};
-use crate::api::json::{DONE, Done};
 use crate::domain::key::ApiKey;
 use crate::domain::record::Fingerprint;
 use crate::store::Creation;
+use crate::wire::json::{DONE, Done};
 
 #[derive(ToSchema)]
 struct Registration {

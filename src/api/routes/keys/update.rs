@@ -2,12 +2,10 @@
 
 use utoipa::ToSchema;
 
-use super::view::{FoundKey, KeyView};
 use super::{find, new_key};
 use crate::api::body::{Field, Object};
 use crate::api::call::{Call, Caller};
 use crate::api::error::{ApiError, Reply};
-use crate::api::json::Json;
 use crate::api::log::Change;
 use crate::domain::credential::Scope;
 use crate::domain::id::GroupId;
@@ -15,6 +13,8 @@ use crate::domain::key::KeyRule;
 use crate::domain::record::{KeyRecord, PlacedKey};
 use crate::domain::timestamp::Timestamp;
 use crate::store::{Backoff, Commit};
+use crate::wire::json::Json;
+use crate::wire::key::{FoundKey, KeyView};
 
 /// Needs at least one field. One that is left out keeps its value.
 #[derive(ToSchema)]

@@ -2,10 +2,11 @@
 
 use std::collections::HashMap;
 
-use crate::api::wire::{GroupUsage, GroupView, LimitUsage};
 use crate::cli::output::{columns, table};
 use crate::domain::group::Limit;
 use crate::domain::id::GroupId;
+use crate::wire::group::GroupView;
+use crate::wire::usage::{GroupUsage, LimitUsage};
 
 const BAR_WIDTH: usize = 20;
 

@@ -11,12 +11,13 @@ use anyhow::{Result, ensure};
 use serde_json::Value;
 
 pub use self::draw::describe_limit;
-use crate::api::text::inert;
-use crate::api::wire::{GroupUsage, GroupView};
 use crate::cli::output::Output;
 use crate::cli::{connect, input};
 use crate::client::Client;
 use crate::domain::id::GroupId;
+use crate::domain::text::inert;
+use crate::wire::group::GroupView;
+use crate::wire::usage::GroupUsage;
 
 /// Manage groups, which carry models and limits
 #[derive(clap::Subcommand)]

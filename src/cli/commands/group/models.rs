@@ -5,9 +5,9 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 use serde_json::{Value, json};
 
-use crate::api::unambiguous::Unambiguous;
 use crate::cli::input::{self, MIB};
 use crate::domain::group::{Limit, Model};
+use crate::domain::unambiguous::Unambiguous;
 use crate::import::decode::decode;
 
 #[derive(clap::Args)]
