@@ -6,7 +6,6 @@ use anyhow::Result;
 use futures_util::FutureExt;
 use futures_util::future::LocalBoxFuture;
 use serde::Serialize;
-use serde_json::{Value, json};
 
 use super::cause::{ADDRESS, BODY, COUNTED, OLD, PATH, SHARED, SIGNATURE, cause_of};
 use super::scratch::{Scratch, create_group, new_external_id};
@@ -92,7 +91,7 @@ pub async fn run(
 
     let (external_id, mut root, mut was_refused) = (new_external_id(), None, false);
     let all = async {
-        let create = create_group(client, &external_id, None, json!([])).inspect(|result| {
+        let create = create_group(client, &external_id, None, Vec::new()).inspect(|result| {
             let failure = result.as_ref().err().and_then(|error| error.downcast_ref::<Failure>());
             was_refused = failure.is_some_and(|it| it.code().is_some() && it.may_pass().is_none());
         });
@@ -132,7 +131,7 @@ async fn delete(client: &Client, root: Option<GroupId>, external_id: &str) -> Re
         let found =
             if root.is_some() { root.clone() } else { client.find_group(external_id).await? };
         let Some(id) = found else { return Ok(()) };
-        match client.delete::<Value>(&format!("groups/{id}")).await {
+        match client.delete_group(&id).await {
             Err(failure) if failure.code() == Some(Code::GroupNotFound) => Ok(()),
             deleted => deleted.map(drop),
         }

@@ -3,14 +3,16 @@
 use anyhow::{Context, Result, ensure};
 use futures_util::future::join_all;
 use secrecy::ExposeSecret;
-use serde_json::{Value, json};
 
 use crate::client::{Client, PrivateKey};
+use crate::domain::group::{Limit, LimitType, Mode, Model, Unit};
 use crate::domain::id::{GroupId, Id};
 use crate::domain::key::Prefix;
 use crate::domain::secret;
-use crate::wire::group::GroupView;
-use crate::wire::verdict::{Verdict, VerdictCode};
+use crate::wire::group::Metadata;
+use crate::wire::group_request::{NewGroup, NewHierarchy};
+use crate::wire::key_request::{KeyChange, NewKey, Registration};
+use crate::wire::verdict::{Question, Verdict, VerdictCode};
 
 pub const MODEL: &str = "keyward-check/model";
 /// A new account may run only 10 instances of all its functions.
@@ -35,40 +37,55 @@ pub fn prefix_of(key: &str) -> Result<Prefix> {
     Prefix::of(&key.into()).context("the key is too short")
 }
 
-pub fn daily(kind: &str, threshold: u64) -> Value {
-    json!([{ "type": kind, "unit": "DAY", "threshold": threshold }])
+pub fn registration(key: &str) -> Registration {
+    Registration { key: key.into(), details: NewKey::default() }
+}
+
+pub fn daily(kind: LimitType, threshold: u64) -> Vec<Limit> {
+    vec![Limit { kind, unit: Unit::Day, threshold }]
+}
+
+/// The models of every group that a check makes: just [`MODEL`].
+pub fn models(usage_limits: Vec<Limit>) -> Vec<Model> {
+    vec![Model { slug: MODEL.to_owned(), rate_limits: Vec::new(), usage_limits }]
 }
 
 pub async fn create_group(
     client: &Client,
     external_id: &str,
     parent: Option<&GroupId>,
-    limits: Value,
+    limits: Vec<Limit>,
 ) -> Result<GroupId> {
-    let body = json!({
-        "metadata": { "external_entity_id": external_id, "name": "Made by keyward check, and safe to delete" },
-        "models": [{ "slug": MODEL, "usage_limits": limits }],
-        "hierarchy": { "limit_enforcement": "CASCADING", "parent_group_id": parent },
-    });
-    Ok(client.post::<GroupView>("groups", &body).await?.id)
+    let group = NewGroup {
+        metadata: Metadata {
+            name: Some("Made by keyward check, and safe to delete".to_owned()),
+            external_entity_id: external_id.to_owned(),
+        },
+        models: models(limits),
+        hierarchy: NewHierarchy {
+            limit_enforcement: Some(Mode::Cascading),
+            parent_group_id: parent.map(GroupId::to_string),
+        },
+        enabled: None,
+    };
+    Ok(client.create_group(&group).await?.id)
 }
 
 impl Scratch<'_> {
-    pub async fn group(&self, parent: &GroupId, limits: Value) -> Result<GroupId> {
+    pub async fn group(&self, parent: &GroupId, limits: Vec<Limit>) -> Result<GroupId> {
         create_group(self.client, &new_external_id(), Some(parent), limits).await
     }
 
     pub async fn register(&self, group: &GroupId, start: &str) -> Result<String> {
         let key = new_key(start);
-        self.client.register(self.signer, group, &json!({ "key": key })).await?;
+        self.client.register(self.signer, group, &registration(&key)).await?;
         Ok(key)
     }
 
     pub async fn verify(&self, key: &str, tokens: u64) -> Result<Verdict> {
-        Ok(self
-            .client
-            .post("verify", &json!({ "key": key, "model": MODEL, "tokens": tokens }))
-            .await?)
+        let question =
+            Question { key: key.into(), model: Some(MODEL.to_owned()), tokens: Some(tokens) };
+        Ok(self.client.verify(&question).await?)
     }
 
     /// Calls at once, which reach several instances.
@@ -84,7 +101,7 @@ impl Scratch<'_> {
         Ok(())
     }
 
-    pub async fn change_key(&self, key: &str, change: Value) -> Result<()> {
+    pub async fn change_key(&self, key: &str, change: KeyChange) -> Result<()> {
         Ok(self.client.update_key(&prefix_of(key)?, &change).await.map(drop)?)
     }
 }

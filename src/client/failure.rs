@@ -25,6 +25,9 @@ pub enum Failure {
         "the reply is not what was asked for: something before KEYWARD_URL drops or ignores query strings"
     )]
     QueryLost,
+    /// serde's own message is not shown, since it could quote a key.
+    #[error("the request cannot be written as JSON")]
+    Unwritable,
 }
 
 fn advice(status: StatusCode) -> &'static str {
@@ -72,7 +75,7 @@ impl Failure {
     pub fn may_pass(&self) -> Option<Duration> {
         match *self {
             Self::Broken { .. } => Some(Duration::ZERO),
-            Self::QueryLost => None,
+            Self::QueryLost | Self::Unwritable => None,
             Self::Refused { status, retry_after, .. } | Self::Foreign { status, retry_after } => {
                 let passing = status == StatusCode::TOO_MANY_REQUESTS || status.is_server_error();
                 passing.then(|| retry_after.unwrap_or_default().min(LONGEST_RETRY_AFTER))

@@ -1,11 +1,14 @@
 //! The typed HTTP client of Keyward's API.
 
-mod api;
+mod address;
 mod failure;
+mod operations;
 mod retry;
 mod signer;
+mod transport;
 
-pub use self::api::{Address, Client, escape};
+pub use self::address::Address;
 pub use self::failure::Failure;
+pub use self::operations::Client;
 pub use self::retry::Retry;
 pub use self::signer::PrivateKey;

@@ -3,22 +3,24 @@
 use std::cell::Cell;
 use std::collections::HashMap;
 
-use serde_json::{Value, json};
 use tokio::sync::OnceCell;
 
 use super::plan::Options;
 use super::row::{Row, Target};
 use crate::client::{Client, Failure, Retry};
+use crate::domain::group::Model;
 use crate::domain::id::GroupId;
 use crate::wire::error::Code;
-use crate::wire::group::GroupView;
+use crate::wire::group::Metadata;
+use crate::wire::group_request::{NewGroup, NewHierarchy};
 
 pub struct Groups<'a> {
     client: &'a Client,
     retry: &'a Retry,
     /// Under which missing groups are made.
     parent: Option<&'a GroupId>,
-    models: OnceCell<Value>,
+    /// What each new group gets: the parent's slugs, with no limits of its own.
+    models: OnceCell<Vec<Model>>,
     /// Each external id is looked up once, by the first row that needs it.
     by_external_id: HashMap<&'a str, OnceCell<Option<GroupId>>>,
     pub created: Cell<usize>,
@@ -72,18 +74,22 @@ impl<'a> Groups<'a> {
         parent: &GroupId,
     ) -> Result<Option<GroupId>, Failure> {
         let models = self.models.get_or_try_init(async || {
-            let path = format!("groups/{parent}");
-            let parent: GroupView = self.retry.run(|| self.client.get(&path)).await?;
-            Ok::<Value, Failure>(
-                parent.effective_models.iter().map(|model| json!({ "slug": model.slug })).collect(),
-            )
+            let parent = self.retry.run(|| self.client.get_group(parent)).await?;
+            let slugs = parent.effective_models.into_iter().map(|model| model.slug);
+            let unlimited =
+                |slug| Model { slug, rate_limits: Vec::new(), usage_limits: Vec::new() };
+            Ok::<_, Failure>(slugs.map(unlimited).collect())
         });
-        let body = json!({
-            "metadata": { "external_entity_id": external_id },
-            "models": models.await?,
-            "hierarchy": { "parent_group_id": parent },
-        });
-        match self.retry.run(|| self.client.post::<GroupView>("groups", &body)).await {
+        let request = NewGroup {
+            metadata: Metadata { name: None, external_entity_id: external_id.to_owned() },
+            models: models.await?,
+            hierarchy: NewHierarchy {
+                limit_enforcement: None,
+                parent_group_id: Some(parent.to_string()),
+            },
+            enabled: None,
+        };
+        match self.retry.run(|| self.client.create_group(&request)).await {
             Ok(group) => {
                 self.created.set(self.created.get() + 1);
                 Ok(Some(group.id))
@@ -110,7 +116,7 @@ impl<'a> Groups<'a> {
             covered.extend(cell.get_or_try_init(|| self.look_up(external_id)).await?.clone());
         }
         if self.parent.is_some() {
-            let all: Vec<GroupView> = self.retry.run(|| self.client.all_pages("groups")).await?;
+            let all = self.retry.run(|| self.client.list_groups()).await?;
             let children = all
                 .into_iter()
                 .filter(|group| group.hierarchy.parent_group_id.as_ref() == self.parent);

@@ -1,12 +1,11 @@
 //! Compares a row with what Keyward already has of its key. An import may only ever take access away
 //! from such a key, and only with `--sync`.
 
-use serde_json::{Value, json};
-
 use super::row::{Action, Row};
 use crate::domain::id::GroupId;
 use crate::domain::record::KeyState;
 use crate::wire::key::FoundKey;
+use crate::wire::key_request::KeyChange;
 
 pub enum Outcome {
     Registered,
@@ -20,7 +19,7 @@ pub enum Outcome {
 
 pub struct Decision {
     /// The `PATCH` to send first.
-    pub change: Option<Value>,
+    pub change: Option<KeyChange>,
     pub outcome: Outcome,
 }
 
@@ -32,7 +31,8 @@ pub fn decide(row: &Row, group: Option<&GroupId>, here: &FoundKey, syncs: bool) 
         return match here.state {
             // A paused group may be resumed, so it does not stand in for pausing the key.
             KeyState::Valid | KeyState::Disabled if syncs && here.key.enabled => {
-                Decision { change: Some(json!({ "enabled": false })), outcome: Outcome::Updated }
+                let pause = KeyChange { enabled: Some(false), ..KeyChange::default() };
+                Decision { change: Some(pause), outcome: Outcome::Updated }
             }
             KeyState::Valid => failed(
                 "this key is live here, but disabled or expired in the file: --sync pauses it",
@@ -47,7 +47,8 @@ pub fn decide(row: &Row, group: Option<&GroupId>, here: &FoundKey, syncs: bool) 
     let ends_before =
         |one: Option<_>, other: Option<_>| one.is_some() && (other.is_none() || one < other);
     let ends_sooner_in_file = ends_before(row.expires_at, here.key.expires_at);
-    let change = (syncs && ends_sooner_in_file).then(|| json!({ "expires_at": row.expires_at }));
+    let change = (syncs && ends_sooner_in_file)
+        .then(|| KeyChange { expires_at: Some(row.expires_at), ..KeyChange::default() });
     let outcome = if group != Some(&here.group_id) {
         Outcome::Failed(format!(
             "this key is in another group, {}: `keyward key update` moves it",

@@ -6,8 +6,6 @@ use std::cell::RefCell;
 use std::collections::HashSet;
 
 use futures_util::{StreamExt, stream};
-use secrecy::ExposeSecret;
-use serde_json::json;
 
 use super::groups::Groups;
 use super::plan::{Options, Plan};
@@ -20,6 +18,7 @@ use crate::domain::key::Prefix;
 use crate::domain::timestamp::Timestamp;
 use crate::wire::error::Code;
 use crate::wire::key::{FoundKey, KeyView};
+use crate::wire::key_request::{Adoption, NewKey, Registration};
 
 /// After this many rows in a row have run out of retries, the server is taken to be down.
 const MOST_GIVEN_UP: usize = 3;
@@ -143,21 +142,26 @@ impl Sender<'_> {
 
     async fn claim(&self, row: &Row, action: Action, group: &GroupId) -> Result<Outcome, Failure> {
         let Server { client, signer, .. } = self.server;
-        let (name, expires_at) = (&row.name, row.expires_at);
-        if let Some(digest) = (action == Action::Adopt).then(|| row.secret.digest()).flatten() {
-            let (hex, scheme) = (digest.hex().expose_secret(), digest.scheme());
-            let body =
-                json!({ "digest": hex, "scheme": scheme, "name": name, "expires_at": expires_at });
-            let prefix = self.retry.run(|| client.adopt(signer, group, &body)).await?;
-            self.remember([prefix]);
-            return Ok(Outcome::Adopted);
-        }
-        let body = json!({ "key": row.secret.key(), "name": name, "expires_at": expires_at });
-        self.retry.run(|| client.register(signer, group, &body)).await?;
-        if let Secret::Key(key) = &row.secret {
-            self.remember(Prefix::of(key));
-        }
-        Ok(Outcome::Registered)
+        let details = NewKey { name: row.name.clone(), expires_at: row.expires_at, enabled: None };
+        let digest = match &row.secret {
+            Secret::Digest(digest) => digest.clone(),
+            Secret::Key(_)
+                if action == Action::Adopt
+                    && let Some(digest) = row.secret.digest() =>
+            {
+                digest
+            }
+            Secret::Key(key) => {
+                let registration = Registration { key: key.clone(), details };
+                self.retry.run(|| client.register(signer, group, &registration)).await?;
+                self.remember(Prefix::of(key));
+                return Ok(Outcome::Registered);
+            }
+        };
+        let adoption = Adoption::new(digest, details);
+        let prefix = self.retry.run(|| client.adopt(signer, group, &adoption)).await?;
+        self.remember([prefix]);
+        Ok(Outcome::Adopted)
     }
 
     fn remember(&self, prefixes: impl IntoIterator<Item = Prefix>) {
@@ -203,8 +207,7 @@ impl Sender<'_> {
     /// Some systems revoke a key by deleting its row.
     async fn keys_not_in(&self, rows: &[Row]) -> Result<Vec<Missing>, Failure> {
         let lists = stream::iter(self.groups.covered(rows).await?).map(async |group| {
-            let path = format!("groups/{group}/api_keys");
-            (self.retry.run(|| self.server.client.all_pages::<KeyView>(&path)).await, group)
+            (self.retry.run(|| self.server.client.list_keys(&group)).await, group)
         });
         let (mut lists, mut missing) = (lists.buffered(self.server.concurrency), Vec::new());
         while let Some((keys, group_id)) = lists.next().await {

@@ -5,15 +5,14 @@ use std::time::Duration;
 
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
-use secrecy::{ExposeSecret, SecretString};
-use serde_json::json;
+use secrecy::SecretString;
 use tokio::time::timeout;
 
 use super::reports::Reports;
 use super::request::Request;
 use super::tab::{Reserved, Tab};
 use crate::wire::gate::{self, refuse};
-use crate::wire::verdict::{Holder, Verdict};
+use crate::wire::verdict::{Holder, Question, Verdict};
 
 const TIME_FOR_VERDICT: Duration = Duration::from_secs(10);
 
@@ -41,23 +40,20 @@ pub async fn admit(
     let reports = reports.clone();
     let (model, prompt_tokens) =
         request.map(|request| (request.model.clone(), request.prompt_tokens)).unzip();
-    let question = json!({ "key": key.expose_secret(), "model": model, "tokens": request.map(|request| request.reserved_tokens) });
+    let tokens = request.map(|request| request.reserved_tokens);
+    let question = Question { key: key.clone(), model: model.clone(), tokens };
     let admission = tokio::spawn(async move {
-        let verdict =
-            match timeout(TIME_FOR_VERDICT, reports.keyward.post::<Verdict>("verify", &question))
-                .await
-            {
-                Ok(Ok(verdict)) => verdict,
-                failed => {
-                    let failure = failed.ok().and_then(Result::err);
-                    tab.cause = Some(
-                        failure.map_or("Keyward did not answer in time".to_owned(), |failure| {
-                            failure.to_string()
-                        }),
-                    );
-                    return Err(close(tab, unavailable("API keys cannot be checked just now")));
-                }
-            };
+        let verdict = match timeout(TIME_FOR_VERDICT, reports.keyward.verify(&question)).await {
+            Ok(Ok(verdict)) => verdict,
+            failed => {
+                let failure = failed.ok().and_then(Result::err);
+                tab.cause =
+                    Some(failure.map_or("Keyward did not answer in time".to_owned(), |failure| {
+                        failure.to_string()
+                    }));
+                return Err(close(tab, unavailable("API keys cannot be checked just now")));
+            }
+        };
         if let Some(Holder { prefix, group_id, external_entity_id, .. }) = &verdict.holder {
             let subject = &mut tab.subject;
             (subject.prefix, subject.group_id) = (Some(prefix.clone()), Some(group_id.clone()));

@@ -3,13 +3,13 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use secrecy::{ExposeSecret, SecretString};
-use serde_json::{Value, json};
+use secrecy::SecretString;
 use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
 
 use super::log::{Line, Subject};
 use crate::client::Client;
+use crate::wire::usage::UsageReport;
 
 const MOST_WAITING: u32 = 50_000;
 const MOST_IN_FLIGHT: usize = 32;
@@ -80,14 +80,14 @@ impl Reports {
         let (started, mut pause) = (Instant::now(), Duration::from_millis(100));
         loop {
             let turn = self.in_flight.acquire().await;
-            let body = json!({
-                "key": report.key.expose_secret(),
-                "model": report.subject.model,
-                "tokens": report.tokens,
-                "request_id": report.subject.request_id,
-                "reservation": report.reservation,
-            });
-            let Err(failure) = self.keyward.post::<Value>("usage", &body).await else {
+            let body = UsageReport {
+                key: report.key.clone(),
+                model: report.subject.model.clone().unwrap_or_default(),
+                tokens: report.tokens,
+                request_id: report.subject.request_id.clone(),
+                reservation: report.reservation.clone(),
+            };
+            let Err(failure) = self.keyward.report(&body).await else {
                 return report.cause = None;
             };
             drop((turn, body));

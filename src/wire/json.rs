@@ -2,7 +2,7 @@
 
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 pub struct Json<T>(pub T);
@@ -17,9 +17,9 @@ impl<T: Serialize> IntoResponse for Json<T> {
     }
 }
 
-#[derive(Serialize, ToSchema)]
+#[derive(Serialize, Deserialize, ToSchema)]
 pub struct Done {
-    ok: bool,
+    pub ok: bool,
 }
 
 pub const DONE: Json<Done> = Json(Done { ok: true });

@@ -1,12 +1,29 @@
-//! A group's usage so far today.
+//! A report of one call's tokens, and a group's usage so far today.
 
 use std::collections::BTreeMap;
 
+use secrecy::SecretString;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use super::expose;
 use crate::domain::group::{LimitType, Unit};
 use crate::domain::timestamp::Timestamp;
+
+#[derive(Serialize, ToSchema)]
+pub struct UsageReport {
+    #[schema(value_type = String)]
+    #[serde(serialize_with = "expose::key")]
+    pub key: SecretString,
+    pub model: String,
+    /// With a reservation, the call's whole total. Otherwise what verify did not already spend.
+    pub tokens: u64,
+    /// A repeat for the same key and model within 24 hours adds nothing.
+    #[schema(min_length = 1, max_length = 255)]
+    pub request_id: String,
+    /// From the verdict. Only the difference is then added or given back.
+    pub reservation: Option<String>,
+}
 
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct GroupUsage {

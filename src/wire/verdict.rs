@@ -1,13 +1,27 @@
-//! The answer to a gateway's question, as callers and the log see it.
+//! A gateway's question about a key, and the answer.
 
+use secrecy::SecretString;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use super::expose;
 use crate::domain::counter::{Allowance, Refusal};
 use crate::domain::id::GroupId;
 use crate::domain::key::Prefix;
 use crate::domain::lineage::{EffectiveLimit, EffectiveModel};
 use crate::domain::record::{KeyState, PlacedKey};
+
+#[derive(Serialize, ToSchema)]
+pub struct Question {
+    #[schema(value_type = String)]
+    #[serde(serialize_with = "expose::key")]
+    pub key: SecretString,
+    /// Without it the key is only identified, and nothing is spent.
+    pub model: Option<String>,
+    /// Tokens to reserve now. `/v1/gateway/usage` settles them, or adds more.
+    #[schema(default = 0)]
+    pub tokens: Option<u64>,
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema, strum::Display)]
 #[serde(rename_all = "SCREAMING_SNAKE_CASE")]

@@ -2,9 +2,6 @@
 
 use std::collections::BTreeMap;
 
-use secrecy::SecretString;
-use utoipa::ToSchema;
-
 use crate::api::body::Object;
 use crate::api::call::Call;
 use crate::api::error::{ApiError, Reply};
@@ -17,24 +14,9 @@ use crate::domain::reservation::Sealed;
 use crate::domain::window::Window;
 use crate::store::{Read, Report};
 use crate::wire::json::{DONE, Done, Json};
-use crate::wire::usage::{GroupUsage, LimitUsage};
+use crate::wire::usage::{GroupUsage, LimitUsage, UsageReport};
 
 const ISSUED: &str = "one that verify gave for this key and model in the last 24 hours";
-
-#[derive(ToSchema)]
-struct UsageReport {
-    #[schema(value_type = String)]
-    key: SecretString,
-    model: String,
-    /// With a reservation, the call's whole total. Otherwise what verify did not already spend.
-    tokens: u64,
-    /// A repeat for the same key and model within 24 hours adds nothing.
-    #[schema(min_length = 1, max_length = 255)]
-    request_id: String,
-    /// From the verdict. Only the difference is then added or given back.
-    #[schema(value_type = Option<String>)]
-    reservation: Option<Sealed>,
-}
 
 impl UsageReport {
     fn parse(body: &[u8]) -> Result<Self, ApiError> {
@@ -46,7 +28,7 @@ impl UsageReport {
             request_id: body.field("request_id").text(1..=MAX_TEXT_LENGTH)?,
             reservation: body
                 .field("reservation")
-                .optional(|field| field.parsed(ISSUED, Sealed::parse))?,
+                .optional(|field| field.parsed(ISSUED, |text| Some(text.to_owned())))?,
         })
     }
 }
@@ -69,12 +51,12 @@ pub async fn report(call: Call) -> Reply<Done> {
     let former = |read: Read| read.former_report(asked.map(|asked| asked.request_id.as_str()));
     let Found { records, seen } = look_up(&call, key, slug, former).await?;
     let UsageReport { model: slug, tokens, request_id, reservation, .. } = report?;
+    let not_ours = || ApiError::Invalid(format!("reservation must be {ISSUED}"));
+    let sealed = reservation.map(|text| Sealed::parse(&text).ok_or_else(not_ours)).transpose()?;
     let (key, now) = (records.first().ok_or(ApiError::KeyNotFound)?, call.now());
 
-    let not_ours = || ApiError::Invalid(format!("reservation must be {ISSUED}"));
-    let reservation = reservation
-        .map(|sealed| sealed.open(&records, &slug, now).ok_or_else(not_ours))
-        .transpose()?;
+    let reservation =
+        sealed.map(|sealed| sealed.open(&records, &slug, now).ok_or_else(not_ours)).transpose()?;
     let report = Report { key, slug: &slug, request_id: &request_id, tokens, reservation, now };
     call.store().report(seen, report).await?;
     Ok(DONE)

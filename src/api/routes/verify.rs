@@ -1,25 +1,11 @@
 //! The gateway's question: may this key call this model?
 
-use secrecy::SecretString;
-use utoipa::ToSchema;
-
 use crate::api::body::{Field, Object};
 use crate::api::call::Call;
 use crate::api::error::{ApiError, Reply};
 use crate::api::judge::{judge, look_up};
 use crate::wire::json::Json;
-use crate::wire::verdict::Verdict;
-
-#[derive(ToSchema)]
-struct Question {
-    #[schema(value_type = String)]
-    key: SecretString,
-    /// Without it the key is only identified, and nothing is spent.
-    model: Option<String>,
-    /// Tokens to reserve now. `/v1/gateway/usage` settles them, or adds more.
-    #[schema(default = 0)]
-    tokens: Option<u64>,
-}
+use crate::wire::verdict::{Question, Verdict};
 
 impl Question {
     fn parse(body: &[u8]) -> Result<Self, ApiError> {

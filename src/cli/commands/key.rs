@@ -1,7 +1,6 @@
 //! `keyward key`.
 
 use anyhow::{Result, ensure};
-use secrecy::ExposeSecret;
 use serde_json::json;
 
 use super::group::describe_limit;
@@ -12,8 +11,9 @@ use crate::cli::output::{Output, columns, table};
 use crate::domain::id::GroupId;
 use crate::domain::record::KeyState;
 use crate::domain::timestamp::Timestamp;
-use crate::wire::key::{FoundKey, KeyView, MintedKey};
-use crate::wire::verdict::Verdict;
+use crate::wire::key::{FoundKey, KeyView};
+use crate::wire::key_request::NewKey;
+use crate::wire::verdict::{Question, Verdict};
 
 /// Mint, list, find, change, revoke and verify keys
 #[derive(clap::Subcommand)]
@@ -70,13 +70,12 @@ pub async fn run(command: Command, out: &Output) -> Result<()> {
     let client = connect::client()?;
     match command {
         Command::Create { group, name, expires_at } => {
-            let body = json!({ "name": name, "expires_at": expires_at });
-            let key: MintedKey = client.post(&format!("groups/{group}/api_keys"), &body).await?;
+            let key = client.mint(&group, &NewKey { name, expires_at, enabled: None }).await?;
             out.note("Save the key now: only its hash is stored.");
             out.show(&key, [&key.api_key])
         }
         Command::List { group } => {
-            let keys: Vec<KeyView> = client.all_pages(&format!("groups/{group}/api_keys")).await?;
+            let keys = client.list_keys(&group).await?;
             let rows = keys.iter().map(|key| {
                 let enabled = if key.enabled { "yes" } else { "paused" };
                 let name = key.name.clone().unwrap_or_default();
@@ -92,7 +91,7 @@ pub async fn run(command: Command, out: &Output) -> Result<()> {
         }
         Command::Show(which) => show(&which.records(&client).await?, out),
         Command::Update { which, change } => {
-            let (change, mut records) = (change.into_body(), Vec::new());
+            let (change, mut records) = (change.into_request(), Vec::new());
             for prefix in which.unrevoked(&client).await? {
                 records.push(client.update_key(&prefix, &change).await?);
             }
@@ -108,8 +107,7 @@ pub async fn run(command: Command, out: &Output) -> Result<()> {
         }
         Command::Verify { model, tokens } => {
             let key = input::key_from_stdin()?;
-            let body = json!({ "key": key.expose_secret(), "model": model, "tokens": tokens });
-            let verdict: Verdict = client.post("verify", &body).await?;
+            let verdict = client.verify(&Question { key, model, tokens }).await?;
             out.show(&verdict, describe(&verdict))?;
             ensure!(verdict.valid, "the key was refused: {}", verdict.code);
             Ok(())

@@ -1,7 +1,6 @@
 //! How `keyward key` is told which key, and what to change about it.
 
 use anyhow::{Context, Result, ensure};
-use serde_json::{Map, Value, json};
 
 use crate::cli::input;
 use crate::client::{Client, Failure};
@@ -10,6 +9,7 @@ use crate::domain::key::Prefix;
 use crate::domain::record::KeyState;
 use crate::wire::error::Code;
 use crate::wire::key::FoundKey;
+use crate::wire::key_request::KeyChange;
 
 const NO_SUCH_KEY: &str = "this workspace has no such key. Stdin should hold the whole key and \
                            nothing else: a prefix goes in the arguments";
@@ -84,19 +84,12 @@ pub struct Change {
 }
 
 impl Change {
-    pub fn into_body(self) -> Value {
-        let mut body = Map::new();
-        if let Some(name) = self.name {
-            body.insert("name".to_owned(), json!((!name.is_empty()).then_some(name)));
+    pub fn into_request(self) -> KeyChange<String> {
+        KeyChange {
+            name: self.name.map(|name| (!name.is_empty()).then_some(name)),
+            expires_at: self.expires_at.map(|time| (time != "never").then_some(time)),
+            enabled: (self.pause || self.resume).then_some(self.resume),
+            group_id: self.group.map(|id| id.to_string()),
         }
-        if let Some(time) = self.expires_at {
-            body.insert("expires_at".to_owned(), json!((time != "never").then_some(time)));
-        }
-        body.insert(
-            "enabled".to_owned(),
-            json!((self.pause || self.resume).then_some(self.resume)),
-        );
-        body.insert("group_id".to_owned(), json!(self.group));
-        body.into()
     }
 }

@@ -1,7 +1,6 @@
 //! `keyward register`.
 
 use anyhow::Result;
-use secrecy::ExposeSecret;
 use serde_json::json;
 
 use crate::cli::connect;
@@ -10,6 +9,7 @@ use crate::cli::output::Output;
 use crate::cli::pem;
 use crate::domain::id::GroupId;
 use crate::domain::key::ApiKey;
+use crate::wire::key_request::{NewKey, Registration};
 
 /// Sign and register the key on stdin
 #[derive(clap::Args)]
@@ -29,9 +29,8 @@ pub struct Args {
 pub async fn run(Args { group, name, expires_at }: Args, out: &Output) -> Result<()> {
     let (client, signer) = (connect::client()?, pem::private_key_from_env()?);
     let key = ApiKey::check(input::key_from_stdin()?, name.as_deref())?;
-    let body =
-        json!({ "key": key.secret().expose_secret(), "name": name, "expires_at": expires_at });
-    client.register(&signer, &group, &body).await?;
+    let details = NewKey { name, expires_at, enabled: None };
+    client.register(&signer, &group, &Registration { key: key.secret().clone(), details }).await?;
     let prefix = key.prefix().as_str();
     out.show(&json!({ "ok": true, "prefix": prefix }), [format!("Registered {prefix}")])
 }

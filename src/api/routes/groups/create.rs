@@ -2,40 +2,20 @@
 
 use std::sync::Arc;
 
-use utoipa::ToSchema;
-
 use super::models;
 use crate::api::body::{Field, Object};
 use crate::api::call::Call;
 use crate::api::error::{ApiError, Reply};
 use crate::api::log::Change;
 use crate::domain::credential::Scope;
-use crate::domain::group::{Group, MAX_TEXT_LENGTH, Mode, Model};
+use crate::domain::group::{Group, MAX_TEXT_LENGTH, Mode};
 use crate::domain::id::{GroupId, MAX_LEVELS};
 use crate::domain::lineage::Lineage;
 use crate::domain::timestamp::Timestamp;
 use crate::store::{Backoff, Commit, Read};
 use crate::wire::group::{GroupView, Metadata};
+use crate::wire::group_request::{NewGroup, NewHierarchy};
 use crate::wire::json::Json;
-
-#[derive(ToSchema)]
-struct NewGroup {
-    metadata: Metadata,
-    #[schema(min_items = 1, max_items = 200)]
-    models: Vec<Model>,
-    #[schema(required = false)]
-    hierarchy: NewHierarchy,
-    #[schema(default = true)]
-    enabled: Option<bool>,
-}
-
-/// It never changes afterwards.
-#[derive(Default, ToSchema)]
-struct NewHierarchy {
-    /// The parent's if left out, or `INDEPENDENT` for a root.
-    limit_enforcement: Option<Mode>,
-    parent_group_id: Option<String>,
-}
 
 impl NewHierarchy {
     fn parse(field: Field) -> Result<Self, ApiError> {

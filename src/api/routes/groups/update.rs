@@ -2,40 +2,21 @@
 
 use std::sync::Arc;
 
-use utoipa::ToSchema;
-
 use super::models;
 use crate::api::body::{Field, Object};
 use crate::api::call::{Call, Caller};
 use crate::api::error::{ApiError, Reply};
 use crate::api::log::Change;
 use crate::domain::credential::Scope;
-use crate::domain::group::{Group, MAX_DROPPED, MAX_TEXT_LENGTH, Model};
+use crate::domain::group::{Group, MAX_DROPPED, MAX_TEXT_LENGTH};
 use crate::domain::lineage::Lineage;
 use crate::store::{Backoff, Commit, Walk, lost};
 use crate::wire::group::GroupView;
+use crate::wire::group_request::{GroupChange, MetadataChange};
 use crate::wire::json::Json;
 
 /// What a paced walk can read in the time that a request has.
 const MOST_READ_UNITS: u64 = 5500;
-
-/// Needs at least one of `metadata.name`, `models` and `enabled`.
-#[derive(ToSchema)]
-struct GroupChange {
-    #[schema(required = false)]
-    metadata: MetadataChange,
-    /// Replaces the whole set.
-    #[schema(max_items = 200)]
-    models: Option<Vec<Model>>,
-    /// False pauses every key of the group and its descendants.
-    enabled: Option<bool>,
-}
-
-#[derive(ToSchema)]
-struct MetadataChange {
-    #[schema(max_length = 255)]
-    name: Option<String>,
-}
 
 impl GroupChange {
     fn parse(body: &[u8]) -> Result<Self, ApiError> {

@@ -1,8 +1,6 @@
 //! Adopts a key by its digest, for one that register cannot take.
 
-use utoipa::ToSchema;
-
-use super::new_key::{NewKey, open_signed};
+use super::new_key::open_signed;
 use crate::api::body::Object;
 use crate::api::call::Call;
 use crate::api::error::{ApiError, Reply};
@@ -12,17 +10,7 @@ use crate::domain::record::{Fingerprint, adopted_key_appears_in};
 use crate::store::Creation;
 use crate::wire::json::Json;
 use crate::wire::key::KeyPrefix;
-
-#[derive(ToSchema)]
-struct Adoption {
-    /// Hex, base64 or base64url.
-    #[schema(value_type = String, min_length = 43, max_length = 128)]
-    digest: Digest,
-    #[schema(required = false)]
-    scheme: Scheme,
-    #[serde(flatten)]
-    details: NewKey,
-}
+use crate::wire::key_request::{Adoption, NewKey};
 
 impl Adoption {
     fn parse(call: &Call) -> Result<Self, ApiError> {

@@ -8,7 +8,6 @@ pub mod update;
 
 use secrecy::ExposeSecret;
 
-use self::new_key::NewKey;
 use crate::api::body::Object;
 use crate::api::call::{Call, Caller};
 use crate::api::error::{ApiError, Reply};
@@ -20,6 +19,7 @@ use crate::domain::record::{Fingerprint, PlacedKey};
 use crate::store::{Creation, Ending};
 use crate::wire::json::Json;
 use crate::wire::key::{FoundKey, KeyPrefix, KeyView, MintedKey};
+use crate::wire::key_request::NewKey;
 use crate::wire::page::Page;
 
 /// Mint a new key
@@ -104,6 +104,13 @@ pub async fn revoke(call: Call) -> Reply<KeyPrefix> {
     end(&call, &caller, placed).await
 }
 
+impl KeyPrefix {
+    fn parse(body: &[u8]) -> Result<Self, ApiError> {
+        let prefix = Object::parse(body)?.field("prefix").parsed(find::A_PREFIX, Prefix::parse)?;
+        Ok(Self { prefix })
+    }
+}
+
 /// Revoke a key by its prefix alone, for good
 #[utoipa::path(
     post,
@@ -114,8 +121,7 @@ pub async fn revoke(call: Call) -> Reply<KeyPrefix> {
     responses((status = 200, description = "Revoked", body = KeyPrefix)),
 )]
 pub async fn revoke_by_prefix(call: Call) -> Reply<KeyPrefix> {
-    let prefix = Object::parse(&call.body)
-        .and_then(|mut body| body.field("prefix").parsed(find::A_PREFIX, Prefix::parse));
+    let prefix = KeyPrefix::parse(&call.body).map(|request| request.prefix);
     let (caller, placed) = find::by_prefix(&call, Scope::Management, prefix).await?;
     if !placed.is_live() {
         return Err(ApiError::KeyNotFound);

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use axum::http::HeaderValue;
-use utoipa::ToSchema;
 
 use crate::api::body::{Field, Object};
 use crate::api::call::{Call, Caller};
@@ -16,18 +15,7 @@ use crate::domain::record::{Fingerprint, KeyDetails, KeyRecord};
 use crate::domain::signature::SIGNATURE_HEADER;
 use crate::domain::timestamp::Timestamp;
 use crate::store::{Creation, Read};
-
-#[derive(ToSchema)]
-#[schema(as = KeyDetails)]
-pub struct NewKey {
-    #[schema(max_length = 1024)]
-    pub name: Option<String>,
-    /// In the future.
-    expires_at: Option<Timestamp>,
-    /// False makes the key paused.
-    #[schema(default = true)]
-    enabled: Option<bool>,
-}
+use crate::wire::key_request::NewKey;
 
 pub fn name(body: &mut Object) -> Result<Option<String>, ApiError> {
     body.field("name").optional(|name| name.text(0..=MAX_NAME_LENGTH))

@@ -1,9 +1,6 @@
 //! Registers a key that its holder already has.
 
-use secrecy::SecretString;
-use utoipa::ToSchema;
-
-use super::new_key::{NewKey, open_signed};
+use super::new_key::open_signed;
 use crate::api::body::Object;
 use crate::api::call::Call;
 use crate::api::error::{ApiError, Reply};
@@ -11,15 +8,7 @@ use crate::domain::key::ApiKey;
 use crate::domain::record::Fingerprint;
 use crate::store::Creation;
 use crate::wire::json::{DONE, Done};
-
-#[derive(ToSchema)]
-struct Registration {
-    /// Needs a Shannon entropy of 3 bits per character. Its first 16 characters must be unused.
-    #[schema(value_type = String, min_length = 32, max_length = 128)]
-    key: SecretString,
-    #[serde(flatten)]
-    details: NewKey,
-}
+use crate::wire::key_request::{NewKey, Registration};
 
 /// Register an existing key
 #[utoipa::path(

@@ -1,7 +1,5 @@
 //! Renames a key, sets its expiry, pauses or resumes it, and moves it.
 
-use utoipa::ToSchema;
-
 use super::{find, new_key};
 use crate::api::body::{Field, Object};
 use crate::api::call::{Call, Caller};
@@ -11,25 +9,10 @@ use crate::domain::credential::Scope;
 use crate::domain::id::GroupId;
 use crate::domain::key::KeyRule;
 use crate::domain::record::{KeyRecord, PlacedKey};
-use crate::domain::timestamp::Timestamp;
 use crate::store::{Backoff, Commit};
 use crate::wire::json::Json;
 use crate::wire::key::{FoundKey, KeyView};
-
-/// Needs at least one field. One that is left out keeps its value.
-#[derive(ToSchema)]
-struct KeyChange {
-    /// Null clears it.
-    #[schema(value_type = Option<String>, max_length = 1024)]
-    name: Option<Option<String>>,
-    /// In the future, or as it is now. Null clears it.
-    #[schema(value_type = Option<Timestamp>)]
-    expires_at: Option<Option<Timestamp>>,
-    /// False pauses the key.
-    enabled: Option<bool>,
-    /// Moves the key. What it has spent stays behind.
-    group_id: Option<String>,
-}
+use crate::wire::key_request::KeyChange;
 
 impl KeyChange {
     fn parse(call: &Call, key: &KeyRecord) -> Result<Self, ApiError> {

@@ -1,11 +1,13 @@
 //! The arguments of `keyward group create`.
 
 use anyhow::Result;
-use serde_json::{Value, json};
+use serde_json::Value;
 
 use super::models::Models;
 use crate::domain::group::Mode;
 use crate::domain::id::GroupId;
+use crate::wire::group::Metadata;
+use crate::wire::group_request::{NewGroup, NewHierarchy};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -33,11 +35,15 @@ pub struct Args {
 }
 
 impl Args {
-    pub fn into_body(self) -> Result<Value> {
-        Ok(json!({
-            "metadata": { "name": self.name, "external_entity_id": self.external_id },
-            "models": self.models.into_json()?,
-            "hierarchy": { "limit_enforcement": self.mode, "parent_group_id": self.parent },
-        }))
+    pub fn into_request(self) -> Result<NewGroup<Value>> {
+        Ok(NewGroup {
+            metadata: Metadata { name: self.name, external_entity_id: self.external_id },
+            models: self.models.into_json()?,
+            hierarchy: NewHierarchy {
+                limit_enforcement: self.mode,
+                parent_group_id: self.parent.map(|id| id.to_string()),
+            },
+            enabled: None,
+        })
     }
 }

@@ -8,7 +8,6 @@ mod update;
 use std::io::IsTerminal;
 
 use anyhow::{Result, ensure};
-use serde_json::Value;
 
 pub use self::draw::describe_limit;
 use crate::cli::output::Output;
@@ -17,7 +16,6 @@ use crate::client::Client;
 use crate::domain::id::GroupId;
 use crate::domain::text::inert;
 use crate::wire::group::GroupView;
-use crate::wire::usage::GroupUsage;
 
 /// Manage groups, which carry models and limits
 #[derive(clap::Subcommand)]
@@ -53,34 +51,30 @@ pub async fn run(command: Command, out: &Output) -> Result<()> {
     let client = connect::client()?;
     match command {
         Command::Create(args) => {
-            let group: GroupView = client.post("groups", &args.into_body()?).await?;
+            let group = client.create_group(&args.into_request()?).await?;
             show(&client, &group, out).await
         }
         Command::Update(args) => {
-            let path = format!("groups/{}", args.id);
-            show(&client, &client.patch(&path, &args.into_body()?).await?, out).await
+            let id = args.id.clone();
+            show(&client, &client.update_group(&id, &args.into_request()?).await?, out).await
         }
         Command::List => {
-            let groups: Vec<GroupView> = client.all_pages("groups").await?;
+            let groups = client.list_groups().await?;
             out.show(&groups, draw::tree(&groups))
         }
-        Command::Show { id } => {
-            show(&client, &client.get(&format!("groups/{id}")).await?, out).await
-        }
+        Command::Show { id } => show(&client, &client.get_group(&id).await?, out).await,
         Command::Usage { id } => {
-            let usage: GroupUsage = client.get(&format!("groups/{id}/usage")).await?;
+            let usage = client.get_usage(&id).await?;
             out.show(&usage, draw::usage(&usage))
         }
         Command::Delete { id, yes } => {
-            let path = format!("groups/{id}");
             if !yes && std::io::stdin().is_terminal() {
-                let name =
-                    inert(&client.get::<GroupView>(&path).await?.metadata.external_entity_id);
+                let name = inert(&client.get_group(&id).await?.metadata.external_entity_id);
                 let question = format!("Delete {name}, its descendants and all their keys? [y/N] ");
                 let answer = input::ask(&question)?.trim().to_lowercase();
                 ensure!(answer == "y" || answer == "yes", "nothing was deleted");
             }
-            out.show(&client.delete::<Value>(&path).await?, [format!("Deleted {id}")])
+            out.show(&client.delete_group(&id).await?, [format!("Deleted {id}")])
         }
     }
 }
@@ -89,7 +83,7 @@ async fn show(client: &Client, group: &GroupView, out: &Output) -> Result<()> {
     let mut ancestors = Vec::new();
     for id in group.id.upward().skip(1) {
         // An ancestor only lends its name, which is not worth failing a create for.
-        ancestors.extend(client.get::<GroupView>(&format!("groups/{id}")).await.ok());
+        ancestors.extend(client.get_group(&id).await.ok());
     }
     out.show(group, draw::details(group, &ancestors))
 }

@@ -5,6 +5,7 @@ use serde_json::{Value, json};
 
 use super::models::Models;
 use crate::domain::id::GroupId;
+use crate::wire::group_request::{GroupChange, MetadataChange};
 
 const AFTER_HELP: &str = "\
 --model and --models-file replace all of the group's models and their limits.
@@ -41,11 +42,11 @@ pub struct Args {
 }
 
 impl Args {
-    pub fn into_body(self) -> Result<Value> {
-        Ok(json!({
-            "metadata": { "name": self.name },
-            "models": if self.no_models { json!([]) } else { self.models.into_json()? },
-            "enabled": (self.pause || self.resume).then_some(self.resume),
-        }))
+    pub fn into_request(self) -> Result<GroupChange<Value>> {
+        Ok(GroupChange {
+            metadata: MetadataChange { name: self.name },
+            models: Some(if self.no_models { json!([]) } else { self.models.into_json()? }),
+            enabled: (self.pause || self.resume).then_some(self.resume),
+        })
     }
 }

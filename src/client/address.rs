@@ -1,0 +1,28 @@
+//! Where Keyward is. Requests carry keys, so the address must use TLS or stay on this machine.
+
+use std::net::IpAddr;
+
+use anyhow::{Context, Result, ensure};
+use reqwest::Url;
+
+fn is_loopback(url: &Url) -> bool {
+    let host = url.host_str().unwrap_or_default().trim_matches(['[', ']']);
+    host == "localhost" || host.parse::<IpAddr>().is_ok_and(|address| address.is_loopback())
+}
+
+/// An address that keys may be sent to.
+pub struct Address(pub(super) Url);
+
+impl Address {
+    pub fn parse(url: &str) -> Result<Self> {
+        let url = Url::parse(url.trim()).ok().filter(|it| ["http", "https"].contains(&it.scheme()));
+        let url = url.context("KEYWARD_URL must start with https://, or http:// for loopback")?;
+        ensure!(
+            url.scheme() == "https" || is_loopback(&url),
+            "KEYWARD_URL must use https: keys are sent over plain HTTP to loopback only"
+        );
+        let is_bare = url.username().is_empty() && url.query().or(url.fragment()).is_none();
+        ensure!(is_bare, "KEYWARD_URL must have no user name, query or fragment");
+        Ok(Self(url))
+    }
+}

@@ -1,0 +1,115 @@
+//! Sends one request and reads its reply. It knows no operation.
+//!
+//! Requests carry keys, so they go only to the given address: no redirect is followed.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use reqwest::header::{AUTHORIZATION, CONTENT_TYPE, HeaderMap, HeaderValue, RETRY_AFTER};
+use reqwest::{Method, RequestBuilder, StatusCode, redirect};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::address::Address;
+use super::failure::Failure;
+use super::signer::PrivateKey;
+use crate::domain::signature::SIGNATURE_HEADER;
+
+pub const JSON: &str = "application/json";
+
+/// Paths are relative to `/v1/gateway/`, unless a method says otherwise.
+pub struct Transport {
+    http: reqwest::Client,
+    base: String,
+}
+
+impl Transport {
+    pub fn new(Address(url): Address, credential: &str) -> Result<Self> {
+        let mut authorization = HeaderValue::from_str(&format!("Api-Key {}", credential.trim()))
+            .ok()
+            .context("KEYWARD_API_KEY should hold only the kw_... token, on one line")?;
+        authorization.set_sensitive(true);
+        let json = HeaderValue::from_static(JSON);
+
+        let mut http = reqwest::Client::builder()
+            .default_headers(HeaderMap::from_iter([
+                (AUTHORIZATION, authorization),
+                (CONTENT_TYPE, json),
+            ]))
+            .user_agent(concat!("keyward/", env!("CARGO_PKG_VERSION")))
+            .redirect(redirect::Policy::none())
+            .connect_timeout(Duration::from_secs(10))
+            .timeout(Duration::from_secs(30));
+        if url.scheme() == "http" {
+            // A proxy would carry the plain text off this machine. No certificates are needed.
+            http = http.no_proxy().tls_certs_only([]);
+        }
+        Ok(Self { http: http.build()?, base: url.as_str().trim_end_matches('/').to_owned() })
+    }
+
+    fn request(&self, method: Method, path: &str) -> RequestBuilder {
+        self.http.request(method, format!("{}/v1/gateway/{path}", self.base))
+    }
+
+    pub async fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T, Failure> {
+        send(self.request(Method::GET, path)).await
+    }
+
+    pub async fn delete<T: DeserializeOwned>(&self, path: &str) -> Result<T, Failure> {
+        send(self.request(Method::DELETE, path)).await
+    }
+
+    pub async fn post<T: DeserializeOwned>(
+        &self,
+        path: &str,
+        body: &impl Serialize,
+    ) -> Result<T, Failure> {
+        send(self.request(Method::POST, path).body(to_json(body)?)).await
+    }
+
+    pub async fn patch<T: DeserializeOwned>(
+        &self,
+        path: &str,
+        body: &impl Serialize,
+    ) -> Result<T, Failure> {
+        send(self.request(Method::PATCH, path).body(to_json(body)?)).await
+    }
+
+    /// The signature covers the body's exact bytes, so the body is given as text.
+    pub async fn post_signed<T: DeserializeOwned>(
+        &self,
+        signer: &PrivateKey,
+        path: &str,
+        body: String,
+        content_type: &'static str,
+    ) -> Result<T, Failure> {
+        let request = self.request(Method::POST, path).header(CONTENT_TYPE, content_type);
+        send(request.header(SIGNATURE_HEADER, signer.sign(body.as_bytes())).body(body)).await
+    }
+
+    /// For a path outside `/v1/gateway/`.
+    pub async fn get_from_root<T: DeserializeOwned>(&self, path: &str) -> Result<T, Failure> {
+        send(self.http.get(format!("{}/{path}", self.base))).await
+    }
+}
+
+pub fn to_json(body: &impl Serialize) -> Result<String, Failure> {
+    serde_json::to_string(body).map_err(|_| Failure::Unwritable)
+}
+
+async fn send<T: DeserializeOwned>(request: RequestBuilder) -> Result<T, Failure> {
+    let response = request.send().await?;
+    let status = response.status();
+    let seconds = response.headers().get(RETRY_AFTER).and_then(|it| it.to_str().ok()?.parse().ok());
+    let retry_after = seconds.map(Duration::from_secs);
+    let body = response.bytes().await?;
+    let foreign = |_| Failure::Foreign { status, retry_after };
+    if status == StatusCode::OK {
+        return serde_json::from_slice(&body).map_err(foreign);
+    }
+    Err(Failure::Refused {
+        status,
+        retry_after,
+        error: serde_json::from_slice(&body).map_err(foreign)?,
+    })
+}

@@ -1,0 +1,49 @@
+//! Requests that make or change a group.
+//!
+//! `Models` is a list of [`Model`] everywhere but in the CLI. That sends the JSON of `--models-file`
+//! as it is, so that the server alone decides which models are valid and names the field at fault.
+
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::group::Metadata;
+use crate::domain::group::{Mode, Model};
+
+#[derive(Serialize, ToSchema)]
+#[schema(bound = "")]
+pub struct NewGroup<Models = Vec<Model>> {
+    pub metadata: Metadata,
+    #[schema(value_type = Vec<Model>, min_items = 1, max_items = 200)]
+    pub models: Models,
+    #[schema(required = false)]
+    pub hierarchy: NewHierarchy,
+    #[schema(default = true)]
+    pub enabled: Option<bool>,
+}
+
+/// It never changes afterwards.
+#[derive(Default, Serialize, ToSchema)]
+pub struct NewHierarchy {
+    /// The parent's if left out, or `INDEPENDENT` for a root.
+    pub limit_enforcement: Option<Mode>,
+    pub parent_group_id: Option<String>,
+}
+
+/// Needs at least one of `metadata.name`, `models` and `enabled`.
+#[derive(Default, Serialize, ToSchema)]
+#[schema(bound = "")]
+pub struct GroupChange<Models = Vec<Model>> {
+    #[schema(required = false)]
+    pub metadata: MetadataChange,
+    /// Replaces the whole set.
+    #[schema(value_type = Option<Vec<Model>>, max_items = 200)]
+    pub models: Option<Models>,
+    /// False pauses every key of the group and its descendants.
+    pub enabled: Option<bool>,
+}
+
+#[derive(Default, Serialize, ToSchema)]
+pub struct MetadataChange {
+    #[schema(max_length = 255)]
+    pub name: Option<String>,
+}

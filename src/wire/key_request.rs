@@ -1,0 +1,75 @@
+//! Requests that make or change a key.
+//!
+//! `Time` is a [`Timestamp`] everywhere but in the CLI. That sends `--expires-at` as the user typed
+//! it, a `String`, so that the server alone decides which times are valid and words the refusal.
+
+use secrecy::SecretString;
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::expose;
+use crate::domain::digest::{Digest, Scheme};
+use crate::domain::timestamp::Timestamp;
+
+#[derive(Default, Serialize, ToSchema)]
+#[schema(as = KeyDetails, bound = "")]
+pub struct NewKey<Time = Timestamp> {
+    #[schema(max_length = 1024)]
+    pub name: Option<String>,
+    /// In the future.
+    #[schema(value_type = Option<Timestamp>)]
+    pub expires_at: Option<Time>,
+    /// False makes the key paused.
+    #[schema(default = true)]
+    pub enabled: Option<bool>,
+}
+
+#[derive(Serialize, ToSchema)]
+#[schema(bound = "")]
+pub struct Registration<Time = Timestamp> {
+    /// Needs a Shannon entropy of 3 bits per character. Its first 16 characters must be unused.
+    #[schema(value_type = String, min_length = 32, max_length = 128)]
+    #[serde(serialize_with = "expose::key")]
+    pub key: SecretString,
+    #[serde(flatten)]
+    #[schema(value_type = NewKey)]
+    pub details: NewKey<Time>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct Adoption {
+    /// Hex, base64 or base64url.
+    #[schema(value_type = String, min_length = 43, max_length = 128)]
+    #[serde(serialize_with = "expose::digest")]
+    pub digest: Digest,
+    #[schema(required = false)]
+    pub scheme: Scheme,
+    #[serde(flatten)]
+    pub details: NewKey,
+}
+
+impl Adoption {
+    pub fn new(digest: Digest, details: NewKey) -> Self {
+        Self { scheme: digest.scheme(), digest, details }
+    }
+}
+
+/// Needs at least one field. One that is left out keeps its value.
+#[derive(Default, Serialize, ToSchema)]
+#[schema(bound = "")]
+pub struct KeyChange<Time = Timestamp> {
+    /// Null clears it.
+    #[schema(value_type = Option<String>, max_length = 1024)]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub name: Option<Option<String>>,
+    /// In the future, or as it is now. Null clears it.
+    #[schema(value_type = Option<Timestamp>)]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub expires_at: Option<Option<Time>>,
+    /// False pauses the key.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub enabled: Option<bool>,
+    /// Moves the key. What it has spent stays behind.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub group_id: Option<String>,
+}
