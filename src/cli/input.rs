@@ -9,7 +9,7 @@ use secrecy::SecretString;
 
 use super::usage_error::UsageError;
 use crate::domain::key::MIN_LENGTH;
-use crate::import::decode::decode;
+use crate::import::source::decode::decode;
 
 pub const MIB: u64 = 1024 * 1024;
 

@@ -1,27 +1,21 @@
-//! Turns an export into keys: `source` splits the file into records, a `filter` may reshape them,
-//! `read` makes rows of them, `plan` settles what the file alone can, and `send` does the rest.
+//! Turns another system's export into keys. There is a folder per stage, and each uses only those
+//! above it in this list:
 //!
-//! A wrong key takes its prefix for good. So a reading is accepted on evidence, and doubt about what
-//! the file is stops the run before anything is sent. No message quotes the file's values.
+//! - `meaning` says what one heading, status, date or key-like text means.
+//! - `source` tells the file's format, and splits it into records.
+//! - `mapping` holds the jq filter, a known system's or the user's, that may reshape the records.
+//! - `read` makes a row of each record: one key, with its name, group and expiry.
+//! - `plan` settles all that needs no server, such as rows that contradict each other.
+//! - `send` registers or adopts the planned rows.
+//!
+//! A prefix can never be used again, even after its key is revoked, so importing a misread key does
+//! lasting harm. A reading is therefore accepted only on evidence, and a *doubt*, which is any
+//! uncertainty about what the file means, stops the run before anything is sent. The file holds keys,
+//! so no message quotes its values.
 
-mod date;
-pub mod decode;
-mod evidence;
-mod fields;
-pub mod filter;
-mod found;
-mod groups;
-mod heading;
-mod lookalike;
 pub mod mapping;
+mod meaning;
 pub mod plan;
-mod preview;
 pub mod read;
-mod reconcile;
-pub mod report;
-pub mod row;
 pub mod send;
-mod shape;
-mod source;
-mod status;
-pub mod systems;
+pub mod source;

@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 
 use crate::cli::input::{self, MIB};
 use crate::cli::output::Output;
-use crate::import::decode::decode;
+use crate::import::source::decode::decode;
 use crate::lambda::Function;
 use crate::local::embedded::Embedded;
 use crate::local::sample;

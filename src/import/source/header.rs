@@ -2,7 +2,7 @@
 
 use super::cells::{self, Split};
 use super::record::{MAX_ROW_BYTES, Sink, lines};
-use crate::import::heading::plain;
+use crate::import::meaning::heading::plain;
 
 const DELIMITERS: [char; 5] = [',', '\t', ';', '|', '│'];
 /// How far down a title can push the header.

@@ -8,7 +8,7 @@ use serde_json::{Map, Value};
 use super::pages::{LISTS, Pages};
 use super::record::{Lines, Portion, Record, Sink, check_length, lines};
 use crate::domain::unambiguous::Unambiguous;
-use crate::import::heading::Column;
+use crate::import::meaning::heading::Column;
 
 pub const MAX_DEPTH: usize = 64;
 

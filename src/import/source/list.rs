@@ -6,7 +6,7 @@ use anyhow::{Result, bail};
 
 use super::json::looks_like_json;
 use super::record::{Format, Lines, Portion, Record, Sink, check_length, lines};
-use crate::import::shape::{Bounds, is_wide_alphabet, may_hold_key, oddity};
+use crate::import::meaning::shape::{Bounds, is_wide_alphabet, may_hold_key, oddity};
 
 const NO_HEADER: &str = "no header names a key, api_key or value column. Export it as CSV with a header, \
                          or say what it is with --from or --map";

@@ -3,7 +3,7 @@
 use anyhow::{Result, bail};
 use serde_json::{Map, Value};
 
-use crate::import::heading::plain;
+use crate::import::meaning::heading::plain;
 
 /// The members under which APIs list rows. The first that is there holds them.
 pub const LISTS: [&str; 8] =

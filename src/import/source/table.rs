@@ -6,8 +6,8 @@ use serde_json::Value;
 use super::cells::Split;
 use super::header::{Header, Layout, is_rule};
 use super::record::{Format, Lines, Record, Sink, check_length, lines};
-use crate::import::heading::{Column, plain};
-use crate::import::shape::{Bounds, may_hold_key, oddity};
+use crate::import::meaning::heading::{Column, plain};
+use crate::import::meaning::shape::{Bounds, may_hold_key, oddity};
 
 pub fn read(text: &str, header: &Header, sink: &mut dyn Sink) -> Result<()> {
     let mut numbers = Lines::new(text);

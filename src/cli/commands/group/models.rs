@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use crate::cli::input::{self, MIB};
 use crate::domain::group::{Limit, Model};
 use crate::domain::unambiguous::Unambiguous;
-use crate::import::decode::decode;
+use crate::import::source::decode::decode;
 
 #[derive(clap::Args)]
 pub struct Models {

@@ -1,7 +1,7 @@
 //! An import's report as lines for a terminal.
 
 use crate::cli::output::table;
-use crate::import::report::{Remark, Report};
+use crate::import::read::report::{Remark, Report};
 
 /// `--json` has them all.
 const MOST_NOTES: usize = 20;

@@ -14,13 +14,13 @@ use crate::cli::output::Output;
 use crate::cli::usage_error::UsageError;
 use crate::cli::{connect, pem};
 use crate::domain::id::GroupId;
-use crate::import::decode::decode;
-use crate::import::filter::Filter;
 use crate::import::mapping::Mapping;
+use crate::import::mapping::filter::Filter;
+use crate::import::mapping::systems::{SYSTEMS, System};
 use crate::import::plan::{Options, Plan};
 use crate::import::read::read;
 use crate::import::send::{Server, send};
-use crate::import::systems::{SYSTEMS, System};
+use crate::import::source::decode::decode;
 
 const MAX_FILE: u64 = 128 * MIB;
 

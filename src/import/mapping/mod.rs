@@ -1,13 +1,16 @@
 //! How records become rows: as they are, or through a system's filter or the user's.
 
+pub mod filter;
+pub mod systems;
+
 use anyhow::{Result, bail, ensure};
 use serde_json::Value;
 
-use super::filter::Filter;
-use super::heading::{Column, Role, plain};
-use super::shape::{discreet, may_hold_key};
-use super::source::record::Portion;
-use super::systems::System;
+use self::filter::Filter;
+use self::systems::System;
+use crate::import::meaning::heading::{Column, Role, plain};
+use crate::import::meaning::shape::{discreet, may_hold_key};
+use crate::import::source::record::Portion;
 
 pub enum Mapping {
     Headings,

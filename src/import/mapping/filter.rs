@@ -10,8 +10,9 @@ use jaq_json::Val;
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::heading::plain;
-use super::source::pages::LISTS;
+use crate::import::meaning::heading::plain;
+use crate::import::meaning::shape::discreet;
+use crate::import::source::pages::LISTS;
 
 const HELPERS: &str = include_str!("systems/helpers.jq");
 
@@ -41,7 +42,7 @@ impl Filter {
         let compiled =
             Compiler::default().with_funs(functions).compile(modules).map_err(|errors| {
                 let mut undefined = errors.iter().flat_map(|(_, undefined)| undefined);
-                let name = undefined.next().map(|(name, _)| super::shape::discreet(name));
+                let name = undefined.next().map(|(name, _)| discreet(name));
                 anyhow!("it uses {}, which is not defined", name.unwrap_or_default())
             })?;
         Ok(Self { source: source.to_owned(), compiled, fields: fields_of(source) })

@@ -6,12 +6,12 @@ use secrecy::{ExposeSecret, SecretString};
 use serde::Serialize;
 use sha2::{Digest as _, Sha256};
 
-use super::shape::Oddity;
 use crate::domain::digest::{Digest, Scheme};
 use crate::domain::id::GroupId;
 use crate::domain::key::Prefix;
 use crate::domain::record::Fingerprint;
 use crate::domain::timestamp::Timestamp;
+use crate::import::meaning::shape::Oddity;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 pub struct Place {

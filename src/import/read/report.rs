@@ -5,10 +5,10 @@ use std::borrow::Cow;
 use serde::Serialize;
 
 use super::row::{Action, Place};
-use super::source::record::Format;
 use crate::domain::id::GroupId;
 use crate::domain::key::Prefix;
 use crate::domain::timestamp::Timestamp;
+use crate::import::source::record::Format;
 
 /// One doubt about a file tends to hold for every row.
 const MOST_DOUBTS_LISTED: usize = 5;

@@ -8,7 +8,7 @@ use std::collections::HashSet;
 
 use serde_json::Value;
 
-use super::heading::plain;
+use crate::import::meaning::heading::plain;
 
 pub struct System {
     pub name: &'static str,

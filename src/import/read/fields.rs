@@ -4,13 +4,14 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use serde_json::{Map, Value};
 
-use super::filter::Filter;
 use super::found::{Fault, Found};
-use super::heading::{Column, Role, Signal};
 use super::row::{Action, Place, Row};
-use super::shape::{self, Bounds, discreet, may_hold_key};
-use super::status::{self, Says};
 use crate::domain::timestamp::Timestamp;
+use crate::import::mapping::filter::Filter;
+use crate::import::meaning::date;
+use crate::import::meaning::heading::{Column, Role, Signal};
+use crate::import::meaning::shape::{self, Bounds, discreet, may_hold_key};
+use crate::import::meaning::status::{self, Says};
 
 const MOST_HEADINGS: usize = 200;
 
@@ -238,9 +239,7 @@ impl Fields {
                 Role::Rival if may_hold_key(text) => {
                     format!("beside {heading}, the key column may be only an id or a hash")
                 }
-                Role::Excerpt
-                    if !shape::is_excerpt(text, key) && super::date::parse(text).is_err() =>
-                {
+                Role::Excerpt if !shape::is_excerpt(text, key) && date::parse(text).is_err() => {
                     format!(
                         "{heading} is no part of the key, which may be a hash or lack its start"
                     )

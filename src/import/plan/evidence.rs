@@ -2,10 +2,10 @@
 
 use secrecy::SecretString;
 
-use super::read::Read;
-use super::report::Report;
-use super::row::{Action, Row};
-use super::shape::{Oddity, is_wide_alphabet};
+use crate::import::meaning::shape::{Oddity, is_wide_alphabet};
+use crate::import::read::Read;
+use crate::import::read::report::Report;
+use crate::import::read::row::{Action, Row};
 
 const VOUCH: &str = "If the keys are right as they are, give one that works with --expect-key";
 

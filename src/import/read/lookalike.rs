@@ -5,13 +5,13 @@ use anyhow::Result;
 use serde_json::Value;
 
 use super::fields::Fields;
-use super::filter::Filter;
 use super::found::Fault;
-use super::mapping::respell;
 use super::row::{Action, Place, Row};
-use super::shape::Bounds;
-use super::systems::System;
 use crate::domain::timestamp::Timestamp;
+use crate::import::mapping::filter::Filter;
+use crate::import::mapping::respell;
+use crate::import::mapping::systems::System;
+use crate::import::meaning::shape::Bounds;
 
 pub struct Lookalike {
     pub name: &'static str,

@@ -2,20 +2,23 @@
 //!
 //! It keeps no state of its own. The server knows what is there, so running again is safe.
 
+mod groups;
+mod reconcile;
+
 use std::cell::RefCell;
 use std::collections::HashSet;
 
 use futures_util::{StreamExt, stream};
 
-use super::groups::Groups;
-use super::plan::{Options, Plan};
-use super::reconcile::{Outcome, decide};
-use super::report::{Missing, Remark, Report};
-use super::row::{Action, Row, Secret};
+use self::groups::Groups;
+use self::reconcile::{Outcome, decide};
 use crate::client::{Client, Failure, PrivateKey, Retry};
 use crate::domain::id::GroupId;
 use crate::domain::key::Prefix;
 use crate::domain::timestamp::Timestamp;
+use crate::import::plan::{Options, Plan};
+use crate::import::read::report::{Missing, Remark, Report};
+use crate::import::read::row::{Action, Row, Secret};
 use crate::wire::error::Code;
 use crate::wire::key::{FoundKey, KeyView};
 use crate::wire::key_request::{Adoption, NewKey, Registration};

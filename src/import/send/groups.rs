@@ -5,11 +5,11 @@ use std::collections::HashMap;
 
 use tokio::sync::OnceCell;
 
-use super::plan::Options;
-use super::row::{Row, Target};
 use crate::client::{Client, Failure, Retry};
 use crate::domain::group::Model;
 use crate::domain::id::GroupId;
+use crate::import::plan::Options;
+use crate::import::read::row::{Row, Target};
 use crate::wire::error::Code;
 use crate::wire::group::Metadata;
 use crate::wire::group_request::{NewGroup, NewHierarchy};

@@ -1,9 +1,9 @@
 //! Compares a row with what Keyward already has of its key. An import may only ever take access away
 //! from such a key, and only with `--sync`.
 
-use super::row::{Action, Row};
 use crate::domain::id::GroupId;
 use crate::domain::record::KeyState;
+use crate::import::read::row::{Action, Row};
 use crate::wire::key::FoundKey;
 use crate::wire::key_request::KeyChange;
 

@@ -1,23 +1,29 @@
 //! Reads a file into rows, and notes every doubt that comes up on the way.
 
+mod fields;
+mod found;
+mod lookalike;
+pub mod report;
+pub mod row;
+
 use std::collections::BTreeSet;
 
 use anyhow::{Result, ensure};
 use serde_json::Value;
 
-use super::decode::Decoded;
-use super::fields::Fields;
-use super::filter::Filter;
-use super::found::{Fault, NO_KEY};
-use super::heading::plain;
-use super::lookalike::Lookalike;
-use super::mapping::{Mapping, respell};
-use super::report::{Reading, Report};
-use super::row::{Place, Row};
-use super::shape::{Bounds, discreet};
-use super::source;
-use super::source::record::{Format, Portion, Record, Sink};
+use self::fields::Fields;
+use self::found::{Fault, NO_KEY};
+use self::lookalike::Lookalike;
+use self::report::{Reading, Report};
+use self::row::{Place, Row};
 use crate::domain::timestamp::Timestamp;
+use crate::import::mapping::filter::Filter;
+use crate::import::mapping::{Mapping, respell};
+use crate::import::meaning::heading::plain;
+use crate::import::meaning::shape::{Bounds, discreet};
+use crate::import::source;
+use crate::import::source::decode::Decoded;
+use crate::import::source::record::{Format, Portion, Record, Sink};
 
 const MAX_ROWS: usize = 1_000_000;
 /// How many records may pass before one shows which system's the file is.

@@ -1,8 +1,8 @@
 //! The first rows of a file as they were read, for a person to judge.
 
-use super::report::Sample;
-use super::row::{Row, Secret, Target};
-use super::shape::discreet;
+use crate::import::meaning::shape::discreet;
+use crate::import::read::report::Sample;
+use crate::import::read::row::{Row, Secret, Target};
 
 const ROWS: usize = 5;
 

@@ -1,13 +1,13 @@
 //! What one record's fields have said so far.
 
-use super::date::Unreadable;
-use super::heading::{Column, Role};
 use super::row::{Secret, Target};
-use super::shape::{self, Bounds, discreet};
-use super::status::{self, Says};
 use crate::domain::digest::{Digest, Scheme};
 use crate::domain::id::GroupId;
 use crate::domain::timestamp::Timestamp;
+use crate::import::meaning::date::Unreadable;
+use crate::import::meaning::heading::{Column, Role};
+use crate::import::meaning::shape::{self, Bounds, discreet};
+use crate::import::meaning::status::{self, Says};
 
 pub const NO_KEY: &str = "the row has no key";
 

@@ -1,17 +1,20 @@
 //! Settles all that the file alone can: which rows are sent and how, and which are at odds.
 
+mod evidence;
+mod preview;
+
 use secrecy::SecretString;
 
-use super::evidence::weigh;
-use super::preview::first_rows;
-use super::read::Read;
-use super::report::{Remark, Report};
-use super::row::{Action, Row, Secret, Target};
+use self::evidence::weigh;
+use self::preview::first_rows;
 use crate::domain::digest::{MAX_ADOPTED_LENGTH, MIN_HASHED_LENGTH};
 use crate::domain::group::MAX_TEXT_LENGTH;
 use crate::domain::id::GroupId;
 use crate::domain::key::{ApiKey, KeyRule, MAX_NAME_LENGTH, PREFIX_LENGTH, shannon_entropy};
 use crate::domain::record::{Fingerprint, adopted_key_appears_in};
+use crate::import::read::Read;
+use crate::import::read::report::{Remark, Report};
+use crate::import::read::row::{Action, Row, Secret, Target};
 
 /// More keys than this under one prefix is no accident, but the way they were made.
 const MOST_BY_ACCIDENT: usize = 10;

@@ -1,0 +1,6 @@
+//! What one piece of text means: a column's heading, a status, a date, or something shaped like a key.
+
+pub mod date;
+pub mod heading;
+pub mod shape;
+pub mod status;
