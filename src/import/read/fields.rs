@@ -1,87 +1,35 @@
 //! Makes a row of a record's fields. Every field that may bear on the key is understood or doubted.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::{Map, Value};
 
-use super::found::{Fault, Found};
+use super::columns::Columns;
+use super::found::{Fault, Found, text_of};
+use super::nested;
 use super::row::{Action, Place, Row};
 use crate::domain::timestamp::Timestamp;
-use crate::import::mapping::filter::Filter;
 use crate::import::meaning::date;
 use crate::import::meaning::heading::{Column, Role, Signal};
 use crate::import::meaning::shape::{self, Bounds, discreet, may_hold_key};
-use crate::import::meaning::status::{self, Says};
-
-const MOST_HEADINGS: usize = 200;
+use crate::import::meaning::status;
 
 /// Reads rows, and keeps track of the headings that they have.
 pub struct Fields {
     pub now: Timestamp,
-    roles: HashMap<String, Role>,
+    pub columns: Columns,
+    /// The status columns that have a value in some row.
     filled: BTreeSet<String>,
+    /// The status columns that are empty in a live row, with the first such row.
     blanks: BTreeMap<String, Place>,
-    read: BTreeSet<String>,
-    ignored: BTreeSet<String>,
     /// The first sign that the key column is not the keys. A key that is known to work outweighs it.
     pub suspicion: Option<String>,
 }
 
-/// `None` for an empty value, and for what databases write for a missing one.
-fn text_of(value: &Value) -> Option<String> {
-    let text = match value {
-        Value::Null => return None,
-        Value::String(text) => text.clone(),
-        other => other.to_string(),
-    };
-    (!["", "NULL", "null", "\\N"].contains(&text.trim())).then_some(text)
-}
-
 impl Fields {
     pub fn new(now: Timestamp) -> Self {
-        let (roles, filled, blanks, read, ignored) = Default::default();
-        Self { now, roles, filled, blanks, read, ignored, suspicion: None }
-    }
-
-    pub fn role(&mut self, heading: &str) -> Role {
-        if let Some(role) = self.roles.get(heading) {
-            return *role;
-        }
-        let role = Role::of(heading);
-        if self.roles.len() < MOST_HEADINGS {
-            self.roles.insert(heading.to_owned(), role);
-        }
-        role
-    }
-
-    fn list(&mut self, heading: &str, role: Role) {
-        let (heading, is_read) =
-            (heading.trim_end(), matches!(role, Role::Column(_) | Role::Status { .. }));
-        let list = if is_read { &mut self.read } else { &mut self.ignored };
-        if list.len() < MOST_HEADINGS
-            && !list.contains(heading)
-            && !heading.is_empty()
-            && !may_hold_key(heading)
-        {
-            list.insert(heading.to_owned());
-        }
-    }
-
-    /// The columns that were read, and those that were not. A table's own `headings` count where
-    /// `filter` stood between them and the rows.
-    pub fn columns(
-        &self,
-        filter: Option<&Filter>,
-        mut headings: Vec<String>,
-    ) -> (Vec<String>, Vec<String>) {
-        let mut ignored = Vec::from_iter(self.ignored.iter().cloned());
-        let Some(filter) = filter else { return (self.read.iter().cloned().collect(), ignored) };
-        headings.retain(|heading| {
-            !heading.is_empty() && !may_hold_key(heading) && !self.ignored.contains(heading)
-        });
-        let is_read = |heading: &String| filter.names(heading) || self.read.contains(heading);
-        ignored.extend(headings.extract_if(.., |heading| !is_read(heading)));
-        (headings, ignored)
+        let (columns, filled, blanks) = Default::default();
+        Self { now, columns, filled, blanks, suspicion: None }
     }
 
     pub fn row(&mut self, place: Place, record: &Value, bounds: Bounds) -> Result<Row, Fault> {
@@ -120,10 +68,10 @@ impl Fields {
         found: &mut Found,
     ) -> Result<(), Fault> {
         for (heading, value) in object {
-            let role = self.role(heading);
-            self.list(heading, role);
+            let role = self.columns.role(heading);
+            self.columns.list(heading, role);
             if role == Role::Other {
-                self.search(heading, value, found);
+                nested::search(heading, value, found, &mut self.columns, self.now);
                 continue;
             }
             let text = text_of(value);
@@ -153,70 +101,6 @@ impl Fields {
             }
         }
         Ok(())
-    }
-
-    /// Looks through a field that is not read. A status in there may or may not be the key's.
-    fn search(&mut self, path: &str, value: &Value, found: &mut Found) {
-        match value {
-            Value::String(text) if status::is_dead_word(text) => {
-                found.weigh(
-                    path,
-                    Role::Status { signal: Signal::State, is_sure: false },
-                    text,
-                    self.now,
-                );
-            }
-            Value::String(text) if text.starts_with("{\"") => {
-                self.search(path, &serde_json::from_str(text).unwrap_or_default(), found);
-            }
-            Value::Array(elements) => {
-                elements
-                    .iter()
-                    .filter(|element| element.is_string())
-                    .for_each(|word| self.search(path, word, found));
-            }
-            Value::Object(object) => {
-                for (heading, value) in object {
-                    let path = format!("{path}.{heading}");
-                    match (self.role(heading).signal(), text_of(value)) {
-                        (Some((signal, _)), Some(text)) => {
-                            found.weigh(
-                                &path,
-                                Role::Status { signal, is_sure: false },
-                                &text,
-                                self.now,
-                            );
-                        }
-                        _ => self.search(&path, value, found),
-                    }
-                }
-            }
-            _ => {}
-        }
-    }
-
-    /// The first status in `value`, at any depth, that ends something although `is_read` denies it.
-    pub fn unread_status(
-        &mut self,
-        value: &Value,
-        is_read: &dyn Fn(&str) -> bool,
-    ) -> Option<String> {
-        match value {
-            Value::Array(elements) => {
-                elements.iter().find_map(|element| self.unread_status(element, is_read))
-            }
-            Value::Object(object) => object.iter().find_map(|(heading, value)| {
-                let (Some((signal, true)), Some(text)) =
-                    (self.role(heading).signal(), text_of(value))
-                else {
-                    return self.unread_status(value, is_read);
-                };
-                let says_nothing =
-                    text == "[]" || matches!(status::read(signal, &text, self.now), Says::Nothing);
-                (!says_nothing && !is_read(heading)).then(|| discreet(heading))
-            }),
-            _ => None,
-        }
     }
 
     /// A status that some rows give and a live row leaves empty, which systems read both ways.

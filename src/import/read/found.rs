@@ -1,5 +1,7 @@
 //! What one record's fields have said so far.
 
+use serde_json::Value;
+
 use super::row::{Secret, Target};
 use crate::domain::digest::{Digest, Scheme};
 use crate::domain::id::GroupId;
@@ -18,6 +20,16 @@ pub enum Fault {
     Doubt(String),
     /// The row is dead, so that its missing or damaged key is no loss.
     DeadAnyway,
+}
+
+/// `None` for an empty value, and for what databases write for a missing one.
+pub fn text_of(value: &Value) -> Option<String> {
+    let text = match value {
+        Value::Null => return None,
+        Value::String(text) => text.clone(),
+        other => other.to_string(),
+    };
+    (!["", "NULL", "null", "\\N"].contains(&text.trim())).then_some(text)
 }
 
 #[derive(Default)]

@@ -6,17 +6,18 @@ use serde_json::Value;
 
 use super::fields::Fields;
 use super::found::Fault;
+use super::report::Report;
 use super::row::{Action, Place, Row};
 use crate::domain::timestamp::Timestamp;
 use crate::import::mapping::filter::Filter;
-use crate::import::mapping::respell;
 use crate::import::mapping::systems::System;
+use crate::import::mapping::{Mapping, respell};
 use crate::import::meaning::shape::Bounds;
 
 pub struct Lookalike {
-    pub name: &'static str,
+    name: &'static str,
     /// Whether some record reads differently with the system's filter.
-    pub differs: bool,
+    differs: bool,
     filter: Filter,
     fields: Fields,
     spellings: Vec<String>,
@@ -49,6 +50,28 @@ impl Lookalike {
         // A status that the filter does not know of can end a key, and does so under `--from` too.
         let is_dead = ours.as_ref().is_ok_and(|row| row.action == Action::Skip);
         self.differs = !is_dead && theirs != Vec::from_iter(gist(ours));
+    }
+
+    /// Says in `report` whose export the file seems to be: as a doubt if it may have been misread, and
+    /// otherwise as a note. `is_empty` is whether `mapping` found no key in it, live or dead.
+    pub fn advise(&self, mapping: &Mapping, is_empty: bool, report: &mut Report) {
+        let name = self.name;
+        match mapping {
+            Mapping::Headings if self.differs || report.doubt.is_some() => {
+                report.doubt = Some(format!(
+                    "it looks like an export of {name}, which would be misread without --from {name}. \
+                     If it is not one, say how to read it with --map"
+                ));
+            }
+            Mapping::Headings => {
+                report.note(format!("it looks like an export of {name}: see --from {name}"))
+            }
+            Mapping::System(system, _) if is_empty && system.name != name => {
+                report.doubt =
+                    Some(format!("it looks like an export of {name}: use --from {name}"));
+            }
+            _ => {}
+        }
     }
 }
 

@@ -1,8 +1,11 @@
 //! Reads a file into rows, and notes every doubt that comes up on the way.
 
+mod collect;
+mod columns;
 mod fields;
 mod found;
 mod lookalike;
+mod nested;
 pub mod report;
 pub mod row;
 
@@ -11,11 +14,13 @@ use std::collections::BTreeSet;
 use anyhow::{Result, ensure};
 use serde_json::Value;
 
+use self::collect::Collector;
+pub use self::collect::Read;
 use self::fields::Fields;
-use self::found::{Fault, NO_KEY};
+use self::found::Fault;
 use self::lookalike::Lookalike;
-use self::report::{Reading, Report};
-use self::row::{Place, Row};
+use self::report::Reading;
+use self::row::Place;
 use crate::domain::timestamp::Timestamp;
 use crate::import::mapping::filter::Filter;
 use crate::import::mapping::{Mapping, respell};
@@ -25,29 +30,15 @@ use crate::import::source;
 use crate::import::source::decode::Decoded;
 use crate::import::source::record::{Format, Portion, Record, Sink};
 
-const MAX_ROWS: usize = 1_000_000;
 /// How many records may pass before one shows which system's the file is.
 const RECORDS_TO_RECOGNISE: usize = 200;
-const UNCERTAIN: &str = "the key is not ASCII and the file is not UTF-8: save it as UTF-8";
-
-pub struct Read {
-    pub rows: Vec<Row>,
-    pub report: Report,
-    /// A sign that the key column is not the keys.
-    pub suspicion: Option<String>,
-    /// Records that had no key at all.
-    pub keyless: usize,
-}
 
 struct Reader<'a> {
     mapping: &'a Mapping,
-    is_guess: bool,
     format: Format,
     fields: Fields,
-    read: Read,
+    collector: Collector,
     records: usize,
-    outputs: usize,
-    last: Place,
     /// For a system that joins rows which may be values of their own.
     gathered: Vec<Value>,
     /// The file's own columns, where a filter stands between them and the rows.
@@ -59,13 +50,10 @@ struct Reader<'a> {
 pub fn read(file: &Decoded, mapping: &Mapping) -> Result<Read> {
     let mut reader = Reader {
         mapping,
-        is_guess: file.is_guess,
         format: Format::List,
         fields: Fields::new(Timestamp::now()),
-        read: Read { rows: Vec::new(), report: Report::default(), suspicion: None, keyless: 0 },
+        collector: Collector::new(file.is_guess),
         records: 0,
-        outputs: 0,
-        last: Place { line: 0, row: None },
         gathered: Vec::new(),
         columns: Vec::new(),
         spellings: Vec::new(),
@@ -98,15 +86,15 @@ impl Sink for Reader<'_> {
     }
 
     fn note(&mut self, message: String) {
-        self.read.report.note(message);
+        self.collector.read.report.note(message);
     }
 
     fn glance(&mut self, around: &Value) -> Result<()> {
         let lists =
             around.as_object().into_iter().flatten().filter(|(_, value)| value.get(0).is_some());
         for (heading, _) in lists.filter(|_| self.mapping.filter().is_none()) {
-            if self.fields.role(heading).signal().is_some() {
-                self.read.report.doubt(format!(
+            if self.fields.columns.role(heading).signal().is_some() {
+                self.collector.read.report.doubt(format!(
                     "{} beside the rows may end keys. Say how with --map",
                     discreet(heading)
                 ));
@@ -114,12 +102,13 @@ impl Sink for Reader<'_> {
         }
         self.recognise(around)
     }
+
     fn take(&mut self, Record { line, under, value }: Record) -> Result<()> {
         let place = Place { line, row: None };
         self.records += 1;
         let value = match value {
             Ok(value) => value,
-            Err(damage) => return self.keep(place, Err(Fault::Row(damage))),
+            Err(damage) => return self.collector.keep(place, Err(Fault::Row(damage))),
         };
         self.recognise(&value)?;
         match self.mapping.filter() {
@@ -155,7 +144,7 @@ impl Reader<'_> {
                 "the rows are under `{list}`, in an export of no known system"
             )));
         }
-        self.keep(place, row)
+        self.collector.keep(place, row)
     }
 
     fn take_through(&mut self, filter: &Filter, place: Place, mut value: Value) -> Result<()> {
@@ -168,7 +157,7 @@ impl Reader<'_> {
         for output in filter.run(&value) {
             let mut output = match output {
                 Ok(output) => output,
-                Err(failure) => return self.keep(place, Err(Fault::Doubt(failure))),
+                Err(failure) => return self.collector.keep(place, Err(Fault::Doubt(failure))),
             };
             if let Value::Object(fields) = &mut output {
                 // The space keeps a heading apart from the filter's own field of that name.
@@ -185,11 +174,14 @@ impl Reader<'_> {
                 Bounds::Cell
             };
             let row = self.fields.row(place, &output, bounds);
-            self.keep(place, row)?;
+            self.collector.keep(place, row)?;
         }
         let is_read = |heading: &str| filter.names(heading) || passed_on.contains(&plain(heading));
-        if is_nested && let Some(status) = self.fields.unread_status(&value, &is_read) {
-            self.read.report.doubt(format!(
+        if is_nested
+            && let Some(status) =
+                nested::unread_status(&value, &is_read, &mut self.fields.columns, self.fields.now)
+        {
+            self.collector.read.report.doubt(format!(
                 "the filter does not read {status}, which may end keys. Use it in --map, or name it with del(.{status})"
             ));
         }
@@ -201,7 +193,7 @@ impl Reader<'_> {
         let is_row = self.format == Format::Table || self.mapping.portion() == Portion::Pieces;
         let mut joined = Vec::new();
         for (heading, value) in record.as_object().filter(|_| is_row).into_iter().flatten() {
-            if matches!(self.fields.role(heading).signal(), Some((_, true)))
+            if matches!(self.fields.columns.role(heading).signal(), Some((_, true)))
                 && !filter.names(heading)
             {
                 joined.push((heading.clone(), value.clone()));
@@ -210,65 +202,28 @@ impl Reader<'_> {
         joined
     }
 
-    fn keep(&mut self, place: Place, row: Result<Row, Fault>) -> Result<()> {
-        self.outputs += 1;
-        // Minified JSON, and a filter, put many rows on one line.
-        let is_same_line = self.last.line == place.line;
-        let place = Place { row: is_same_line.then(|| self.last.row.unwrap_or(1) + 1), ..place };
-        self.last = place;
-        ensure!(self.outputs <= MAX_ROWS, "it has more than the limit of 1,000,000 rows");
-        let report = &mut self.read.report;
-        match row {
-            Ok(row) if self.is_guess && row.secret.key().is_some_and(|key| !key.is_ascii()) => {
-                report.fail(place, None, UNCERTAIN);
-            }
-            Ok(row) => self.read.rows.push(Row { place, ..row }),
-            Err(Fault::DeadAnyway) => report.skip(place, None),
-            Err(Fault::Doubt(message)) => report.doubt_row(place, message),
-            Err(Fault::Row(message)) => {
-                self.read.keyless += usize::from(message == NO_KEY);
-                report.fail(place, None, message);
-            }
-        }
-        Ok(())
-    }
-
     fn finish(mut self) -> Result<Read> {
-        let report = &mut self.read.report;
+        let report = &mut self.collector.read.report;
         if let Some((heading, place)) = self.fields.blank_status() {
             report.doubt(format!(
                 "{place}: {} is empty, which may mean live or dead. Say which with --map",
                 discreet(heading)
             ));
         }
-        let differs = self.lookalike.as_ref().is_some_and(|lookalike| lookalike.differs);
-        let lookalike = self.lookalike.map(|lookalike| lookalike.name);
         let system = match self.mapping {
             Mapping::System(system, _) => Some(system.name),
             _ => None,
         };
-        let is_empty = self.read.rows.is_empty() && report.skipped == 0;
-        match (self.mapping, lookalike) {
-            (Mapping::Headings, Some(name)) if differs || report.doubt.is_some() => {
-                report.doubt = Some(format!(
-                    "it looks like an export of {name}, which would be misread without --from {name}. \
-                     If it is not one, say how to read it with --map"
-                ));
-            }
-            (Mapping::Headings, Some(name)) => {
-                report.note(format!("it looks like an export of {name}: see --from {name}"))
-            }
-            (Mapping::System(..), Some(name)) if is_empty && system != lookalike => {
-                report.doubt =
-                    Some(format!("it looks like an export of {name}: use --from {name}"));
-            }
-            _ => {}
+        let is_empty = self.collector.read.rows.is_empty() && report.skipped == 0;
+        if let Some(lookalike) = &self.lookalike {
+            lookalike.advise(self.mapping, is_empty, report);
         }
-        ensure!(self.outputs > 0 || report.doubt.is_some(), "it holds no keys");
+        ensure!(self.collector.count > 0 || report.doubt.is_some(), "it holds no keys");
 
-        let (read, ignored) = self
-            .fields
-            .columns(self.mapping.filter().filter(|_| self.format == Format::Table), self.columns);
+        let (read, ignored) = self.fields.columns.read_and_ignored(
+            self.mapping.filter().filter(|_| self.format == Format::Table),
+            self.columns,
+        );
         if !ignored.is_empty() {
             report.note(format!("ignored columns: {}.", ignored.join(", ")));
         }
@@ -279,6 +234,6 @@ impl Reader<'_> {
             );
         }
         report.reading = Some(Reading { format: self.format, system, columns: read });
-        Ok(Read { suspicion: self.fields.suspicion, ..self.read })
+        Ok(Read { suspicion: self.fields.suspicion, ..self.collector.read })
     }
 }
