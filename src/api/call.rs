@@ -1,7 +1,8 @@
 //! A request as a handler sees it, and who is behind it.
 //!
-//! Extraction judges nothing, so the credential is always the first thing to be refused. The only
-//! way to a workspace's id is [`Call::authenticate`].
+//! A caller without a credential must learn nothing, not even that its path or body is malformed.
+//! So building a [`Call`] refuses nothing, and a handler can get a workspace's id only from
+//! [`Call::authenticate`].
 
 use std::sync::Arc;
 
@@ -42,7 +43,8 @@ pub struct Caller {
     credential: Id,
 }
 
-/// axum's extractors give up on every part if one is not UTF-8, and a live group would read as gone.
+/// One decoded parameter of the path. axum's extractors fail for all parameters if any one is not
+/// UTF-8, so a bad prefix would make a live group look missing. Here each is decoded by itself.
 fn path_part(head: &Parts, name: &str) -> Option<String> {
     let route = head.extensions.get::<MatchedPath>()?.as_str();
     let at = route.split('/').position(|part| part == name)?;
@@ -103,7 +105,8 @@ impl Call {
         Ok((Caller { workspace: token.workspace.clone(), credential: token.id.clone() }, found))
     }
 
-    /// The live group that the path names, which `found` has to cover.
+    /// The live group that the path names. `found` must come from a read that asked for its
+    /// lineage.
     pub async fn group(&self, caller: &Caller, found: &Snapshot) -> Result<Lineage, ApiError> {
         self.group_named(caller, self.group_id.as_ref(), found).await
     }

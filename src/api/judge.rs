@@ -1,7 +1,9 @@
 //! Decides whether a key may call a model. Every route that admits customers comes through here.
 //!
-//! One round trip reads the credential and the key, and with them the groups and counters that this
-//! key led to last time. If it now leads elsewhere, or is new here, reading those takes a second.
+//! A caller waits for each round trip to DynamoDB, and which groups and counters to read is known
+//! only once the key has been read. So each instance remembers which groups a key led to last time,
+//! and reads them in the same round trip as the credential and the key. Only if the key is new to
+//! this instance, or has moved, is another round trip needed.
 
 use secrecy::{ExposeSecret, SecretString};
 
@@ -16,7 +18,8 @@ use crate::store::{Meter, Read, Snapshot, Spend};
 use crate::wire::verdict::{Grant, Holder, Verdict, VerdictCode};
 
 pub struct Found {
-    /// Every record that the key matches. It spends in the group of the first.
+    /// One key can match several records, if it was both registered and adopted, or adopted under
+    /// several schemes. It spends in the group of the first.
     pub records: Vec<KeyRecord>,
     pub seen: Snapshot,
 }
@@ -29,7 +32,9 @@ pub async fn look_up(
     also: impl FnOnce(Read) -> Read,
 ) -> Result<Found, ApiError> {
     let candidates = key.map(Fingerprint::all_of).unwrap_or_default();
-    // The credential is part of the name, so that the size of a read tells a stranger nothing.
+    // This read happens before the credential is checked, and a remembered key makes it larger and
+    // slower, which could tell a stranger that the key exists. So the name under which a key is
+    // remembered includes the credential.
     let hint_name = call.token.as_ref().zip(candidates.first()).map(|(token, candidate)| {
         sha256_hex(&format!("{}{}", candidate.hash.hex(), token.secret.expose_secret()))
     });

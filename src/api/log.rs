@@ -160,7 +160,7 @@ impl Log {
         self.write(&Line::Request {
             time,
             request_id: line.request_id,
-            // A method is the caller's text too.
+            // A caller can send any word as the method, even a key, so only known ones are logged.
             method: METHODS.into_iter().find(|known| method == known).unwrap_or("OTHER"),
             route,
             status: status.as_u16(),

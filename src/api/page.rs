@@ -1,7 +1,9 @@
 //! Pages and cursors.
 //!
-//! A cursor is a position with a checksum, in unpadded base64url. It chooses nothing but where to
-//! go on within the caller's own list, so the checksum only has to catch mistakes.
+//! A cursor is a position with a checksum, in unpadded base64url, since a `+` in a query would
+//! arrive as a space. The workspace comes from the credential, so a forged cursor can only move
+//! within the caller's own list. The checksum therefore only has to catch mistakes, and needs no
+//! secret.
 
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use serde::Serialize;
@@ -14,7 +16,8 @@ use crate::wire::page::{Page, Pagination};
 
 const DEFAULT_LIMIT: usize = 100;
 const MAX_LIMIT: usize = 1000;
-/// Lambda's reply holds 6 MB, and wrapping JSON in it can double its size.
+/// A Lambda reply may be at most 6 MB, and the body is escaped into a JSON string inside it, which
+/// can double its size. So a page ends early once its items pass this many bytes.
 const MAX_BYTES: usize = 2 * 1024 * 1024;
 const CHECKSUM_LENGTH: usize = 8;
 

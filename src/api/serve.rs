@@ -43,8 +43,9 @@ pub async fn serve(State(app): State<Arc<App>>, mut request: Request, next: Next
     });
 
     let is_auth = route.as_ref().is_some_and(|route| route.as_str().starts_with(AUTH_PATH));
-    // A proxy admits on any 200. So its check must get none from another route, whether it is
-    // pointed there by mistake or a client's dot segments have led it there.
+    // A forward-auth proxy admits its customer on any 200. If its check reached another route, such
+    // as `/healthz`, by a wrong setting or by `..` in the customer's path, everyone would be
+    // admitted. So every other route refuses a request that has forward auth's headers.
     let is_astray = !is_auth
         && [CREDENTIAL_HEADER, MODEL_HEADER]
             .iter()

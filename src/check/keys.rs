@@ -45,7 +45,8 @@ impl Scratch<'_> {
         self.change_key(&key, KeyChange { name, ..KeyChange::default() }).await?;
         match self.client.revoke_key_by_path(&self.root, &prefix).await {
             Ok(revoked) => ensure!(revoked == prefix, "another prefix was revoked"),
-            // An HTTP API cuts a path there. That has to be said, and the other route has to work.
+            // API Gateway's HTTP APIs cut a path off at `?`, even an encoded one. The step still
+            // passes if Keyward says that nothing was done, and revoking by the body works.
             Err(failure)
                 if start.contains('?') && failure.to_string().starts_with("Nothing was done") =>
             {
@@ -78,7 +79,7 @@ impl Scratch<'_> {
     pub async fn list(&self) -> Result<()> {
         let group = self.group(&self.root, Vec::new()).await?;
         let prefix = prefix_of(&self.register(&group, "").await?)?;
-        // The index lags.
+        // Lists come from an index that DynamoDB updates a moment after the write, so keep trying.
         for _ in 0..25 {
             let keys = self.client.list_keys(&group).await?;
             if keys.iter().any(|key| key.prefix == prefix) {

@@ -117,7 +117,8 @@ async fn run_steps(scratch: &Scratch<'_>, tell: &mut impl FnMut(Outcome)) {
     let text = timed("a signed body, as text", SIGNATURE, signed("application/json"), tell).await;
     let likely = if text.is_some() { BODY } else { SIGNATURE };
     timed("a signed body, as base64", likely, signed("application/octet-stream"), tell).await;
-    // Every other step registers keys as text, and so many bad signatures would raise the alarm.
+    // The remaining steps all register keys. If signatures do not work, each would fail for that
+    // same reason, and together they would set off the stack's alarm on bad signatures.
     if text.is_some() {
         for (name, likely, step) in steps(scratch) {
             timed(name, likely, step, tell).await;

@@ -15,7 +15,8 @@ use crate::wire::key_request::{KeyChange, NewKey, Registration};
 use crate::wire::verdict::{Question, Verdict, VerdictCode};
 
 pub const MODEL: &str = "keyward-check/model";
-/// A new account may run only 10 instances of all its functions.
+/// How many calls go out together. A new AWS account may run only 10 Lambda instances in all, and
+/// more calls than that would be throttled.
 pub const AT_ONCE: usize = 8;
 
 pub struct Scratch<'a> {
@@ -88,7 +89,8 @@ impl Scratch<'_> {
         Ok(self.client.verify(&question).await?)
     }
 
-    /// Calls at once, which reach several instances.
+    /// Verifies the key several times at once. One instance serves one call at a time, so this
+    /// shows whether different instances agree.
     pub async fn codes(&self, key: &str) -> Result<Vec<VerdictCode>> {
         let verdicts = join_all((0..AT_ONCE).map(|_| self.verify(key, 0))).await;
         verdicts.into_iter().map(|verdict| Ok(verdict?.code)).collect()

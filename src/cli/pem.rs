@@ -21,7 +21,8 @@ const IS_PRIVATE: &str = "this is a private key, which must stay with its owner.
 ///
 /// Line ends and indentation mean nothing here, though a strict PEM parser would refuse them.
 fn unwrap(bytes: Vec<u8>) -> Result<(String, Vec<u8>)> {
-    // DER for these keys: a sequence that spans the file, and then an integer or a sequence.
+    // A file without PEM armour may be DER. For these keys that is one sequence that spans the
+    // file, and starts with an integer or another sequence.
     if matches!(*bytes, [0x30, length, 0x02 | 0x30, ..] if usize::from(length) + 2 == bytes.len()) {
         return Ok((String::new(), bytes));
     }

@@ -40,7 +40,8 @@ fn advice(status: StatusCode) -> &'static str {
 
 #[derive(Debug, Deserialize)]
 pub struct ErrorReply {
-    /// Kept loose, since a later server may have more codes.
+    /// Not a [`Code`], since a later server may have more codes, and its message should still be
+    /// shown.
     code: Value,
     message: String,
     hint: Option<String>,
@@ -49,7 +50,9 @@ pub struct ErrorReply {
 impl fmt::Display for ErrorReply {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} ({})", self.message, self.code.as_str().unwrap_or_default())?;
-        // The server's hints are about writing requests by hand. Here only a setting can be wrong.
+        // The server's hints are for someone who writes requests by hand. The CLI writes them
+        // itself, so these errors can only come from a wrong setting, and the hint names that
+        // setting.
         let hint = match Code::deserialize(&self.code) {
             Ok(Code::InvalidSignature) => {
                 Some("KEYWARD_PRIVATE_KEY does not match the workspace's public key.")

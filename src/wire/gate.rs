@@ -13,7 +13,8 @@ use crate::domain::group::LimitType;
 
 pub const CREDENTIAL_HEADER: &str = "x-keyward-credential";
 pub const MODEL_HEADER: &str = "x-keyward-model";
-/// An SDK sleeps for as long as `Retry-After` says, unless it is told not to retry.
+/// Model SDKs sleep for as long as `Retry-After` says, which for a daily limit can be hours. Above
+/// this many seconds, `x-should-retry: false` tells them to fail at once instead.
 const LONGEST_WAIT_TO_RETRY: i64 = 60;
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
@@ -62,7 +63,7 @@ pub fn customer_key(headers: &HeaderMap) -> Option<SecretString> {
     (!key.is_empty()).then(|| key.into())
 }
 
-/// For a verdict that is not valid. It names no group.
+/// The reply for a verdict that is not valid. The customer reads it, so it names no group.
 pub fn refusal(verdict: &Verdict) -> Response {
     let (status, message) = match verdict.code {
         VerdictCode::Revoked => {

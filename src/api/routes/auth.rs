@@ -12,7 +12,8 @@ use crate::domain::credential::Token;
 use crate::wire::gate::{self, CREDENTIAL_HEADER, GateRefusal, MODEL_HEADER};
 use crate::wire::json::{DONE, Done};
 
-/// Given twice, one of them may be the client's.
+/// A header that the proxy must set. Some proxies add theirs to one that the customer sent, so if
+/// it comes twice, either value could be the customer's, and the request is refused.
 fn setting<'a>(call: &'a Call, header: &str, shown: &str) -> Result<&'a HeaderValue, ApiError> {
     let mut values = call.headers.get_all(header).iter();
     match (values.next(), values.next()) {

@@ -1,7 +1,8 @@
 //! Whether text looks like a key, by what keys are made of.
 //!
-//! Text that is not plain is odd, whatever it is. The kinds of oddity only choose the message, and
-//! say how far a key that is known to work vouches for others.
+//! Text with any character that keys are not usually made of is *odd*, and is not imported unless
+//! `--expect-key` gives a working key that is odd in the same way. The kind of [`Oddity`] chooses
+//! the message, and decides what counts as the same way.
 
 /// What marks where the text starts and ends.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -107,7 +108,8 @@ pub fn oddity(key: &str, bounds: Bounds) -> Option<Oddity> {
     })
 }
 
-/// A format marks its structure with a symbol or two. Many different ones were drawn at random.
+/// Whether the keys were drawn from an alphabet with many symbols. A file format uses only one or
+/// two symbols for its structure, so many different ones must belong to the keys.
 pub fn is_wide_alphabet<'a>(keys: impl Iterator<Item = &'a str> + Clone) -> bool {
     let is_used = |symbol: &char| keys.clone().any(|key| key.contains(*symbol));
     "!#$%&*()<>?@^~".chars().filter(is_used).count() >= 5

@@ -51,7 +51,8 @@ pub fn weigh(read: Read, expected: Option<&SecretString>) -> (Vec<Row>, Report) 
         row.oddity = row.oddity.filter(|&oddity| Some(oddity) != vouched && !is_chance);
     }
 
-    // A few odd keys are those rows' faults. If most are odd, the column is something else.
+    // If a few values do not look like keys, those rows fail. If most do not, the column probably
+    // holds something else, and the whole file is in doubt.
     let live = rows.iter().filter(is_live).count();
     let odd: Vec<Row> =
         rows.extract_if(.., |row| row.action != Action::Skip && row.oddity.is_some()).collect();

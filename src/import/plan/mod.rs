@@ -16,7 +16,8 @@ use crate::import::read::Read;
 use crate::import::read::report::{Remark, Report};
 use crate::import::read::row::{Action, Row, Secret, Target};
 
-/// More keys than this under one prefix is no accident, but the way they were made.
+/// A few keys may share a prefix by chance, and then the first is registered. If more than this
+/// many do, their system gives all keys the same start, and none of them is registered.
 const MOST_BY_ACCIDENT: usize = 10;
 const MIN_ENTROPY_TO_ADOPT: f64 = 2.0;
 
@@ -73,7 +74,8 @@ impl Plan {
         }
     }
 
-    /// Rows of one key have to agree. A dead one speaks for all, and otherwise the first does.
+    /// A file may list one key several times. If any of its rows is disabled or expired, the key is
+    /// not imported. Otherwise the first row decides, and a later one that disagrees with it fails.
     fn settle_twins(&mut self) {
         self.rows.sort_by_cached_key(|row| (row.secret.identity(), row.action != Action::Skip));
         let mut first = None;

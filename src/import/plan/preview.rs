@@ -17,7 +17,8 @@ fn sample(row: &Row) -> Sample {
             format!("{} characters", row.secret.key().unwrap_or_default().chars().count())
         }
     };
-    // A short or wordy key does not look like one.
+    // `discreet` hides only text that looks like a key, which a short or wordy key does not. So the
+    // row's own key is searched for as well.
     let shown = |text: &String| match row.secret.key() {
         Some(key) if text.contains(key) => "…".to_owned(),
         _ => discreet(text),

@@ -103,7 +103,8 @@ impl Fields {
         Ok(())
     }
 
-    /// A status that some rows give and a live row leaves empty, which systems read both ways.
+    /// A status column that some rows fill and a live row leaves empty. Empty means live in some
+    /// systems and dead in others, so the user has to say which.
     pub fn blank_status(&self) -> Option<(&String, &Place)> {
         self.blanks.iter().find(|(heading, _)| self.filled.contains(*heading))
     }

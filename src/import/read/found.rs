@@ -87,7 +87,8 @@ impl Found {
             Says::EndsAt(end) if is_sure => {
                 return self.expires_at = Some(self.expires_at.map_or(end, |other| other.min(end)));
             }
-            // The meaning of our own two columns is known, so nonsense in one is that row's alone.
+            // Keyward defines the `enabled` and `expires_at` columns itself, so nonsense in one
+            // casts no doubt on what the column means. It fails that row alone.
             Says::Unclear(cause @ (Unreadable::NotADate | Unreadable::NotAFlag))
                 if matches!(role, Role::Column(_)) =>
             {

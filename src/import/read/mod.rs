@@ -39,7 +39,8 @@ struct Reader<'a> {
     fields: Fields,
     collector: Collector,
     records: usize,
-    /// For a system that joins rows which may be values of their own.
+    /// Some systems' filters join records to each other, and so must see them all at once. Their
+    /// records wait here until the file ends.
     gathered: Vec<Value>,
     /// The file's own columns, where a filter stands between them and the rows.
     columns: Vec<String>,
@@ -160,7 +161,9 @@ impl Reader<'_> {
                 Err(failure) => return self.collector.keep(place, Err(Fault::Doubt(failure))),
             };
             if let Value::Object(fields) = &mut output {
-                // The space keeps a heading apart from the filter's own field of that name.
+                // The filter may have made a field with the same name, which must not be
+                // overwritten. So these get a trailing space, which is ignored when a heading is
+                // read.
                 fields.extend(
                     joined.iter().map(|(heading, status)| (format!("{heading} "), status.clone())),
                 );
@@ -188,7 +191,9 @@ impl Reader<'_> {
         Ok(())
     }
 
-    /// A row's statuses that the filter knows nothing of, such as a joined `is_active`.
+    /// An export may have a status column that the filter does not know, such as an `is_active`
+    /// joined from another table. The filter would drop it, and a dead key would pass as live. This
+    /// finds such columns, to be added to the filter's output.
     fn joined_statuses(&mut self, filter: &Filter, record: &Value) -> Vec<(String, Value)> {
         let is_row = self.format == Format::Table || self.mapping.portion() == Portion::Pieces;
         let mut joined = Vec::new();

@@ -40,7 +40,8 @@ pub fn search(path: &str, value: &Value, found: &mut Found, columns: &mut Column
     }
 }
 
-/// The first status in `value`, at any depth, that ends something although `is_read` denies it.
+/// The heading of the first status in `value`, at any depth, that may end a key and that `is_read`
+/// says the filter does not read.
 pub fn unread_status(
     value: &Value,
     is_read: &dyn Fn(&str) -> bool,

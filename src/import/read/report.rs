@@ -10,7 +10,8 @@ use crate::domain::key::Prefix;
 use crate::domain::timestamp::Timestamp;
 use crate::import::source::record::Format;
 
-/// One doubt about a file tends to hold for every row.
+/// A doubt about a file tends to hold for every row, and would fill the report. So only this many
+/// rows are listed with one.
 const MOST_DOUBTS_LISTED: usize = 5;
 
 #[derive(Serialize)]
@@ -104,7 +105,7 @@ impl Report {
         self.notes.push(Remark { place: None, prefix: None, message: message.into() });
     }
 
-    /// The first doubt is the one that is told.
+    /// Records why nothing may be sent. If there are several reasons, the first is kept.
     pub fn doubt(&mut self, cause: impl Into<String>) {
         self.doubt.get_or_insert_with(|| cause.into());
     }

@@ -100,7 +100,8 @@ impl Row {
     /// What the key is listed under, if that is safe to show.
     pub fn prefix(&self) -> Option<Prefix> {
         match (&self.secret, self.action) {
-            // Text around a short key could make all of it look like a prefix.
+            // An odd value may be a short key with other text after it. Its first 16 characters
+            // could then be the whole key, so nothing is shown.
             _ if self.oddity.is_some() => None,
             (Secret::Key(key), Action::Register | Action::Skip) => Prefix::of(key),
             _ => self.secret.stand_in(),

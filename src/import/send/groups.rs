@@ -17,7 +17,7 @@ use crate::wire::group_request::{NewGroup, NewHierarchy};
 pub struct Groups<'a> {
     client: &'a Client,
     retry: &'a Retry,
-    /// Under which missing groups are made.
+    /// The group under which missing ones are made. `None` without `--create-groups`.
     parent: Option<&'a GroupId>,
     /// What each new group gets: the parent's slugs, with no limits of its own.
     models: OnceCell<Vec<Model>>,
@@ -102,8 +102,8 @@ impl<'a> Groups<'a> {
         }
     }
 
-    /// The groups that the file speaks for. A customer whose rows were all deleted is no longer in
-    /// it, so with a parent that means all its children too.
+    /// The groups whose keys should all be in the file. A customer whose rows were all deleted no
+    /// longer appears in it, so with `--create-groups` every child of the parent counts too.
     pub async fn covered(&self, rows: &[Row]) -> Result<Vec<GroupId>, Failure> {
         let mut covered: Vec<GroupId> = self.parent.cloned().into_iter().collect();
         for row in rows {

@@ -84,7 +84,8 @@ async fn send_waves(
 fn hits_every_row(failure: &Failure, sender: &Sender<'_>, has_one_group: bool) -> bool {
     match failure.code() {
         _ if failure.may_pass().is_some() => !sender.retry.has_connected(),
-        // A parent that can have no children refuses them all.
+        // If no group could be made yet, the fault is likely the parent's (it is at the deepest
+        // level, or has no models), and every row would meet it.
         Some(Code::InvalidRequest) => {
             sender.options.creates_groups && sender.groups.created.get() == 0
         }

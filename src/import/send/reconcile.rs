@@ -10,7 +10,7 @@ use crate::wire::key_request::KeyChange;
 pub enum Outcome {
     Registered,
     Adopted,
-    /// With a note, if it differs here on the safe side.
+    /// With a note if the key has less access in Keyward than in the file.
     AlreadyPresent(Option<&'static str>),
     Updated,
     Skipped,
@@ -29,7 +29,8 @@ pub fn decide(row: &Row, group: Option<&GroupId>, here: &FoundKey, syncs: bool) 
     let failed = |message: &str| unchanged(Outcome::Failed(message.to_owned()));
     if row.action == Action::Skip {
         return match here.state {
-            // A paused group may be resumed, so it does not stand in for pausing the key.
+            // A key that is disabled only through its group would work again once the group is
+            // resumed. So the key itself is paused too.
             KeyState::Valid | KeyState::Disabled if syncs && here.key.enabled => {
                 let pause = KeyChange { enabled: Some(false), ..KeyChange::default() };
                 Decision { change: Some(pause), outcome: Outcome::Updated }

@@ -42,7 +42,8 @@ impl Sender<'_> {
             return failed("no group has this external_entity_id: --create-groups makes it");
         };
 
-        // A key that was taken in the other way would be accepted again, as a second record.
+        // The server cannot tell that a key which was registered is now being adopted, or the
+        // reverse, and would keep a second record of it. So look for the key first.
         let may_have_twin =
             row.secret.key().is_some() && (self.options.adopts || self.options.syncs);
         if may_have_twin && let Some(outcome) = self.reconcile(row, Some(&group)).await? {

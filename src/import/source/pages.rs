@@ -25,7 +25,8 @@ const TOKENS: [&str; 11] = [
 const TOTALS: [&str; 6] =
     ["total", "count", "totalcount", "totalitems", "totalsize", "totalresults"];
 
-/// Pages may follow each other in one file, so the last one speaks for all.
+/// Notices an export that stops before its last page. A file may hold several pages in a row, so
+/// only the last of them says whether more are to come.
 #[derive(Default)]
 pub struct Pages {
     rows: u64,

@@ -49,7 +49,8 @@ impl NewGroup {
         GroupId::parse(self.hierarchy.parent_group_id.as_ref()?).ok()
     }
 
-    /// The new group under `parent`, if it may stand there. `id` is `None` on a sixth level.
+    /// The new group under `parent`, if it may stand there. `id` is `None` if the parent is already
+    /// at the deepest level.
     fn place(
         &self,
         id: Option<&GroupId>,
@@ -112,7 +113,8 @@ pub async fn create(call: Call) -> Reply<GroupView> {
         if holding.is_some() != holder.is_some()
             || !groups.has_caught_up_with(tree.as_ref(), now)?
         {
-            // Part of another write's transaction is not readable yet.
+            // The items of a transaction do not all become readable at the same instant. This read
+            // saw only part of another request's write, so wait and read again.
             backoff.wait().await?;
             continue;
         }

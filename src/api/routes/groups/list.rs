@@ -10,7 +10,8 @@ use crate::wire::group::GroupView;
 use crate::wire::json::Json;
 use crate::wire::page::Page;
 
-/// A long run of deleted groups ends the page early rather than outlast the request.
+/// Deleted groups stay in the table, and skipping a long run of them could outlast the request.
+/// After this many queries the page ends early, and its cursor goes on from there.
 const MAX_QUERIES: usize = 20;
 
 /// List groups

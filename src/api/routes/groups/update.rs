@@ -15,7 +15,9 @@ use crate::wire::group::GroupView;
 use crate::wire::group_request::{GroupChange, MetadataChange};
 use crate::wire::json::Json;
 
-/// What a paced walk can read in the time that a request has.
+/// A lower limit has to be checked against every descendant, and those reads are paced to leave
+/// capacity for verifying keys. This is how many read units fit in one request's time. A larger
+/// tree gets a clear refusal instead of a timeout.
 const MOST_READ_UNITS: u64 = 5500;
 
 impl GroupChange {
@@ -96,7 +98,8 @@ pub async fn update(call: Call) -> Reply<GroupView> {
         let request = GroupChange::parse(&call.body)?;
         let after = request.apply(&before)?;
 
-        // A name or a pause cannot put a group above its ancestors.
+        // Only new models can make a group's limits exceed an ancestor's, so a rename or a pause
+        // skips the check.
         let mut checked_against = None;
         if request.models.is_some() && after.group.has_cascading_limits() {
             if !groups.has_caught_up_with(tree.as_ref(), now)? {

@@ -10,7 +10,8 @@ pub const A_PREFIX: &str = "exactly the first 16 characters of a key, or an adop
 
 /// The unrevoked key that the path names, if it is in the path's group.
 ///
-/// HTTP APIs merge a path's slashes, encoded or not, so a prefix can arrive short.
+/// API Gateway's HTTP APIs merge repeated slashes in a path, encoded or not, so a prefix that holds
+/// `//` arrives short. Every prefix that it could have been is looked up, and exactly one must fit.
 pub async fn in_path(call: &Call, needed: Scope) -> Result<(Caller, PlacedKey), ApiError> {
     let prefixes = Prefix::before_merging(&call.tail);
     let (caller, mut found) = call
@@ -19,7 +20,8 @@ pub async fn in_path(call: &Call, needed: Scope) -> Result<(Caller, PlacedKey), 
     let lineage = call.group(&caller, &found).await?;
     call.store().extend(&mut found, caller.read().key(&prefixes)).await?;
 
-    // Revoked keys count as fitting, or a repeated DELETE could go on to end another key.
+    // If two keys fit and revoked ones were left out, repeating a DELETE that revoked one of them
+    // would revoke the other. So revoked keys count too.
     let mut fitting = Vec::new();
     for prefix in &prefixes {
         fitting.extend(found.key(Some(prefix))?.filter(|key| key.group_id == lineage.group.id));

@@ -88,7 +88,8 @@ async fn change_key(
         backoff.wait().await?;
         let found = call.store().read(caller.read().key([&after.key.prefix])).await?;
         before = call.place(found, &after.key.prefix).await?;
-        // It is already in the new group if our move landed and its reply was lost.
+        // The path's group must still hold the key, with one exception: if our own move was written
+        // but DynamoDB's reply was lost, the key is already in the new group.
         let is_expected =
             |named: &GroupId| [named, &after.key.group_id].contains(&&before.key.group_id);
         if !before.is_live() || !call.group_id.as_ref().is_none_or(is_expected) {

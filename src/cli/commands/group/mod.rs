@@ -82,7 +82,8 @@ pub async fn run(command: Command, out: &Output) -> Result<()> {
 async fn show(client: &Client, group: &GroupView, out: &Output) -> Result<()> {
     let mut ancestors = Vec::new();
     for id in group.id.upward().skip(1) {
-        // An ancestor only lends its name, which is not worth failing a create for.
+        // Ancestors are read only to show their names. The group may just have been created, so
+        // failing to read one must not make the command look as if it failed.
         ancestors.extend(client.get_group(&id).await.ok());
     }
     out.show(group, draw::details(group, &ancestors))
