@@ -37,6 +37,18 @@ fn used_paths(module: &str, source: &str) -> Vec<String> {
     paths
 }
 
+/// The paths that code spells out in place, such as `crate::api::router(app)`, outside its tests.
+fn spelt_paths(module: &str, source: &str) -> Vec<String> {
+    let parent = module.rsplit_once("::").unwrap().0;
+    let code = source.split("#[cfg(test)]").next().unwrap();
+    let lines = code.lines().filter(|line| line.starts_with(' ') && !line.trim().starts_with("//"));
+    lines
+        .flat_map(|line| line.split(|mark: char| !mark.is_alphanumeric() && !"_:".contains(mark)))
+        .filter(|word| word.starts_with("crate::") || word.starts_with("super::"))
+        .map(|path| path.replace("super::", &format!("{parent}::")))
+        .collect()
+}
+
 fn imports() -> BTreeMap<String, BTreeSet<String>> {
     let mut sources = BTreeMap::new();
     for layer in LAYERS {
@@ -44,7 +56,7 @@ fn imports() -> BTreeMap<String, BTreeSet<String>> {
     }
     let mut imports = BTreeMap::<_, BTreeSet<_>>::new();
     for (module, source) in &sources {
-        for path in used_paths(module, source) {
+        for path in [used_paths(module, source), spelt_paths(module, source)].concat() {
             let owner =
                 sources.keys().rfind(|name| format!("{path}::").starts_with(&format!("{name}::")));
             imports
@@ -57,15 +69,53 @@ fn imports() -> BTreeMap<String, BTreeSet<String>> {
     imports
 }
 
-#[test]
-fn no_layer_imports_one_above_it() {
-    let layer =
-        |module: &str| LAYERS.iter().position(|name| module.split("::").nth(1) == Some(name));
+fn is_within(module: &str, folder: &str) -> bool {
+    format!("{module}::").starts_with(&format!("{folder}::"))
+}
+
+/// Checks that, among these children of `parent`, none imports one that is listed before it.
+fn assert_one_way(parent: &str, children: &[&str]) {
+    let rank = |module: &str| {
+        children.iter().position(|child| is_within(module, &format!("{parent}::{child}")))
+    };
+    let mut seen = BTreeSet::new();
     for (module, imported) in imports() {
-        for other in imported {
-            assert!(layer(&module) <= layer(&other), "{module} imports {other}");
+        let Some(own) = rank(&module) else {
+            assert!(!module.starts_with(&format!("{parent}::")), "{module} is not in {children:?}");
+            continue;
+        };
+        seen.insert(children[own]);
+        for other in imported.iter().filter(|other| is_within(other, parent)) {
+            // The parent itself has no rank. It may re-export anything, so no child may import it.
+            assert!(Some(own) <= rank(other), "{module} imports {other}");
         }
     }
+    assert_eq!(seen, children.iter().copied().collect(), "a child of {parent} is missing");
+}
+
+#[test]
+fn no_layer_imports_one_above_it() {
+    assert_one_way("crate", &LAYERS);
+}
+
+#[test]
+fn clients_import_neither_the_server_nor_its_store() {
+    let is_in = |module: &str, layers: &[&str]| {
+        layers.iter().any(|layer| is_within(module, &format!("crate::{layer}")))
+    };
+    for (module, imported) in imports() {
+        if is_in(&module, &["check", "import", "proxy", "client"]) {
+            for other in imported {
+                let is_server = is_in(&other, &["local", "lambda", "api", "store"]);
+                assert!(!is_server, "{module} imports {other}: what both sides need goes in wire");
+            }
+        }
+    }
+}
+
+#[test]
+fn each_stage_of_the_import_uses_only_earlier_stages() {
+    assert_one_way("crate::import", &["send", "plan", "read", "mapping", "source", "meaning"]);
 }
 
 #[test]
