@@ -41,6 +41,8 @@ fn used_paths(module: &str, source: &str) -> Vec<String> {
 fn spelt_paths(module: &str, source: &str) -> Vec<String> {
     let parent = module.rsplit_once("::").unwrap().0;
     let code = source.split("#[cfg(test)]").next().unwrap();
+    // `pub(in crate::store)` names a module without using it.
+    let code = code.replace("pub(in ", "pub(in_");
     let lines = code.lines().filter(|line| line.starts_with(' ') && !line.trim().starts_with("//"));
     lines
         .flat_map(|line| line.split(|mark: char| !mark.is_alphanumeric() && !"_:".contains(mark)))
