@@ -4,6 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
 use super::rig::*;
 use crate::support::*;
 
@@ -59,6 +61,35 @@ async fn a_client_that_hangs_up_cancels_the_call_and_pays_for_what_it_got() {
     eventually("the call is cancelled", is_cancelled).await;
     assert_eq!(rig.billed(1).await, json!([499, 10, 0, 0, true]));
     rig.settles_at(23).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_client_that_hangs_up_before_its_verdict_is_logged_once_and_pays_nothing() {
+    // The call reserves 60 tokens, so the second limit refuses it.
+    for (limit, reserved, status) in [(1000, 60, 499), (50, 0, 429)] {
+        let rig = Rig::start(limit).await;
+        let hold = rig.replies.hold.write().await;
+        let (key, body) = (&rig.key, streamed().to_string());
+        let request = format!(
+            "POST {CHAT} HTTP/1.1\r\nhost: proxy\r\nx-api-key: {key}\r\ncontent-length: {}\r\n\r\n{body}",
+            body.len()
+        );
+        let address = rig.url.replace("http://", "");
+        let mut client = tokio::net::TcpStream::connect(address).await.unwrap();
+        client.write_all(request.as_bytes()).await.unwrap();
+        rig.replies.arrived.notified().await;
+        client.shutdown().await.unwrap();
+        // The proxy closes its own side once it has noticed.
+        assert_eq!(client.read(&mut [0]).await.unwrap(), 0);
+        assert_eq!((rig.used(MODEL), rig.log().len()), (reserved, 0));
+
+        drop(hold);
+        assert_eq!(rig.billed(0).await, json!([status, 0, 0, 0, false]));
+        rig.settles_at(0).await;
+        let customers: Value = rig.log().iter().map(|line| line["customer"].clone()).collect();
+        assert_eq!(customers, json!(["sample"]));
+        assert!(rig.upstream.seen.lock().unwrap().is_empty());
+    }
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -9,7 +9,7 @@ use axum::extract::{DefaultBodyLimit, State};
 use axum::http::{HeaderMap, Method, StatusCode, Uri};
 use axum::response::{IntoResponse, Response};
 use futures_util::{StreamExt, stream};
-use tokio::sync::Semaphore;
+use tokio::sync::{Notify, RwLock, Semaphore};
 
 use crate::support::*;
 
@@ -73,12 +73,21 @@ async fn answer(
         .into_response()
 }
 
+/// Lets a test delay Keyward's replies on their way to the proxy.
+#[derive(Default)]
+pub struct Replies {
+    /// No reply passes while this is locked for writing.
+    pub hold: RwLock<()>,
+    pub arrived: Notify,
+}
+
 pub struct Rig {
     pub dev: Dev,
     pub key: String,
     pub url: String,
     pub upstream: Arc<Upstream>,
     pub is_down: Arc<AtomicBool>,
+    pub replies: Arc<Replies>,
     pub process: Running,
 }
 
@@ -134,6 +143,8 @@ impl Rig {
 
         let is_down = Arc::new(AtomicBool::new(false));
         let (down, keyward, http) = (is_down.clone(), dev.url.clone(), http());
+        let replies = Arc::new(Replies::default());
+        let delayed = replies.clone();
         let front = move |method: Method, uri: Uri, headers: HeaderMap, body: Bytes| async move {
             if down.load(SeqCst) {
                 return broken();
@@ -145,6 +156,8 @@ impl Rig {
                 .send()
                 .await
                 .unwrap();
+            delayed.arrived.notify_one();
+            drop(delayed.hold.read().await);
             (reply.status(), reply.bytes().await.unwrap()).into_response()
         };
         let front = serve(axum::Router::new().fallback(front)).await;
@@ -166,7 +179,7 @@ impl Rig {
         let ready =
             BufReader::new(process.0.stdout.take().unwrap()).lines().next().unwrap().unwrap();
         let url = text(&serde_json::from_str::<Value>(&ready).unwrap()["url"]);
-        Self { dev, key, url, upstream, is_down, process }
+        Self { dev, key, url, upstream, is_down, replies, process }
     }
 
     /// Status 0 never answers.
