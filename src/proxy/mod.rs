@@ -3,7 +3,6 @@
 
 mod admit;
 mod body;
-mod call;
 mod events;
 mod headers;
 mod log;
@@ -11,6 +10,7 @@ mod relay;
 mod reports;
 mod request;
 pub mod server;
+mod steps;
 mod tab;
 pub mod upstream;
 mod usage;

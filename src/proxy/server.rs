@@ -10,9 +10,9 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::server::graceful::GracefulShutdown;
 use tokio::net::TcpListener;
 
-use super::call::Proxy;
 use super::log::Line;
 use super::reports::Reports;
+use super::steps::Proxy;
 use super::upstream::{MAX_BUFFER, Upstreams};
 use crate::client::Client;
 
