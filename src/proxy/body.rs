@@ -8,7 +8,7 @@ use hyper::body::{Body, Incoming};
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::time::{Instant, timeout_at};
 
-use super::admit::{Refused, unavailable};
+use super::ask::{Refused, unavailable};
 use crate::wire::gate::refuse;
 
 const MAX_BODY: usize = 64 * 1024 * 1024;

@@ -16,7 +16,7 @@ use hyper::body::Incoming;
 use serde_json::json;
 use sse_stream::{Sse, SseByteStream};
 
-use super::tab::Tab;
+use super::call::Tab;
 use super::usage::Api;
 use super::usage::count::Event;
 use crate::wire::gate::GateError;

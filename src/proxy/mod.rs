@@ -1,8 +1,9 @@
 //! `keyward proxy`: a pass-through before a model server. It reserves tokens, forwards the call, and
 //! settles to the server's own count. It keeps no state, and neither retries nor translates a call.
 
-mod admit;
+mod ask;
 mod body;
+mod call;
 mod events;
 mod headers;
 mod log;
@@ -11,6 +12,5 @@ mod reports;
 mod request;
 pub mod server;
 mod steps;
-mod tab;
 pub mod upstream;
 mod usage;

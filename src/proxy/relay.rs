@@ -8,7 +8,7 @@ use hyper::body::Incoming;
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::tab::Tab;
+use super::call::Tab;
 use super::usage::Api;
 use super::{events, headers};
 

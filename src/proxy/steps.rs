@@ -10,11 +10,11 @@ use hyper::body::Incoming;
 use secrecy::{ExposeSecret, SecretString};
 use serde_json::{Value, json};
 
-use super::admit::{Refused, admit, close};
+use super::ask::{Refused, admit, close};
+use super::call::Tab;
 use super::relay::relay;
 use super::reports::Reports;
 use super::request::Request;
-use super::tab::Tab;
 use super::upstream::Upstreams;
 use super::usage::Api;
 use super::{body, headers};

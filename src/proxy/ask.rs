@@ -8,9 +8,9 @@ use axum::response::{IntoResponse, Response};
 use secrecy::SecretString;
 use tokio::time::timeout;
 
+use super::call::{Reserved, Tab};
 use super::reports::Reports;
 use super::request::Request;
-use super::tab::{Reserved, Tab};
 use crate::wire::gate::{self, refuse};
 use crate::wire::verdict::{Holder, Question, Verdict};
 
