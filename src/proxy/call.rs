@@ -1,73 +1,149 @@
-//! One call's account. However the call ends, even by being dropped when its client hangs up,
-//! dropping this logs it and settles it, once.
+//! A call's context, which each step borrows, and the one place that logs and settles a call.
+//!
+//! When a client hangs up, hyper tells nobody: it drops the handler or the reply's body, wherever
+//! that was waiting. No line after an `await` is therefore sure to run, but a destructor is, and
+//! only once. So a call is logged and settled when its [`Call`] is dropped.
 
 use std::sync::Arc;
 use std::time::Instant;
 
+use axum::http::{HeaderMap, HeaderValue};
+use axum::response::Response;
+use futures_util::future::BoxFuture;
 use secrecy::SecretString;
 
+use super::ask::{Asked, ask};
+use super::bill::Bill;
 use super::log::{Line, Subject};
 use super::reports::{Report, Reports};
-use super::usage::count::{Count, Tokens};
+use super::stop::Stop;
+use super::usage::count::Count;
+use crate::wire::verdict::{Question, Verdict};
 
-/// As nginx logs a client that hung up before any answer.
+/// A client that hangs up before any reply gets no status, so the log has the one that nginx uses.
 const CLIENT_GONE: u16 = 499;
 
-pub struct Reserved {
-    pub key: SecretString,
-    pub reservation: Option<String>,
-    pub prompt_tokens: u64,
+type PendingVerdict = BoxFuture<'static, Result<Asked, Stop>>;
+
+/// What Keyward needs to settle a call that it has admitted.
+struct Reserved {
+    key: SecretString,
+    reservation: Option<String>,
 }
 
-pub struct Tab {
+pub struct Call {
     pub subject: Subject,
     pub status: u16,
+    /// For the log: how Keyward or the upstream failed.
     pub cause: Option<String>,
-    /// Once the call is admitted.
-    pub reserved: Option<Reserved>,
-    /// From when the upstream may be at work, unless it refuses or cannot be reached.
-    pub is_charged: bool,
+    pub bill: Bill,
     pub count: Count,
+    /// The `x-ratelimit-*` headers, which an admitted call gets even if its upstream fails.
+    pub limit_headers: HeaderMap,
+    pending_verdict: Option<PendingVerdict>,
+    reserved: Option<Reserved>,
     reports: Arc<Reports>,
     started: Instant,
 }
 
-impl Tab {
-    /// Model servers and clients reuse their request ids, so each call gets one of its own.
-    pub fn open(reports: &Arc<Reports>) -> Self {
+impl Call {
+    pub fn new(reports: &Arc<Reports>) -> Self {
+        // Keyward takes a second report with the same request id for a repeat. Clients and model
+        // servers reuse their ids, so the proxy makes its own.
+        let request_id = format!("req_{:032x}", rand::random::<u128>());
         Self {
-            subject: Subject {
-                request_id: format!("req_{:032x}", rand::random::<u128>()),
-                ..Subject::default()
-            },
+            subject: Subject { request_id, ..Subject::default() },
             status: CLIENT_GONE,
             cause: None,
-            reserved: None,
-            is_charged: false,
+            bill: Bill::NotSent,
             count: Count::default(),
+            limit_headers: HeaderMap::new(),
+            pending_verdict: None,
+            reserved: None,
             reports: reports.clone(),
             started: Instant::now(),
         }
     }
-}
 
-impl Drop for Tab {
-    fn drop(&mut self) {
-        let charged = self.reserved.as_ref().filter(|_| self.is_charged);
-        let tokens = charged
-            .map_or_else(Tokens::default, |reserved| self.count.tokens(reserved.prompt_tokens));
-        let (status, duration_ms) = (self.status, self.started.elapsed().as_millis() as u64);
+    /// Gives the upstream, or the client, the id that the call's log line has.
+    pub fn add_request_id(&self, headers: &mut HeaderMap) {
+        if let Ok(id) = HeaderValue::from_str(&self.subject.request_id) {
+            headers.insert("x-request-id", id);
+        }
+    }
+
+    /// Returns only a valid verdict. Any tokens that the question reserves are settled on drop.
+    pub async fn admit(&mut self, question: Question) -> Result<Verdict, Stop> {
+        // The client may hang up during this wait, and Keyward would reserve the tokens all the
+        // same. So the wait is kept in the call, where `drop` finds it.
+        let asking = Box::pin(ask(self.reports.clone(), question));
+        let asked = self.pending_verdict.insert(asking).await;
+        self.pending_verdict = None;
+        self.note_verdict(asked?)
+    }
+
+    fn note_verdict(&mut self, Asked { question, verdict }: Asked) -> Result<Verdict, Stop> {
+        if let Some(holder) = &verdict.holder {
+            self.subject.prefix = Some(holder.prefix.clone());
+            self.subject.group_id = Some(holder.group_id.clone());
+            self.subject.customer = Some(holder.external_entity_id.clone());
+            let key_has_model = verdict.valid || verdict.limit.is_some();
+            self.subject.model = question.model.filter(|_| key_has_model);
+        }
+        let Some((_, grant)) = verdict.admitted() else {
+            return Err(Stop::Refused(Box::new(verdict)));
+        };
+        if question.tokens.is_some() {
+            let reservation = grant.reservation.clone();
+            self.reserved = Some(Reserved { key: question.key, reservation });
+        }
+        Ok(verdict)
+    }
+
+    /// Notes why the call ends early, and returns the reply that says so.
+    pub fn stop(&mut self, stop: &Stop) -> Response {
+        let reply = stop.reply();
+        self.status = reply.status().as_u16();
+        self.cause = stop.cause().map(str::to_owned);
+        reply
+    }
+
+    /// Only the verdict says whose call this was and what was reserved, and a destructor cannot wait
+    /// for it. So a successor waits in a task of its own, and is logged and settled in this call's
+    /// place.
+    fn hand_over(&self, pending_verdict: PendingVerdict) {
+        let mut successor = Self::new(&self.reports);
+        successor.subject = self.subject.clone();
+        successor.started = self.started;
+        self.reports.runtime.spawn(async move {
+            let asked = pending_verdict.await;
+            if let Err(stop) = asked.and_then(|asked| successor.note_verdict(asked)) {
+                successor.stop(&stop);
+            }
+        });
+    }
+
+    fn log_and_settle(&mut self) {
+        let tokens = self.bill.tokens(&self.count);
         Line::Call {
             subject: &self.subject,
-            status,
+            status: self.status,
             tokens: &tokens,
-            duration_ms,
+            duration_ms: self.started.elapsed().as_millis() as u64,
             cause: self.cause.as_deref(),
         }
         .write();
-        if let Some(Reserved { key, reservation, .. }) = self.reserved.take() {
-            let total = tokens.input_tokens.saturating_add(tokens.output_tokens);
-            self.reports.queue(Report::new(self.subject.clone(), key, reservation, total));
+        if let Some(Reserved { key, reservation }) = self.reserved.take() {
+            self.reports.queue(Report::new(self.subject.clone(), key, reservation, tokens.total()));
+        }
+    }
+}
+
+impl Drop for Call {
+    fn drop(&mut self) {
+        match self.pending_verdict.take() {
+            Some(pending_verdict) => self.hand_over(pending_verdict),
+            None => self.log_and_settle(),
         }
     }
 }

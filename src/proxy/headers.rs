@@ -5,7 +5,7 @@ use axum::http::{HeaderMap, HeaderName, header};
 
 use super::request::fold;
 
-/// These describe one connection.
+/// These describe one connection, and would be untrue of the next.
 const HOP_BY_HOP: [&str; 9] = [
     "connection",
     "keep-alive",
@@ -32,7 +32,8 @@ fn end_to_end(headers: &HeaderMap, keep: impl Fn(&str, &[u8]) -> bool) -> Header
     let named = headers.get_all(header::CONNECTION).iter().filter_map(|value| value.to_str().ok());
     let named: Vec<&str> = named.flat_map(|list| list.split(',')).map(str::trim).collect();
     let crosses = |name: &HeaderName, value: &[u8]| {
-        // CGI and WSGI servers read an underscore as a hyphen.
+        // CGI and WSGI servers read an underscore as a hyphen, so `x_keyward_group` would pass there
+        // for the proxy's own header. Names are compared as those servers see them.
         let name = name.as_str().replace('_', "-");
         let is_hop = HOP_BY_HOP.contains(&name.as_str())
             || named.iter().any(|listed| listed.eq_ignore_ascii_case(&name));
@@ -49,14 +50,16 @@ pub fn for_upstream(client: &HeaderMap, key: &str) -> HeaderMap {
     })
 }
 
-/// The upstream's own rate limits are the operator's, and not the customer's.
+/// The upstream's rate limit headers describe the operator's account, and a customer would take them
+/// for its own. So they are left out.
 pub fn for_client(upstream: &HeaderMap) -> HeaderMap {
     end_to_end(upstream, |name, _| {
         !name.starts_with("x-ratelimit-") && !name.starts_with("anthropic-ratelimit-")
     })
 }
 
-/// The path, and whatever of the query neither holds the key nor could overrule the body.
+/// The path and query for the upstream. A parameter is left out if it holds the customer's key, or
+/// if a server might let it overrule the `model` or `stream` that the proxy checked in the body.
 pub fn target(head: &Parts, key: &str) -> String {
     let is_kept = |pair: &&str| {
         form_urlencoded::parse(pair.as_bytes()).all(|(name, value)| {

@@ -4,20 +4,21 @@ use std::io::Write;
 
 use serde::Serialize;
 
-use super::usage::count::Tokens;
+use super::bill::Tokens;
 use crate::domain::id::GroupId;
 use crate::domain::key::Prefix;
 use crate::domain::text::inert;
 use crate::domain::timestamp::Timestamp;
 
-/// What a bill needs to know of a call, apart from its tokens.
+/// Which call a line is about, and whose. A field is `None` until a verdict gives it.
 #[derive(Clone, Default, Serialize)]
 pub struct Subject {
     pub request_id: String,
     pub prefix: Option<Prefix>,
     pub group_id: Option<GroupId>,
     pub customer: Option<String>,
-    /// Only once it is known to be one of the key's slugs, and so no stranger's text.
+    /// A client can put any text in `model`, even a key. So this is set only once the model is known
+    /// to be one of the key's slugs.
     pub model: Option<String>,
 }
 
@@ -34,7 +35,7 @@ pub enum Line<'a> {
         #[serde(skip_serializing_if = "Option::is_none")]
         cause: Option<&'a str>,
     },
-    /// The call's reservation stays counted in place of its `tokens`.
+    /// Keyward never got the call's report, so what was reserved stays counted in place of `tokens`.
     ReportLost {
         #[serde(flatten)]
         subject: &'a Subject,

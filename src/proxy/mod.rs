@@ -1,7 +1,15 @@
-//! `keyward proxy`: a pass-through before a model server. It reserves tokens, forwards the call, and
-//! settles to the server's own count. It keeps no state, and neither retries nor translates a call.
+//! `keyward proxy`: a pass-through before a model server, which is called the *upstream*.
+//!
+//! A call's tokens are known only when it ends, but limits have to be checked before it starts. So
+//! the proxy reserves an estimate with Keyward, forwards the call, and then *settles* it: it reports
+//! the true total, which replaces the estimate. It keeps no state, and neither retries nor
+//! translates a call.
+//!
+//! Start reading at `steps`. Each step borrows the call's context (`call`) and may end the call
+//! early (`stop`). However the call ends, `bill` says what it costs.
 
 mod ask;
+mod bill;
 mod body;
 mod call;
 mod events;
@@ -12,5 +20,6 @@ mod reports;
 mod request;
 pub mod server;
 mod steps;
+mod stop;
 pub mod upstream;
 mod usage;

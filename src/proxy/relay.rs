@@ -1,4 +1,4 @@
-//! Passes the upstream's reply to the client.
+//! Passes the upstream's reply to the client, and reads its token count on the way.
 
 use axum::body::Body;
 use axum::http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode, header};
@@ -8,42 +8,48 @@ use hyper::body::Incoming;
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::call::Tab;
+use super::call::Call;
+use super::events::Events;
+use super::headers;
 use super::usage::Api;
-use super::{events, headers};
 
-/// Of a longer reply, such as a large batch of embeddings, only the end is kept.
+/// A reply such as a large batch of embeddings is too long to hold in memory. Beyond this size only
+/// its end is kept, which is where most servers put `usage`.
 const MAX_KEPT: usize = 4 * 1024 * 1024;
 const KEPT_END: usize = 64 * 1024;
 
-pub fn relay(
-    reply: Response<Incoming>,
-    api: Api,
-    hides_usage: bool,
-    upstream_key: Option<HeaderValue>,
-    mut tab: Tab,
-) -> Response<Body> {
+/// An upstream's reply, of which only the head has arrived.
+pub struct Answer {
+    pub reply: Response<Incoming>,
+    pub api: Api,
+    /// Whether a stream's usage chunk was asked for by the proxy alone, and not by the client.
+    pub hides_usage: bool,
+}
+
+/// A successful reply's body owns the call, which ends when that body has passed or is dropped.
+pub fn relay(mut call: Call, answer: Answer, upstream_key: Option<HeaderValue>) -> Response<Body> {
+    let Answer { reply, api, hides_usage } = answer;
     let (head, body) = reply.into_parts();
     let mut headers = headers::for_client(&head.headers);
-    (tab.status, tab.is_charged) = (head.status.as_u16(), head.status.is_success());
+    call.status = head.status.as_u16();
 
     let is_plain = !headers.contains_key(header::CONTENT_ENCODING)
         || starts(&headers, header::CONTENT_ENCODING, "identity");
-    let body = if !tab.is_charged {
+    let body = if !head.status.is_success() {
         if head.status == StatusCode::UNAUTHORIZED {
-            tab.cause = Some("the upstream refused KEYWARD_UPSTREAM_KEY".to_owned());
+            call.cause = Some("the upstream refused KEYWARD_UPSTREAM_KEY".to_owned());
         }
         Body::from_stream(stream::once(masked(body, upstream_key)))
     } else if is_plain && starts(&headers, header::CONTENT_TYPE, "text/event-stream") {
         headers.remove(header::CONTENT_LENGTH);
         // An nginx before this proxy would otherwise hold events back.
         headers.insert("x-accel-buffering", HeaderValue::from_static("no"));
-        events::relay(body, api, hides_usage, tab)
+        Events::new(body, api, hides_usage).into_body(call)
     } else {
-        let mut copy = Copy { api, kept: Vec::new(), length: 0, tab };
+        let mut copy = Copy { api, kept: Vec::new(), length: 0, call };
         Body::from_stream(body.into_data_stream().inspect(move |chunk| match chunk {
             Ok(chunk) => copy.keep(chunk),
-            Err(error) => copy.tab.cause = Some(error.to_string()),
+            Err(error) => copy.call.cause = Some(error.to_string()),
         }))
     };
     let mut response = Response::new(body);
@@ -51,7 +57,8 @@ pub fn relay(
     response
 }
 
-/// Some servers quote the key that they were sent in their errors.
+/// Some servers' errors quote the key that they were sent, which is the operator's and must not
+/// reach a customer. Each quote is overwritten with asterisks.
 async fn masked(error: Incoming, key: Option<HeaderValue>) -> Result<Vec<u8>, axum::BoxError> {
     let mut text = Limited::new(error, MAX_KEPT).collect().await?.to_bytes().to_vec();
     // A placeholder such as "x" or "EMPTY" is no secret, and may well be part of a message.
@@ -71,12 +78,13 @@ fn starts(headers: &HeaderMap, name: HeaderName, start: &str) -> bool {
     value.is_some_and(|value| value.eq_ignore_ascii_case(start.as_bytes()))
 }
 
-/// A reply that is not a stream of events. It is read once it has passed, whole or not.
+/// A copy of a reply that is not a stream of events. Its JSON can be parsed only at its end, and a
+/// hang-up can bring that end at any moment. So it is parsed on drop, just before its call is billed.
 struct Copy {
     api: Api,
     kept: Vec<u8>,
     length: usize,
-    tab: Tab,
+    call: Call,
 }
 
 impl Copy {
@@ -88,7 +96,8 @@ impl Copy {
         self.length += chunk.len();
     }
 
-    /// The last member of that name. In a string its quotes would be escaped.
+    /// The end of a reply is not valid JSON, so this searches it for the last `"usage":`. The model's
+    /// text cannot match, because quotes inside a string are escaped.
     fn usage_near_the_end(&self) -> Option<Value> {
         const NAME: &[u8] = b"\"usage\"";
         let at = self.kept.windows(NAME.len()).rposition(|window| window == NAME)?;
@@ -108,10 +117,10 @@ impl Drop for Copy {
             Err(_) => self.usage_near_the_end().filter(|_| self.length > self.kept.len()),
         };
         if let Some(usage) = usage {
-            self.api.read_usage(&usage, &mut self.tab.count);
+            self.api.read_usage(&usage, &mut self.call.count);
         }
         if self.api != Api::Embeddings {
-            self.tab.count.text_bytes = self.length as u64;
+            self.call.count.text_bytes = self.length as u64;
         }
     }
 }

@@ -16,7 +16,8 @@ const MOST_IN_FLIGHT: usize = 32;
 const PATIENCE: Duration = Duration::from_secs(15 * 60);
 const LONGEST_PAUSE: Duration = Duration::from_secs(4);
 
-/// Dropped with a `cause`, for whatever reason, it logs itself as lost.
+/// A report can be lost in many ways, even by the proxy's exit, and each loss has to be logged. So
+/// a report logs itself as lost when it is dropped, unless its delivery has cleared `cause`.
 pub struct Report {
     subject: Subject,
     key: SecretString,
@@ -52,7 +53,8 @@ impl Drop for Report {
 
 pub struct Reports {
     pub keyward: Client,
-    runtime: Handle,
+    /// Tasks are started from destructors, which may run outside the runtime while it shuts down.
+    pub runtime: Handle,
     waiting: Arc<Semaphore>,
     in_flight: Semaphore,
 }
@@ -75,7 +77,8 @@ impl Reports {
         });
     }
 
-    /// The request id and the reservation make a repeat safe.
+    /// A report that seems to fail may have been counted. Sending it again is safe, because Keyward
+    /// knows a repeat by its request id and reservation.
     async fn deliver(&self, mut report: Report) {
         let (started, mut pause) = (Instant::now(), Duration::from_millis(100));
         loop {

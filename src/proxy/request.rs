@@ -19,9 +19,12 @@ const OUTPUT_LIMITS: [&str; 4] =
 
 pub struct Request {
     pub model: String,
-    pub prompt_tokens: u64,
+    /// In tokens.
+    pub prompt_estimate: u64,
+    /// The prompt's estimate, plus the stated output maximum for each answer.
     pub reserved_tokens: u64,
-    /// The body with usage turned on, if the client had it off. That chunk is then kept from it.
+    /// A chat stream has a token count only if `include_usage` is on. If the client left it off,
+    /// this is the body with it turned on.
     pub rewritten: Option<Vec<u8>>,
 }
 
@@ -49,7 +52,8 @@ impl<'de> Visitor<'de> for Members<'de> {
     }
 }
 
-/// Through upper case, since Go takes `ſ` for `s`.
+/// A name without its letter case. Go takes `ſ` for `s`, which lower-casing alone would miss, so
+/// the name goes through upper case first.
 pub fn fold(name: &str) -> String {
     name.to_uppercase().to_lowercase()
 }
@@ -88,10 +92,12 @@ impl Request {
         let model = model.filter(|model| model.chars().count() <= MAX_TEXT_LENGTH);
         let model = model
             .ok_or(format!("model must be a string of at most {MAX_TEXT_LENGTH} characters"))?;
-        // Some servers would take "true" or 1 for true.
+        // Some servers take "true" or 1 for true, and would stream while the proxy had not asked for
+        // a token count. So only a boolean passes.
         let stream: Option<bool> = serde_json::from_str(members.only("stream")?)
             .map_err(|_| "stream must be true or false")?;
-        // Its usage would come only with a later request, on a route that is not passed on.
+        // An unstreamed background call returns before it has run. Its token count would come only
+        // with a later request, on a route that the proxy does not pass on.
         if api == Api::Responses
             && stream != Some(true)
             && !["null", "false"].contains(&members.only("background")?)
@@ -127,10 +133,10 @@ impl Request {
             }
             text_bytes += text_in(name, &value);
         }
-        let prompt_tokens = estimate(text_bytes).max(1);
+        let prompt_estimate = estimate(text_bytes).max(1);
         let reserved_tokens =
-            output.saturating_mul(answers).saturating_mul(prompts).saturating_add(prompt_tokens);
-        Ok(Self { model, prompt_tokens, reserved_tokens, rewritten })
+            output.saturating_mul(answers).saturating_mul(prompts).saturating_add(prompt_estimate);
+        Ok(Self { model, prompt_estimate, reserved_tokens, rewritten })
     }
 }
 

@@ -16,7 +16,7 @@ use super::steps::Proxy;
 use super::upstream::{MAX_BUFFER, Upstreams};
 use crate::client::Client;
 
-/// After the last call has ended.
+/// How long a stopping proxy waits for reports, after its last call has ended.
 const TIME_FOR_REPORTS: Duration = Duration::from_secs(30);
 
 /// Serves until `signal` first returns. If it returns again, nothing more is waited for.
@@ -48,7 +48,8 @@ pub async fn serve(
         let proxy = proxy.clone();
         let service = service_fn(move |request| {
             let proxy = proxy.clone();
-            // Boxed, so that a connection holds a call's room only until its answer starts.
+            // hyper keeps space for this future for as long as the connection lasts, and it is large.
+            // Boxed, its memory is freed when the answer starts.
             Box::pin(async move { Ok::<_, Infallible>(proxy.handle(request).await) })
         });
         tokio::spawn(connections.watch(http.serve_connection(TokioIo::new(socket), service)));

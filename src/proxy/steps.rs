@@ -1,155 +1,158 @@
-//! One request to the proxy, from its key to the start of its answer.
+//! The steps of one request, from its route to the start of its reply.
+//!
+//! Each step borrows the [`Call`], and ends it early by returning a [`Stop`]. Only `handle` turns
+//! the outcome into a reply.
 
 use std::sync::Arc;
 
 use axum::body::Bytes;
 use axum::http::request::Parts;
-use axum::http::{HeaderValue, Method, StatusCode, header};
+use axum::http::{Method, header};
 use axum::response::{IntoResponse, Response};
 use hyper::body::Incoming;
 use secrecy::{ExposeSecret, SecretString};
 use serde_json::{Value, json};
 
-use super::ask::{Refused, admit, close};
-use super::call::Tab;
-use super::relay::relay;
+use super::bill::Bill;
+use super::call::Call;
+use super::relay::{Answer, relay};
 use super::reports::Reports;
 use super::request::Request;
+use super::stop::Stop;
 use super::upstream::Upstreams;
 use super::usage::Api;
 use super::{body, headers};
-use crate::wire::gate::{self, refuse};
-use crate::wire::verdict::{Verdict, VerdictCode};
+use crate::wire::gate;
+use crate::wire::verdict::Question;
 
 pub struct Proxy {
     pub reports: Arc<Reports>,
     pub upstreams: Upstreams,
 }
 
-fn json_reply(value: &Value) -> Response {
-    ([(header::CONTENT_TYPE, "application/json")], value.to_string()).into_response()
+/// The routes that need a customer's key.
+enum Route {
+    ListModels,
+    Forward(Api),
+}
+
+enum Reply {
+    Own(Response),
+    Upstream(Answer),
 }
 
 impl Proxy {
     pub async fn handle(&self, request: hyper::Request<Incoming>) -> Response {
         let (head, body) = request.into_parts();
-        let api = match (&head.method, head.uri.path(), Api::at(head.uri.path())) {
+        let route = match (&head.method, head.uri.path(), Api::at(head.uri.path())) {
             (&Method::GET | &Method::HEAD, "/healthz", _) => {
                 return json_reply(&json!({ "ok": true }));
             }
-            (&Method::GET, "/v1/models", _) => None,
-            (&Method::POST, _, Some(api)) => Some(api),
-            _ => return refuse(StatusCode::NOT_FOUND, "ROUTE_NOT_FOUND", "No such route"),
+            (&Method::GET, "/v1/models", _) => Route::ListModels,
+            (&Method::POST, _, Some(api)) => Route::Forward(api),
+            _ => return Stop::NoRoute.reply(),
         };
-        let tab = Tab::open(&self.reports);
-        let request_id = HeaderValue::from_str(&tab.subject.request_id);
-        let answered = match (gate::customer_key(&head.headers), api) {
-            (None, _) => Err(close(tab, gate::refusal(&Verdict::NOT_FOUND))),
-            (Some(key), None) => self.list_models(key, tab).await,
-            (Some(key), Some(api)) => self.forward(api, key, head, body, tab).await,
+
+        let mut call = Call::new(&self.reports);
+        let outcome = self.run(&mut call, route, head, body).await;
+
+        let mut own_headers = std::mem::take(&mut call.limit_headers);
+        call.add_request_id(&mut own_headers);
+        let mut response = match outcome {
+            Err(stop) => call.stop(&stop),
+            Ok(Reply::Own(response)) => {
+                call.status = response.status().as_u16();
+                response
+            }
+            // An answer is still passing long after this function returns, so it keeps the call.
+            Ok(Reply::Upstream(answer)) => relay(call, answer, self.upstreams.key()),
         };
-        let mut response = answered.unwrap_or_else(|refused| *refused);
-        if let Ok(id) = request_id {
-            response.headers_mut().insert("x-request-id", id);
-        }
+        response.headers_mut().extend(own_headers);
         response
     }
 
-    async fn list_models(&self, key: SecretString, tab: Tab) -> Result<Response, Refused> {
-        let (verdict, tab) = admit(&self.reports, key, None, tab).await?;
-        let models = verdict.grant.iter().flat_map(|grant| &grant.effective_models);
-        let models = models.map(|model| json!({ "id": model.slug, "object": "model", "created": 0, "owned_by": "keyward" }));
-        Ok(*close(tab, json_reply(&json!({ "object": "list", "data": models.collect::<Value>() }))))
+    async fn run(
+        &self,
+        call: &mut Call,
+        route: Route,
+        head: Parts,
+        body: Incoming,
+    ) -> Result<Reply, Stop> {
+        let key = gate::customer_key(&head.headers).ok_or(Stop::NoKey)?;
+        Ok(match route {
+            Route::ListModels => Reply::Own(list_models(call, key).await?),
+            Route::Forward(api) => Reply::Upstream(self.forward(call, api, key, head, body).await?),
+        })
     }
 
     async fn forward(
         &self,
+        call: &mut Call,
         api: Api,
         key: SecretString,
         head: Parts,
         body: Incoming,
-        tab: Tab,
-    ) -> Result<Response, Refused> {
-        let (body, room) = match body::read(body).await {
-            Ok(read) => read,
-            Err(refused) => return Err(close(tab, *refused)),
+    ) -> Result<Answer, Stop> {
+        // 1. Read the body, which names the model and so the upstream.
+        let (body, room) = body::read(body).await?;
+        let Request { model, prompt_estimate, reserved_tokens, rewritten } =
+            Request::parse(api, &body).map_err(|message| Stop::InvalidBody { message })?;
+        let Some(server) = self.upstreams.serving(&model) else {
+            return refuse_unserved(call, key, model).await;
         };
-        let request = match Request::parse(api, &body) {
-            Ok(request) => request,
-            Err(message) => {
-                return Err(close(
-                    tab,
-                    refuse(StatusCode::BAD_REQUEST, "INVALID_REQUEST", message),
-                ));
-            }
-        };
-        let Some(server) = self.upstreams.serving(&request.model) else {
-            return Err(self.refuse_unserved(key, &request.model, tab).await);
-        };
-
         let mut upstream_headers = headers::for_upstream(&head.headers, key.expose_secret());
         let target = headers::target(&head, key.expose_secret());
-        let (verdict, mut tab) = admit(&self.reports, key, Some(&request), tab).await?;
+
+        // 2. Verify the key, and reserve the call's tokens.
+        let question = Question { key, model: Some(model), tokens: Some(reserved_tokens) };
+        let verdict = call.admit(question).await?;
+        // The model may take minutes, and other calls need the room for unverified bodies.
         drop((room, head));
-        upstream_headers
-            .extend(verdict.holder.as_ref().map(gate::identity_headers).unwrap_or_default());
-        upstream_headers.extend(
-            HeaderValue::from_str(&tab.subject.request_id)
-                .map(|id| (header::HeaderName::from_static("x-request-id"), id)),
-        );
-        let limits = verdict.grant.as_ref().map(gate::limit_headers).unwrap_or_default();
-
-        let hides_usage = request.rewritten.is_some();
-        let body = Bytes::from(request.rewritten.unwrap_or(body));
-        tab.is_charged = true;
-        let mut response =
-            match self.upstreams.send(server, api, &target, upstream_headers, body).await {
-                Ok(reply) => relay(reply, api, hides_usage, self.upstreams.key(), tab),
-                Err(error) => {
-                    (tab.is_charged, tab.cause) = (false, Some(error.root_cause().to_string()));
-                    *close(
-                        tab,
-                        refuse(
-                            StatusCode::BAD_GATEWAY,
-                            "UPSTREAM_FAILED",
-                            "The model server cannot be reached",
-                        ),
-                    )
-                }
-            };
-        response.headers_mut().extend(limits);
-        Ok(response)
-    }
-
-    /// Only a key that may call the model learns that nothing serves it, and spends nothing on that.
-    async fn refuse_unserved(&self, key: SecretString, slug: &str, tab: Tab) -> Refused {
-        let (verdict, mut tab) = match admit(&self.reports, key, None, tab).await {
-            Ok(admitted) => admitted,
-            Err(refused) => return refused,
-        };
-        if verdict
-            .grant
-            .iter()
-            .flat_map(|grant| &grant.effective_models)
-            .any(|model| model.slug == slug)
-        {
-            tab.subject.model = Some(slug.to_owned());
-            close(
-                tab,
-                refuse(
-                    StatusCode::NOT_FOUND,
-                    "MODEL_NOT_SERVED",
-                    "No server is set up for this model",
-                ),
-            )
-        } else {
-            close(
-                tab,
-                gate::refusal(&Verdict {
-                    code: VerdictCode::ModelNotAllowed,
-                    ..Verdict::NOT_FOUND
-                }),
-            )
+        if let Some((holder, grant)) = verdict.admitted() {
+            upstream_headers.extend(gate::identity_headers(holder));
+            call.limit_headers = gate::limit_headers(grant);
         }
+        call.add_request_id(&mut upstream_headers);
+
+        // 3. Send it on, and wait for the head of the reply.
+        let hides_usage = rewritten.is_some();
+        let body = Bytes::from(rewritten.unwrap_or(body));
+        call.bill = Bill::Sent { prompt_estimate };
+        let sent = self.upstreams.send(server, api, &target, upstream_headers, body).await;
+        call.bill = match &sent {
+            Ok(reply) if reply.status().is_success() => Bill::Answered { prompt_estimate },
+            _ => Bill::UpstreamFailed,
+        };
+        let reply = sent
+            .map_err(|error| Stop::UpstreamUnreachable { cause: error.root_cause().to_string() })?;
+        Ok(Answer { reply, api, hides_usage })
     }
+}
+
+async fn list_models(call: &mut Call, key: SecretString) -> Result<Response, Stop> {
+    let entry =
+        |slug| json!({ "id": slug, "object": "model", "created": 0, "owned_by": "keyward" });
+    let models: Value = allowed_slugs(call, key).await?.into_iter().map(entry).collect();
+    Ok(json_reply(&json!({ "object": "list", "data": models })))
+}
+
+/// An immediate 404 would let anybody find out which models are served. So the key is verified
+/// first, and only one that may call the model is told that nothing serves it.
+async fn refuse_unserved(call: &mut Call, key: SecretString, slug: String) -> Result<Answer, Stop> {
+    if !allowed_slugs(call, key).await?.contains(&slug) {
+        return Err(Stop::ModelNotAllowed);
+    }
+    call.subject.model = Some(slug);
+    Err(Stop::ModelNotServed)
+}
+
+/// The question names no model, so it spends nothing of the key's limits.
+async fn allowed_slugs(call: &mut Call, key: SecretString) -> Result<Vec<String>, Stop> {
+    let verdict = call.admit(Question { key, model: None, tokens: None }).await?;
+    let models = verdict.grant.into_iter().flat_map(|grant| grant.effective_models);
+    Ok(models.map(|model| model.slug).collect())
+}
+
+fn json_reply(value: &Value) -> Response {
+    ([(header::CONTENT_TYPE, "application/json")], value.to_string()).into_response()
 }

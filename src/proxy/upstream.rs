@@ -16,9 +16,10 @@ use rustls::{ClientConfig, RootCertStore};
 
 use super::usage::Api;
 
-/// Each connection's, in each direction. It is all that a slow reader can make the proxy hold.
+/// A slow reader makes data wait in the proxy. This caps each connection's buffer in each direction.
 pub const MAX_BUFFER: usize = 32 * 1024;
-/// Model servers commonly close an idle connection after 5 seconds.
+/// Model servers commonly close an idle connection after 5 seconds, and a call that is sent just
+/// then fails. So the proxy gives a connection up before that.
 const MAX_IDLE: Duration = Duration::from_secs(4);
 
 #[derive(Clone)]

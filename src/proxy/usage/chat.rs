@@ -47,7 +47,8 @@ struct Function<'a> {
 pub fn read_usage(usage: &Value, count: &mut Count) {
     count.input = number(usage, "/prompt_tokens").unwrap_or(0);
     count.cached = number(usage, "/prompt_tokens_details/cached_tokens").unwrap_or(0);
-    // Some servers count reasoning in the total alone.
+    // Some servers count reasoning in `total_tokens` but not in `completion_tokens`. So all of the
+    // total that is not input counts as output.
     let rest = number(usage, "/total_tokens").unwrap_or(0).saturating_sub(count.input);
     count.output = number(usage, "/completion_tokens").unwrap_or(0).max(rest);
 }
@@ -74,7 +75,8 @@ pub fn read_event(data: &str, count: &mut Count) -> Event {
     }
     if let Some(usage) = &usage {
         read_usage(usage, count);
-        // Some servers send a running count with every chunk.
+        // Some servers send a running count with every chunk, so a count is final only when it comes
+        // alone or with the end of an answer.
         count.is_final = !has_choices || is_finished;
     }
     match (error, usage) {

@@ -1,6 +1,5 @@
 //! What is known of a call's tokens so far.
 
-use serde::Serialize;
 use serde_json::Value;
 use serde_json::value::RawValue;
 
@@ -22,11 +21,12 @@ pub struct Count {
     pub cached: u64,
     pub cache_written: u64,
     pub output: u64,
-    /// Whether those are the whole call's.
+    /// Whether those numbers cover the whole call, and not just the start of a stream.
     pub is_final: bool,
-    /// What was received, in case they never are.
+    /// The server may never give a final count, so the answer's size is kept for an estimate.
     pub text_bytes: u64,
-    pieces: u64,
+    /// How many pieces of output a stream has had. Each took at least one token.
+    pub pieces: u64,
 }
 
 /// What an event means for its stream.
@@ -41,32 +41,12 @@ pub enum Event {
     End,
 }
 
-#[derive(Default, Serialize)]
-pub struct Tokens {
-    pub input_tokens: u64,
-    pub cached_tokens: u64,
-    pub output_tokens: u64,
-    pub estimated: bool,
-}
-
 impl Count {
-    /// One event's share of the answer, which is at least a token.
+    /// Notes one piece of output. Its parts are JSON strings, whose two quotes are not counted.
     pub fn receive<'a>(&mut self, parts: impl IntoIterator<Item = Option<&'a RawValue>>) {
         let bytes: usize =
             parts.into_iter().flatten().map(|part| part.get().len().saturating_sub(2)).sum();
         self.text_bytes += bytes as u64;
         self.pieces += u64::from(bytes > 0);
-    }
-
-    /// An answered call is never free, so a count of nothing is no count.
-    pub fn tokens(&self, prompt_estimate: u64) -> Tokens {
-        let estimated = !self.is_final || (self.input == 0 && self.output == 0);
-        let received = if estimated { estimate(self.text_bytes).max(self.pieces) } else { 0 };
-        Tokens {
-            input_tokens: if estimated && self.input == 0 { prompt_estimate } else { self.input },
-            cached_tokens: self.cached,
-            output_tokens: self.output.max(received),
-            estimated,
-        }
     }
 }

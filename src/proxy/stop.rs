@@ -1,0 +1,84 @@
+//! The reasons why the proxy ends a call before an upstream has answered it, and the reply to each.
+
+use axum::http::{StatusCode, header};
+use axum::response::{IntoResponse, Response};
+
+use crate::wire::gate::{refusal, refuse};
+use crate::wire::verdict::{Verdict, VerdictCode};
+
+pub enum Stop {
+    NoRoute,
+    NoKey,
+    BodyTooLarge,
+    /// The connection failed, or the time for the body ran out.
+    BodyCutShort,
+    /// Other calls' bodies take all the memory that is set aside for unverified ones.
+    NoRoomForBody,
+    /// The message is for the client.
+    InvalidBody {
+        message: String,
+    },
+    /// Keyward failed, or was too slow.
+    NoVerdict {
+        cause: String,
+    },
+    /// Keyward's verdict is not `VALID`.
+    Refused(Box<Verdict>),
+    /// No upstream serves the model, and the key may not call it either.
+    ModelNotAllowed,
+    /// The key may call the model, but no upstream serves it.
+    ModelNotServed,
+    UpstreamUnreachable {
+        cause: String,
+    },
+}
+
+impl Stop {
+    /// What the client is told.
+    pub fn reply(&self) -> Response {
+        match self {
+            Self::NoRoute => refuse(StatusCode::NOT_FOUND, "ROUTE_NOT_FOUND", "No such route"),
+            Self::NoKey => refusal(&Verdict::NOT_FOUND),
+            Self::BodyTooLarge => refuse(
+                StatusCode::PAYLOAD_TOO_LARGE,
+                "BODY_TOO_LARGE",
+                "The body is larger than 64 MiB",
+            ),
+            Self::BodyCutShort => invalid("The body did not arrive whole"),
+            Self::NoRoomForBody => unavailable("Too many large requests are arriving at once"),
+            Self::InvalidBody { message } => invalid(message),
+            Self::NoVerdict { .. } => unavailable("API keys cannot be checked just now"),
+            Self::Refused(verdict) => refusal(verdict),
+            Self::ModelNotAllowed => {
+                refusal(&Verdict { code: VerdictCode::ModelNotAllowed, ..Verdict::NOT_FOUND })
+            }
+            Self::ModelNotServed => refuse(
+                StatusCode::NOT_FOUND,
+                "MODEL_NOT_SERVED",
+                "No server is set up for this model",
+            ),
+            Self::UpstreamUnreachable { .. } => refuse(
+                StatusCode::BAD_GATEWAY,
+                "UPSTREAM_FAILED",
+                "The model server cannot be reached",
+            ),
+        }
+    }
+
+    /// What only the log is told, since it may describe the operator's network.
+    pub fn cause(&self) -> Option<&str> {
+        match self {
+            Self::NoVerdict { cause } | Self::UpstreamUnreachable { cause } => Some(cause),
+            _ => None,
+        }
+    }
+}
+
+fn invalid(message: &str) -> Response {
+    refuse(StatusCode::BAD_REQUEST, "INVALID_REQUEST", message)
+}
+
+fn unavailable(message: &str) -> Response {
+    let reply = refuse(StatusCode::SERVICE_UNAVAILABLE, "UNAVAILABLE", message);
+    ([(header::RETRY_AFTER, "1")], reply).into_response()
+}
