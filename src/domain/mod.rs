@@ -1,18 +1,15 @@
 //! The rules, with no I/O: what a key, a group and a limit are, and what each allows.
 
-pub mod bucket;
-pub mod counter;
 pub mod credential;
 pub mod digest;
 pub mod group;
 pub mod id;
 pub mod key;
 pub mod lineage;
+pub mod meter;
 pub mod record;
-pub mod reservation;
 pub mod secret;
 pub mod signature;
 pub mod text;
 pub mod timestamp;
 pub mod unambiguous;
-pub mod window;

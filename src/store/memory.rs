@@ -6,10 +6,10 @@ use std::sync::{Mutex, PoisonError};
 
 use lru::LruCache;
 
-use super::item::Address;
 use crate::domain::group::{Limit, Mode};
 use crate::domain::id::GroupId;
 use crate::domain::timestamp::Timestamp;
+use crate::store::items::address::Address;
 
 const MOST_ENTRIES: usize = 10_000;
 
@@ -17,12 +17,12 @@ const MOST_ENTRIES: usize = 10_000;
 pub struct Memory {
     /// By a hash of a credential and a key: the groups that the key was last seen in.
     pub hints: Recent<String, Vec<(GroupId, Mode)>>,
-    pub(super) losses: Recent<Address, Loss>,
+    pub(in crate::store) losses: Recent<Address, Loss>,
 }
 
 /// A race for the last room under a rate limit, which this instance lost.
 #[derive(Clone)]
-pub(super) struct Loss {
+pub(in crate::store) struct Loss {
     pub at: Timestamp,
     pub limit: Limit,
     pub need: u64,

@@ -1,16 +1,16 @@
 //! Workspaces and credentials. Only the operator's CLI writes them.
 
-use super::backoff::Backoff;
-use super::client::Store;
-use super::error::StoreError;
-use super::item::{self, Address, Item, text};
-use super::outcome::{Commit, Creation, Ending};
-use super::read::Read;
-use super::write::{Outcome, Write};
 use crate::domain::credential::{Credential, Workspace};
 use crate::domain::id::Id;
 use crate::domain::signature::PublicKey;
 use crate::domain::timestamp::Timestamp;
+use crate::store::dynamo::backoff::Backoff;
+use crate::store::dynamo::client::Store;
+use crate::store::dynamo::error::StoreError;
+use crate::store::dynamo::outcome::{Commit, Creation, Ending};
+use crate::store::dynamo::write::{Outcome, Write};
+use crate::store::items::address::{self as item, Address, Item, text};
+use crate::store::items::snapshot::Read;
 
 const WORKSPACES: &str = "workspaces";
 

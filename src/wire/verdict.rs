@@ -5,10 +5,10 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::expose;
-use crate::domain::counter::{Allowance, Refusal};
 use crate::domain::id::GroupId;
 use crate::domain::key::Prefix;
 use crate::domain::lineage::{EffectiveLimit, EffectiveModel};
+use crate::domain::meter::counter::{Allowance, Refusal};
 use crate::domain::record::{KeyState, PlacedKey};
 
 #[derive(Serialize, ToSchema)]

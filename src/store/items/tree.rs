@@ -7,12 +7,12 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::error::StoreError;
-use super::item::{self, Address, Item, number, text};
-use super::write::Write;
 use crate::domain::group::Group;
 use crate::domain::id::{GroupId, Id};
 use crate::domain::timestamp::Timestamp;
+use crate::store::dynamo::error::StoreError;
+use crate::store::dynamo::write::Write;
+use crate::store::items::address::{self as item, Address, Item, number, text};
 
 const RECENT: &str = "recent:";
 /// No transaction takes this long. A restore can keep part of one, which must not block for ever.

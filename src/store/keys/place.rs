@@ -3,14 +3,14 @@
 use aws_sdk_dynamodb::operation::transact_get_items::TransactGetItemsError::TransactionCanceledException;
 use aws_sdk_dynamodb::types::{Get, TransactGetItem};
 
-use super::backoff::Backoff;
-use super::client::Store;
-use super::error::StoreError;
-use super::item::{self, Address};
-use super::read::{Read, Snapshot};
-use super::send::may_pass;
 use crate::domain::id::Id;
 use crate::domain::record::{KeyRecord, PlacedKey};
+use crate::store::dynamo::backoff::Backoff;
+use crate::store::dynamo::client::Store;
+use crate::store::dynamo::error::StoreError;
+use crate::store::dynamo::send::may_pass;
+use crate::store::items::address::{self as item, Address};
+use crate::store::items::snapshot::{Read, Snapshot};
 
 impl Store {
     /// The keys in the same order. `seen` is left with the counters for `slug` that they spend from.

@@ -6,19 +6,19 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::backoff::Backoff;
-use super::client::Store;
-use super::counters::Meter;
-use super::error::StoreError;
-use super::item::{self, Address, number, text};
-use super::outcome::Commit;
-use super::read::{Read, Snapshot};
-use super::write::{Outcome, Write};
 use crate::domain::group::LimitType;
 use crate::domain::id::Id;
+use crate::domain::meter::reservation::Reservation;
 use crate::domain::record::KeyRecord;
-use crate::domain::reservation::Reservation;
 use crate::domain::timestamp::Timestamp;
+use crate::store::dynamo::backoff::Backoff;
+use crate::store::dynamo::client::Store;
+use crate::store::dynamo::error::StoreError;
+use crate::store::dynamo::outcome::Commit;
+use crate::store::dynamo::write::{Outcome, Write};
+use crate::store::items::address::{self as item, Address, number, text};
+use crate::store::items::snapshot::{Read, Snapshot};
+use crate::store::limits::spend::Meter;
 
 /// Longer than any request may take.
 const LEASE_SECONDS: i64 = 15;

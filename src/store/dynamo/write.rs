@@ -6,8 +6,8 @@ use std::collections::HashMap;
 
 use aws_sdk_dynamodb::types::{self, AttributeValue, ReturnValue, TransactWriteItem};
 
-use super::error::StoreError;
-use super::item::{Address, Item, text_of};
+use crate::store::dynamo::error::StoreError;
+use crate::store::items::address::{Address, Item, text_of};
 
 pub enum Change {
     Put(Item),

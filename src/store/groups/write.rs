@@ -1,16 +1,16 @@
 //! Writes to groups. Each holds only if what its checks relied on is unchanged.
 
-use super::client::Store;
-use super::error::StoreError;
-use super::group_item::{Claim, encode_group};
-use super::item::{self, Address, number, text};
-use super::outcome::{Commit, Ending};
-use super::read::{self, Read};
-use super::tree::Tree;
-use super::write::Write;
 use crate::domain::group::Group;
 use crate::domain::id::{GroupId, Id};
 use crate::domain::timestamp::Timestamp;
+use crate::store::dynamo::client::Store;
+use crate::store::dynamo::error::StoreError;
+use crate::store::dynamo::outcome::{Commit, Ending};
+use crate::store::dynamo::write::Write;
+use crate::store::items::address::{self as item, Address, number, text};
+use crate::store::items::group::{Claim, encode_group};
+use crate::store::items::snapshot::{self as read, Read};
+use crate::store::items::tree::Tree;
 
 impl Store {
     /// `last_holder` is the dead group that had the external id, if any. `tree` has to be read

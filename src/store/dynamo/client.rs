@@ -11,9 +11,9 @@ use aws_sdk_dynamodb::config::retry::{RetryConfig, RetryPartition};
 use aws_sdk_dynamodb::config::timeout::TimeoutConfig;
 use aws_sdk_dynamodb::config::{Builder, StalledStreamProtectionConfig};
 
-use super::error::StoreError;
-use super::memory::Memory;
-use super::transport;
+use crate::store::dynamo::error::StoreError;
+use crate::store::dynamo::transport;
+use crate::store::memory::Memory;
 
 #[derive(Clone, Copy)]
 pub struct Timeouts {
@@ -30,8 +30,8 @@ impl Timeouts {
 
 #[derive(Clone)]
 pub struct Store {
-    pub(super) client: aws_sdk_dynamodb::Client,
-    pub(super) table: String,
+    pub(in crate::store) client: aws_sdk_dynamodb::Client,
+    pub(in crate::store) table: String,
     pub memory: Arc<Memory>,
 }
 
@@ -69,7 +69,9 @@ impl Store {
         )
         .await
         {
-            Ok(found) => found.map_err(|error| missing(super::error::causes(&error)))?,
+            Ok(found) => {
+                found.map_err(|error| missing(crate::store::dynamo::error::causes(&error)))?
+            }
             Err(_) => return Err(missing("none came within 5 minutes".to_owned())),
         };
         Ok(Self::new(

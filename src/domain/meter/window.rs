@@ -1,7 +1,7 @@
 //! Clock windows. Every window has its own tally, so nothing is ever reset.
 
-use super::group::{LimitType, Unit};
-use super::timestamp::Timestamp;
+use crate::domain::group::{LimitType, Unit};
+use crate::domain::timestamp::Timestamp;
 
 pub fn length_in_millis(unit: Unit) -> i64 {
     match unit {

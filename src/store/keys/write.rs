@@ -1,14 +1,14 @@
 //! Customer keys. An item is never removed, so a revoked prefix stays taken.
 
-use super::client::Store;
-use super::error::StoreError;
-use super::item::{self, Address, number, text};
-use super::outcome::{Commit, Creation, Ending};
-use super::write::{Check, Write};
 use crate::domain::id::{GroupId, Id};
 use crate::domain::key::Prefix;
 use crate::domain::record::KeyRecord;
 use crate::domain::timestamp::Timestamp;
+use crate::store::dynamo::client::Store;
+use crate::store::dynamo::error::StoreError;
+use crate::store::dynamo::outcome::{Commit, Creation, Ending};
+use crate::store::dynamo::write::{Check, Write};
+use crate::store::items::address::{self as item, Address, number, text};
 
 fn list_name(workspace: &Id, group: &GroupId) -> String {
     format!("keys#{workspace}#{group}")

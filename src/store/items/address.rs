@@ -9,10 +9,10 @@ use aws_sdk_dynamodb::types::AttributeValue;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::error::StoreError;
 use crate::domain::id::{GroupId, Id};
 use crate::domain::key::Prefix;
 use crate::domain::secret::sha256_hex;
+use crate::store::dynamo::error::StoreError;
 
 pub type Item = HashMap<String, AttributeValue>;
 

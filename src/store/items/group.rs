@@ -4,11 +4,11 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
-use super::error::StoreError;
-use super::item::{self, Address, Item};
 use crate::domain::group::{Group, Mode};
 use crate::domain::id::{GroupId, Id};
 use crate::domain::timestamp::Timestamp;
+use crate::store::dynamo::error::StoreError;
+use crate::store::items::address::{self as item, Address, Item};
 
 #[derive(Serialize, Deserialize)]
 struct GroupItem {

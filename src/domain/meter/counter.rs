@@ -9,11 +9,11 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::bucket::{Bucket, Fill, Mark};
-use super::group::{Limit, LimitType, Unit};
-use super::lineage::EffectiveLimit;
-use super::timestamp::Timestamp;
-use super::window::{Tally, Window};
+use crate::domain::group::{Limit, LimitType, Unit};
+use crate::domain::lineage::EffectiveLimit;
+use crate::domain::meter::bucket::{Bucket, Fill, Mark};
+use crate::domain::meter::window::{Tally, Window};
+use crate::domain::timestamp::Timestamp;
 
 /// Keeps one update's expression small after a flood. Later calls remove the rest.
 const MOST_MARKS_REMOVED: usize = 32;

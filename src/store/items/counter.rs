@@ -2,14 +2,14 @@
 
 use aws_sdk_dynamodb::types::AttributeValue;
 
-use super::error::StoreError;
-use super::item::{self, Address, FORMAT, Item, number, text};
-use super::write::Write;
-use crate::domain::bucket::Mark;
-use crate::domain::counter::{Charge, Counter, Refund};
 use crate::domain::id::Id;
+use crate::domain::meter::bucket::Mark;
+use crate::domain::meter::counter::{Charge, Counter, Refund};
+use crate::domain::meter::window::Window;
 use crate::domain::timestamp::Timestamp;
-use crate::domain::window::Window;
+use crate::store::dynamo::error::StoreError;
+use crate::store::dynamo::write::Write;
+use crate::store::items::address::{self as item, Address, FORMAT, Item, number, text};
 
 /// No window or debt that still matters is this old, so it makes no difference when TTL runs.
 const KEEP_SECONDS: i64 = 2 * 24 * 60 * 60;

@@ -9,14 +9,14 @@ use std::time::Duration;
 
 use aws_sdk_dynamodb::types::AttributeValue;
 
-use super::client::Store;
-use super::error::StoreError;
-use super::group_item::decode_group;
-use super::item::{Address, Item, text, text_of};
-use super::read;
 use crate::domain::group::Group;
 use crate::domain::id::{GroupId, Id};
 use crate::domain::lineage::Lineage;
+use crate::store::dynamo::client::Store;
+use crate::store::dynamo::error::StoreError;
+use crate::store::items::address::{Address, Item, text, text_of};
+use crate::store::items::group::decode_group;
+use crate::store::items::snapshot as read;
 
 const PAUSE_PER_READ_UNIT: Duration = Duration::from_millis(1);
 const BYTES_PER_READ_UNIT: usize = 4096;

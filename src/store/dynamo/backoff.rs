@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::error::StoreError;
+use crate::store::dynamo::error::StoreError;
 
 const MAX_WAITS: u32 = 24;
 

@@ -6,21 +6,21 @@ use std::sync::Arc;
 use aws_sdk_dynamodb::types::KeysAndAttributes;
 use serde::de::DeserializeOwned;
 
-use super::backoff::Backoff;
-use super::client::Store;
-use super::counter_item;
-use super::error::StoreError;
-use super::group_item::{Claim, decode_group};
-use super::item::{self, Address, Item};
-use super::tree::Tree;
-use crate::domain::counter::Counter;
 use crate::domain::credential::{Credential, Workspace};
 use crate::domain::group::{Group, Mode};
 use crate::domain::id::{GroupId, Id};
 use crate::domain::key::Prefix;
 use crate::domain::lineage::Lineage;
+use crate::domain::meter::counter::Counter;
 use crate::domain::record::KeyRecord;
 use crate::domain::timestamp::Timestamp;
+use crate::store::dynamo::backoff::Backoff;
+use crate::store::dynamo::client::Store;
+use crate::store::dynamo::error::StoreError;
+use crate::store::items::address::{self as item, Address, Item};
+use crate::store::items::counter as counter_item;
+use crate::store::items::group::{Claim, decode_group};
+use crate::store::items::tree::Tree;
 
 const MAX_BATCH: usize = 100;
 
@@ -89,7 +89,7 @@ impl Read {
         self.with(request_id, Address::former_report)
     }
 
-    pub(super) fn addresses(self, addresses: &[Address]) -> Self {
+    pub(in crate::store) fn addresses(self, addresses: &[Address]) -> Self {
         self.with(addresses, |_, address| address.clone())
     }
 
@@ -100,13 +100,13 @@ impl Read {
 
 /// The items that a [`Read`] found.
 pub struct Snapshot {
-    pub(super) workspace: Id,
+    pub(in crate::store) workspace: Id,
     asked: BTreeSet<Address>,
     items: BTreeMap<Address, Item>,
 }
 
 impl Snapshot {
-    pub(super) fn get<T: DeserializeOwned>(
+    pub(in crate::store) fn get<T: DeserializeOwned>(
         &self,
         address: &Address,
     ) -> Result<Option<T>, StoreError> {

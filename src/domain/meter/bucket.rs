@@ -9,9 +9,9 @@
 
 use std::collections::BTreeMap;
 
-use super::group::Unit;
-use super::timestamp::Timestamp;
-use super::window::{Tally, length_in_millis};
+use crate::domain::group::Unit;
+use crate::domain::meter::window::{Tally, length_in_millis};
+use crate::domain::timestamp::Timestamp;
 
 /// What would take longer than this to pay off is forgiven.
 const LONGEST_DEBT_MILLIS: i128 = 60 * 60 * 1000;

@@ -8,10 +8,10 @@ use hmac::{Hmac, KeyInit, Mac};
 use serde::{Deserialize, Serialize};
 use sha2::Sha256;
 
-use super::group::{Mode, Unit};
-use super::id::{GroupId, Id};
-use super::record::KeyRecord;
-use super::timestamp::Timestamp;
+use crate::domain::group::{Mode, Unit};
+use crate::domain::id::{GroupId, Id};
+use crate::domain::record::KeyRecord;
+use crate::domain::timestamp::Timestamp;
 
 const LIFETIME_SECONDS: i64 = 24 * 60 * 60;
 

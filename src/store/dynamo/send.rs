@@ -9,24 +9,27 @@ use aws_sdk_dynamodb::types::ReturnValuesOnConditionCheckFailure::AllOld;
 use aws_sdk_dynamodb::types::{self, TransactWriteItem};
 use secrecy::ExposeSecret;
 
-use super::backoff::Backoff;
-use super::client::Store;
-use super::error::StoreError;
-use super::item::{self, Address, Item, number, text};
-use super::outcome::{Commit, Creation, Ending};
-use super::write::{Change, Check, Outcome, Write};
 use crate::domain::id::Id;
 use crate::domain::secret;
 use crate::domain::timestamp::Timestamp;
+use crate::store::dynamo::backoff::Backoff;
+use crate::store::dynamo::client::Store;
+use crate::store::dynamo::error::StoreError;
+use crate::store::dynamo::outcome::{Commit, Creation, Ending};
+use crate::store::dynamo::write::{Change, Check, Outcome, Write};
+use crate::store::items::address::{self as item, Address, Item, number, text};
 
 impl Store {
     /// Sends `write`, again if the reply is lost: it may land twice unless it guards itself.
-    pub(super) async fn write(&self, write: &Write) -> Result<Outcome, StoreError> {
+    pub(in crate::store) async fn write(&self, write: &Write) -> Result<Outcome, StoreError> {
         self.write_with(write, None).await
     }
 
     /// Sends `write` again only when DynamoDB has said that it did not land.
-    pub(super) async fn write_at_most_once(&self, write: &Write) -> Result<Outcome, StoreError> {
+    pub(in crate::store) async fn write_at_most_once(
+        &self,
+        write: &Write,
+    ) -> Result<Outcome, StoreError> {
         let mut backoff = Backoff::default();
         loop {
             match self.write_with(write, Some(RetryConfig::disabled())).await {
@@ -115,11 +118,14 @@ impl Store {
 
     /// All or nothing. After `Stale` the caller reads again: that settles whether a condition
     /// failed, another transaction got in the way, or an earlier attempt of ours landed.
-    pub(super) async fn transact(&self, writes: Vec<Write>) -> Result<Commit, StoreError> {
+    pub(in crate::store) async fn transact(
+        &self,
+        writes: Vec<Write>,
+    ) -> Result<Commit, StoreError> {
         self.transact_if(writes, Vec::new()).await
     }
 
-    pub(super) async fn transact_if(
+    pub(in crate::store) async fn transact_if(
         &self,
         writes: Vec<Write>,
         checks: Vec<Check>,
@@ -149,12 +155,16 @@ impl Store {
     }
 
     /// Sends a write that stores `id` as its `write_id`, and that depends on what was read.
-    pub(super) async fn commit(&self, write: &Write, id: &Id) -> Result<Commit, StoreError> {
+    pub(in crate::store) async fn commit(
+        &self,
+        write: &Write,
+        id: &Id,
+    ) -> Result<Commit, StoreError> {
         let landed = self.write(write).await?.landed("write_id", id.as_str());
         Ok(if landed { Commit::Landed } else { Commit::Stale })
     }
 
-    pub(super) async fn create(&self, mut item: Item) -> Result<Creation, StoreError> {
+    pub(in crate::store) async fn create(&self, mut item: Item) -> Result<Creation, StoreError> {
         // A key's also seals its reservations, so it is as long as a secret.
         let id = secret::generate("");
         let id = id.expose_secret();
@@ -165,7 +175,7 @@ impl Store {
 
     /// Sets `attribute` to `now` for good, and takes the item out of its list. Every release
     /// honours an end, so no other restriction matters any more.
-    pub(super) async fn end(
+    pub(in crate::store) async fn end(
         &self,
         address: Address,
         attribute: &str,

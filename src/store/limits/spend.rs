@@ -6,21 +6,21 @@
 
 use futures_util::future::join_all;
 
-use super::backoff::Backoff;
-use super::client::Store;
-use super::counter_item;
-use super::error::StoreError;
-use super::item::Address;
-use super::memory::Loss;
-use super::read::Snapshot;
-use super::write::Outcome;
-use crate::domain::counter::{Allowance, Charge, Counter, Refusal, need};
 use crate::domain::group::LimitType;
 use crate::domain::id::{GroupId, Id};
 use crate::domain::lineage::{EffectiveLimit, Level};
-use crate::domain::reservation::Taken;
+use crate::domain::meter::counter::{Allowance, Charge, Counter, Refusal, need};
+use crate::domain::meter::reservation::Taken;
+use crate::domain::meter::window::Window;
 use crate::domain::timestamp::Timestamp;
-use crate::domain::window::Window;
+use crate::store::dynamo::backoff::Backoff;
+use crate::store::dynamo::client::Store;
+use crate::store::dynamo::error::StoreError;
+use crate::store::dynamo::write::Outcome;
+use crate::store::items::address::Address;
+use crate::store::items::counter as counter_item;
+use crate::store::items::snapshot::Snapshot;
+use crate::store::memory::Loss;
 
 /// Room for more calls than can be in flight, so that charges which are refunded refuse nobody.
 const ROOMY_CALLS: u64 = 2000;
@@ -155,14 +155,22 @@ impl Meter<'_> {
     }
 
     /// Adds `tokens` at every level, past the thresholds if need be.
-    pub(super) async fn add(&self, levels: &[Level], tokens: u64) -> Result<(), StoreError> {
+    pub(in crate::store) async fn add(
+        &self,
+        levels: &[Level],
+        tokens: u64,
+    ) -> Result<(), StoreError> {
         let record: Plan = |counter, limits, tokens, now| Ok(counter.record(limits, tokens, now));
         let charges = join_all(levels.iter().map(|level| self.charge(level, tokens, record)));
         charges.await.into_iter().try_for_each(|charged| charged.map(drop))
     }
 
     /// Gives back `tokens` wherever a reservation took them.
-    pub(super) async fn give_back(&self, taken: &[Taken], tokens: u64) -> Result<(), StoreError> {
+    pub(in crate::store) async fn give_back(
+        &self,
+        taken: &[Taken],
+        tokens: u64,
+    ) -> Result<(), StoreError> {
         let refunds = taken.iter().map(async |Taken(group, then, units)| {
             let windows =
                 units.iter().map(|&unit| (Window::at(LimitType::Token, unit, *then), tokens));

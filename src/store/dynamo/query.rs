@@ -2,13 +2,13 @@
 
 use serde::de::DeserializeOwned;
 
-use super::client::Store;
-use super::error::StoreError;
-use super::item::{self, Address, LIST_INDEX, text};
+use crate::store::dynamo::client::Store;
+use crate::store::dynamo::error::StoreError;
+use crate::store::items::address::{self as item, Address, LIST_INDEX, text};
 
 impl Store {
     /// Up to `most` members of an index list, in order. They may be a moment out of date.
-    pub(super) async fn list<T: DeserializeOwned>(
+    pub(in crate::store) async fn list<T: DeserializeOwned>(
         &self,
         list: String,
         after: Option<Address>,

@@ -10,10 +10,10 @@ use aws_sdk_dynamodb::types::{
     ScalarAttributeType, TableDescription, TableStatus, TimeToLiveSpecification,
 };
 
-use super::client::Store;
-use super::error::StoreError;
-use super::item::LIST_INDEX;
-use super::outcome::Creation;
+use crate::store::dynamo::client::Store;
+use crate::store::dynamo::error::StoreError;
+use crate::store::dynamo::outcome::Creation;
+use crate::store::items::address::LIST_INDEX;
 
 const CREATION_WAIT: Duration = Duration::from_secs(300);
 

@@ -1,0 +1,4 @@
+pub mod bucket;
+pub mod counter;
+pub mod reservation;
+pub mod window;

@@ -1,0 +1,10 @@
+pub mod backoff;
+pub mod client;
+pub mod error;
+pub mod outcome;
+pub mod query;
+#[cfg(feature = "cli")]
+pub mod schema;
+pub mod send;
+pub mod transport;
+pub mod write;

@@ -1,0 +1,5 @@
+pub mod address;
+pub mod counter;
+pub mod group;
+pub mod snapshot;
+pub mod tree;
