@@ -12,7 +12,7 @@ use crate::domain::id::Id;
 use crate::domain::signature::PublicKey;
 use crate::domain::timestamp::Timestamp;
 use crate::lambda::Function;
-use crate::store::{Creation, Store, Timeouts};
+use crate::store::{self, Creation, Store, Timeouts};
 
 /// A table behind a loopback endpoint, with an SDK client of its own.
 pub struct Table {
@@ -28,13 +28,13 @@ impl Table {
         request: Duration,
     ) -> Result<Self> {
         Ok(Self {
-            store: Store::local(endpoint, name, Timeouts { attempt, request })?,
+            store: store::Table::local(endpoint, name, Timeouts { attempt, request })?.into(),
             patience: request,
         })
     }
 
     pub async fn create(&self) -> Result<bool> {
-        Ok(self.store.create_table().await? == Creation::Created)
+        Ok(self.store.table.create().await? == Creation::Created)
     }
 
     /// A new workspace's id, and its management, view and verify credentials.

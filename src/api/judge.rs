@@ -10,11 +10,10 @@ use secrecy::{ExposeSecret, SecretString};
 use super::call::Call;
 use super::error::ApiError;
 use crate::domain::credential::Scope;
-use crate::domain::id::Id;
 use crate::domain::meter::reservation::Reservation;
 use crate::domain::record::{Fingerprint, KeyRecord, KeyState};
 use crate::domain::secret::sha256_hex;
-use crate::store::{Meter, Read, Snapshot, Spend};
+use crate::store::{Meter, Read, Snapshot};
 use crate::wire::verdict::{Grant, Holder, Verdict, VerdictCode};
 
 pub struct Found {
@@ -89,23 +88,13 @@ pub async fn judge(
             return Ok(Verdict::about(holder, VerdictCode::ModelNotAllowed));
         }
         let meter = Meter { store, slug, seen: &seen, now };
-        match meter.spend(&lineage.levels(slug, |_| true), tokens).await? {
-            Spend::Refused(refusal) => return Ok(Verdict::limited(holder, refusal)),
-            Spend::Admitted { allowances: left, taken } => {
-                allowances = Some(left);
-                if tokens > 0 {
-                    let (group, mode) = (key.group_id.clone(), key.mode);
-                    reservation = Reservation {
-                        id: Id::random(),
-                        issued_at: now,
-                        tokens,
-                        group,
-                        mode,
-                        taken,
-                    }
-                    .seal(key, slug);
-                }
-            }
+        let receipt = match meter.spend(&lineage.levels(slug, |_| true), tokens).await? {
+            Ok(receipt) => receipt,
+            Err(refusal) => return Ok(Verdict::limited(holder, refusal)),
+        };
+        allowances = Some(receipt.allowances);
+        if tokens > 0 {
+            reservation = Reservation::new(key, tokens, receipt.taken, now).seal(key, slug);
         }
     }
 

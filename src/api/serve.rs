@@ -66,7 +66,7 @@ pub async fn serve(State(app): State<Arc<App>>, mut request: Request, next: Next
     }
     exchange.app.log.request(&RequestLine {
         request_id: &exchange.request_id,
-        table: exchange.app.store.table(),
+        table: &exchange.app.store.table.name,
         workspace: exchange.workspace.get(),
         verdict: exchange.verdict.get().copied(),
         method: &method,

@@ -4,7 +4,7 @@ use anyhow::Result;
 
 use super::input;
 use crate::client::{Address, Client};
-use crate::store::Store;
+use crate::store::{Store, Table};
 
 pub fn client() -> Result<Client> {
     let address = Address::parse(&input::variable("KEYWARD_URL", "the API's address")?)?;
@@ -14,5 +14,5 @@ pub fn client() -> Result<Client> {
 /// The table that the operator's commands work on.
 pub async fn operator_store() -> Result<Store> {
     input::variable("KEYWARD_TABLE", "the DynamoDB table's name")?;
-    Ok(Store::for_operator().await?)
+    Ok(Table::for_operator().await?.into())
 }

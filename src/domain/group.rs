@@ -96,9 +96,30 @@ pub struct Limit {
     pub threshold: u64,
 }
 
+/// What a limit counts, and over what length of time. Each has a count of its own.
+pub type Measure = (LimitType, Unit);
+
 impl Limit {
+    pub fn measure(&self) -> Measure {
+        (self.kind, self.unit)
+    }
+
     pub fn measures_the_same(&self, other: &Self) -> bool {
-        (self.kind, self.unit) == (other.kind, other.unit)
+        self.measure() == other.measure()
+    }
+
+    /// What one call with these tokens adds to the count.
+    pub fn cost(&self, tokens: u64) -> u64 {
+        match self.kind {
+            LimitType::Request => 1,
+            LimitType::Token => tokens,
+        }
+    }
+
+    /// The room that such a call needs. One that names no tokens costs none, but will use some, so
+    /// it is refused when the limit is used up.
+    pub fn need(&self, tokens: u64) -> u64 {
+        self.cost(tokens).max(1)
     }
 }
 

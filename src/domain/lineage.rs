@@ -30,7 +30,7 @@ pub struct EffectiveModel {
     pub usage_limits: Vec<EffectiveLimit>,
 }
 
-/// The limits that are counted at one group.
+/// The limits that are counted at one group, and so in one counter.
 #[derive(Debug)]
 pub struct Level {
     pub group: GroupId,

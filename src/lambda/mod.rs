@@ -22,7 +22,7 @@ use tower::ServiceExt;
 pub use self::event::MalformedEvent;
 use crate::api::{self, App, Invocation, Log};
 use crate::domain::id::Id;
-use crate::store::Store;
+use crate::store::{Store, Table};
 
 /// Kept back from the function's own timeout, to send the 503 in.
 const TIME_TO_ANSWER: Duration = Duration::from_millis(500);
@@ -92,7 +92,7 @@ async fn serve() -> Result<(), lambda_http::Error> {
             "keyward-lambda runs inside AWS Lambda: use `keyward dev` to run locally".into()
         );
     }
-    let (store, log) = (Store::for_function().await?, Log::for_cloudwatch());
+    let (store, log) = (Store::from(Table::for_function().await?), Log::for_cloudwatch());
     // Lambda gives init a whole core, which the first TLS handshake needs. A failure here is only
     // logged: the table may well be back by the first request.
     if let Ok(Err(error)) = tokio::time::timeout(WARM_UP, store.ping()).await {

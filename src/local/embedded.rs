@@ -8,7 +8,7 @@ use dynoxide::Database;
 use tokio::net::TcpListener;
 
 use crate::api::{App, Log};
-use crate::store::{Store, Timeouts};
+use crate::store::{Store, Table, Timeouts};
 
 pub const TABLE: &str = "keyward";
 
@@ -35,8 +35,8 @@ impl Embedded {
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
         let endpoint = format!("http://{}", listener.local_addr()?);
         tokio::spawn(dynoxide::server::serve_on(listener, database));
-        let store = Store::local(&endpoint, TABLE, Timeouts::DEFAULT)?;
-        store.create_table().await?;
+        let store = Store::from(Table::local(&endpoint, TABLE, Timeouts::DEFAULT)?);
+        store.table.create().await?;
         Ok(Self { endpoint, store })
     }
 

@@ -1,15 +1,15 @@
 //! What an instance remembers between requests. None of it can grant access: a hint only says what
-//! to read, and a loss only refuses.
+//! to read, and a lost race only refuses.
 
 use std::hash::Hash;
 use std::sync::{Mutex, PoisonError};
 
 use lru::LruCache;
 
-use crate::domain::group::{Limit, Mode};
+use super::dynamo::item::Address;
+use crate::domain::group::Mode;
 use crate::domain::id::GroupId;
-use crate::domain::timestamp::Timestamp;
-use crate::store::items::address::Address;
+use crate::domain::meter::race::LostRace;
 
 const MOST_ENTRIES: usize = 10_000;
 
@@ -17,17 +17,8 @@ const MOST_ENTRIES: usize = 10_000;
 pub struct Memory {
     /// By a hash of a credential and a key: the groups that the key was last seen in.
     pub hints: Recent<String, Vec<(GroupId, Mode)>>,
-    pub(in crate::store) losses: Recent<Address, Loss>,
-}
-
-/// A race for the last room under a rate limit, which this instance lost.
-#[derive(Clone)]
-pub(in crate::store) struct Loss {
-    pub at: Timestamp,
-    pub limit: Limit,
-    pub need: u64,
-    /// The bucket's, which only a refund lowers.
-    pub total: i128,
+    /// By counter: the last race for its room that this instance lost.
+    pub(super) lost_races: Recent<Address, LostRace>,
 }
 
 pub struct Recent<K, V>(Mutex<LruCache<K, V>>);

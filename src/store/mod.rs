@@ -1,10 +1,14 @@
-//! DynamoDB: the item layout, the conditions on every write, and retries.
+//! DynamoDB, in three layers. Each uses only those after it:
 //!
-//! Whatever grants access is a consistent read of the table, and is never cached. A write may
-//! land although its reply is lost, so each one can tell its own first attempt from a rival's.
+//! - `keys`, `groups`, `limits` and `workspaces` are what routes and commands call.
+//! - `items` is how each thing is written down.
+//! - `dynamo` is the client, with its reads, writes and retries.
+//!
+//! Whatever grants access is a consistent read of the table, and is never cached.
 
 mod dynamo;
 mod groups;
+mod handle;
 mod items;
 mod keys;
 mod limits;
@@ -13,12 +17,15 @@ mod memory;
 mod workspaces;
 
 pub use dynamo::backoff::Backoff;
-pub use dynamo::client::{Store, Timeouts};
+pub use dynamo::client::{Table, Timeouts};
 pub use dynamo::error::StoreError;
 pub use dynamo::outcome::{Commit, Creation, Ending};
 pub use groups::walk::Walk;
-pub use items::snapshot::{Read, Snapshot, lost};
+pub use handle::Store;
+pub use items::group::lost;
+pub use items::read::Read;
+pub use items::snapshot::Snapshot;
+pub use limits::counters::Meter;
 pub use limits::report::Report;
-pub use limits::spend::{Meter, Spend};
 #[cfg(feature = "cli")]
 pub use {dynamo::schema::Recovery, workspaces::KeySetting};

@@ -8,7 +8,8 @@ use super::expose;
 use crate::domain::id::GroupId;
 use crate::domain::key::Prefix;
 use crate::domain::lineage::{EffectiveLimit, EffectiveModel};
-use crate::domain::meter::counter::{Allowance, Refusal};
+use crate::domain::meter::counter::Refusal;
+use crate::domain::meter::spend::Allowance;
 use crate::domain::record::{KeyState, PlacedKey};
 
 #[derive(Serialize, ToSchema)]

@@ -48,8 +48,8 @@ pub async fn report(call: Call) -> Reply<Done> {
     let report = UsageReport::parse(&call.body);
     let asked = report.as_ref().ok();
     let (key, slug) = (asked.map(|asked| &asked.key), asked.map(|asked| asked.model.as_str()));
-    let former = |read: Read| read.former_report(asked.map(|asked| asked.request_id.as_str()));
-    let Found { records, seen } = look_up(&call, key, slug, former).await?;
+    let legacy = |read: Read| read.legacy_receipt(asked.map(|asked| asked.request_id.as_str()));
+    let Found { records, seen } = look_up(&call, key, slug, legacy).await?;
     let UsageReport { model: slug, tokens, request_id, reservation, .. } = report?;
     let not_ours = || ApiError::Invalid(format!("reservation must be {ISSUED}"));
     let sealed = reservation.map(|text| Sealed::parse(&text).ok_or_else(not_ours)).transpose()?;
@@ -97,9 +97,9 @@ pub async fn show(call: Call) -> Reply<GroupUsage> {
     for (slug, (group, Limit { kind, unit, threshold })) in limits {
         let counter = counters.counter(&group, slug)?;
         let window = Window::at(kind, unit, counter.time(call.now()));
-        let tally = counter.tallies.get(&window);
-        let current_usage = tally.map(|it| it.count.try_into().unwrap_or(u64::MAX));
-        let reset_at = tally.map(|_| window.end());
+        let count = counter.counts.get(&window);
+        let current_usage = count.map(|&count| count.try_into().unwrap_or(u64::MAX));
+        let reset_at = count.map(|_| window.end());
         let entry = LimitUsage { kind, unit, threshold, current_usage, reset_at };
         usage.entry(slug.clone()).or_default().push(entry);
     }

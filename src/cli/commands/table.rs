@@ -15,14 +15,14 @@ pub enum Command {
 }
 
 pub async fn run(Command::Create: Command, out: &Output) -> Result<()> {
-    let store = operator_store().await?;
-    let created = store.create_table().await? == Creation::Created;
+    let table = operator_store().await?.table;
+    let created = table.create().await? == Creation::Created;
     let recovery =
-        store.enable_recovery().await.context("cannot turn on point-in-time recovery")?;
+        table.enable_recovery().await.context("cannot turn on point-in-time recovery")?;
     if recovery == Recovery::Unsupported {
         out.note("note: this endpoint has no point-in-time recovery");
     }
-    let table = store.table();
+    let table = table.name;
     let line = if created { format!("Created {table}") } else { format!("{table} already exists") };
     out.show(&json!({ "table": table, "created": created }), [line])
 }

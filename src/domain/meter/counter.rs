@@ -1,30 +1,22 @@
-//! What one group has spent on one model: whether a call fits, and what has to stay true for it to
-//! be counted.
+//! What one group has spent on one model, and whether another call fits.
 //!
-//! A call has to fit its clock window, which is exact, and for a rate limit its bucket too. A counter
-//! remembers the latest time it was written at, and an instance whose clock is behind uses that.
+//! A call has to fit its clock window, which is exact, and for a rate limit its bucket too.
 
 use std::collections::BTreeMap;
 
-use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
-
-use crate::domain::group::{Limit, LimitType, Unit};
+use super::bucket::{Bucket, Fill};
+use super::window::Window;
+use crate::domain::group::{Limit, Measure};
 use crate::domain::lineage::EffectiveLimit;
-use crate::domain::meter::bucket::{Bucket, Fill, Mark};
-use crate::domain::meter::window::{Tally, Window};
 use crate::domain::timestamp::Timestamp;
-
-/// Keeps one update's expression small after a flood. Later calls remove the rest.
-const MOST_MARKS_REMOVED: usize = 32;
-
-pub type BucketName = (LimitType, Unit);
 
 #[derive(Clone, Debug, Default)]
 pub struct Counter {
+    /// The latest time that it was written at.
     pub clock: Timestamp,
-    pub tallies: BTreeMap<Window, Tally>,
-    pub buckets: BTreeMap<BucketName, Bucket>,
+    /// Wider than any threshold, since reported usage counts past it.
+    pub counts: BTreeMap<Window, u128>,
+    pub buckets: BTreeMap<Measure, Bucket>,
 }
 
 #[derive(Debug)]
@@ -35,65 +27,51 @@ pub struct Refusal {
     pub retryable: bool,
 }
 
-/// A limit in force, and what is left of it after a call.
-#[derive(Serialize, Deserialize, ToSchema)]
-pub struct Allowance {
-    #[serde(flatten)]
-    pub limit: EffectiveLimit,
-    pub remaining: u64,
-}
-
-/// One write to a counter. It is right as long as every ceiling holds, and the counter's clock has
-/// not left the second of `time`.
-#[derive(Debug)]
-pub struct Charge {
-    pub time: Timestamp,
-    pub parts: Vec<Part>,
-    pub finished: Vec<Window>,
-}
-
-/// A charge's share for one limit. A ceiling is the highest value allowed before the write.
-#[derive(Debug)]
-pub struct Part {
-    pub window: Window,
-    pub amount: u64,
-    pub ceiling: Option<i128>,
-    pub pour: Option<Pour>,
-}
-
-#[derive(Debug)]
-pub struct Pour {
-    pub ceiling: Option<i128>,
-    pub mark: Mark,
-    /// The marks that the new one sums up.
-    pub replaces: Vec<Timestamp>,
-}
-
-/// What to take back from one window, and from its bucket.
-pub struct Refund {
-    pub window: Window,
-    pub from_window: u64,
-    pub from_bucket: i128,
-}
-
 /// One limit's state at one instant.
 pub struct Gauge {
-    window: Window,
+    pub window: Window,
     threshold: u64,
     count: i128,
+    /// For a rate limit.
     pub fill: Option<Fill>,
 }
 
-pub fn cost(limit: &Limit, tokens: u64) -> u64 {
-    match limit.kind {
-        LimitType::Request => 1,
-        LimitType::Token => tokens,
+impl Counter {
+    /// An instance whose clock is behind could reopen a window that others have left. So it goes by
+    /// the counter's clock.
+    pub fn time(&self, now: Timestamp) -> Timestamp {
+        now.max(self.clock)
     }
-}
 
-/// A call that names no tokens still needs the limit not to be used up.
-pub fn need(limit: &Limit, tokens: u64) -> u64 {
-    cost(limit, tokens).max(1)
+    pub fn count(&self, window: Window) -> u128 {
+        self.counts.get(&window).copied().unwrap_or(0)
+    }
+
+    pub fn gauge(&self, limit: &Limit, now: Timestamp) -> Gauge {
+        let time = self.time(now);
+        let window = Window::at(limit.kind, limit.unit, time);
+        let fill = limit.unit.is_rate().then(|| {
+            self.buckets.get(&limit.measure()).unwrap_or(&Bucket::default()).fill(limit, time)
+        });
+        Gauge { window, threshold: limit.threshold, count: self.count(window) as i128, fill }
+    }
+
+    /// `None` if the call fits every limit.
+    pub fn refusal(
+        &self,
+        limits: &[EffectiveLimit],
+        tokens: u64,
+        now: Timestamp,
+    ) -> Option<Refusal> {
+        Refusal::longest(limits.iter().filter_map(|in_force| {
+            let (gauge, need) = (self.gauge(&in_force.limit, now), in_force.limit.need(tokens));
+            (gauge.room() < need).then(|| Refusal {
+                limit: in_force.clone(),
+                retry_after_seconds: gauge.wait(need, self.time(now)),
+                retryable: need <= in_force.limit.threshold,
+            })
+        }))
+    }
 }
 
 impl Gauge {
@@ -117,108 +95,67 @@ impl Gauge {
     }
 }
 
-impl Counter {
-    pub fn time(&self, now: Timestamp) -> Timestamp {
-        now.max(self.clock)
-    }
-
-    pub fn gauge(&self, limit: &Limit, now: Timestamp) -> Gauge {
-        let (Limit { kind, unit, threshold }, time) = (*limit, self.time(now));
-        let window = Window::at(kind, unit, time);
-        let count = self.tallies.get(&window).map_or(0, |tally| tally.count as i128);
-        let fill = window.previous().map(|previous| {
-            let tallies: Vec<Tally> =
-                self.tallies.range(previous..=window).map(|(_, tally)| *tally).collect();
-            self.buckets
-                .get(&(kind, unit))
-                .unwrap_or(&Bucket::default())
-                .fill(unit, threshold, time, &tallies)
-        });
-        Gauge { window, threshold, count, fill }
-    }
-
-    /// Counts the call whatever the thresholds say.
-    pub fn record(&self, limits: &[EffectiveLimit], tokens: u64, now: Timestamp) -> Charge {
-        self.charge(limits, tokens, now, false)
-    }
-
-    /// Counts the call if it fits every limit.
-    pub fn admit(
-        &self,
-        limits: &[EffectiveLimit],
-        tokens: u64,
-        now: Timestamp,
-    ) -> Result<Charge, Refusal> {
-        let mut refusals = Vec::new();
-        for in_force in limits {
-            let (gauge, need) = (self.gauge(&in_force.limit, now), need(&in_force.limit, tokens));
-            if gauge.room() < need {
-                refusals.push(Refusal {
-                    limit: in_force.clone(),
-                    retry_after_seconds: gauge.wait(need, self.time(now)),
-                    retryable: need <= in_force.limit.threshold,
-                });
-            }
-        }
-        Refusal::longest(refusals).map_or_else(|| Ok(self.charge(limits, tokens, now, true)), Err)
-    }
-
-    fn charge(
-        &self,
-        limits: &[EffectiveLimit],
-        tokens: u64,
-        now: Timestamp,
-        has_ceilings: bool,
-    ) -> Charge {
-        let time = self.time(now);
-        let part = |EffectiveLimit { limit, .. }: &EffectiveLimit| {
-            let (gauge, need) = (self.gauge(limit, time), i128::from(need(limit, tokens)));
-            let marks = self
-                .buckets
-                .get(&(limit.kind, limit.unit))
-                .into_iter()
-                .flat_map(|bucket| bucket.marks.keys());
-            Part {
-                window: gauge.window,
-                amount: cost(limit, tokens),
-                ceiling: has_ceilings.then_some(i128::from(limit.threshold) - need),
-                pour: gauge.fill.map(|fill| Pour {
-                    ceiling: has_ceilings.then_some(fill.total + fill.room() - need),
-                    mark: fill.mark(),
-                    replaces: marks
-                        .copied()
-                        .filter(|&older| older < time)
-                        .take(MOST_MARKS_REMOVED)
-                        .collect(),
-                }),
-            }
-        };
-        let finished =
-            self.tallies.keys().copied().filter(|window| !window.matters_at(time)).collect();
-        Charge { time, parts: limits.iter().map(part).collect(), finished }
-    }
-
-    /// Gives back what was charged to these windows at `then`, as far as they still last.
-    pub fn refunds(&self, taken: &[(Window, u64)], then: Timestamp, now: Timestamp) -> Vec<Refund> {
-        let time = self.time(now);
-        let mut refunds = Vec::new();
-        for &(window, amount) in taken.iter().filter(|(window, _)| time < window.end()) {
-            let count = self.tallies.get(&window).map_or(0, |tally| tally.count);
-            let from_window = amount.min(count.try_into().unwrap_or(u64::MAX));
-            let bucket = self.buckets.get(&(window.kind, window.unit));
-            let from_bucket =
-                bucket.map_or(0, |bucket| bucket.undrained(window.unit, from_window, then, time));
-            if from_window > 0 {
-                refunds.push(Refund { window, from_window, from_bucket });
-            }
-        }
-        refunds
-    }
-}
-
 impl Refusal {
     /// A retry is pointless until the slowest limit has room, or for ever. The first wins a tie.
     pub fn longest(refusals: impl IntoIterator<Item = Self>) -> Option<Self> {
         refusals.into_iter().min_by_key(|refusal| (refusal.retryable, -refusal.retry_after_seconds))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::fixtures::*;
+    use super::*;
+    use crate::domain::group::Unit;
+
+    #[test]
+    fn a_window_admits_its_threshold_exactly_even_when_the_bucket_has_drained() {
+        for (unit, last) in [(Unit::Minute, MINUTE - 1), (Unit::Day, 12 * HOUR - 1)] {
+            let (limit, mut counter) = ([tokens(unit, 100)], Counter::default());
+            counter.spend(&limit, 60, 0).unwrap();
+            assert_eq!(counter.spend(&limit, 41, last).unwrap_err().retry_after_seconds, 1);
+            counter.spend(&limit, 40, last).unwrap();
+        }
+    }
+
+    #[test]
+    fn a_new_window_is_empty_but_a_rate_limits_bucket_is_not() {
+        for (unit, room) in [(Unit::Minute, 1), (Unit::Day, 60)] {
+            let limit = tokens(unit, 60);
+            assert_eq!(Counter::after(limit, 60, 12 * HOUR - SECOND).room(limit, 12 * HOUR), room);
+        }
+    }
+
+    #[test]
+    fn a_call_without_tokens_is_refused_only_by_a_limit_that_is_used_up() {
+        let limit = tokens(Unit::Day, 10);
+        assert!(Counter::after(limit, 9, 0).spend(&[limit], 0, 0).is_ok());
+        assert!(Counter::after(limit, 10, 0).spend(&[limit], 0, 0).is_err());
+    }
+
+    #[test]
+    fn a_late_clock_does_not_reopen_a_window() {
+        let limit = tokens(Unit::Day, 10);
+        assert_eq!(Counter::after(limit, 7, 12 * HOUR).room(limit, 12 * HOUR - SECOND), 3);
+    }
+
+    #[test]
+    fn the_wait_is_the_later_of_the_windows_and_the_buckets() {
+        let limit = tokens(Unit::Minute, 100);
+        for (spent_at, wait) in [(0, 60), (40 * SECOND, 30)] {
+            let refusal = Counter::after(limit, 100, spent_at).spend(&[limit], 50, spent_at);
+            assert_eq!(refusal.unwrap_err().retry_after_seconds, wait);
+        }
+    }
+
+    #[test]
+    fn a_limit_that_can_never_fit_answers_first_and_otherwise_the_longest_wait() {
+        let limits = [tokens(Unit::Second, 100), requests(Unit::Day, 1)];
+        let mut counter = Counter::default();
+        counter.spend(&limits, 100, 0).unwrap();
+        for (asked, expected) in [(100, (limits[1], 43_200, true)), (500, (limits[0], 1, false))] {
+            let hit = counter.spend(&limits, asked, 0).unwrap_err();
+            assert_eq!((hit.limit.limit, hit.retry_after_seconds, hit.retryable), expected);
+        }
     }
 }

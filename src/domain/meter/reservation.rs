@@ -1,6 +1,7 @@
-//! A receipt for tokens that a verify took, which a later report settles.
+//! What a verify took in tokens, and where, for a later report to settle.
 //!
-//! Nothing is stored for it. It carries what was charged where, under an HMAC whose key is a random
+//! Storing that would cost every verify another write, so the caller holds it. A forged one could
+//! give back tokens that were never taken, so it is sealed with an HMAC. The HMAC's key is a random
 //! value that the key's record already holds, and that no route shows.
 
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
@@ -27,7 +28,7 @@ pub struct Reservation {
 }
 
 /// The token limits that were charged at one level, and that counter's time then.
-#[derive(Serialize, Deserialize)]
+#[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Taken(pub GroupId, pub Timestamp, pub Vec<Unit>);
 
 /// As it was presented. What it claims may say what to read, and nothing else until it is opened.
@@ -48,6 +49,11 @@ fn mac(key: &KeyRecord, slug: &str, payload: &[u8]) -> Option<Hmac<Sha256>> {
 }
 
 impl Reservation {
+    pub fn new(key: &KeyRecord, tokens: u64, taken: Vec<Taken>, issued_at: Timestamp) -> Self {
+        let (group, mode) = (key.group_id.clone(), key.mode);
+        Self { id: Id::random(), issued_at, tokens, group, mode, taken }
+    }
+
     pub fn seal(&self, key: &KeyRecord, slug: &str) -> Option<String> {
         let Self { id, issued_at, tokens, group, mode, taken } = self;
         let payload = serde_json::to_vec(&(id, issued_at, tokens, group, mode, taken)).ok()?;

@@ -1,6 +1,7 @@
-//! Clock windows. Every window has its own tally, so nothing is ever reset.
+//! Clock windows. Resetting a count would race with the calls that add to it, so every window has a
+//! count of its own, and one that has ended is simply no longer read.
 
-use crate::domain::group::{LimitType, Unit};
+use crate::domain::group::{LimitType, Measure, Unit};
 use crate::domain::timestamp::Timestamp;
 
 pub fn length_in_millis(unit: Unit) -> i64 {
@@ -24,28 +25,29 @@ impl Window {
         Self { kind, unit, number: time.millis() / length_in_millis(unit) }
     }
 
-    fn start(self) -> i64 {
-        self.number * length_in_millis(self.unit)
+    pub fn measure(self) -> Measure {
+        (self.kind, self.unit)
     }
 
+    /// The first instant that is no longer in it.
     pub fn end(self) -> Timestamp {
-        Timestamp::from_millis(self.start() + length_in_millis(self.unit))
-    }
-
-    /// Format 1's release rolls this into the current one, so it is kept. Days do not roll.
-    pub fn previous(self) -> Option<Self> {
-        self.unit.is_rate().then_some(Self { number: self.number - 1, ..self })
-    }
-
-    pub fn matters_at(self, time: Timestamp) -> bool {
-        let current = Self::at(self.kind, self.unit, time);
-        self.number >= current.previous().unwrap_or(current).number
+        Timestamp::from_millis((self.number + 1) * length_in_millis(self.unit))
     }
 }
 
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Tally {
-    /// Wider than any threshold, since reported usage counts past it.
-    pub count: u128,
-    pub last_call: Timestamp,
+#[cfg(test)]
+mod tests {
+    use super::super::fixtures::*;
+    use super::*;
+
+    #[test]
+    fn a_window_ends_on_the_utc_clock_and_the_next_starts_there() {
+        for (unit, end) in [(Unit::Second, SECOND), (Unit::Minute, MINUTE), (Unit::Day, 12 * HOUR)]
+        {
+            let window = |millis| Window::at(LimitType::Token, unit, at(millis));
+            assert_eq!(window(0).end(), at(end));
+            assert_eq!(window(end - 1), window(0));
+            assert_eq!(window(end).number, window(0).number + 1);
+        }
+    }
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::store::dynamo::error::StoreError;
+use super::error::StoreError;
 
 const MAX_WAITS: u32 = 24;
 

@@ -1,6 +1,5 @@
 //! Builds the SDK client. It has no timeouts of its own, so they are set here.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use aws_config::environment::{
@@ -11,9 +10,8 @@ use aws_sdk_dynamodb::config::retry::{RetryConfig, RetryPartition};
 use aws_sdk_dynamodb::config::timeout::TimeoutConfig;
 use aws_sdk_dynamodb::config::{Builder, StalledStreamProtectionConfig};
 
-use crate::store::dynamo::error::StoreError;
-use crate::store::dynamo::transport;
-use crate::store::memory::Memory;
+use super::error::StoreError;
+use super::transport;
 
 #[derive(Clone, Copy)]
 pub struct Timeouts {
@@ -29,17 +27,12 @@ impl Timeouts {
 }
 
 #[derive(Clone)]
-pub struct Store {
-    pub(in crate::store) client: aws_sdk_dynamodb::Client,
-    pub(in crate::store) table: String,
-    pub memory: Arc<Memory>,
+pub struct Table {
+    pub(super) client: aws_sdk_dynamodb::Client,
+    pub name: String,
 }
 
-impl Store {
-    pub fn table(&self) -> &str {
-        &self.table
-    }
-
+impl Table {
     /// For the function. Lambda puts the region and credentials in the environment, so nothing is
     /// looked for in profiles or instance metadata.
     pub async fn for_function() -> Result<Self, StoreError> {
@@ -69,9 +62,7 @@ impl Store {
         )
         .await
         {
-            Ok(found) => {
-                found.map_err(|error| missing(crate::store::dynamo::error::causes(&error)))?
-            }
+            Ok(found) => found.map_err(|error| missing(super::error::causes(&error)))?,
             Err(_) => return Err(missing("none came within 5 minutes".to_owned())),
         };
         Ok(Self::new(
@@ -108,11 +99,7 @@ impl Store {
             .retry_partition(RetryPartition::custom("keyward").build())
             .timeout_config(timeouts.build())
             .stalled_stream_protection(StalledStreamProtectionConfig::disabled());
-        Self {
-            client: aws_sdk_dynamodb::Client::from_conf(config.build()),
-            table,
-            memory: Arc::default(),
-        }
+        Self { client: aws_sdk_dynamodb::Client::from_conf(config.build()), name: table }
     }
 }
 

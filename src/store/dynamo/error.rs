@@ -20,6 +20,8 @@ pub enum StoreError {
     Contended,
     #[error("a stored item cannot be read: {0}")]
     Unreadable(String),
+    #[error("an item was looked up without having been read, which is a fault in Keyward")]
+    NotRead,
 }
 
 /// `Debug` would print the whole response, and with it any item or credential that it holds.

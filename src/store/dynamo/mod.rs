@@ -1,10 +1,15 @@
+//! The DynamoDB client: reads, conditional writes and retries. It knows no key, group or counter.
+
 pub mod backoff;
 pub mod client;
 pub mod error;
+pub mod expression;
+pub mod item;
 pub mod outcome;
-pub mod query;
+mod query;
+mod read;
 #[cfg(feature = "cli")]
 pub mod schema;
-pub mod send;
-pub mod transport;
+mod send;
+mod transport;
 pub mod write;

@@ -10,10 +10,10 @@ use aws_sdk_dynamodb::types::{
     ScalarAttributeType, TableDescription, TableStatus, TimeToLiveSpecification,
 };
 
-use crate::store::dynamo::client::Store;
-use crate::store::dynamo::error::StoreError;
-use crate::store::dynamo::outcome::Creation;
-use crate::store::items::address::LIST_INDEX;
+use super::client::Table;
+use super::error::StoreError;
+use super::item::LIST_INDEX;
+use super::outcome::Creation;
 
 const CREATION_WAIT: Duration = Duration::from_secs(300);
 
@@ -30,9 +30,9 @@ fn key_schema(hash: &str, range: &str) -> Result<Vec<KeySchemaElement>, BuildErr
     [(hash, KeyType::Hash), (range, KeyType::Range)].into_iter().map(key).collect()
 }
 
-impl Store {
+impl Table {
     /// Creates the table with its index and TTL, or finishes doing so.
-    pub async fn create_table(&self) -> Result<Creation, StoreError> {
+    pub async fn create(&self) -> Result<Creation, StoreError> {
         let attributes = ["pk", "sk", "list"].into_iter().map(|name| {
             let attribute = AttributeDefinition::builder().attribute_name(name);
             attribute.attribute_type(ScalarAttributeType::S).build()
@@ -44,7 +44,7 @@ impl Store {
         let request = self
             .client
             .create_table()
-            .table_name(&self.table)
+            .table_name(&self.name)
             .billing_mode(BillingMode::PayPerRequest)
             .set_attribute_definitions(Some(attributes.collect::<Result<_, _>>()?))
             .set_key_schema(Some(key_schema("pk", "sk")?))
@@ -69,7 +69,7 @@ impl Store {
         let is_ours = table.key_schema() == keys
             && table.global_secondary_indexes().iter().any(is_list_index);
         let foreign =
-            || format!("the table {} exists, but lacks Keyward's keys or index", self.table);
+            || format!("the table {} exists, but lacks Keyward's keys or index", self.name);
         if is_ours { Ok(()) } else { Err(StoreError::Config(foreign())) }
     }
 
@@ -80,7 +80,7 @@ impl Store {
             match self
                 .client
                 .describe_table()
-                .table_name(&self.table)
+                .table_name(&self.name)
                 .send()
                 .await
                 .map_err(StoreError::from)
@@ -99,15 +99,15 @@ impl Store {
         }
         Err(StoreError::Config(format!(
             "the table {} is not active after 5 minutes: run this again once it is",
-            self.table
+            self.name
         )))
     }
 
     async fn enable_ttl(&self) -> Result<(), StoreError> {
-        let current = self.client.describe_time_to_live().table_name(&self.table).send().await?;
+        let current = self.client.describe_time_to_live().table_name(&self.name).send().await?;
         if current.time_to_live_description().and_then(|it| it.attribute_name()) != Some("ttl") {
             let ttl = TimeToLiveSpecification::builder().attribute_name("ttl").enabled(true);
-            let request = self.client.update_time_to_live().table_name(&self.table);
+            let request = self.client.update_time_to_live().table_name(&self.name);
             request.time_to_live_specification(ttl.build()?).send().await?;
         }
         Ok(())
@@ -117,7 +117,7 @@ impl Store {
     pub async fn enable_recovery(&self) -> Result<Recovery, StoreError> {
         let recovery =
             PointInTimeRecoverySpecification::builder().point_in_time_recovery_enabled(true);
-        let request = self.client.update_continuous_backups().table_name(&self.table);
+        let request = self.client.update_continuous_backups().table_name(&self.name);
         let request = request.point_in_time_recovery_specification(recovery.build()?);
         let mut waits = 0..60;
         loop {

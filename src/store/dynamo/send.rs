@@ -7,29 +7,22 @@ use aws_sdk_dynamodb::operation::transact_write_items::TransactWriteItemsError;
 use aws_sdk_dynamodb::operation::update_item::UpdateItemError;
 use aws_sdk_dynamodb::types::ReturnValuesOnConditionCheckFailure::AllOld;
 use aws_sdk_dynamodb::types::{self, TransactWriteItem};
-use secrecy::ExposeSecret;
 
-use crate::domain::id::Id;
-use crate::domain::secret;
-use crate::domain::timestamp::Timestamp;
-use crate::store::dynamo::backoff::Backoff;
-use crate::store::dynamo::client::Store;
-use crate::store::dynamo::error::StoreError;
-use crate::store::dynamo::outcome::{Commit, Creation, Ending};
-use crate::store::dynamo::write::{Change, Check, Outcome, Write};
-use crate::store::items::address::{self as item, Address, Item, number, text};
+use super::backoff::Backoff;
+use super::client::Table;
+use super::error::StoreError;
+use super::item::{Address, Item};
+use super::outcome::Commit;
+use super::write::{Change, Check, Outcome, Write};
 
-impl Store {
+impl Table {
     /// Sends `write`, again if the reply is lost: it may land twice unless it guards itself.
-    pub(in crate::store) async fn write(&self, write: &Write) -> Result<Outcome, StoreError> {
+    pub async fn write(&self, write: &Write) -> Result<Outcome, StoreError> {
         self.write_with(write, None).await
     }
 
     /// Sends `write` again only when DynamoDB has said that it did not land.
-    pub(in crate::store) async fn write_at_most_once(
-        &self,
-        write: &Write,
-    ) -> Result<Outcome, StoreError> {
+    pub async fn write_at_most_once(&self, write: &Write) -> Result<Outcome, StoreError> {
         let mut backoff = Backoff::default();
         loop {
             match self.write_with(write, Some(RetryConfig::disabled())).await {
@@ -64,7 +57,7 @@ impl Store {
         let request = self
             .client
             .put_item()
-            .table_name(&self.table)
+            .table_name(&self.name)
             .set_item(Some(item.clone()))
             .condition_expression(&write.condition)
             .set_expression_attribute_names(write.names.clone())
@@ -91,7 +84,7 @@ impl Store {
         let mut request = self
             .client
             .update_item()
-            .table_name(&self.table)
+            .table_name(&self.name)
             .set_key(Some(address.clone().into_key()))
             .update_expression(update)
             .condition_expression(&write.condition)
@@ -118,25 +111,22 @@ impl Store {
 
     /// All or nothing. After `Stale` the caller reads again: that settles whether a condition
     /// failed, another transaction got in the way, or an earlier attempt of ours landed.
-    pub(in crate::store) async fn transact(
-        &self,
-        writes: Vec<Write>,
-    ) -> Result<Commit, StoreError> {
+    pub async fn transact(&self, writes: Vec<Write>) -> Result<Commit, StoreError> {
         self.transact_if(writes, Vec::new()).await
     }
 
-    pub(in crate::store) async fn transact_if(
+    pub async fn transact_if(
         &self,
         writes: Vec<Write>,
         checks: Vec<Check>,
     ) -> Result<Commit, StoreError> {
         let mut steps = Vec::new();
         for write in writes {
-            steps.push(write.into_step(&self.table)?);
+            steps.push(write.into_step(&self.name)?);
         }
         for Check { address, condition } in checks {
             let check = types::ConditionCheck::builder()
-                .table_name(&self.table)
+                .table_name(&self.name)
                 .set_key(Some(address.into_key()))
                 .condition_expression(condition);
             steps.push(TransactWriteItem::builder().condition_check(check.build()?).build());
@@ -152,50 +142,6 @@ impl Store {
             Some(TransactWriteItemsError::TransactionInProgressException(_)) => Ok(Commit::Stale),
             _ => Err(error.into()),
         }
-    }
-
-    /// Sends a write that stores `id` as its `write_id`, and that depends on what was read.
-    pub(in crate::store) async fn commit(
-        &self,
-        write: &Write,
-        id: &Id,
-    ) -> Result<Commit, StoreError> {
-        let landed = self.write(write).await?.landed("write_id", id.as_str());
-        Ok(if landed { Commit::Landed } else { Commit::Stale })
-    }
-
-    pub(in crate::store) async fn create(&self, mut item: Item) -> Result<Creation, StoreError> {
-        // A key's also seals its reservations, so it is as long as a secret.
-        let id = secret::generate("");
-        let id = id.expose_secret();
-        item.insert("create_id".to_owned(), text(id));
-        let landed = self.write(&Write::create(item)).await?.landed("create_id", id);
-        Ok(if landed { Creation::Created } else { Creation::Taken })
-    }
-
-    /// Sets `attribute` to `now` for good, and takes the item out of its list. Every release
-    /// honours an end, so no other restriction matters any more.
-    pub(in crate::store) async fn end(
-        &self,
-        address: Address,
-        attribute: &str,
-        now: Timestamp,
-    ) -> Result<Ending, StoreError> {
-        let id = Id::random();
-        let write = Write::update(
-            address,
-            "SET #ended = :now, end_id = :id, #format = :format REMOVE #list ADD revision :one",
-            "attribute_exists(pk) AND attribute_not_exists(#ended)",
-        )
-        .name("#ended", attribute)
-        .name("#list", "list")
-        .name("#format", "format")
-        .value(":format", item::format(false))
-        .value(":now", text(now))
-        .value(":id", text(&id))
-        .value(":one", number(1));
-        let landed = self.write(&write).await?.landed("end_id", id.as_str());
-        Ok(if landed { Ending::Ended } else { Ending::NotLive })
     }
 }
 

@@ -21,7 +21,7 @@ use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 use rustls::{ClientConfig, RootCertStore};
 
-use crate::store::dynamo::error::StoreError;
+use super::error::StoreError;
 
 /// A frozen function cannot notice that an idle connection was dropped, so old ones are not reused.
 const MAX_IDLE: Duration = Duration::from_secs(50);

@@ -6,8 +6,8 @@ use std::collections::HashMap;
 
 use aws_sdk_dynamodb::types::{self, AttributeValue, ReturnValue, TransactWriteItem};
 
-use crate::store::dynamo::error::StoreError;
-use crate::store::items::address::{Address, Item, text_of};
+use super::error::StoreError;
+use super::item::{Address, Item, text_of};
 
 pub enum Change {
     Put(Item),
@@ -36,7 +36,9 @@ pub enum Outcome {
 }
 
 impl Outcome {
-    /// Written, or refused only because an earlier attempt of ours left `id` in `attribute`.
+    /// A write can land although its reply is lost. The SDK then sends it again, and the retry fails
+    /// its condition against what the first attempt wrote. So a write stores a random `id` in
+    /// `attribute`, and a refusal by an item that holds that id counts as success.
     pub fn landed(&self, attribute: &str, id: &str) -> bool {
         match self {
             Self::Written(_) => true,

@@ -7,16 +7,13 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
-use aws_sdk_dynamodb::types::AttributeValue;
-
 use crate::domain::group::Group;
 use crate::domain::id::{GroupId, Id};
 use crate::domain::lineage::Lineage;
-use crate::store::dynamo::client::Store;
 use crate::store::dynamo::error::StoreError;
-use crate::store::items::address::{Address, Item, text, text_of};
-use crate::store::items::group::decode_group;
-use crate::store::items::snapshot as read;
+use crate::store::dynamo::item::{Address, Item, size};
+use crate::store::handle::Store;
+use crate::store::items::group;
 
 const PAUSE_PER_READ_UNIT: Duration = Duration::from_millis(1);
 const BYTES_PER_READ_UNIT: usize = 4096;
@@ -78,7 +75,7 @@ impl<'a> Walk<'a> {
     pub async fn next(&mut self) -> Result<Option<Lineage>, StoreError> {
         loop {
             if let Some(item) = self.fetched.pop_front() {
-                self.last = Some(self.lineage_of(decode_group(item)?)?);
+                self.last = Some(self.lineage_of(group::decode(item)?)?);
                 return Ok(self.last.clone());
             }
             let Some((start, end)) = self.range.take() else { return Ok(None) };
@@ -91,7 +88,7 @@ impl<'a> Walk<'a> {
         let ancestors: Vec<_> = seen.filter(|it| group.id.is_within(&it.id)).cloned().collect();
         match group.id.parent() {
             Some(parent) if ancestors.first().is_none_or(|it| it.id != parent) => {
-                Err(read::lost(&parent))
+                Err(group::lost(&parent))
             }
             _ => Ok(Lineage { group: Arc::new(group), ancestors }),
         }
@@ -102,22 +99,10 @@ impl<'a> Walk<'a> {
             self.last.iter().flat_map(Lineage::upward).filter(|it| it.deleted_at.is_some());
         let past = |id: &GroupId| format!("{id}{AFTER_CHILDREN}");
         let start = deleted.map(|it| past(&it.id)).fold(start, String::max);
-        let reply = self
-            .store
-            .client
-            .query()
-            .table_name(&self.store.table)
-            .consistent_read(true)
-            .key_condition_expression("pk = :pk AND sk BETWEEN :start AND :end")
-            .expression_attribute_values(":pk", text(Address::groups(self.workspace)))
-            .expression_attribute_values(":start", text(start))
-            .expression_attribute_values(":end", text(&end))
-            .set_limit(i32::try_from(self.page_size).ok())
-            .send()
-            .await?;
-        let stopped_at = reply.last_evaluated_key.as_ref().and_then(|key| text_of(key, "sk"));
-        self.range = stopped_at.map(|id| (format!("{id}{BEFORE_CHILDREN}"), end));
-        self.fetched = reply.items.unwrap_or_default().into();
+        let pk = Address::groups(self.workspace);
+        let batch = self.store.table.range(&pk, &start, &end, self.page_size).await?;
+        self.range = batch.stopped_at.map(|id| (format!("{id}{BEFORE_CHILDREN}"), end));
+        self.fetched = batch.items.into();
         self.page_size = FULL_PAGE;
         self.queries += 1;
         // After the read, so that a client which pages through a list is paced as well.
@@ -126,16 +111,4 @@ impl<'a> Walk<'a> {
         tokio::time::sleep(PAUSE_PER_READ_UNIT * units).await;
         Ok(())
     }
-}
-
-/// About as DynamoDB counts it.
-fn size(item: &Item) -> usize {
-    fn of(value: &AttributeValue) -> usize {
-        match value {
-            AttributeValue::S(text) => text.len(),
-            AttributeValue::L(values) => values.iter().map(of).sum(),
-            _ => 4,
-        }
-    }
-    item.iter().map(|(name, value)| name.len() + of(value)).sum()
 }

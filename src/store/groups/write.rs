@@ -3,14 +3,15 @@
 use crate::domain::group::Group;
 use crate::domain::id::{GroupId, Id};
 use crate::domain::timestamp::Timestamp;
-use crate::store::dynamo::client::Store;
 use crate::store::dynamo::error::StoreError;
+use crate::store::dynamo::item::{Address, number, text};
 use crate::store::dynamo::outcome::{Commit, Ending};
 use crate::store::dynamo::write::Write;
-use crate::store::items::address::{self as item, Address, number, text};
-use crate::store::items::group::{Claim, encode_group};
-use crate::store::items::snapshot::{self as read, Read};
+use crate::store::handle::Store;
+use crate::store::items::format::{self, Format};
+use crate::store::items::read::Read;
 use crate::store::items::tree::Tree;
+use crate::store::items::{group, lifetime};
 
 impl Store {
     /// `last_holder` is the dead group that had the external id, if any. `tree` has to be read
@@ -22,23 +23,23 @@ impl Store {
         last_holder: Option<&GroupId>,
         tree: Option<&Tree>,
     ) -> Result<Commit, StoreError> {
-        let claim = Claim { group_id: group.id.clone() };
-        let claim = item::encode(Address::claim(workspace, &group.external_entity_id), &claim)?;
+        let claim = group::encode_claim(workspace, group)?;
         let claim = match last_holder {
             Some(holder) => Write::put(claim, "group_id = :holder").value(":holder", text(holder)),
             None => Write::create(claim),
         };
-        let mut writes = vec![Write::create(encode_group(workspace, group)?), claim];
+        let mut writes = vec![Write::create(group::encode(workspace, group)?), claim];
         if group.id.parent().is_none() {
-            writes.push(Write::create(item::encode(
+            writes.push(Write::create(format::encode(
                 Address::tree(&group.id),
+                Format::Plain,
                 &Tree::new(workspace),
             )?));
         } else if group.has_cascading_limits() {
-            let tree = tree.ok_or_else(|| read::lost(&group.id.root()))?;
+            let tree = tree.ok_or_else(|| group::lost(&group.id.root()))?;
             writes.push(tree.count_create(group, group.created_at));
         }
-        self.transact(writes).await
+        self.table.transact(writes).await
     }
 
     /// Replaces the revision that `group` was made from. `tree` is given if its cascading limits
@@ -50,13 +51,13 @@ impl Store {
         tree: Option<&Tree>,
         now: Timestamp,
     ) -> Result<Commit, StoreError> {
-        let (mut item, id) = (encode_group(workspace, group)?, Id::random());
+        let (mut item, id) = (group::encode(workspace, group)?, Id::random());
         item.insert("write_id".to_owned(), text(&id));
         item.insert("revision".to_owned(), number(group.revision + 1));
         let put = Write::put(item, "revision = :seen").value(":seen", number(group.revision));
         match tree {
-            Some(tree) => self.transact(vec![put, tree.count_edit(group, now)]).await,
-            None => self.commit(&put, &id).await,
+            Some(tree) => self.table.transact(vec![put, tree.count_edit(group, now)]).await,
+            None => lifetime::change(&self.table, &put, &id).await,
         }
     }
 
@@ -67,7 +68,7 @@ impl Store {
         id: &GroupId,
         now: Timestamp,
     ) -> Result<Ending, StoreError> {
-        self.end(Address::group(workspace, id), "deleted_at", now).await
+        lifetime::end(&self.table, Address::group(workspace, id), "deleted_at", now).await
     }
 
     /// Whether `id` is a live group of some workspace other than `workspace`.

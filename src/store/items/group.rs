@@ -4,11 +4,12 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
+use super::format::{self, Format};
 use crate::domain::group::{Group, Mode};
 use crate::domain::id::{GroupId, Id};
 use crate::domain::timestamp::Timestamp;
 use crate::store::dynamo::error::StoreError;
-use crate::store::items::address::{self as item, Address, Item};
+use crate::store::dynamo::item::{Address, Item};
 
 #[derive(Serialize, Deserialize)]
 struct GroupItem {
@@ -32,7 +33,7 @@ fn unreadable_models(error: serde_json::Error) -> StoreError {
     StoreError::Unreadable(format!("a group's models: {error}"))
 }
 
-pub fn encode_group(workspace: &Id, group: &Group) -> Result<Item, StoreError> {
+pub fn encode(workspace: &Id, group: &Group) -> Result<Item, StoreError> {
     let stored = GroupItem {
         id: group.id.clone(),
         name: group.name.clone(),
@@ -45,13 +46,13 @@ pub fn encode_group(workspace: &Id, group: &Group) -> Result<Item, StoreError> {
         deleted_at: group.deleted_at,
         revision: group.revision,
     };
-    let mut item = item::encode(Address::group(workspace, &group.id), &stored)?;
-    item.insert("format".to_owned(), item::format(group.paused || !group.dropped.is_empty()));
-    Ok(item)
+    let is_restricted = group.paused || !group.dropped.is_empty();
+    let format = if is_restricted { Format::Paused } else { Format::Plain };
+    format::encode(Address::group(workspace, &group.id), format, &stored)
 }
 
-pub fn decode_group(item: Item) -> Result<Group, StoreError> {
-    let stored: GroupItem = item::decode(item)?;
+pub fn decode(item: Item) -> Result<Group, StoreError> {
+    let stored: GroupItem = format::decode(item)?;
     Ok(Group {
         id: stored.id,
         name: stored.name,
@@ -66,8 +67,18 @@ pub fn decode_group(item: Item) -> Result<Group, StoreError> {
     })
 }
 
+/// Groups are never removed from the table, so one that something refers to has to be there.
+pub fn lost(id: &GroupId) -> StoreError {
+    StoreError::Unreadable(format!("group {id} is missing from the table"))
+}
+
 /// The last group to take an external id. The id is free if that group is no longer live.
 #[derive(Serialize, Deserialize)]
 pub struct Claim {
     pub group_id: GroupId,
+}
+
+pub fn encode_claim(workspace: &Id, group: &Group) -> Result<Item, StoreError> {
+    let address = Address::claim(workspace, &group.external_entity_id);
+    format::encode(address, Format::Plain, &Claim { group_id: group.id.clone() })
 }

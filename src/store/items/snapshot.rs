@@ -1,116 +1,63 @@
-//! Reads. A handler names everything it needs, and gets it in one consistent round trip.
+//! The items that a [`Read`] found, as keys, groups and the rest.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use aws_sdk_dynamodb::types::KeysAndAttributes;
 use serde::de::DeserializeOwned;
 
+use super::group::{self, Claim, lost};
+use super::read::Read;
+use super::tree::Tree;
+use super::{counter, format};
 use crate::domain::credential::{Credential, Workspace};
-use crate::domain::group::{Group, Mode};
+use crate::domain::group::Group;
 use crate::domain::id::{GroupId, Id};
 use crate::domain::key::Prefix;
 use crate::domain::lineage::Lineage;
 use crate::domain::meter::counter::Counter;
 use crate::domain::record::KeyRecord;
 use crate::domain::timestamp::Timestamp;
-use crate::store::dynamo::backoff::Backoff;
-use crate::store::dynamo::client::Store;
+use crate::store::dynamo::client::Table;
 use crate::store::dynamo::error::StoreError;
-use crate::store::items::address::{self as item, Address, Item};
-use crate::store::items::counter as counter_item;
-use crate::store::items::group::{Claim, decode_group};
-use crate::store::items::tree::Tree;
+use crate::store::dynamo::item::{Address, Item};
 
-const MAX_BATCH: usize = 100;
-
-/// What to read from one workspace. A `None` stands for an id too malformed to exist.
-pub struct Read {
-    workspace: Id,
-    addresses: BTreeSet<Address>,
-}
-
-impl Read {
-    pub fn new(workspace: &Id) -> Self {
-        Self { workspace: workspace.clone(), addresses: BTreeSet::new() }
-    }
-
-    fn with<T>(
-        mut self,
-        names: impl IntoIterator<Item = T>,
-        address: impl Fn(&Id, T) -> Address,
-    ) -> Self {
-        self.addresses.extend(names.into_iter().map(|name| address(&self.workspace, name)));
-        self
-    }
-
-    pub fn workspace(self) -> Self {
-        self.with([()], |workspace, ()| Address::workspace(workspace))
-    }
-
-    pub fn credential(self, id: &Id) -> Self {
-        self.with([id], Address::credential)
-    }
-
-    pub fn key<'a>(self, prefixes: impl IntoIterator<Item = &'a Prefix>) -> Self {
-        self.with(prefixes, Address::key)
-    }
-
-    pub fn lineage(self, id: Option<&GroupId>) -> Self {
-        let upward = id.into_iter().flat_map(GroupId::upward);
-        self.with(upward, |workspace, id| Address::group(workspace, &id))
-    }
-
-    pub fn tree(self, member: Option<&GroupId>) -> Self {
-        self.with(member, |_, member| Address::tree(member))
-    }
-
-    pub fn recent_groups(self, tree: Option<&Tree>, now: Timestamp) -> Self {
-        let recent = tree.into_iter().flat_map(|tree| tree.recent(now));
-        self.with(recent, |workspace, recent| Address::group(workspace, &recent.group))
-    }
-
-    pub fn claim(self, external_id: Option<&str>) -> Self {
-        self.with(external_id, Address::claim)
-    }
-
-    /// A group's ancestors, and the counters for `slug` that a key in it can spend from.
-    pub fn spending(self, group: &GroupId, mode: Mode, slug: Option<&str>) -> Self {
-        let mut read = self.lineage(Some(group));
-        if let Some(slug) = slug {
-            for metered in mode.metered_groups(group) {
-                read = read.counter(&metered, slug);
-            }
-        }
-        read
-    }
-
-    pub fn former_report(self, request_id: Option<&str>) -> Self {
-        self.with(request_id, Address::former_report)
-    }
-
-    pub(in crate::store) fn addresses(self, addresses: &[Address]) -> Self {
-        self.with(addresses, |_, address| address.clone())
-    }
-
-    pub fn counter(self, group: &GroupId, slug: &str) -> Self {
-        self.with([group], |workspace, group| Address::counter(workspace, group, slug))
-    }
-}
-
-/// The items that a [`Read`] found.
 pub struct Snapshot {
     pub(in crate::store) workspace: Id,
-    asked: BTreeSet<Address>,
-    items: BTreeMap<Address, Item>,
+    /// Every address that was read, with `None` where the table has no item.
+    items: BTreeMap<Address, Option<Item>>,
 }
 
 impl Snapshot {
+    pub(in crate::store) fn empty(read: &Read) -> Self {
+        Self { workspace: read.workspace.clone(), items: BTreeMap::new() }
+    }
+
+    /// Adds what has not been read yet. That takes no round trip if there is none.
+    pub(in crate::store) async fn extend(
+        &mut self,
+        table: &Table,
+        Read { mut addresses, .. }: Read,
+    ) -> Result<(), StoreError> {
+        addresses.retain(|address| !self.items.contains_key(address));
+        let mut found = table.get_all(addresses.iter().cloned()).await?;
+        for address in addresses {
+            let item = found.remove(&address);
+            self.items.insert(address, item);
+        }
+        Ok(())
+    }
+
+    /// An item that nobody asked for is an error. Taken as absent, a counter would read as
+    /// "nothing spent".
+    pub(in crate::store) fn item(&self, address: &Address) -> Result<Option<&Item>, StoreError> {
+        self.items.get(address).map(Option::as_ref).ok_or(StoreError::NotRead)
+    }
+
     pub(in crate::store) fn get<T: DeserializeOwned>(
         &self,
         address: &Address,
     ) -> Result<Option<T>, StoreError> {
-        self.items.get(address).cloned().map(item::decode).transpose()
+        self.item(address)?.cloned().map(format::decode).transpose()
     }
 
     pub fn workspace(&self) -> Result<Option<Workspace>, StoreError> {
@@ -126,10 +73,8 @@ impl Snapshot {
     }
 
     pub fn tree(&self, member: Option<&GroupId>) -> Result<Option<Tree>, StoreError> {
-        member
-            .and_then(|member| self.items.get(&Address::tree(member)))
-            .map(Tree::decode)
-            .transpose()
+        let Some(member) = member else { return Ok(None) };
+        self.item(&Address::tree(member))?.map(Tree::decode).transpose()
     }
 
     pub fn claim(&self, external_id: &str) -> Result<Option<GroupId>, StoreError> {
@@ -138,12 +83,12 @@ impl Snapshot {
     }
 
     pub fn counter(&self, group: &GroupId, slug: &str) -> Result<Counter, StoreError> {
-        counter_item::decode(self.items.get(&Address::counter(&self.workspace, group, slug)))
+        counter::decode(self.item(&Address::counter(&self.workspace, group, slug))?)
     }
 
     fn group(&self, id: &GroupId) -> Result<Option<Arc<Group>>, StoreError> {
-        let item = self.items.get(&Address::group(&self.workspace, id)).cloned();
-        Ok(item.map(decode_group).transpose()?.map(Arc::new))
+        let item = self.item(&Address::group(&self.workspace, id))?.cloned();
+        Ok(item.map(group::decode).transpose()?.map(Arc::new))
     }
 
     /// Whether this shows every write that `tree` has counted. It has to cover the recent groups.
@@ -182,51 +127,17 @@ impl Snapshot {
     }
 }
 
-/// Groups are never removed from the table, so one that something refers to has to be there.
-pub fn lost(id: &GroupId) -> StoreError {
-    StoreError::Unreadable(format!("group {id} is missing from the table"))
-}
+#[cfg(test)]
+mod tests {
+    use super::*;
 
-impl Store {
-    pub async fn read(&self, read: Read) -> Result<Snapshot, StoreError> {
-        let items = self.get_all(read.addresses.iter().cloned()).await?;
-        Ok(Snapshot { workspace: read.workspace, asked: read.addresses, items })
-    }
+    #[test]
+    fn a_counter_that_was_never_read_is_an_error_and_one_that_is_absent_is_empty() {
+        let (workspace, group) = (Id::random(), GroupId::random_root());
+        let mut seen = Snapshot::empty(&Read::new(&workspace));
+        assert!(matches!(seen.counter(&group, "model"), Err(StoreError::NotRead)));
 
-    /// Adds what the snapshot has not been asked for yet. That takes no round trip if there is none.
-    pub async fn extend(&self, seen: &mut Snapshot, mut read: Read) -> Result<(), StoreError> {
-        read.addresses.retain(|address| !seen.asked.contains(address));
-        let mut more = self.read(read).await?;
-        seen.asked.append(&mut more.asked);
-        seen.items.append(&mut more.items);
-        Ok(())
-    }
-
-    /// Shows that the table can be read, and leaves a connection open.
-    pub async fn ping(&self) -> Result<(), StoreError> {
-        self.get_all([Address::health()]).await.map(drop)
-    }
-
-    async fn get_all(
-        &self,
-        addresses: impl IntoIterator<Item = Address>,
-    ) -> Result<BTreeMap<Address, Item>, StoreError> {
-        let mut wanted: Vec<Item> = addresses.into_iter().map(Address::into_key).collect();
-        let mut found = BTreeMap::new();
-        let mut backoff = Backoff::default();
-        while !wanted.is_empty() {
-            let keys = wanted.split_off(wanted.len().saturating_sub(MAX_BATCH));
-            let batch = KeysAndAttributes::builder().set_keys(Some(keys)).consistent_read(true);
-            let request = self.client.batch_get_item().request_items(&self.table, batch.build()?);
-            let reply = request.send().await?;
-            // One table was asked for, and the reply may name it by its name or by its ARN.
-            let items = reply.responses.into_iter().flatten().flat_map(|(_, items)| items);
-            found.extend(items.filter_map(|item| Some((Address::of(&item)?, item))));
-            for (_, unprocessed) in reply.unprocessed_keys.into_iter().flatten() {
-                wanted.extend(unprocessed.keys);
-                backoff.wait().await?;
-            }
-        }
-        Ok(found)
+        seen.items.insert(Address::counter(&workspace, &group, "model"), None);
+        assert!(seen.counter(&group, "model").is_ok_and(|counter| counter.counts.is_empty()));
     }
 }

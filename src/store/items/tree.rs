@@ -1,18 +1,22 @@
-//! One item per root group. It says whose the tree is, and orders the writes to its cascading limits,
-//! so that two writes which are each fine alone cannot together put a child above an ancestor.
+//! One item per root group. It says which workspace the tree is in, and orders the writes to its
+//! cascading limits.
 //!
-//! Each such write counts itself here, in a transaction that fails if a write that it did not see
-//! came first. But a plain read can see this item's part of a transaction before the group's. So a
-//! write also names its group here, and later ones wait until they can read that group.
+//! Raising a child and lowering its parent may each pass their check, and together leave the child
+//! above the parent. So each such write also raises a count here, in the same transaction, on
+//! condition that the counts are still those that it read before its check. The loser checks again.
+//!
+//! A plain read can see this item's part of a transaction before the group's. So a write also names
+//! its group and revision here, and later writes wait until they can read that revision.
 
 use serde::{Deserialize, Serialize};
 
+use super::format;
 use crate::domain::group::Group;
 use crate::domain::id::{GroupId, Id};
 use crate::domain::timestamp::Timestamp;
 use crate::store::dynamo::error::StoreError;
+use crate::store::dynamo::item::{Address, Item, number, text, text_of};
 use crate::store::dynamo::write::Write;
-use crate::store::items::address::{self as item, Address, Item, number, text};
 
 const RECENT: &str = "recent:";
 /// No transaction takes this long. A restore can keep part of one, which must not block for ever.
@@ -54,10 +58,10 @@ impl Tree {
     }
 
     pub fn decode(item: &Item) -> Result<Self, StoreError> {
-        let mut tree: Self = item::decode(item.clone())?;
+        let mut tree: Self = format::decode(item.clone())?;
         for (name, group) in item.keys().filter_map(|name| Some((name, name.strip_prefix(RECENT)?)))
         {
-            let recent = item::text_of(item, name).and_then(|value| Recent::parse(group, value));
+            let recent = text_of(item, name).and_then(|value| Recent::parse(group, value));
             tree.recent
                 .push(recent.ok_or_else(|| StoreError::Unreadable(format!("a tree's {name}")))?);
         }

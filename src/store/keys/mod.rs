@@ -1,2 +1,4 @@
-pub mod place;
-pub mod write;
+//! Customer keys. An item is never removed, so a revoked prefix stays taken.
+
+mod place;
+mod write;

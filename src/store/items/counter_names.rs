@@ -1,0 +1,59 @@
+//! The names of a counter's attributes, which say what each one counts.
+
+use std::fmt;
+
+use crate::domain::group::Measure;
+use crate::domain::meter::window::Window;
+use crate::domain::timestamp::Timestamp;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Name {
+    /// `clock`
+    Clock,
+    /// `TOKEN:MINUTE:31558320`, with the window's number
+    Count(Window),
+    /// `TOKEN:MINUTE:31558320:last`
+    LastCall(Window),
+    /// `TOKEN:MINUTE:total`
+    Total(Measure),
+    /// `TOKEN:MINUTE:at1893499200000`
+    Mark(Measure, Timestamp),
+}
+
+/// Whether the attribute is part of what has been spent, so that it must never be passed over.
+pub fn holds_state(name: &str) -> bool {
+    name == "clock" || name.contains(':')
+}
+
+impl Name {
+    pub fn parse(name: &str) -> Option<Self> {
+        if name == "clock" {
+            return Some(Self::Clock);
+        }
+        let (kind, rest) = name.split_once(':')?;
+        let (unit, part) = rest.split_once(':')?;
+        let (kind, unit) = (kind.parse().ok()?, unit.parse().ok()?);
+        let window = |number: &str| Some(Window { kind, unit, number: number.parse().ok()? });
+        Some(if part == "total" {
+            Self::Total((kind, unit))
+        } else if let Some(millis) = part.strip_prefix("at") {
+            Self::Mark((kind, unit), Timestamp::from_millis(millis.parse().ok()?))
+        } else if let Some(number) = part.strip_suffix(":last") {
+            Self::LastCall(window(number)?)
+        } else {
+            Self::Count(window(part)?)
+        })
+    }
+}
+
+impl fmt::Display for Name {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match *self {
+            Self::Clock => f.write_str("clock"),
+            Self::Count(Window { kind, unit, number }) => write!(f, "{kind}:{unit}:{number}"),
+            Self::LastCall(window) => write!(f, "{}:last", Self::Count(window)),
+            Self::Total((kind, unit)) => write!(f, "{kind}:{unit}:total"),
+            Self::Mark((kind, unit), time) => write!(f, "{kind}:{unit}:at{}", time.millis()),
+        }
+    }
+}

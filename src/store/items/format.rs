@@ -1,0 +1,55 @@
+//! Every item says which format it is in, so that a release never misreads a later one's.
+//!
+//! Two releases serve side by side during a deploy. The older one would overlook a restriction that
+//! it does not know, and admit a call that it should refuse. So an item has a later format only
+//! while it holds such a restriction: the older release refuses that item, and serves all others.
+
+use aws_sdk_dynamodb::types::AttributeValue;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::store::dynamo::error::StoreError;
+use crate::store::dynamo::item::{Address, Item, number, number_of};
+
+#[derive(Clone, Copy)]
+pub enum Format {
+    /// Every release reads it.
+    Plain = 1,
+    /// It is paused, or is a group that has dropped a slug with limits. 0.1 refuses it.
+    Paused = 2,
+}
+
+const LATEST: i128 = Format::Paused as i128;
+
+impl Format {
+    pub fn value(self) -> AttributeValue {
+        number(self as u8)
+    }
+}
+
+pub fn encode(
+    address: Address,
+    format: Format,
+    value: &impl Serialize,
+) -> Result<Item, StoreError> {
+    let mut item: Item = serde_dynamo::to_item(value)?;
+    // Conditions ask whether an attribute exists, and a stored null does.
+    item.retain(|_, value| !value.is_null());
+    item.extend(address.into_key());
+    item.insert("format".to_owned(), format.value());
+    Ok(item)
+}
+
+pub fn check(item: &Item) -> Result<(), StoreError> {
+    match number_of(item, "format") {
+        Some(1..=LATEST) => Ok(()),
+        _ => Err(StoreError::Unreadable(format!(
+            "its format is not one of 1 to {LATEST}, which this release reads"
+        ))),
+    }
+}
+
+pub fn decode<T: DeserializeOwned>(item: Item) -> Result<T, StoreError> {
+    check(&item)?;
+    Ok(serde_dynamo::from_item(item)?)
+}

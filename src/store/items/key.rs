@@ -1,0 +1,48 @@
+//! A key's record as an item.
+
+use super::format::{self, Format};
+use crate::domain::id::{GroupId, Id};
+use crate::domain::record::KeyRecord;
+use crate::store::dynamo::error::StoreError;
+use crate::store::dynamo::item::{Address, Item, number, text};
+use crate::store::dynamo::write::Write;
+
+/// The index list of a group's unrevoked keys.
+pub fn list_name(workspace: &Id, group: &GroupId) -> String {
+    format!("keys#{workspace}#{group}")
+}
+
+fn format_of(key: &KeyRecord) -> Format {
+    if key.paused { Format::Paused } else { Format::Plain }
+}
+
+pub fn encode(workspace: &Id, key: &KeyRecord) -> Result<Item, StoreError> {
+    let mut item = format::encode(Address::key(workspace, &key.prefix), format_of(key), key)?;
+    item.insert("list".to_owned(), text(list_name(workspace, &key.group_id)));
+    Ok(item)
+}
+
+/// Sets all that a caller can change, if the item is still at the revision that `key` was read at.
+pub fn update(workspace: &Id, key: &KeyRecord, id: &Id) -> Result<Write, StoreError> {
+    let write = Write::update(
+        Address::key(workspace, &key.prefix),
+        "SET #name = :name, expires_at = :expires_at, paused = :paused, #format = :format, \
+             group_id = :group, #mode = :mode, #list = :list, write_id = :id ADD revision :one",
+        "revision = :seen",
+    )
+    .name("#name", "name")
+    .name("#format", "format")
+    .name("#mode", "mode")
+    .name("#list", "list")
+    .value(":name", serde_dynamo::to_attribute_value(&key.name)?)
+    .value(":expires_at", serde_dynamo::to_attribute_value(key.expires_at)?)
+    .value(":paused", serde_dynamo::to_attribute_value(key.paused)?)
+    .value(":format", format_of(key).value())
+    .value(":group", text(&key.group_id))
+    .value(":mode", text(key.mode))
+    .value(":list", text(list_name(workspace, &key.group_id)))
+    .value(":id", text(id))
+    .value(":one", number(1))
+    .value(":seen", number(key.revision));
+    Ok(write)
+}

@@ -1,0 +1,176 @@
+//! Writes to counters: one item per group and model, and one conditional update for each.
+//!
+//! Transactions on a busy item would conflict with each other. So a call that counts at several
+//! levels is charged at each by itself, and given back if a later level refuses. Where a lost reply
+//! leaves doubt, a charge may land twice and a refund never does: doubt always counts too much.
+
+use futures_util::future::join_all;
+
+use crate::domain::id::{GroupId, Id};
+use crate::domain::lineage::Level;
+use crate::domain::meter::charge::Charge;
+use crate::domain::meter::counter::{Counter, Refusal};
+use crate::domain::meter::race::LostRace;
+use crate::domain::meter::refund::Owed;
+use crate::domain::meter::spend::{self, Charged, Reading, Receipt};
+use crate::domain::timestamp::Timestamp;
+use crate::store::dynamo::backoff::Backoff;
+use crate::store::dynamo::error::StoreError;
+use crate::store::dynamo::item::{Address, Item};
+use crate::store::dynamo::write::Outcome;
+use crate::store::handle::Store;
+use crate::store::items::snapshot::Snapshot;
+use crate::store::items::{counter, legacy};
+
+/// The counters that one call spends from.
+pub struct Meter<'a> {
+    pub store: &'a Store,
+    pub slug: &'a str,
+    /// Holds the counters as they were a moment ago.
+    pub seen: &'a Snapshot,
+    pub now: Timestamp,
+}
+
+impl Meter<'_> {
+    /// Spends one request and `tokens` at every level, or at none. `levels` are nearest first.
+    pub async fn spend(
+        &self,
+        levels: &[Level],
+        tokens: u64,
+    ) -> Result<Result<Receipt, Refusal>, StoreError> {
+        let mut readings = Vec::new();
+        for level in levels {
+            let lost_race = self.store.memory.lost_races.get(&self.address(&level.group));
+            readings.push(Reading { level, counter: self.as_seen(level)?, lost_race });
+        }
+        let waves = match spend::plan(readings, tokens, self.now) {
+            Ok(waves) => waves,
+            Err(refusal) => return Ok(Err(refusal)),
+        };
+
+        let mut charged = Vec::new();
+        for wave in waves {
+            if let Some(stop) = self.admit_all(wave, tokens, &mut charged).await.transpose() {
+                self.undo(charged).await;
+                return stop.map(Err);
+            }
+        }
+        Ok(Ok(spend::receipt(levels, &charged)))
+    }
+
+    /// Charges these levels at once. What lands is added to `charged`, even if the rest does not.
+    async fn admit_all(
+        &self,
+        wave: Vec<Reading<'_>>,
+        tokens: u64,
+        charged: &mut Vec<Charged>,
+    ) -> Result<Option<Refusal>, StoreError> {
+        let writes = wave.into_iter().map(|Reading { level, counter, .. }| {
+            self.charge(level, counter, move |counter| {
+                Charge::within_limits(counter, &level.limits, tokens, self.now)
+                    .inspect_err(|refusal| self.remember_lost_race(level, counter, refusal, tokens))
+            })
+        });
+        let (mut refusals, mut failure) = (Vec::new(), None);
+        for written in join_all(writes).await {
+            match written {
+                Ok(Ok(landed)) => charged.push(landed),
+                Ok(Err(refusal)) => refusals.push(refusal),
+                Err(error) => failure = Some(error),
+            }
+        }
+        failure.map_or(Ok(Refusal::longest(refusals)), Err)
+    }
+
+    fn remember_lost_race(&self, level: &Level, counter: &Counter, refusal: &Refusal, tokens: u64) {
+        if let Some(race) = LostRace::of(counter, refusal.limit.limit, tokens, self.now) {
+            self.store.memory.lost_races.put(self.address(&level.group), race);
+        }
+    }
+
+    /// A refund that fails leaves too much counted, which is the safe side.
+    async fn undo(&self, charged: Vec<Charged>) {
+        let refunds = charged.into_iter().map(async |Charged { group, charge, after }| {
+            self.refund(&Owed::whole(group, &charge), after).await
+        });
+        join_all(refunds).await;
+    }
+
+    /// Adds `tokens` at every level, past the thresholds if need be.
+    pub(super) async fn add(&self, levels: &[Level], tokens: u64) -> Result<(), StoreError> {
+        let writes = levels.iter().map(async |level| {
+            let plan =
+                |counter: &_| Ok(Charge::regardless(counter, &level.limits, tokens, self.now));
+            self.charge(level, self.as_seen(level)?, plan).await.map(drop)
+        });
+        join_all(writes).await.into_iter().collect()
+    }
+
+    pub(super) async fn give_back(&self, owed: &[Owed]) -> Result<(), StoreError> {
+        let refunds = owed
+            .iter()
+            .map(async |owed| self.refund(owed, self.seen.counter(&owed.group, self.slug)?).await);
+        join_all(refunds).await.into_iter().collect()
+    }
+
+    /// Plans and writes until a charge lands or is refused. A failed condition returns the counter
+    /// as it now is, so planning again costs no read.
+    async fn charge(
+        &self,
+        level: &Level,
+        mut counter: Counter,
+        plan: impl Fn(&Counter) -> Result<Charge, Refusal>,
+    ) -> Result<Result<Charged, Refusal>, StoreError> {
+        let (mut backoff, mut is_retry) = (Backoff::default(), false);
+        loop {
+            let charge = match plan(&counter) {
+                Ok(charge) => charge,
+                Err(refusal) => return Ok(Err(refusal)),
+            };
+            if std::mem::replace(&mut is_retry, true) {
+                backoff.wait().await?;
+            }
+            let id = Id::random();
+            let write = counter::charge(self.address(&level.group), &charge, &id);
+            let outcome = self.store.table.write(&write).await?;
+            let (Outcome::Written(item) | Outcome::Refused(item)) = &outcome;
+            counter = self.decode(level, item.as_ref())?;
+            if outcome.landed("write_id", id.as_str()) {
+                return Ok(Ok(Charged { group: level.group.clone(), charge, after: counter }));
+            }
+        }
+    }
+
+    async fn refund(&self, owed: &Owed, mut counter: Counter) -> Result<(), StoreError> {
+        let mut backoff = Backoff::default();
+        loop {
+            let refunds = owed.refunds(&counter, self.now);
+            if refunds.is_empty() {
+                return Ok(());
+            }
+            let write = counter::refund(self.address(&owed.group), &refunds);
+            match self.store.table.write_at_most_once(&write).await? {
+                Outcome::Written(_) => return Ok(()),
+                Outcome::Refused(found) => counter = counter::decode(found.as_ref())?,
+            }
+            backoff.wait().await?;
+        }
+    }
+
+    fn address(&self, group: &GroupId) -> Address {
+        Address::counter(&self.seen.workspace, group, self.slug)
+    }
+
+    fn as_seen(&self, level: &Level) -> Result<Counter, StoreError> {
+        self.decode(level, self.seen.item(&self.address(&level.group))?)
+    }
+
+    fn decode(&self, level: &Level, item: Option<&Item>) -> Result<Counter, StoreError> {
+        let mut counter = counter::decode(item)?;
+        if let Some(item) = item {
+            let limits = level.limits.iter().map(|in_force| &in_force.limit);
+            legacy::start_buckets(&mut counter, item, limits, self.now);
+        }
+        Ok(counter)
+    }
+}
