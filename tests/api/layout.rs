@@ -121,6 +121,23 @@ fn each_stage_of_the_import_uses_only_earlier_stages() {
 }
 
 #[test]
+fn the_stores_lower_layers_use_only_those_below_them() {
+    const ITEMS: &str = "crate::store::items";
+    const DYNAMO: &str = "crate::store::dynamo";
+    let imports = imports();
+    // The rest of the store is the top layer, which routes call, and may use both.
+    for (layer, allowed) in [(ITEMS, &[ITEMS, DYNAMO][..]), (DYNAMO, &[DYNAMO])] {
+        let modules = Vec::from_iter(imports.iter().filter(|(module, _)| is_within(module, layer)));
+        assert!(!modules.is_empty(), "{layer} is missing");
+        for (module, imported) in modules {
+            for other in imported.iter().filter(|other| is_within(other, "crate::store")) {
+                assert!(allowed.iter().any(|it| is_within(other, it)), "{module} imports {other}");
+            }
+        }
+    }
+}
+
+#[test]
 fn no_files_import_each_other_even_through_others() {
     let mut left = imports();
     loop {
