@@ -75,6 +75,25 @@ mod tests {
     }
 
     #[test]
+    fn a_late_clock_gives_nothing_back_to_a_window_that_the_counter_has_left() {
+        let (limit, mut counter) = (tokens(Unit::Day, 1000), Counter::default());
+        let charge = Charge::regardless(&counter, &level(&[limit]).limits, 400, at(0));
+        counter.write(&charge);
+        counter.clock = at(12 * HOUR);
+        assert!(Owed::whole(GroupId::random_root(), &charge).refunds(&counter, at(0)).is_empty());
+    }
+
+    #[test]
+    fn a_buckets_total_never_falls_below_zero() {
+        let (limit, mut counter) = (tokens(Unit::Minute, 1000), Counter::default());
+        let charge = Charge::regardless(&counter, &level(&[limit]).limits, 400, at(0));
+        counter.write(&charge);
+        counter.buckets.entry(limit.measure()).or_default().total = 7;
+        let refunds = Owed::whole(GroupId::random_root(), &charge).refunds(&counter, at(0));
+        assert_eq!(refunds[0].from_bucket, 7);
+    }
+
+    #[test]
     fn undoing_a_charge_leaves_the_room_that_there_was() {
         let limits = [tokens(Unit::Minute, 600), requests(Unit::Day, 5)];
         let (level, mut counter) = (level(&limits), Counter::default());
