@@ -43,16 +43,39 @@ async fn tokens_go_back_only_to_the_window_and_the_group_that_they_came_from() {
 }
 
 #[tokio::test]
-async fn what_has_drained_already_is_not_given_back_again() {
+async fn calls_that_all_fail_leave_the_whole_limit_even_past_a_minutes_edge() {
     let world = World::new().await;
-    let (_, key) = metered(&world, "MINUTE").await;
-    let early = world.spend(&key, 500).await;
-    world.set_time(NOON + 58 * SECOND);
-    world.spend(&key, 500).await;
-    world.settle(&key, &early, 0).await.ok();
-    assert_eq!(world.spend(&key, 500).await["code"], "VALID");
-    world.set_time(NOON + MINUTE);
-    assert_eq!(world.spend(&key, 100).await["code"], "RATE_LIMITED");
+    for start in [NOON, NOON + 57 * SECOND] {
+        let key = world.mint(&world.group(&[limit("TOKEN", "MINUTE", 60_000)]).await).await;
+        world.set_time(start);
+        let mut verdicts = Vec::new();
+        for _ in 0..14 {
+            verdicts.push(world.spend(&key, 4096).await);
+        }
+        world.set_time(start + 5 * SECOND);
+        for verdict in &verdicts {
+            world.settle(&key, verdict, 0).await.ok();
+        }
+        assert_eq!(world.spend(&key, 0).await["allowances"][0]["remaining"], 60_000);
+    }
+}
+
+#[tokio::test]
+async fn agents_that_reserve_much_and_use_little_are_never_refused() {
+    let world = World::new().await;
+    let key = world.mint(&world.group(&[limit("TOKEN", "MINUTE", 120_000)]).await).await;
+    let mut open = Vec::new();
+    for round in 0..8 {
+        world.set_time(NOON + (7 + round * 20) * SECOND);
+        for verdict in std::mem::take(&mut open) {
+            world.settle(&key, &verdict, 500).await.ok();
+        }
+        for _ in 0..3 {
+            let verdict = world.spend(&key, 32_000).await;
+            assert_eq!(verdict["code"], "VALID", "in round {round}");
+            open.push(verdict);
+        }
+    }
 }
 
 #[tokio::test]

@@ -16,7 +16,7 @@
 use std::collections::BTreeMap;
 
 use super::window::length_in_millis;
-use crate::domain::group::{Limit, Unit};
+use crate::domain::group::Limit;
 use crate::domain::timestamp::Timestamp;
 
 /// What would take longer than this to pay off is forgiven.
@@ -83,14 +83,6 @@ impl Bucket {
         fill.level = drain(fill.level.min(full), fill.rate, since, time);
         self.marks.insert(time, fill.mark());
     }
-
-    /// How much of `amount`, poured in at `then`, is surely still there. The rest may have drained
-    /// already, and taking that out too would make room twice.
-    pub fn undrained(&self, unit: Unit, amount: u64, then: Timestamp, now: Timestamp) -> i128 {
-        let parts = i128::from(length_in_millis(unit));
-        let rate = self.marks.values().map(|mark| mark.rate).max().unwrap_or(0);
-        (drain(i128::from(amount) * parts, rate, then, now) / parts).min(self.total)
-    }
 }
 
 impl Fill {
@@ -118,6 +110,7 @@ mod tests {
     use super::super::counter::Counter;
     use super::super::fixtures::*;
     use super::*;
+    use crate::domain::group::Unit;
 
     fn fill(counter: &Counter, limit: Limit, millis: i64) -> Fill {
         counter.buckets[&limit.measure()].fill(&limit, at(millis))

@@ -13,6 +13,8 @@ pub mod charge;
 pub mod counter;
 #[cfg(test)]
 mod fixtures;
+#[cfg(test)]
+mod properties;
 pub mod race;
 pub mod refund;
 pub mod reservation;

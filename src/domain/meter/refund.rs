@@ -1,8 +1,13 @@
 //! Gives back what a call was charged and did not use.
+//!
+//! A call reserves its maximum and mostly uses far less. While it is open, the spare tokens sit in
+//! the bucket in place of other calls' tokens, which would have drained instead. So all of them go
+//! back, even past a clock window's edge, or the caller would pay for tokens that it never used.
+//! After one window's length the whole reservation has had time to drain, and nothing is owed.
 
 use super::charge::Charge;
 use super::counter::Counter;
-use super::window::Window;
+use super::window::{Window, length_in_millis};
 use crate::domain::id::GroupId;
 use crate::domain::timestamp::Timestamp;
 
@@ -28,19 +33,22 @@ impl Owed {
         Self { group, charged_at: charge.time, amounts }
     }
 
-    /// As much of it as can still go back: a window gets tokens back only while it lasts, and no
-    /// count falls below zero.
+    /// As much of it as can still go back. A clock window gets tokens back only while it lasts, and
+    /// nothing falls below zero.
     pub fn refunds(&self, counter: &Counter, now: Timestamp) -> Vec<Refund> {
         let time = counter.time(now);
-        let lasting = self.amounts.iter().filter(|(window, _)| time < window.end());
-        let refunds = lasting.map(|&(window, amount)| {
-            let from_window = amount.min(counter.count(window).try_into().unwrap_or(u64::MAX));
-            let from_bucket = counter.buckets.get(&window.measure()).map_or(0, |bucket| {
-                bucket.undrained(window.unit, from_window, self.charged_at, time)
-            });
-            Refund { window, from_window, from_bucket }
+        let age = time.millis() - self.charged_at.millis();
+        let refunds = self.amounts.iter().map(|&(window, amount)| {
+            let in_window = if time < window.end() { counter.count(window) } else { 0 };
+            let bucket = counter.buckets.get(&window.measure());
+            let bucket = bucket.filter(|_| age < length_in_millis(window.unit));
+            Refund {
+                window,
+                from_window: amount.min(in_window.try_into().unwrap_or(u64::MAX)),
+                from_bucket: bucket.map_or(0, |bucket| bucket.total.min(amount.into())),
+            }
         });
-        refunds.filter(|refund| refund.from_window > 0).collect()
+        refunds.filter(|refund| refund.from_window > 0 || refund.from_bucket > 0).collect()
     }
 }
 
@@ -68,29 +76,17 @@ mod tests {
     }
 
     #[test]
-    fn a_bucket_gets_back_what_has_not_drained() {
+    fn a_bucket_gets_all_spare_tokens_back_for_one_windows_length() {
         let limit = tokens(Unit::Minute, 600);
-        assert_eq!(refunded(limit, 500, 20 * SECOND), [(500, 300)]);
-        assert_eq!(refunded(limit, 500, 55 * SECOND), [(500, 0)]);
-    }
+        assert_eq!(refunded(limit, 500, 55 * SECOND), [(500, 500)]);
+        assert_eq!(refunded(limit, 700, 0), [(600, 600)]);
 
-    #[test]
-    fn a_late_clock_gives_nothing_back_to_a_window_that_the_counter_has_left() {
-        let (limit, mut counter) = (tokens(Unit::Day, 1000), Counter::default());
-        let charge = Charge::regardless(&counter, &level(&[limit]).limits, 400, at(0));
-        counter.write(&charge);
-        counter.clock = at(12 * HOUR);
-        assert!(Owed::whole(GroupId::random_root(), &charge).refunds(&counter, at(0)).is_empty());
-    }
-
-    #[test]
-    fn a_buckets_total_never_falls_below_zero() {
-        let (limit, mut counter) = (tokens(Unit::Minute, 1000), Counter::default());
-        let charge = Charge::regardless(&counter, &level(&[limit]).limits, 400, at(0));
-        counter.write(&charge);
-        counter.buckets.entry(limit.measure()).or_default().total = 7;
-        let refunds = Owed::whole(GroupId::random_root(), &charge).refunds(&counter, at(0));
-        assert_eq!(refunds[0].from_bucket, 7);
+        let amounts = vec![(Window::at(limit.kind, limit.unit, at(-SECOND)), 500)];
+        let owed = Owed { group: GroupId::random_root(), charged_at: at(-SECOND), amounts };
+        let counter = Counter::after(limit, 600, -SECOND);
+        let past_the_edge = &owed.refunds(&counter, at(59 * SECOND - 1))[0];
+        assert_eq!((past_the_edge.from_window, past_the_edge.from_bucket), (0, 500));
+        assert!(owed.refunds(&counter, at(59 * SECOND)).is_empty());
     }
 
     #[test]

@@ -87,16 +87,19 @@ pub fn charge(address: Address, charge: &Charge, id: &Id) -> Write {
     update.into_write(address).returning_the_item()
 }
 
-/// It fails if a count would fall below zero, or a window has ended.
+/// It fails if a count would fall below zero, or a window that gets tokens back has ended.
 pub fn refund(address: Address, refunds: &[Refund]) -> Write {
     let mut update = Expression::default();
     for &Refund { window, from_window, from_bucket } in refunds {
-        update.subtract(Name::Count(window), from_window.into());
+        if from_window > 0 {
+            update.subtract(Name::Count(window), from_window.into());
+            let (clock, end) = (update.name(Name::Clock), number(window.end().millis()));
+            let end = update.value(end);
+            update.require(format!("{clock} < {end}"));
+        }
         if from_bucket > 0 {
             update.subtract(Name::Total(window.measure()), from_bucket);
         }
-        let (clock, end) = (update.name(Name::Clock), update.value(number(window.end().millis())));
-        update.require(format!("{clock} < {end}"));
     }
     update.into_write(address)
 }
