@@ -18,7 +18,7 @@ pub struct UsageReport {
     pub model: String,
     /// With a reservation, the call's whole total. Otherwise what verify did not already spend.
     pub tokens: u64,
-    /// A repeat for the same key and model within 24 hours adds nothing.
+    /// Without a reservation, a repeat for the same key and model within 24 hours adds nothing.
     #[schema(min_length = 1, max_length = 255)]
     pub request_id: String,
     /// From the verdict. Only the difference is then added or given back.

@@ -126,6 +126,24 @@ async fn settlements_at_once_or_under_one_request_id_count_once() {
     assert_eq!(world.used(&group).await, 250);
 }
 
+#[tokio::test(flavor = "multi_thread")]
+async fn reservations_under_one_request_id_are_calls_of_their_own() {
+    let world = World::new().await;
+    let (group, key) = metered(&world, "DAY").await;
+    world.report(&key, 1, "reused").await.ok();
+    let mut reports = Vec::new();
+    for total in [40, 160, 7, 130] {
+        let reservation = &world.spend(&key, 100).await["reservation"];
+        reports.push(json!({"key": key, "model": MODEL, "tokens": total, "request_id": "reused", "reservation": reservation}));
+    }
+    let settle = |instance: World, index: usize| {
+        let report = reports[index / 3].clone();
+        async move { instance.post("usage", report).await.ok() }
+    };
+    at_once(&world, 12, settle).await;
+    assert_eq!(world.used(&group).await, 338);
+}
+
 #[tokio::test]
 async fn no_fault_at_any_step_gives_back_twice() {
     let world = World::new().await;

@@ -1,6 +1,4 @@
-//! Claims a report's receipts, so that of all its twins and repeats only one goes on to count it.
-
-use futures_util::future::join_all;
+//! Claims a report's receipt, so that of all its twins and repeats only one goes on to count it.
 
 use crate::domain::id::Id;
 use crate::domain::timestamp::Timestamp;
@@ -35,72 +33,90 @@ pub enum Claim {
 
 pub struct Receipts<'a> {
     table: &'a Table,
-    /// The `request_id`'s, and then the reservation's.
-    addresses: Vec<Address>,
+    request: Address,
+    /// Servers reuse request ids, so a report with a reservation is known by that alone. Its
+    /// `request_id` is then only noted, for a later report that has no reservation.
+    settlement: Option<Address>,
     id: Id,
     now: Timestamp,
 }
 
 impl<'a> Receipts<'a> {
-    pub fn new(table: &'a Table, addresses: Vec<Address>, now: Timestamp) -> Self {
-        Self { table, addresses, id: Id::random(), now }
+    pub fn new(
+        table: &'a Table,
+        request: Address,
+        settlement: Option<Address>,
+        now: Timestamp,
+    ) -> Self {
+        Self { table, request, settlement, id: Id::random(), now }
     }
 
-    fn writes(&self, stage: Stage, condition: &str) -> Result<Vec<Write>, StoreError> {
-        let mut writes = Vec::new();
-        for (address, margin) in self.addresses.iter().zip([0, SKEW_SECONDS]) {
-            let seconds = match stage {
-                Stage::Leased => LEASE_SECONDS,
-                Stage::Counted => REMEMBER_SECONDS + margin,
-                Stage::Released => -SKEW_SECONDS,
-            };
-            let receipt = Receipt::new(&self.id, stage == Stage::Counted, self.now, seconds);
-            writes.push(Write::put(receipt.encode(address.clone())?, condition));
-        }
-        Ok(writes)
+    /// The receipt by which this report's twins and repeats are known.
+    fn address(&self) -> &Address {
+        self.settlement.as_ref().unwrap_or(&self.request)
+    }
+
+    fn item(&self, address: &Address, stage: Stage) -> Result<Item, StoreError> {
+        let seconds = match stage {
+            Stage::Leased => LEASE_SECONDS,
+            Stage::Counted if *address == self.request => REMEMBER_SECONDS,
+            Stage::Counted => REMEMBER_SECONDS + SKEW_SECONDS,
+            Stage::Released => -SKEW_SECONDS,
+        };
+        Receipt::new(&self.id, stage == Stage::Counted, self.now, seconds).encode(address.clone())
     }
 
     pub async fn claim(&self, stage: Stage) -> Result<Claim, StoreError> {
         let mut backoff = Backoff::default();
         loop {
-            let Some(rivals) = self.try_to_claim(stage).await? else { return Ok(Claim::Ours) };
-            let rivals = rivals.into_iter().map(format::decode);
-            let mut rivals = rivals.collect::<Result<Vec<Receipt>, _>>()?;
-            rivals.retain(|receipt| receipt.holds_at(self.now));
-            if rivals.iter().any(|receipt| receipt.write_id == self.id) {
+            let item = self.item(self.address(), stage)?;
+            let put = Write::put(item, "attribute_not_exists(pk) OR holds_until <= :now");
+            let put = put.value(":now", number(self.now.millis()));
+            let Outcome::Refused(found) = self.send(put, stage).await? else {
                 return Ok(Claim::Ours);
+            };
+            let found: Option<Receipt> = found.map(format::decode).transpose()?;
+            match found.filter(|receipt| receipt.holds_at(self.now)) {
+                Some(receipt) if receipt.write_id == self.id => return Ok(Claim::Ours),
+                Some(receipt) if receipt.counted => return Ok(Claim::AlreadyCounted),
+                // A twin is still at work and may yet fail, so this request cannot claim success.
+                _ => backoff.wait().await?,
             }
-            if rivals.iter().any(|receipt| receipt.counted) {
-                return Ok(Claim::AlreadyCounted);
-            }
-            // A twin is still at work and may yet fail, so this request cannot claim success.
-            backoff.wait().await?;
         }
-    }
-
-    /// `None` if the write landed, and otherwise the receipts that are there.
-    async fn try_to_claim(&self, stage: Stage) -> Result<Option<Vec<Item>>, StoreError> {
-        let writes = self.writes(stage, "attribute_not_exists(pk) OR holds_until <= :now")?;
-        let writes: Vec<Write> =
-            writes.into_iter().map(|put| put.value(":now", number(self.now.millis()))).collect();
-        if let [only] = writes.as_slice() {
-            return Ok(match self.table.write(only).await? {
-                Outcome::Written(_) => None,
-                Outcome::Refused(found) => Some(found.into_iter().collect()),
-            });
-        }
-        if self.table.transact(writes).await? == Commit::Landed {
-            return Ok(None);
-        }
-        Ok(Some(self.table.get_all(self.addresses.clone()).await?.into_values().collect()))
     }
 
     /// Ends the lease. If this fails the lease runs out, and at worst a repeat is counted.
     pub async fn finish(&self, added: Result<(), StoreError>) -> Result<(), StoreError> {
         let stage = if added.is_ok() { Stage::Counted } else { Stage::Released };
-        let writes = self.writes(stage, "write_id = :id")?.into_iter();
-        let writes = writes.map(|put| put.value(":id", text(&self.id)));
-        join_all(writes.map(async |put| self.table.write(&put).await)).await;
+        self.end_lease(stage).await.ok();
         added
+    }
+
+    async fn end_lease(&self, stage: Stage) -> Result<(), StoreError> {
+        let mut backoff = Backoff::default();
+        loop {
+            let put = Write::put(self.item(self.address(), stage)?, "write_id = :id");
+            let put = put.value(":id", text(&self.id));
+            match self.send(put, stage).await? {
+                // Only another transaction was in the way.
+                refused @ Outcome::Refused(_) if refused.landed("write_id", self.id.as_str()) => {
+                    backoff.wait().await?
+                }
+                _ => return Ok(()),
+            }
+        }
+    }
+
+    async fn send(&self, put: Write, stage: Stage) -> Result<Outcome, StoreError> {
+        if stage != Stage::Counted || self.settlement.is_none() {
+            return self.table.write(&put).await;
+        }
+        let note = Write::overwrite(self.item(&self.request, stage)?);
+        if self.table.transact(vec![put, note]).await? == Commit::Landed {
+            return Ok(Outcome::Written(None));
+        }
+        Ok(Outcome::Refused(
+            self.table.get_all([self.address().clone()]).await?.into_values().next(),
+        ))
     }
 }

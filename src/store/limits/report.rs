@@ -1,8 +1,8 @@
 //! Counts each usage report once, without putting a busy counter in a transaction.
 //!
 //! A request can die between any two writes. So a report that adds tokens first takes a short lease
-//! on its receipts, then adds, and only then marks them as counted. One that gives tokens back marks
-//! them first. Either way, dying halfway counts too much, and never too little.
+//! on its receipt, then adds, and only then marks it as counted. One that gives tokens back marks
+//! it first. Either way, dying halfway counts too much, and never too little.
 
 use super::counters::Meter;
 use super::receipts::{Claim, Receipts, Stage};
@@ -34,16 +34,16 @@ impl Store {
         let Report { key, slug, request_id, tokens, reservation, now } = report;
         let workspace = seen.workspace.clone();
         let legacy: Option<Receipt> = seen.get(&legacy::receipt_address(&workspace, request_id))?;
-        if legacy.is_some_and(|receipt| receipt.counted && receipt.holds_at(now)) {
+        if reservation.is_none() && legacy.is_some_and(|it| it.counted && it.holds_at(now)) {
             return Ok(());
         }
 
         let settlement = Settlement::plan(reservation.as_ref(), tokens);
         let (group, mode) =
             reservation.as_ref().map_or((&key.group_id, key.mode), |it| (&it.group, it.mode));
-        let mut addresses = vec![Address::report(&workspace, &key.prefix, slug, request_id)];
-        addresses.extend(reservation.iter().map(|it| Address::settlement(&workspace, &it.id)));
-        let receipts = Receipts::new(&self.table, addresses, now);
+        let request = Address::report(&workspace, &key.prefix, slug, request_id);
+        let settled = reservation.as_ref().map(|it| Address::settlement(&workspace, &it.id));
+        let receipts = Receipts::new(&self.table, request, settled, now);
         let stage = match settlement {
             Settlement::Add(_) => Stage::Leased,
             Settlement::GiveBack(_) => Stage::Counted,
