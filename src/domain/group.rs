@@ -58,7 +58,7 @@ pub enum LimitType {
     Token,
 }
 
-/// Rate limits take `SECOND` or `MINUTE`, and usage limits `DAY`.
+/// Rate limits take `SECOND` or `MINUTE`, and usage limits `DAY` or `MONTH`.
 #[derive(
     Clone,
     Copy,
@@ -79,11 +79,12 @@ pub enum Unit {
     Second,
     Minute,
     Day,
+    Month,
 }
 
 impl Unit {
     pub fn is_rate(self) -> bool {
-        self != Self::Day
+        matches!(self, Self::Second | Self::Minute)
     }
 }
 
@@ -123,7 +124,8 @@ impl Limit {
     }
 }
 
-/// A model that a group's keys may call. Each list holds at most one limit per type.
+/// A model that a group's keys may call. It has at most one rate limit per type, and one usage
+/// limit per type and unit.
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 pub struct Model {
     #[schema(min_length = 1, max_length = 255)]

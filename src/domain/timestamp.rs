@@ -3,8 +3,8 @@
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
-use time::OffsetDateTime;
 use time::format_description::well_known::Rfc3339;
+use time::{Date, Month, OffsetDateTime};
 use utoipa::ToSchema;
 
 /// The last millisecond of the year 9999, after which RFC 3339 has no spelling.
@@ -41,6 +41,23 @@ impl Timestamp {
     pub fn plus_seconds(self, seconds: i64) -> Self {
         Self::from_millis(self.0 + seconds * 1000)
     }
+
+    fn utc(self) -> OffsetDateTime {
+        OffsetDateTime::UNIX_EPOCH + time::Duration::milliseconds(self.0)
+    }
+
+    /// Whole UTC calendar months since 1970.
+    pub fn month_number(self) -> i64 {
+        let date = self.utc();
+        i64::from(date.year() - 1970) * 12 + i64::from(u8::from(date.month())) - 1
+    }
+
+    pub fn start_of_month(number: i64) -> Self {
+        let year = i32::try_from(1970 + number.div_euclid(12)).unwrap_or(i32::MAX);
+        let month = Month::January.nth_next(number.rem_euclid(12) as u8);
+        let first = Date::from_calendar_date(year, month, 1);
+        first.map_or(Self(LATEST), |date| date.midnight().assume_utc().into())
+    }
 }
 
 impl From<OffsetDateTime> for Timestamp {
@@ -51,8 +68,7 @@ impl From<OffsetDateTime> for Timestamp {
 
 impl fmt::Display for Timestamp {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let time = OffsetDateTime::UNIX_EPOCH + time::Duration::milliseconds(self.0);
-        f.pad(&time.format(&Rfc3339).map_err(|_| fmt::Error)?)
+        f.pad(&self.utc().format(&Rfc3339).map_err(|_| fmt::Error)?)
     }
 }
 

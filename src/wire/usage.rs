@@ -1,4 +1,4 @@
-//! A report of one call's tokens, and a group's usage so far today.
+//! A report of one call's tokens, and a group's usage today and this month.
 
 use std::collections::BTreeMap;
 
@@ -39,7 +39,7 @@ pub struct LimitUsage {
     pub kind: LimitType,
     pub unit: Unit,
     pub threshold: u64,
-    /// Null until the day's first call, as is `reset_at`.
+    /// Null until the window's first call, as is `reset_at`.
     pub current_usage: Option<u64>,
     pub reset_at: Option<Timestamp>,
 }

@@ -339,16 +339,34 @@ async fn a_late_clock_neither_resets_a_window_nor_reopens_one() {
     assert_eq!((&verdict["code"], world.used(&group).await), (&json!("USAGE_EXCEEDED"), 5));
 }
 
-#[tokio::test]
-async fn a_counter_stays_small_and_outlives_its_windows() {
+/// In bytes, by DynamoDB's rules: names, text, and a byte for every two digits and one more.
+fn stored_size(item: &Value) -> usize {
+    let size = |value: &Value| match value["N"].as_str() {
+        Some(digits) => digits.len().div_ceil(2) + 1,
+        None => text(&value["S"]).len(),
+    };
+    item.as_object().unwrap().iter().map(|(name, value)| name.len() + size(value)).sum()
+}
+
+/// Every call that overlaps others leaves a mark in each bucket. `docs/capacity.md` has these figures.
+#[tokio::test(flavor = "multi_thread")]
+async fn a_counter_grows_with_the_calls_that_overlap_and_shrinks_again() {
     let world = World::new().await;
-    let key = key_with(&world, &[limit("REQUEST", "SECOND", 5), limit("TOKEN", "DAY", 50)]).await;
-    let times = (0..20).map(|it| NOON + it * SECOND).chain([MIDNIGHT, MIDNIGHT + SECOND]);
-    for time in times {
-        world.set_time(time);
-        assert_eq!(world.spend(&key, 1).await["code"], "VALID");
+    let limits = [("REQUEST", "MINUTE"), ("TOKEN", "MINUTE"), ("TOKEN", "DAY"), ("TOKEN", "MONTH")];
+    let key = key_with(&world, &limits.map(|(kind, unit)| limit(kind, unit, 10_000_000))).await;
+    let instances: Vec<World> =
+        (0..12).map(|clock_offset| world.instance(Options { clock_offset, ..USUAL })).collect();
+    for instance in &instances {
+        instance.spend(&key, 4096).await;
     }
-    let counter = &world.tap.items_of("counter").await[0];
-    assert_eq!(counter.as_object().unwrap().keys().filter(|name| name.contains(':')).count(), 7);
-    assert_eq!(counter["ttl"]["N"], ((MIDNIGHT + SECOND + 48 * HOUR) / 1000).to_string());
+    let mut sizes = Vec::new();
+    for (round, writers) in (1..).zip([1, 4, 12, 12, 12, 1]) {
+        world.set_time(NOON + round * 40 * SECOND);
+        let calls = instances[..writers].iter().map(|instance| instance.spend(&key, 4096));
+        world.tap.in_waves(&[writers, writers], futures_util::future::join_all(calls)).await;
+        sizes.push(stored_size(&world.tap.items_of("counter").await[0]));
+    }
+    println!("{sizes:?}");
+    let kilobytes: Vec<usize> = sizes.iter().map(|bytes| bytes.div_ceil(1024)).collect();
+    assert_eq!(kilobytes, [1, 1, 2, 2, 2, 1], "{sizes:?}");
 }

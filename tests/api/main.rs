@@ -22,6 +22,7 @@ mod limits_model;
 mod lists;
 mod logs;
 mod mend;
+mod months;
 mod proxy;
 mod races;
 mod register;

@@ -82,10 +82,10 @@ async fn what_a_later_release_wrote_is_refused_and_not_misread() {
     let slug = hex::encode(Sha256::digest(MODEL));
     let key_item = format!("key#workspace001#{}", prefix(&key(1)));
     let cases = [
-        (key_item.clone(), "-", "format", json!({"N": "3"})),
+        (key_item.clone(), "-", "format", json!({"N": "4"})),
         (key_item, "-", "hash", json!({"S": "argon2:abc"})),
-        ("groups#workspace001".to_owned(), ROOT, "format", json!({"N": "3"})),
-        (format!("counter#workspace001#{ROOT}#{slug}"), "-", "format", json!({"N": "3"})),
+        ("groups#workspace001".to_owned(), ROOT, "format", json!({"N": "4"})),
+        (format!("counter#workspace001#{ROOT}#{slug}"), "-", "format", json!({"N": "4"})),
     ];
     for (pk, sk, attribute, value) in cases {
         let world = stored_in(1).await;
@@ -153,7 +153,12 @@ async fn an_item_leaves_format_1_exactly_while_it_holds_a_new_restriction() {
         .ok();
     let (key_path, group_path) =
         (format!("api_keys?prefix={}", prefix(&key(1))), format!("groups/{group}"));
-    let steps: [(_, _, &[&str]); 9] = [
+    let steps: [(_, _, &[&str]); 10] = [
+        (
+            &group_path,
+            json!({"models": [model(MODEL, &[limit("TOKEN", "MONTH", 9)])]}),
+            &["groups", "key"],
+        ),
         (&group_path, json!({"models": []}), &["groups", "key"]),
         (&group_path, json!({"models": [model(MODEL, &[limit("TOKEN", "DAY", 0)])]}), &["key"]),
         (&group_path, json!({"enabled": false}), &["groups", "key"]),

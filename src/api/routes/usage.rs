@@ -1,4 +1,4 @@
-//! Tokens that are known only after the model has answered, and a group's usage so far today.
+//! Tokens that are known only after the model has answered, and a group's usage today and this month.
 
 use std::collections::BTreeMap;
 
@@ -62,12 +62,12 @@ pub async fn report(call: Call) -> Reply<Done> {
     Ok(DONE)
 }
 
-/// The nearest usage limit of each type, and the group that it is counted at.
+/// The nearest usage limit of each type and unit, and the group that it is counted at.
 fn nearest_usage_limits(lineage: &Lineage, slug: &str) -> Vec<(GroupId, Limit)> {
     let mut nearest: Vec<(GroupId, Limit)> = Vec::new();
     for level in lineage.levels(slug, |limit| !limit.unit.is_rate()) {
         for limit in level.limits.iter().map(|it| it.limit) {
-            if !nearest.iter().any(|(_, nearer)| nearer.kind == limit.kind) {
+            if !nearest.iter().any(|(_, nearer)| nearer.measures_the_same(&limit)) {
                 nearest.push((level.group.clone(), limit));
             }
         }
@@ -75,7 +75,7 @@ fn nearest_usage_limits(lineage: &Lineage, slug: &str) -> Vec<(GroupId, Limit)> 
     nearest
 }
 
-/// Get a group's usage so far today
+/// Get a group's usage today and this month
 #[utoipa::path(
     get,
     path = "/v1/gateway/groups/{group_id}/usage",

@@ -31,6 +31,29 @@ pub struct Reservation {
 #[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Taken(pub GroupId, pub Timestamp, pub Vec<Unit>);
 
+/// 0.2 answers 400 to a reservation with a unit that it does not know, and a 400 is never retried.
+/// So a month is sealed as an entry of its own that has no units, which 0.2 passes over.
+impl Taken {
+    fn as_sealed(&self) -> Vec<Self> {
+        let Self(group, time, units) = self;
+        let (month, others): (Vec<Unit>, _) = units.iter().partition(|&&unit| unit == Unit::Month);
+        let others = (!others.is_empty()).then(|| Self(group.clone(), *time, others));
+        others.into_iter().chain(month.iter().map(|_| Self(group.clone(), *time, vec![]))).collect()
+    }
+
+    fn from_sealed(entries: Vec<Self>) -> Vec<Self> {
+        let mut levels: Vec<Self> = Vec::new();
+        for Self(group, time, units) in entries {
+            let units = if units.is_empty() { vec![Unit::Month] } else { units };
+            match levels.last_mut() {
+                Some(Self(last, _, earlier)) if *last == group => earlier.extend(units),
+                _ => levels.push(Self(group, time, units)),
+            }
+        }
+        levels
+    }
+}
+
 /// As it was presented. What it claims may say what to read, and nothing else until it is opened.
 pub struct Sealed {
     pub claims: Reservation,
@@ -56,6 +79,7 @@ impl Reservation {
 
     pub fn seal(&self, key: &KeyRecord, slug: &str) -> Option<String> {
         let Self { id, issued_at, tokens, group, mode, taken } = self;
+        let taken: Vec<Taken> = taken.iter().flat_map(Taken::as_sealed).collect();
         let payload = serde_json::to_vec(&(id, issued_at, tokens, group, mode, taken)).ok()?;
         let tag = mac(key, slug, &payload)?.finalize().into_bytes();
         Some(BASE64_URL_SAFE_NO_PAD.encode([tag.as_slice(), &payload].concat()))
@@ -66,7 +90,9 @@ impl Sealed {
     pub fn parse(text: &str) -> Option<Self> {
         let mut tag = BASE64_URL_SAFE_NO_PAD.decode(text).ok().filter(|bytes| bytes.len() > 32)?;
         let payload = tag.split_off(32);
-        Some(Self { claims: serde_json::from_slice(&payload).ok()?, payload, tag })
+        let mut claims: Reservation = serde_json::from_slice(&payload).ok()?;
+        claims.taken = Taken::from_sealed(claims.taken);
+        Some(Self { claims, payload, tag })
     }
 
     /// `None` unless it was issued for one of these records and this slug, and is still good.
@@ -77,5 +103,25 @@ impl Sealed {
         let is_good = records.iter().any(is_ours)
             && now < self.claims.issued_at.plus_seconds(LIFETIME_SECONDS);
         is_good.then_some(self.claims)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_month_is_sealed_without_its_name_and_comes_back() {
+        let taken = || {
+            let level = |id, units| Taken(GroupId::parse(id).unwrap(), Timestamp::default(), units);
+            vec![
+                level("cccccccccccc", vec![Unit::Minute, Unit::Day, Unit::Month]),
+                level("bbbbbbbbbbbb", vec![Unit::Month]),
+                level("aaaaaaaaaaaa", vec![Unit::Day]),
+            ]
+        };
+        let sealed: Vec<Taken> = taken().iter().flat_map(Taken::as_sealed).collect();
+        assert!(sealed.iter().all(|Taken(.., units)| !units.contains(&Unit::Month)));
+        assert_eq!(Taken::from_sealed(sealed), taken());
     }
 }

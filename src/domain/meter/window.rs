@@ -4,15 +4,17 @@
 use crate::domain::group::{LimitType, Measure, Unit};
 use crate::domain::timestamp::Timestamp;
 
+/// Of the longest such window, since months differ.
 pub fn length_in_millis(unit: Unit) -> i64 {
     match unit {
         Unit::Second => 1000,
         Unit::Minute => 60 * 1000,
         Unit::Day => 24 * 60 * 60 * 1000,
+        Unit::Month => 31 * length_in_millis(Unit::Day),
     }
 }
 
-/// One UTC second, minute or day of one type of limit, numbered from 1970.
+/// One UTC second, minute, day or calendar month of one type of limit, numbered from 1970.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Window {
     pub kind: LimitType,
@@ -22,7 +24,11 @@ pub struct Window {
 
 impl Window {
     pub fn at(kind: LimitType, unit: Unit, time: Timestamp) -> Self {
-        Self { kind, unit, number: time.millis() / length_in_millis(unit) }
+        let number = match unit {
+            Unit::Month => time.month_number(),
+            _ => time.millis() / length_in_millis(unit),
+        };
+        Self { kind, unit, number }
     }
 
     pub fn measure(self) -> Measure {
@@ -31,7 +37,10 @@ impl Window {
 
     /// The first instant that is no longer in it.
     pub fn end(self) -> Timestamp {
-        Timestamp::from_millis((self.number + 1) * length_in_millis(self.unit))
+        match self.unit {
+            Unit::Month => Timestamp::start_of_month(self.number + 1),
+            unit => Timestamp::from_millis((self.number + 1) * length_in_millis(unit)),
+        }
     }
 }
 
@@ -48,6 +57,20 @@ mod tests {
             assert_eq!(window(0).end(), at(end));
             assert_eq!(window(end - 1), window(0));
             assert_eq!(window(end).number, window(0).number + 1);
+        }
+    }
+
+    #[test]
+    fn a_month_is_the_utc_calendars() {
+        let cases = [
+            ("2030-01-31T23:59:59.999Z", "2030-02-01T00:00:00Z"),
+            ("2030-02-01T00:00:00Z", "2030-03-01T00:00:00Z"),
+            ("2032-02-29T12:00:00Z", "2032-03-01T00:00:00Z"),
+            ("2031-01-01T00:30:00+01:00", "2031-01-01T00:00:00Z"),
+        ];
+        for (time, end) in cases {
+            let month = Window::at(LimitType::Token, Unit::Month, Timestamp::parse(time).unwrap());
+            assert_eq!(month.end().to_string(), end);
         }
     }
 }

@@ -16,7 +16,9 @@ use crate::store::dynamo::expression::Expression;
 use crate::store::dynamo::item::{Address, Item, number, text};
 use crate::store::dynamo::write::Write;
 
-/// No window or debt that still matters is this old, so it makes no difference when TTL runs.
+/// A counter is kept this long past the end of the month of its last write. No window or debt lasts
+/// that long, so it makes no difference when TTL runs. That goes for one without a monthly limit too,
+/// which may hold a month's count from before the limit was removed, or get one at any moment.
 const KEEP_SECONDS: i64 = 2 * 24 * 60 * 60;
 
 /// No item is a counter that nothing has been spent from.
@@ -59,7 +61,8 @@ pub fn charge(address: Address, charge: &Charge, id: &Id) -> Write {
     let (mut update, time) = (Expression::default(), charge.time);
     update.set("format", Format::Plain.value());
     update.set(Name::Clock, number(time.millis()));
-    update.set("ttl", number(time.seconds() + KEEP_SECONDS));
+    let month_end = Timestamp::start_of_month(time.month_number() + 1);
+    update.set("ttl", number(month_end.seconds() + KEEP_SECONDS));
     update.set("write_id", text(id));
     let clock = update.name(Name::Clock);
     let (too_late, id) =

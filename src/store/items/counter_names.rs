@@ -2,15 +2,18 @@
 
 use std::fmt;
 
-use crate::domain::group::Measure;
+use crate::domain::group::{Measure, Unit};
 use crate::domain::meter::window::Window;
 use crate::domain::timestamp::Timestamp;
+
+const MONTH: &str = "_MONTH_";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Name {
     /// `clock`
     Clock,
-    /// `TOKEN:MINUTE:31558320`, with the window's number
+    /// `TOKEN:MINUTE:31558320`, with the window's number. A month is `TOKEN_MONTH_720`: 0.2
+    /// refuses a counter with a name that has a `:` and that it cannot read, and keeps any other
     Count(Window),
     /// `TOKEN:MINUTE:31558320:last`
     LastCall(Window),
@@ -22,13 +25,17 @@ pub enum Name {
 
 /// Whether the attribute is part of what has been spent, so that it must never be passed over.
 pub fn holds_state(name: &str) -> bool {
-    name == "clock" || name.contains(':')
+    name == "clock" || name.contains(':') || name.contains(MONTH)
 }
 
 impl Name {
     pub fn parse(name: &str) -> Option<Self> {
         if name == "clock" {
             return Some(Self::Clock);
+        }
+        if let Some((kind, number)) = name.split_once(MONTH) {
+            let (kind, number) = (kind.parse().ok()?, number.parse().ok()?);
+            return Some(Self::Count(Window { kind, unit: Unit::Month, number }));
         }
         let (kind, rest) = name.split_once(':')?;
         let (unit, part) = rest.split_once(':')?;
@@ -50,6 +57,9 @@ impl fmt::Display for Name {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match *self {
             Self::Clock => f.write_str("clock"),
+            Self::Count(Window { kind, unit: Unit::Month, number }) => {
+                write!(f, "{kind}{MONTH}{number}")
+            }
             Self::Count(Window { kind, unit, number }) => write!(f, "{kind}:{unit}:{number}"),
             Self::LastCall(window) => write!(f, "{}:last", Self::Count(window)),
             Self::Total((kind, unit)) => write!(f, "{kind}:{unit}:total"),

@@ -17,9 +17,11 @@ pub enum Format {
     Plain = 1,
     /// It is paused, or is a group that has dropped a slug with limits. 0.1 refuses it.
     Paused = 2,
+    /// It is a group with a monthly limit. 0.1 and 0.2 refuse it.
+    Monthly = 3,
 }
 
-const LATEST: i128 = Format::Paused as i128;
+const LATEST: i128 = Format::Monthly as i128;
 
 impl Format {
     pub fn value(self) -> AttributeValue {

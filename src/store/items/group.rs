@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use serde::{Deserialize, Serialize};
 
 use super::format::{self, Format};
-use crate::domain::group::{Group, Mode};
+use crate::domain::group::{Group, Mode, Model, Unit};
 use crate::domain::id::{GroupId, Id};
 use crate::domain::timestamp::Timestamp;
 use crate::store::dynamo::error::StoreError;
@@ -20,6 +20,9 @@ struct GroupItem {
     mode: Mode,
     /// JSON text, which is smaller on the wire and quicker to parse than nested attributes.
     models: String,
+    /// Stands in for `models` if they have a monthly limit, which earlier releases cannot parse. A
+    /// deleted group is in the plain format again, and they have to be able to read that it is deleted.
+    monthly_models: Option<String>,
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     dropped: BTreeSet<String>,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
@@ -34,20 +37,28 @@ fn unreadable_models(error: serde_json::Error) -> StoreError {
 }
 
 pub fn encode(workspace: &Id, group: &Group) -> Result<Item, StoreError> {
+    let json = serde_json::to_string(&group.models).map_err(unreadable_models)?;
+    let mut limits = group.models.iter().flat_map(Model::limits);
+    let (format, models, monthly_models) = if limits.any(|limit| limit.unit == Unit::Month) {
+        (Format::Monthly, "[]".to_owned(), Some(json))
+    } else if group.paused || !group.dropped.is_empty() {
+        (Format::Paused, json, None)
+    } else {
+        (Format::Plain, json, None)
+    };
     let stored = GroupItem {
         id: group.id.clone(),
         name: group.name.clone(),
         external_entity_id: group.external_entity_id.clone(),
         mode: group.mode,
-        models: serde_json::to_string(&group.models).map_err(unreadable_models)?,
+        models,
+        monthly_models,
         dropped: group.dropped.clone(),
         paused: group.paused,
         created_at: group.created_at,
         deleted_at: group.deleted_at,
         revision: group.revision,
     };
-    let is_restricted = group.paused || !group.dropped.is_empty();
-    let format = if is_restricted { Format::Paused } else { Format::Plain };
     format::encode(Address::group(workspace, &group.id), format, &stored)
 }
 
@@ -58,7 +69,8 @@ pub fn decode(item: Item) -> Result<Group, StoreError> {
         name: stored.name,
         external_entity_id: stored.external_entity_id,
         mode: stored.mode,
-        models: serde_json::from_str(&stored.models).map_err(unreadable_models)?,
+        models: serde_json::from_str(&stored.monthly_models.unwrap_or(stored.models))
+            .map_err(unreadable_models)?,
         dropped: stored.dropped,
         paused: stored.paused,
         created_at: stored.created_at,

@@ -21,7 +21,7 @@ pub fn parse(field: Field, at_least: usize) -> Result<Vec<Model>, ApiError> {
         models.push(Model {
             slug,
             rate_limits: limits(fields.field("rate_limits"), &[Unit::Second, Unit::Minute])?,
-            usage_limits: limits(fields.field("usage_limits"), &[Unit::Day])?,
+            usage_limits: limits(fields.field("usage_limits"), &[Unit::Day, Unit::Month])?,
         });
     }
     Ok(models)
@@ -37,11 +37,11 @@ fn limits(field: Field, units: &[Unit]) -> Result<Vec<Limit>, ApiError> {
             unit: fields.field("unit").one_of(units)?,
             threshold: fields.field("threshold").integer()?,
         };
-        if limits.iter().any(|earlier| earlier.kind == limit.kind) {
-            return Err(ApiError::Invalid(format!(
-                "{path} may hold only one {} limit",
-                limit.kind
-            )));
+        let is_rate = limit.unit.is_rate();
+        if limits.iter().any(|it| it.kind == limit.kind && (is_rate || it.unit == limit.unit)) {
+            let per_unit = if is_rate { String::new() } else { format!(" per {}", limit.unit) };
+            let message = format!("{path} may hold only one {} limit{per_unit}", limit.kind);
+            return Err(ApiError::Invalid(message));
         }
         limits.push(limit);
     }

@@ -30,7 +30,7 @@ pub enum Command {
         #[arg(value_parser = GroupId::parse)]
         id: GroupId,
     },
-    /// Show how much of each usage limit has been spent today
+    /// Show how much of each usage limit has been spent today and this month
     Usage {
         /// The group's id, from `keyward group list`
         #[arg(value_parser = GroupId::parse)]

@@ -15,7 +15,7 @@ pub struct Models {
     /// A model that its keys may call. May be repeated
     #[arg(long, value_name = "SLUG")]
     model: Vec<String>,
-    /// A limit on each model: requests or tokens, per second, minute or day. May be repeated
+    /// A limit on each model: requests or tokens, per second, minute, day or month. May be repeated
     #[arg(long, value_name = "TYPE/UNIT=N", value_parser = limit, requires = "model")]
     limit: Vec<Limit>,
     /// The API's `models` array as JSON, for limits that differ by model

@@ -1,0 +1,70 @@
+use crate::support::*;
+
+const DAY: i64 = 24 * HOUR;
+const FEBRUARY: i64 = NOON - 12 * HOUR + 31 * DAY;
+
+#[tokio::test]
+async fn a_monthly_limit_holds_beside_a_daily_one_until_the_first_of_the_next_month() {
+    let world = World::new().await;
+    let (daily, monthly) = (limit("REQUEST", "DAY", 3), limit("REQUEST", "MONTH", 7));
+    let group = world.group(&[daily, monthly.clone()]).await;
+    let key = world.mint(&group).await;
+    for (day, admitted) in [(0, 3), (10, 3), (20, 1), (30, 0)] {
+        world.set_time(NOON + day * DAY);
+        assert_eq!(world.admitted(&key, 4).await, admitted);
+    }
+    let refusal = world.spend(&key, 0).await;
+    assert_eq!(
+        json!([refusal["code"], refusal["limit"], refusal["retry_after_seconds"]]),
+        json!(["USAGE_EXCEEDED", sourced(&monthly, &group), 12 * 60 * 60])
+    );
+    let usage = json!([
+        {"type": "REQUEST", "unit": "DAY", "threshold": 3, "current_usage": null, "reset_at": null},
+        {"type": "REQUEST", "unit": "MONTH", "threshold": 7, "current_usage": 7, "reset_at": "2030-02-01T00:00:00Z"},
+    ]);
+    assert_eq!(world.get(&format!("groups/{group}/usage")).await.ok()["usage"][MODEL], usage);
+    world.set_time(FEBRUARY);
+    assert_eq!(world.admitted(&key, 4).await, 3);
+    assert!(world.tap.items_of("counter").await[0]["REQUEST_MONTH_720"].is_null());
+}
+
+#[tokio::test]
+async fn a_month_gets_tokens_back_at_every_level_after_midnight_but_not_after_its_end() {
+    let world = World::new().await;
+    let monthly = limit("TOKEN", "MONTH", 1000);
+    let root = world.cascading(std::slice::from_ref(&monthly)).await;
+    let child = world.child(&root, &[monthly, limit("TOKEN", "DAY", 1000)]).await;
+    let key = world.mint(&child).await;
+    for (midnight, used) in [(NOON + 12 * HOUR, 50 + 30), (FEBRUARY, 50)] {
+        world.set_time(midnight - SECOND);
+        let verdict = world.spend(&key, 400).await;
+        world.set_time(midnight);
+        world.spend(&key, 50).await;
+        world.settle(&key, &verdict, 30).await.ok();
+        assert_eq!([world.used(&root).await, world.used(&child).await], [used; 2]);
+    }
+}
+
+#[tokio::test]
+async fn a_months_count_outlives_the_month_even_while_its_limit_is_removed() {
+    let world = World::new().await;
+    let monthly = [limit("TOKEN", "MONTH", 1000)];
+    let group = world.group(&monthly).await;
+    let key = world.mint(&group).await;
+    world.spend(&key, 400).await;
+    world.set_limits(&group, &[limit("TOKEN", "DAY", 1000)]).await.ok();
+    world.spend(&key, 1).await;
+    let counter = &world.tap.items_of("counter").await[0];
+    assert_eq!(counter["ttl"]["N"], ((FEBRUARY + 2 * DAY) / 1000).to_string());
+    world.set_limits(&group, &monthly).await.ok();
+    assert_eq!(world.used(&group).await, 400);
+}
+
+#[tokio::test]
+async fn a_slug_has_one_usage_limit_per_type_and_unit() {
+    let world = World::new().await;
+    let twice = [limit("TOKEN", "MONTH", 1), limit("TOKEN", "DAY", 1), limit("TOKEN", "MONTH", 2)];
+    world.try_group(json!({}), &twice).await.invalid("only one TOKEN limit per MONTH");
+    let as_rate = json!([{"slug": MODEL, "rate_limits": [limit("TOKEN", "MONTH", 1)]}]);
+    world.post("groups", new_group("a", as_rate, json!({}))).await.invalid("SECOND or MINUTE");
+}
