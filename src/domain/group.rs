@@ -1,5 +1,6 @@
 //! A group and the models and limits that it declares.
 
+use std::cmp::Ordering;
 use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
@@ -184,26 +185,25 @@ impl Group {
         self.model(slug).into_iter().flat_map(Model::limits)
     }
 
-    /// Each limit of this group, beside `other`'s threshold for the same slug, type and unit.
-    fn beside<'a>(&'a self, other: &'a Self) -> impl Iterator<Item = (u64, Option<u64>)> {
-        self.models.iter().flat_map(move |model| {
-            model.limits().map(move |limit| {
-                let twin = other.limits_on(&model.slug).find(|it| it.measures_the_same(limit));
-                (limit.threshold, twin.map(|twin| twin.threshold))
-            })
-        })
+    /// Its own threshold for this slug, type and unit against `limit`'s, if it has one.
+    fn compare(&self, slug: &str, limit: &Limit) -> Option<Ordering> {
+        let own = self.limits_on(slug).find(|own| own.measures_the_same(limit))?;
+        Some(own.threshold.cmp(&limit.threshold))
     }
 
-    pub fn exceeds(&self, ancestor: &Self) -> bool {
-        self.beside(ancestor).any(|(ours, theirs)| theirs.is_some_and(|theirs| ours > theirs))
+    /// Its cascading limits that are new since it was `before`, or have moved in this direction.
+    pub fn cascading_changes(&self, before: Option<&Self>, moved: Ordering) -> Vec<(&str, &Limit)> {
+        let models = self.models.iter().filter(|_| self.mode == Mode::Cascading);
+        let limits = models.flat_map(|model| model.limits().map(|it| (model.slug.as_str(), it)));
+        let has_moved = |&(slug, limit): &(&str, &Limit)| {
+            let was = before.and_then(|before| before.compare(slug, limit));
+            was.is_none_or(|was| was == moved.reverse())
+        };
+        limits.filter(has_moved).collect()
     }
 
-    /// Whether a limit is new or lower, the only changes that can leave a descendant above it.
-    pub fn is_tighter_than(&self, before: &Self) -> bool {
-        self.beside(before).any(|(now, then)| then.is_none_or(|then| now < then))
-    }
-
-    pub fn has_cascading_limits(&self) -> bool {
-        self.mode == Mode::Cascading && self.models.iter().flat_map(Model::limits).next().is_some()
+    /// Whether it has a threshold on this side of one of `others`, for the same slug, type and unit.
+    pub fn has_threshold(&self, side: Ordering, others: &[(&str, &Limit)]) -> bool {
+        others.iter().any(|(slug, limit)| self.compare(slug, limit) == Some(side))
     }
 }

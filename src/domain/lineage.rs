@@ -1,5 +1,6 @@
 //! A group with all its ancestors: what it takes to say whether it is live and what limits it has.
 
+use std::cmp::Ordering;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -47,10 +48,12 @@ impl Lineage {
         self.upward().all(|group| group.deleted_at.is_none())
     }
 
-    /// The nearest ancestor with a cascading threshold below this group's.
-    pub fn exceeded_ancestor(&self) -> Option<GroupId> {
-        let mut cascading = self.ancestors.iter().filter(|it| it.mode == Mode::Cascading);
-        cascading.find(|it| self.group.exceeds(it)).map(|it| it.id.clone())
+    /// The nearest ancestor with a cascading threshold below one that this group has added or raised
+    /// since it was `before`. A group that has come to be above an ancestor can thus still be edited.
+    pub fn exceeded_ancestor(&self, before: Option<&Group>) -> Option<GroupId> {
+        let raised = self.group.cascading_changes(before, Ordering::Greater);
+        let is_exceeded = |ancestor: &&Arc<Group>| ancestor.has_threshold(Ordering::Less, &raised);
+        self.ancestors.iter().find(is_exceeded).map(|ancestor| ancestor.id.clone())
     }
 
     /// Nearest first.

@@ -48,7 +48,7 @@ pub async fn install(embedded: &Embedded) -> Result<Sample> {
     }
     let group_id =
         if holder.is_some() { GroupId::random_root() } else { GroupId::parse(FIRST_GROUP)? };
-    let created = store.create_group(id, &group(&group_id, now), holder.as_ref(), None).await?;
+    let created = store.create_group(id, &group(&group_id, now), holder.as_ref()).await?;
     ensure!(created == Commit::Landed, "cannot create the sample group");
     Ok(Sample { group_id, is_changed })
 }

@@ -22,7 +22,6 @@ pub use dynamo::error::StoreError;
 pub use dynamo::outcome::{Commit, Creation, Ending};
 pub use groups::walk::Walk;
 pub use handle::Store;
-pub use items::group::lost;
 pub use items::read::Read;
 pub use items::snapshot::Snapshot;
 pub use limits::counters::Meter;

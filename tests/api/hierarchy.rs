@@ -117,6 +117,33 @@ async fn reading_many_groups_leaves_most_of_their_partition_to_verify() {
     assert!(read_units / seconds <= 1000.0, "{read_units} units in {seconds} s");
 }
 
+#[tokio::test]
+async fn a_lower_limit_is_checked_against_the_first_1000_descendants_only() {
+    let world = World::new().await;
+    let root = world.cascading(&per_minute(100)).await;
+    let child = world.child(&root, &per_minute(10)).await;
+    let template = world.tap.items_of("groups").await.pop().unwrap();
+    assert_eq!(template["sk"]["S"], child);
+    world.delete(&format!("groups/{child}")).await.ok();
+    // The 999th allows 50, and those after the 1,000th 90. The deleted child may be anywhere.
+    for numbers in (1..=1100).collect::<Vec<_>>().chunks(25) {
+        let put = |&number: &usize| {
+            let mut item = template.clone();
+            let threshold = [(998, "10"), (999, "50"), (1000, "10")];
+            let threshold = threshold.iter().find(|it| number <= it.0).map_or("90", |it| it.1);
+            item["sk"]["S"] = json!(format!("{root}{number:012}"));
+            item["models"]["S"] = json!(text(&item["models"]["S"]).replace("10", threshold));
+            json!({"PutRequest": {"Item": item}})
+        };
+        let puts: Value = numbers.iter().map(put).collect();
+        world.tap.direct("BatchWriteItem", json!({"RequestItems": {TABLE: puts}})).await;
+    }
+    exceeds(world.set_limits(&root, &per_minute(49)).await);
+    world.tap.take();
+    world.set_limits(&root, &per_minute(50)).await.ok();
+    assert_eq!(world.tap.take_names(), ["BatchGetItem", "Query", "PutItem"]);
+}
+
 const SLUGS: [&str; 2] = ["a", "b"];
 
 /// Any slugs, each with any limits that one group may declare.

@@ -90,22 +90,27 @@ async fn racing_updates_of_different_fields_both_hold() {
 }
 
 #[tokio::test]
-async fn two_changes_that_are_fine_alone_cannot_put_a_child_above_its_parent() {
+async fn a_parent_is_lowered_while_customers_sign_up_and_holds_one_that_slipped_past() {
     let world = World::new().await;
-    let daily = |threshold| [limit("TOKEN", "DAY", threshold)];
-    let (low, high) = (daily(50), daily(90));
-    for order in 0..4 {
-        let root = world.cascading(&daily(100)).await;
-        let child = world.child(&root, &daily(10)).await;
-        let lower = world.set_limits(&root, &low);
-        let reply = match order {
-            0 => overtaken(&world, lower, world.set_limits(&child, &high)).await,
-            1 => overtaken(&world, world.set_limits(&child, &high), lower).await,
-            2 => overtaken(&world, lower, world.try_child(&root, &high)).await,
-            _ => overtaken(&world, world.try_child(&root, &high), lower).await,
-        };
-        reply.error(400, "EXCEEDS_PARENT_LIMIT");
-    }
+    let daily = |threshold| [limit("REQUEST", "DAY", threshold)];
+    let (root, mut child) = (world.cascading(&daily(100)).await, String::new());
+    let sign_up = async {
+        let reply = world.try_child(&root, &daily(90)).await;
+        child = text(&reply.body["id"]);
+        reply
+    };
+    overtaken(&world, world.set_limits(&root, &daily(5)), sign_up).await.ok();
+    assert_eq!(world.admitted(&world.mint(&child).await, 7).await, 5);
+
+    let with_tokens =
+        |requests, tokens| [daily(requests)[0].clone(), limit("TOKEN", "DAY", tokens)];
+    let rename = json!({"metadata": {"name": "n"}, "enabled": false});
+    world.patch(&format!("groups/{child}"), rename).await.ok();
+    world.set_limits(&child, &with_tokens(90, 10)).await.ok();
+    world.set_limits(&child, &with_tokens(60, 10)).await.ok();
+    world.set_limits(&root, &with_tokens(6, 10)).await.ok();
+    world.set_limits(&child, &with_tokens(61, 10)).await.error(400, "EXCEEDS_PARENT_LIMIT");
+    world.set_limits(&root, &with_tokens(5, 10)).await.error(400, "EXCEEDS_PARENT_LIMIT");
 }
 
 #[tokio::test]
@@ -205,26 +210,6 @@ async fn a_transaction_that_shows_in_part_is_waited_for() {
     let world = World::new().await;
     let create = || world.post("groups", new_group("acct", json!([{"slug": MODEL}]), json!({})));
     while_torn(&world, create(), create()).await.error(400, "EXTERNAL_ID_TAKEN");
-
-    let daily = |threshold| [limit("TOKEN", "DAY", threshold)];
-    let (low, high) = (daily(50), daily(90));
-    for order in 0..5 {
-        let root = world.cascading(&daily(100)).await;
-        let child = world.child(&root, &daily(10)).await;
-        let lower = world.set_limits(&root, &low);
-        let reply = match order {
-            0 => while_torn(&world, lower, world.set_limits(&child, &high)).await,
-            1 => while_torn(&world, world.set_limits(&child, &high), lower).await,
-            2 => while_torn(&world, lower, world.try_child(&root, &high)).await,
-            3 => while_torn(&world, world.try_child(&root, &high), lower).await,
-            // A second create must not make the first one look finished.
-            _ => {
-                let both = async { tokio::join!(world.try_child(&root, &low), lower).1 };
-                while_torn(&world, world.try_child(&root, &high), both).await
-            }
-        };
-        reply.error(400, "EXCEEDS_PARENT_LIMIT");
-    }
 }
 
 #[tokio::test]
@@ -246,20 +231,4 @@ async fn a_key_whose_move_does_not_show_yet_does_not_end_with_its_old_group() {
         assert!(revokes || reply["valid"] == true, "{reply}");
         assert_eq!(world.verdict(&key).await, if revokes { "REVOKED" } else { "VALID" });
     }
-}
-
-#[tokio::test]
-async fn a_child_that_is_above_its_parent_already_can_be_renamed_and_paused() {
-    let world = World::new().await;
-    let root = world.cascading(&[limit("TOKEN", "DAY", 100)]).await;
-    let child = world.child(&root, &[limit("TOKEN", "DAY", 90)]).await;
-    let address = json!({"pk": {"S": format!("groups#{}", world.workspace)}, "sk": {"S": root}});
-    let mut item = world.tap.direct("GetItem", json!({"Key": address})).await;
-    item["Item"]["models"]["S"] = json!(text(&item["Item"]["models"]["S"]).replace("100", "50"));
-    world.tap.direct("PutItem", item).await;
-    world
-        .patch(&format!("groups/{child}"), json!({"metadata": {"name": "n"}, "enabled": false}))
-        .await
-        .ok();
-    world.set_limits(&child, &[limit("TOKEN", "DAY", 60)]).await.error(400, "EXCEEDS_PARENT_LIMIT");
 }

@@ -1,4 +1,4 @@
-//! Writes to groups. Each holds only if what its checks relied on is unchanged.
+//! Writes to groups.
 
 use crate::domain::group::Group;
 use crate::domain::id::{GroupId, Id};
@@ -8,20 +8,17 @@ use crate::store::dynamo::item::{Address, number, text};
 use crate::store::dynamo::outcome::{Commit, Ending};
 use crate::store::dynamo::write::Write;
 use crate::store::handle::Store;
-use crate::store::items::format::{self, Format};
 use crate::store::items::read::Read;
-use crate::store::items::tree::Tree;
+use crate::store::items::tree::{self, Tree};
 use crate::store::items::{group, lifetime};
 
 impl Store {
-    /// `last_holder` is the dead group that had the external id, if any. `tree` has to be read
-    /// before the ancestors that `group` was checked against.
+    /// `last_holder` is the dead group that had the external id, if any.
     pub async fn create_group(
         &self,
         workspace: &Id,
         group: &Group,
         last_holder: Option<&GroupId>,
-        tree: Option<&Tree>,
     ) -> Result<Commit, StoreError> {
         let claim = group::encode_claim(workspace, group)?;
         let claim = match last_holder {
@@ -30,35 +27,18 @@ impl Store {
         };
         let mut writes = vec![Write::create(group::encode(workspace, group)?), claim];
         if group.id.parent().is_none() {
-            writes.push(Write::create(format::encode(
-                Address::tree(&group.id),
-                Format::Plain,
-                &Tree::new(workspace),
-            )?));
-        } else if group.has_cascading_limits() {
-            let tree = tree.ok_or_else(|| group::lost(&group.id.root()))?;
-            writes.push(tree.count_create(group, group.created_at));
+            writes.push(Write::create(tree::encode(workspace, &group.id)?));
         }
         self.table.transact(writes).await
     }
 
-    /// Replaces the revision that `group` was made from. `tree` is given if its cascading limits
-    /// were checked, and has to be read before the groups that they were checked against.
-    pub async fn update_group(
-        &self,
-        workspace: &Id,
-        group: &Group,
-        tree: Option<&Tree>,
-        now: Timestamp,
-    ) -> Result<Commit, StoreError> {
+    /// Replaces the revision that `group` was made from.
+    pub async fn update_group(&self, workspace: &Id, group: &Group) -> Result<Commit, StoreError> {
         let (mut item, id) = (group::encode(workspace, group)?, Id::random());
         item.insert("write_id".to_owned(), text(&id));
         item.insert("revision".to_owned(), number(group.revision + 1));
         let put = Write::put(item, "revision = :seen").value(":seen", number(group.revision));
-        match tree {
-            Some(tree) => self.table.transact(vec![put, tree.count_edit(group, now)]).await,
-            None => lifetime::change(&self.table, &put, &id).await,
-        }
+        lifetime::change(&self.table, &put, &id).await
     }
 
     /// One write ends the whole subtree, since every reader checks the ancestors.
@@ -73,10 +53,10 @@ impl Store {
 
     /// Whether `id` is a live group of some workspace other than `workspace`.
     pub async fn is_foreign_group(&self, workspace: &Id, id: &GroupId) -> Result<bool, StoreError> {
-        let id = Some(id);
-        match self.read(Read::new(workspace).tree(id)).await?.tree(id)? {
+        match self.read(Read::new(workspace).tree(id)).await?.get(&Address::tree(id))? {
             Some(Tree { workspace: owner, .. }) if owner != *workspace => {
-                Ok(self.read(Read::new(&owner).lineage(id)).await?.live_lineage(id)?.is_some())
+                let seen = self.read(Read::new(&owner).lineage(Some(id))).await?;
+                Ok(seen.live_lineage(Some(id))?.is_some())
             }
             _ => Ok(false),
         }

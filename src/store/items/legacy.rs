@@ -1,4 +1,4 @@
-//! All that exists only to read what 0.1 wrote, or to let 0.1 serve beside this release.
+//! All that exists only to read what an earlier release wrote, or to let it serve beside this one.
 //!
 //! 0.1 had no buckets. It rolled a rate limit from the counts of the current and the previous
 //! window, and the time of each one's last call.
@@ -16,6 +16,11 @@ use crate::store::dynamo::item::{Address, Item, number, number_of};
 /// 0.1 kept one receipt for each `request_id`, whatever the key and model. It is only read.
 pub fn receipt_address(workspace: &Id, request_id: &str) -> Address {
     Address::alone(format!("report#{workspace}#{}", sha256_hex(request_id)))
+}
+
+/// 0.1 and 0.2 count their writes to a tree's cascading limits, and fail on a tree without counts.
+pub fn tree_counts() -> Item {
+    ["creates", "edits"].map(|name| (name.to_owned(), number(0))).into()
 }
 
 /// 0.1 can refund to a window whose count has been removed, which leaves a count below zero.

@@ -3,11 +3,9 @@
 use std::collections::BTreeSet;
 
 use super::legacy;
-use super::tree::Tree;
 use crate::domain::group::Mode;
 use crate::domain::id::{GroupId, Id};
 use crate::domain::key::Prefix;
-use crate::domain::timestamp::Timestamp;
 use crate::store::dynamo::item::Address;
 
 /// What to read from one workspace. A `None` stands for an id too malformed to exist.
@@ -47,13 +45,8 @@ impl Read {
         self.with(upward, |workspace, id| Address::group(workspace, &id))
     }
 
-    pub fn tree(self, member: Option<&GroupId>) -> Self {
-        self.with(member, |_, member| Address::tree(member))
-    }
-
-    pub fn recent_groups(self, tree: Option<&Tree>, now: Timestamp) -> Self {
-        let recent = tree.into_iter().flat_map(|tree| tree.recent(now));
-        self.with(recent, |workspace, recent| Address::group(workspace, &recent.group))
+    pub(in crate::store) fn tree(self, member: &GroupId) -> Self {
+        self.with([member], |_, member| Address::tree(member))
     }
 
     pub fn claim(self, external_id: Option<&str>) -> Self {

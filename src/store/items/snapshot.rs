@@ -7,7 +7,6 @@ use serde::de::DeserializeOwned;
 
 use super::group::{self, Claim, lost};
 use super::read::Read;
-use super::tree::Tree;
 use super::{counter, format};
 use crate::domain::credential::{Credential, Workspace};
 use crate::domain::group::Group;
@@ -16,7 +15,6 @@ use crate::domain::key::Prefix;
 use crate::domain::lineage::Lineage;
 use crate::domain::meter::counter::Counter;
 use crate::domain::record::KeyRecord;
-use crate::domain::timestamp::Timestamp;
 use crate::store::dynamo::client::Table;
 use crate::store::dynamo::error::StoreError;
 use crate::store::dynamo::item::{Address, Item};
@@ -72,11 +70,6 @@ impl Snapshot {
         prefix.map_or(Ok(None), |prefix| self.get(&Address::key(&self.workspace, prefix)))
     }
 
-    pub fn tree(&self, member: Option<&GroupId>) -> Result<Option<Tree>, StoreError> {
-        let Some(member) = member else { return Ok(None) };
-        self.item(&Address::tree(member))?.map(Tree::decode).transpose()
-    }
-
     pub fn claim(&self, external_id: &str) -> Result<Option<GroupId>, StoreError> {
         let claim: Option<Claim> = self.get(&Address::claim(&self.workspace, external_id))?;
         Ok(claim.map(|claim| claim.group_id))
@@ -89,22 +82,6 @@ impl Snapshot {
     fn group(&self, id: &GroupId) -> Result<Option<Arc<Group>>, StoreError> {
         let item = self.item(&Address::group(&self.workspace, id))?.cloned();
         Ok(item.map(group::decode).transpose()?.map(Arc::new))
-    }
-
-    /// Whether this shows every write that `tree` has counted. It has to cover the recent groups.
-    pub fn has_caught_up_with(
-        &self,
-        tree: Option<&Tree>,
-        now: Timestamp,
-    ) -> Result<bool, StoreError> {
-        // Another workspace's tree has no groups here to wait for.
-        let tree = tree.filter(|tree| tree.workspace == self.workspace);
-        for recent in tree.into_iter().flat_map(|tree| tree.recent(now)) {
-            if self.group(&recent.group)?.is_none_or(|group| group.revision < recent.revision) {
-                return Ok(false);
-            }
-        }
-        Ok(true)
     }
 
     /// Deleted groups too. A missing ancestor is an error: it must never read as "no limits".

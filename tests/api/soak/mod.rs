@@ -83,14 +83,6 @@ async fn what_was_acknowledged_holds_under_faults() {
     let customers: HashSet<String> =
         groups.iter().map(|group| text(&group["metadata"]["external_entity_id"])).collect();
     assert_eq!(customers.len(), groups.len(), "an external id has two groups");
-    for tiers in
-        groups.iter().filter_map(|group| group["effective_models"][1]["usage_limits"].as_array())
-    {
-        assert!(
-            tiers.iter().map(|limit| limit["threshold"].as_u64()).is_sorted(),
-            "a child is above its parent"
-        );
-    }
     let usage = world.get(&format!("groups/{root}/usage")).await.ok();
     let reserved: u64 = ledger.reservations.iter().map(|reserved| reserved.surely_counted).sum();
     assert!(

@@ -81,7 +81,7 @@ impl NewGroup {
         });
         let ancestors = parent.iter().flat_map(Lineage::upward).cloned().collect();
         let lineage = Lineage { group, ancestors };
-        lineage.exceeded_ancestor().map_or(Ok(lineage), |it| Err(ApiError::ExceedsParent(it)))
+        lineage.exceeded_ancestor(None).map_or(Ok(lineage), |it| Err(ApiError::ExceedsParent(it)))
     }
 }
 
@@ -98,21 +98,18 @@ pub async fn create(call: Call) -> Reply<GroupView> {
     let request = NewGroup::parse(&call.body);
     let parent = request.as_ref().ok().and_then(NewGroup::parent);
     let external_id = request.as_ref().ok().map(|it| it.metadata.external_entity_id.clone());
-    let guards = |read: Read| read.claim(external_id.as_deref()).tree(parent.as_ref());
-    let (caller, mut guarded) = call.authenticate(Scope::Management, guards).await?;
+    let claim = |read: Read| read.claim(external_id.as_deref());
+    let (caller, mut claimed) = call.authenticate(Scope::Management, claim).await?;
     let request = request?;
 
     let id = parent.as_ref().map_or_else(|| Some(GroupId::random_root()), GroupId::random_child);
     let mut backoff = Backoff::default();
     let created = loop {
-        let holder = guarded.claim(&request.metadata.external_entity_id)?;
-        let (tree, now) = (guarded.tree(parent.as_ref())?, call.now());
+        let holder = claimed.claim(&request.metadata.external_entity_id)?;
         let groups = caller.read().lineage(parent.as_ref()).lineage(holder.as_ref());
-        let groups = call.store().read(groups.recent_groups(tree.as_ref(), now)).await?;
+        let groups = call.store().read(groups).await?;
         let holding = groups.lineage(holder.as_ref())?;
-        if holding.is_some() != holder.is_some()
-            || !groups.has_caught_up_with(tree.as_ref(), now)?
-        {
+        if holding.is_some() != holder.is_some() {
             // The items of a transaction do not all become readable at the same instant. This read
             // saw only part of another request's write, so wait and read again.
             backoff.wait().await?;
@@ -122,22 +119,18 @@ pub async fn create(call: Call) -> Reply<GroupView> {
             // An earlier attempt landed, and its reply was lost.
             break ours.clone();
         }
-        let lineage = request.place(id.as_ref(), groups.live_lineage(parent.as_ref())?, now)?;
+        let lineage =
+            request.place(id.as_ref(), groups.live_lineage(parent.as_ref())?, call.now())?;
         if holding.is_some_and(|it| it.is_live()) {
             return Err(ApiError::ExternalIdTaken);
         }
 
-        let commit = call.store().create_group(
-            &caller.workspace,
-            &lineage.group,
-            holder.as_ref(),
-            tree.as_ref(),
-        );
+        let commit = call.store().create_group(&caller.workspace, &lineage.group, holder.as_ref());
         if commit.await? == Commit::Landed {
             break lineage;
         }
         backoff.wait().await?;
-        guarded = call.store().read(guards(caller.read())).await?;
+        claimed = call.store().read(claim(caller.read())).await?;
     };
     let change = Change::of_group("group.create", &created.group.id);
     call.audit(&caller, Change { enabled: request.enabled, ..change });

@@ -1,5 +1,6 @@
 //! Changes a group's name or models, and pauses and resumes it.
 
+use std::cmp::Ordering;
 use std::sync::Arc;
 
 use super::models;
@@ -10,15 +11,16 @@ use crate::api::log::Change;
 use crate::domain::credential::Scope;
 use crate::domain::group::{Group, MAX_DROPPED, MAX_TEXT_LENGTH};
 use crate::domain::lineage::Lineage;
-use crate::store::{Backoff, Commit, Walk, lost};
+use crate::store::{Backoff, Commit, Read, Walk};
 use crate::wire::group::GroupView;
 use crate::wire::group_request::{GroupChange, MetadataChange};
 use crate::wire::json::Json;
 
-/// A lower limit has to be checked against every descendant, and those reads are paced to leave
-/// capacity for verifying keys. This is how many read units fit in one request's time. A larger
-/// tree gets a clear refusal instead of a timeout.
-const MOST_READ_UNITS: u64 = 5500;
+/// Checking a lower limit against descendants only catches mistakes: a call is charged at every
+/// ancestor, whatever its own group allows. So the check ends after this many of them, or after two
+/// seconds' paced reading if they are large, and the size of a tree never fails an edit.
+const MOST_DESCENDANTS: usize = 1000;
+const MOST_READ_UNITS: u64 = 2000;
 
 impl GroupChange {
     fn parse(body: &[u8]) -> Result<Self, ApiError> {
@@ -58,20 +60,21 @@ async fn check_cascade(
     before: &Group,
     after: &Lineage,
 ) -> Result<(), ApiError> {
-    if let Some(ancestor) = after.exceeded_ancestor() {
+    if let Some(ancestor) = after.exceeded_ancestor(Some(before)) {
         return Err(ApiError::ExceedsParent(ancestor));
     }
-    if after.group.is_tighter_than(before) {
-        let mut descendants = Walk::descendants(call.store(), &caller.workspace, after);
-        while let Some(descendant) = descendants.next().await? {
-            if descendants.read_units() > MOST_READ_UNITS {
-                return Err(ApiError::Invalid(
-                    "This group has too many descendants to check a new or lower limit against: set it on its children instead".to_owned(),
-                ));
-            }
-            if descendant.is_live() && descendant.group.exceeds(&after.group) {
-                return Err(ApiError::ExceedsParent(descendant.group.id.clone()));
-            }
+    let lowered = after.group.cascading_changes(Some(before), Ordering::Less);
+    if lowered.is_empty() {
+        return Ok(());
+    }
+    let mut descendants = Walk::descendants(call.store(), &caller.workspace, after);
+    for _ in 0..MOST_DESCENDANTS {
+        let Some(descendant) = descendants.next().await? else { break };
+        if descendant.is_live() && descendant.group.has_threshold(Ordering::Greater, &lowered) {
+            return Err(ApiError::ExceedsParent(descendant.group.id.clone()));
+        }
+        if descendants.read_units() > MOST_READ_UNITS {
+            break;
         }
     }
     Ok(())
@@ -87,37 +90,21 @@ async fn check_cascade(
     responses((status = 200, description = "The group", body = GroupView)),
 )]
 pub async fn update(call: Call) -> Reply<GroupView> {
-    let id = call.group_id.as_ref();
-    let (caller, mut guarded) = call.authenticate(Scope::Management, |it| it.tree(id)).await?;
+    let lineage = |read: Read| read.lineage(call.group_id.as_ref());
+    let (caller, mut groups) = call.authenticate(Scope::Management, lineage).await?;
     let mut backoff = Backoff::default();
     loop {
-        let (tree, now) = (guarded.tree(id)?, call.now());
-        let groups =
-            call.store().read(caller.read().lineage(id).recent_groups(tree.as_ref(), now)).await?;
         let before = call.group(&caller, &groups).await?;
         let request = GroupChange::parse(&call.body)?;
         let after = request.apply(&before)?;
+        check_cascade(&call, &caller, &before.group, &after).await?;
 
-        // Only new models can make a group's limits exceed an ancestor's, so a rename or a pause
-        // skips the check.
-        let mut checked_against = None;
-        if request.models.is_some() && after.group.has_cascading_limits() {
-            if !groups.has_caught_up_with(tree.as_ref(), now)? {
-                backoff.wait().await?;
-                continue;
-            }
-            check_cascade(&call, &caller, &before.group, &after).await?;
-            checked_against = Some(tree.as_ref().ok_or_else(|| lost(&after.group.id.root()))?);
-        }
-
-        let commit =
-            call.store().update_group(&caller.workspace, &after.group, checked_against, call.now());
-        if commit.await? == Commit::Landed {
+        if call.store().update_group(&caller.workspace, &after.group).await? == Commit::Landed {
             let change = Change::of_group("group.update", &after.group.id);
             call.audit(&caller, Change { enabled: request.enabled, ..change });
             return Ok(Json(GroupView::of(&after)));
         }
         backoff.wait().await?;
-        guarded = call.store().read(caller.read().tree(id)).await?;
+        groups = call.store().read(lineage(caller.read())).await?;
     }
 }
