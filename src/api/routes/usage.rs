@@ -48,7 +48,9 @@ pub async fn report(call: Call) -> Reply<Done> {
     let report = UsageReport::parse(&call.body);
     let asked = report.as_ref().ok();
     let (key, slug) = (asked.map(|asked| &asked.key), asked.map(|asked| asked.model.as_str()));
-    let legacy = |read: Read| read.legacy_receipt(asked.map(|asked| asked.request_id.as_str()));
+    let unreserved = asked.filter(|asked| asked.reservation.is_none());
+    let legacy =
+        |read: Read| read.legacy_receipt(unreserved.map(|asked| asked.request_id.as_str()));
     let Found { records, seen } = look_up(&call, key, slug, legacy).await?;
     let UsageReport { model: slug, tokens, request_id, reservation, .. } = report?;
     let not_ours = || ApiError::Invalid(format!("reservation must be {ISSUED}"));

@@ -106,7 +106,9 @@ impl Run {
     fn call(&mut self, wish: &Wish, now: i64) -> bool {
         let (limits, reserved) = (level(&[self.limit]).limits, self.share(wish.reserves));
         let mut read = std::mem::replace(&mut self.earlier, self.counter.clone());
-        if !wish.overlaps {
+        // A call whose write is still under way has not been made yet, as far as fairness goes.
+        let is_later = self.calls.last().is_none_or(|ahead| ahead.at < now);
+        if !wish.overlaps || (is_later && self.keeps_within_limit) {
             read = self.counter.clone();
         }
         let Ok(charge) = Charge::within_limits(&read, &limits, reserved, at(now)) else {

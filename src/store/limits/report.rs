@@ -29,13 +29,16 @@ pub struct Report<'a> {
 }
 
 impl Store {
-    /// `seen` has to cover [`Read::legacy_receipt`]. Whatever else it lacks is read beside the claim.
+    /// Without a reservation, `seen` has to cover [`Read::legacy_receipt`]. Whatever else it lacks is
+    /// read beside the claim.
     pub async fn report(&self, mut seen: Snapshot, report: Report<'_>) -> Result<(), StoreError> {
         let Report { key, slug, request_id, tokens, reservation, now } = report;
         let workspace = seen.workspace.clone();
-        let legacy: Option<Receipt> = seen.get(&legacy::receipt_address(&workspace, request_id))?;
-        if reservation.is_none() && legacy.is_some_and(|it| it.counted && it.holds_at(now)) {
-            return Ok(());
+        if reservation.is_none() {
+            let legacy = seen.get::<Receipt>(&legacy::receipt_address(&workspace, request_id))?;
+            if legacy.is_some_and(|receipt| receipt.counted && receipt.holds_at(now)) {
+                return Ok(());
+            }
         }
 
         let settlement = Settlement::plan(reservation.as_ref(), tokens);
