@@ -8,20 +8,25 @@ const CREDENTIAL: &str = "kw_workspace001_credential01_fixtureSecret";
 const ROOT: &str = "rootgroup001";
 const CHILD: &str = "rootgroup001childgroup01";
 
+fn fixture(name: &str) -> String {
+    std::fs::read_to_string(project_file(&format!("tests/fixtures/{name}"))).unwrap()
+}
+
 /// Each file is a table as its format writes it. It is never edited: a new format gets a new file.
-async fn stored_in(format: u32) -> World {
+async fn table_of(file: &str, credential: &str) -> World {
     let mut world = World::new().await;
-    let items =
-        std::fs::read_to_string(project_file(&format!("tests/fixtures/format-{format}.jsonl")))
-            .unwrap();
-    for item in items.lines() {
+    for item in fixture(file).lines() {
         world
             .tap
             .direct("PutItem", json!({"Item": serde_json::from_str::<Value>(item).unwrap()}))
             .await;
     }
-    (world.management, world.gateway) = (CREDENTIAL.into(), CREDENTIAL.into());
+    (world.management, world.gateway) = (credential.into(), credential.into());
     world
+}
+
+async fn stored_in(format: u32) -> World {
+    table_of(&format!("format-{format}.jsonl"), CREDENTIAL).await
 }
 
 #[tokio::test]
@@ -131,6 +136,77 @@ async fn format_2_opens_whole() {
     world.report(&key(1), 20, "settled").await.ok();
     let left = &world.spend(&key(1), 0).await["allowances"];
     assert_eq!([&left[0]["remaining"], &left[1]["remaining"]], [0, 980]);
+}
+
+/// When 0.2 last wrote the counters of [`metered_by_0_2`], 37.755 seconds into a minute.
+const LAST_CALL: i64 = 1_797_819_397_755;
+/// No window of a minute counts anything by then, so what a rate limit lacks is in its bucket.
+const NEXT_MINUTE: i64 = LAST_CALL + 23 * SECOND;
+
+/// A scan of the table of 0.2's `keyward dev` (`7eb3b2e`), and what its caller was left holding.
+///
+/// | Cascading group | Tokens a minute | Tokens a day | Counted | In the bucket |
+/// | --- | --- | --- | --- | --- |
+/// | Child | 600 | 5,000 | 500 | 480.78 |
+/// | Root | 1,200 | 10,000 | 1,000 | 961.56 |
+///
+/// The child's key settled two calls at 40 and 60, and has reservations of 300 and 100 open. The
+/// root's key reported 500 without one.
+async fn metered_by_0_2() -> (World, Value) {
+    let held: Value = serde_json::from_str(&fixture("format-2-metered.json")).unwrap();
+    let world = table_of("format-2-metered.jsonl", &text(&held["credential"])).await;
+    world.set_time(LAST_CALL);
+    (world, held)
+}
+
+/// What is left of the child's minute and day, and then of the root's.
+async fn remaining(world: &World, key: &str) -> Vec<u64> {
+    let verdict = world.spend(key, 0).await;
+    let allowances = verdict["allowances"].as_array().unwrap();
+    allowances.iter().map(|it| it["remaining"].as_u64().unwrap()).collect()
+}
+
+#[tokio::test]
+async fn format_2s_counts_and_buckets_carry_over() {
+    let (world, held) = metered_by_0_2().await;
+    let key = text(&held["child_key"]);
+    assert_eq!(world.spend(&key, 0).await["allowances"], held["open_for_100"]["allowances"]);
+    assert_eq!(world.spend(&key, 101).await["code"], "RATE_LIMITED");
+
+    // The child's bucket has drained 230 tokens since, and the root's 460.
+    world.set_time(NEXT_MINUTE);
+    assert_eq!(remaining(&world, &key).await, [349, 4500, 698, 9000]);
+    assert_eq!(world.spend(&key, 350).await["code"], "RATE_LIMITED");
+    assert_eq!(world.spend(&key, 349).await["code"], "VALID");
+    assert_eq!(world.used(&text(&held["root"])).await, 1349);
+}
+
+#[tokio::test]
+async fn format_2s_open_reservations_settle_down_and_up_once_each() {
+    let (world, held) = metered_by_0_2().await;
+    let key = text(&held["child_key"]);
+    world.set_time(NEXT_MINUTE);
+    let settlements = [
+        ("open_for_300", 100, [549, 4700, 898, 9200]),
+        ("open_for_100", 250, [399, 4550, 748, 9050]),
+    ];
+    for (reservation, total, left) in settlements {
+        for _ in 0..2 {
+            world.settle(&key, &held[reservation], total).await.ok();
+            assert_eq!(remaining(&world, &key).await, left, "{reservation}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn repeating_a_report_that_format_2_counted_changes_nothing() {
+    let (world, held) = metered_by_0_2().await;
+    world.set_time(NEXT_MINUTE);
+    let reports: [Value; 3] = serde_json::from_value(held["counted_reports"].clone()).unwrap();
+    for report in reports {
+        world.send_harmless(world.request("POST", "usage").json(report)).await.ok();
+    }
+    assert_eq!(remaining(&world, &text(&held["child_key"])).await, [349, 4500, 698, 9000]);
 }
 
 /// A reader of format 1 refuses any other, and knows nothing of pauses and dropped slugs.
