@@ -2,6 +2,8 @@
 
 use std::collections::{BTreeMap, HashMap};
 
+use super::plans::Limit;
+use super::spending::{Reading, Spend};
 use crate::support::*;
 
 pub type Tick = u64;
@@ -52,7 +54,9 @@ pub struct Group {
     pub life: Life,
     pub parent: Option<usize>,
     pub id: String,
-    pub admitted: u64,
+    pub limits: Vec<Limit>,
+    /// Its own and its descendants', by number.
+    spends: Vec<usize>,
 }
 
 pub struct Key {
@@ -60,14 +64,19 @@ pub struct Key {
     pub group: Setting<usize>,
     pub text: String,
     pub prefix: String,
+    /// Whether a call of its own has been settled under the request id that all keys reuse.
+    pub has_used_request_id: bool,
 }
 
 #[derive(Clone)]
 pub struct Reserved {
-    pub key: String,
-    pub verdict: Value,
+    pub key: usize,
+    pub group: usize,
+    /// Its number among the spends.
+    pub call: usize,
+    pub text: String,
     pub total: u64,
-    pub surely_counted: u64,
+    pub is_settled: bool,
 }
 
 #[derive(Default)]
@@ -79,7 +88,9 @@ pub struct Ledger {
     group_numbers: HashMap<String, usize>,
     /// By prefix or digest: how many have tried to claim it, and whether one was told that it had.
     pub claims: HashMap<String, (usize, bool)>,
-    pub reported: u64,
+    pub spends: Vec<Spend>,
+    pub readings: Vec<Reading>,
+    /// Those of the current act.
     pub reservations: Vec<Reserved>,
     pub outcomes: BTreeMap<String, usize>,
 }
@@ -94,13 +105,30 @@ impl Ledger {
         self.clock
     }
 
-    pub fn add_group(&mut self, id: String, parent: Option<usize>) {
+    pub fn note(&mut self, outcome: impl Into<String>) {
+        *self.outcomes.entry(outcome.into()).or_default() += 1;
+    }
+
+    /// Counts it at `group` and above, and gives its number.
+    pub fn add_spend(&mut self, group: usize, spend: Spend) -> usize {
+        let number = self.spends.len();
+        self.spends.push(spend);
+        self.upward(group).into_iter().for_each(|at| self.groups[at].spends.push(number));
+        number
+    }
+
+    pub fn spends_of(&self, group: usize) -> impl Iterator<Item = &Spend> {
+        self.groups[group].spends.iter().map(|&number| &self.spends[number])
+    }
+
+    pub fn add_group(&mut self, id: String, parent: Option<usize>, limits: &[Limit]) {
         self.group_numbers.insert(id.clone(), self.groups.len());
-        self.groups.push(Group { life: life(), parent, id, admitted: 0 });
+        self.groups.push(Group { life: life(), parent, id, limits: limits.into(), spends: vec![] });
     }
 
     pub fn add_key(&mut self, text: String, prefix: String, group: usize) {
-        self.keys.push(Key { life: life(), group: Setting::new(group), text, prefix });
+        let group = Setting::new(group);
+        self.keys.push(Key { life: life(), group, text, prefix, has_used_request_id: false });
     }
 
     pub fn upward(&self, group: usize) -> Vec<usize> {
@@ -139,7 +167,8 @@ impl Ledger {
             assert!(lives.iter().any(|life| may_be(life, true)), "a resumption was lost");
         } else {
             assert!(lives.iter().all(|life| may_be(life, false)), "a pause was lost: {verdict}");
-            assert!(["VALID", "USAGE_EXCEEDED"].contains(&text(&verdict["code"]).as_str()));
+            let code = text(&verdict["code"]);
+            assert!(["VALID", "RATE_LIMITED", "USAGE_EXCEEDED"].contains(&code.as_str()));
         }
         group
     }

@@ -3,7 +3,12 @@
 //! `SOAK_OPERATIONS` and `SOAK_SEED` choose the run. The seed fixes the choices, though not how
 //! the threads interleave.
 
+mod clock;
+mod gateway;
 mod ledger;
+mod plans;
+mod refunds;
+mod spending;
 mod storm;
 mod worker;
 
@@ -13,108 +18,152 @@ use std::sync::{Arc, Mutex};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 
+use self::clock::{Act, SKEWS};
 use self::ledger::Ledger;
 use self::storm::{ATTEMPT, storm};
 use self::worker::Worker;
 use crate::support::*;
 
-const WORKERS: u64 = 8;
+const WORKERS: u64 = 12;
+/// A reading of the root is checked against every call, so a longer run does not take more of them.
+const ROOT_READINGS: u64 = 60;
+
+/// A run that lacks one of these has not tested it.
+const OUTCOMES: &[&str] = &[
+    "register OK",
+    "register PREFIX_TAKEN",
+    "adopt OK",
+    "adopt PREFIX_TAKEN",
+    "pause OK",
+    "resume OK",
+    "move OK",
+    "retier OK",
+    "forward OK",
+    "forward REVOKED",
+    "settle OK",
+    "usage OK",
+    "revoke OK",
+    "verify DISABLED",
+    "verify VALID",
+    "verify REVOKED",
+    "verify RATE_LIMITED",
+    "verify USAGE_EXCEEDED",
+    "limit on REQUEST RATE_LIMITED",
+    "limit on TOKEN RATE_LIMITED",
+    "limit per SECOND",
+    "limit per MINUTE",
+    "limit per DAY",
+    "limit per MONTH",
+    "refund to a window",
+];
+/// A short run may miss these by chance.
+const RARE_OUTCOMES: &[&str] =
+    &["refund to a bucket alone", "settle under another call's request id"];
+const LONG_RUN: u64 = 5000;
 
 fn setting(name: &str, default: u64) -> u64 {
     std::env::var(name).map_or(default, |value| value.parse().unwrap())
 }
 
-#[tokio::test(flavor = "multi_thread")]
-async fn what_was_acknowledged_holds_under_faults() {
-    let (operations, seed) = (setting("SOAK_OPERATIONS", 1200), setting("SOAK_SEED", 1));
-    let (pool, child_limit) = (operations / 8, operations / 40);
-    let world = World::new().await;
-    let root =
-        world.cascading(&[limit("REQUEST", "DAY", pool), limit("TOKEN", "DAY", u64::MAX)]).await;
-    let mut ledger = Ledger::default();
-    ledger.add_group(root.clone(), None);
-    for _ in 0..6 {
-        let child = world.child(&root, &[limit("REQUEST", "DAY", child_limit)]).await;
-        ledger.add_group(child, Some(0));
+async fn first_groups(world: &World, operations: u64) -> Ledger {
+    let (mut ledger, limits) = (Ledger::default(), plans::root(operations));
+    let root = world.cascading(&plans::as_json(&limits)).await;
+    ledger.add_group(root.clone(), None, &limits);
+    for plan in plans::CUSTOMERS.repeat(3) {
+        ledger.add_group(world.child(&root, &plans::as_json(plan)).await, Some(0), plan);
     }
+    ledger
+}
 
-    let (ledger, faults) = (Arc::new(Mutex::new(ledger)), Arc::default());
-    world.tap.inject(storm(seed, Arc::clone(&faults)));
-    let instances = [0, -300, 300, -1500]
-        .map(|clock_offset| world.instance(Options { clock_offset, attempt: ATTEMPT, ..USUAL }));
-    let workers = (0..WORKERS).map(|number| {
-        let mut worker = Worker {
-            world: instances[number as usize % 4].clone(),
-            ledger: ledger.clone(),
-            rng: StdRng::seed_from_u64(seed * WORKERS + number),
-            prefixes: operations as usize / 4,
-            child_limit,
-        };
+async fn play(act: Act, workers: Vec<Worker>, operations: u64) -> Vec<Worker> {
+    let act = Arc::new(Mutex::new(act));
+    let tasks = workers.into_iter().map(|mut worker| {
+        let act = act.clone();
+        let advance = move |world: &World| act.lock().unwrap().advance(world);
         tokio::spawn(async move {
-            for step in 0..operations.div_ceil(WORKERS) {
-                worker.world.set_time(NOON + step as i64 * 100);
+            while let Some(left) = advance(&worker.world) {
                 worker.step().await;
-                worker.world.tap.take();
+                if left.is_multiple_of(operations.div_ceil(ROOT_READINGS)) {
+                    worker.read_usage(0).await;
+                }
                 worker.world.log();
             }
+            worker
         })
     });
-    futures_util::future::try_join_all(workers.collect::<Vec<_>>()).await.unwrap();
-    world.tap.heal();
-    world.tap.stalled_calls_landed().await;
+    futures_util::future::try_join_all(tasks.collect::<Vec<_>>()).await.unwrap()
+}
 
-    let mut ledger = std::mem::take(&mut *ledger.lock().unwrap());
-    println!("faults: {:#?}\noutcomes: {:#?}", faults.lock().unwrap(), ledger.outcomes);
-    for number in 0..ledger.keys.len() {
-        let verdict = world.verify(json!({"key": ledger.keys[number].text})).await.ok();
+/// Once the faults have ended, asks about every key, and every group that has spent anything.
+async fn look_at_everything(worker: &Worker, share: usize) {
+    let (keys, groups) = {
+        let ledger = worker.ledger();
+        (ledger.keys.len(), ledger.groups.len())
+    };
+    for number in (share..keys).step_by(WORKERS as usize) {
+        let body = json!({"key": worker.ledger().keys[number].text});
+        let verdict = worker.world.verify(body).await.ok();
+        let mut ledger = worker.ledger();
         let now = ledger.tick();
         ledger.check_verdict(number, now, &verdict);
     }
-    for (number, group) in ledger.groups.iter().enumerate() {
-        assert!(
-            group.admitted <= if number == 0 { pool } else { child_limit },
-            "a limit was passed"
-        );
-        if ledger.deletions_begun(number) == 0 {
-            assert!(world.used(&group.id).await >= group.admitted, "too little was counted");
+    for number in (share..groups).step_by(WORKERS as usize) {
+        if worker.ledger().spends_of(number).next().is_some() {
+            assert_ne!(worker.read_usage(number).await.status, 503);
         }
     }
+    worker.world.log();
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn what_was_acknowledged_holds_under_faults() {
+    let (operations, seed) = (setting("SOAK_OPERATIONS", 1200), setting("SOAK_SEED", 1));
+    let world = World::new().await;
+    let ledger = Arc::new(Mutex::new(first_groups(&world, operations).await));
+
+    let faults = Arc::default();
+    world.tap.stop_recording();
+    world.tap.inject(storm(seed, Arc::clone(&faults)));
+    let instances = SKEWS
+        .map(|clock_offset| world.instance(Options { clock_offset, attempt: ATTEMPT, ..USUAL }));
+    let workers = (0..WORKERS).map(|number| Worker {
+        world: instances[number as usize % SKEWS.len()].clone(),
+        skew: SKEWS[number as usize % SKEWS.len()],
+        ledger: ledger.clone(),
+        rng: StdRng::seed_from_u64(seed * WORKERS + number),
+        prefixes: operations as usize / 4,
+        last_admitted: None,
+    });
+    let mut workers: Vec<Worker> = workers.collect();
+    for act in Act::both(operations) {
+        // Those of the act before are a day old.
+        ledger.lock().unwrap().reservations.clear();
+        workers = play(act, workers, operations).await;
+    }
+    world.tap.heal();
+    world.tap.stalled_calls_landed().await;
+
+    let looks = workers.into_iter().enumerate().map(|(share, worker)| {
+        // This instance never times out.
+        let worker = Worker { world: world.clone(), skew: 0, ..worker };
+        tokio::spawn(async move { look_at_everything(&worker, share).await })
+    });
+    futures_util::future::try_join_all(looks.collect::<Vec<_>>()).await.unwrap();
     let groups = world.pages("groups", 1000).await.concat();
     let customers: HashSet<String> =
         groups.iter().map(|group| text(&group["metadata"]["external_entity_id"])).collect();
     assert_eq!(customers.len(), groups.len(), "an external id has two groups");
-    let usage = world.get(&format!("groups/{root}/usage")).await.ok();
-    let reserved: u64 = ledger.reservations.iter().map(|reserved| reserved.surely_counted).sum();
-    assert!(
-        usage["usage"][MODEL][1]["current_usage"].as_u64().unwrap() >= ledger.reported + reserved
-    );
-    // Requests go back one at a time, and so cannot be told apart.
-    let mut refunds = world.tap.refunds();
-    refunds.retain(|what, _| !what.starts_with("1 at"));
-    assert!(
-        !refunds.is_empty() && refunds.values().all(|&times| times == 1),
-        "tokens went back twice"
-    );
 
-    assert_eq!(faults.lock().unwrap().len(), 8, "some kind of fault never struck");
-    for outcome in [
-        "register OK",
-        "register PREFIX_TAKEN",
-        "adopt OK",
-        "adopt PREFIX_TAKEN",
-        "pause OK",
-        "resume OK",
-        "move OK",
-        "retier OK",
-        "forward OK",
-        "forward REVOKED",
-        "settle OK",
-        "verify DISABLED",
-        "revoke OK",
-        "verify VALID",
-        "verify REVOKED",
-        "verify USAGE_EXCEEDED",
-    ] {
-        assert!(ledger.outcomes.contains_key(outcome), "the run never saw {outcome}");
+    let (mut ledger, faults) = (ledger.lock().unwrap(), faults.lock().unwrap());
+    for kind in refunds::check_refunds(&world.tap.take_subtractions()) {
+        ledger.note(kind);
+    }
+    println!("faults: {faults:#?}\noutcomes: {:#?}", ledger.outcomes);
+    spending::check_counts(&ledger);
+    spending::check_thresholds(&ledger);
+
+    assert_eq!(faults.len(), 8, "some kind of fault never struck");
+    for outcome in OUTCOMES.iter().chain(RARE_OUTCOMES.iter().filter(|_| operations >= LONG_RUN)) {
+        assert!(ledger.outcomes.contains_key(*outcome), "the run never saw {outcome}");
     }
 }

@@ -1,11 +1,13 @@
-//! One client, which sends random requests and checks each answer against the ledger.
+//! One client, which sends random requests and checks each answer against the ledger. Those
+//! that manage groups and keys are here, and those that spend are in `gateway`.
 
 use std::sync::{Arc, Mutex, MutexGuard};
 
 use rand::RngExt;
 use rand::rngs::StdRng;
 
-use super::ledger::{Ledger, Life, Reserved};
+use super::ledger::{Ledger, Life};
+use super::plans::{self, CUSTOMERS, Limit};
 use crate::support::*;
 
 pub struct Worker {
@@ -13,7 +15,9 @@ pub struct Worker {
     pub ledger: Arc<Mutex<Ledger>>,
     pub rng: StdRng,
     pub prefixes: usize,
-    pub child_limit: u64,
+    /// Of its instance's clock.
+    pub skew: i64,
+    pub last_admitted: Option<usize>,
 }
 
 #[derive(Clone, Copy)]
@@ -47,18 +51,18 @@ impl Subject {
 
 /// A refusal has to have a reason other than a fault.
 #[track_caller]
-fn check_status(reply: &Reply, may_be_missing: bool) {
+pub fn check_status(reply: &Reply, may_be_missing: bool) {
     let is_possible = [200, 503].contains(&reply.status) || (reply.status == 404 && may_be_missing);
     assert!(is_possible, "a fault read as {reply:?}");
 }
 
 impl Worker {
-    fn ledger(&self) -> MutexGuard<'_, Ledger> {
+    pub fn ledger(&self) -> MutexGuard<'_, Ledger> {
         self.ledger.lock().unwrap()
     }
 
     /// Half the time one of the newest, so that requests meet however long the run is.
-    fn pick(&mut self, count: usize) -> Option<usize> {
+    pub fn pick(&mut self, count: usize) -> Option<usize> {
         let first = if self.rng.random() { count.saturating_sub(8) } else { 0 };
         (count > 0).then(|| self.rng.random_range(first..count))
     }
@@ -85,25 +89,25 @@ impl Worker {
             (38..41, _) if group > 0 => ("retier", self.retier(group).await),
             (41..49, Some(key)) => ("forward", self.forward_auth(key).await),
             (49..74, Some(key)) => ("verify", self.verify(key).await),
-            (74..84, _) => ("adopt", self.adopt(key, group).await),
+            (74..76, _) if group > 0 => ("usage", self.read_usage(group).await),
+            (76..85, _) => ("adopt", self.adopt(key, group).await),
             _ => ("register", self.register(group).await),
         };
         let code = reply.body.get("error").unwrap_or(&reply.body)["code"].as_str().unwrap_or("OK");
-        *self.ledger().outcomes.entry(format!("{name} {code}")).or_default() += 1;
+        self.ledger().note(format!("{name} {code}"));
     }
 
     /// Nobody calls the second model. Its limit only has to stay within the ancestors'.
-    fn models(&mut self) -> Value {
+    fn models(&mut self, plan: &[Limit]) -> Value {
         let tier = [limit("TOKEN", "DAY", self.rng.random_range(0..10))];
-        json!([
-            model(MODEL, &[limit("REQUEST", "DAY", self.child_limit)]),
-            model("lab/tiered", &tier)
-        ])
+        json!([model(MODEL, &plans::as_json(plan)), model("lab/tiered", &tier)])
     }
 
     async fn retier(&mut self, group: usize) -> Reply {
         let drops_the_slug = self.rng.random_ratio(1, 4);
-        let models = if drops_the_slug { json!([self.models()[0]]) } else { self.models() };
+        let plan = self.ledger().groups[group].limits.clone();
+        let models = self.models(&plan);
+        let models = if drops_the_slug { json!([models[0]]) } else { models };
         let path = Subject::Group(group).path(&self.ledger());
         let reply = self.world.patch(&path, json!({"models": models})).await;
         if reply.body["code"] != "EXCEEDS_PARENT_LIMIT" {
@@ -117,7 +121,8 @@ impl Worker {
         let id = self.ledger().groups[parent].id.clone();
         // Workers that create at about the same time ask for the same external id.
         let customer = format!("customer-{}", self.ledger().tick() / 16);
-        let body = new_group(&customer, self.models(), json!({"parent_group_id": id}));
+        let plan = CUSTOMERS[self.rng.random_range(0..CUSTOMERS.len())];
+        let body = new_group(&customer, self.models(plan), json!({"parent_group_id": id}));
         let reply = self.world.post("groups", body).await;
         let mut ledger = self.ledger();
         if !["EXTERNAL_ID_TAKEN", "EXCEEDS_PARENT_LIMIT"]
@@ -127,7 +132,7 @@ impl Worker {
             check_status(&reply, ledger.deletions_begun(parent) > 0);
         }
         if reply.status == 200 {
-            ledger.add_group(text(&reply.body["id"]), Some(parent));
+            ledger.add_group(text(&reply.body["id"]), Some(parent), plan);
         }
         reply
     }
@@ -228,73 +233,6 @@ impl Worker {
         check_status(&reply, ledger.ends_begun(key, start) > 0);
         let now = ledger.tick();
         ledger.keys[key].group.finish(start, now, reply.status == 200);
-        reply
-    }
-
-    async fn report(&mut self, key: usize) -> Reply {
-        let key = self.ledger().keys[key].text.clone();
-        let reply = self.world.report(&key, 1, &self.rng.random::<u64>().to_string()).await;
-        check_status(&reply, false);
-        self.ledger().reported += u64::from(reply.status == 200);
-        reply
-    }
-
-    /// Often one that has been settled before, under another request id.
-    async fn settle(&mut self) -> Reply {
-        let count = self.ledger().reservations.len();
-        let number = self.pick(count).unwrap();
-        let Reserved { key, verdict, total, .. } = {
-            let reserved = &mut self.ledger().reservations[number];
-            reserved.surely_counted = reserved.surely_counted.min(reserved.total);
-            reserved.clone()
-        };
-        let reply = self.world.settle(&key, &verdict, total).await;
-        check_status(&reply, false);
-        if reply.status == 200 {
-            self.ledger().reservations[number].surely_counted = total;
-        }
-        reply
-    }
-
-    /// Its refusals name no group, so less can be said about them than about verify's.
-    async fn forward_auth(&self, number: usize) -> Reply {
-        let start = self.ledger().tick();
-        let request = self.world.forward_auth(&self.ledger().keys[number].text);
-        let reply = self.world.send(request).await;
-        let mut ledger = self.ledger();
-        match (reply.status, reply.body["error"]["code"].as_str()) {
-            (200, _) => {
-                let verdict =
-                    json!({"code": "VALID", "group_id": reply.headers["x-keyward-group"]});
-                let group = ledger.check_verdict(number, start, &verdict);
-                ledger.upward(group).into_iter().for_each(|at| ledger.groups[at].admitted += 1);
-            }
-            (401, Some("REVOKED")) if ledger.ends_begun(number, start) > 0 => {}
-            (403, Some("DISABLED")) | (429, Some("USAGE_EXCEEDED")) | (503, _) => {}
-            _ => panic!("a fault read as {reply:?}"),
-        }
-        reply
-    }
-
-    async fn verify(&self, number: usize) -> Reply {
-        let start = self.ledger().tick();
-        let key = self.ledger().keys[number].text.clone();
-        // No two calls reserve the same, so a refund's amount says whose it is.
-        let tokens = 2 * start + 100;
-        let reply = self.world.verify(json!({"key": key, "model": MODEL, "tokens": tokens})).await;
-        check_status(&reply, false);
-        if reply.status == 200 {
-            let mut ledger = self.ledger();
-            let group = ledger.check_verdict(number, start, &reply.body);
-            if reply.body["valid"] == true {
-                let total = if start.is_multiple_of(3) { tokens + 5 } else { 2 };
-                let verdict = json!({"reservation": reply.body["reservation"]});
-                ledger.reservations.push(Reserved { key, verdict, total, surely_counted: tokens });
-            }
-            for at in ledger.upward(group) {
-                ledger.groups[at].admitted += u64::from(reply.body["valid"] == true);
-            }
-        }
         reply
     }
 }

@@ -1,7 +1,7 @@
 //! A proxy between the SDK and the embedded DynamoDB. It records each call, and injects the faults
 //! that an emulator does not have.
 
-use std::collections::HashMap;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -82,9 +82,10 @@ struct Shared {
     upstream: String,
     http: reqwest::Client,
     ops: Mutex<Vec<Op>>,
+    is_recording: AtomicBool,
     plan: Mutex<Plan>,
-    /// How often each amount was taken back from each counter.
-    refunds: Mutex<HashMap<String, usize>>,
+    /// The updates that have landed and lowered a number.
+    subtractions: Mutex<Vec<Op>>,
     stalled: tokio::sync::RwLock<()>,
     torn: tokio::sync::RwLock<Torn>,
 }
@@ -111,8 +112,18 @@ impl Tap {
         let upstream = format!("http://{}", listener.local_addr().unwrap());
         tokio::spawn(dynoxide::server::serve_on(listener, dynoxide::Database::memory().unwrap()));
         let plan = Mutex::new(Box::new(|_: &Op| None) as Plan);
-        let (ops, refunds, stalled, torn) = Default::default();
-        let shared = Arc::new(Shared { upstream, http: http(), ops, plan, refunds, stalled, torn });
+        let (ops, subtractions, stalled, torn) = Default::default();
+        let (http, is_recording) = (http(), AtomicBool::new(true));
+        let shared = Arc::new(Shared {
+            upstream,
+            http,
+            ops,
+            is_recording,
+            plan,
+            subtractions,
+            stalled,
+            torn,
+        });
         let router = axum::Router::new().fallback(relay).with_state(shared.clone());
         Self { endpoint: super::serve(router).await, shared }
     }
@@ -120,6 +131,11 @@ impl Tap {
     /// The calls since this was last asked.
     pub fn take(&self) -> Vec<Op> {
         std::mem::take(&mut self.shared.ops.lock().unwrap())
+    }
+
+    /// Spares a long run a copy of every call.
+    pub fn stop_recording(&self) {
+        self.shared.is_recording.store(false, Ordering::SeqCst);
     }
 
     pub fn take_names(&self) -> Vec<String> {
@@ -142,8 +158,8 @@ impl Tap {
         gate
     }
 
-    pub fn refunds(&self) -> HashMap<String, usize> {
-        self.shared.refunds.lock().unwrap().clone()
+    pub fn take_subtractions(&self) -> Vec<Op> {
+        std::mem::take(&mut self.shared.subtractions.lock().unwrap())
     }
 
     /// Runs `call`, which has to make its calls in waves of these sizes. A wave is answered only
@@ -253,14 +269,11 @@ impl Shared {
             .header("x-amz-target", format!("DynamoDB_20120810.{}", op.name));
         let response = request.body(op.body.to_string()).send().await.unwrap();
         let values = op.body["ExpressionAttributeValues"].as_object().into_iter().flatten();
-        let mut taken_back = values.filter_map(|(_, value)| value["N"].as_str()?.strip_prefix('-'));
-        if let Some(amount) = taken_back.next().filter(|_| response.status() == 200) {
-            *self
-                .refunds
-                .lock()
-                .unwrap()
-                .entry(format!("{amount} at {}", op.body["Key"]))
-                .or_default() += 1;
+        let subtracts = values
+            .filter_map(|(_, value)| value["N"].as_str())
+            .any(|number| number.starts_with('-'));
+        if subtracts && response.status() == 200 {
+            self.subtractions.lock().unwrap().push(op.clone());
         }
         (response.status(), serde_json::from_slice(&response.bytes().await.unwrap()).unwrap())
     }
@@ -298,7 +311,9 @@ fn conflict(op: &Op) -> (StatusCode, Value) {
 async fn relay(State(shared): State<Arc<Shared>>, headers: HeaderMap, body: Bytes) -> Response {
     let name = headers["x-amz-target"].to_str().unwrap().split_once('.').unwrap().1.to_owned();
     let op = Op { name, body: serde_json::from_slice(&body).unwrap() };
-    shared.ops.lock().unwrap().push(op.clone());
+    if shared.is_recording.load(Ordering::SeqCst) {
+        shared.ops.lock().unwrap().push(op.clone());
+    }
     let fault = shared.plan.lock().unwrap()(&op);
     // A task of its own goes on after the client has hung up.
     tokio::spawn(apply(shared, op, fault)).await.unwrap_or_else(|_| broken())

@@ -105,6 +105,10 @@ impl World {
         self.clock.store(millis, Ordering::SeqCst);
     }
 
+    pub fn time(&self) -> i64 {
+        self.clock.load(Ordering::SeqCst)
+    }
+
     pub fn log(&self) -> String {
         std::mem::take(&mut self.log.lock().unwrap())
     }

@@ -1,0 +1,76 @@
+//! The time that the instances see. It moves with the operations, however fast the machine is.
+//!
+//! A run has two acts, a day apart. The first crosses a midnight within a month and the second the
+//! month's end, each with requests in flight. Where an act starts depends on its length.
+
+use std::ops::RangeInclusive;
+
+use crate::support::*;
+
+/// How far each instance's clock is from the true time, in milliseconds.
+pub const SKEWS: [i64; 4] = [0, -300, FASTEST, -1500];
+const FASTEST: i64 = 300;
+/// Short enough that most calls begin and end within one second.
+const MILLIS_PER_OPERATION: i64 = 20;
+const DAY: i64 = 24 * HOUR;
+/// 2030-02-01T00:00:00Z.
+const FEBRUARY: i64 = NOON - 12 * HOUR + 31 * DAY;
+
+/// The times of an act's operations.
+pub struct Act {
+    next: i64,
+    pace: i64,
+    left: u64,
+}
+
+impl Act {
+    /// January 30 and 31 each get three eighths of the run, and February the rest.
+    pub fn both(operations: u64) -> [Self; 2] {
+        let length = (operations / 2) as i64;
+        // Reservations last 24 hours, and have to outlast their act.
+        let pace = MILLIS_PER_OPERATION.min(12 * HOUR / length);
+        [(FEBRUARY - DAY, length * 3 / 4), (FEBRUARY, length / 2)].map(|(midnight, before)| Self {
+            next: midnight - before * pace,
+            pace,
+            left: length as u64,
+        })
+    }
+
+    /// Turns the clock for one more operation, and says how many are left after it.
+    pub fn advance(&mut self, world: &World) -> Option<u64> {
+        self.left = self.left.checked_sub(1)?;
+        world.set_time(self.next);
+        self.next += self.pace;
+        Some(self.left)
+    }
+}
+
+/// The times at which a request may have been counted.
+#[derive(Clone, Copy, Debug)]
+pub struct Span {
+    pub earliest: i64,
+    pub latest: i64,
+}
+
+impl Span {
+    /// A counter goes by the later of the instance's clock and its own, which the fastest instance
+    /// may have set. `sent` and `answered` are true times.
+    pub fn new(sent: i64, skew: i64, answered: i64) -> Self {
+        Self { earliest: sent + skew, latest: answered + FASTEST }
+    }
+
+    pub fn windows(self, unit: &str) -> RangeInclusive<i64> {
+        window(unit, self.earliest)..=window(unit, self.latest)
+    }
+}
+
+/// Numbers the clock windows of a run, one after the other.
+pub fn window(unit: &str, time: i64) -> i64 {
+    match unit {
+        "SECOND" => time / SECOND,
+        "MINUTE" => time / MINUTE,
+        "DAY" => time / DAY,
+        "MONTH" => (time >= FEBRUARY).into(),
+        _ => panic!("not a unit: {unit}"),
+    }
+}

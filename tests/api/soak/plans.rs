@@ -1,0 +1,46 @@
+//! The groups' limits, which are low enough to refuse calls and high enough to admit many.
+
+use crate::support::*;
+
+/// About what one call reserves. It is large so that every call's amount can differ from every
+/// other's, and still weigh the same against a limit.
+pub const CALL: u64 = 1_000_000_000;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Limit {
+    pub kind: &'static str,
+    pub unit: &'static str,
+    pub threshold: u64,
+}
+
+const fn requests(threshold: u64, unit: &'static str) -> Limit {
+    Limit { kind: "REQUEST", unit, threshold }
+}
+
+const fn tokens_of(calls: u64, unit: &'static str) -> Limit {
+    Limit { kind: "TOKEN", unit, threshold: calls * CALL + CALL / 4 }
+}
+
+/// A longer run has more groups, and no more calls for each. The first plan counts tokens by the
+/// second alone, so that a refund in the next second touches only its bucket.
+pub const CUSTOMERS: [&[Limit]; 2] = [
+    &[requests(6, "MINUTE"), tokens_of(2, "SECOND"), requests(10, "DAY")],
+    &[requests(3, "SECOND"), tokens_of(4, "MINUTE"), tokens_of(7, "DAY"), requests(10, "MONTH")],
+];
+
+/// January 30 uses up a day's limit, and January 31 what is left of the month's.
+pub fn root(operations: u64) -> Vec<Limit> {
+    let (daily, monthly) = (operations / 42, operations / 23);
+    vec![
+        requests(6, "SECOND"),
+        tokens_of(200, "MINUTE"),
+        requests(daily, "DAY"),
+        tokens_of(daily, "DAY"),
+        requests(monthly, "MONTH"),
+        tokens_of(monthly, "MONTH"),
+    ]
+}
+
+pub fn as_json(plan: &[Limit]) -> Vec<Value> {
+    plan.iter().map(|it| limit(it.kind, it.unit, it.threshold)).collect()
+}

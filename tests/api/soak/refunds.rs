@@ -1,0 +1,34 @@
+//! The refunds that reached the table. No two calls reserve the same, so an amount says whose it is.
+
+use std::collections::HashSet;
+
+use crate::support::*;
+
+/// Each attribute that an update lowers, and by how much.
+fn subtractions(update: &Op) -> Vec<(&str, u64)> {
+    let body = &update.body;
+    let expression = body["UpdateExpression"].as_str().unwrap();
+    let actions = expression.strip_prefix("ADD ").into_iter().flat_map(|list| list.split(", "));
+    let subtraction = |action: &str| {
+        let (name, value) = action.split_once(' ')?;
+        let amount = body["ExpressionAttributeValues"][value]["N"].as_str()?.strip_prefix('-')?;
+        Some((body["ExpressionAttributeNames"][name].as_str()?, amount.parse().ok()?))
+    };
+    actions.filter_map(subtraction).collect()
+}
+
+/// Checks that no counter gave a call's tokens back twice, to a window or to a bucket, and names the
+/// kind of each refund. Requests go back one at a time, and so cannot be told apart.
+pub fn check_refunds(updates: &[Op]) -> Vec<&'static str> {
+    let (mut seen, mut kinds) = (HashSet::new(), Vec::new());
+    for update in updates {
+        let mut lowered = subtractions(update);
+        lowered.retain(|(attribute, _)| attribute.starts_with("TOKEN"));
+        let Some(amount) = lowered.iter().map(|&(_, amount)| amount).max() else { continue };
+        let counter = update.body["Key"].to_string();
+        assert!(seen.insert((counter, amount)), "tokens went back twice: {lowered:?}");
+        let is_bucket_alone = lowered.iter().all(|(attribute, _)| attribute.ends_with(":total"));
+        kinds.push(if is_bucket_alone { "refund to a bucket alone" } else { "refund to a window" });
+    }
+    kinds
+}

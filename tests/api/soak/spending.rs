@@ -1,0 +1,109 @@
+//! What the clients have spent, and the two bounds that follow from it: no clock window admits more
+//! than its threshold, and none counts less than it was told.
+
+use std::collections::BTreeMap;
+
+use super::clock::{Span, window};
+use super::ledger::{Ledger, Tick};
+use super::plans::Limit;
+use crate::support::*;
+
+/// More than the skew and a usual request's length together.
+const LONGEST_RUN_OF_WINDOWS: i64 = 8;
+
+/// A call that was admitted, or tokens that were reported, with a 200.
+pub struct Spend {
+    pub span: Span,
+    pub answered: Tick,
+    /// A report counts tokens alone, and past any threshold.
+    pub is_call: bool,
+    pub tokens: u64,
+    pub settlement: Option<Settlement>,
+}
+
+/// The attempts to settle a call. Any of them may have landed, whatever its answer was.
+#[derive(Clone, Copy)]
+pub struct Settlement {
+    pub total: u64,
+    pub begun: Tick,
+    pub earliest: i64,
+}
+
+/// An answer of the usage route.
+pub struct Reading {
+    pub group: usize,
+    pub span: Span,
+    pub begun: Tick,
+    pub answered: Tick,
+    pub entries: Vec<Value>,
+}
+
+impl Spend {
+    /// A later attempt may go through an instance whose clock is further behind.
+    pub fn begin_settling(&mut self, attempt: Settlement) {
+        let all = self.settlement.get_or_insert(attempt);
+        all.begun = all.begun.min(attempt.begun);
+        all.earliest = all.earliest.min(attempt.earliest);
+    }
+
+    /// The least that its window holds of it at `now`. A window that has ended gets nothing back.
+    fn least(&self, limit: &Limit, now: Tick) -> u64 {
+        if limit.kind == "REQUEST" {
+            return self.is_call.into();
+        }
+        let in_time = self.settlement.filter(|it| {
+            it.begun < now
+                && window(limit.unit, it.earliest) <= window(limit.unit, self.span.latest)
+        });
+        in_time.map_or(self.tokens, |it| it.total.min(self.tokens))
+    }
+}
+
+/// A call near a window's edge may have been counted on either side of it. So every run of
+/// neighbouring windows is checked, against the calls that cannot have been counted outside it.
+pub fn check_thresholds(ledger: &Ledger) {
+    for (number, group) in ledger.groups.iter().enumerate() {
+        for limit in &group.limits {
+            // By the first and the last window that they may be in.
+            let mut amounts: BTreeMap<(i64, i64), u64> = BTreeMap::new();
+            for call in ledger.spends_of(number).filter(|spend| spend.is_call) {
+                let windows = call.span.windows(limit.unit).into_inner();
+                *amounts.entry(windows).or_default() += call.least(limit, Tick::MAX);
+            }
+            for &(first, _) in amounts.keys() {
+                for length in 1..=LONGEST_RUN_OF_WINDOWS {
+                    let last = first + length - 1;
+                    let begun_within = amounts.range((first, first)..=(last, last));
+                    let within = begun_within.filter(|((_, end), _)| *end <= last);
+                    let admitted: u64 = within.map(|(_, amount)| amount).sum();
+                    assert!(
+                        admitted <= length as u64 * limit.threshold,
+                        "windows {first} to {last} of group {number} admitted {admitted}: {limit:?}"
+                    );
+                }
+            }
+        }
+    }
+}
+
+/// Faults may count too much, so there is no upper bound.
+pub fn check_counts(ledger: &Ledger) {
+    for reading in &ledger.readings {
+        for limit in &ledger.groups[reading.group].limits {
+            let windows = reading.span.windows(limit.unit);
+            if !["DAY", "MONTH"].contains(&limit.unit) || windows.start() != windows.end() {
+                continue;
+            }
+            let spends = ledger.spends_of(reading.group);
+            let least: u64 = spends
+                .filter(|it| it.answered < reading.begun && it.span.windows(limit.unit) == windows)
+                .map(|spend| spend.least(limit, reading.answered))
+                .sum();
+            let is_its =
+                |entry: &&Value| entry["type"] == limit.kind && entry["unit"] == limit.unit;
+            let entry = reading.entries.iter().find(is_its).unwrap();
+            let counted = entry["current_usage"].as_u64().unwrap_or(0);
+            assert!(counted >= least, "too little was counted: {least} were spent of {entry}");
+        }
+    }
+}
