@@ -1,7 +1,7 @@
 //! Passes the upstream's reply to the client, and reads its token count on the way.
 
 use axum::body::Body;
-use axum::http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode, header};
+use axum::http::{HeaderMap, HeaderName, HeaderValue, Response, header};
 use futures_util::{StreamExt, stream};
 use http_body_util::{BodyExt, Limited};
 use hyper::body::Incoming;
@@ -10,7 +10,6 @@ use serde_json::Value;
 
 use super::call::Call;
 use super::events::Events;
-use super::headers;
 use super::usage::Api;
 
 /// A reply such as a large batch of embeddings is too long to hold in memory. Beyond this size only
@@ -30,15 +29,12 @@ pub struct Answer {
 pub fn relay(mut call: Call, answer: Answer, upstream_key: Option<HeaderValue>) -> Response<Body> {
     let Answer { reply, api, hides_usage } = answer;
     let (head, body) = reply.into_parts();
-    let mut headers = headers::for_client(&head.headers);
+    let mut headers = head.headers;
     call.status = head.status.as_u16();
 
     let is_plain = !headers.contains_key(header::CONTENT_ENCODING)
         || starts(&headers, header::CONTENT_ENCODING, "identity");
     let body = if !head.status.is_success() {
-        if head.status == StatusCode::UNAUTHORIZED {
-            call.cause = Some("the upstream refused KEYWARD_UPSTREAM_KEY".to_owned());
-        }
         Body::from_stream(stream::once(masked(body, upstream_key)))
     } else if is_plain && starts(&headers, header::CONTENT_TYPE, "text/event-stream") {
         headers.remove(header::CONTENT_LENGTH);

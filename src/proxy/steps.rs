@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use axum::body::Bytes;
 use axum::http::request::Parts;
-use axum::http::{Method, header};
+use axum::http::{Method, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use hyper::body::Incoming;
 use secrecy::{ExposeSecret, SecretString};
@@ -123,8 +123,12 @@ impl Proxy {
             Ok(reply) if reply.status().is_success() => Bill::Answered { prompt_estimate },
             _ => Bill::UpstreamFailed,
         };
-        let reply = sent
+        let mut reply = sent
             .map_err(|error| Stop::UpstreamUnreachable { cause: error.root_cause().to_string() })?;
+        if reply.status() == StatusCode::UNAUTHORIZED {
+            return Err(Stop::UpstreamRefusedProxy);
+        }
+        *reply.headers_mut() = headers::for_client(reply.headers());
         Ok(Answer { reply, api, hides_usage })
     }
 }

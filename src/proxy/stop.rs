@@ -31,6 +31,9 @@ pub enum Stop {
     UpstreamUnreachable {
         cause: String,
     },
+    /// The upstream's 401 is about the operator's key. Passed on, it would tell the customer that
+    /// their own key is wrong.
+    UpstreamRefusedProxy,
 }
 
 impl Stop {
@@ -62,6 +65,11 @@ impl Stop {
                 "UPSTREAM_FAILED",
                 "The model server cannot be reached",
             ),
+            Self::UpstreamRefusedProxy => refuse(
+                StatusCode::BAD_GATEWAY,
+                "UPSTREAM_FAILED",
+                "The model server refused the gateway. Your API key is not the cause",
+            ),
         }
     }
 
@@ -69,6 +77,7 @@ impl Stop {
     pub fn cause(&self) -> Option<&str> {
         match self {
             Self::NoVerdict { cause } | Self::UpstreamUnreachable { cause } => Some(cause),
+            Self::UpstreamRefusedProxy => Some("the upstream refused KEYWARD_UPSTREAM_KEY"),
             _ => None,
         }
     }

@@ -125,6 +125,11 @@ pub async fn eventually(what: &str, is_so: impl AsyncFn() -> bool) {
 impl Rig {
     /// The key's group has `lab/model`, `lab/unreachable` and `lab/unserved`, each with this many tokens a day.
     pub async fn start(tokens: u64) -> Self {
+        Self::with_flags(tokens, &[]).await
+    }
+
+    /// As [`Rig::start`], with more arguments for `keyward proxy`.
+    pub async fn with_flags(tokens: u64, flags: &[&str]) -> Self {
         let dev = Dev::start();
         let models = format!(
             "--model {MODEL} --model lab/unreachable --model lab/unserved --limit tokens/day={tokens}"
@@ -174,6 +179,7 @@ impl Rig {
             "--upstream",
             &unreachable,
         ]);
+        command.args(flags);
         let log = std::fs::File::create(shell.path("proxy.log")).unwrap();
         let mut process = Running(command.stdout(Stdio::piped()).stderr(log).spawn().unwrap());
         let ready =
