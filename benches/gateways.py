@@ -1,4 +1,4 @@
-"""Starts the scripted upstream, and the two proxies that stand before it."""
+"""Starts the scripted upstream, and the proxies that stand before it, all on loopback."""
 
 import json
 import os
@@ -11,12 +11,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from string import Template
 from typing import Any
 
 from functions import MODEL
-from subjects import CLI, ROOT, Dev, new_key
+from subjects import ROOT, Dev, new_key
 
-LITELLM_PIN = ROOT / "benches/litellm.txt"
 # Each of these is otherwise fetched from the internet.
 LITELLM_LOCAL = [
     "MODEL_COST_MAP",
@@ -54,11 +54,11 @@ def scripted_upstream() -> Iterator[Server]:
         yield Server(it.pid, int(it.stdout.readline()), "unused")
 
 
-def roomy_key(dev: Dev) -> str:
+def roomy_key(cli: Path, dev: Dev) -> str:
     """A key whose calls are counted against both kinds of limit, and never refused."""
 
     def run(*arguments: str, stdin: str = "") -> bytes:
-        command = [str(CLI), "--json", *arguments]
+        command = [str(cli), "--json", *arguments]
         return subprocess.check_output(command, env=dev.environment, input=stdin.encode())
 
     limits = [f"--limit=requests/minute={10**6}", f"--limit=tokens/day={10**10}"]
@@ -69,49 +69,43 @@ def roomy_key(dev: Dev) -> str:
 
 
 @contextmanager
-def keyward_proxy(dev: Dev, upstream: Server) -> Iterator[Server]:
-    command = [str(CLI), "proxy", "--json", "--listen", "127.0.0.1:0", "--upstream", upstream.url]
+def keyward_proxy(cli: Path, flags: list[str], dev: Dev, upstream: Server) -> Iterator[Server]:
+    command = [str(cli), "proxy", "--json", "--listen", "127.0.0.1:0", "--upstream", upstream.url]
     with running(
-        command, env=dev.environment, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
+        command + flags, env=dev.environment, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
     ) as process:
         assert process.stdout
         url = json.loads(process.stdout.readline())["url"]
-        yield Server(process.pid, int(url.rsplit(":", 1)[1]), roomy_key(dev))
+        yield Server(process.pid, int(url.rsplit(":", 1)[1]), roomy_key(cli, dev))
 
 
-def install_litellm() -> Path:
-    """Into the cache that `.ci/tools.sh` uses, but on demand, since CI has no use for it."""
-    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "keyward-tools/litellm")
-    installed = home / "installed.txt"
-    if not installed.exists() or installed.read_text() != LITELLM_PIN.read_text():
+def install(name: str) -> str:
+    """The program that `benches/NAME.txt` pins.
+
+    It goes into the cache that `.ci/tools.sh` uses, but on demand, since CI has no use for it.
+    """
+    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "keyward-tools", name)
+    pin, installed = ROOT / f"benches/{name}.txt", home / "installed.txt"
+    if not installed.exists() or installed.read_text() != pin.read_text():
         subprocess.run([sys.executable, "-m", "venv", "--clear", str(home)], check=True)
-        pip = [str(home / "bin/pip"), "install", "--quiet", "--requirement", str(LITELLM_PIN)]
+        pip = [str(home / "bin/pip"), "install", "--quiet", "--requirement", str(pin)]
         subprocess.run(pip, check=True, stdout=sys.stderr)
-        shutil.copy(LITELLM_PIN, installed)
-    return home / "bin/litellm"
+        shutil.copy(pin, installed)
+    return str(home / "bin" / name)
+
+
+def free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        return int(free.getsockname()[1])
 
 
 @contextmanager
-def litellm_proxy(upstream: Server, folder: Path) -> Iterator[Server]:
-    """One worker with a master key and no database, which is the least that it can do."""
-    key, config, log = f"sk-{new_key()}", folder / "litellm.yaml", folder / "litellm.log"
-    route = {"model": "openai/model", "api_base": f"{upstream.url}/v1", "api_key": upstream.key}
-    settings = {
-        "model_list": [{"model_name": MODEL, "litellm_params": route}],
-        "general_settings": {"master_key": key},
-        "litellm_settings": {"telemetry": False},
-    }
-    config.write_text(json.dumps(settings))
-    environment = {f"LITELLM_LOCAL_{name}": "True" for name in LITELLM_LOCAL} | {
-        "PATH": os.environ["PATH"],
-        "LITELLM_MODE": "PRODUCTION",
-        "HF_HUB_OFFLINE": "1",
-        "AWS_EC2_METADATA_DISABLED": "true",
-    }
-    program = str(install_litellm())
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = free.getsockname()[1]
-    command = [program, "--config", str(config), "--host", "127.0.0.1", "--port", str(port)]
+def peer(
+    command: list[str], port: int, folder: Path, variables: dict[str, str] | None = None
+) -> Iterator[int]:
+    """Its process id, once it listens. It gets none of the user's variables, such as a proxy's."""
+    log = folder / f"{Path(command[0]).name}.log"
+    environment = {"PATH": os.environ["PATH"]} | (variables or {})
     with (
         log.open("wb") as output,
         running(command, env=environment, cwd=folder, stdout=output, stderr=output) as process,
@@ -122,5 +116,55 @@ def litellm_proxy(upstream: Server, folder: Path) -> Iterator[Server]:
                 break
             time.sleep(0.2)
         else:
-            raise RuntimeError(f"LiteLLM did not start:\n{log.read_text()}")
-        yield Server(process.pid, port, key)
+            raise RuntimeError(f"{command[0]} did not start:\n{log.read_text()}")
+        yield process.pid
+
+
+@contextmanager
+def nginx_relay(upstream: Server, folder: Path) -> Iterator[Server]:
+    if not shutil.which("nginx"):
+        raise SystemExit("nginx is not on the path: install it, or let .ci/run unpack it once")
+    port, config = free_port(), folder / "nginx.conf"
+    template = Template((ROOT / "benches/nginx.conf").read_text())
+    config.write_text(template.substitute(port=port, upstream_port=upstream.port))
+    with peer(["nginx", "-p", str(folder), "-c", str(config)], port, folder) as pid:
+        yield Server(pid, port, upstream.key)
+
+
+@contextmanager
+def vllm_router(upstream: Server, folder: Path) -> Iterator[Server]:
+    """With no log of calls, and a policy that does not index prompts as its default one does."""
+    port = free_port()
+    command = [
+        install("vllm-router"),
+        f"--worker-urls={upstream.url}",
+        "--host=127.0.0.1",
+        f"--port={port}",
+        "--prometheus-host=127.0.0.1",
+        f"--prometheus-port={free_port()}",
+        "--policy=round_robin",
+        "--log-level=error",
+    ]
+    with peer(command, port, folder, {"HF_HUB_OFFLINE": "1"}) as pid:
+        yield Server(pid, port, upstream.key)
+
+
+@contextmanager
+def litellm_proxy(upstream: Server, folder: Path) -> Iterator[Server]:
+    """One worker with a master key and no database, which is the least that it can do."""
+    key, config, port = f"sk-{new_key()}", folder / "litellm.yaml", free_port()
+    route = {"model": "openai/model", "api_base": f"{upstream.url}/v1", "api_key": upstream.key}
+    settings = {
+        "model_list": [{"model_name": MODEL, "litellm_params": route}],
+        "general_settings": {"master_key": key},
+        "litellm_settings": {"telemetry": False},
+    }
+    config.write_text(json.dumps(settings))
+    environment = {f"LITELLM_LOCAL_{name}": "True" for name in LITELLM_LOCAL} | {
+        "LITELLM_MODE": "PRODUCTION",
+        "HF_HUB_OFFLINE": "1",
+        "AWS_EC2_METADATA_DISABLED": "true",
+    }
+    command = [install("litellm"), f"--config={config}", "--host=127.0.0.1", f"--port={port}"]
+    with peer(command, port, folder, environment) as pid:
+        yield Server(pid, port, key)

@@ -1,6 +1,9 @@
-"""Runs the benchmarks. `benches/run` builds what they need and then calls this."""
+"""Builds what the benchmarks need, and runs them. `benches/run` puts the tools on the path."""
 
 import argparse
+import shlex
+import subprocess
+import sys
 import tempfile
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -11,7 +14,7 @@ import imports
 import limits
 import proxies
 from report import table
-from subjects import dev_server, new_key
+from subjects import CLI, ROOT, dev_server, new_key
 
 LOOP_KEYS = 300
 SIZES = [10_000, 100_000]
@@ -54,12 +57,25 @@ def bulk(folder: Path) -> None:
     table(["Refused in (ms)"], refusals)
 
 
+def program(text: str) -> Path:
+    path = Path(text).resolve()
+    if not path.is_file():
+        raise argparse.ArgumentTypeError(f"{path} is not a file")
+    return path
+
+
+def build(command: str) -> None:
+    subprocess.run(command.split(), cwd=ROOT, stdout=sys.stderr, check=True)
+
+
 def main() -> None:
     parts: dict[str, Callable[[Path], None]] = {
         "function": functions.compare,
         "limits": lambda folder: limits.compare(folder, arguments.released),
         "bulk": bulk,
-        "proxy": proxies.compare,
+        "proxy": lambda folder: proxies.compare(
+            folder, arguments.keyward or [CLI], arguments.proxy_flags, not arguments.no_litellm
+        ),
     }
     parser = argparse.ArgumentParser(
         prog="benches/run",
@@ -72,13 +88,34 @@ def main() -> None:
     )
     parser.add_argument(
         "--released",
-        type=lambda path: Path(path).resolve(),
+        type=program,
         metavar="PATH",
         help="an earlier build of the function, for `limits` to show beside this one",
     )
+    proxy = parser.add_argument_group("for --only proxy")
+    proxy.add_argument(
+        "--keyward",
+        type=program,
+        action="append",
+        metavar="PATH",
+        help="measure this binary, and build none. Repeat it to show others beside the first",
+    )
+    proxy.add_argument(
+        "--proxy-flags",
+        type=shlex.split,
+        default=[],
+        metavar="FLAGS",
+        help="more flags for `keyward proxy`, as in --proxy-flags='--isolate'",
+    )
+    proxy.add_argument("--no-litellm", action="store_true", help="leave LiteLLM out")
     arguments = parser.parse_args()
-    if arguments.released and not arguments.released.is_file():
-        parser.error(f"--released: {arguments.released} is not a file")
+    if arguments.only != "proxy":
+        if arguments.keyward:
+            parser.error("--keyward needs --only proxy")
+        build("npm --prefix benches/peers run --silent build")
+        build("cargo lambda build --release --bin keyward-lambda")
+    if not arguments.keyward:
+        build("cargo build --locked --release --bin keyward")
     for name, run in parts.items():
         if arguments.only in (None, name):
             with tempfile.TemporaryDirectory(dir=arguments.data) as folder:

@@ -1,24 +1,32 @@
-"""`keyward proxy` beside LiteLLM's on streamed calls, and alone under many open streams."""
+"""`keyward proxy` beside nginx, vllm-router and LiteLLM, and alone under many open streams."""
 
 import json
 import resource
-import socket
-import statistics
 import time
 from collections import defaultdict
-from contextlib import ExitStack, closing
-from http.client import HTTPConnection, HTTPResponse
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from http.client import HTTPResponse
 from pathlib import Path
+from statistics import median
 
-from functions import MODEL
-from gateways import Server, keyward_proxy, litellm_proxy, scripted_upstream
+from calls import WORKS, Work, ask, chat, connect, first_word_seconds, next_chunk
+from gateways import (
+    Server,
+    keyward_proxy,
+    litellm_proxy,
+    nginx_relay,
+    scripted_upstream,
+    vllm_router,
+)
 from report import table
-from subjects import Dev, cpu_seconds, dev_server, peak_megabytes
-from upstream import CHUNKS, FLOOD_CHUNKS, LARGE
+from subjects import cpu_seconds, dev_server, peak_megabytes
+from upstream import FLOOD_CHUNKS, LARGE
 
-WARM_UP_ROUNDS, ROUNDS, BATCH = 1, 7, 10
+KEYWARD, NGINX, DIRECT = "Keyward", "nginx", "direct"
+ROUNDS = 11
 # What a proxy does after an answer is charged to that call, and does not delay the next.
-PAUSE = 0.03
+PAUSE, PAUSE_AFTER_TURN = 0.01, 0.03
 STREAMS, SLOW_READERS, STILL_SECONDS = 1000, 200, 3
 
 
@@ -42,83 +50,49 @@ def family_megabytes(pid: int) -> float:
     return sum(map(peak_megabytes, family(pid)))
 
 
-def connect(server: Server, receive_buffer: int | None = None) -> closing[HTTPConnection]:
-    connection = HTTPConnection("127.0.0.1", server.port)
-    connection.sock = socket.socket()
-    connection.sock.settimeout(60)
-    connection.sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    if receive_buffer:
-        connection.sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, receive_buffer)
-    connection.sock.connect(("127.0.0.1", server.port))
-    return closing(connection)
+@dataclass
+class Samples:
+    """One server's, on one work, in ms: CPU per call for each turn, and each call's wait."""
+
+    cpu: list[float] = field(default_factory=list)
+    waits: list[float] = field(default_factory=list)
+
+    def take_turn(self, server: Server, work: Work) -> None:
+        before = family_cpu(server.pid)
+        with connect(server) as connection:
+            for _ in range(work.calls_per_turn):
+                self.waits.append(first_word_seconds(connection, server.key, work) * 1e3)
+                time.sleep(PAUSE)
+        time.sleep(PAUSE_AFTER_TURN)
+        self.cpu.append((family_cpu(server.pid) - before) / work.calls_per_turn * 1e3)
 
 
-def ask(connection: HTTPConnection, key: str, prompt: str) -> HTTPResponse:
-    messages = [{"role": "user", "content": prompt}]
-    body = {"model": MODEL, "messages": messages, "max_tokens": CHUNKS, "stream": True}
-    headers = {"Authorization": f"Bearer {key}", "Content-Type": "application/json"}
-    connection.request("POST", "/v1/chat/completions", json.dumps(body).encode(), headers)
-    response = connection.getresponse()
-    if response.status != 200:
-        raise RuntimeError(f"port {connection.port} answered {response.status} {response.read()!r}")
-    return response
+def measure(servers: dict[str, Server], work: Work) -> dict[str, Samples]:
+    """The servers take short turns, so that a noisy machine slows them all alike."""
+    for server in servers.values():
+        Samples().take_turn(server, work)  # To warm up.
+    samples: dict[str, Samples] = defaultdict(Samples)
+    for _ in range(ROUNDS):
+        for name, server in servers.items():
+            samples[name].take_turn(server, work)
+    return samples
 
 
-def has_content(line: bytes) -> bool:
-    choices = line.startswith(b"data: {") and json.loads(line[6:]).get("choices")
-    return bool(choices and choices[0]["delta"].get("content"))
-
-
-def next_chunk(response: HTTPResponse) -> None:
-    if not any(map(has_content, response)):
-        raise RuntimeError("a stream ended early")
-
-
-def first_chunk_seconds(connection: HTTPConnection, key: str, pace: str) -> float:
-    """Reads the whole stream, and ends the run unless it is complete."""
-    sent = time.perf_counter()
-    response = ask(connection, key, pace)
-    next_chunk(response)
-    seconds = time.perf_counter() - sent
-    rest = response.read().splitlines()
-    if (chunks := 1 + sum(map(has_content, rest))) != CHUNKS or b"data: [DONE]" not in rest:
-        raise RuntimeError(f"port {connection.port} sent {chunks} chunks, ending in {rest[-4:]}")
-    return seconds
-
-
-def calls(dev: Dev, upstream: Server, keyward: Server, litellm: Server, pace: str) -> None:
-    waits: dict[int, list[float]] = defaultdict(list)
-    cpu: dict[int, list[float]] = defaultdict(list)
-    turns = [(upstream, []), (keyward, [keyward.pid, dev.pid]), (litellm, [litellm.pid])]
-    for _ in range(WARM_UP_ROUNDS + ROUNDS):
-        for server, pids in turns:
-            before = {pid: family_cpu(pid) for pid in pids}
-            with connect(server) as connection:
-                for _ in range(BATCH):
-                    waits[server.pid].append(first_chunk_seconds(connection, server.key, pace))
-                    time.sleep(PAUSE)
-            for pid in pids:
-                cpu[pid].append((family_cpu(pid) - before[pid]) / BATCH)
-
-    def cpu_ms(pid: int) -> float:
-        return statistics.mean(cpu[pid][WARM_UP_ROUNDS:]) * 1e3
-
-    def wait_ms(server: Server) -> float:
-        return statistics.median(waits[server.pid][WARM_UP_ROUNDS * BATCH :]) * 1e3
-
-    ours, theirs = (
-        [cpu_ms(it.pid), family_megabytes(it.pid), wait_ms(it) - wait_ms(upstream)]
-        for it in (keyward, litellm)
-    )
-    table(
-        [f"CPU per call, {pace} (ms)", "Peak memory (MB)", "Added to the first chunk, p50 (ms)"],
-        {
-            "`keyward proxy`": ours,
-            "LiteLLM": theirs,
-            "LiteLLM ÷ Keyward": [a / b for a, b in zip(theirs, ours, strict=True)],
-            "`keyward dev`, for the proxy's verify and report": [cpu_ms(dev.pid), None, None],
-        },
-    )
+def side_by_side(upstream: Server, proxies: dict[str, Server]) -> None:
+    cpu, ratios, added = {}, {}, {}
+    for work in WORKS:
+        samples = measure({DIRECT: upstream} | proxies, work)
+        cpu[work.name] = [median(samples[name].cpu) for name in proxies]
+        rounds = zip(samples[KEYWARD].cpu, samples[NGINX].cpu, strict=True)
+        times = [ours / floor for ours, floor in rounds]
+        ratios[work.name] = [median(times), min(times), max(times)]
+        direct = median(samples[DIRECT].waits)
+        added[work.name] = [median(samples[name].waits) - direct for name in proxies]
+    memory = [family_megabytes(server.pid) for server in proxies.values()]
+    table(list(proxies), cpu, "CPU per call (ms)")
+    table(["Median round", "Lowest", "Highest"], ratios, f"CPU, {KEYWARD} ÷ {NGINX}")
+    table(list(proxies), added, "Added to the first word, p50 (ms)")
+    table(list(proxies), {"Peak memory (MB)": memory})
 
 
 def upstream_state(upstream: Server) -> dict[str, int]:
@@ -130,9 +104,9 @@ def upstream_state(upstream: Server) -> dict[str, int]:
 def crowd(upstream: Server, keyward: Server) -> None:
     with ExitStack() as stack:
 
-        def stream(prompt: str, receive_buffer: int | None = None) -> HTTPResponse:
+        def stream(script: str, receive_buffer: int | None = None) -> HTTPResponse:
             connection = stack.enter_context(connect(keyward, receive_buffer))
-            return ask(connection, keyward.key, prompt)
+            return ask(connection, keyward.key, chat(script))
 
         readers = [stream("hold") for _ in range(STREAMS - SLOW_READERS)]
         for _ in range(SLOW_READERS):
@@ -154,12 +128,19 @@ def crowd(upstream: Server, keyward: Server) -> None:
     )
 
 
-def compare(folder: Path) -> None:
+def compare(folder: Path, builds: list[Path], flags: list[str], with_litellm: bool) -> None:
+    """The first build is the subject, and also serves as the key service for all of them."""
     most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
-    with dev_server(folder / "dev") as dev, scripted_upstream() as upstream:
-        with keyward_proxy(dev, upstream) as keyward, litellm_proxy(upstream, folder) as litellm:
-            for pace in ("unpaced", "paced"):
-                calls(dev, upstream, keyward, litellm, pace)
-        with keyward_proxy(dev, upstream) as keyward:
+    subject, *others = builds
+    with dev_server(folder / "dev", subject) as dev, scripted_upstream() as upstream:
+        starts = {KEYWARD: keyward_proxy(subject, flags, dev, upstream)}
+        starts |= {str(build): keyward_proxy(build, flags, dev, upstream) for build in others}
+        starts[NGINX] = nginx_relay(upstream, folder)
+        starts["vllm-router"] = vllm_router(upstream, folder)
+        if with_litellm:
+            starts["LiteLLM"] = litellm_proxy(upstream, folder)
+        with ExitStack() as stack:
+            side_by_side(upstream, {name: stack.enter_context(it) for name, it in starts.items()})
+        with keyward_proxy(subject, flags, dev, upstream) as keyward:
             crowd(upstream, keyward)

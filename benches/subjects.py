@@ -77,8 +77,8 @@ class Dev:
 
 
 @contextmanager
-def dev_server(data: Path) -> Iterator[Dev]:
-    command = [str(CLI), "dev", "--json", "--port", "0", "--data", str(data)]
+def dev_server(data: Path, cli: Path = CLI) -> Iterator[Dev]:
+    command = [str(cli), "dev", "--json", "--port", "0", "--data", str(data)]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
         try:
             assert process.stdout

@@ -1,7 +1,8 @@
 """A scripted model server, run as a process of its own. Prints its port, and serves until killed.
 
-The prompt picks the answer. `hold` and `flood` never end. `paced` and `unpaced` get a whole stream,
-with and without a gap between its chunks, each of which is written on its own.
+The first message picks the answer. `hold` and `flood` never end. `paced` and `unpaced` get a whole
+stream, with and without a gap between its chunks, each of which is written on its own. `short` gets
+one word in one write, streamed if the call asks for that.
 `GET /state` tells how many streams are open, and how many bytes the floods have got out.
 """
 
@@ -14,6 +15,7 @@ from typing import Any
 
 CHUNKS, GAP, WORD = 200, 0.001, "word "
 FLOOD_CHUNKS, FLOOD_WORDS = 2000, 800
+COMMON = {"id": "chatcmpl-1", "created": 1, "model": "model"}
 HEAD = b"HTTP/1.1 200 OK\r\ncontent-type: text/event-stream\r\ntransfer-encoding: chunked\r\n\r\n"
 
 
@@ -23,8 +25,8 @@ def frame(data: str) -> bytes:
 
 
 def chunk(**fields: Any) -> bytes:
-    common = {"id": "chatcmpl-1", "object": "chat.completion.chunk", "created": 1, "model": "model"}
-    return frame(json.dumps(common | fields, separators=(",", ":")))
+    data = COMMON | {"object": "chat.completion.chunk"} | fields
+    return frame(json.dumps(data, separators=(",", ":")))
 
 
 def choice(finish_reason: str | None = None, **delta: str) -> bytes:
@@ -35,17 +37,42 @@ FIRST, NEXT = choice(role="assistant", content=WORD), choice(content=WORD)
 # LiteLLM breaks off a stream that repeats itself.
 REST = [choice(content=f"w{number} ") for number in range(1, CHUNKS)]
 LARGE, STOP = choice(content=WORD * FLOOD_WORDS), choice("stop")
-USAGE = chunk(
-    choices=[], usage={"prompt_tokens": 9, "completion_tokens": CHUNKS, "total_tokens": 9 + CHUNKS}
-)
 END = frame("[DONE]") + b"0\r\n\r\n"
 
 state = {"open": 0, "flooded": 0}
 
 
+def json_reply(**fields: Any) -> bytes:
+    body = json.dumps(fields).encode()
+    head = b"HTTP/1.1 200 OK\r\ncontent-type: application/json\r\ncontent-length: %d\r\n\r\n"
+    return head % len(body) + body
+
+
+def usage(words: int) -> dict[str, int]:
+    return {"prompt_tokens": 9, "completion_tokens": words, "total_tokens": 9 + words}
+
+
+def ending(request: Any, words: int) -> list[bytes]:
+    if request.get("stream_options", {}).get("include_usage"):
+        return [STOP, chunk(choices=[], usage=usage(words)), END]
+    return [STOP, END]
+
+
+def short_answer(request: Any) -> bytes:
+    if request.get("stream"):
+        return b"".join([HEAD, FIRST, *ending(request, 1)])
+    message = {"role": "assistant", "content": WORD}
+    choices = [{"index": 0, "message": message, "finish_reason": "stop"}]
+    return json_reply(**COMMON, object="chat.completion", choices=choices, usage=usage(1))
+
+
 async def answer(request: Any, writer: asyncio.StreamWriter) -> None:
+    script = request["messages"][0]["content"]
+    if script == "short":
+        writer.write(short_answer(request))
+        return
     writer.write(HEAD + FIRST)
-    match request["messages"][0]["content"]:
+    match script:
         case "hold":
             pass
         case "flood":
@@ -62,8 +89,7 @@ async def answer(request: Any, writer: asyncio.StreamWriter) -> None:
                     # Whole streams go one at a time, and asyncio's sleep is coarser than the gap.
                     time.sleep(GAP)
                 writer.write(part)
-            usage = USAGE if request.get("stream_options", {}).get("include_usage") else b""
-            for part in (STOP, usage, END):
+            for part in ending(request, CHUNKS):
                 writer.write(part)
             return
     while True:
@@ -76,8 +102,10 @@ async def serve(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> N
     with contextlib.suppress(OSError, asyncio.IncompleteReadError), contextlib.closing(writer):
         while True:
             head = (await reader.readuntil(b"\r\n\r\n")).lower()
-            if head.startswith(b"get /state "):
-                writer.write(b"HTTP/1.0 200 OK\r\n\r\n" + json.dumps(state).encode())
+            # vllm-router sends calls only to a server that passes its health check.
+            if head.startswith((b"get /state ", b"get /health ")):
+                writer.write(json_reply(**state))
+                continue
             if not head.startswith(b"post /v1/chat/completions "):
                 return
             length = int(head.split(b"content-length:")[1].split()[0])

@@ -1,0 +1,96 @@
+"""The chat calls that the proxies are measured on, and a client that checks their answers."""
+
+import json
+import socket
+import time
+from contextlib import closing
+from dataclasses import dataclass
+from http.client import HTTPConnection, HTTPResponse
+
+from functions import MODEL
+from gateways import Server
+from upstream import CHUNKS, WORD
+
+# A coding agent's prompt is full of quotes and line ends, which JSON escapes.
+SOURCE_FILE = (
+    """\
+def total(order: Order) -> Decimal:
+    # Prices include tax, so a discount lowers the tax as well as the price of each line.
+    if order.currency not in ("EUR", "USD"):
+        raise ValueError(f"unknown currency {order.currency}")
+    return sum(line.price * line.count for line in order.lines) - order.discount
+"""
+    * 12
+)
+
+
+def chat(script: str, stream: bool = True, prompt_bytes: int = 0) -> bytes:
+    """A request's body. `script` picks the upstream's answer."""
+    file = {"role": "user", "content": SOURCE_FILE}
+    files = [file] * round(prompt_bytes / len(json.dumps(file)))
+    messages = [{"role": "user", "content": script}, *files]
+    body = {"model": MODEL, "messages": messages, "max_tokens": CHUNKS, "stream": stream}
+    return json.dumps(body).encode()
+
+
+@dataclass
+class Work:
+    name: str
+    body: bytes
+    # `None` if the answer is not streamed.
+    chunks: int | None
+    calls_per_turn: int
+
+
+WORKS = [
+    Work(f"{CHUNKS} chunks, 1 ms apart", chat("paced"), CHUNKS, 3),
+    Work(f"{CHUNKS} chunks, unpaced", chat("unpaced"), CHUNKS, 3),
+    Work("A short call", chat("short", stream=False), None, 20),
+    Work("A 400 kB prompt", chat("short", prompt_bytes=400_000), 1, 10),
+]
+
+
+def connect(server: Server, receive_buffer: int | None = None) -> closing[HTTPConnection]:
+    connection = HTTPConnection("127.0.0.1", server.port)
+    connection.sock = socket.socket()
+    connection.sock.settimeout(60)
+    connection.sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    if receive_buffer:
+        connection.sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, receive_buffer)
+    connection.sock.connect(("127.0.0.1", server.port))
+    return closing(connection)
+
+
+def ask(connection: HTTPConnection, key: str, body: bytes) -> HTTPResponse:
+    headers = {"Authorization": f"Bearer {key}", "Content-Type": "application/json"}
+    connection.request("POST", "/v1/chat/completions", body, headers)
+    response = connection.getresponse()
+    if response.status != 200:
+        raise RuntimeError(f"port {connection.port} answered {response.status} {response.read()!r}")
+    return response
+
+
+def has_content(line: bytes) -> bool:
+    choices = line.startswith(b"data: {") and json.loads(line[6:]).get("choices")
+    return bool(choices and choices[0]["delta"].get("content"))
+
+
+def next_chunk(response: HTTPResponse) -> None:
+    if not any(map(has_content, response)):
+        raise RuntimeError("a stream ended early")
+
+
+def first_word_seconds(connection: HTTPConnection, key: str, work: Work) -> float:
+    """Reads the whole answer, and ends the run unless it is complete."""
+    sent = time.perf_counter()
+    response = ask(connection, key, work.body)
+    if work.chunks is None:
+        if (text := json.load(response)["choices"][0]["message"]["content"]) != WORD:
+            raise RuntimeError(f"port {connection.port} answered {text!r}")
+        return time.perf_counter() - sent
+    next_chunk(response)
+    seconds = time.perf_counter() - sent
+    rest = response.read().splitlines()
+    if (chunks := 1 + sum(map(has_content, rest))) != work.chunks or b"data: [DONE]" not in rest:
+        raise RuntimeError(f"port {connection.port} sent {chunks} chunks, ending in {rest[-4:]}")
+    return seconds
