@@ -12,6 +12,9 @@ use tokio::time::{Instant, timeout_at};
 use super::stop::Stop;
 
 const MAX_BODY: usize = 64 * 1024 * 1024;
+/// Space for a body of a stated length is set aside at once, so that it is not copied as it grows.
+/// A stranger can state a length and send nothing, so this is the most.
+const MAX_SET_ASIDE: u64 = 1024 * 1024;
 const TIME_FOR_BODY: Duration = Duration::from_secs(120);
 
 /// One permit for each byte that unverified bodies may take.
@@ -31,6 +34,9 @@ pub async fn read(mut body: Incoming) -> Result<(Vec<u8>, SemaphorePermit<'stati
             _ => return Err(Stop::BodyCutShort),
         };
         room.merge(take(chunk.len())?);
+        if bytes.is_empty() {
+            bytes.reserve_exact(chunk.len() + body.size_hint().lower().min(MAX_SET_ASIDE) as usize);
+        }
         bytes.extend_from_slice(&chunk);
     }
 }

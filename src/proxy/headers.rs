@@ -4,6 +4,7 @@ use axum::http::request::Parts;
 use axum::http::{HeaderMap, HeaderName, header};
 
 use super::request::fold;
+use super::sharing::Sharing;
 
 /// These describe one connection, and would be untrue of the next.
 const HOP_BY_HOP: [&str; 9] = [
@@ -28,6 +29,17 @@ const NOT_UPSTREAM: [&str; 8] = [
     "x-request-id",
 ];
 
+/// Whether no flag can let a client's header through: it holds a key, describes one connection, or
+/// is the proxy's to set.
+pub fn is_reserved(name: &str) -> bool {
+    let name = name.to_ascii_lowercase();
+    is_for_one_hop(&name) || NOT_UPSTREAM.contains(&name.as_str())
+}
+
+fn is_for_one_hop(name: &str) -> bool {
+    HOP_BY_HOP.contains(&name) || name.starts_with("x-keyward-")
+}
+
 fn end_to_end(headers: &HeaderMap, keep: impl Fn(&str, &[u8]) -> bool) -> HeaderMap {
     let named = headers.get_all(header::CONNECTION).iter().filter_map(|value| value.to_str().ok());
     let named: Vec<&str> = named.flat_map(|list| list.split(',')).map(str::trim).collect();
@@ -35,37 +47,38 @@ fn end_to_end(headers: &HeaderMap, keep: impl Fn(&str, &[u8]) -> bool) -> Header
         // CGI and WSGI servers read an underscore as a hyphen, so `x_keyward_group` would pass there
         // for the proxy's own header. Names are compared as those servers see them.
         let name = name.as_str().replace('_', "-");
-        let is_hop = HOP_BY_HOP.contains(&name.as_str())
-            || named.iter().any(|listed| listed.eq_ignore_ascii_case(&name));
-        !is_hop && !name.starts_with("x-keyward-") && keep(&name, value)
+        let is_named = named.iter().any(|listed| listed.eq_ignore_ascii_case(&name));
+        !is_for_one_hop(&name) && !is_named && keep(&name, value)
     };
     let kept = headers.iter().filter(|(name, value)| crosses(name, value.as_bytes()));
     kept.map(|(name, value)| (name.clone(), value.clone())).collect()
 }
 
-/// Nothing that holds the customer's key, or that the proxy sets itself.
-pub fn for_upstream(client: &HeaderMap, key: &str) -> HeaderMap {
+/// Nothing that holds the customer's key, that the proxy sets itself, or that steers the server.
+pub fn for_upstream(client: &HeaderMap, key: &str, sharing: &Sharing) -> HeaderMap {
     end_to_end(client, |name, value| {
-        !NOT_UPSTREAM.contains(&name) && !String::from_utf8_lossy(value).contains(key)
+        !NOT_UPSTREAM.contains(&name)
+            && sharing.sends_header(name)
+            && !String::from_utf8_lossy(value).contains(key)
     })
 }
 
-/// The upstream's rate limit headers describe the operator's account, and a customer would take them
-/// for its own. So they are left out.
-pub fn for_client(upstream: &HeaderMap) -> HeaderMap {
-    end_to_end(upstream, |name, _| {
-        !name.starts_with("x-ratelimit-") && !name.starts_with("anthropic-ratelimit-")
-    })
+/// Nothing that describes the operator's account.
+pub fn for_client(upstream: &HeaderMap, sharing: &Sharing) -> HeaderMap {
+    end_to_end(upstream, |name, _| sharing.shows_header(name))
 }
 
-/// The path and query for the upstream. A parameter is left out if it holds the customer's key, or
-/// if a server might let it overrule the `model` or `stream` that the proxy checked in the body.
-pub fn target(head: &Parts, key: &str) -> String {
+/// The path and query for the upstream. A parameter is left out if it holds the customer's key, if
+/// it steers the server, or if a server might let it overrule the `model` or `stream` that the proxy
+/// checked in the body.
+pub fn target(head: &Parts, key: &str, sharing: &Sharing) -> String {
     let is_kept = |pair: &&str| {
         form_urlencoded::parse(pair.as_bytes()).all(|(name, value)| {
-            !value.contains(key)
-                && !name.contains(key)
-                && !["model", "stream"].iter().any(|checked| fold(&name).starts_with(checked))
+            let holds_key = name.contains(key) || value.contains(key);
+            let name = fold(name);
+            !holds_key
+                && sharing.sends_parameter(&name)
+                && !["model", "stream"].iter().any(|checked| name.starts_with(checked))
         })
     };
     let pairs: Vec<&str> =

@@ -12,6 +12,7 @@ use tokio::net::TcpListener;
 
 use super::log::Line;
 use super::reports::Reports;
+use super::request::Rules;
 use super::steps::Proxy;
 use super::upstream::{MAX_BUFFER, Upstreams};
 use crate::client::Client;
@@ -24,9 +25,10 @@ pub async fn serve(
     listener: TcpListener,
     keyward: Client,
     upstreams: Upstreams,
+    rules: Rules,
     mut signal: impl AsyncFnMut(),
 ) {
-    let proxy = Arc::new(Proxy { reports: Reports::new(keyward), upstreams });
+    let proxy = Arc::new(Proxy { reports: Reports::new(keyward), upstreams, rules });
     let connections = GracefulShutdown::new();
     let mut http = http1::Builder::new();
     http.timer(TokioTimer::new()).max_buf_size(MAX_BUFFER);

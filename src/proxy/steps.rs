@@ -17,7 +17,7 @@ use super::bill::Bill;
 use super::call::Call;
 use super::relay::{Answer, relay};
 use super::reports::Reports;
-use super::request::Request;
+use super::request::{Request, Rules};
 use super::stop::Stop;
 use super::upstream::Upstreams;
 use super::usage::Api;
@@ -28,6 +28,7 @@ use crate::wire::verdict::Question;
 pub struct Proxy {
     pub reports: Arc<Reports>,
     pub upstreams: Upstreams,
+    pub rules: Rules,
 }
 
 /// The routes that need a customer's key.
@@ -95,28 +96,32 @@ impl Proxy {
     ) -> Result<Answer, Stop> {
         // 1. Read the body, which names the model and so the upstream.
         let (body, room) = body::read(body).await?;
-        let Request { model, prompt_estimate, reserved_tokens, rewritten } =
-            Request::parse(api, &body).map_err(|message| Stop::InvalidBody { message })?;
+        let request = Request::scan(api, body, &self.rules)
+            .map_err(|message| Stop::InvalidBody { message })?;
+        let (model, size, sharing) = (request.model.clone(), request.size, &self.rules.sharing);
         let Some(server) = self.upstreams.serving(&model) else {
             return refuse_unserved(call, key, model).await;
         };
-        let mut upstream_headers = headers::for_upstream(&head.headers, key.expose_secret());
-        let target = headers::target(&head, key.expose_secret());
+        let mut upstream_headers =
+            headers::for_upstream(&head.headers, key.expose_secret(), sharing);
+        let target = headers::target(&head, key.expose_secret(), sharing);
 
         // 2. Verify the key, and reserve the call's tokens.
-        let question = Question { key, model: Some(model), tokens: Some(reserved_tokens) };
-        let verdict = call.admit(question).await?;
+        let question = Question { key, model: Some(model), tokens: Some(size.reserved()) };
+        let verdict = call.admit(question).await.map_err(|stop| stop.of_call(size))?;
         // The model may take minutes, and other calls need the room for unverified bodies.
         drop((room, head));
+        let mut cache_salt = None;
         if let Some((holder, grant)) = verdict.admitted() {
             upstream_headers.extend(gate::identity_headers(holder));
             call.limit_headers = gate::limit_headers(grant);
+            cache_salt = sharing.cache_salt(holder.group_id.as_str());
         }
         call.add_request_id(&mut upstream_headers);
 
         // 3. Send it on, and wait for the head of the reply.
-        let hides_usage = rewritten.is_some();
-        let body = Bytes::from(rewritten.unwrap_or(body));
+        let (hides_usage, prompt_estimate) = (request.adds_usage, size.prompt);
+        let body = Bytes::from(request.into_body(cache_salt));
         call.bill = Bill::Sent { prompt_estimate };
         let sent = self.upstreams.send(server, api, &target, upstream_headers, body).await;
         call.bill = match &sent {
@@ -128,7 +133,7 @@ impl Proxy {
         if reply.status() == StatusCode::UNAUTHORIZED {
             return Err(Stop::UpstreamRefusedProxy);
         }
-        *reply.headers_mut() = headers::for_client(reply.headers());
+        *reply.headers_mut() = headers::for_client(reply.headers(), sharing);
         Ok(Answer { reply, api, hides_usage })
     }
 }

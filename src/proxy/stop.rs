@@ -3,7 +3,9 @@
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 
-use crate::wire::gate::{refusal, refuse};
+use super::request::Size;
+use crate::domain::group::LimitType;
+use crate::wire::gate::{refusal, refusal_with_advice, refuse};
 use crate::wire::verdict::{Verdict, VerdictCode};
 
 pub enum Stop {
@@ -24,6 +26,11 @@ pub enum Stop {
     },
     /// Keyward's verdict is not `VALID`.
     Refused(Box<Verdict>),
+    /// The call is larger than a limit on tokens, so no wait would get it admitted.
+    NeverFits {
+        verdict: Box<Verdict>,
+        advice: String,
+    },
     /// No upstream serves the model, and the key may not call it either.
     ModelNotAllowed,
     /// The key may call the model, but no upstream serves it.
@@ -37,6 +44,17 @@ pub enum Stop {
 }
 
 impl Stop {
+    /// A verdict can say that a call is too large, but only the proxy knows what makes it so.
+    pub fn of_call(self, size: Size) -> Self {
+        let Self::Refused(verdict) = self else { return self };
+        match verdict.limit.as_ref().map(|hit| &hit.limit) {
+            Some(limit) if limit.kind == LimitType::Token && verdict.retryable == Some(false) => {
+                Self::NeverFits { advice: size.advice(limit.threshold), verdict }
+            }
+            _ => Self::Refused(verdict),
+        }
+    }
+
     /// What the client is told.
     pub fn reply(&self) -> Response {
         match self {
@@ -52,6 +70,7 @@ impl Stop {
             Self::InvalidBody { message } => invalid(message),
             Self::NoVerdict { .. } => unavailable("API keys cannot be checked just now"),
             Self::Refused(verdict) => refusal(verdict),
+            Self::NeverFits { verdict, advice } => refusal_with_advice(verdict, Some(advice)),
             Self::ModelNotAllowed => {
                 refusal(&Verdict { code: VerdictCode::ModelNotAllowed, ..Verdict::NOT_FOUND })
             }

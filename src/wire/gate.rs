@@ -65,6 +65,11 @@ pub fn customer_key(headers: &HeaderMap) -> Option<SecretString> {
 
 /// The reply for a verdict that is not valid. The customer reads it, so it names no group.
 pub fn refusal(verdict: &Verdict) -> Response {
+    refusal_with_advice(verdict, None)
+}
+
+/// The advice follows the verdict's own message.
+pub fn refusal_with_advice(verdict: &Verdict, advice: Option<&str>) -> Response {
     let (status, message) = match verdict.code {
         VerdictCode::Revoked => {
             (StatusCode::UNAUTHORIZED, "This API key has been revoked".to_owned())
@@ -82,6 +87,7 @@ pub fn refusal(verdict: &Verdict) -> Response {
             "Send a valid API key, as `Authorization: Bearer KEY`".to_owned(),
         ),
     };
+    let message = advice.map(|advice| format!("{message}. {advice}")).unwrap_or(message);
     let mut response = refuse(status, verdict.code, message);
     let headers = response.headers_mut();
     if status == StatusCode::UNAUTHORIZED {

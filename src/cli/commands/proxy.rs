@@ -6,8 +6,11 @@ use tokio::net::{TcpListener, TcpSocket};
 
 use crate::cli::output::Output;
 use crate::cli::usage_error::UsageError;
-use crate::cli::{connect, signal};
+use crate::cli::{connect, input, signal};
+use crate::proxy::headers;
+use crate::proxy::request::Rules;
 use crate::proxy::server::serve;
+use crate::proxy::sharing::Sharing;
 use crate::proxy::upstream::{Upstream, Upstreams};
 
 const AFTER_HELP: &str = "\
@@ -30,6 +33,27 @@ pub struct Args {
     /// Port 0 picks a free one
     #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:8788")]
     listen: String,
+    /// The most output to reserve for one answer, however high a maximum the call states
+    #[arg(long, value_name = "TOKENS", default_value_t = 1024)]
+    reserve_output: u64,
+    /// Let through a field or header that would be refused or left out. May be repeated
+    #[arg(long, value_name = "NAME", value_parser = passable)]
+    pass: Vec<String>,
+    /// For customers who must not learn of each other: pass only harmless headers, give each group
+    /// its own prompt cache, and refuse calls that name something stored on the server
+    #[arg(long)]
+    isolate: bool,
+}
+
+fn passable(name: &str) -> Result<String, &'static str> {
+    let is_in_name = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte);
+    if name.is_empty() || !name.bytes().all(is_in_name) {
+        Err("give the whole name of one field or header, and repeat --pass for more")
+    } else if headers::is_reserved(name) {
+        Err("that header holds a key or is the proxy's own, so it never passes")
+    } else {
+        Ok(name.to_owned())
+    }
 }
 
 pub async fn run(args: Args, out: &Output) -> Result<()> {
@@ -50,6 +74,12 @@ pub async fn run(args: Args, out: &Output) -> Result<()> {
     let key = std::env::var("KEYWARD_UPSTREAM_KEY").unwrap_or_default();
     let upstreams = Upstreams::new(servers, Some(key.trim()).filter(|key| !key.is_empty()))?;
     let keyward = connect::client()?;
+    let mut sharing = Sharing::passing(&args.pass);
+    if args.isolate {
+        sharing =
+            sharing.isolated(&input::variable("KEYWARD_API_KEY", "a workspace credential")?)?;
+    }
+    let rules = Rules { reserve_output: args.reserve_output, sharing };
     // Each open call takes two sockets, and many systems allow 1,024 unless asked.
     rlimit::increase_nofile_limit(u64::MAX).ok();
 
@@ -62,7 +92,7 @@ pub async fn run(args: Args, out: &Output) -> Result<()> {
         &json!({ "url": url }),
         [format!("Proxying at {url}. Give OpenAI's SDKs the base URL {url}/v1")],
     )?;
-    serve(listener, keyward, upstreams, signal).await;
+    serve(listener, keyward, upstreams, rules, signal).await;
     Ok(())
 }
 

@@ -1,161 +1,208 @@
-//! A call's body: which model it names, and how many tokens it may take.
+//! A call's body: which model it names, how many tokens it reserves, and what has to change in it.
 //!
-//! Servers disagree on a field that is given twice, and Go's match names in any letter case. So the
-//! fields that are checked here may appear only once, and only as they are spelt.
+//! Servers disagree on a field that is given twice, and Go's match names in any letter case. So a
+//! field whose value the proxy relies on may appear only once, and only as it is spelt. Any other
+//! rule applies to every repeat and spelling of its field.
 
-use std::fmt;
+mod edit;
+mod json;
+#[cfg(test)]
+mod properties;
+mod size;
+mod text;
 
-use serde::de::{MapAccess, Visitor};
-use serde::{Deserialize, Deserializer};
-use serde_json::value::RawValue;
-use serde_json::{Value, json};
-
+use self::edit::Edit;
+pub use self::json::fold;
+use self::json::{Kind, Member, each_member, folded_name, short_string, values};
+pub use self::size::Size;
+use self::size::Stated;
+use super::sharing::{CACHE_SALT, Fate, Sharing};
 use super::usage::Api;
-use super::usage::count::estimate;
 use crate::domain::group::MAX_TEXT_LENGTH;
 
-const OUTPUT_LIMITS: [&str; 4] =
-    ["max_tokens", "max_completion_tokens", "max_output_tokens", "n_predict"];
+const NOT_AN_OBJECT: &str = "The body must be a JSON object, in UTF-8 and not compressed";
+
+/// The operator's choices about requests.
+pub struct Rules {
+    /// The most tokens that are reserved for one answer.
+    pub reserve_output: u64,
+    pub sharing: Sharing,
+}
 
 pub struct Request {
     pub model: String,
-    /// In tokens.
-    pub prompt_estimate: u64,
-    /// The prompt's estimate, plus the stated output maximum for each answer.
-    pub reserved_tokens: u64,
-    /// A chat stream has a token count only if `include_usage` is on. If the client left it off,
-    /// this is the body with it turned on.
-    pub rewritten: Option<Vec<u8>>,
-}
-
-/// An object's members as they were written, repeats included.
-struct Members<'a>(Vec<(String, &'a RawValue)>);
-
-impl<'de> Deserialize<'de> for Members<'de> {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_map(Members(Vec::new()))
-    }
-}
-
-impl<'de> Visitor<'de> for Members<'de> {
-    type Value = Self;
-
-    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("an object")
-    }
-
-    fn visit_map<A: MapAccess<'de>>(mut self, mut entries: A) -> Result<Self, A::Error> {
-        while let Some(entry) = entries.next_entry()? {
-            self.0.push(entry);
-        }
-        Ok(self)
-    }
-}
-
-/// A name without its letter case. Go takes `ſ` for `s`, which lower-casing alone would miss, so
-/// the name goes through upper case first.
-pub fn fold(name: &str) -> String {
-    name.to_uppercase().to_lowercase()
-}
-
-impl<'a> Members<'a> {
-    /// The member's JSON, which is `null` if it is absent.
-    fn only(&self, wanted: &str) -> Result<&'a str, String> {
-        let mut alike = self.0.iter().filter(|(name, _)| fold(name) == wanted);
-        match (alike.next(), alike.next()) {
-            (None, _) => Ok("null"),
-            (Some((name, value)), None) if name == wanted => Ok(value.get()),
-            _ => Err(format!("{wanted} must be given once, in lower case")),
-        }
-    }
-
-    fn with(&self, replaced: &str, value: &str) -> String {
-        let kept = self
-            .0
-            .iter()
-            .filter(|(name, _)| name != replaced)
-            .map(|(name, value)| (name.as_str(), value.get()));
-        let members: Vec<String> = kept
-            .chain([(replaced, value)])
-            .map(|(name, value)| format!("{}:{value}", json!(name)))
-            .collect();
-        format!("{{{}}}", members.join(","))
-    }
+    pub size: Size,
+    /// A chat stream has a token count only if `include_usage` is on. This is whether the client
+    /// left it off, so that the proxy turns it on.
+    pub adds_usage: bool,
+    body: Vec<u8>,
+    edit: Edit,
 }
 
 impl Request {
-    /// An error is a message for the client, and quotes nothing.
-    pub fn parse(api: Api, body: &[u8]) -> Result<Self, String> {
-        let members: Members = serde_json::from_slice(body)
-            .map_err(|_| "The body must be a JSON object, in UTF-8 and not compressed")?;
-        let model = serde_json::from_str::<String>(members.only("model")?).ok();
-        let model = model.filter(|model| model.chars().count() <= MAX_TEXT_LENGTH);
+    /// An error is a message for the client, and quotes no value.
+    pub(super) fn scan(api: Api, body: Vec<u8>, rules: &Rules) -> Result<Self, String> {
+        let object = simdutf8::basic::from_utf8(&body).map_err(|_| NOT_AN_OBJECT)?;
+        let mut found = Found::default();
+        if !each_member(object, |member| found.note(object, member, &rules.sharing)) {
+            return Err(NOT_AN_OBJECT.to_owned());
+        }
+        let Found { model, stream, stream_options, is_background, refusal, stated, mut edit } =
+            found;
+
+        let model = model.only("model")?.and_then(|model| short_string(model.value));
         let model = model
-            .ok_or(format!("model must be a string of at most {MAX_TEXT_LENGTH} characters"))?;
+            .filter(|model| model.chars().count() <= MAX_TEXT_LENGTH)
+            .ok_or_else(|| {
+                format!("model must be a string of at most {MAX_TEXT_LENGTH} characters")
+            })?
+            .into_owned();
         // Some servers take "true" or 1 for true, and would stream while the proxy had not asked for
         // a token count. So only a boolean passes.
-        let stream: Option<bool> = serde_json::from_str(members.only("stream")?)
-            .map_err(|_| "stream must be true or false")?;
+        let is_stream = match stream.only("stream")?.map(|stream| stream.value) {
+            Some("true") => true,
+            Some("false" | "null") | None => false,
+            Some(_) => return Err("stream must be true or false".to_owned()),
+        };
         // An unstreamed background call returns before it has run. Its token count would come only
         // with a later request, on a route that the proxy does not pass on.
-        if api == Api::Responses
-            && stream != Some(true)
-            && !["null", "false"].contains(&members.only("background")?)
-        {
+        if api == Api::Responses && is_background && !is_stream {
             return Err("background is supported only with stream".to_owned());
         }
-        let options: Option<Members> = serde_json::from_str(members.only("stream_options")?)
-            .map_err(|_| "stream_options must be an object")?;
-        let options = options.unwrap_or(Members(Vec::new()));
-        let lacks_usage =
-            options.only("include_usage")? != "true" && api == Api::Chat && stream == Some(true);
-        let rewritten = lacks_usage.then(|| {
-            members.with("stream_options", &options.with("include_usage", "true")).into_bytes()
-        });
-
-        let (mut text_bytes, mut output, mut answers, mut prompts) = (0, 0, 1, 1);
-        for (name, value) in &members.0 {
-            // JavaScript can write half a surrogate pair, which servers take and Rust's strings do not.
-            let value =
-                serde_json::from_str(value.get()).unwrap_or_else(|_| Value::from(value.get()));
-            // Some servers take a number in a string.
-            let number = || {
-                value.as_f64().or_else(|| value.as_str()?.trim().parse().ok()).unwrap_or(0.0) as u64
-            };
-            match (fold(name).as_str(), &value) {
-                ("model", _) => continue,
-                (name, _) if OUTPUT_LIMITS.contains(&name) => output = number().max(output),
-                ("n" | "best_of", _) => answers = number().max(answers),
-                ("prompt", Value::Array(batch)) if !batch.iter().any(Value::is_number) => {
-                    prompts = batch.len() as u64
-                }
-                _ => {}
-            }
-            text_bytes += text_in(name, &value);
+        if let Some(refusal) = refusal {
+            return Err(refusal);
         }
-        let prompt_estimate = estimate(text_bytes).max(1);
-        let reserved_tokens =
-            output.saturating_mul(answers).saturating_mul(prompts).saturating_add(prompt_estimate);
-        Ok(Self { model, prompt_estimate, reserved_tokens, rewritten })
+        let options = stream_options.only("stream_options")?;
+        let with_usage = options_with_usage(options, api == Api::Chat && is_stream)?;
+        let adds_usage = with_usage.is_some();
+        if let Some(with_usage) = with_usage {
+            if let Some(options) = options {
+                edit.remove(object, options);
+            }
+            edit.add("stream_options", with_usage);
+        }
+        Ok(Self { model, size: stated.size(rules.reserve_output), adds_usage, body, edit })
+    }
+
+    /// The body for the upstream. If nothing has to change, it is the client's, byte for byte.
+    pub fn into_body(mut self, cache_salt: Option<String>) -> Vec<u8> {
+        if let Some(salt) = cache_salt {
+            self.edit.add(CACHE_SALT, serde_json::Value::from(salt).to_string().into_bytes());
+        }
+        self.edit.apply(self.body)
     }
 }
 
-/// In bytes. Images, sound and files are long in base64 but cheap in tokens, and are left out.
-fn text_in(name: &str, value: &Value) -> u64 {
-    let is_media = |text: &str| match name {
-        "data" | "file_data" | "url" | "image_url" => {
-            text.starts_with("data:") || !text.contains(' ')
+/// What is kept of a body's members as they go by.
+#[derive(Default)]
+struct Found<'a> {
+    model: Sightings<'a>,
+    stream: Sightings<'a>,
+    stream_options: Sightings<'a>,
+    is_background: bool,
+    /// For the first field that is not allowed.
+    refusal: Option<String>,
+    stated: Stated,
+    edit: Edit,
+}
+
+impl<'a> Found<'a> {
+    fn note(&mut self, object: &str, member: Member<'a>, sharing: &Sharing) {
+        let name = folded_name(member.name);
+        match &*name {
+            "model" => return self.model.note(member),
+            "stream" => return self.stream.note(member),
+            "stream_options" => return self.stream_options.note(member),
+            "background" => self.is_background |= !["null", "false"].contains(&member.value),
+            _ => {}
         }
-        _ => false,
-    };
-    match value {
-        Value::String(text) if !is_media(text) => text.len() as u64,
-        // A prompt may be given as token ids.
-        Value::Array(values) => values
-            .iter()
-            .map(|value| if value.is_number() { 4 } else { text_in(name, value) })
-            .sum(),
-        Value::Object(object) => object.iter().map(|(name, value)| text_in(name, value)).sum(),
-        _ => 0,
+        match sharing.field(&name) {
+            Fate::LeftOut => self.edit.remove(object, member),
+            _ if self.refusal.is_some() => {}
+            // Some clients write `null` for each field that is not set.
+            Fate::Refused(_) if member.value == "null" => {}
+            fate @ Fate::Refused(_) => self.refusal = refusal(&name, fate),
+            Fate::Kept => {
+                self.refusal = refusal_inside(&name, member.value, sharing);
+                self.stated.note(&name, member.value);
+            }
+        }
+    }
+}
+
+fn refusal(what: &str, fate: Fate) -> Option<String> {
+    let Fate::Refused(reason) = fate else { return None };
+    Some(format!("{what} is not allowed here, because {reason}"))
+}
+
+/// Looks at the strings that are members of a tool or an input item. Anything deeper, such as a
+/// function's parameter called `model`, means nothing to the server.
+fn refusal_inside(field: &str, list: &str, sharing: &Sharing) -> Option<String> {
+    let mut strings = values(list).filter_map(|value| match (value.depth, value.kind) {
+        (2, Kind::String(string)) => Some((folded_name(value.name?), string.written)),
+        _ => None,
+    });
+    match field {
+        "tools" => strings.find_map(|(name, _)| match sharing.tool_field(&name) {
+            fate @ Fate::Refused(_) => refusal(&format!("A tool's own {name}"), fate),
+            _ => None,
+        }),
+        "input" => {
+            let refusal = refusal("item_reference", sharing.item_reference())?;
+            let mut types = strings.filter(|(name, _)| name == "type");
+            types
+                .any(|(_, value)| short_string(value).as_deref() == Some("item_reference"))
+                .then_some(refusal)
+        }
+        _ => None,
+    }
+}
+
+/// Checks the client's `stream_options`. If usage is needed and they do not ask for it, this returns
+/// options that do.
+fn options_with_usage(
+    options: Option<Member<'_>>,
+    needs_usage: bool,
+) -> Result<Option<Vec<u8>>, String> {
+    let object = options.map(|options| options.value).filter(|json| *json != "null");
+    let object = object.unwrap_or("{}");
+    let mut include_usage = Sightings::default();
+    let is_object = each_member(object, |member| {
+        if folded_name(member.name) == "include_usage" {
+            include_usage.note(member);
+        }
+    });
+    if !is_object {
+        return Err("stream_options must be an object".to_owned());
+    }
+    let mut edit = Edit::default();
+    match include_usage.only("include_usage")? {
+        _ if !needs_usage => return Ok(None),
+        Some(Member { value: "true", .. }) => return Ok(None),
+        Some(off) => edit.remove(object, off),
+        None => {}
+    }
+    edit.add("include_usage", "true".into());
+    Ok(Some(edit.apply(object.into())))
+}
+
+/// The members that some server would take for one field.
+#[derive(Default)]
+struct Sightings<'a> {
+    last: Option<Member<'a>>,
+    is_repeated: bool,
+}
+
+impl<'a> Sightings<'a> {
+    fn note(&mut self, member: Member<'a>) {
+        self.is_repeated |= self.last.replace(member).is_some();
+    }
+
+    fn only(self, field: &str) -> Result<Option<Member<'a>>, String> {
+        let is_misspelt = |member: Member<'_>| short_string(member.name).as_deref() != Some(field);
+        if self.is_repeated || self.last.is_some_and(is_misspelt) {
+            return Err(format!("{field} must be given once, in lower case"));
+        }
+        Ok(self.last)
     }
 }

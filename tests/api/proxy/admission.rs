@@ -82,6 +82,11 @@ async fn the_upstream_learns_the_caller_and_never_the_key() {
 #[tokio::test(flavor = "multi_thread")]
 async fn nothing_that_is_refused_reaches_the_upstream_or_costs_anything() {
     let rig = Rig::start(100).await;
+    // A call that slips through is answered, so that the test fails and does not hang.
+    rig.script(200, &[], &["{}"]);
+    let limits = "--limit tokens/day=100 --limit requests/day=50";
+    let models = format!("--model {MODEL} --model lab/unreachable --model lab/unserved");
+    rig.dev.shell.run(&format!("group update {} {models} {limits}", rig.dev.group)).exits(0);
     for rest in [
         r#""model": "big""#,
         r#""MODEL": "big""#,
@@ -89,6 +94,8 @@ async fn nothing_that_is_refused_reaches_the_upstream_or_costs_anything() {
         r#""stream": false, "stream": true"#,
         r#""ſtream": true"#,
         r#""stream": "true""#,
+        r#""stream_options": []"#,
+        r#""lora_path": "other""#,
         r#""stream_options": {}, "Stream_Options": {}"#,
         r#""stream_options": {"include_usage": true, "include_usage": false}"#,
     ] {
@@ -150,43 +157,36 @@ async fn nothing_that_is_refused_reaches_the_upstream_or_costs_anything() {
     assert_eq!(get("/healthz").await.status(), 200);
 
     assert!(rig.upstream.seen.lock().unwrap().is_empty());
-    assert_eq!([rig.used(MODEL), rig.used("lab/unserved")], [0, 0]);
-    assert!(rig.log().iter().all(|line| line["input_tokens"] == 0));
+    // One line for each request above to a route that needs a key.
+    eventually("every call is logged", async || rig.log().len() >= 23).await;
+    assert!(rig.log().iter().all(|line| line["input_tokens"] == 0 && line["output_tokens"] == 0));
+    let usage = rig.dev.shell.run(&format!("group usage {} --json", rig.dev.group)).ok();
+    for slug in [MODEL, "lab/unserved"] {
+        let counters = usage["usage"][slug].as_array().unwrap().iter();
+        let used: Vec<u64> = counters.map(|it| it["current_usage"].as_u64().unwrap_or(0)).collect();
+        assert_eq!(used, [0, 0], "{usage}");
+    }
+
+    rig.is_down.store(false, SeqCst);
+    let first = rig.post(CHAT, json!({"model": MODEL})).await;
+    let left = ["x-ratelimit-remaining-requests", "x-ratelimit-remaining-tokens"];
+    assert_eq!(left.map(|name| &first.headers()[name]), ["49", "99"]);
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn of_20_streams_of_60_tokens_at_most_5_fit_into_300() {
+async fn of_20_streams_of_61_tokens_only_4_fit_into_300() {
     let rig = Rig::start(300).await;
     rig.stream(&[&piece("a"), WAIT, &ending()]);
     let body = json!({"model": MODEL, "stream": true, "max_tokens": 60, "prompt": "Hi"});
     let responses = futures_util::future::join_all((0..20).map(|_| rig.post(CHAT, &body))).await;
     let statuses = sorted(responses.iter().map(|response| response.status().as_u16()));
     assert_eq!(statuses, [["200"; 4].as_slice(), &["429"; 16]].concat());
+    assert_eq!((rig.upstream.seen.lock().unwrap().len(), rig.used(MODEL)), (4, 244));
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn the_reservation_is_the_text_and_the_largest_stated_output() {
+async fn a_body_that_is_too_large_is_refused_before_it_is_sent() {
     let rig = Rig::start(1000).await;
-    rig.script(400, &[], &[]);
-    let image = json!([{"image_url": {"url": format!("data:image/png;base64,{}", "A".repeat(5_000_000))}}, {"text": "x".repeat(40)}]);
-    for (mut body, reserved) in [
-        (json!({"messages": image}), 10),
-        (json!({"prompt": "", "max_tokens": 5, "n_predict": 99}), 100),
-        (json!({"max_tokens": "500"}), 501),
-        (json!({"prompt": ["abcd", "efgh"], "max_completion_tokens": 10, "n": 3}), 62),
-        (json!({"input": [[1, 2, 3]], "max_output_tokens": 4}), 7),
-    ] {
-        body["model"] = json!(MODEL);
-        let response = rig.post(CHAT, body).await;
-        assert_eq!(
-            response.headers()["x-ratelimit-remaining-tokens"],
-            (1000 - reserved).to_string().as_str()
-        );
-        rig.settles_at(0).await;
-    }
-    let half_an_emoji = format!(r#"{{"model": "{MODEL}", "prompt": "a\ud83d"}}"#);
-    rig.post(CHAT, &half_an_emoji).await;
-    assert_eq!(rig.upstream.seen.lock().unwrap().pop().unwrap().body, half_an_emoji);
     let mut socket = tokio::net::TcpStream::connect(rig.url.replace("http://", "")).await.unwrap();
     let head = format!("POST {CHAT} HTTP/1.1\r\nx-api-key: k\r\ncontent-length: 67108865\r\n\r\n");
     tokio::io::AsyncWriteExt::write_all(&mut socket, head.as_bytes()).await.unwrap();

@@ -3,4 +3,6 @@
 mod admission;
 mod counting;
 mod endings;
+mod reserving;
 mod rig;
+mod sharing;

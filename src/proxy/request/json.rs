@@ -1,0 +1,175 @@
+//! Looks into JSON without building it. A tree can take 90 times the size of its text, and a
+//! stranger can send the text.
+//!
+//! `serde_json` alone decides what is valid, in [`each_member`]. Its visitors cannot look inside
+//! every valid value: they fail on half a surrogate pair, which JavaScript writes and servers take,
+//! and on deep nesting. So [`values`] steps through text that has already passed, and checks nothing.
+
+use std::borrow::Cow;
+use std::fmt;
+
+use memchr::memchr2;
+use serde::Deserializer;
+use serde::de::{MapAccess, Visitor};
+use serde_json::value::RawValue;
+
+/// No name or value that the proxy reads is longer as written, even with every character escaped.
+const LONGEST_DECODED: usize = 16 * 1024;
+
+/// Both parts are slices of the object's text. The name has its quotes.
+#[derive(Clone, Copy)]
+pub struct Member<'a> {
+    pub name: &'a str,
+    pub value: &'a str,
+}
+
+/// Visits the members in order, repeats included. False if the text is not one valid object.
+pub fn each_member<'a>(object: &'a str, visit: impl FnMut(Member<'a>)) -> bool {
+    struct Each<F>(F);
+
+    impl<'a, F: FnMut(Member<'a>)> Visitor<'a> for Each<F> {
+        type Value = ();
+
+        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            f.write_str("an object")
+        }
+
+        fn visit_map<A: MapAccess<'a>>(mut self, mut members: A) -> Result<(), A::Error> {
+            while let Some((name, value)) = members.next_entry::<&RawValue, &RawValue>()? {
+                self.0(Member { name: name.get(), value: value.get() });
+            }
+            Ok(())
+        }
+    }
+
+    let mut json = serde_json::Deserializer::from_str(object);
+    // Given a string, serde would copy it into its error, at several times the size.
+    object.trim_ascii_start().starts_with('{')
+        && json.deserialize_map(Each(visit)).and_then(|()| json.end()).is_ok()
+}
+
+/// The text of a valid value, if that is a string of whole characters and not a very long one.
+pub fn short_string(value: &str) -> Option<Cow<'_, str>> {
+    let inner = value.strip_prefix('"')?.strip_suffix('"')?;
+    match inner {
+        _ if inner.len() > LONGEST_DECODED => None,
+        _ if inner.contains('\\') => serde_json::from_str(value).ok().map(Cow::Owned),
+        _ => Some(Cow::Borrowed(inner)),
+    }
+}
+
+/// A name without its letter case. Go takes `ſ` for `s`, which lower-casing alone would miss, so
+/// the name goes through upper case first.
+pub fn fold(name: Cow<'_, str>) -> Cow<'_, str> {
+    if name.bytes().all(|byte| byte.is_ascii() && !byte.is_ascii_uppercase()) {
+        name
+    } else {
+        name.to_uppercase().to_lowercase().into()
+    }
+}
+
+/// A quoted name as the most lenient server reads it. It is empty if no server could know it.
+pub fn folded_name(quoted: &str) -> Cow<'_, str> {
+    fold(short_string(quoted).unwrap_or_default())
+}
+
+pub enum Kind<'a> {
+    /// An array or an object. Its contents follow, one level deeper.
+    Container,
+    String(Quoted<'a>),
+    Number,
+    /// `true`, `false` or `null`.
+    Word,
+}
+
+pub struct Quoted<'a> {
+    /// As it was written, with its quotes.
+    pub written: &'a str,
+    /// The bytes of its text in UTF-8, once escapes are decoded.
+    pub length: usize,
+}
+
+pub struct Value<'a> {
+    /// 0 for the outermost value.
+    pub depth: usize,
+    /// With its quotes. Only a member of an object has one.
+    pub name: Option<&'a str>,
+    pub kind: Kind<'a>,
+}
+
+/// Every value in valid JSON, in the order in which they start.
+pub fn values(json: &str) -> impl Iterator<Item = Value<'_>> {
+    let (bytes, mut at, mut depth) = (json.as_bytes(), 0, 0_usize);
+    std::iter::from_fn(move || {
+        let mut name = None;
+        loop {
+            let (start, outer) = (at, depth);
+            at += 1;
+            let kind = match *bytes.get(start)? {
+                b'{' | b'[' => {
+                    depth += 1;
+                    Kind::Container
+                }
+                b'}' | b']' => {
+                    depth = depth.saturating_sub(1);
+                    continue;
+                }
+                b'"' => {
+                    let string = quoted(json.get(start..)?)?;
+                    at = start + string.written.len();
+                    if bytes.get(at..)?.trim_ascii_start().starts_with(b":") {
+                        name = Some(string.written);
+                        continue;
+                    }
+                    Kind::String(string)
+                }
+                first @ (b'-' | b'0'..=b'9' | b't' | b'f' | b'n') => {
+                    let rest = bytes.get(at..)?.iter();
+                    at += rest.take_while(|byte| !b",]}".contains(byte)).count();
+                    if first.is_ascii_alphabetic() { Kind::Word } else { Kind::Number }
+                }
+                _ => continue,
+            };
+            return Some(Value { depth: outer, name, kind });
+        }
+    })
+}
+
+/// The string with which `json` starts.
+fn quoted(json: &str) -> Option<Quoted<'_>> {
+    let (bytes, mut at, mut length) = (json.as_bytes(), 1, 0);
+    loop {
+        let rest = bytes.get(at..)?;
+        match rest.first()? {
+            b'"' => return Some(Quoted { written: json.get(..=at)?, length }),
+            b'\\' => {
+                let (unit, written) = escape(rest)?;
+                at += written;
+                // Each half of a surrogate pair stands for two of a character's four bytes.
+                length += char::from_u32(unit).map_or(2, char::len_utf8);
+            }
+            _ => {
+                let plain = memchr2(b'"', b'\\', rest)?;
+                at += plain;
+                length += plain;
+            }
+        }
+    }
+}
+
+/// The escape with which `text` starts: its UTF-16 unit, and how many bytes it is written in.
+pub fn escape(text: &[u8]) -> Option<(u32, usize)> {
+    let unit = match *text.get(1)? {
+        b'u' => {
+            let add = |unit, digit: &u8| Some(unit * 16 + char::from(*digit).to_digit(16)?);
+            return Some((text.get(2..6)?.iter().try_fold(0, add)?, 6));
+        }
+        b'b' => 0x08,
+        b'f' => 0x0c,
+        b'n' => b'\n',
+        b'r' => b'\r',
+        b't' => b'\t',
+        itself => itself,
+    };
+    Some((unit.into(), 2))
+}

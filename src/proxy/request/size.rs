@@ -1,0 +1,118 @@
+//! How many tokens a call reserves.
+
+use super::json::{Kind, short_string, values};
+use super::text::text_bytes;
+use crate::proxy::usage::count::estimate;
+
+/// Servers differ in which of these they obey, so the largest counts.
+const OUTPUT_MAXIMA: [&str; 5] =
+    ["max_tokens", "max_completion_tokens", "max_output_tokens", "max_new_tokens", "n_predict"];
+const ANSWER_COUNTS: [&str; 3] = ["n", "n_cmpl", "best_of"];
+
+/// What the members of a body have said about its size so far.
+#[derive(Default)]
+pub struct Stated {
+    text_bytes: u64,
+    /// The largest output maximum, and its field.
+    maximum: (u64, &'static str),
+    answers_per_prompt: u64,
+    prompts: u64,
+}
+
+impl Stated {
+    pub fn note(&mut self, name: &str, json: &str) {
+        if let Some(field) = OUTPUT_MAXIMA.into_iter().find(|field| *field == name) {
+            self.maximum = self.maximum.max((number(json), field));
+        } else if ANSWER_COUNTS.contains(&name) {
+            self.answers_per_prompt = self.answers_per_prompt.max(number(json));
+        } else if name == "prompt" && json.starts_with('[') {
+            self.prompts = self.prompts.max(prompts_in(json));
+        }
+        self.text_bytes += text_bytes(name, json) as u64;
+    }
+
+    /// Coding agents state a maximum far above what they use, and often above a customer's whole
+    /// limit. So no answer reserves more than `most_output`.
+    pub fn size(&self, most_output: u64) -> Size {
+        let (maximum, maximum_field) = self.maximum;
+        Size {
+            prompt: estimate(self.text_bytes).max(1),
+            answers: self.answers_per_prompt.max(1).saturating_mul(self.prompts.max(1)),
+            output: maximum.min(most_output),
+            maximum_field,
+        }
+    }
+}
+
+/// Some servers take a number in a string. Anything else, and a negative number, is 0.
+fn number(json: &str) -> u64 {
+    short_string(json).as_deref().unwrap_or(json).trim().parse().unwrap_or(0.0_f64) as u64
+}
+
+/// An array that holds a token id is one prompt, and any other is a batch of them.
+fn prompts_in(array: &str) -> u64 {
+    let mut elements = values(array).filter(|value| value.depth == 1);
+    let batch = elements
+        .try_fold(0, |count, element| (!matches!(element.kind, Kind::Number)).then_some(count + 1));
+    batch.unwrap_or(1)
+}
+
+/// In tokens.
+#[derive(Clone, Copy)]
+pub struct Size {
+    /// The estimate for all of the call's prompts.
+    pub prompt: u64,
+    answers: u64,
+    /// For each answer.
+    output: u64,
+    maximum_field: &'static str,
+}
+
+impl Size {
+    pub fn reserved(&self) -> u64 {
+        self.output.saturating_mul(self.answers).saturating_add(self.prompt)
+    }
+
+    /// For a client whose call is above `threshold`: how large the call is, and what to lower.
+    pub fn advice(&self, threshold: u64) -> String {
+        let Self { prompt, answers, output, maximum_field } = *self;
+        let parts = match (output, answers) {
+            (0, _) => ", all for its prompt".to_owned(),
+            (_, 1) => format!(": {prompt} for its prompt and {output} for its answer"),
+            _ => format!(": {prompt} for its prompt and {output} for each of {answers} answers"),
+        };
+        let room = threshold.saturating_sub(prompt);
+        let remedy = match (room / answers, answers) {
+            _ if threshold == 0 => "No call fits until the limit is raised".to_owned(),
+            _ if room == 0 => "Shorten the prompt".to_owned(),
+            (0, _) => "Ask for fewer answers".to_owned(),
+            (most, 1) => format!("Lower {maximum_field} to {most}, or shorten the prompt"),
+            (most, _) => format!("Lower {maximum_field} to {most}, or ask for fewer answers"),
+        };
+        format!("It needs {} tokens{parts}. {remedy}", self.reserved())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_advice_names_what_would_make_the_call_fit() {
+        let advice = |prompt, answers, output, threshold| {
+            Size { prompt, answers, output, maximum_field: "n_predict" }.advice(threshold)
+        };
+        assert_eq!(
+            advice(10, 3, 50, 100),
+            "It needs 160 tokens: 10 for its prompt and 50 for each of 3 answers. \
+             Lower n_predict to 30, or ask for fewer answers"
+        );
+        assert_eq!(
+            advice(101, 1, 0, 100),
+            "It needs 101 tokens, all for its prompt. Shorten the prompt"
+        );
+        assert!(advice(100, 1, 5, 100).ends_with(". Shorten the prompt"));
+        assert!(advice(10, 91, 5, 100).ends_with(". Ask for fewer answers"));
+        assert!(advice(1, 1, 5, 0).ends_with("until the limit is raised"));
+    }
+}

@@ -1,0 +1,160 @@
+//! How much of a body is text that the model will read.
+//!
+//! Images, sound, files and sealed reasoning are long in base64 but cheap in tokens, so they are left
+//! out. Neither sign of such a *blob* is enough alone: a document in Chinese stands under `data` as
+//! an image does, and a pasted gene sequence has an image's alphabet. So a blob has to show both.
+
+use memchr::memchr_iter;
+
+use super::json::{Kind, Value, escape, short_string, values};
+
+/// A prompt may be given as token ids. Each counts as the text of one token.
+const BYTES_PER_ID: usize = 4;
+/// No API puts a blob deeper than this. Below it everything is text, so that nothing has to be
+/// remembered for each level of a deeply nested body.
+const DEEPEST_BLOB: usize = 16;
+
+/// What the name that a value stands under says of it. An array's elements share its place.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Place {
+    Ordinary,
+    ForBlobs,
+    /// A tool's definition or its arguments, whose author chooses the names. The model reads it all.
+    Verbatim,
+}
+
+impl Place {
+    fn under(name: &str, depth: usize) -> Self {
+        match name {
+            "audio" | "audio_data" | "audio_url" | "data" | "file_data" | "file_url" | "image"
+            | "image_data" | "image_embeds" | "image_url" | "images" | "multimodal_data"
+            | "result" | "url" | "video_data" | "video_url" => Self::ForBlobs,
+            "encrypted_content" | "encrypted_index" | "signature" | "thought_signature" => {
+                Self::ForBlobs
+            }
+            "arguments" | "documents" | "functions" | "tools" => Self::Verbatim,
+            // The body's own `input` is the prompt of Responses.
+            "input" if depth > 0 => Self::Verbatim,
+            _ => Self::Ordinary,
+        }
+    }
+}
+
+/// An array or object that the walk is inside.
+struct Level {
+    place: Place,
+    /// Whether it has `"type": "text"`, as the source of a plain document does.
+    says_text: bool,
+    /// Its `data`, if that looks like a blob. It is text after all if `type` says so, maybe later.
+    blob_bytes: usize,
+}
+
+/// The bytes of text in `json`, which is the value of the body's member `name`.
+pub fn text_bytes(name: &str, json: &str) -> usize {
+    let (mut levels, mut bytes) = (Vec::<Level>::new(), 0);
+    for value in values(json) {
+        bytes += leave(&mut levels, value.depth);
+        let own_name = value.name.and_then(short_string);
+        let place = match (levels.last(), &own_name) {
+            (None, _) => Place::under(name, 0),
+            _ if value.depth > DEEPEST_BLOB => Place::Verbatim,
+            (Some(outer), Some(name)) if outer.place != Place::Verbatim => {
+                Place::under(name, value.depth)
+            }
+            (Some(outer), _) => outer.place,
+        };
+        match value {
+            Value { kind: Kind::Container, depth: ..=DEEPEST_BLOB, .. } => {
+                levels.push(Level { place, says_text: false, blob_bytes: 0 });
+            }
+            Value { kind: Kind::Number, depth: 1.., name: None } => bytes += BYTES_PER_ID,
+            Value { kind: Kind::String(string), .. } => {
+                let is_blob = place == Place::ForBlobs && looks_like_blob(string.written);
+                bytes += if is_blob { 0 } else { string.length };
+                if let Some(outer) = levels.last_mut() {
+                    if is_blob && own_name.as_deref() == Some("data") {
+                        outer.blob_bytes += string.length;
+                    }
+                    outer.says_text |=
+                        own_name.as_deref() == Some("type") && string.written == "\"text\"";
+                }
+            }
+            _ => {}
+        }
+    }
+    bytes + leave(&mut levels, 0)
+}
+
+/// Leaves the levels from `depth` down, and returns the bytes that they showed to be text.
+fn leave(levels: &mut Vec<Level>, depth: usize) -> usize {
+    let left = levels.drain(depth.min(levels.len())..);
+    left.filter(|level| level.says_text).map(|level| level.blob_bytes).sum()
+}
+
+/// Whether a quoted string is base64, bare or in a `data:` URL, or else a link.
+fn looks_like_blob(written: &str) -> bool {
+    let text = written.get(1..written.len() - 1).unwrap_or_default();
+    if text.starts_with("http://") || text.starts_with("https://") {
+        return text.bytes().all(|byte| byte.is_ascii_graphic());
+    }
+    let in_url = text.strip_prefix("data:").and_then(|url| url.split_once(";base64,"));
+    let encoded = in_url.map_or(text, |(_, encoded)| encoded).as_bytes();
+    // With no early exit inside a block, the compiler tests many bytes at once.
+    let is_plain = |block: &[u8]| {
+        block.iter().fold(true, |so_far, byte| so_far & (is_base64(*byte) | (*byte == b'\\')))
+    };
+    // Encoders break lines, and some escape `/`, `+` or `=`. Python escapes all of a Chinese text,
+    // which as written is then letters, digits and backslashes too.
+    let is_allowed_escape = |at: usize| {
+        let byte = encoded.get(at..).and_then(escape).and_then(|(unit, _)| unit.try_into().ok());
+        byte.is_some_and(|byte| is_base64(byte) || byte == b'\n' || byte == b'\r')
+    };
+    encoded.chunks(256).all(is_plain) && memchr_iter(b'\\', encoded).all(is_allowed_escape)
+}
+
+/// In the standard alphabet, or the one for URLs.
+fn is_base64(byte: u8) -> bool {
+    byte.is_ascii_alphanumeric() | matches!(byte, b'+' | b'/' | b'=' | b'-' | b'_')
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn text_has_the_same_length_however_it_is_escaped() {
+        for written in [r#""é中😀\n\"/""#, r#""\u00e9\u4e2d\ud83d\ude00\u000a\u0022\/""#] {
+            assert_eq!(text_bytes("prompt", written), 12);
+        }
+    }
+
+    #[test]
+    fn a_blob_is_left_out_wherever_an_api_puts_one() {
+        for json in [
+            r#"[{"image_url": {"url": "data:image/png;base64,QUJD"}}]"#,
+            r#"[{"image_url": "data:image\/png;base64,QU\/\u002b\r\nJD\u003d"}]"#,
+            r#"[{"image_url": {"url": "https://example.com/a.png?b=c"}}]"#,
+            r#"[{"content": [{"source": {"data": "QUJD"}}, {"input_audio": {"data": "QUJD"}}]}]"#,
+            r#"[{"images": ["QUJD", "QUJD"]}, {"file": {"file_data": "QUJD"}}]"#,
+            r#"[{"encrypted_content": "gAAA-_=="}, {"signature": "QUJD"}]"#,
+        ] {
+            assert_eq!(text_bytes("input", json), 0, "{json}");
+        }
+    }
+
+    #[test]
+    fn what_has_only_a_blobs_place_or_only_its_alphabet_is_text() {
+        for (json, bytes) in [
+            (r#"[{"source": {"data": "中文"}}]"#, 6),
+            (r#"[{"source": {"data": "\u4e2d\u6587"}}]"#, 6),
+            (r#"[{"url": "data: a b"}, {"data": "a,b"}]"#, 12),
+            (r#"[{"content": "ACGT"}, {"data": {"note": "ACGT"}}]"#, 8),
+            (r#"[{"data": "ACGT", "type": "text"}, {"data": "QUJD"}]"#, 8),
+            (r#"[{"data": "QUJD"}, {"type": "text", "data": "ACGT"}]"#, 8),
+            (r#"[{"type": "text", "thought_signature": "QUJD"}]"#, 4),
+            (r#"[{"input": {"rows": [{"data": "ACGT"}]}}, {"data": "QUJD"}]"#, 4),
+        ] {
+            assert_eq!(text_bytes("messages", json), bytes, "{json}");
+        }
+    }
+}
