@@ -12,7 +12,6 @@ mod ask;
 mod bill;
 mod body;
 mod call;
-mod events;
 pub mod headers;
 mod log;
 mod relay;

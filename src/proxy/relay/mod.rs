@@ -1,5 +1,7 @@
 //! Passes the upstream's reply to the client, and reads its token count on the way.
 
+mod events;
+
 use axum::body::Body;
 use axum::http::{HeaderMap, HeaderName, HeaderValue, Response, header};
 use futures_util::{StreamExt, stream};
@@ -8,8 +10,9 @@ use hyper::body::Incoming;
 use serde::Deserialize;
 use serde_json::Value;
 
+use self::events::Events;
 use super::call::Call;
-use super::events::Events;
+
 use super::usage::Api;
 
 /// A reply such as a large batch of embeddings is too long to hold in memory. Beyond this size only

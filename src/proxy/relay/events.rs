@@ -17,9 +17,9 @@ use hyper::body::Incoming;
 use serde_json::json;
 use sse_stream::{Sse, SseByteStream};
 
-use super::call::Call;
-use super::usage::Api;
-use super::usage::count::{Count, Event};
+use crate::proxy::call::Call;
+use crate::proxy::usage::Api;
+use crate::proxy::usage::count::{Count, Event};
 use crate::wire::gate::GateError;
 
 /// An event is held in memory until it is whole. The limit is high because the Responses API
