@@ -1,8 +1,8 @@
-//! What a call costs. The `match` here is the table of charges in `docs/gateway.md`.
+//! What a call costs. The `match` here is the table of charges in `docs/gateway.md`, row for row.
 
 use serde::Serialize;
 
-use super::usage::count::{Count, estimate};
+use super::usage::count::{Count, Covers, Usage};
 
 /// A call can end at any moment, since its client can hang up. So the bill always says how far the
 /// call has got, which decides what it would cost if it ended now.
@@ -19,7 +19,7 @@ pub enum Bill {
 }
 
 /// What a call is charged, as its log line shows it.
-#[derive(Default, Serialize)]
+#[derive(Debug, Default, PartialEq, Serialize)]
 pub struct Tokens {
     /// Includes `cached_tokens`.
     pub input_tokens: u64,
@@ -37,31 +37,41 @@ impl Tokens {
 impl Bill {
     /// `count` is what has been read from the answer.
     pub fn tokens(self, count: &Count) -> Tokens {
-        match self {
-            // Nothing.
-            Self::NotSent | Self::UpstreamFailed => Tokens::default(),
-            // The prompt's estimate.
-            Self::Sent { prompt_estimate } => {
+        let Usage { input, cached, output } = count.usage;
+        let estimate = |input_tokens| Tokens {
+            input_tokens,
+            cached_tokens: cached,
+            output_tokens: output.max(count.text.tokens()),
+            estimated: true,
+        };
+        match (self, count.covers) {
+            // Is refused by the proxy, or left by its client before it is sent.
+            (Self::NotSent, _) => Tokens::default(),
+            // Gets an error status from the upstream, or cannot reach it.
+            (Self::UpstreamFailed, _) => Tokens::default(),
+            // Is left by its client before the reply begins.
+            (Self::Sent { prompt_estimate }, _) => {
                 Tokens { input_tokens: prompt_estimate, estimated: true, ..Tokens::default() }
             }
-            // The upstream's own count. An answer always takes some tokens, so a count of all zeros
-            // means that the upstream did not count.
-            Self::Answered { .. } if count.is_final && (count.input > 0 || count.output > 0) => {
-                Tokens {
-                    input_tokens: count.input,
-                    cached_tokens: count.cached,
-                    output_tokens: count.output,
-                    estimated: false,
-                }
-            }
-            // An estimate from the prompt and what was received. A count from early in a stream has
-            // the whole input, but only the output until then.
-            Self::Answered { prompt_estimate } => Tokens {
-                input_tokens: if count.input > 0 { count.input } else { prompt_estimate },
-                cached_tokens: count.cached,
-                output_tokens: count.output.max(estimate(count.text_bytes)).max(count.pieces),
-                estimated: true,
+            // Gets an error inside a successful reply, before any output.
+            (Self::Answered { .. }, _) if count.failed_before_output() => Tokens::default(),
+            // Has a count of the whole call.
+            (Self::Answered { .. }, Covers::WholeCall) => Tokens {
+                input_tokens: input,
+                cached_tokens: cached,
+                output_tokens: output,
+                estimated: false,
             },
+            // Has a count of only some of its answers.
+            (Self::Answered { prompt_estimate }, Covers::SomeAnswers) => {
+                estimate(input.max(prompt_estimate))
+            }
+            // Has a count from early in its stream.
+            (Self::Answered { .. }, Covers::Start) if input > 0 => estimate(input),
+            // Has no count.
+            (Self::Answered { prompt_estimate }, Covers::Start | Covers::Nothing) => {
+                estimate(prompt_estimate)
+            }
         }
     }
 }
@@ -69,6 +79,7 @@ impl Bill {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::proxy::usage::count::Text;
 
     const ANSWERED: Bill = Bill::Answered { prompt_estimate: 10 };
 
@@ -78,18 +89,19 @@ mod tests {
         (tokens.input_tokens, tokens.cached_tokens, tokens.output_tokens, tokens.estimated)
     }
 
-    fn received(text_bytes: u64, pieces: u64) -> Count {
-        Count { text_bytes, pieces, ..Count::default() }
+    fn received(bytes: u64, pieces: u64) -> Count {
+        Count { text: Text { bytes, pieces }, ..Count::default() }
     }
 
-    fn counted(input: u64, cached: u64, output: u64) -> Count {
-        Count { input, cached, output, is_final: true, ..received(400, 20) }
+    /// Its text is estimated at 100 tokens.
+    fn counted(covers: Covers, input: u64, cached: u64, output: u64) -> Count {
+        Count { usage: Usage { input, cached, output }, covers, ..received(400, 20) }
     }
 
     #[test]
     fn a_call_that_no_upstream_worked_on_is_free() {
         for bill in [Bill::NotSent, Bill::UpstreamFailed] {
-            assert_eq!(charged(bill, counted(7, 3, 5)), (0, 0, 0, false));
+            assert_eq!(charged(bill, counted(Covers::WholeCall, 7, 3, 5)), (0, 0, 0, false));
         }
     }
 
@@ -99,15 +111,32 @@ mod tests {
     }
 
     #[test]
-    fn the_upstreams_final_count_stands_even_below_the_estimate() {
-        assert_eq!(charged(ANSWERED, counted(7, 3, 5)), (7, 3, 5, false));
-        assert_eq!(charged(ANSWERED, counted(7, 0, 0)), (7, 0, 0, false));
-        assert_eq!(charged(ANSWERED, counted(0, 0, 5)), (0, 0, 5, false));
+    fn an_error_is_free_only_before_any_output() {
+        let failed = |count| charged(ANSWERED, Count { has_error: true, ..count });
+        assert_eq!(failed(received(0, 0)), (0, 0, 0, false));
+        assert_eq!(failed(received(1, 1)), (10, 0, 1, true));
+        let unseen = |covers| Count { text: Text::default(), ..counted(covers, 7, 3, 5) };
+        assert_eq!(failed(unseen(Covers::Start)), (0, 0, 0, false));
+        assert_eq!(failed(unseen(Covers::WholeCall)), (7, 3, 5, false));
     }
 
     #[test]
-    fn a_count_of_all_zeros_is_no_count() {
-        assert_eq!(charged(ANSWERED, counted(0, 0, 0)), (10, 0, 100, true));
+    fn a_count_of_the_whole_call_stands_even_below_the_estimate() {
+        assert_eq!(charged(ANSWERED, counted(Covers::WholeCall, 7, 3, 5)), (7, 3, 5, false));
+        assert_eq!(charged(ANSWERED, counted(Covers::WholeCall, 7, 0, 0)), (7, 0, 0, false));
+        assert_eq!(charged(ANSWERED, counted(Covers::WholeCall, 0, 0, 5)), (0, 0, 5, false));
+    }
+
+    #[test]
+    fn a_count_of_some_answers_is_the_least_input_and_the_least_output() {
+        assert_eq!(charged(ANSWERED, counted(Covers::SomeAnswers, 7, 3, 150)), (10, 3, 150, true));
+        assert_eq!(charged(ANSWERED, counted(Covers::SomeAnswers, 12, 3, 5)), (12, 3, 100, true));
+    }
+
+    #[test]
+    fn an_early_count_gives_the_input_and_the_least_output() {
+        assert_eq!(charged(ANSWERED, counted(Covers::Start, 7, 3, 1)), (7, 3, 100, true));
+        assert_eq!(charged(ANSWERED, counted(Covers::Start, 0, 0, 150)), (10, 0, 150, true));
     }
 
     #[test]
@@ -118,15 +147,8 @@ mod tests {
     }
 
     #[test]
-    fn an_early_count_gives_the_input_and_the_least_output() {
-        let early = |output| Count { is_final: false, ..counted(7, 3, output) };
-        assert_eq!(charged(ANSWERED, early(1)), (7, 3, 100, true));
-        assert_eq!(charged(ANSWERED, early(150)), (7, 3, 150, true));
-    }
-
-    #[test]
     fn the_total_has_cached_tokens_once_and_cannot_overflow() {
-        assert_eq!(ANSWERED.tokens(&counted(7, 3, 5)).total(), 12);
-        assert_eq!(ANSWERED.tokens(&counted(u64::MAX, 0, 5)).total(), u64::MAX);
+        assert_eq!(ANSWERED.tokens(&counted(Covers::WholeCall, 7, 3, 5)).total(), 12);
+        assert_eq!(ANSWERED.tokens(&counted(Covers::WholeCall, u64::MAX, 0, 5)).total(), u64::MAX);
     }
 }

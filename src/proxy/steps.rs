@@ -134,7 +134,7 @@ impl Proxy {
             return Err(Stop::UpstreamRefusedProxy);
         }
         *reply.headers_mut() = headers::for_client(reply.headers(), sharing);
-        Ok(Answer { reply, api, hides_usage })
+        Ok(Answer { reply, api, answers: size.answers, hides_usage })
     }
 }
 

@@ -9,7 +9,7 @@ params = xllamacpp.CommonParams()
 params.model.path = sys.argv[1]
 params.offline = True
 params.hostnames, params.port = ["127.0.0.1"], int(sys.argv[2])
-params.n_ctx, params.n_parallel = 2048, 5
+params.n_ctx, params.n_parallel = 2048, 4
 params.cpuparams.n_threads = params.cpuparams_batch.n_threads = 1
 params.embedding = True
 # With mean pooling, this server aborts while loading the model.

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 import os
 import subprocess
 import sys
@@ -132,15 +133,15 @@ def chat(client, model=MODEL, max_tokens=4, extra_body=ENDLESS, **options):
     )
 
 
-def completions(client, **options):
+def completions(client, prompt=PROMPT, **options):
     return client.completions.create(
-        model=MODEL, prompt=PROMPT, max_tokens=4, extra_body=ENDLESS, **options
+        model=MODEL, prompt=prompt, max_tokens=4, extra_body=ENDLESS, **options
     )
 
 
-def responses(client, **options):
+def responses(client, extra_body=ENDLESS, **options):
     return client.responses.create(
-        model=MODEL, input=MESSAGES, max_output_tokens=4, extra_body=ENDLESS, **options
+        model=MODEL, input=MESSAGES, max_output_tokens=4, extra_body=extra_body, **options
     )
 
 
@@ -223,6 +224,51 @@ def test_a_stream_that_asks_for_no_usage_is_counted_and_can_be_looped_over(proxy
     direct = create(client(openai, llama, "unused"))
     eventually(proxy.counted, direct.usage.total_tokens)
     assert not proxy.calls(1)[0]["estimated"]
+
+
+# More prompts than the server has slots, and each of another length.
+BATCH = [
+    f"Chapter {number}. " + "It was a dark and stormy night. " * number for number in range(1, 7)
+]
+SEVERAL_ANSWERS = {
+    "batch": (completions, {"prompt": BATCH}, [{"prompt": prompt} for prompt in BATCH]),
+    "completions n": (completions, {"n": 3}, [{}] * 3),
+    "chat n": (chat, {"n": 3}, [{}] * 3),
+    "chat n_cmpl": (chat, {"extra_body": ENDLESS | {"n_cmpl": 3}}, [{}] * 3),
+    "responses n": (responses, {"extra_body": ENDLESS | {"n": 3}}, [{}] * 3),
+}
+
+
+@pytest.mark.parametrize("case", SEVERAL_ANSWERS)
+def test_a_stream_of_several_answers_costs_what_they_cost_singly(proxy, llama, case):
+    create, together, singly = SEVERAL_ANSWERS[case]
+    usages = [create(client(openai, llama, "unused"), **options).usage for options in singly]
+    total = sum(usage.total_tokens for usage in usages)
+
+    list(create(proxy.client(openai), stream=True, **together))
+    input_tokens, _, output_tokens = logged(*proxy.calls(1))
+    assert (input_tokens + output_tokens, output_tokens) == (total, 4 * len(singly))
+    eventually(proxy.counted, total)
+
+
+@pytest.mark.parametrize("case", ["batch", "chat n"])
+def test_several_answers_unstreamed_are_an_estimate_that_covers_them_all(proxy, case):
+    create, together, singly = SEVERAL_ANSWERS[case]
+    reply = create(proxy.client(openai), **together)
+    texts = [choice.message.content if create is chat else choice.text for choice in reply.choices]
+    assert len(texts) == len(singly)
+    assert reply.usage.completion_tokens == 4, "llama.cpp should count only the first answer"
+
+    def estimate(texts):
+        return math.ceil(len("".join(texts).encode()) / 4)
+
+    [call] = proxy.calls(1)
+    assert call["estimated"]
+    assert call["input_tokens"] == max(
+        reply.usage.prompt_tokens, estimate(together.get("prompt", []))
+    )
+    assert call["output_tokens"] == max(estimate(texts), len(texts)) > 4
+    eventually(proxy.counted, call["input_tokens"] + call["output_tokens"])
 
 
 def test_an_answer_longer_than_max_tokens_is_settled_to_its_true_count(proxy):

@@ -1,99 +1,98 @@
-//! Passes a stream's events on as they arrive, and reads usage from them on the way.
+//! Passes a stream's whole events on byte for byte, and reads them beside that.
 //!
-//! A slow client must not make events pile up in memory, so the upstream is read only when the
-//! client is ready for more.
+//! A busy proxy does little else, so the usual chunk, which holds whole events and nothing to hide,
+//! is passed on as the same buffer. Only the start of an event waits here for its end, since an event
+//! that is cut off would garble the error that follows it.
 
-use std::convert::Infallible;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::time::Duration;
+use std::io;
+use std::ops::ControlFlow;
 
-use axum::body::{Body, Bytes};
+use axum::body::Bytes;
 use axum::http::StatusCode;
-use futures_util::StreamExt;
-use futures_util::stream::{self, BoxStream};
-use http_body_util::BodyExt;
-use hyper::body::Incoming;
 use serde_json::json;
-use sse_stream::{Sse, SseByteStream};
 
-use crate::proxy::call::Call;
+use super::Reader;
+use super::framing::{Framing, Piece, fields};
+use super::mask::Mask;
 use crate::proxy::usage::Api;
-use crate::proxy::usage::count::{Count, Event};
+use crate::proxy::usage::count::Count;
+use crate::proxy::usage::facts::Document;
+use crate::proxy::usage::stream::{Progress, Tally};
 use crate::wire::gate::GateError;
 
 /// An event is held in memory until it is whole. The limit is high because the Responses API
 /// repeats the whole output in its last event.
 const MAX_EVENT: usize = 32 * 1024 * 1024;
-/// The parser drops the upstream's keep-alive comments, so the proxy sends its own.
-const KEEP_ALIVE: Duration = Duration::from_secs(15);
 
 pub struct Events {
-    source: BoxStream<'static, Result<Sse, sse_stream::Error>>,
-    /// Bytes read since the last whole event.
-    pending: Arc<AtomicUsize>,
     api: Api,
     hides_usage: bool,
-    /// The nearest that any event has come to ending the answer.
-    progress: Event,
+    mask: Mask,
+    framing: Framing,
+    /// The start of an event that has not ended.
+    held: Vec<u8>,
+    last_was_shown: bool,
+    tally: Tally,
+    cause: Option<String>,
+}
+
+/// What an event's lines hold.
+struct Event {
+    data: Document,
+    is_done: bool,
+    is_error: bool,
+}
+
+impl Event {
+    fn read(api: Api, bytes: &[u8]) -> Self {
+        let mut event = Self { data: Document::new(api), is_done: false, is_error: false };
+        for field in fields(bytes) {
+            match field {
+                (b"data", b"[DONE]") => event.is_done = api == Api::Chat,
+                (b"data", data) => event.data.read(data),
+                // Older llama.cpp sends its errors in a field of that name.
+                (b"event", b"error") | (b"error", _) => event.is_error = true,
+                _ => {}
+            }
+        }
+        event
+    }
 }
 
 impl Events {
-    pub fn new(upstream: Incoming, api: Api, hides_usage: bool) -> Self {
-        let pending = Arc::new(AtomicUsize::new(0));
-        let counted = pending.clone();
-        let bytes = upstream.into_data_stream().map(move |chunk| match chunk {
-            Ok(chunk) if counted.fetch_add(chunk.len(), Relaxed) <= MAX_EVENT => Ok(chunk),
-            Ok(_) => Err(std::io::Error::other("an event is larger than 32 MiB")),
-            Err(error) => Err(std::io::Error::other(error)),
-        });
-        // Some servers leave out the blank line after their last event, and the parser would then
-        // drop that event. So the stream gets one more newline.
-        let source =
-            SseByteStream::new(bytes.chain(stream::iter([Ok(Bytes::from_static(b"\n"))]))).boxed();
-        Self { source, pending, api, hides_usage, progress: Event::Ordinary }
-    }
-
-    pub fn into_body(self, call: Call) -> Body {
-        Body::from_stream(stream::unfold(Some(Box::new((self, call))), async |state| {
-            let mut state = state?;
-            let (events, call) = &mut *state;
-            match events.next(&mut call.count).await {
-                Ok(bytes) => Some((Ok::<_, Infallible>(bytes?), Some(state))),
-                Err(cause) => {
-                    call.cause = Some(cause);
-                    Some((Ok(events.closing_error()), None))
-                }
-            }
-        }))
-    }
-
-    /// `None` after a whole answer. An error is the cause of one that was broken off.
-    async fn next(&mut self, count: &mut Count) -> Result<Option<Bytes>, String> {
-        loop {
-            let Ok(next) = tokio::time::timeout(KEEP_ALIVE, self.source.next()).await else {
-                return Ok(Some(Bytes::from_static(b": waiting\n\n")));
-            };
-            let event = match (next, self.progress) {
-                (Some(Ok(event)), _) => event,
-                (_, Event::End) | (None, Event::MayEnd) => return Ok(None),
-                (Some(Err(error)), _) => return Err(error.to_string()),
-                (None, _) => return Err("the stream ended before its answer did".to_owned()),
-            };
-            self.pending.store(0, Relaxed);
-            let meaning = self.api.read_event(event.data.as_deref().unwrap_or_default(), count);
-            if meaning == Event::End || (meaning == Event::MayEnd && self.progress != Event::End) {
-                self.progress = meaning;
-            }
-            if !(meaning == Event::OnlyUsage && self.hides_usage) {
-                return event.encode().map(Some).map_err(|error| error.to_string());
-            }
+    pub fn new(api: Api, answers: u64, hides_usage: bool, mask: Mask) -> Self {
+        Self {
+            api,
+            hides_usage,
+            mask,
+            framing: Framing::default(),
+            held: Vec::new(),
+            last_was_shown: true,
+            tally: Tally::new(api, answers),
+            cause: None,
         }
     }
 
-    /// SDKs take a stream that just stops for a success. So one that is broken off gets this last
-    /// event, on which they raise an error.
-    fn closing_error(&self) -> Bytes {
+    /// Counts an event, and returns whether the client is to see it.
+    fn note(&mut self, mut event: Event) -> bool {
+        let facts = event.data.facts();
+        self.tally.add(facts);
+        if event.is_error {
+            self.tally.fail();
+        } else if event.is_done {
+            self.tally.end();
+        }
+        let is_only_usage = facts.usages > 0 && facts.choices == 0;
+        !(self.hides_usage && is_only_usage) || facts.has_error || event.is_error
+    }
+
+    /// SDKs take a stream that just stops for a success. So one that is broken off gets a last
+    /// event, on which they raise an error. It is empty if the answer was already over.
+    fn break_off(&mut self, cause: String) -> Vec<u8> {
+        if self.tally.progress() == Progress::Ended {
+            return Vec::new();
+        }
+        self.cause = Some(cause);
         let error = GateError::new(
             StatusCode::BAD_GATEWAY,
             "UPSTREAM_FAILED",
@@ -101,5 +100,78 @@ impl Events {
         );
         let name = if self.api == Api::Chat { "" } else { "event: error\n" };
         format!("{name}data: {}\n\n", json!({ "type": "error", "error": error })).into()
+    }
+}
+
+impl Reader for Events {
+    fn pass(&mut self, mut chunk: Bytes) -> ControlFlow<Bytes, Bytes> {
+        // What the client gets, once that is no longer just the chunk's first `passed` bytes.
+        let mut edited: Option<Vec<u8>> = None;
+        let mut passed = 0;
+        let is_too_large = loop {
+            let (before, rest) = chunk.split_at(passed);
+            let piece = self.framing.next(rest);
+            let length = match piece {
+                Some(Piece::EndOfEvent(length)) => length,
+                Some(Piece::LateLineFeed) => 1,
+                None => rest.len(),
+            };
+            if self.held.len() + length > MAX_EVENT {
+                break true;
+            }
+            let (mut event, _) = rest.split_at(length);
+            let Some(piece) = piece else {
+                self.held.extend(event);
+                break false;
+            };
+            let mut joined = std::mem::take(&mut self.held);
+            if !joined.is_empty() {
+                joined.extend(event);
+                event = &joined;
+            }
+            if let Piece::EndOfEvent(_) = piece {
+                self.last_was_shown = self.note(Event::read(self.api, event));
+            }
+            if edited.is_none() && !(joined.is_empty() && self.last_was_shown) {
+                edited = Some(before.to_vec());
+            }
+            if let Some(edited) = edited.as_mut().filter(|_| self.last_was_shown) {
+                edited.extend(event);
+            }
+            passed += length;
+        };
+        chunk.truncate(passed);
+        let shown = self.mask.whole(edited.map_or(chunk, Bytes::from));
+        if is_too_large {
+            let error = self.break_off("an event is larger than 32 MiB".to_owned());
+            return ControlFlow::Break([&shown[..], &error].concat().into());
+        }
+        ControlFlow::Continue(shown)
+    }
+
+    fn end(&mut self, failure: Option<String>) -> io::Result<Bytes> {
+        if let Some(cause) = failure {
+            return Ok(self.break_off(cause).into());
+        }
+        // Some servers leave out the empty line after their last event, so that one is whole if its
+        // data is.
+        let mut last = std::mem::take(&mut self.held);
+        let event = Event::read(self.api, &last);
+        if !((event.is_done || event.data.is_whole()) && self.note(event)) {
+            last.clear();
+        }
+        if self.tally.progress() == Progress::Answering {
+            if !last.is_empty() {
+                last.extend(b"\n\n");
+            }
+            last.extend(self.break_off("the stream ended before its answer did".to_owned()));
+        } else {
+            self.tally.end();
+        }
+        Ok(self.mask.whole(last.into()))
+    }
+
+    fn outcome(&mut self) -> (Count, Option<String>) {
+        (self.tally.count(), self.cause.take())
     }
 }

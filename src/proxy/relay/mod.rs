@@ -1,75 +1,67 @@
 //! Passes the upstream's reply to the client, and reads its token count on the way.
+//!
+//! A [`Reader`] decides what passes and what it costs, from bytes alone. [`Relayed`] connects one to
+//! the two connections and to the call.
 
 mod events;
+mod framing;
+mod mask;
+#[cfg(test)]
+mod tests;
+mod unstreamed;
 
-use axum::body::Body;
+use std::io;
+use std::ops::ControlFlow;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use axum::body::{Body, Bytes};
 use axum::http::{HeaderMap, HeaderName, HeaderValue, Response, header};
-use futures_util::{StreamExt, stream};
-use http_body_util::{BodyExt, Limited};
-use hyper::body::Incoming;
-use serde::Deserialize;
-use serde_json::Value;
+use hyper::body::{Frame, Incoming};
 
 use self::events::Events;
+use self::mask::Mask;
+use self::unstreamed::Unstreamed;
 use super::call::Call;
-
 use super::usage::Api;
-
-/// A reply such as a large batch of embeddings is too long to hold in memory. Beyond this size only
-/// its end is kept, which is where most servers put `usage`.
-const MAX_KEPT: usize = 4 * 1024 * 1024;
-const KEPT_END: usize = 64 * 1024;
+use super::usage::count::Count;
 
 /// An upstream's reply, of which only the head has arrived.
 pub struct Answer {
     pub reply: Response<Incoming>,
     pub api: Api,
+    /// How many answers the call asked for, over all of its prompts.
+    pub answers: u64,
     /// Whether a stream's usage chunk was asked for by the proxy alone, and not by the client.
     pub hides_usage: bool,
 }
 
-/// A successful reply's body owns the call, which ends when that body has passed or is dropped.
+/// The reply's body owns the call, which ends when that body has passed or is dropped.
 pub fn relay(mut call: Call, answer: Answer, upstream_key: Option<HeaderValue>) -> Response<Body> {
-    let Answer { reply, api, hides_usage } = answer;
-    let (head, body) = reply.into_parts();
-    let mut headers = head.headers;
-    call.status = head.status.as_u16();
+    let Answer { reply, api, answers, hides_usage } = answer;
+    let (head, upstream) = reply.into_parts();
+    let (status, mut headers, upstream) = (head.status, head.headers, Some(upstream));
+    call.status = status.as_u16();
+    // An upstream's own words may quote the prompt, so a cause never has them.
+    if !status.is_success() {
+        call.cause = Some(format!("the upstream answered {}", call.status));
+    }
 
-    let is_plain = !headers.contains_key(header::CONTENT_ENCODING)
-        || starts(&headers, header::CONTENT_ENCODING, "identity");
-    let body = if !head.status.is_success() {
-        Body::from_stream(stream::once(masked(body, upstream_key)))
-    } else if is_plain && starts(&headers, header::CONTENT_TYPE, "text/event-stream") {
+    let mask = Mask::new(upstream_key.as_ref().map_or(&[], HeaderValue::as_bytes));
+    let is_compressed = headers.contains_key(header::CONTENT_ENCODING)
+        && !starts(&headers, header::CONTENT_ENCODING, "identity");
+    let has_events = starts(&headers, header::CONTENT_TYPE, "text/event-stream");
+    let body = if status.is_success() && has_events && !is_compressed {
         headers.remove(header::CONTENT_LENGTH);
         // An nginx before this proxy would otherwise hold events back.
         headers.insert("x-accel-buffering", HeaderValue::from_static("no"));
-        Events::new(body, api, hides_usage).into_body(call)
+        Body::new(Relayed { upstream, reader: Events::new(api, answers, hides_usage, mask), call })
     } else {
-        let mut copy = Copy { api, kept: Vec::new(), length: 0, call };
-        Body::from_stream(body.into_data_stream().inspect(move |chunk| match chunk {
-            Ok(chunk) => copy.keep(chunk),
-            Err(error) => copy.call.cause = Some(error.to_string()),
-        }))
+        Body::new(Relayed { upstream, reader: Unstreamed::new(api, is_compressed, mask), call })
     };
     let mut response = Response::new(body);
-    (*response.status_mut(), *response.headers_mut()) = (head.status, headers);
+    (*response.status_mut(), *response.headers_mut()) = (status, headers);
     response
-}
-
-/// Some servers' errors quote the key that they were sent, which is the operator's and must not
-/// reach a customer. Each quote is overwritten with asterisks.
-async fn masked(error: Incoming, key: Option<HeaderValue>) -> Result<Vec<u8>, axum::BoxError> {
-    let mut text = Limited::new(error, MAX_KEPT).collect().await?.to_bytes().to_vec();
-    // A placeholder such as "x" or "EMPTY" is no secret, and may well be part of a message.
-    let Some(key) = key.filter(|key| key.len() >= 8) else { return Ok(text) };
-    for start in 0..text.len() {
-        if let Some(quote) =
-            text.get_mut(start..start + key.len()).filter(|part| *part == key.as_bytes())
-        {
-            quote.fill(b'*');
-        }
-    }
-    Ok(text)
 }
 
 fn starts(headers: &HeaderMap, name: HeaderName, start: &str) -> bool {
@@ -77,49 +69,61 @@ fn starts(headers: &HeaderMap, name: HeaderName, start: &str) -> bool {
     value.is_some_and(|value| value.eq_ignore_ascii_case(start.as_bytes()))
 }
 
-/// A copy of a reply that is not a stream of events. Its JSON can be parsed only at its end, and a
-/// hang-up can bring that end at any moment. So it is parsed on drop, just before its call is billed.
-struct Copy {
-    api: Api,
-    kept: Vec<u8>,
-    length: usize,
+trait Reader {
+    /// What the client gets for one chunk. `Break` gives the reply up, with its last bytes.
+    fn pass(&mut self, chunk: Bytes) -> ControlFlow<Bytes, Bytes>;
+
+    /// What the client gets once the upstream has ended its reply, or has failed to. An error cuts
+    /// the client's connection.
+    fn end(&mut self, failure: Option<String>) -> io::Result<Bytes>;
+
+    /// What has been read, and the cause if the reply was broken off.
+    fn outcome(&mut self) -> (Count, Option<String>);
+}
+
+/// A slow client must not make a reply pile up in memory, so the upstream is read only when the
+/// client is ready for more.
+struct Relayed<R: Reader> {
+    /// `None` once it has ended or been given up.
+    upstream: Option<Incoming>,
+    reader: R,
     call: Call,
 }
 
-impl Copy {
-    fn keep(&mut self, chunk: &[u8]) {
-        if self.kept.len() > MAX_KEPT {
-            self.kept.drain(..self.kept.len() - KEPT_END);
-        }
-        self.kept.extend(chunk);
-        self.length += chunk.len();
-    }
+impl<R: Reader + Unpin> hyper::body::Body for Relayed<R> {
+    type Data = Bytes;
+    type Error = io::Error;
 
-    /// The end of a reply is not valid JSON, so this searches it for the last `"usage":`. The model's
-    /// text cannot match, because quotes inside a string are escaped.
-    fn usage_near_the_end(&self) -> Option<Value> {
-        const NAME: &[u8] = b"\"usage\"";
-        let at = self.kept.windows(NAME.len()).rposition(|window| window == NAME)?;
-        let value = self.kept.get(at + NAME.len()..)?.trim_ascii_start().strip_prefix(b":")?;
-        serde_json::Deserializer::from_slice(value).into_iter().next()?.ok()
+    fn poll_frame(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<io::Result<Frame<Bytes>>>> {
+        let Self { upstream, reader, .. } = self.get_mut();
+        while let Some(body) = upstream {
+            let next = match ready!(Pin::new(body).poll_frame(context)) {
+                Some(Ok(frame)) => reader.pass(frame.into_data().unwrap_or_default()),
+                Some(Err(error)) => ControlFlow::Break(reader.end(Some(error.to_string()))?),
+                None => ControlFlow::Break(reader.end(None)?),
+            };
+            if next.is_break() {
+                *upstream = None;
+            }
+            let (ControlFlow::Continue(bytes) | ControlFlow::Break(bytes)) = next;
+            if !bytes.is_empty() {
+                return Poll::Ready(Some(Ok(Frame::data(bytes))));
+            }
+        }
+        Poll::Ready(None)
     }
 }
 
-impl Drop for Copy {
+/// A hang-up can end a reply at any moment. So the call learns what was read on drop, just before
+/// it is dropped itself and billed.
+impl<R: Reader> Drop for Relayed<R> {
     fn drop(&mut self) {
-        #[derive(Deserialize)]
-        struct Whole {
-            usage: Option<Value>,
-        }
-        let usage = match serde_json::from_slice(&self.kept) {
-            Ok(Whole { usage }) => usage,
-            Err(_) => self.usage_near_the_end().filter(|_| self.length > self.kept.len()),
-        };
-        if let Some(usage) = usage {
-            self.api.read_usage(&usage, &mut self.call.count);
-        }
-        if self.api != Api::Embeddings {
-            self.call.count.text_bytes = self.length as u64;
-        }
+        let (count, cause) = self.reader.outcome();
+        let error = count.has_error.then(|| "the upstream's reply held an error".to_owned());
+        self.call.cause = self.call.cause.take().or(error).or(cause);
+        self.call.count = count;
     }
 }

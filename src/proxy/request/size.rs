@@ -62,7 +62,7 @@ fn prompts_in(array: &str) -> u64 {
 pub struct Size {
     /// The estimate for all of the call's prompts.
     pub prompt: u64,
-    answers: u64,
+    pub answers: u64,
     /// For each answer.
     output: u64,
     maximum_field: &'static str,

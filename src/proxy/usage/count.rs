@@ -1,7 +1,6 @@
 //! What is known of a call's tokens so far.
 
-use serde_json::Value;
-use serde_json::value::RawValue;
+use std::ops::Add;
 
 /// About right for English and code. Other scripts take more bytes as well as more tokens.
 const BYTES_PER_TOKEN: u64 = 4;
@@ -10,43 +9,75 @@ pub fn estimate(bytes: u64) -> u64 {
     bytes.div_ceil(BYTES_PER_TOKEN)
 }
 
-pub fn number(usage: &Value, pointer: &str) -> Option<u64> {
-    usage.pointer(pointer)?.as_u64()
+/// Tokens as the server counted them.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub struct Usage {
+    /// Includes what was read from or written to the cache.
+    pub input: u64,
+    pub cached: u64,
+    pub output: u64,
+}
+
+impl Usage {
+    /// A call always takes some tokens, so all zeros mean that the server did not count.
+    pub fn is_empty(self) -> bool {
+        self.input == 0 && self.output == 0
+    }
+}
+
+impl Add for Usage {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self {
+            input: self.input.saturating_add(other.input),
+            cached: self.cached.saturating_add(other.cached),
+            output: self.output.saturating_add(other.output),
+        }
+    }
+}
+
+/// How much of a call the server has counted.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Covers {
+    #[default]
+    Nothing,
+    /// The whole input, but only the output until some point in the stream.
+    Start,
+    /// Some of several answers, and so perhaps only some of the prompts.
+    SomeAnswers,
+    WholeCall,
+}
+
+/// The size of what the model wrote, for when the server's count falls short.
+#[derive(Clone, Copy, Default)]
+pub struct Text {
+    /// In UTF-8, without JSON's quotes and escapes.
+    pub bytes: u64,
+    /// How many events or choices had output. Each took at least one token.
+    pub pieces: u64,
+}
+
+impl Text {
+    pub fn tokens(self) -> u64 {
+        estimate(self.bytes).max(self.pieces)
+    }
 }
 
 #[derive(Default)]
 pub struct Count {
-    /// As the server gave them. `input` includes both kinds of cached tokens.
-    pub input: u64,
-    pub cached: u64,
-    pub cache_written: u64,
-    pub output: u64,
-    /// Whether those numbers cover the whole call, and not just the start of a stream.
-    pub is_final: bool,
-    /// The server may never give a final count, so the answer's size is kept for an estimate.
-    pub text_bytes: u64,
-    /// How many pieces of output a stream has had. Each took at least one token.
-    pub pieces: u64,
-}
-
-/// What an event means for its stream.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Event {
-    Ordinary,
-    /// Chat's last chunk, which has usage and no choices.
-    OnlyUsage,
-    /// The answer is whole if the stream now ends cleanly.
-    MayEnd,
-    /// The server has said that the answer is over, or has failed.
-    End,
+    pub usage: Usage,
+    pub covers: Covers,
+    pub text: Text,
+    /// Whether the reply held an error, in spite of its status.
+    pub has_error: bool,
 }
 
 impl Count {
-    /// Notes one piece of output. Its parts are JSON strings, whose two quotes are not counted.
-    pub fn receive<'a>(&mut self, parts: impl IntoIterator<Item = Option<&'a RawValue>>) {
-        let bytes: usize =
-            parts.into_iter().flatten().map(|part| part.get().len().saturating_sub(2)).sum();
-        self.text_bytes += bytes as u64;
-        self.pieces += u64::from(bytes > 0);
+    /// Hidden reasoning is output that only the count shows. A count from a stream's start is no
+    /// such sign, since Anthropic's has an output token before the model has written any.
+    pub fn failed_before_output(&self) -> bool {
+        let counts_output = self.usage.output > 0 && self.covers != Covers::Start;
+        self.has_error && self.text.bytes == 0 && !counts_output
     }
 }

@@ -1,13 +1,14 @@
-//! Reads token counts out of replies, with a small reader per model API.
+//! Reads a call's tokens out of its reply.
+//!
+//! `json` scans a reply or one of its events, and `facts` notes what that says. `stream` adds up the
+//! facts of a stream's events. The outcome is a `count`, from which the bill is made.
 
-mod chat;
 pub mod count;
-mod messages;
-mod responses;
+pub mod facts;
+mod json;
+pub mod stream;
 
-use self::count::{Count, Event};
-
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Api {
     /// Chat completions and plain completions.
     Chat,
@@ -25,23 +26,5 @@ impl Api {
             "/v1/messages" => Self::Messages,
             _ => return None,
         })
-    }
-
-    pub fn read_event(self, data: &str, count: &mut Count) -> Event {
-        match self {
-            Self::Chat | Self::Embeddings => chat::read_event(data, count),
-            Self::Responses => responses::read_event(data, count),
-            Self::Messages => messages::read_event(data, count),
-        }
-    }
-
-    /// `usage` is that member of a reply that was not streamed.
-    pub fn read_usage(self, usage: &serde_json::Value, count: &mut Count) {
-        match self {
-            Self::Chat | Self::Embeddings => chat::read_usage(usage, count),
-            Self::Responses => responses::read_usage(usage, count),
-            Self::Messages => messages::read_usage(usage, count),
-        }
-        count.is_final = true;
     }
 }

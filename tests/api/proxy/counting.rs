@@ -32,9 +32,9 @@ async fn usage_is_forced_on_and_its_chunk_shown_only_if_asked_for() {
 #[tokio::test(flavor = "multi_thread")]
 async fn events_pass_as_they_arrive_however_they_are_framed() {
     let rig = Rig::start(1000).await;
-    let odd = format!(": ping\n\n{}{}", piece("é"), ending())
-        .replace("data: ", "data:")
-        .replace('\n', "\r\n");
+    let reframed = |events: String| events.replace("data: ", "data:").replace('\n', "\r\n");
+    let odd = reframed(format!(": ping\n\n{}{}", piece("é"), ending()));
+    let usage = ending().split_inclusive("\n\n").nth(1).unwrap().to_owned();
     let (first, letters) = (piece("first"), odd.chars().map(String::from).collect::<Vec<_>>());
     let chunks: Vec<&str> =
         [first.as_str(), WAIT].into_iter().chain(letters.iter().map(String::as_str)).collect();
@@ -42,8 +42,9 @@ async fn events_pass_as_they_arrive_however_they_are_framed() {
     let mut response = rig.post(CHAT, streamed()).await;
     assert_eq!(response.chunk().await.unwrap().unwrap(), first);
     rig.upstream.go_on.add_permits(1);
-    assert!(response.text().await.unwrap().starts_with(&piece("é")));
-    rig.settles_at(12).await;
+    assert_eq!(response.text().await.unwrap(), odd.replace(&reframed(usage), ""));
+    // The estimate has the same total, so only the parts show that the count was read.
+    assert_eq!(rig.billed(0).await, json!([200, 7, 3, 5, false]));
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -102,6 +103,7 @@ async fn each_api_is_settled_to_the_servers_own_count() {
         &[&json!({"data": long, "usage": {"prompt_tokens": 4, "total_tokens": 4}}).to_string()],
     );
     rig.post("/v1/embeddings", json!({"model": MODEL, "input": "a"})).await.text().await.unwrap();
+    assert_eq!(rig.billed(6).await, json!([200, 4, 0, 0, false]));
     rig.settles_at(6 * 920 + 4).await;
 }
 
@@ -114,7 +116,7 @@ async fn an_answer_with_no_usage_is_never_free() {
     };
     rig.stream(&[&piece("a"), &piece("b"), &piece("c"), "data: [DONE]\n"]);
     assert_eq!(call(0).await, json!([200, 10, 0, 3, true]));
-    rig.script(200, &[], &[r#"{"usage": null, "a": 12}"#]);
+    rig.script(200, &[], &[r#"{"usage": null, "choices": [{"text": "twenty-one bytes long"}]}"#]);
     assert_eq!(call(1).await, json!([200, 10, 0, 6, true]));
     // A server that compresses although it was asked not to.
     rig.script(

@@ -23,6 +23,9 @@ async fn a_call_that_the_upstream_refuses_or_never_answers_gives_its_tokens_back
         rig.post(CHAT, json!({"model": "lab/unreachable", "max_tokens": 9})).await.status(),
         502
     );
+    assert_eq!(rig.billed(0).await, json!([503, 0, 0, 0, false]));
+    assert_eq!(rig.billed(1).await, json!([502, 0, 0, 0, false]));
+    assert_eq!(rig.log()[0]["cause"], "the upstream answered 503");
     eventually("all is back", async || rig.used(MODEL) + rig.used("lab/unreachable") == 0).await;
     assert_eq!(rig.upstream.seen.lock().unwrap().len(), 1);
 }
@@ -41,7 +44,10 @@ async fn a_stream_that_just_stops_ends_with_an_error_event() {
             assert_eq!(event["error"]["code"], "UPSTREAM_FAILED");
         }
     }
-    assert_eq!(rig.billed(0).await, json!([200, 10, 0, 1, true]));
+    for call in 0..12 {
+        assert_eq!(rig.billed(call).await, json!([200, 10, 0, 1, true]));
+        assert!(rig.log()[call]["cause"].is_string());
+    }
 }
 
 #[tokio::test(flavor = "multi_thread")]

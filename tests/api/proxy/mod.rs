@@ -5,4 +5,5 @@ mod counting;
 mod endings;
 mod reserving;
 mod rig;
+mod servers;
 mod sharing;

@@ -1,0 +1,178 @@
+//! What each server's way of counting is charged.
+
+use serde_json::json;
+
+use super::Api::{Chat, Embeddings, Messages, Responses};
+use super::Ending::{Broken, HangUp};
+use super::{Charge, KEY, Reply};
+
+pub type Cases = Vec<(&'static str, Reply, Charge)>;
+
+const DONE: &str = "[DONE]";
+const TEXT: &str = r#"{"choices":[{"index":0,"delta":{"content":"a"}}]}"#;
+const FINISH: &str = r#"{"choices":[{"index":0,"delta":{},"finish_reason":"stop"}]}"#;
+const MESSAGE_TEXT: &str = r#"{"type":"content_block_delta","delta":{"text":"a"}}"#;
+const RESPONSE_TEXT: &str = r#"{"type":"response.output_text.delta","delta":"a"}"#;
+const TIMINGS: &str = r#","timings":{"prompt_n":1}"#;
+
+/// A chat document with these choices, this count, and perhaps more members.
+fn counted(choices: &str, input: u64, output: u64, more: &str) -> String {
+    let usage = json!({"prompt_tokens": input, "completion_tokens": output});
+    format!(r#"{{"choices":[{choices}],"usage":{usage}{more}}}"#)
+}
+
+fn going(index: u64) -> String {
+    json!({"index": index, "text": "a", "finish_reason": null}).to_string()
+}
+
+fn last(index: u64) -> String {
+    json!({"index": index, "text": "a", "finish_reason": "length"}).to_string()
+}
+
+fn message(start: &str, end: &str) -> Reply {
+    let start = format!(r#"{{"type":"message_start","message":{{"usage":{start}}}}}"#);
+    let end = format!(r#"{{"type":"message_delta","delta":{{}},"usage":{end}}}"#);
+    Reply::stream(Messages, &[&start, MESSAGE_TEXT, &end, r#"{"type":"message_stop"}"#])
+}
+
+#[rustfmt::skip]
+fn streamed_counts() -> Cases {
+    let chat = |events: &[&str]| Reply::stream(Chat, events);
+    let timed = |choices: &str, input, output| counted(choices, input, output, TIMINGS);
+    let plain = |choices: &str, input, output| counted(choices, input, output, "");
+    let completed = format!(r#"{{"type":"response.completed","response":{{"usage":{{"input_tokens":31,"output_tokens":4}}}}{TIMINGS}}}"#);
+    vec![
+        ("one total", chat(&[&last(0), &last(1), &plain("", 20, 50), DONE]).of(2), (20, 0, 50, false)),
+        ("llama.cpp's batch", chat(&["null", &timed(&last(1), 20, 5), &timed(&last(0), 30, 6), DONE]).of(2), (50, 0, 11, false)),
+        ("llama.cpp's n", chat(&[TEXT, FINISH, &timed("", 31, 4), TEXT, FINISH, &timed("", 31, 4), DONE]).of(2), (62, 0, 8, false)),
+        ("llama.cpp's n on Responses", Reply::stream(Responses, &[RESPONSE_TEXT, &completed, RESPONSE_TEXT, &completed]).of(2), (62, 0, 8, false)),
+        ("TGI's batch", chat(&[&going(0), &plain(&last(1), 20, 5), &plain(&last(0), 30, 6)]).of(2), (50, 0, 11, false)),
+        ("a last chunk twice", chat(&[&plain(&last(0), 20, 5), &plain(&last(0), 20, 5), DONE]), (20, 0, 5, false)),
+        ("each choice and then a total", chat(&[&plain(&last(0), 20, 5), &plain(&last(1), 20, 6), &plain("", 20, 11), DONE]).of(2), (20, 0, 11, false)),
+        ("a running total", chat(&[&plain(&going(0), 20, 1), &plain(&last(0), 20, 5), &plain(&last(1), 20, 9), DONE]).of(2), (20, 0, 9, false)),
+        ("a running total beside timings", chat(&[&timed(&going(0), 20, 1), &timed(&last(0), 20, 5), &timed("", 20, 5), DONE]), (20, 0, 5, false)),
+        ("a total on an empty choice", chat(&[TEXT, FINISH, &plain(r#"{"delta":{}}"#, 20, 5), DONE]), (20, 0, 5, false)),
+        ("zeros after the count", chat(&[&plain(&last(0), 20, 5), &plain("", 0, 0), DONE]), (20, 0, 5, false)),
+        ("fewer answers than were asked for", chat(&[&timed(&last(0), 7, 5), DONE]).of(3), (7, 0, 5, false)),
+        ("a break after the last count", chat(&[&timed(&last(0), 7, 5)]).ending(Broken), (7, 0, 5, false)),
+        ("a hang-up after one prompt of two", chat(&[&timed(&last(0), 7, 5)]).of(2).ending(HangUp), (10, 0, 5, true)),
+        ("a break before vLLM's total", chat(&[&plain(&going(0), 20, 1), &plain(&last(0), 20, 2), &plain(&last(1), 20, 1)]).of(2).ending(Broken), (20, 0, 3, true)),
+        ("a count only at the start", chat(&[&plain(&going(0), 20, 1), TEXT, TEXT, FINISH, DONE]), (20, 0, 3, true)),
+    ]
+}
+
+#[rustfmt::skip]
+fn unstreamed_counts() -> Cases {
+    let choices = vec![json!({"text": "x".repeat(40)}).to_string(); 3].join(",");
+    let response = json!({"output": [], "usage": {"input_tokens": 31, "output_tokens": 4}});
+    vec![
+        ("llama.cpp's first answer", Reply::whole(Chat, counted(&choices, 3, 9, TIMINGS)), (10, 0, 30, true)),
+        ("the same, above the estimate", Reply::whole(Chat, counted(&choices, 31, 40, TIMINGS)), (31, 0, 40, true)),
+        ("llama.cpp's only answer", Reply::whole(Chat, counted(&last(0), 3, 9, TIMINGS)), (3, 0, 9, false)),
+        ("several choices elsewhere", Reply::whole(Chat, counted(&choices, 3, 9, "")), (3, 0, 9, false)),
+        ("llama.cpp's list of responses", Reply::whole(Responses, json!([response, response])), (62, 0, 8, false)),
+        ("usage first", Reply::whole(Embeddings, r#"{"usage":{"prompt_tokens":4},"data":[{"usage":{"prompt_tokens":1}}]}"#), (4, 0, 0, false)),
+        ("usage before a cut", Reply::whole(Chat, r#"{"usage":{"prompt_tokens":4},"prompt_logprobs":[-Infinity,"#).ending(Broken), (4, 0, 0, false)),
+        ("a cut usage", Reply::whole(Chat, r#"{"usage":{"prompt_tokens":40"#).ending(Broken), (10, 0, 0, true)),
+        ("only a nested usage", Reply::whole(Messages, r#"{"content":[{"input":{"usage":{"input_tokens":2}}}]}"#), (10, 0, 5, true)),
+        ("reasoning only in the total", Reply::whole(Chat, r#"{"usage":{"prompt_tokens":4.0,"completion_tokens":2,"total_tokens":30}}"#), (4, 0, 26, false)),
+        ("all zeros", Reply::whole(Chat, counted(&choices, 0, 0, "")), (10, 0, 30, true)),
+    ]
+}
+
+#[rustfmt::skip]
+fn messages_counts() -> Cases {
+    let start = r#"{"input_tokens":200,"cache_read_input_tokens":9800,"output_tokens":1}"#;
+    let compacted = json!({"input_tokens": 23, "output_tokens": 10, "iterations": [
+        {"input_tokens": 180, "cache_read_input_tokens": 20, "output_tokens": 35, "type": "compaction"},
+        {"input_tokens": 23, "output_tokens": 10, "type": "message"},
+    ]});
+    vec![
+        ("vLLM's late split", message(r#"{"input_tokens":10000}"#, r#"{"input_tokens":200,"cache_read_input_tokens":9800,"output_tokens":7}"#), (10_000, 9800, 7, false)),
+        ("all of it cached", message(r#"{"input_tokens":500}"#, r#"{"input_tokens":0,"cache_read_input_tokens":500,"output_tokens":7}"#), (500, 500, 7, false)),
+        ("no later input", message(start, r#"{"output_tokens":7}"#), (10_000, 9800, 7, false)),
+        ("a later input of 0", message(start, r#"{"input_tokens":0,"cache_read_input_tokens":null,"output_tokens":7}"#), (10_000, 9800, 7, false)),
+        ("no later count", message(start, "null"), (10_000, 9800, 1, true)),
+        ("compaction, streamed", message(r#"{"input_tokens":23}"#, &compacted.to_string()), (223, 20, 45, false)),
+        ("compaction", Reply::whole(Messages, json!({"usage": compacted})), (223, 20, 45, false)),
+    ]
+}
+
+#[rustfmt::skip]
+fn estimates() -> Cases {
+    let text = "x".repeat(40);
+    let logprobs = json!({"content": [{"token": text, "top_logprobs": [{"token": text}]}]});
+    let call = json!({"id": text, "function": {"arguments": text}});
+    let said = json!({"content": text, "reasoning": text, "reasoning_content": text, "tool_calls": [call]});
+    let item = json!({"type": "message", "id": text, "encrypted_content": text, "content": [{"text": text, "logprobs": logprobs}]});
+    let audio = json!({"delta": text, "type": "response.audio.delta"}).to_string();
+    let repeat = json!({"type": "response.completed", "response": {"output": [item]}}).to_string();
+    vec![
+        ("chat", Reply::whole(Chat, json!({"choices": [{"message": said, "logprobs": logprobs}]})), (10, 0, 30, true)),
+        ("chat, streamed", Reply::stream(Chat, &[&json!({"choices": [{"delta": said, "logprobs": logprobs}]}).to_string()]), (10, 0, 30, true)),
+        ("cut in its text", Reply::whole(Chat, format!(r#"{{"choices":[{{"logprobs":{logprobs},"text":"{text}"#)).ending(Broken), (10, 0, 10, true)),
+        ("escapes", Reply::whole(Chat, format!(r#"{{"choices":[{{"text":"{}"}}]}}"#, r"\u4e2d\n".repeat(6))), (10, 0, 6, true)),
+        ("content in parts", Reply::whole(Chat, json!({"choices": [{"message": {"content": [{"type": "text", "text": text}]}}]})), (10, 0, 10, true)),
+        ("Messages", Reply::whole(Messages, json!({"content": [{"thinking": text, "signature": text}, {"text": text}]})), (10, 0, 20, true)),
+        ("Responses", Reply::whole(Responses, json!({"instructions": text, "output": [item, {"arguments": text}]})), (10, 0, 20, true)),
+        ("Responses, streamed", Reply::stream(Responses, &[RESPONSE_TEXT, &audio, RESPONSE_TEXT, &repeat]), (10, 0, 2, true)),
+        ("embeddings", Reply::whole(Embeddings, json!({"data": [{"embedding": text}]})), (10, 0, 0, true)),
+        ("events under another content type", Reply::whole(Chat, format!("data: {TEXT}\n\n").repeat(3)), (10, 0, 3, true)),
+    ]
+}
+
+#[rustfmt::skip]
+fn errors() -> Cases {
+    const FREE: Charge = (0, 0, 0, false);
+    let tgi = json!({"error": format!("bad key {KEY}"), "error_type": "validation"}).to_string();
+    let start = r#"{"type":"message_start","message":{"usage":{"input_tokens":20,"output_tokens":1}}}"#;
+    let failed = |usage| json!({"type": "response.failed", "response": {"usage": usage}}).to_string();
+    vec![
+        ("TGI", Reply::stream(Chat, &[&tgi, DONE]), FREE),
+        ("after a role", Reply::stream(Chat, &[r#"{"choices":[{"delta":{"role":"assistant","content":""}}]}"#, r#"{"error":{"code":400}}"#]), FREE),
+        ("an error line", Reply::raw_stream(Chat, "error: {\"code\":400}\n\ndata: [DONE]\n\n"), FREE),
+        ("an error event", Reply::raw_stream(Chat, "event: error\ndata: overloaded\n\n"), FREE),
+        ("Messages", Reply::stream(Messages, &[start, r#"{"type":"error"}"#]), FREE),
+        ("Responses", Reply::stream(Responses, &[&failed(json!(null))]), FREE),
+        ("in a body", Reply::whole(Chat, &tgi), FREE),
+        ("SGLang's body", Reply::whole(Chat, r#"{"object":"error","message":"too long"}"#), FREE),
+        ("after output", Reply::stream(Chat, &[TEXT, &tgi, DONE]), (10, 0, 1, true)),
+        ("after hidden reasoning", Reply::stream(Responses, &[&failed(json!({"input_tokens": 20, "output_tokens": 90}))]), (20, 0, 90, false)),
+        ("no error", Reply::whole(Responses, r#"{"error":null,"metadata":{"error":"x","type":"error"}}"#), (10, 0, 0, true)),
+    ]
+}
+
+pub fn all() -> Cases {
+    [streamed_counts(), unstreamed_counts(), messages_counts(), estimates(), errors()].concat()
+}
+
+fn check(cases: Cases) {
+    let charged = cases.into_iter().map(|(name, reply, right)| (name, reply.charge(), right));
+    let wrong: Vec<_> = charged.filter(|(_, charge, right)| charge != right).collect();
+    assert!(wrong.is_empty(), "the case, its charge and the right one: {wrong:?}");
+}
+
+#[test]
+fn a_stream_is_charged_for_the_whole_call_however_its_server_counts() {
+    check(streamed_counts());
+}
+
+#[test]
+fn an_unstreamed_reply_is_charged_its_own_usage_if_that_covers_the_call() {
+    check(unstreamed_counts());
+}
+
+#[test]
+fn a_later_messages_count_replaces_the_earlier_and_compaction_adds_to_it() {
+    check(messages_counts());
+}
+
+#[test]
+fn an_estimate_is_of_the_answers_text_and_not_its_json() {
+    check(estimates());
+}
+
+#[test]
+fn an_error_before_any_output_is_free() {
+    check(errors());
+}
