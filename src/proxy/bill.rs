@@ -44,6 +44,7 @@ impl Bill {
             output_tokens: output.max(count.text.tokens()),
             estimated: true,
         };
+        let has_both_halves = input > 0 && (output > 0 || count.text.bytes == 0);
         match (self, count.covers) {
             // Is refused by the proxy, or left by its client before it is sent.
             (Self::NotSent, _) => Tokens::default(),
@@ -56,7 +57,7 @@ impl Bill {
             // Gets an error inside a successful reply, before any output.
             (Self::Answered { .. }, _) if count.failed_before_output() => Tokens::default(),
             // Has a count of the whole call.
-            (Self::Answered { .. }, Covers::WholeCall) => Tokens {
+            (Self::Answered { .. }, Covers::WholeCall) if has_both_halves => Tokens {
                 input_tokens: input,
                 cached_tokens: cached,
                 output_tokens: output,
@@ -66,12 +67,10 @@ impl Bill {
             (Self::Answered { prompt_estimate }, Covers::SomeAnswers) => {
                 estimate(input.max(prompt_estimate))
             }
-            // Has a count from early in its stream.
-            (Self::Answered { .. }, Covers::Start) if input > 0 => estimate(input),
-            // Has no count.
-            (Self::Answered { prompt_estimate }, Covers::Start | Covers::Nothing) => {
-                estimate(prompt_estimate)
-            }
+            // Has a count of its input, but none of its output or only one from early in its stream.
+            (Self::Answered { .. }, _) if input > 0 => estimate(input),
+            // Has no count of its input.
+            (Self::Answered { prompt_estimate }, _) => estimate(prompt_estimate),
         }
     }
 }
@@ -123,8 +122,12 @@ mod tests {
     #[test]
     fn a_count_of_the_whole_call_stands_even_below_the_estimate() {
         assert_eq!(charged(ANSWERED, counted(Covers::WholeCall, 7, 3, 5)), (7, 3, 5, false));
-        assert_eq!(charged(ANSWERED, counted(Covers::WholeCall, 7, 0, 0)), (7, 0, 0, false));
-        assert_eq!(charged(ANSWERED, counted(Covers::WholeCall, 0, 0, 5)), (0, 0, 5, false));
+    }
+
+    #[test]
+    fn the_half_that_a_count_leaves_out_is_estimated() {
+        assert_eq!(charged(ANSWERED, counted(Covers::WholeCall, 7, 0, 0)), (7, 0, 100, true));
+        assert_eq!(charged(ANSWERED, counted(Covers::WholeCall, 0, 0, 5)), (10, 0, 100, true));
     }
 
     #[test]

@@ -136,26 +136,47 @@ fn refusal(what: &str, fate: Fate) -> Option<String> {
 }
 
 /// Looks at the strings that are members of a tool or an input item. Anything deeper, such as a
-/// function's parameter called `model`, means nothing to the server.
+/// function's parameter called `model`, means nothing to the server, but for a tool's container.
 fn refusal_inside(field: &str, list: &str, sharing: &Sharing) -> Option<String> {
-    let mut strings = values(list).filter_map(|value| match (value.depth, value.kind) {
-        (2, Kind::String(string)) => Some((folded_name(value.name?), string.written)),
-        _ => None,
-    });
     match field {
-        "tools" => strings.find_map(|(name, _)| match sharing.tool_field(&name) {
-            fate @ Fate::Refused(_) => refusal(&format!("A tool's own {name}"), fate),
-            _ => None,
+        "tools" => values(list).find_map(|value| {
+            let Kind::String(_) = value.kind else { return None };
+            let name = folded_name(value.name?);
+            let name = match (value.depth, &*name) {
+                (2, name) => name,
+                (3, "container_id") => "container",
+                _ => return None,
+            };
+            match sharing.tool_field(name) {
+                fate @ Fate::Refused(_) => refusal(&format!("A tool's own {name}"), fate),
+                _ => None,
+            }
         }),
         "input" => {
-            let refusal = refusal("item_reference", sharing.item_reference())?;
-            let mut types = strings.filter(|(name, _)| name == "type");
-            types
-                .any(|(_, value)| short_string(value).as_deref() == Some("item_reference"))
-                .then_some(refusal)
+            refusal("item_reference", sharing.item_reference()).filter(|_| has_reference(list))
         }
         _ => None,
     }
+}
+
+/// A reference's `type` is optional, so an item that has an `id` and is no message is one too.
+fn has_reference(items: &str) -> bool {
+    let (mut has_id, mut is_whole) = (false, false);
+    for value in values(items) {
+        match (value.depth, value.kind, value.name) {
+            (1, ..) if has_id && !is_whole => return true,
+            (1, ..) => (has_id, is_whole) = (false, false),
+            (2, Kind::String(string), Some(name)) => match &*folded_name(name) {
+                "type" if short_string(string.written).as_deref() == Some("item_reference") => {
+                    return true;
+                }
+                "id" => has_id = true,
+                _ => is_whole |= ["\"type\"", "\"role\""].contains(&name),
+            },
+            _ => {}
+        }
+    }
+    has_id && !is_whole
 }
 
 /// Checks the client's `stream_options`. If usage is needed and they do not ask for it, this returns

@@ -83,6 +83,8 @@ pub struct Facts {
     /// How many whole `usage` members of its own the document had, and what they came to.
     pub usages: u64,
     pub usage: count::Usage,
+    /// Whether that had tokens which were read from or written to the cache.
+    pub has_cache: bool,
     /// What Anthropic spent on summarising the prompt, which it leaves out of `usage`'s own numbers.
     pub compaction: count::Usage,
     /// Marks llama.cpp, whose `usage` is always that of one answer.
@@ -137,6 +139,10 @@ impl Numbers {
         // Only Messages leaves the cache out of its input.
         if api == Api::Messages {
             input = input.saturating_add(cached).saturating_add(cache_written);
+        }
+        // Some embedding servers give only a total.
+        if input == 0 {
+            input = total.saturating_sub(output);
         }
         // Some servers count reasoning in `total_tokens` but not in `completion_tokens`. So all of
         // the total that is not input counts as output.
@@ -212,6 +218,7 @@ impl Notes {
         let facts = &mut self.facts;
         match (path, token) {
             ([], Token::Close) => {
+                facts.has_cache = self.numbers.cached > 0 || self.numbers.cache_written > 0;
                 let usage = std::mem::take(&mut self.numbers).usage(api);
                 facts.usage = if is_listed { facts.usage + usage } else { usage };
                 facts.usages += 1;

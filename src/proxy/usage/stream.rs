@@ -43,6 +43,8 @@ pub struct Tally {
     answers: u64,
     counts: Counts,
     compaction: Usage,
+    /// Whether an earlier count had cached input.
+    has_cache: bool,
     /// Whether the counts are known to be the last, even if the stream now breaks.
     is_final: bool,
     /// Whether there has been no output since the last count.
@@ -59,6 +61,7 @@ impl Tally {
             answers,
             counts: Counts::Total(Usage::default()),
             compaction: Usage::default(),
+            has_cache: false,
             is_final: false,
             is_up_to_date: false,
             text: Text::default(),
@@ -110,10 +113,13 @@ impl Tally {
     }
 
     /// vLLM gives the whole prompt as `input_tokens` at the start, and splits it into fresh and
-    /// cached at the end. So the input's numbers are replaced together, and never mixed.
+    /// cached at the end. So the input's numbers are replaced together, and never mixed. Others repeat
+    /// only the fresh input at the end, which must not drop the cached.
     fn add_messages_usage(&mut self, event: &Facts) {
         let (earlier, later) = (self.usage(), event.usage);
-        let prompt = if later.input > 0 { later } else { earlier };
+        let forgets_cache = self.has_cache && !event.has_cache && later.input <= earlier.input;
+        self.has_cache |= event.has_cache;
+        let prompt = if later.input > 0 && !forgets_cache { later } else { earlier };
         let output = if later.output > 0 { later.output } else { earlier.output };
         self.counts = Counts::Total(Usage { output, ..prompt });
         self.is_final = event.kind == Kind::MessageDelta;

@@ -168,10 +168,13 @@ async fn isolated_only_what_is_known_to_be_harmless_crosses() {
         (r#""container":"container_1""#, "container"),
         (r#""tools":[{"type":"code_interpreter","container":"cntr_1"}]"#, "own container"),
         (r#""input":[{"id":"msg_1","type":"item_reference"}]"#, "item_reference"),
+        (r#""input":[{"id":"msg_1","type":null},{"role":"user"}]"#, "item_reference"),
+        (r#""input":[{"role":"user"},{"id":"msg_1"}]"#, "item_reference"),
+        (r#""tools":[{"type":"shell","environment":{"container_id":"c"}}]"#, "own container"),
     ] {
         assert_refused(&rig, members, naming).await;
     }
-    forwarded(&rig, r#""previous_response_id":null,"input":[{"type":"message"}]"#).await;
+    forwarded(&rig, r#""previous_response_id":null,"input":[{"id":"m","type":"message"}]"#).await;
 
     let names = ["x-unknown", "conversation", "cache_salt"].map(|name| ["--pass", name]).concat();
     let rig = start(&[&names[..], &["--isolate"]].concat()).await;

@@ -76,6 +76,9 @@ fn unstreamed_counts() -> Cases {
         ("a cut usage", Reply::whole(Chat, r#"{"usage":{"prompt_tokens":40"#).ending(Broken), (10, 0, 0, true)),
         ("only a nested usage", Reply::whole(Messages, r#"{"content":[{"input":{"usage":{"input_tokens":2}}}]}"#), (10, 0, 5, true)),
         ("reasoning only in the total", Reply::whole(Chat, r#"{"usage":{"prompt_tokens":4.0,"completion_tokens":2,"total_tokens":30}}"#), (4, 0, 26, false)),
+        ("no count of the output", Reply::whole(Chat, counted(&choices, 50, 0, "")), (50, 0, 30, true)),
+        ("no count of the input", Reply::whole(Chat, counted(&choices, 0, 70, "")), (10, 0, 70, true)),
+        ("only a total", Reply::whole(Embeddings, r#"{"usage":{"total_tokens":9}}"#), (9, 0, 0, false)),
         ("all zeros", Reply::whole(Chat, counted(&choices, 0, 0, "")), (10, 0, 30, true)),
     ]
 }
@@ -92,6 +95,8 @@ fn messages_counts() -> Cases {
         ("all of it cached", message(r#"{"input_tokens":500}"#, r#"{"input_tokens":0,"cache_read_input_tokens":500,"output_tokens":7}"#), (500, 500, 7, false)),
         ("no later input", message(start, r#"{"output_tokens":7}"#), (10_000, 9800, 7, false)),
         ("a later input of 0", message(start, r#"{"input_tokens":0,"cache_read_input_tokens":null,"output_tokens":7}"#), (10_000, 9800, 7, false)),
+        ("only the fresh input again", message(start, r#"{"input_tokens":200,"output_tokens":7}"#), (10_000, 9800, 7, false)),
+        ("a lower count with no cache", message(r#"{"input_tokens":500}"#, r#"{"input_tokens":200,"output_tokens":7}"#), (200, 0, 7, false)),
         ("no later count", message(start, "null"), (10_000, 9800, 1, true)),
         ("compaction, streamed", message(r#"{"input_tokens":23}"#, &compacted.to_string()), (223, 20, 45, false)),
         ("compaction", Reply::whole(Messages, json!({"usage": compacted})), (223, 20, 45, false)),
