@@ -78,9 +78,18 @@ impl Call {
         (self.exchange.app.clock)()
     }
 
-    pub fn query(&self, name: &str) -> Result<Option<String>, ApiError> {
+    pub fn query_values(&self, name: &str) -> Vec<String> {
         let pairs = form_urlencoded::parse(self.uri.query().unwrap_or_default().as_bytes());
-        let mut values = pairs.filter(|(it, _)| it == name).map(|(_, value)| value.into_owned());
+        pairs.filter(|(it, _)| it == name).map(|(_, value)| value.into_owned()).collect()
+    }
+
+    /// An empty value counts as absent, as in a first request made from a template.
+    pub fn query_if_filled(&self, name: &str) -> Result<Option<String>, ApiError> {
+        Ok(self.query(name)?.filter(|value| !value.is_empty()))
+    }
+
+    pub fn query(&self, name: &str) -> Result<Option<String>, ApiError> {
+        let mut values = self.query_values(name).into_iter();
         match (values.next(), values.next()) {
             (value, None) => Ok(value),
             _ => Err(ApiError::Invalid(format!("{name} is given twice"))),

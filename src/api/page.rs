@@ -32,14 +32,16 @@ pub struct PageQuery {
 }
 
 impl PageQuery {
-    /// An empty value counts as absent, as in a first request made from a template.
     fn parse(call: &Call) -> Result<Self, ApiError> {
-        let given = |name| Ok::<_, ApiError>(call.query(name)?.filter(|it| !it.is_empty()));
-        let bad = || ApiError::Invalid(format!("limit must be an integer from 1 to {MAX_LIMIT}"));
-        let limit = |text: String| text.parse().ok().filter(|it| (1..=MAX_LIMIT).contains(it));
-        let limit = given("limit")?.map(|text| limit(text).ok_or_else(bad)).transpose()?;
-        Ok(Self { limit, cursor: given("cursor")? })
+        Ok(Self { limit: Some(limit(call)?), cursor: call.query_if_filled("cursor")? })
     }
+}
+
+pub fn limit(call: &Call) -> Result<usize, ApiError> {
+    let Some(text) = call.query_if_filled("limit")? else { return Ok(DEFAULT_LIMIT) };
+    let limit = text.parse().ok().filter(|limit| (1..=MAX_LIMIT).contains(limit));
+    limit
+        .ok_or_else(|| ApiError::Invalid(format!("limit must be an integer from 1 to {MAX_LIMIT}")))
 }
 
 /// Fills one page of the list named `list`.
@@ -56,7 +58,11 @@ impl<T: Serialize> Pager<T> {
         let query = PageQuery::parse(call)?;
         let position = query.cursor.map(|it| position_of(&list, &it).ok_or(ApiError::BadCursor));
         let limit = query.limit.unwrap_or(DEFAULT_LIMIT);
-        Ok(Self { list, limit, position: position.transpose()?, items: Vec::new(), bytes: 0 })
+        Ok(Self::at(list, limit, position.transpose()?))
+    }
+
+    pub fn at(list: String, limit: usize, position: Option<String>) -> Self {
+        Self { list, limit: limit.clamp(1, MAX_LIMIT), position, items: Vec::new(), bytes: 0 }
     }
 
     /// Where the page before this one ended.
@@ -93,7 +99,7 @@ fn cursor_at(list: &str, position: &str) -> String {
     BASE64_URL_SAFE_NO_PAD.encode(checksum + position)
 }
 
-fn position_of(list: &str, cursor: &str) -> Option<String> {
+pub fn position_of(list: &str, cursor: &str) -> Option<String> {
     let text = String::from_utf8(BASE64_URL_SAFE_NO_PAD.decode(cursor).ok()?).ok()?;
     let position = text.get(CHECKSUM_LENGTH..)?;
     (cursor_at(list, position) == cursor).then(|| position.to_owned())

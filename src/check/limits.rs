@@ -50,6 +50,10 @@ impl Scratch<'_> {
                 key: key.as_str().into(),
                 model: MODEL.to_owned(),
                 tokens: 100,
+                input_tokens: None,
+                output_tokens: None,
+                cached_tokens: None,
+                estimated: false,
                 request_id: request_id.to_owned(),
                 reservation: Some(reservation.clone()),
             };

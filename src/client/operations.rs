@@ -14,11 +14,13 @@ use super::signer::PrivateKey;
 use super::transport::{JSON, Transport, to_json};
 use crate::domain::id::GroupId;
 use crate::domain::key::Prefix;
+use crate::domain::ledger::DailyTotal;
 use crate::wire::group::GroupView;
 use crate::wire::group_request::{GroupChange, NewGroup};
 use crate::wire::json::Done;
 use crate::wire::key::{FoundKey, KeyPrefix, KeyView, MintedKey};
 use crate::wire::key_request::{Adoption, KeyChange, NewKey, Registration};
+use crate::wire::ledger::{EventPage, EventQuery, TotalQuery};
 use crate::wire::page::Page;
 use crate::wire::usage::{GroupUsage, UsageReport};
 use crate::wire::verdict::{Question, Verdict};
@@ -170,6 +172,40 @@ impl Client {
         let path = format!("groups/{group}/api_keys/{}", escape(prefix.as_str()));
         let KeyPrefix { prefix } = self.http.delete(&path).await?;
         Ok(prefix)
+    }
+
+    /// The first page of events, or with `cursor` a later one.
+    pub async fn list_events(
+        &self,
+        query: &EventQuery,
+        cursor: Option<&str>,
+    ) -> Result<EventPage, Failure> {
+        let mut pairs = form_urlencoded::Serializer::new(String::new());
+        match cursor {
+            Some(cursor) => pairs.append_pair("cursor", cursor),
+            None => pairs
+                .append_pair("start_time", &query.start_time.to_string())
+                .append_pair("limit", &query.limit.to_string())
+                .extend_pairs(query.end_time.map(|end| ("end_time", end.to_string())))
+                .extend_pairs(query.api_keys.iter().map(|prefix| ("api_keys", prefix)))
+                .extend_pairs(
+                    query.external_entity_ids.iter().map(|id| ("external_entity_ids", id)),
+                ),
+        };
+        let path = format!("events?{}", pairs.finish());
+        self.http.get(&path).await
+    }
+
+    /// The first page of totals, or with `cursor` a later one.
+    pub async fn list_totals(
+        &self,
+        TotalQuery { start_date, end_date, group_id }: &TotalQuery,
+        cursor: Option<&str>,
+    ) -> Result<Page<DailyTotal>, Failure> {
+        let group = group_id.as_ref().map_or("", GroupId::as_str);
+        let range = format!("start_date={start_date}&end_date={end_date}&group_id={group}");
+        let cursor = escape(cursor.unwrap_or_default());
+        self.http.get(&format!("usage/daily?{range}&limit=1000&cursor={cursor}")).await
     }
 
     async fn all_pages<T: DeserializeOwned>(&self, path: &str) -> Result<Vec<T>, Failure> {

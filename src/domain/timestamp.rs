@@ -30,6 +30,12 @@ impl Timestamp {
         OffsetDateTime::parse(text, &Rfc3339).ok().map(Self::from)
     }
 
+    /// The first millisecond that is not before `text`, for a bound that may be finer than that.
+    pub fn parse_rounding_up(text: &str) -> Option<Self> {
+        let time = OffsetDateTime::parse(text, &Rfc3339).ok()?;
+        Some(Self::from_millis(Self::from(time).0 + i64::from(time.nanosecond() % 1_000_000 > 0)))
+    }
+
     pub fn millis(self) -> i64 {
         self.0
     }

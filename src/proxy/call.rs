@@ -134,7 +134,7 @@ impl Call {
         }
         .write();
         if let Some(Reserved { key, reservation }) = self.reserved.take() {
-            self.reports.queue(Report::new(self.subject.clone(), key, reservation, tokens.total()));
+            self.reports.queue(Report::new(self.subject.clone(), key, reservation, tokens));
         }
     }
 }

@@ -7,6 +7,7 @@ use secrecy::SecretString;
 use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
 
+use super::bill::Tokens;
 use super::log::{Line, Subject};
 use crate::client::Client;
 use crate::wire::usage::UsageReport;
@@ -22,7 +23,7 @@ pub struct Report {
     subject: Subject,
     key: SecretString,
     reservation: Option<String>,
-    tokens: u64,
+    tokens: Tokens,
     cause: Option<String>,
 }
 
@@ -31,7 +32,7 @@ impl Report {
         subject: Subject,
         key: SecretString,
         reservation: Option<String>,
-        tokens: u64,
+        tokens: Tokens,
     ) -> Self {
         Self {
             subject,
@@ -46,7 +47,7 @@ impl Report {
 impl Drop for Report {
     fn drop(&mut self) {
         if let Some(cause) = &self.cause {
-            Line::ReportLost { subject: &self.subject, tokens: self.tokens, cause }.write();
+            Line::ReportLost { subject: &self.subject, tokens: self.tokens.total(), cause }.write();
         }
     }
 }
@@ -86,7 +87,11 @@ impl Reports {
             let body = UsageReport {
                 key: report.key.clone(),
                 model: report.subject.model.clone().unwrap_or_default(),
-                tokens: report.tokens,
+                tokens: report.tokens.total(),
+                input_tokens: Some(report.tokens.input_tokens),
+                output_tokens: Some(report.tokens.output_tokens),
+                cached_tokens: Some(report.tokens.cached_tokens),
+                estimated: report.tokens.estimated,
                 request_id: report.subject.request_id.clone(),
                 reservation: report.reservation.clone(),
             };

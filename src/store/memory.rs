@@ -2,11 +2,14 @@
 //! to read, and a lost race only refuses.
 
 use std::hash::Hash;
+use std::sync::atomic::AtomicU8;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Mutex, PoisonError};
 
 use lru::LruCache;
 
 use super::dynamo::item::Address;
+use super::items::ledger::SHARDS;
 use crate::domain::group::Mode;
 use crate::domain::id::GroupId;
 use crate::domain::meter::race::LostRace;
@@ -19,6 +22,28 @@ pub struct Memory {
     pub hints: Recent<String, Vec<(GroupId, Mode)>>,
     /// By counter: the last race for its room that this instance lost.
     pub(super) lost_races: Recent<Address, LostRace>,
+    pub(super) shard: Shard,
+}
+
+/// The shard that this instance records calls in. Transactions that add to one total conflict, so
+/// each instance keeps to a shard of its own choosing, and chooses anew when it meets another there.
+pub(super) struct Shard(AtomicU8);
+
+impl Default for Shard {
+    fn default() -> Self {
+        Self(rand::random_range(0..SHARDS).into())
+    }
+}
+
+impl Shard {
+    pub fn get(&self) -> u8 {
+        self.0.load(Relaxed)
+    }
+
+    /// To a random other one: two instances that both took the next would meet again.
+    pub fn move_on(&self) {
+        self.0.store((self.get() + rand::random_range(1..SHARDS)) % SHARDS, Relaxed);
+    }
 }
 
 pub struct Recent<K, V>(Mutex<LruCache<K, V>>);

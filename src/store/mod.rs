@@ -1,6 +1,6 @@
 //! DynamoDB, in three layers. Each uses only those after it:
 //!
-//! - `keys`, `groups`, `limits` and `workspaces` are what routes and commands call.
+//! - `keys`, `groups`, `limits`, `ledger` and `workspaces` are what routes and commands call.
 //! - `items` is how each thing is written down.
 //! - `dynamo` is the client, with its reads, writes and retries.
 //!
@@ -11,6 +11,7 @@ mod groups;
 mod handle;
 mod items;
 mod keys;
+mod ledger;
 mod limits;
 mod memory;
 #[cfg(feature = "cli")]
@@ -24,6 +25,7 @@ pub use groups::walk::Walk;
 pub use handle::Store;
 pub use items::read::Read;
 pub use items::snapshot::Snapshot;
+pub use ledger::merge::Step;
 pub use limits::counters::Meter;
 pub use limits::report::Report;
 #[cfg(feature = "cli")]

@@ -15,6 +15,7 @@ pub mod group_request;
 pub mod json;
 pub mod key;
 pub mod key_request;
+pub mod ledger;
 pub mod page;
 pub mod usage;
 pub mod verdict;

@@ -23,6 +23,14 @@ pub struct UsageReport {
     pub request_id: String,
     /// From the verdict. Only the difference is then added or given back.
     pub reservation: Option<String>,
+    /// For the record of usage. Without this and `output_tokens`, `tokens` is recorded as input.
+    pub input_tokens: Option<u64>,
+    pub output_tokens: Option<u64>,
+    /// A part of `input_tokens`.
+    pub cached_tokens: Option<u64>,
+    /// Whether the tokens are an estimate, and not the model server's own count.
+    #[schema(required = false, default = false)]
+    pub estimated: bool,
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]

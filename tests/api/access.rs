@@ -29,7 +29,9 @@ async fn every_route_refuses_every_caller_that_it_should() {
         }
         let foreign = send(&other.management).await;
         match (request.method.as_str(), template) {
-            ("GET", "groups") => assert_eq!(foreign.ok()["items"], json!([])),
+            ("GET", "groups" | "events" | "usage/daily") => {
+                assert_eq!(foreign.ok()["items"], json!([]))
+            }
             ("POST", "groups") => drop(foreign.error(404, "GROUP_NOT_FOUND")),
             (_, "verify") => assert_eq!(foreign.ok(), json!({"valid": false, "code": "NOT_FOUND"})),
             (_, "usage" | "api_keys" | "api_keys/revoke") => {

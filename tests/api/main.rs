@@ -17,6 +17,7 @@ mod groups;
 mod hierarchy;
 mod keys;
 mod layout;
+mod ledger;
 mod limits;
 mod limits_model;
 mod lists;

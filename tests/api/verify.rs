@@ -72,7 +72,8 @@ async fn round_trips_do_not_grow_with_depth() {
     world.tap.in_waves(&[1, 1, 5, 1], world.report(&key, 5, "r1")).await.ok();
     world.tap.in_waves(&[1, 1, 5], world.settle(&key, &first, 4)).await.ok();
     let cold = world.instance(USUAL);
-    world.tap.in_waves(&[1, 2, 5, 1], cold.settle(&key, &second, 40)).await.ok();
+    world.tap.in_waves(&[1, 1, 5, 1], cold.settle(&key, &second, 40)).await.ok();
+    world.tap.in_waves(&[1, 2, 5, 1], world.instance(USUAL).report(&key, 5, "r2")).await.ok();
     verify(&key, &[1, 5]).await;
     assert_eq!(verify(&key, &[1]).await["code"], "RATE_LIMITED", "a refusal writes nothing");
 

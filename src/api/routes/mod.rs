@@ -4,6 +4,7 @@ mod auth;
 mod groups;
 mod health;
 mod keys;
+mod ledger;
 mod spec;
 mod usage;
 mod verify;
@@ -42,6 +43,8 @@ pub fn router(app: App) -> Router {
         .route("/v1/gateway/auth/", any(auth::auth))
         .route("/v1/gateway/auth/{*path}", any(auth::auth))
         .route("/v1/gateway/usage", post(usage::report))
+        .route("/v1/gateway/usage/daily", get(ledger::totals))
+        .route("/v1/gateway/events", get(ledger::events))
         .route("/v1/spec", get(spec::spec))
         .route("/healthz", get(health::health))
         .fallback(async || ApiError::RouteNotFound)

@@ -5,7 +5,7 @@ use axum::http::StatusCode;
 use serde_json::{Map, Value, json};
 use utoipa::OpenApi;
 
-use super::{auth, groups, health, keys, usage, verify};
+use super::{auth, groups, health, keys, ledger, usage, verify};
 use crate::api::serve::AUTH_PATH;
 use crate::wire::error::{Code, ErrorBody};
 use crate::wire::json::Json;
@@ -36,6 +36,8 @@ use crate::wire::json::Json;
         verify::verify,
         auth::auth,
         usage::report,
+        ledger::events,
+        ledger::totals,
         health::health,
         spec,
     ),
@@ -84,7 +86,8 @@ fn error_codes(path: &str, operation_id: &str) -> Vec<Code> {
         "create_group" => vec![ExternalIdTaken, ExceedsParentLimit, GroupNotFound],
         "forward_auth" => vec![InvalidRequest],
         "update_group" => vec![ExceedsParentLimit],
-        "list_groups" | "list_keys" => vec![InvalidCursor],
+        "list_groups" | "list_keys" | "list_events" => vec![InvalidCursor],
+        "list_totals" => vec![InvalidCursor, GroupNotFound, ForeignGroup],
         "update_key" => vec![InvalidKey, KeyNotFound],
         "update_key_by_prefix" => vec![InvalidKey, KeyNotFound, GroupNotFound, ForeignGroup],
         "get_key" | "find_key" | "revoke_key" | "revoke_key_by_prefix" | "report_usage" => {

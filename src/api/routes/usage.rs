@@ -2,13 +2,14 @@
 
 use std::collections::BTreeMap;
 
-use crate::api::body::Object;
+use crate::api::body::{Field, Object};
 use crate::api::call::Call;
 use crate::api::error::{ApiError, Reply};
 use crate::api::judge::{Found, look_up};
 use crate::domain::credential::Scope;
 use crate::domain::group::{Limit, MAX_TEXT_LENGTH};
 use crate::domain::id::GroupId;
+use crate::domain::ledger::Split;
 use crate::domain::lineage::Lineage;
 use crate::domain::meter::reservation::Sealed;
 use crate::domain::meter::window::Window;
@@ -21,7 +22,18 @@ const ISSUED: &str = "one that verify gave for this key and model in the last 24
 impl UsageReport {
     fn parse(body: &[u8]) -> Result<Self, ApiError> {
         let mut body = Object::parse(body)?;
+        // A 400 is final, and would leave a served call unbilled. So these never fail a report.
+        let split = ["input_tokens", "output_tokens", "cached_tokens"]
+            .map(|name| body.field(name).optional(Field::integer));
+        let [input_tokens, output_tokens, cached_tokens] = match split {
+            [Ok(input), Ok(output), Ok(cached)] => [input, output, cached],
+            _ => [None; 3],
+        };
         Ok(Self {
+            input_tokens,
+            output_tokens,
+            cached_tokens,
+            estimated: body.field("estimated").boolean().unwrap_or(false),
             key: body.field("key").string()?.into(),
             model: body.field("model").string()?,
             tokens: body.field("tokens").integer()?,
@@ -35,31 +47,49 @@ impl UsageReport {
 
 /// Report tokens after the model has answered
 ///
-/// They count past any threshold, and for a key that has been revoked meanwhile.
+/// They count past any threshold, and for a key that has been revoked meanwhile. After a 200
+/// the call is in the record of usage, once.
 #[utoipa::path(
     post,
     path = "/v1/gateway/usage",
     operation_id = "report_usage",
     tag = "gateway",
     request_body = UsageReport,
-    responses((status = 200, description = "Counted", body = Done)),
+    responses((status = 200, description = "Counted and recorded", body = Done)),
 )]
 pub async fn report(call: Call) -> Reply<Done> {
     let report = UsageReport::parse(&call.body);
     let asked = report.as_ref().ok();
     let (key, slug) = (asked.map(|asked| &asked.key), asked.map(|asked| asked.model.as_str()));
-    let unreserved = asked.filter(|asked| asked.reservation.is_none());
-    let legacy =
-        |read: Read| read.legacy_receipt(unreserved.map(|asked| asked.request_id.as_str()));
-    let Found { records, seen } = look_up(&call, key, slug, legacy).await?;
-    let UsageReport { model: slug, tokens, request_id, reservation, .. } = report?;
+    let sealed = asked.and_then(|asked| asked.reservation.as_deref()).map(Sealed::parse);
+    let also = |read: Read| match &sealed {
+        // The event names the group that admitted the call, so that is read with the key.
+        Some(Some(Sealed { claims, .. })) => read.spending(&claims.group, claims.mode, slug),
+        _ => read.legacy_receipt(asked.map(|asked| asked.request_id.as_str())),
+    };
+    let Found { records, seen } = look_up(&call, key, slug, also).await?;
+    let asked = report?;
     let not_ours = || ApiError::Invalid(format!("reservation must be {ISSUED}"));
-    let sealed = reservation.map(|text| Sealed::parse(&text).ok_or_else(not_ours)).transpose()?;
+    let sealed = sealed.map(|sealed| sealed.ok_or_else(not_ours)).transpose()?;
     let (key, now) = (records.first().ok_or(ApiError::KeyNotFound)?, call.now());
 
-    let reservation =
-        sealed.map(|sealed| sealed.open(&records, &slug, now).ok_or_else(not_ours)).transpose()?;
-    let report = Report { key, slug: &slug, request_id: &request_id, tokens, reservation, now };
+    let open = |sealed: Sealed| sealed.open(&records, &asked.model, now).ok_or_else(not_ours);
+    let report = Report {
+        key,
+        secret: &asked.key,
+        slug: &asked.model,
+        request_id: &asked.request_id,
+        tokens: asked.tokens,
+        split: Split::of(
+            asked.tokens,
+            asked.input_tokens,
+            asked.output_tokens,
+            asked.cached_tokens,
+        ),
+        estimated: asked.estimated,
+        reservation: sealed.map(open).transpose()?,
+        now,
+    };
     call.store().report(seen, report).await?;
     Ok(DONE)
 }

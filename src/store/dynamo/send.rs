@@ -59,7 +59,7 @@ impl Table {
             .put_item()
             .table_name(&self.name)
             .set_item(Some(item.clone()))
-            .set_condition_expression(write.condition.clone())
+            .condition_expression(&write.condition)
             .set_expression_attribute_names(write.names.clone())
             .set_expression_attribute_values(write.values.clone())
             .return_values_on_condition_check_failure(AllOld);
@@ -87,7 +87,7 @@ impl Table {
             .table_name(&self.name)
             .set_key(Some(address.clone().into_key()))
             .update_expression(update)
-            .set_condition_expression(write.condition.clone())
+            .condition_expression(&write.condition)
             .set_expression_attribute_names(write.names.clone())
             .set_expression_attribute_values(write.values.clone())
             .return_values_on_condition_check_failure(AllOld)

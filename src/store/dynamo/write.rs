@@ -1,4 +1,4 @@
-//! Writes. An update has a condition, because without one it would create a missing item.
+//! Conditional writes. There is no other kind: an unconditional update would create a missing item.
 //!
 //! Expressions are the program's own text. Every value travels as a placeholder.
 
@@ -16,8 +16,7 @@ pub enum Change {
 
 pub struct Write {
     pub change: Change,
-    /// Only [`Write::overwrite`] has none.
-    pub condition: Option<String>,
+    pub condition: String,
     pub names: Option<HashMap<String, String>>,
     pub values: Option<Item>,
     pub returns: Option<ReturnValue>,
@@ -52,21 +51,11 @@ impl Outcome {
 
 impl Write {
     fn new(change: Change, condition: &str) -> Self {
-        Self {
-            change,
-            condition: Some(condition.to_owned()),
-            names: None,
-            values: None,
-            returns: None,
-        }
+        Self { change, condition: condition.to_owned(), names: None, values: None, returns: None }
     }
 
     pub fn put(item: Item, condition: &str) -> Self {
         Self::new(Change::Put(item), condition)
-    }
-
-    pub fn overwrite(item: Item) -> Self {
-        Self { condition: None, ..Self::put(item, "") }
     }
 
     pub fn create(item: Item) -> Self {
@@ -98,7 +87,7 @@ impl Write {
                 types::Put::builder()
                     .table_name(table)
                     .set_item(Some(item))
-                    .set_condition_expression(self.condition)
+                    .condition_expression(self.condition)
                     .set_expression_attribute_names(self.names)
                     .set_expression_attribute_values(self.values)
                     .build()?,
@@ -108,7 +97,7 @@ impl Write {
                     .table_name(table)
                     .set_key(Some(address.into_key()))
                     .update_expression(update)
-                    .set_condition_expression(self.condition)
+                    .condition_expression(self.condition)
                     .set_expression_attribute_names(self.names)
                     .set_expression_attribute_values(self.values)
                     .build()?,

@@ -10,6 +10,7 @@ use serde::de::DeserializeOwned;
 
 use crate::store::dynamo::error::StoreError;
 use crate::store::dynamo::item::{Address, Item, number, number_of};
+use crate::store::dynamo::write::Write;
 
 #[derive(Clone, Copy)]
 pub enum Format {
@@ -54,4 +55,11 @@ pub fn check(item: &Item) -> Result<(), StoreError> {
 pub fn decode<T: DeserializeOwned>(item: Item) -> Result<T, StoreError> {
     check(&item)?;
     Ok(serde_dynamo::from_item(item)?)
+}
+
+/// Gives its only condition to a write that does not depend on what is there. It must still not
+/// change what a later release has put there.
+pub fn unless_later(write: Write) -> Write {
+    let condition = "attribute_not_exists(pk) OR #format = :plain".to_owned();
+    Write { condition, ..write }.name("#format", "format").value(":plain", Format::Plain.value())
 }

@@ -6,6 +6,7 @@ mod counter_names;
 pub mod format;
 pub mod group;
 pub mod key;
+pub mod ledger;
 pub mod legacy;
 pub mod lifetime;
 pub mod read;

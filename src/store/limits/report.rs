@@ -1,12 +1,19 @@
-//! Counts each usage report once, without putting a busy counter in a transaction.
+//! Counts and records each usage report once, without putting a busy counter in a transaction.
 //!
 //! A request can die between any two writes. So a report that adds tokens first takes a short lease
-//! on its receipt, then adds, and only then marks it as counted. One that gives tokens back marks
-//! it first. Either way, dying halfway counts too much, and never too little.
+//! on its receipt, then adds, and only then marks it as counted. One that gives tokens back marks it
+//! first. Either way, dying halfway counts too much against limits, and never too little. The record
+//! of usage is written with the mark, and so is exact.
+
+use secrecy::{ExposeSecret, SecretString};
 
 use super::counters::Meter;
-use super::receipts::{Claim, Receipts, Stage};
-use crate::domain::group::LimitType;
+use super::receipts::{Claim, Receipts};
+use crate::domain::group::{LimitType, Mode};
+use crate::domain::id::{GroupId, Id};
+use crate::domain::ledger::{Event, Split, new_event_id, recordable};
+use crate::domain::lineage::Lineage;
+use crate::domain::meter::refund::Owed;
 use crate::domain::meter::reservation::Reservation;
 use crate::domain::meter::settlement::Settlement;
 use crate::domain::record::KeyRecord;
@@ -21,18 +28,46 @@ use crate::store::items::snapshot::Snapshot;
 
 pub struct Report<'a> {
     pub key: &'a KeyRecord,
+    /// As it was presented, so that it can be kept out of the record.
+    pub secret: &'a SecretString,
     pub slug: &'a str,
     pub request_id: &'a str,
+    /// What limits count.
     pub tokens: u64,
+    /// What is recorded.
+    pub split: Split,
+    pub estimated: bool,
     pub reservation: Option<Reservation>,
     pub now: Timestamp,
 }
 
+impl Report<'_> {
+    /// The group that admitted the call, or without a reservation the key's present one.
+    fn group(&self) -> (&GroupId, Mode) {
+        let reserved = self.reservation.as_ref().map(|it| (&it.group, it.mode));
+        reserved.unwrap_or((&self.key.group_id, self.key.mode))
+    }
+
+    /// `None` for a call that used nothing.
+    fn event(&self, lineage: &Lineage) -> Option<Event> {
+        (self.split.total() > 0).then(|| Event {
+            id: new_event_id(),
+            recorded_at: self.now,
+            request_id: recordable(self.request_id, self.secret.expose_secret()),
+            model: recordable(self.slug, self.secret.expose_secret()),
+            group_id: lineage.group.id.clone(),
+            external_entity_id: lineage.group.external_entity_id.clone(),
+            prefix: self.key.prefix.clone(),
+            tokens: self.split,
+            estimated: self.estimated,
+        })
+    }
+}
+
 impl Store {
-    /// Without a reservation, `seen` has to cover [`Read::legacy_receipt`]. Whatever else it lacks is
-    /// read beside the claim.
-    pub async fn report(&self, mut seen: Snapshot, report: Report<'_>) -> Result<(), StoreError> {
-        let Report { key, slug, request_id, tokens, reservation, now } = report;
+    /// Without a reservation, `seen` has to cover [`Read::legacy_receipt`].
+    pub async fn report(&self, seen: Snapshot, report: Report<'_>) -> Result<(), StoreError> {
+        let Report { key, slug, request_id, ref reservation, now, .. } = report;
         let workspace = seen.workspace.clone();
         if reservation.is_none() {
             let legacy = seen.get::<Receipt>(&legacy::receipt_address(&workspace, request_id))?;
@@ -41,32 +76,63 @@ impl Store {
             }
         }
 
-        let settlement = Settlement::plan(reservation.as_ref(), tokens);
-        let (group, mode) =
-            reservation.as_ref().map_or((&key.group_id, key.mode), |it| (&it.group, it.mode));
         let request = Address::report(&workspace, &key.prefix, slug, request_id);
-        let settled = reservation.as_ref().map(|it| Address::settlement(&workspace, &it.id));
-        let receipts = Receipts::new(&self.table, request, settled, now);
-        let stage = match settlement {
-            Settlement::Add(_) => Stage::Leased,
-            Settlement::GiveBack(_) => Stage::Counted,
-        };
-
-        let read = Read::new(&workspace).spending(group, mode, Some(slug));
-        let (claim, read) = tokio::join!(receipts.claim(stage), self.extend(&mut seen, read));
-        let lineage = match (claim, read.and_then(|()| seen.lineage_of(group))) {
-            (Ok(Claim::AlreadyCounted), _) => return Ok(()),
-            (Ok(Claim::Ours), Ok(lineage)) => lineage,
-            // The claim may have landed all the same.
-            (Err(error), _) | (_, Err(error)) => return receipts.finish(Err(error)).await,
-        };
-        let meter = Meter { store: self, slug, seen: &seen, now };
-        match settlement {
-            Settlement::GiveBack(owed) => meter.give_back(&owed).await,
+        let settlement = reservation.as_ref().map(|it| Address::settlement(&workspace, &it.id));
+        let receipts =
+            Receipts { store: self, workspace, request, settlement, id: Id::random(), now };
+        match Settlement::plan(reservation.as_ref(), report.tokens) {
+            Settlement::GiveBack(owed) => self.give_back(seen, &report, &receipts, &owed).await,
             Settlement::Add(tokens) => {
-                let levels = lineage.levels(slug, |limit| limit.kind == LimitType::Token);
-                receipts.finish(meter.add(&levels, tokens).await).await
+                let added = self.add(seen, &report, &receipts, tokens).await;
+                // Even a lease that ended in an error may have landed.
+                if added.is_err() {
+                    receipts.release().await;
+                }
+                added
             }
         }
+    }
+
+    async fn give_back(
+        &self,
+        mut seen: Snapshot,
+        report: &Report<'_>,
+        receipts: &Receipts<'_>,
+        owed: &[Owed],
+    ) -> Result<(), StoreError> {
+        let lineage = self.read_group(&mut seen, report).await?;
+        if receipts.count_at_once(report.event(&lineage).as_ref()).await? == Claim::AlreadyCounted {
+            return Ok(());
+        }
+        Meter { store: self, slug: report.slug, seen: &seen, now: report.now }.give_back(owed).await
+    }
+
+    async fn add(
+        &self,
+        mut seen: Snapshot,
+        report: &Report<'_>,
+        receipts: &Receipts<'_>,
+        tokens: u64,
+    ) -> Result<(), StoreError> {
+        let (lease, lineage) = tokio::join!(receipts.lease(), self.read_group(&mut seen, report));
+        if lease? == Claim::AlreadyCounted {
+            return Ok(());
+        }
+        let (lineage, slug, now) = (lineage?, report.slug, report.now);
+        let levels = lineage.levels(slug, |limit| limit.kind == LimitType::Token);
+        Meter { store: self, slug, seen: &seen, now }.add(&levels, tokens).await?;
+        receipts.count_leased(report.event(&lineage).as_ref()).await
+    }
+
+    /// Adds the call's groups and counters to `seen`, unless they were read with the key.
+    async fn read_group(
+        &self,
+        seen: &mut Snapshot,
+        report: &Report<'_>,
+    ) -> Result<Lineage, StoreError> {
+        let (group, mode) = report.group();
+        let read = Read::new(&seen.workspace).spending(group, mode, Some(report.slug));
+        self.extend(seen, read).await?;
+        seen.lineage_of(group)
     }
 }

@@ -1,3 +1,4 @@
+mod ledger;
 mod process;
 mod request;
 mod routes;
@@ -11,6 +12,7 @@ use proptest::test_runner::{Config, RngSeed, TestRunner};
 pub use serde_json::{Value, json};
 use sha2::{Digest, Sha256, Sha512};
 
+pub use self::ledger::*;
 pub use self::process::*;
 pub use self::request::*;
 pub use self::routes::*;

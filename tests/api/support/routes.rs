@@ -55,14 +55,17 @@ pub async fn every_route(world: &World) -> Vec<Route> {
             "verify",
             json!({"key": used, "model": MODEL, "tokens": 1, "request_id": "r"}),
         ),
+        ("GET", "events", "view", json!({})),
+        ("GET", "usage/daily", "view", json!({})),
         ("DELETE", "groups/{group_id}", "management", json!({})),
     ];
     let route = |(method, template, scope, body): (_, &'static str, _, _)| {
         let path = template.replace("{group_id}", &group).replace("{prefix}", &prefix(&first));
-        let path = if template == "api_keys" {
-            format!("{path}?prefix={}", prefix(&second))
-        } else {
-            path
+        let path = match template {
+            "api_keys" => format!("{path}?prefix={}", prefix(&second)),
+            "events" => format!("{path}?start_time=2030-01-01T00:00:00Z"),
+            "usage/daily" => format!("{path}?start_date=2030-01-01&end_date=2030-01-02"),
+            _ => path,
         };
         Route {
             template,

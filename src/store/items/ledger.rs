@@ -1,0 +1,102 @@
+//! Events and daily totals as items.
+//!
+//! One partition takes 500 transactional writes a second, and DynamoDB cannot split one whose sort
+//! key only rises. So a workspace's events are spread over a fixed number of partition keys, called
+//! shards, and so are its totals. A reader merges them.
+
+use super::format::{self, Format};
+use crate::domain::date::Date;
+use crate::domain::id::{GroupId, Id};
+use crate::domain::key::Prefix;
+use crate::domain::ledger::{DailyTotal, Event, KEEP_EVENTS_SECONDS};
+use crate::domain::secret::sha256_hex;
+use crate::domain::timestamp::Timestamp;
+use crate::store::dynamo::error::StoreError;
+use crate::store::dynamo::expression::Expression;
+use crate::store::dynamo::item::{Address, Item, number, number_of, text};
+use crate::store::dynamo::write::Write;
+
+/// Enough for 8,000 calls a second. It is part of the stored format: readers look at no others.
+pub const SHARDS: u8 = 16;
+
+pub fn events_shard(workspace: &Id, shard: u8) -> String {
+    format!("events#{workspace}#{shard}")
+}
+
+pub fn totals_shard(workspace: &Id, shard: u8) -> String {
+    format!("totals#{workspace}#{shard}")
+}
+
+/// What the sort keys of this millisecond's events start with.
+pub fn events_at(time: Timestamp) -> String {
+    format!("{:015}", time.millis())
+}
+
+/// What the sort keys of this month's totals start with. A group's id starts with its ancestors',
+/// so with a group it is the start of its descendants' too.
+pub fn totals_of(month: &str, group: Option<&GroupId>) -> String {
+    format!("{month}#{}", group.map_or("", GroupId::as_str))
+}
+
+/// The event, and the addition to its day's total. They belong in one transaction.
+pub fn record(workspace: &Id, shard: u8, event: &Event) -> Result<[Write; 2], StoreError> {
+    let sk = format!("{}#{}", events_at(event.recorded_at), event.id);
+    let address = Address { pk: events_shard(workspace, shard), sk };
+    let mut item = format::encode(address, Format::Plain, event)?;
+    // A second more, so that no event which is still listed has been removed.
+    item.insert("ttl".to_owned(), number(event.recorded_at.seconds() + KEEP_EVENTS_SECONDS + 1));
+    Ok([Write::create(item), format::unless_later(add_to_total(workspace, shard, event))])
+}
+
+fn add_to_total(workspace: &Id, shard: u8, event: &Event) -> Write {
+    let (date, mut update) = (Date::of(event.recorded_at), Expression::default());
+    update.set("format", Format::Plain.value());
+    update.set("date", text(date));
+    update.set("group_id", text(&event.group_id));
+    update.set("external_entity_id", text(&event.external_entity_id));
+    update.set("prefix", text(event.prefix.as_str()));
+    update.set("model", text(&event.model));
+    update.add("requests", 1, None);
+    update.add("estimated_requests", event.estimated.into(), None);
+    update.add("input_tokens", event.tokens.input, None);
+    update.add("cached_tokens", event.tokens.cached, None);
+    update.add("output_tokens", event.tokens.output, None);
+    update.add("total_tokens", event.tokens.total(), None);
+    // With the shard in it, no two totals have the same sort key, and one can serve as a cursor.
+    let (start, model) =
+        (totals_of(&date.month(), Some(&event.group_id)), sha256_hex(&event.model));
+    let sk = format!("{start}#{date}#{model}#{shard}#{}", event.prefix.as_str());
+    update.into_write(Address { pk: totals_shard(workspace, shard), sk })
+}
+
+/// Sums can pass 64 bits, which `serde_dynamo` cannot read.
+pub fn decode_total(item: Item) -> Result<DailyTotal, StoreError> {
+    let sum = |name| {
+        let sum = number_of(&item, name).and_then(|sum| u128::try_from(sum).ok());
+        sum.ok_or_else(|| StoreError::Unreadable(format!("a total's {name}")))
+    };
+    let Labels { date, group_id, external_entity_id, prefix, model } =
+        format::decode(item.clone())?;
+    Ok(DailyTotal {
+        date,
+        group_id,
+        external_entity_id,
+        prefix,
+        model,
+        requests: sum("requests")?,
+        estimated_requests: sum("estimated_requests")?,
+        input_tokens: sum("input_tokens")?,
+        cached_tokens: sum("cached_tokens")?,
+        output_tokens: sum("output_tokens")?,
+        total_tokens: sum("total_tokens")?,
+    })
+}
+
+#[derive(serde::Deserialize)]
+struct Labels {
+    date: Date,
+    group_id: GroupId,
+    external_entity_id: String,
+    prefix: Prefix,
+    model: String,
+}

@@ -1,0 +1,127 @@
+//! Reads several partition keys as if they were one, in the order of their sort keys.
+//!
+//! A query stops at some point in its shard, and the shard's next item may come before items that
+//! other shards have already given. So nothing is passed on while an unfinished shard has no item
+//! in hand. Wherever a page ends, all that comes before that point has then been seen.
+
+use std::collections::VecDeque;
+
+use futures_util::future::try_join_all;
+
+use crate::store::dynamo::client::Table;
+use crate::store::dynamo::error::StoreError;
+use crate::store::dynamo::item::{Item, text_of};
+
+/// A filter may pass over most items. A page then ends early, rather than outlast its request.
+const MOST_ROUND_TRIPS: usize = 32;
+const MOST_ITEMS: usize = 20_000;
+const LARGEST_QUERY: usize = 1001;
+
+/// The lowest and the highest sort key, both included.
+type Range = (String, String);
+
+pub enum Step<T> {
+    /// With the position from which a later page can go on.
+    Item(String, T),
+    /// There may be more, but this request has read enough.
+    Pause,
+    End,
+}
+
+struct Shard {
+    pk: String,
+    in_hand: VecDeque<Item>,
+    /// What is left to query.
+    rest: Option<Range>,
+    query_size: usize,
+}
+
+pub struct Merge<'a, T> {
+    table: &'a Table,
+    shards: Vec<Shard>,
+    /// Those that have not been begun, in order.
+    ranges: VecDeque<Range>,
+    decode: fn(Item) -> Result<T, StoreError>,
+    first_query_size: usize,
+    round_trips: usize,
+    items: usize,
+}
+
+/// No sort key here is the start of another, so this comes before whatever follows `sort_key`.
+fn just_after(sort_key: &str) -> String {
+    format!("{sort_key}!")
+}
+
+impl<'a, T> Merge<'a, T> {
+    pub(super) fn new(
+        table: &'a Table,
+        shards: Vec<String>,
+        ranges: Vec<Range>,
+        decode: fn(Item) -> Result<T, StoreError>,
+    ) -> Self {
+        let shard = |pk| Shard { pk, in_hand: VecDeque::new(), rest: None, query_size: 0 };
+        let (shards, ranges) = (shards.into_iter().map(shard).collect(), ranges.into());
+        Self { table, shards, ranges, decode, first_query_size: 1, round_trips: 0, items: 0 }
+    }
+
+    /// Starts after `position`, and sizes its first queries for a page of `limit` items.
+    pub fn for_page(mut self, position: Option<&str>, limit: usize) -> Self {
+        for (start, _) in &mut self.ranges {
+            *start = position.map(just_after).unwrap_or_default().max(std::mem::take(start));
+        }
+        self.ranges.retain(|(start, end)| start < end);
+        // Calls are seldom spread evenly, so each shard is asked for twice its share.
+        Self { first_query_size: 2 * limit / self.shards.len() + 2, ..self }
+    }
+
+    pub async fn next(&mut self) -> Result<Step<T>, StoreError> {
+        loop {
+            if self.shards.iter().any(Shard::is_due) {
+                let has_read_enough =
+                    self.round_trips >= MOST_ROUND_TRIPS || self.items >= MOST_ITEMS;
+                if has_read_enough && self.items > 0 {
+                    return Ok(Step::Pause);
+                }
+                self.round_trips += 1;
+                let due = self.shards.iter_mut().filter(|shard| shard.is_due());
+                try_join_all(due.map(|shard| shard.query(self.table))).await?;
+            } else if let Some(item) = self.take_lowest() {
+                self.items += 1;
+                return Ok(Step::Item(sort_key(&item).to_owned(), (self.decode)(item)?));
+            } else if let Some(range) = self.ranges.pop_front() {
+                for shard in &mut self.shards {
+                    (shard.rest, shard.query_size) = (Some(range.clone()), self.first_query_size);
+                }
+            } else {
+                return Ok(Step::End);
+            }
+        }
+    }
+
+    fn take_lowest(&mut self) -> Option<Item> {
+        let hands = self.shards.iter_mut().map(|shard| &mut shard.in_hand);
+        let lowest = hands
+            .filter(|hand| !hand.is_empty())
+            .min_by(|one, other| one.front().map(sort_key).cmp(&other.front().map(sort_key)));
+        lowest?.pop_front()
+    }
+}
+
+fn sort_key(item: &Item) -> &str {
+    text_of(item, "sk").unwrap_or_default()
+}
+
+impl Shard {
+    fn is_due(&self) -> bool {
+        self.in_hand.is_empty() && self.rest.is_some()
+    }
+
+    async fn query(&mut self, table: &Table) -> Result<(), StoreError> {
+        let Some((start, end)) = self.rest.take() else { return Ok(()) };
+        let batch = table.range(&self.pk, &start, &end, self.query_size).await?;
+        self.rest = batch.stopped_at.map(|sort_key| (just_after(&sort_key), end));
+        self.in_hand = batch.items.into();
+        self.query_size = LARGEST_QUERY.min(self.query_size * 3);
+        Ok(())
+    }
+}

@@ -1,0 +1,42 @@
+//! Reads the record of usage. It is written with a report's receipt, in `limits`.
+
+pub mod merge;
+
+use std::ops::Range;
+
+use self::merge::Merge;
+use super::handle::Store;
+use super::items::format;
+use super::items::ledger::{self, SHARDS, events_at, events_shard, totals_of, totals_shard};
+use crate::domain::date::Date;
+use crate::domain::id::{GroupId, Id};
+use crate::domain::ledger::{DailyTotal, Event};
+use crate::domain::timestamp::Timestamp;
+
+/// It sorts above every character that can follow the start of a total's sort key.
+const AFTER_ALL: char = '~';
+
+impl Store {
+    /// In the order of their times.
+    pub fn events(&self, workspace: &Id, times: Range<Timestamp>) -> Merge<'_, Event> {
+        let shards = (0..SHARDS).map(|shard| events_shard(workspace, shard)).collect();
+        let range = (events_at(times.start), events_at(times.end));
+        Merge::new(&self.table, shards, vec![range], format::decode)
+    }
+
+    /// Of every month that has one of these dates, so the caller passes over the other days.
+    pub fn totals(
+        &self,
+        workspace: &Id,
+        dates: Range<Date>,
+        group: Option<&GroupId>,
+    ) -> Merge<'_, DailyTotal> {
+        let days = std::iter::successors(Some(dates.start), |day| Some(day.plus_days(1)));
+        let days = days.take_while(|day| *day < dates.end);
+        let mut starts: Vec<String> = days.map(|day| totals_of(&day.month(), group)).collect();
+        starts.dedup();
+        let ranges = starts.into_iter().map(|start| (start.clone(), format!("{start}{AFTER_ALL}")));
+        let shards = (0..SHARDS).map(|shard| totals_shard(workspace, shard)).collect();
+        Merge::new(&self.table, shards, ranges.collect(), ledger::decode_total)
+    }
+}

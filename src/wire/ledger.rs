@@ -1,0 +1,104 @@
+//! The record of usage: each call's event, as Baseten serves it, and the daily totals.
+
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
+
+use super::page::Pagination;
+use crate::domain::date::Date;
+use crate::domain::id::GroupId;
+use crate::domain::key::Prefix;
+use crate::domain::ledger::Event;
+use crate::domain::timestamp::Timestamp;
+
+#[derive(Serialize, Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct EventQuery {
+    /// Inclusive. Required without a cursor.
+    #[param(required = false)]
+    pub start_time: Timestamp,
+    /// Exclusive. Now, if left out.
+    pub end_time: Option<Timestamp>,
+    #[param(required = false, minimum = 1, maximum = 1000, default = 100)]
+    pub limit: usize,
+    /// Only these keys' calls, by prefix. Repeat it for each.
+    #[param(required = false)]
+    pub api_keys: Vec<String>,
+    /// Only these groups' calls. Repeat it for each.
+    #[param(required = false)]
+    pub external_entity_ids: Vec<String>,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct EventPage {
+    pub items: Vec<UsageEvent>,
+    pub pagination: Pagination,
+    /// Where this listing ends, on its last page. No event before this time is still to come.
+    pub complete_until: Timestamp,
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "SCREAMING_SNAKE_CASE")]
+pub enum EventType {
+    ApiBillingUsage,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct UsageEvent {
+    #[serde(rename = "type")]
+    pub kind: EventType,
+    /// Unique to this event, and the same whenever it is listed.
+    pub idempotency_key: String,
+    /// When the call was recorded.
+    pub timestamp: Timestamp,
+    pub request_id: String,
+    pub model_slug: String,
+    pub external_entity_id: String,
+    pub api_key_prefix: Prefix,
+    pub tokens: EventTokens,
+    pub group_id: GroupId,
+    pub total_tokens: u64,
+    pub estimated: bool,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct EventTokens {
+    pub input_tokens: u64,
+    pub output_tokens: u64,
+    /// A part of `inputTokens`.
+    pub cached_input_tokens: u64,
+}
+
+impl From<Event> for UsageEvent {
+    fn from(event: Event) -> Self {
+        Self {
+            kind: EventType::ApiBillingUsage,
+            idempotency_key: event.id,
+            timestamp: event.recorded_at,
+            request_id: event.request_id,
+            model_slug: event.model,
+            external_entity_id: event.external_entity_id,
+            api_key_prefix: event.prefix,
+            tokens: EventTokens {
+                input_tokens: event.tokens.input,
+                output_tokens: event.tokens.output,
+                cached_input_tokens: event.tokens.cached,
+            },
+            group_id: event.group_id,
+            total_tokens: event.tokens.total(),
+            estimated: event.estimated,
+        }
+    }
+}
+
+#[derive(IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct TotalQuery {
+    /// Inclusive, in UTC.
+    pub start_date: Date,
+    /// Exclusive, and at most 366 days later.
+    pub end_date: Date,
+    /// Only this group and its descendants, deleted or not.
+    pub group_id: Option<GroupId>,
+}

@@ -1,0 +1,127 @@
+//! Reading events and totals back.
+
+use crate::support::*;
+
+const DAY: i64 = 24 * HOUR;
+
+fn ids(events: &[Value]) -> Vec<String> {
+    events.iter().map(|event| text(&event["requestId"])).collect()
+}
+
+#[tokio::test]
+async fn pages_of_any_size_give_every_shards_events_once_and_in_order() {
+    let world = World::new().await;
+    let key = world.mint(&world.group(&[]).await).await;
+    let instances: Vec<World> = (0..7).map(|_| world.instance(USUAL)).collect();
+    for call in 0..60 {
+        world.set_time(NOON + call);
+        // One instance is far busier than the others.
+        let instance = &instances[if call % 3 == 0 { call as usize % 7 } else { 0 }];
+        instance.report(&key, 1, &call.to_string()).await.ok();
+    }
+    world.set_time(NOON + HOUR);
+    let all: Vec<String> = (0..60).map(|call| call.to_string()).collect();
+    for limit in [7, 60, 1000] {
+        assert_eq!(ids(&world.events(&format!("{SINCE}&limit={limit}")).await), all);
+    }
+    world.tap.inject(|_| Some(Fault::Partial));
+    assert_eq!(ids(&world.events(SINCE).await), all);
+    assert_eq!(sum(&world.totals(&format!("{JANUARY}&limit=1")).await, "requests"), 60);
+}
+
+#[tokio::test]
+async fn a_listing_has_exact_bounds_and_leaves_out_the_last_minute_and_what_has_expired() {
+    let world = World::new().await;
+    let key = world.mint(&world.group(&[]).await).await;
+    for millis in [0, 1, 2] {
+        world.set_time(NOON + millis);
+        world.report(&key, 1, &millis.to_string()).await.ok();
+    }
+    world.set_time(NOON + MINUTE + 2);
+    let page = world.get(&format!("events?{SINCE}&end_time=2031-01-01T00:00:00Z")).await.ok();
+    assert_eq!(page["complete_until"], "2030-01-01T12:00:00.002Z");
+    assert_eq!(ids(page["items"].as_array().unwrap()), ["0", "1"]);
+
+    // A listing goes on to where its first page said, whatever the time is by then.
+    let first = world.get(&format!("events?{SINCE}&limit=1")).await.ok();
+    let cursor = format!("cursor={}&limit=junk", text(&first["pagination"]["cursor"]));
+    for time in [NOON + MINUTE, NOON + HOUR] {
+        world.set_time(time);
+        assert_eq!(ids(&world.events(&cursor).await), ["1"]);
+    }
+    world.neighbour().await.get(&format!("events?{cursor}")).await.error(400, "INVALID_CURSOR");
+
+    let bounds = "start_time=2030-01-01T13:00:00.0005+01:00&end_time=2030-01-01T12:00:00.002Z";
+    assert_eq!(ids(&world.events(bounds).await), ["1"]);
+    world.set_time(NOON + 100 * DAY + 1);
+    assert_eq!(ids(&world.events(SINCE).await), ["1", "2"]);
+    assert_eq!(sum(&world.totals(JANUARY).await, "requests"), 3);
+}
+
+#[tokio::test]
+async fn filters_take_any_text_through_any_gateway_and_last_through_the_cursor() {
+    let world = World::new().await;
+    let customers = ["a,b", "a", "b&c"];
+    for (number, customer) in customers.iter().enumerate() {
+        let group = new_group(customer, json!([{"slug": MODEL}]), json!({}));
+        world
+            .register(&text(&world.post("groups", group).await.ok()["id"]), &key(number))
+            .await
+            .ok();
+    }
+    for call in 0..6 {
+        world.set_time(NOON + call as i64);
+        world.report(&key(call % 3), 1, &call.to_string()).await.ok();
+    }
+    world.set_time(NOON + HOUR);
+    let two = format!("{SINCE}&external_entity_ids=a%2Cb&external_entity_ids=b%26c");
+    assert_eq!(ids(&world.events(&format!("{two}&limit=1")).await), ["0", "2", "3", "5"]);
+    for gateway in [Gateway::Rest, Gateway::Http, Gateway::FunctionUrl] {
+        let path =
+            format!("events?{two}&api_keys={}&api_keys={}", prefix(&key(0)), prefix(&key(1)));
+        let page = world.send(world.request("GET", &path).through(gateway)).await.ok();
+        assert_eq!(ids(page["items"].as_array().unwrap()), ["0", "3"]);
+    }
+}
+
+#[tokio::test]
+async fn totals_are_by_utc_day_over_months_and_a_groups_cost_only_its_own() {
+    let world = World::new().await;
+    let (ours, other) = (world.group(&[]).await, world.group(&[]).await);
+    let keys = [world.mint(&ours).await, world.mint(&other).await];
+    for day in [0, 30, 31, 59, 365] {
+        world.set_time(NOON + day * DAY + 12 * HOUR - 1);
+        for key in &keys {
+            world.report(key, 1, &day.to_string()).await.ok();
+        }
+    }
+    world.tap.take();
+    let range = "start_date=2030-01-02&end_date=2030-03-01";
+    let totals = world.totals(&format!("{range}&group_id={ours}&limit=1")).await;
+    assert_eq!(sorted(totals.iter().map(|it| text(&it["date"]))), ["2030-01-31", "2030-02-01"]);
+    assert!(world.tap.take().iter().all(|op| op.name != "Query" || op.mentions(&ours)));
+    assert_eq!(world.totals("start_date=2030-01-01&end_date=2031-01-02").await.len(), 10);
+}
+
+#[tokio::test]
+async fn a_bad_query_is_refused_by_name() {
+    let world = World::new().await;
+    let cases = [
+        ("events".to_owned(), "start_time is required"),
+        ("events?start_time=2030-01-01".to_owned(), "start_time must be an RFC 3339"),
+        (format!("events?{SINCE}&end_time=2029-01-01T00:00:00Z"), "end_time must not be before"),
+        (format!("events?{SINCE}&limit=1001"), "limit must be"),
+        ("usage/daily?start_date=2030-01-01".to_owned(), "end_date must be a date"),
+        ("usage/daily?start_date=2030-01-01&end_date=2031-01-03".to_owned(), "0 to 366 days"),
+        ("usage/daily?start_date=2030-01-02&end_date=2030-01-01".to_owned(), "0 to 366 days"),
+    ];
+    for (path, message) in cases {
+        world.get(&path).await.invalid(message);
+    }
+    let foreign = world.neighbour().await.group(&[]).await;
+    let of =
+        async |group: &str| world.get(&format!("usage/daily?{JANUARY}&group_id={group}")).await;
+    of(&foreign).await.error(403, "FOREIGN_GROUP");
+    of("aaaaaaaaaaaa").await.error(404, "GROUP_NOT_FOUND");
+    world.get("events?cursor=junk").await.error(400, "INVALID_CURSOR");
+}

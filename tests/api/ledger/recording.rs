@@ -1,0 +1,156 @@
+//! What a report leaves in the record of usage.
+
+use crate::support::*;
+
+/// The events so far, once the minute that withholds them has passed.
+async fn recorded(world: &World) -> Vec<Value> {
+    let later = world.instance(Options { clock_offset: MINUTE + 1, ..USUAL });
+    let (events, totals) = (later.events(SINCE).await, world.totals(JANUARY).await);
+    assert_eq!(sum(&totals, "requests"), events.len() as u64);
+    assert_eq!(sum(&totals, "total_tokens"), sum(&events, "totalTokens"));
+    events
+}
+
+#[tokio::test]
+async fn a_call_leaves_one_event_and_one_total_with_no_limit_in_force() {
+    let world = World::new().await;
+    let group = new_group("acct_7", json!([{"slug": MODEL}]), json!({}));
+    let group = text(&world.post("groups", group).await.ok()["id"]);
+    let key = world.mint(&group).await;
+    world.set_time(NOON + 250);
+    let report = json!({
+        "key": key, "model": MODEL, "tokens": 50, "request_id": "req_1",
+        "input_tokens": 31, "output_tokens": 12, "cached_tokens": 24, "estimated": true,
+    });
+    for _ in 0..2 {
+        world.post("usage", report.clone()).await.ok();
+    }
+    let total = json!({
+        "date": "2030-01-01", "group_id": group, "external_entity_id": "acct_7",
+        "prefix": prefix(&key), "model": MODEL, "requests": 1, "estimated_requests": 1,
+        "input_tokens": 31, "cached_tokens": 24, "output_tokens": 12, "total_tokens": 43,
+    });
+    assert_eq!(world.totals(JANUARY).await, [total]);
+    let events = recorded(&world).await;
+    assert!(text(&events[0]["idempotencyKey"]).starts_with("evt_"));
+    let event = json!({
+        "type": "API_BILLING_USAGE", "idempotencyKey": events[0]["idempotencyKey"],
+        "timestamp": "2030-01-01T12:00:00.25Z", "requestId": "req_1", "modelSlug": MODEL,
+        "externalEntityId": "acct_7", "apiKeyPrefix": prefix(&key),
+        "tokens": {"inputTokens": 31, "outputTokens": 12, "cachedInputTokens": 24},
+        "groupId": group, "totalTokens": 43, "estimated": true,
+    });
+    assert_eq!(events, [event]);
+    assert!(world.neighbour().await.totals(JANUARY).await.is_empty());
+}
+
+#[tokio::test]
+async fn no_split_fails_a_report_and_no_key_is_recorded() {
+    let world = World::new().await;
+    let key = world.mint(&world.group(&[]).await).await;
+    let odd = [json!(-1), json!(1.5), json!("7"), json!([]), json!(1_u64 << 53), json!(1e30)];
+    for (number, value) in odd.iter().enumerate() {
+        let report = json!({
+            "key": key, "model": format!("{key}{}", "m".repeat(999)), "tokens": 9,
+            "request_id": format!("{number} {key}"), "input_tokens": 4, "output_tokens": value,
+            "estimated": value,
+        });
+        world.post("usage", report).await.ok();
+    }
+    world.report(&key, 0, "failed").await.ok();
+    let events = recorded(&world).await;
+    assert_eq!(events.len(), odd.len());
+    for event in events {
+        assert_eq!(json!([event["tokens"]["inputTokens"], event["estimated"]]), json!([9, false]));
+        assert_eq!(event["modelSlug"], format!("[key]{}", "m".repeat(250)));
+        assert!(text(&event["requestId"]).ends_with(" [key]"));
+    }
+    assert!(!json!(world.tap.items().await).to_string().contains(&key));
+}
+
+#[tokio::test]
+async fn a_settled_call_belongs_to_the_group_that_admitted_it_even_if_that_is_deleted() {
+    let world = World::new().await;
+    let (root, new) = (world.group(&[]).await, world.group(&[]).await);
+    let old = world.child(&root, &[limit("TOKEN", "DAY", 1000)]).await;
+    let key = world.mint(&old).await;
+    let mut verdicts = Vec::new();
+    for _ in 0..4 {
+        verdicts.push(world.spend(&key, 100).await);
+    }
+    world.patch(&format!("api_keys?prefix={}", prefix(&key)), json!({"group_id": new})).await.ok();
+    world.delete(&format!("groups/{root}")).await.ok();
+    for (verdict, total) in verdicts.iter().zip([40, 100, 160, 0]) {
+        world.instance(USUAL).settle(&key, verdict, total).await.ok();
+    }
+    world.report(&key, 7, "unreserved").await.ok();
+    for (group, expected) in [(&root, [3, 300]), (&old, [3, 300]), (&new, [1, 7])] {
+        let totals = world.totals(&format!("{JANUARY}&group_id={group}")).await;
+        assert_eq!([sum(&totals, "requests"), sum(&totals, "total_tokens")], expected);
+    }
+}
+
+#[tokio::test]
+async fn an_outage_from_any_step_on_leaves_one_event_after_the_retry() {
+    let world = World::new().await;
+    let key = world.mint(&world.group(&[limit("TOKEN", "DAY", 1_000_000)]).await).await;
+    let mut calls = 0;
+    for fault in [Fault::Error, Fault::ErrorAfter] {
+        for (healthy, total) in (1..4).flat_map(|healthy| [(healthy, 40), (healthy, 160)]) {
+            let (instance, verdict) = (world.instance(USUAL), world.spend(&key, 100).await);
+            let (mut sent, fault) = (0, fault.clone());
+            world.tap.inject(move |_| {
+                sent += 1;
+                (sent > healthy).then(|| fault.clone())
+            });
+            let is_answered = instance.settle(&key, &verdict, total).await.status == 200;
+            world.tap.heal();
+            calls += 1;
+            assert!(!is_answered || recorded(&world).await.len() == calls);
+            world.set_time(world.time() + 16 * SECOND);
+            world.settle(&key, &verdict, total).await.ok();
+            assert_eq!(recorded(&world).await.len(), calls);
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_request_that_outlives_its_lease_does_not_record_its_twins_call_again() {
+    let world = World::new().await;
+    let key = world.mint(&world.group(&[]).await).await;
+    let gate = world.tap.hold(|op| op.name == "TransactWriteItems");
+    let (slow, ()) = tokio::join!(world.report(&key, 5, "r"), async {
+        gate.arrival().await;
+        world.set_time(NOON + 16 * SECOND);
+        world.report(&key, 5, "r").await.ok();
+        gate.release().await;
+    });
+    slow.ok();
+    assert_eq!(recorded(&world).await.len(), 1);
+}
+
+#[tokio::test]
+async fn an_instance_keeps_to_its_shard_until_it_meets_a_conflict() {
+    let world = World::new().await;
+    let key = world.mint(&world.group(&[]).await).await;
+    for request_id in ["a", "b", "a", "c"] {
+        world.report(&key, 1, request_id).await.ok();
+    }
+    assert_eq!(world.totals(JANUARY).await.len(), 1);
+    world.tap.once(Fault::Conflict, |op| op.name == "TransactWriteItems");
+    world.report(&key, 1, "d").await.ok();
+    assert_eq!((world.totals(JANUARY).await.len(), recorded(&world).await.len()), (2, 4));
+}
+
+#[tokio::test]
+async fn a_total_passes_64_bits_without_wrapping() {
+    let world = World::new().await;
+    let key = world.mint(&world.group(&[]).await).await;
+    for request_id in ["a", "b"] {
+        world.report(&key, u64::MAX, request_id).await.ok();
+    }
+    assert_eq!(
+        world.totals(JANUARY).await[0]["total_tokens"].as_f64(),
+        Some(2.0 * u64::MAX as f64)
+    );
+}
