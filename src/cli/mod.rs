@@ -14,6 +14,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 use serde_json::json;
+use tokio::runtime::{Builder, Runtime};
 
 use self::commands::{
     check, credential, dev, group, import, invoke, key, keygen, proxy, register, sign, table,
@@ -79,7 +80,7 @@ enum Command {
 pub fn run_cli() -> ExitCode {
     let cli = Cli::try_parse().unwrap_or_else(|error| usage_error::exit(error));
     let out = Output::new(cli.json);
-    let runtime = tokio::runtime::Runtime::new().map_err(anyhow::Error::from);
+    let runtime = runtime_for(&cli.command).map_err(anyhow::Error::from);
     runtime.and_then(|runtime| runtime.block_on(run(cli.command, &out))).map_or_else(
         |error| {
             out.fail(&error);
@@ -87,6 +88,16 @@ pub fn run_cli() -> ExitCode {
         },
         |()| ExitCode::SUCCESS,
     )
+}
+
+/// Worker threads wake each other several times in one proxied call, which a single thread is spared.
+fn runtime_for(command: &Command) -> std::io::Result<Runtime> {
+    match command {
+        Command::Proxy(args) if args.single_thread => {
+            Builder::new_current_thread().enable_all().build()
+        }
+        _ => Runtime::new(),
+    }
 }
 
 async fn run(command: Command, out: &Output) -> Result<()> {

@@ -43,6 +43,9 @@ pub struct Args {
     /// its own prompt cache, and refuse calls that name something stored on the server
     #[arg(long)]
     isolate: bool,
+    /// Take less CPU for each call, but use at most one core
+    #[arg(long)]
+    pub single_thread: bool,
 }
 
 fn passable(name: &str) -> Result<String, &'static str> {

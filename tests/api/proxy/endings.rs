@@ -142,6 +142,23 @@ async fn sigterm_lets_streams_finish_and_sends_their_reports() {
     assert_eq!(rig.used(MODEL), 12);
 }
 
+#[cfg(target_os = "linux")]
+#[tokio::test(flavor = "multi_thread")]
+async fn a_single_thread_serves_calls_side_by_side_and_settles_them_before_it_exits() {
+    let mut rig = Rig::with_flags(1000, &["--single-thread"]).await;
+    rig.stream(&[&piece("a"), WAIT, &ending()]);
+    let responses = [rig.post(CHAT, streamed()).await, rig.post(CHAT, streamed()).await];
+    let threads = std::fs::read_dir(format!("/proc/{}/task", rig.process.0.id())).unwrap();
+    assert_eq!(threads.count(), 1);
+    terminate(&rig).await;
+    rig.upstream.go_on.add_permits(2);
+    for response in responses {
+        assert!(response.text().await.unwrap().ends_with("data: [DONE]\n\n"));
+    }
+    assert!(tokio::task::block_in_place(|| rig.process.0.wait()).unwrap().success());
+    assert_eq!(rig.used(MODEL), 24);
+}
+
 #[cfg(unix)]
 #[tokio::test(flavor = "multi_thread")]
 async fn a_second_signal_waits_for_nothing_and_logs_what_is_lost() {
