@@ -7,6 +7,8 @@
 
 mod api;
 #[cfg(feature = "cli")]
+mod billing;
+#[cfg(feature = "cli")]
 mod check;
 #[cfg(feature = "cli")]
 mod cli;

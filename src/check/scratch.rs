@@ -4,6 +4,7 @@ use anyhow::{Context, Result, ensure};
 use futures_util::future::join_all;
 use secrecy::ExposeSecret;
 
+use crate::billing::CHECK_MODEL;
 use crate::client::{Client, PrivateKey};
 use crate::domain::group::{Limit, LimitType, Mode, Model, Unit};
 use crate::domain::id::{GroupId, Id};
@@ -14,7 +15,7 @@ use crate::wire::group_request::{NewGroup, NewHierarchy};
 use crate::wire::key_request::{KeyChange, NewKey, Registration};
 use crate::wire::verdict::{Question, Verdict, VerdictCode};
 
-pub const MODEL: &str = "keyward-check/model";
+pub const MODEL: &str = CHECK_MODEL;
 /// How many calls go out together. A new AWS account may run only 10 Lambda instances in all, and
 /// more calls than that would be throttled.
 pub const AT_ONCE: usize = 8;

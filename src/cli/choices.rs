@@ -1,8 +1,9 @@
-//! The domain's enums as the values of flags.
+//! Other layers' enums as the values of flags.
 
 use clap::ValueEnum;
 use clap::builder::PossibleValue;
 
+use crate::billing::usage::statement::Dimension;
 use crate::domain::credential::Scope;
 use crate::domain::group::Mode;
 
@@ -16,6 +17,22 @@ impl ValueEnum for Scope {
             Self::Management => ("management", "Everything"),
             Self::View => ("view", "The GET routes"),
             Self::Verify => ("verify", "Verifying keys and reporting usage"),
+        };
+        Some(PossibleValue::new(name).help(help))
+    }
+}
+
+impl ValueEnum for Dimension {
+    fn value_variants<'a>() -> &'a [Self] {
+        &[Self::Customer, Self::Model, Self::Key, Self::Day]
+    }
+
+    fn to_possible_value(&self) -> Option<PossibleValue> {
+        let (name, help) = match self {
+            Self::Customer => ("customer", "The external id of the key's own group"),
+            Self::Model => ("model", "The model's slug"),
+            Self::Key => ("key", "The key's prefix"),
+            Self::Day => ("day", "The date, in UTC"),
         };
         Some(PossibleValue::new(name).help(help))
     }

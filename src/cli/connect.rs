@@ -1,14 +1,26 @@
 //! What the environment points a command at: the API, or the table itself.
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 
 use super::input;
 use crate::client::{Address, Client};
+use crate::domain::credential::Token;
+use crate::domain::id::Id;
 use crate::store::{Store, Table};
 
 pub fn client() -> Result<Client> {
     let address = Address::parse(&input::variable("KEYWARD_URL", "the API's address")?)?;
-    Client::new(address, &input::variable("KEYWARD_API_KEY", "a workspace credential")?)
+    Client::new(address, &credential()?)
+}
+
+/// The workspace that the client's credential names.
+pub fn workspace() -> Result<Id> {
+    let token = Token::parse(credential()?.trim().into());
+    Ok(token.context("KEYWARD_API_KEY should hold only a kw_... token")?.workspace)
+}
+
+fn credential() -> Result<String> {
+    input::variable("KEYWARD_API_KEY", "a workspace credential")
 }
 
 /// The table that the operator's commands work on.

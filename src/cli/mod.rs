@@ -17,24 +17,26 @@ use serde_json::json;
 use tokio::runtime::{Builder, Runtime};
 
 use self::commands::{
-    check, credential, dev, group, import, invoke, key, keygen, proxy, register, sign, table,
-    workspace,
+    check, credential, dev, events, group, import, invoke, key, keygen, proxy, register, sign,
+    table, usage, workspace,
 };
 use self::output::Output;
 use self::usage_error::UsageError;
 
 const AFTER_HELP: &str = "\
 Environment:
-  KEYWARD_URL          The API, for group, key, register, import, proxy and check
-  KEYWARD_API_KEY      A workspace credential, for the same
-  KEYWARD_PRIVATE_KEY  The path of a PEM file, for sign, register, import and check
-  KEYWARD_TABLE        The DynamoDB table, for table, workspace and credential
+  KEYWARD_URL             The API, for group, key, register, import, proxy, check, usage and events
+  KEYWARD_API_KEY         A workspace credential, for the same
+  KEYWARD_PRIVATE_KEY     The path of a PEM file, for sign, register, import and check
+  KEYWARD_WEBHOOK_SECRET  What events --post signs with
+  KEYWARD_TABLE           The DynamoDB table, for table, workspace and credential
 
 Examples:
   keyward dev
   keyward group create acct_7 --model lab/model --limit requests/minute=60
   keyward register --group GROUP_ID < key.txt
   keyward import keys.csv --dry-run
+  keyward usage --month 2030-01 --csv
 
 Exit codes: 0 success, 1 a refusal or failure, 2 wrong usage.";
 
@@ -56,6 +58,8 @@ enum Command {
     Import(import::Args),
     Proxy(proxy::Args),
     Check(check::Args),
+    Usage(usage::Args),
+    Events(events::Args),
     #[command(subcommand)]
     Group(group::Command),
     #[command(subcommand)]
@@ -107,6 +111,8 @@ async fn run(command: Command, out: &Output) -> Result<()> {
         Command::Import(args) => import::run(args, out).await,
         Command::Proxy(args) => proxy::run(args, out).await,
         Command::Check(_) => check::run(out).await,
+        Command::Usage(args) => usage::run(args, out).await,
+        Command::Events(args) => events::run(args, out).await,
         Command::Group(command) => group::run(command, out).await,
         Command::Key(command) => key::run(command, out).await,
         Command::Keygen(args) => keygen::run(&args, out),

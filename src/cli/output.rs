@@ -11,6 +11,11 @@ use crate::client::Failure;
 use crate::domain::text::inert;
 use crate::wire::error::Code;
 
+/// Whatever was reading stdout has closed it, as `head` does.
+#[derive(Debug, thiserror::Error)]
+#[error("stdout is closed")]
+pub struct ReaderLeft;
+
 pub struct Output {
     json: bool,
     shown: Cell<bool>,
@@ -19,6 +24,10 @@ pub struct Output {
 impl Output {
     pub fn new(json: bool) -> Self {
         Self { json, shown: Cell::new(false) }
+    }
+
+    pub fn is_json(&self) -> bool {
+        self.json
     }
 
     /// A command's result: `value` with `--json`, and `lines` without.
@@ -32,6 +41,17 @@ impl Output {
         match printed {
             // A reader such as `head` has all that it wanted.
             Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
+            printed => printed.context("cannot write to stdout"),
+        }
+    }
+
+    /// A part of a result of any length, as JSON Lines. `Ok` means that all of it was written.
+    pub fn json_lines(&self, values: &[impl Serialize]) -> Result<()> {
+        self.shown.set(true);
+        let lines: Vec<String> =
+            values.iter().map(serde_json::to_string).collect::<Result<_, _>>()?;
+        match print(lines) {
+            Err(error) if error.kind() == ErrorKind::BrokenPipe => Err(ReaderLeft.into()),
             printed => printed.context("cannot write to stdout"),
         }
     }
@@ -69,16 +89,23 @@ fn print(lines: impl IntoIterator<Item = impl AsRef<str>>) -> io::Result<()> {
 
 /// Lines with their cells in aligned columns.
 pub fn columns<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> Vec<String> {
-    let rows: Vec<[String; N]> = rows.into_iter().map(|row| row.map(|cell| inert(&cell))).collect();
-    let widths = rows.iter().fold([0; N], |mut widths, row| {
-        widths
-            .iter_mut()
-            .zip(row)
-            .for_each(|(width, cell)| *width = cell.chars().count().max(*width));
-        widths
-    });
-    let line = |row: &[String; N]| {
-        let cells = row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  "));
+    aligned(rows.into_iter().map(Vec::from), N)
+}
+
+/// The first `texts` columns are aligned to the left. The rest hold numbers, and go to the right.
+pub fn aligned(rows: impl IntoIterator<Item = Vec<String>>, texts: usize) -> Vec<String> {
+    let rows: Vec<Vec<String>> =
+        rows.into_iter().map(|row| row.iter().map(|cell| inert(cell)).collect()).collect();
+    let mut widths = vec![0; rows.first().map_or(0, Vec::len)];
+    for row in &rows {
+        for (width, cell) in widths.iter_mut().zip(row) {
+            *width = cell.chars().count().max(*width);
+        }
+    }
+    let line = |row: &Vec<String>| {
+        let cells = row.iter().zip(&widths).enumerate().map(|(column, (cell, &width))| {
+            if column < texts { format!("{cell:width$}  ") } else { format!("{cell:>width$}  ") }
+        });
         cells.collect::<String>().trim_end().to_owned()
     };
     rows.iter().map(line).collect()

@@ -10,6 +10,11 @@ fn is_loopback(url: &Url) -> bool {
     host == "localhost" || host.parse::<IpAddr>().is_ok_and(|address| address.is_loopback())
 }
 
+/// Whether what is sent there is hidden from the network.
+pub fn is_private(url: &Url) -> bool {
+    url.scheme() == "https" || (url.scheme() == "http" && is_loopback(url))
+}
+
 /// An address that keys may be sent to.
 pub struct Address(pub(super) Url);
 
@@ -18,7 +23,7 @@ impl Address {
         let url = Url::parse(url.trim()).ok().filter(|it| ["http", "https"].contains(&it.scheme()));
         let url = url.context("KEYWARD_URL must start with https://, or http:// for loopback")?;
         ensure!(
-            url.scheme() == "https" || is_loopback(&url),
+            is_private(&url),
             "KEYWARD_URL must use https: keys are sent over plain HTTP to loopback only"
         );
         let is_bare = url.username().is_empty() && url.query().or(url.fragment()).is_none();

@@ -7,8 +7,9 @@ mod retry;
 mod signer;
 mod transport;
 
-pub use self::address::Address;
+pub use self::address::{Address, is_private};
 pub use self::failure::Failure;
 pub use self::operations::Client;
 pub use self::retry::Retry;
 pub use self::signer::PrivateKey;
+pub use self::transport::{http_for, retry_after};

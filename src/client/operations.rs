@@ -34,6 +34,11 @@ impl Client {
         Ok(Self { http: Transport::new(address, credential)? })
     }
 
+    /// The API's address, without a slash at its end.
+    pub fn url(&self) -> &str {
+        self.http.base()
+    }
+
     pub async fn health(&self) -> Result<(), Failure> {
         self.http.get_from_root::<IgnoredAny>("healthz").await.map(drop)
     }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use reqwest::header::{AUTHORIZATION, CONTENT_TYPE, HeaderMap, HeaderValue, RETRY_AFTER};
-use reqwest::{Method, RequestBuilder, StatusCode, redirect};
+use reqwest::{ClientBuilder, Method, RequestBuilder, Response, StatusCode, Url, redirect};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -31,20 +31,13 @@ impl Transport {
         authorization.set_sensitive(true);
         let json = HeaderValue::from_static(JSON);
 
-        let mut http = reqwest::Client::builder()
-            .default_headers(HeaderMap::from_iter([
-                (AUTHORIZATION, authorization),
-                (CONTENT_TYPE, json),
-            ]))
-            .user_agent(concat!("keyward/", env!("CARGO_PKG_VERSION")))
-            .redirect(redirect::Policy::none())
-            .connect_timeout(Duration::from_secs(10))
-            .timeout(Duration::from_secs(30));
-        if url.scheme() == "http" {
-            // A proxy would carry the plain text off this machine. No certificates are needed.
-            http = http.no_proxy().tls_certs_only([]);
-        }
+        let headers = HeaderMap::from_iter([(AUTHORIZATION, authorization), (CONTENT_TYPE, json)]);
+        let http = http_for(&url).default_headers(headers);
         Ok(Self { http: http.build()?, base: url.as_str().trim_end_matches('/').to_owned() })
+    }
+
+    pub fn base(&self) -> &str {
+        &self.base
     }
 
     fn request(&self, method: Method, path: &str) -> RequestBuilder {
@@ -93,6 +86,21 @@ impl Transport {
     }
 }
 
+/// A client whose requests go to `url` and nowhere else.
+pub fn http_for(url: &Url) -> ClientBuilder {
+    let http = reqwest::Client::builder()
+        .user_agent(concat!("keyward/", env!("CARGO_PKG_VERSION")))
+        .redirect(redirect::Policy::none())
+        .connect_timeout(Duration::from_secs(10))
+        .timeout(Duration::from_secs(30));
+    // A proxy would carry plain text off this machine, and plain text needs no certificates.
+    if url.scheme() == "http" { http.no_proxy().tls_certs_only([]) } else { http }
+}
+
+pub fn retry_after(response: &Response) -> Option<Duration> {
+    response.headers().get(RETRY_AFTER)?.to_str().ok()?.parse().ok().map(Duration::from_secs)
+}
+
 pub fn to_json(body: &impl Serialize) -> Result<String, Failure> {
     serde_json::to_string(body).map_err(|_| Failure::Unwritable)
 }
@@ -100,8 +108,7 @@ pub fn to_json(body: &impl Serialize) -> Result<String, Failure> {
 async fn send<T: DeserializeOwned>(request: RequestBuilder) -> Result<T, Failure> {
     let response = request.send().await?;
     let status = response.status();
-    let seconds = response.headers().get(RETRY_AFTER).and_then(|it| it.to_str().ok()?.parse().ok());
-    let retry_after = seconds.map(Duration::from_secs);
+    let retry_after = retry_after(&response);
     let body = response.bytes().await?;
     let foreign = |_| Failure::Foreign { status, retry_after };
     if status == StatusCode::OK {

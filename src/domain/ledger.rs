@@ -16,7 +16,7 @@ pub const KEEP_EVENTS_SECONDS: i64 = 100 * 24 * 60 * 60;
 /// An event has the time at which its request began, and lands up to a few seconds later, from an
 /// instance whose clock may be off. A reader that had passed that time would never see it, so the
 /// newest events are not listed.
-const WITHHELD_SECONDS: i64 = 60;
+pub const WITHHELD_SECONDS: i64 = 60;
 /// JavaScript, in which many billing systems are written, rounds numbers from here on.
 const FIRST_INEXACT: u64 = 1 << 53;
 

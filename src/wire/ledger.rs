@@ -92,6 +92,9 @@ impl From<Event> for UsageEvent {
     }
 }
 
+/// The longest range of a [`TotalQuery`].
+pub const MOST_DAYS: i64 = 366;
+
 #[derive(IntoParams)]
 #[into_params(parameter_in = Query)]
 pub struct TotalQuery {

@@ -5,9 +5,9 @@ use std::path::Path;
 
 use crate::support::*;
 
-const LAYERS: [&str; 11] = [
-    "cli", "check", "import", "proxy", "local", "client", "lambda", "api", "wire", "store",
-    "domain",
+const LAYERS: [&str; 12] = [
+    "cli", "check", "billing", "import", "proxy", "local", "client", "lambda", "api", "wire",
+    "store", "domain",
 ];
 
 /// Each file's text, by its module's path.
@@ -106,7 +106,7 @@ fn clients_import_neither_the_server_nor_its_store() {
         layers.iter().any(|layer| is_within(module, &format!("crate::{layer}")))
     };
     for (module, imported) in imports() {
-        if is_in(&module, &["check", "import", "proxy", "client"]) {
+        if is_in(&module, &["check", "billing", "import", "proxy", "client"]) {
             for other in imported {
                 let is_server = is_in(&other, &["local", "lambda", "api", "store"]);
                 assert!(!is_server, "{module} imports {other}: what both sides need goes in wire");

@@ -12,10 +12,9 @@ use crate::domain::ledger::{DailyTotal, Event, listable};
 use crate::domain::timestamp::Timestamp;
 use crate::store::Step;
 use crate::wire::json::Json;
-use crate::wire::ledger::{EventPage, EventQuery, TotalQuery, UsageEvent};
+use crate::wire::ledger::{EventPage, EventQuery, MOST_DAYS, TotalQuery, UsageEvent};
 use crate::wire::page::Page;
 
-const MOST_DAYS: i64 = 366;
 /// A position is part of a DynamoDB key, which holds 1,024 bytes. A real one is far shorter.
 const LONGEST_POSITION: usize = 512;
 

@@ -3,6 +3,7 @@
 pub mod check;
 pub mod credential;
 pub mod dev;
+pub mod events;
 pub mod group;
 pub mod import;
 pub mod invoke;
@@ -13,4 +14,5 @@ pub mod proxy;
 pub mod register;
 pub mod sign;
 pub mod table;
+pub mod usage;
 pub mod workspace;

@@ -1,6 +1,7 @@
 //! The built CLI, mostly against its own dev server.
 
 mod aws;
+mod billing;
 mod check;
 mod dev;
 mod everyday;

@@ -1,0 +1,89 @@
+//! The file in which `--state` keeps a position between runs.
+
+use std::fs::{self, File, TryLockError};
+use std::io::{ErrorKind, Read, Write};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail, ensure};
+use serde::{Deserialize, Serialize};
+
+use super::position::Position;
+use crate::domain::id::Id;
+
+/// A real one is far smaller. This keeps a wrong path from filling the memory.
+const MOST_BYTES: u64 = 64 * 1024;
+
+/// Whose events a position is in. Used for any others, it would skip all that came before it.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct Source {
+    pub url: String,
+    pub workspace: Id,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Saved {
+    #[serde(flatten)]
+    source: Source,
+    #[serde(flatten)]
+    position: Position,
+}
+
+pub struct StateFile {
+    path: PathBuf,
+    source: Source,
+    /// The file itself is replaced at each save, so the lock is on another beside it. The system
+    /// releases it however the process ends.
+    _lock: File,
+}
+
+impl StateFile {
+    /// Also gives the saved position, unless there is no file yet.
+    pub fn open(path: &Path, source: Source) -> Result<(Self, Option<Position>)> {
+        // Saving through a link must replace the file, and not the link.
+        let path = path.canonicalize().unwrap_or_else(|_| path.to_owned());
+        ensure!(path.is_file() || !path.exists(), "it is not a regular file");
+        let lock = File::create(path.with_added_extension("lock"))?;
+        match lock.try_lock() {
+            Err(TryLockError::WouldBlock) => bail!("another `keyward events` is using it"),
+            locked => locked?,
+        }
+        let file = Self { path, source, _lock: lock };
+        let position = file.read()?;
+        Ok((file, position))
+    }
+
+    fn read(&self) -> Result<Option<Position>> {
+        let file = match File::open(&self.path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+            file => file?,
+        };
+        let mut bytes = Vec::new();
+        file.take(MOST_BYTES).read_to_end(&mut bytes)?;
+        // serde's message is not shown: it quotes the file, which may be a secret's.
+        let Saved { source, position } = serde_json::from_slice(&bytes)
+            .ok()
+            .context("it is not a state file. For a first run, name one that does not exist yet")?;
+        ensure!(
+            source == self.source,
+            "it belongs to workspace {} at {}. Use another file, or if only the deployment's \
+             address has changed, correct \"url\" in it",
+            source.workspace,
+            source.url
+        );
+        Ok(Some(position))
+    }
+
+    /// Writes a new file and renames it over the old, so a crash leaves one or the other whole.
+    pub fn save(&self, position: &Position) -> Result<()> {
+        let saved = Saved { source: self.source.clone(), position: position.clone() };
+        let text = serde_json::to_string_pretty(&saved)? + "\n";
+        let draft = self.path.with_added_extension("tmp");
+        let write = || {
+            let mut file = File::create(&draft)?;
+            file.write_all(text.as_bytes())?;
+            file.sync_all()?;
+            fs::rename(&draft, &self.path)
+        };
+        write().with_context(|| format!("cannot save the position in {}", self.path.display()))
+    }
+}

@@ -1,0 +1,20 @@
+//! Notices when something on the way loses a listing's query string, which would otherwise give a
+//! wrong invoice or a listing without end.
+
+use crate::client::Failure;
+use crate::wire::error::Code;
+use crate::wire::page::Pagination;
+
+/// The cursor of the page after this one, which was asked for with `sent`.
+pub fn next_cursor(page: Pagination, sent: Option<&str>) -> Result<Option<String>, Failure> {
+    match page.cursor {
+        _ if !page.has_more => Ok(None),
+        Some(next) if Some(next.as_str()) != sent => Ok(Some(next)),
+        _ => Err(Failure::QueryLost),
+    }
+}
+
+/// The commands send only valid queries, so the API refuses one only if it did not arrive whole.
+pub fn blame_the_way(failure: Failure) -> Failure {
+    if failure.code() == Some(Code::InvalidRequest) { Failure::QueryLost } else { failure }
+}

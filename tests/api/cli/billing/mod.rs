@@ -1,0 +1,7 @@
+//! `keyward usage` and `keyward events`. The latest minute of events is withheld, so these run
+//! against a `World`, whose clock can be turned, and not against the dev server.
+
+mod events;
+mod rig;
+mod usage;
+mod webhooks;

@@ -1,0 +1,66 @@
+use axum::http::{HeaderMap, StatusCode, Uri};
+
+use crate::support::*;
+
+pub const EVENTS: &str = "events --since 2030-01-01";
+pub const CHECK_MODEL: &str = "keyward-check/model";
+
+/// Set up for this world, with a credential that may only view.
+pub async fn shell_for(world: &World) -> Shell {
+    shell_through(world, |_| None).await
+}
+
+/// `meddle` may change a request's path and query, or answer in the API's place.
+pub async fn shell_through(
+    world: &World,
+    meddle: impl Fn(&mut String) -> Option<(u16, Value)> + Clone + Send + Sync + 'static,
+) -> Shell {
+    let (served, credential) = (world.clone(), world.view.clone());
+    let relay = move |uri: Uri, headers: HeaderMap| async move {
+        let mut target = uri.to_string();
+        let (status, body) = match meddle(&mut target) {
+            Some(answer) => answer,
+            None => {
+                let credential = headers["authorization"].to_str().unwrap();
+                let request = Request::new("GET", &target).header("authorization", credential);
+                let reply = served.send(request).await;
+                (reply.status as u16, reply.body)
+            }
+        };
+        (StatusCode::from_u16(status).unwrap(), body.to_string())
+    };
+    let url = serve(axum::Router::new().fallback(relay)).await;
+    Shell::new().with([("KEYWARD_URL", url), ("KEYWARD_API_KEY", credential)])
+}
+
+pub fn small_pages(target: &mut String) -> Option<(u16, Value)> {
+    *target = target.replace("limit=1000", "limit=4");
+    None
+}
+
+/// Runs a line while this thread goes on serving it.
+pub async fn run(shell: &Shell, line: &str) -> Ran {
+    let (shell, line) = (shell.clone(), line.to_owned());
+    tokio::task::spawn_blocking(move || shell.run(&line)).await.unwrap()
+}
+
+pub fn command(shell: &Shell, line: &str) -> std::process::Command {
+    shell.command(&Vec::from_iter(line.split(' ')))
+}
+
+/// Records calls, three to a millisecond so that batches end within one, and one by `keyward check`.
+/// Gives the events that should be handed on, once the clock has let them be listed.
+pub async fn record(world: &World, calls: usize) -> Vec<Value> {
+    let (key, start) = (world.mint(&world.group(&[]).await).await, world.time());
+    let check = json!({"key": key, "model": CHECK_MODEL, "tokens": 5, "request_id": "check"});
+    world.post("usage", check).await.ok();
+    for call in 0..calls {
+        world.set_time(start + call as i64 / 3);
+        world.report(&key, 1 + call as u64, &call.to_string()).await.ok();
+    }
+    world.set_time(start + HOUR);
+    let mut events = world.events(&format!("{SINCE}&api_keys={}", escape(&prefix(&key)))).await;
+    events.retain(|event| event["modelSlug"] == MODEL);
+    assert_eq!(events.len(), calls);
+    events
+}

@@ -1,0 +1,124 @@
+use super::rig::*;
+use crate::support::*;
+
+const DAY: i64 = 24 * HOUR;
+
+async fn customer(world: &World, name: &str, hierarchy: Value) -> (String, String) {
+    let group = new_group(name, json!([model(MODEL, &[])]), hierarchy);
+    let group = text(&world.post("groups", group).await.ok()["id"]);
+    (world.mint(&group).await, group)
+}
+
+async fn call(world: &World, key: &str, model: &str, [input, cached, output]: [u64; 3]) {
+    let report = json!({
+        "key": key, "model": model, "tokens": 1, "request_id": rand::random::<u64>().to_string(),
+        "input_tokens": input, "cached_tokens": cached, "output_tokens": output,
+        "estimated": cached == 0,
+    });
+    world.post("usage", report).await.ok();
+}
+
+/// Calls on the first and last days of January and the first of February. Gives acme's group.
+async fn a_month(world: &World) -> String {
+    let (acme, group) = customer(world, "acme", json!({})).await;
+    let (team, _) = customer(world, "acme team", json!({"parent_group_id": group})).await;
+    let (other, _) = customer(world, "=1+1", json!({})).await;
+    call(world, &acme, MODEL, [1000, 24, 12]).await;
+    call(world, &acme, CHECK_MODEL, [5, 0, 5]).await;
+    call(world, &team, "lab/small", [7, 1, 2]).await;
+    call(world, &other, MODEL, [3, 0, 4]).await;
+    world.set_time(NOON + 30 * DAY);
+    call(world, &acme, MODEL, [1_000_000, 0, 8]).await;
+    world.set_time(NOON + 31 * DAY);
+    call(world, &acme, MODEL, [50, 5, 50]).await;
+    group
+}
+
+#[tokio::test]
+async fn a_month_is_added_up_as_a_table_as_csv_and_as_json() {
+    let world = World::new().await;
+    let group = a_month(&world).await;
+    let shell = shell_through(&world, small_pages).await;
+    let table = "\
+From 2030-01-01 to 2030-01-31, UTC
+
+CUSTOMER   MODEL      REQUESTS  ESTIMATED      INPUT  CACHED  OUTPUT     TOKENS
+=1+1       lab/model         1          1          3       0       4          7
+acme       lab/model         2          1  1,001,000      24      20  1,001,020
+acme team  lab/small         1          0          7       1       2          9
+TOTAL                        4          2  1,001,010      25      26  1,001,036
+";
+    assert_eq!(run(&shell, "usage --month 2030-01").await.exits(0).stdout, table);
+    let csv = "\
+external_entity_id,model,requests,estimated_requests,input_tokens,cached_tokens,output_tokens,total_tokens
+'=1+1,lab/model,1,1,3,0,4,7
+acme,lab/model,2,1,1001000,24,20,1001020
+\"acme team\",lab/small,1,0,7,1,2,9
+";
+    assert_eq!(run(&shell, "usage --month 2030-01 --csv").await.exits(0).stdout, csv);
+
+    let last_day = "usage --from 2030-01-02 --to 2030-01-31 --by day,customer,day --json";
+    let item = json!({
+        "date": "2030-01-31", "external_entity_id": "acme", "requests": 1, "estimated_requests": 1,
+        "input_tokens": 1_000_000, "cached_tokens": 0, "output_tokens": 8, "total_tokens": 1_000_008,
+    });
+    let expected = json!({"from": "2030-01-02", "to": "2030-01-31", "items": [item]});
+    assert_eq!(run(&shell, last_day).await.ok(), expected);
+
+    world.delete(&format!("groups/{group}")).await.ok();
+    let subtree =
+        format!("usage --from 2030-01-01 --to 2031-01-01 --group {group} --by key --json");
+    let keys = run(&shell, &subtree).await.ok()["items"].as_array().unwrap().clone();
+    assert_eq!((keys.len(), sum(&keys, "requests")), (2, 4));
+    assert!(keys.iter().all(|item| text(&item["prefix"]).len() == 16));
+    let empty = run(&shell, "usage --month 2029-12").await.exits(0).stdout;
+    assert_eq!(empty, "No calls are recorded from 2029-12-01 to 2029-12-31, UTC\n");
+}
+
+#[tokio::test]
+async fn the_default_is_this_month_and_large_sums_keep_every_digit() {
+    let world = World::new().await;
+    world.set_time(std::time::UNIX_EPOCH.elapsed().unwrap().as_millis() as i64);
+    let (key, _) = customer(&world, "acme", json!({})).await;
+    for input in [(1 << 53) - 1, 2] {
+        call(&world, &key, MODEL, [input, 0, 0]).await;
+    }
+    let shell = shell_for(&world).await;
+    for line in ["usage", "usage --csv", "usage --json"] {
+        let digits = run(&shell, line).await.exits(0).stdout.replace(',', "");
+        assert!(digits.contains("9007199254740993"), "{digits}");
+    }
+}
+
+#[tokio::test]
+async fn a_gateway_that_loses_a_parameter_gives_an_error_and_never_a_wrong_sum() {
+    let world = World::new().await;
+    let group = a_month(&world).await;
+    for lost in ["start_date=", "group_id=", "cursor="] {
+        let lossy = move |target: &mut String| {
+            *target = target.replace("limit=1000", "limit=1").replace(lost, "lost=");
+            None
+        };
+        let shell = shell_through(&world, lossy).await;
+        let ran = run(&shell, &format!("usage --month 2030-01 --group {group}")).await;
+        assert_eq!(ran.fails(1, "query strings").stdout, "");
+    }
+}
+
+#[test]
+fn wrong_usage_is_named() {
+    let cases = [
+        ("usage --month 2030-13", "like 2030-01"),
+        ("usage --from 2030-01-01", "--to"),
+        ("usage --month 2030-01 --from 2030-01-01 --to 2030-01-02", "cannot be used with"),
+        ("usage --from 2030-01-02 --to 2030-01-01", "must not be before"),
+        ("usage --from 2030-01-01 --to 2031-01-02", "366 days"),
+        ("usage --by team", "customer, model, key, day"),
+        ("--json usage --csv", "not both"),
+        ("events", "--since"),
+        ("events --since yesterday", "like 2030-01-31T12:00:00Z"),
+    ];
+    for (line, message) in cases {
+        Shell::new().run(line).fails(2, message);
+    }
+}
