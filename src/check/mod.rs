@@ -3,5 +3,6 @@
 mod cause;
 mod keys;
 mod limits;
+mod record;
 pub mod run;
 mod scratch;

@@ -47,6 +47,7 @@ fn steps<'a>(scratch: &'a Scratch) -> Vec<Step<'a>> {
         ("a limit under parallel calls", COUNTED, scratch.limit().boxed_local()),
         ("a cascade", COUNTED, scratch.cascade().boxed_local()),
         ("a reservation", OLD, scratch.reservation().boxed_local()),
+        ("a report and its total", OLD, scratch.record().boxed_local()),
         ("adopting a key", OLD, scratch.adopt().boxed_local()),
         ("pausing and resuming", OLD, scratch.pause().boxed_local()),
         ("moving a key", OLD, scratch.relocate().boxed_local()),

@@ -77,15 +77,16 @@ fn it_passes_against_the_dev_server_with_a_line_for_each_step() {
     let output = dev.shell.run("check").exits(0).stdout;
     assert_eq!(
         output.lines().filter(|line| line.starts_with("ok ") && line.contains(" ms  ")).count(),
-        19
+        20
     );
-    assert!(output.ends_with("19 passed, 0 failed\n"), "{output}");
+    assert!(output.ends_with("20 passed, 0 failed\n"), "{output}");
+    assert_eq!(dev.shell.run("usage --json").ok()["items"], json!([]));
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_step_that_is_broken_on_purpose_fails_with_its_cause_and_nothing_is_left() {
     let dev = Dev::start();
-    let cases: [(Meddle, &[&str], &str); 5] = [
+    let cases: [(Meddle, &[&str], &str); 6] = [
         (
             |_, headers, body| {
                 body.retain(|&byte| byte != b'\r' || headers["content-type"] == "application/json");
@@ -116,6 +117,14 @@ async fn a_step_that_is_broken_on_purpose_fails_with_its_cause_and_nothing_is_le
             },
             &["moving a key"],
             "role lacks an action",
+        ),
+        (
+            |target, _, _| {
+                let nothing = json!({"items": [], "pagination": {"has_more": false}});
+                target.contains("/usage/daily").then_some((200, nothing))
+            },
+            &["a report and its total"],
+            "older release",
         ),
         (
             |_, _, _| Some((429, json!({"message": "Too Many Requests"}))),
