@@ -3,7 +3,7 @@
 use rand::RngExt;
 
 use super::clock::Span;
-use super::ledger::{Reserved, Tick};
+use super::knowledge::{Reserved, Tick};
 use super::plans::CALL;
 use super::spending::{Reading, Settlement, Spend};
 use super::worker::{Worker, check_status};
@@ -12,9 +12,9 @@ use crate::support::*;
 const REUSED_REQUEST_ID: &str = "chatcmpl-1";
 
 impl Worker {
-    /// The ledger's time and the true time, as a request leaves.
+    /// The clients' time and the true time, as a request leaves.
     fn begin(&self) -> (Tick, i64) {
-        (self.ledger().tick(), self.world.time())
+        (self.known().tick(), self.world.time())
     }
 
     fn span_since(&self, sent: i64) -> Span {
@@ -22,24 +22,24 @@ impl Worker {
     }
 
     fn spend(&self, span: Span, is_call: bool, tokens: u64) -> Spend {
-        Spend { span, answered: self.ledger().tick(), is_call, tokens, settlement: None }
+        Spend { span, answered: self.known().tick(), is_call, tokens, settlement: None }
     }
 
     /// Its refusals name no group, so less can be said about them than about verify's.
     pub async fn forward_auth(&self, number: usize) -> Reply {
         let (start, sent) = self.begin();
-        let request = self.world.forward_auth(&self.ledger().keys[number].text);
+        let request = self.world.forward_auth(&self.known().keys[number].text);
         let reply = self.world.send(request).await;
         let call = self.spend(self.span_since(sent), true, 0);
-        let mut ledger = self.ledger();
+        let mut known = self.known();
         match (reply.status, reply.body["error"]["code"].as_str()) {
             (200, _) => {
                 let verdict =
                     json!({"code": "VALID", "group_id": reply.headers["x-keyward-group"]});
-                let group = ledger.check_verdict(number, start, &verdict);
-                ledger.add_spend(group, call);
+                let group = known.check_verdict(number, start, &verdict);
+                known.add_spend(group, call);
             }
-            (401, Some("REVOKED")) if ledger.ends_begun(number, start) > 0 => {}
+            (401, Some("REVOKED")) if known.ends_begun(number, start) > 0 => {}
             (403, Some("DISABLED")) | (429, Some("USAGE_EXCEEDED" | "RATE_LIMITED")) | (503, _) => {
             }
             _ => panic!("a fault read as {reply:?}"),
@@ -51,7 +51,7 @@ impl Worker {
     pub async fn verify(&mut self, picked: usize) -> Reply {
         let number = self.last_admitted.take().filter(|_| self.rng.random()).unwrap_or(picked);
         let (start, sent) = self.begin();
-        let key = self.ledger().keys[number].text.clone();
+        let key = self.known().keys[number].text.clone();
         // No two calls reserve the same, so a refund's amount says whose it is.
         let tokens = CALL + start;
         let reply = self.world.verify(json!({"key": key, "model": MODEL, "tokens": tokens})).await;
@@ -59,39 +59,39 @@ impl Worker {
         if reply.status != 200 {
             return reply;
         }
-        let group = self.ledger().check_verdict(number, start, &reply.body);
+        let group = self.known().check_verdict(number, start, &reply.body);
         if reply.body["valid"] == true {
             self.last_admitted = Some(number);
             let total = if self.rng.random_ratio(1, 3) { tokens + CALL / 2 } else { CALL / 2 };
             let call = self.spend(self.span_since(sent), true, tokens);
-            let mut ledger = self.ledger();
-            let (call, text) = (ledger.add_spend(group, call), text(&reply.body["reservation"]));
+            let mut known = self.known();
+            let (call, text) = (known.add_spend(group, call), text(&reply.body["reservation"]));
             let reserved = Reserved { key: number, group, call, text, total, is_settled: false };
-            ledger.reservations.push(reserved);
+            known.reservations.push(reserved);
         } else if let Some(unit) = reply.body["limit"]["unit"].as_str() {
             let kind = text(&reply.body["limit"]["type"]);
-            self.ledger().note(format!("limit per {unit}"));
-            self.ledger().note(format!("limit on {kind} {}", text(&reply.body["code"])));
+            self.known().note(format!("limit per {unit}"));
+            self.known().note(format!("limit on {kind} {}", text(&reply.body["code"])));
         }
         reply
     }
 
     /// The key may be moving, so only the root is sure to count it.
     pub async fn report(&mut self, key: usize) -> Reply {
-        let (key, sent) = (self.ledger().keys[key].text.clone(), self.world.time());
+        let (key, sent) = (self.known().keys[key].text.clone(), self.world.time());
         let (tokens, request_id) = (CALL / 10, self.rng.random::<u64>().to_string());
         let reply = self.world.report(&key, tokens, &request_id).await;
         check_status(&reply, false);
         if reply.status == 200 {
             let report = self.spend(self.span_since(sent), false, tokens);
-            self.ledger().add_spend(0, report);
+            self.known().add_spend(0, report);
         }
         reply
     }
 
     /// Often one that has been settled before, and mostly under a request id that others have used.
     pub async fn settle(&mut self) -> Reply {
-        let count = self.ledger().reservations.len();
+        let count = self.known().reservations.len();
         // Only a prompt refund reaches the bucket of a limit per second.
         let is_prompt = self.rng.random_ratio(1, 3);
         let number = if is_prompt { count - 1 } else { self.pick(count).unwrap() };
@@ -99,43 +99,43 @@ impl Worker {
         let request_id =
             if reuses_id { REUSED_REQUEST_ID.into() } else { self.rng.random::<u64>().to_string() };
         let Reserved { key, group, call, text, total, .. } =
-            self.ledger().reservations[number].clone();
+            self.known().reservations[number].clone();
         let (begun, sent) = self.begin();
         let attempt = Settlement { total, begun, earliest: sent + self.skew };
-        self.ledger().spends[call].begin_settling(attempt);
+        self.known().spends[call].begin_settling(attempt);
 
-        let key_text = self.ledger().keys[key].text.clone();
+        let key_text = self.known().keys[key].text.clone();
         let body = json!({"key": key_text, "model": MODEL, "tokens": total, "request_id": request_id, "reservation": text});
         let request = Request::new("POST", "usage").by(&self.world.gateway).json(body);
         let reply = self.world.send(request).await;
         check_status(&reply, false);
         let mut excess = self.spend(self.span_since(sent), false, 0);
-        let mut ledger = self.ledger();
+        let mut known = self.known();
         if reply.status != 200
-            || std::mem::replace(&mut ledger.reservations[number].is_settled, true)
+            || std::mem::replace(&mut known.reservations[number].is_settled, true)
         {
             return reply;
         }
-        if reuses_id && std::mem::replace(&mut ledger.keys[key].has_used_request_id, true) {
-            ledger.note("settle under another call's request id");
+        if reuses_id && std::mem::replace(&mut known.keys[key].has_used_request_id, true) {
+            known.note("settle under another call's request id");
         }
         // Any attempt so far may have been the one that counted.
-        excess.span.earliest = ledger.spends[call].settlement.unwrap().earliest;
-        excess.tokens = total.saturating_sub(ledger.spends[call].tokens);
-        ledger.add_spend(group, excess);
+        excess.span.earliest = known.spends[call].settlement.unwrap().earliest;
+        excess.tokens = total.saturating_sub(known.spends[call].tokens);
+        known.add_spend(group, excess);
         reply
     }
 
     pub async fn read_usage(&self, group: usize) -> Reply {
         let (begun, sent) = self.begin();
-        let path = format!("groups/{}/usage", self.ledger().groups[group].id);
+        let path = format!("groups/{}/usage", self.known().groups[group].id);
         let reply = self.world.get(&path).await;
-        let (span, mut ledger) = (self.span_since(sent), self.ledger());
-        check_status(&reply, ledger.deletions_begun(group) > 0);
+        let (span, mut known) = (self.span_since(sent), self.known());
+        check_status(&reply, known.deletions_begun(group) > 0);
         if reply.status == 200 {
             let entries = reply.body["usage"][MODEL].as_array().unwrap().clone();
-            let answered = ledger.tick();
-            ledger.readings.push(Reading { group, span, begun, answered, entries });
+            let answered = known.tick();
+            known.readings.push(Reading { group, span, begun, answered, entries });
         }
         reply
     }

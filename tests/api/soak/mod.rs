@@ -5,7 +5,7 @@
 
 mod clock;
 mod gateway;
-mod ledger;
+mod knowledge;
 mod plans;
 mod refunds;
 mod spending;
@@ -19,7 +19,7 @@ use rand::SeedableRng;
 use rand::rngs::StdRng;
 
 use self::clock::{Act, SKEWS};
-use self::ledger::Ledger;
+use self::knowledge::Knowledge;
 use self::storm::{ATTEMPT, storm};
 use self::worker::Worker;
 use crate::support::*;
@@ -65,14 +65,14 @@ fn setting(name: &str, default: u64) -> u64 {
     std::env::var(name).map_or(default, |value| value.parse().unwrap())
 }
 
-async fn first_groups(world: &World, operations: u64) -> Ledger {
-    let (mut ledger, limits) = (Ledger::default(), plans::root(operations));
+async fn first_groups(world: &World, operations: u64) -> Knowledge {
+    let (mut known, limits) = (Knowledge::default(), plans::root(operations));
     let root = world.cascading(&plans::as_json(&limits)).await;
-    ledger.add_group(root.clone(), None, &limits);
+    known.add_group(root.clone(), None, &limits);
     for plan in plans::CUSTOMERS.repeat(3) {
-        ledger.add_group(world.child(&root, &plans::as_json(plan)).await, Some(0), plan);
+        known.add_group(world.child(&root, &plans::as_json(plan)).await, Some(0), plan);
     }
-    ledger
+    known
 }
 
 async fn play(act: Act, workers: Vec<Worker>, operations: u64) -> Vec<Worker> {
@@ -97,18 +97,18 @@ async fn play(act: Act, workers: Vec<Worker>, operations: u64) -> Vec<Worker> {
 /// Once the faults have ended, asks about every key, and every group that has spent anything.
 async fn look_at_everything(worker: &Worker, share: usize) {
     let (keys, groups) = {
-        let ledger = worker.ledger();
-        (ledger.keys.len(), ledger.groups.len())
+        let known = worker.known();
+        (known.keys.len(), known.groups.len())
     };
     for number in (share..keys).step_by(WORKERS as usize) {
-        let body = json!({"key": worker.ledger().keys[number].text});
+        let body = json!({"key": worker.known().keys[number].text});
         let verdict = worker.world.verify(body).await.ok();
-        let mut ledger = worker.ledger();
-        let now = ledger.tick();
-        ledger.check_verdict(number, now, &verdict);
+        let mut known = worker.known();
+        let now = known.tick();
+        known.check_verdict(number, now, &verdict);
     }
     for number in (share..groups).step_by(WORKERS as usize) {
-        if worker.ledger().spends_of(number).next().is_some() {
+        if worker.known().spends_of(number).next().is_some() {
             assert_ne!(worker.read_usage(number).await.status, 503);
         }
     }
@@ -119,7 +119,7 @@ async fn look_at_everything(worker: &Worker, share: usize) {
 async fn what_was_acknowledged_holds_under_faults() {
     let (operations, seed) = (setting("SOAK_OPERATIONS", 1200), setting("SOAK_SEED", 1));
     let world = World::new().await;
-    let ledger = Arc::new(Mutex::new(first_groups(&world, operations).await));
+    let known = Arc::new(Mutex::new(first_groups(&world, operations).await));
 
     let faults = Arc::default();
     world.tap.stop_recording();
@@ -129,7 +129,7 @@ async fn what_was_acknowledged_holds_under_faults() {
     let workers = (0..WORKERS).map(|number| Worker {
         world: instances[number as usize % SKEWS.len()].clone(),
         skew: SKEWS[number as usize % SKEWS.len()],
-        ledger: ledger.clone(),
+        known: known.clone(),
         rng: StdRng::seed_from_u64(seed * WORKERS + number),
         prefixes: operations as usize / 4,
         last_admitted: None,
@@ -137,7 +137,7 @@ async fn what_was_acknowledged_holds_under_faults() {
     let mut workers: Vec<Worker> = workers.collect();
     for act in Act::both(operations) {
         // Those of the act before are a day old.
-        ledger.lock().unwrap().reservations.clear();
+        known.lock().unwrap().reservations.clear();
         workers = play(act, workers, operations).await;
     }
     world.tap.heal();
@@ -154,16 +154,16 @@ async fn what_was_acknowledged_holds_under_faults() {
         groups.iter().map(|group| text(&group["metadata"]["external_entity_id"])).collect();
     assert_eq!(customers.len(), groups.len(), "an external id has two groups");
 
-    let (mut ledger, faults) = (ledger.lock().unwrap(), faults.lock().unwrap());
+    let (mut known, faults) = (known.lock().unwrap(), faults.lock().unwrap());
     for kind in refunds::check_refunds(&world.tap.take_subtractions()) {
-        ledger.note(kind);
+        known.note(kind);
     }
-    println!("faults: {faults:#?}\noutcomes: {:#?}", ledger.outcomes);
-    spending::check_counts(&ledger);
-    spending::check_thresholds(&ledger);
+    println!("faults: {faults:#?}\noutcomes: {:#?}", known.outcomes);
+    spending::check_counts(&known);
+    spending::check_thresholds(&known);
 
     assert_eq!(faults.len(), 8, "some kind of fault never struck");
     for outcome in OUTCOMES.iter().chain(RARE_OUTCOMES.iter().filter(|_| operations >= LONG_RUN)) {
-        assert!(ledger.outcomes.contains_key(*outcome), "the run never saw {outcome}");
+        assert!(known.outcomes.contains_key(*outcome), "the run never saw {outcome}");
     }
 }

@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 
 use super::clock::{Span, window};
-use super::ledger::{Ledger, Tick};
+use super::knowledge::{Knowledge, Tick};
 use super::plans::Limit;
 use crate::support::*;
 
@@ -61,12 +61,12 @@ impl Spend {
 
 /// A call near a window's edge may have been counted on either side of it. So every run of
 /// neighbouring windows is checked, against the calls that cannot have been counted outside it.
-pub fn check_thresholds(ledger: &Ledger) {
-    for (number, group) in ledger.groups.iter().enumerate() {
+pub fn check_thresholds(known: &Knowledge) {
+    for (number, group) in known.groups.iter().enumerate() {
         for limit in &group.limits {
             // By the first and the last window that they may be in.
             let mut amounts: BTreeMap<(i64, i64), u64> = BTreeMap::new();
-            for call in ledger.spends_of(number).filter(|spend| spend.is_call) {
+            for call in known.spends_of(number).filter(|spend| spend.is_call) {
                 let windows = call.span.windows(limit.unit).into_inner();
                 *amounts.entry(windows).or_default() += call.least(limit, Tick::MAX);
             }
@@ -87,14 +87,14 @@ pub fn check_thresholds(ledger: &Ledger) {
 }
 
 /// Faults may count too much, so there is no upper bound.
-pub fn check_counts(ledger: &Ledger) {
-    for reading in &ledger.readings {
-        for limit in &ledger.groups[reading.group].limits {
+pub fn check_counts(known: &Knowledge) {
+    for reading in &known.readings {
+        for limit in &known.groups[reading.group].limits {
             let windows = reading.span.windows(limit.unit);
             if !["DAY", "MONTH"].contains(&limit.unit) || windows.start() != windows.end() {
                 continue;
             }
-            let spends = ledger.spends_of(reading.group);
+            let spends = known.spends_of(reading.group);
             let least: u64 = spends
                 .filter(|it| it.answered < reading.begun && it.span.windows(limit.unit) == windows)
                 .map(|spend| spend.least(limit, reading.answered))

@@ -1,4 +1,4 @@
-//! One client, which sends random requests and checks each answer against the ledger. Those
+//! One client, which sends random requests and checks each answer against what is known. Those
 //! that manage groups and keys are here, and those that spend are in `gateway`.
 
 use std::sync::{Arc, Mutex, MutexGuard};
@@ -6,13 +6,13 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use rand::RngExt;
 use rand::rngs::StdRng;
 
-use super::ledger::{Ledger, Life};
+use super::knowledge::{Knowledge, Life};
 use super::plans::{self, CUSTOMERS, Limit};
 use crate::support::*;
 
 pub struct Worker {
     pub world: World,
-    pub ledger: Arc<Mutex<Ledger>>,
+    pub known: Arc<Mutex<Knowledge>>,
     pub rng: StdRng,
     pub prefixes: usize,
     /// Of its instance's clock.
@@ -27,24 +27,24 @@ enum Subject {
 }
 
 impl Subject {
-    fn life(self, ledger: &mut Ledger) -> &mut Life {
+    fn life(self, known: &mut Knowledge) -> &mut Life {
         match self {
-            Self::Key(number) => &mut ledger.keys[number].life,
-            Self::Group(number) => &mut ledger.groups[number].life,
+            Self::Key(number) => &mut known.keys[number].life,
+            Self::Group(number) => &mut known.groups[number].life,
         }
     }
 
-    fn path(self, ledger: &Ledger) -> String {
+    fn path(self, known: &Knowledge) -> String {
         match self {
-            Self::Key(number) => format!("api_keys?prefix={}", ledger.keys[number].prefix),
-            Self::Group(number) => format!("groups/{}", ledger.groups[number].id),
+            Self::Key(number) => format!("api_keys?prefix={}", known.keys[number].prefix),
+            Self::Group(number) => format!("groups/{}", known.groups[number].id),
         }
     }
 
-    fn ends_begun(self, ledger: &Ledger, start: u64) -> usize {
+    fn ends_begun(self, known: &Knowledge, start: u64) -> usize {
         match self {
-            Self::Key(number) => ledger.ends_begun(number, start),
-            Self::Group(number) => ledger.deletions_begun(number),
+            Self::Key(number) => known.ends_begun(number, start),
+            Self::Group(number) => known.deletions_begun(number),
         }
     }
 }
@@ -57,8 +57,8 @@ pub fn check_status(reply: &Reply, may_be_missing: bool) {
 }
 
 impl Worker {
-    pub fn ledger(&self) -> MutexGuard<'_, Ledger> {
-        self.ledger.lock().unwrap()
+    pub fn known(&self) -> MutexGuard<'_, Knowledge> {
+        self.known.lock().unwrap()
     }
 
     /// Half the time one of the newest, so that requests meet however long the run is.
@@ -69,8 +69,8 @@ impl Worker {
 
     pub async fn step(&mut self) {
         let [keys, groups] = {
-            let ledger = self.ledger();
-            [ledger.keys.len(), ledger.groups.len()]
+            let known = self.known();
+            [known.keys.len(), known.groups.len()]
         };
         let (key, group) = (self.pick(keys), self.pick(groups).unwrap());
         let (name, reply) = match (self.rng.random_range(0..100), key) {
@@ -83,7 +83,7 @@ impl Worker {
             (16..20, Some(key)) => ("resume", self.pause(Subject::Key(key), false).await),
             (20..26, Some(key)) => ("move", self.relocate(key, group).await),
             (26..29, Some(key)) => ("report", self.report(key).await),
-            (29..38, Some(_)) if !self.ledger().reservations.is_empty() => {
+            (29..38, Some(_)) if !self.known().reservations.is_empty() => {
                 ("settle", self.settle().await)
             }
             (38..41, _) if group > 0 => ("retier", self.retier(group).await),
@@ -94,7 +94,7 @@ impl Worker {
             _ => ("register", self.register(group).await),
         };
         let code = reply.body.get("error").unwrap_or(&reply.body)["code"].as_str().unwrap_or("OK");
-        self.ledger().note(format!("{name} {code}"));
+        self.known().note(format!("{name} {code}"));
     }
 
     /// Nobody calls the second model. Its limit only has to stay within the ancestors'.
@@ -105,34 +105,34 @@ impl Worker {
 
     async fn retier(&mut self, group: usize) -> Reply {
         let drops_the_slug = self.rng.random_ratio(1, 4);
-        let plan = self.ledger().groups[group].limits.clone();
+        let plan = self.known().groups[group].limits.clone();
         let models = self.models(&plan);
         let models = if drops_the_slug { json!([models[0]]) } else { models };
-        let path = Subject::Group(group).path(&self.ledger());
+        let path = Subject::Group(group).path(&self.known());
         let reply = self.world.patch(&path, json!({"models": models})).await;
         if reply.body["code"] != "EXCEEDS_PARENT_LIMIT" {
-            check_status(&reply, self.ledger().deletions_begun(group) > 0);
+            check_status(&reply, self.known().deletions_begun(group) > 0);
         }
         reply
     }
 
     async fn create(&mut self, near: usize) -> Reply {
-        let parent = if self.ledger().upward(near).len() == 2 { near } else { 0 };
-        let id = self.ledger().groups[parent].id.clone();
+        let parent = if self.known().upward(near).len() == 2 { near } else { 0 };
+        let id = self.known().groups[parent].id.clone();
         // Workers that create at about the same time ask for the same external id.
-        let customer = format!("customer-{}", self.ledger().tick() / 16);
+        let customer = format!("customer-{}", self.known().tick() / 16);
         let plan = CUSTOMERS[self.rng.random_range(0..CUSTOMERS.len())];
         let body = new_group(&customer, self.models(plan), json!({"parent_group_id": id}));
         let reply = self.world.post("groups", body).await;
-        let mut ledger = self.ledger();
+        let mut known = self.known();
         if !["EXTERNAL_ID_TAKEN", "EXCEEDS_PARENT_LIMIT"]
             .iter()
             .any(|code| reply.body["code"] == *code)
         {
-            check_status(&reply, ledger.deletions_begun(parent) > 0);
+            check_status(&reply, known.deletions_begun(parent) > 0);
         }
         if reply.status == 200 {
-            ledger.add_group(text(&reply.body["id"]), Some(parent), plan);
+            known.add_group(text(&reply.body["id"]), Some(parent), plan);
         }
         reply
     }
@@ -143,15 +143,15 @@ impl Worker {
         group: usize,
         request: impl AsyncFn(&str) -> Reply,
     ) -> Reply {
-        self.ledger().claims.entry(name.clone()).or_default().0 += 1;
-        let id = self.ledger().groups[group].id.clone();
+        self.known().claims.entry(name.clone()).or_default().0 += 1;
+        let id = self.known().groups[group].id.clone();
         let reply = request(&id).await;
-        let mut ledger = self.ledger();
-        let (tries, is_owned) = ledger.claims.get_mut(&name).unwrap();
+        let mut known = self.known();
+        let (tries, is_owned) = known.claims.get_mut(&name).unwrap();
         match reply.status {
             200 => assert!(!std::mem::replace(is_owned, true), "a prefix has two owners"),
             400 => assert!(*tries > 1, "a fault read as {reply:?}"),
-            _ => check_status(&reply, ledger.deletions_begun(group) > 0),
+            _ => check_status(&reply, known.deletions_begun(group) > 0),
         }
         reply
     }
@@ -163,16 +163,16 @@ impl Worker {
         let reply =
             self.claim(prefix(&key), group, async move |id| world.register(id, &sent).await).await;
         if reply.status == 200 {
-            self.ledger().add_key(key.clone(), prefix(&key), group);
+            self.known().add_key(key.clone(), prefix(&key), group);
         }
         reply
     }
 
     /// A new key, or else one that has ended, which has to stay so.
     async fn adopt(&mut self, near: Option<usize>, group: usize) -> Reply {
-        let ended = near.filter(|&at| self.ledger().keys[at].life.ended.is_some());
+        let ended = near.filter(|&at| self.known().keys[at].life.ended.is_some());
         let key = match ended {
-            Some(at) => self.ledger().keys[at].text.clone(),
+            Some(at) => self.known().keys[at].text.clone(),
             None => format!("short-key-{:09}", self.rng.random_range(0..self.prefixes)),
         };
         let (world, sent) = (self.world.clone(), key.clone());
@@ -180,22 +180,22 @@ impl Worker {
             .claim(key.clone(), group, async move |id| world.adopt(id, "sha256", &sent).await)
             .await;
         if reply.status == 200 && ended.is_none() {
-            self.ledger().add_key(key, text(&reply.body["prefix"]), group);
+            self.known().add_key(key, text(&reply.body["prefix"]), group);
         }
         reply
     }
 
     async fn end(&self, subject: Subject) -> Reply {
-        let start = self.ledger().tick();
-        subject.life(&mut self.ledger()).ends_begun += 1;
-        let path = subject.path(&self.ledger());
+        let start = self.known().tick();
+        subject.life(&mut self.known()).ends_begun += 1;
+        let path = subject.path(&self.known());
         let reply = match path.split_once('=') {
             Some((_, prefix)) => self.world.revoke(prefix).await,
             None => self.world.delete(&path).await,
         };
-        let mut ledger = self.ledger();
-        check_status(&reply, subject.ends_begun(&ledger, start) > 1);
-        let (now, life) = (ledger.tick(), subject.life(&mut ledger));
+        let mut known = self.known();
+        check_status(&reply, subject.ends_begun(&known, start) > 1);
+        let (now, life) = (known.tick(), subject.life(&mut known));
         if reply.status == 200 {
             assert!(!std::mem::replace(&mut life.end_acknowledged, true), "ended twice");
         }
@@ -208,31 +208,31 @@ impl Worker {
 
     async fn pause(&self, subject: Subject, paused: bool) -> Reply {
         let (start, path) = {
-            let mut ledger = self.ledger();
-            let start = ledger.tick();
-            subject.life(&mut ledger).paused.begin(paused, start);
-            (start, subject.path(&ledger))
+            let mut known = self.known();
+            let start = known.tick();
+            subject.life(&mut known).paused.begin(paused, start);
+            (start, subject.path(&known))
         };
         let reply = self.world.patch(&path, json!({"enabled": !paused})).await;
-        let mut ledger = self.ledger();
-        check_status(&reply, subject.ends_begun(&ledger, start) > 0);
-        let now = ledger.tick();
-        subject.life(&mut ledger).paused.finish(start, now, reply.status == 200);
+        let mut known = self.known();
+        check_status(&reply, subject.ends_begun(&known, start) > 0);
+        let now = known.tick();
+        subject.life(&mut known).paused.finish(start, now, reply.status == 200);
         reply
     }
 
     async fn relocate(&self, key: usize, group: usize) -> Reply {
         let (start, path, id) = {
-            let mut ledger = self.ledger();
-            let start = ledger.tick();
-            ledger.keys[key].group.begin(group, start);
-            (start, Subject::Key(key).path(&ledger), ledger.groups[group].id.clone())
+            let mut known = self.known();
+            let start = known.tick();
+            known.keys[key].group.begin(group, start);
+            (start, Subject::Key(key).path(&known), known.groups[group].id.clone())
         };
         let reply = self.world.patch(&path, json!({"group_id": id})).await;
-        let mut ledger = self.ledger();
-        check_status(&reply, ledger.ends_begun(key, start) > 0);
-        let now = ledger.tick();
-        ledger.keys[key].group.finish(start, now, reply.status == 200);
+        let mut known = self.known();
+        check_status(&reply, known.ends_begun(key, start) > 0);
+        let now = known.tick();
+        known.keys[key].group.finish(start, now, reply.status == 200);
         reply
     }
 }

@@ -80,7 +80,7 @@ pub struct Reserved {
 }
 
 #[derive(Default)]
-pub struct Ledger {
+pub struct Knowledge {
     clock: Tick,
     /// Acknowledged ones only. The root is the first.
     pub groups: Vec<Group>,
@@ -99,7 +99,7 @@ fn life() -> Life {
     Life { paused: Setting::new(false), ends_begun: 0, end_acknowledged: false, ended: None }
 }
 
-impl Ledger {
+impl Knowledge {
     pub fn tick(&mut self) -> Tick {
         self.clock += 1;
         self.clock
