@@ -92,8 +92,11 @@ pub fn recordable(text: &str, key: &str) -> String {
 
 /// The times that a listing from `start` to `end` covers at `now`. They may be none.
 pub fn listable(start: Timestamp, end: Timestamp, now: Timestamp) -> std::ops::Range<Timestamp> {
+    // A reader goes on from the end. Its start may have come from an instance whose clock is ahead
+    // of this one's, and an end before that would show it the same events again.
+    let end = end.min(now.plus_seconds(-WITHHELD_SECONDS)).max(start);
     // TTL removes old events only eventually.
-    start.max(now.plus_seconds(-KEEP_EVENTS_SECONDS))..end.min(now.plus_seconds(-WITHHELD_SECONDS))
+    start.max(now.plus_seconds(-KEEP_EVENTS_SECONDS))..end
 }
 
 #[cfg(test)]

@@ -59,6 +59,22 @@ async fn a_listing_has_exact_bounds_and_leaves_out_the_last_minute_and_what_has_
 }
 
 #[tokio::test]
+async fn an_instance_whose_clock_is_behind_does_not_send_a_reader_back() {
+    let world = World::new().await;
+    let key = world.mint(&world.group(&[]).await).await;
+    world.report(&key, 1, "once").await.ok();
+    world.set_time(NOON + MINUTE + 1);
+    let behind = world.instance(Options { clock_offset: -SECOND, ..USUAL });
+    let (mut since, mut seen) = (SINCE.to_owned(), Vec::new());
+    for instance in [&world, &behind, &world] {
+        let page = instance.get(&format!("events?{since}")).await.ok();
+        seen.extend(ids(page["items"].as_array().unwrap()));
+        since = format!("start_time={}", text(&page["complete_until"]));
+    }
+    assert_eq!(seen, ["once"]);
+}
+
+#[tokio::test]
 async fn filters_take_any_text_through_any_gateway_and_last_through_the_cursor() {
     let world = World::new().await;
     let customers = ["a,b", "a", "b&c"];
