@@ -5,10 +5,12 @@
 
 use std::ops::RangeInclusive;
 
+use super::knowledge::Knowledge;
 use crate::support::*;
 
 /// How far each instance's clock is from the true time, in milliseconds.
-pub const SKEWS: [i64; 4] = [0, -300, FASTEST, -1500];
+pub const SKEWS: [i64; 4] = [0, -300, FASTEST, SLOWEST];
+pub const SLOWEST: i64 = -1500;
 const FASTEST: i64 = 300;
 /// Short enough that most calls begin and end within one second.
 const MILLIS_PER_OPERATION: i64 = 20;
@@ -16,11 +18,32 @@ const DAY: i64 = 24 * HOUR;
 /// 2030-02-01T00:00:00Z.
 const FEBRUARY: i64 = NOON - 12 * HOUR + 31 * DAY;
 
+/// How long a report may take, and how far ahead that lets the reader's clocks be.
+///
+/// Events are withheld for a minute, on the premise that no request lasts so long. This clock can
+/// run far faster than a real one, so it waits for a report that would break the premise. A short
+/// run's act is over within the minute, and its reader would see nothing while reports are landing.
+/// So there reports get less time, and the reader is ahead by the rest.
+#[derive(Clone, Copy)]
+pub struct Margin {
+    longest_report: i64,
+    pub readers_lead: i64,
+}
+
+impl Margin {
+    pub fn new(operations: u64) -> Self {
+        let whole = MINUTE - (FASTEST - SLOWEST);
+        let longest_report = whole.min(operations as i64 / 8 * MILLIS_PER_OPERATION);
+        Self { longest_report, readers_lead: whole - longest_report }
+    }
+}
+
 /// The times of an act's operations.
 pub struct Act {
     next: i64,
     pace: i64,
     left: u64,
+    margin: Margin,
 }
 
 impl Act {
@@ -33,13 +56,16 @@ impl Act {
             next: midnight - before * pace,
             pace,
             left: length as u64,
+            margin: Margin::new(operations),
         })
     }
 
     /// Turns the clock for one more operation, and says how many are left after it.
-    pub fn advance(&mut self, world: &World) -> Option<u64> {
+    pub fn advance(&mut self, world: &World, known: &Knowledge) -> Option<u64> {
         self.left = self.left.checked_sub(1)?;
-        world.set_time(self.next);
+        let oldest = known.reports_in_flight.values().next();
+        let latest = oldest.map_or(i64::MAX, |sent| sent + self.margin.longest_report);
+        world.set_time(self.next.min(latest));
         self.next += self.pace;
         Some(self.left)
     }

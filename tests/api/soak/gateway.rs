@@ -1,19 +1,17 @@
-//! The requests that a client sends as a gateway, and the reading of what they have spent.
+//! The calls that a client asks to admit as a gateway, and the reading of what they have spent.
 
 use rand::RngExt;
 
 use super::clock::Span;
 use super::knowledge::{Reserved, Tick};
 use super::plans::CALL;
-use super::spending::{Reading, Settlement, Spend};
+use super::spending::{Reading, Spend};
 use super::worker::{Worker, check_status};
 use crate::support::*;
 
-const REUSED_REQUEST_ID: &str = "chatcmpl-1";
-
 impl Worker {
     /// The clients' time and the true time, as a request leaves.
-    fn begin(&self) -> (Tick, i64) {
+    pub fn begin(&self) -> (Tick, i64) {
         (self.known().tick(), self.world.time())
     }
 
@@ -22,7 +20,7 @@ impl Worker {
     }
 
     fn spend(&self, span: Span, is_call: bool, tokens: u64) -> Spend {
-        Spend { span, answered: self.known().tick(), is_call, tokens, settlement: None }
+        Spend::new(span, self.known().tick(), is_call, tokens)
     }
 
     /// Its refusals name no group, so less can be said about them than about verify's.
@@ -52,7 +50,7 @@ impl Worker {
         let number = self.last_admitted.take().filter(|_| self.rng.random()).unwrap_or(picked);
         let (start, sent) = self.begin();
         let key = self.known().keys[number].text.clone();
-        // No two calls reserve the same, so a refund's amount says whose it is.
+        // No two calls reserve, use or get back the same, so an amount says whose it is.
         let tokens = CALL + start;
         let reply = self.world.verify(json!({"key": key, "model": MODEL, "tokens": tokens})).await;
         check_status(&reply, false);
@@ -62,67 +60,18 @@ impl Worker {
         let group = self.known().check_verdict(number, start, &reply.body);
         if reply.body["valid"] == true {
             self.last_admitted = Some(number);
-            let total = if self.rng.random_ratio(1, 3) { tokens + CALL / 2 } else { CALL / 2 };
+            let total =
+                if self.rng.random_ratio(1, 3) { tokens + CALL / 2 } else { CALL / 2 - start };
             let call = self.spend(self.span_since(sent), true, tokens);
             let mut known = self.known();
-            let (call, text) = (known.add_spend(group, call), text(&reply.body["reservation"]));
-            let reserved = Reserved { key: number, group, call, text, total, is_settled: false };
+            let (spend, text) = (known.add_spend(group, call), text(&reply.body["reservation"]));
+            let reserved = Reserved { key: number, group, spend, text, total };
             known.reservations.push(reserved);
         } else if let Some(unit) = reply.body["limit"]["unit"].as_str() {
             let kind = text(&reply.body["limit"]["type"]);
             self.known().note(format!("limit per {unit}"));
             self.known().note(format!("limit on {kind} {}", text(&reply.body["code"])));
         }
-        reply
-    }
-
-    /// The key may be moving, so only the root is sure to count it.
-    pub async fn report(&mut self, key: usize) -> Reply {
-        let (key, sent) = (self.known().keys[key].text.clone(), self.world.time());
-        let (tokens, request_id) = (CALL / 10, self.rng.random::<u64>().to_string());
-        let reply = self.world.report(&key, tokens, &request_id).await;
-        check_status(&reply, false);
-        if reply.status == 200 {
-            let report = self.spend(self.span_since(sent), false, tokens);
-            self.known().add_spend(0, report);
-        }
-        reply
-    }
-
-    /// Often one that has been settled before, and mostly under a request id that others have used.
-    pub async fn settle(&mut self) -> Reply {
-        let count = self.known().reservations.len();
-        // Only a prompt refund reaches the bucket of a limit per second.
-        let is_prompt = self.rng.random_ratio(1, 3);
-        let number = if is_prompt { count - 1 } else { self.pick(count).unwrap() };
-        let reuses_id = self.rng.random_ratio(3, 4);
-        let request_id =
-            if reuses_id { REUSED_REQUEST_ID.into() } else { self.rng.random::<u64>().to_string() };
-        let Reserved { key, group, call, text, total, .. } =
-            self.known().reservations[number].clone();
-        let (begun, sent) = self.begin();
-        let attempt = Settlement { total, begun, earliest: sent + self.skew };
-        self.known().spends[call].begin_settling(attempt);
-
-        let key_text = self.known().keys[key].text.clone();
-        let body = json!({"key": key_text, "model": MODEL, "tokens": total, "request_id": request_id, "reservation": text});
-        let request = Request::new("POST", "usage").by(&self.world.gateway).json(body);
-        let reply = self.world.send(request).await;
-        check_status(&reply, false);
-        let mut excess = self.spend(self.span_since(sent), false, 0);
-        let mut known = self.known();
-        if reply.status != 200
-            || std::mem::replace(&mut known.reservations[number].is_settled, true)
-        {
-            return reply;
-        }
-        if reuses_id && std::mem::replace(&mut known.keys[key].has_used_request_id, true) {
-            known.note("settle under another call's request id");
-        }
-        // Any attempt so far may have been the one that counted.
-        excess.span.earliest = known.spends[call].settlement.unwrap().earliest;
-        excess.tokens = total.saturating_sub(known.spends[call].tokens);
-        known.add_spend(group, excess);
         reply
     }
 

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 
+use super::calls::Call;
 use super::plans::Limit;
 use super::spending::{Reading, Spend};
 use crate::support::*;
@@ -54,6 +55,8 @@ pub struct Group {
     pub life: Life,
     pub parent: Option<usize>,
     pub id: String,
+    /// Its external id.
+    pub customer: String,
     pub limits: Vec<Limit>,
     /// Its own and its descendants', by number.
     spends: Vec<usize>,
@@ -66,6 +69,8 @@ pub struct Key {
     pub prefix: String,
     /// Whether a call of its own has been settled under the request id that all keys reuse.
     pub has_used_request_id: bool,
+    /// How many it has made to each model.
+    pub unreserved_calls: HashMap<&'static str, usize>,
 }
 
 #[derive(Clone)]
@@ -73,10 +78,9 @@ pub struct Reserved {
     pub key: usize,
     pub group: usize,
     /// Its number among the spends.
-    pub call: usize,
+    pub spend: usize,
     pub text: String,
     pub total: u64,
-    pub is_settled: bool,
 }
 
 #[derive(Default)]
@@ -92,6 +96,12 @@ pub struct Knowledge {
     pub readings: Vec<Reading>,
     /// Those of the current act.
     pub reservations: Vec<Reserved>,
+    /// The total and the request id of the current act's latest call without a reservation.
+    pub latest_unreserved: Option<(u64, String)>,
+    /// Those that have been reported, by their total of tokens.
+    pub calls: HashMap<u64, Call>,
+    /// The true time at which each left, oldest first.
+    pub reports_in_flight: BTreeMap<Tick, i64>,
     pub outcomes: BTreeMap<String, usize>,
 }
 
@@ -121,14 +131,29 @@ impl Knowledge {
         self.groups[group].spends.iter().map(|&number| &self.spends[number])
     }
 
-    pub fn add_group(&mut self, id: String, parent: Option<usize>, limits: &[Limit]) {
+    pub fn add_group(&mut self, group: &Value, parent: Option<usize>, limits: &[Limit]) {
+        let (id, customer) = (text(&group["id"]), text(&group["metadata"]["external_entity_id"]));
         self.group_numbers.insert(id.clone(), self.groups.len());
-        self.groups.push(Group { life: life(), parent, id, limits: limits.into(), spends: vec![] });
+        self.groups.push(Group {
+            life: life(),
+            parent,
+            id,
+            customer,
+            limits: limits.into(),
+            spends: vec![],
+        });
     }
 
     pub fn add_key(&mut self, text: String, prefix: String, group: usize) {
         let group = Setting::new(group);
-        self.keys.push(Key { life: life(), group, text, prefix, has_used_request_id: false });
+        self.keys.push(Key {
+            life: life(),
+            group,
+            text,
+            prefix,
+            has_used_request_id: false,
+            unreserved_calls: HashMap::new(),
+        });
     }
 
     pub fn upward(&self, group: usize) -> Vec<usize> {

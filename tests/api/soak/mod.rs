@@ -3,23 +3,28 @@
 //! `SOAK_OPERATIONS` and `SOAK_SEED` choose the run. The seed fixes the choices, though not how
 //! the threads interleave.
 
+mod calls;
 mod clock;
 mod gateway;
 mod knowledge;
 mod plans;
+mod reader;
 mod refunds;
+mod reports;
 mod spending;
 mod storm;
 mod worker;
 
 use std::collections::HashSet;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 
-use self::clock::{Act, SKEWS};
+use self::clock::{Act, Margin, SKEWS};
 use self::knowledge::Knowledge;
+use self::reader::Reader;
 use self::storm::{ATTEMPT, storm};
 use self::worker::Worker;
 use crate::support::*;
@@ -41,6 +46,9 @@ const OUTCOMES: &[&str] = &[
     "forward OK",
     "forward REVOKED",
     "settle OK",
+    "report OK",
+    "report with a twin",
+    "report after a 503 200",
     "usage OK",
     "revoke OK",
     "verify DISABLED",
@@ -58,7 +66,7 @@ const OUTCOMES: &[&str] = &[
 ];
 /// A short run may miss these by chance.
 const RARE_OUTCOMES: &[&str] =
-    &["refund to a bucket alone", "settle under another call's request id"];
+    &["refund to a bucket alone", "report repeated", "settle under another call's request id"];
 const LONG_RUN: u64 = 5000;
 
 fn setting(name: &str, default: u64) -> u64 {
@@ -68,9 +76,9 @@ fn setting(name: &str, default: u64) -> u64 {
 async fn first_groups(world: &World, operations: u64) -> Knowledge {
     let (mut known, limits) = (Knowledge::default(), plans::root(operations));
     let root = world.cascading(&plans::as_json(&limits)).await;
-    known.add_group(root.clone(), None, &limits);
+    known.add_group(&world.get(&format!("groups/{root}")).await.ok(), None, &limits);
     for plan in plans::CUSTOMERS.repeat(3) {
-        known.add_group(world.child(&root, &plans::as_json(plan)).await, Some(0), plan);
+        known.add_group(&world.try_child(&root, &plans::as_json(plan)).await.ok(), Some(0), plan);
     }
     known
 }
@@ -79,9 +87,10 @@ async fn play(act: Act, workers: Vec<Worker>, operations: u64) -> Vec<Worker> {
     let act = Arc::new(Mutex::new(act));
     let tasks = workers.into_iter().map(|mut worker| {
         let act = act.clone();
-        let advance = move |world: &World| act.lock().unwrap().advance(world);
+        let advance =
+            move |worker: &Worker| act.lock().unwrap().advance(&worker.world, &worker.known());
         tokio::spawn(async move {
-            while let Some(left) = advance(&worker.world) {
+            while let Some(left) = advance(&worker) {
                 worker.step().await;
                 if left.is_multiple_of(operations.div_ceil(ROOT_READINGS)) {
                     worker.read_usage(0).await;
@@ -128,6 +137,7 @@ async fn what_was_acknowledged_holds_under_faults() {
         .map(|clock_offset| world.instance(Options { clock_offset, attempt: ATTEMPT, ..USUAL }));
     let workers = (0..WORKERS).map(|number| Worker {
         world: instances[number as usize % SKEWS.len()].clone(),
+        other: instances[(number as usize + 1) % SKEWS.len()].clone(),
         skew: SKEWS[number as usize % SKEWS.len()],
         known: known.clone(),
         rng: StdRng::seed_from_u64(seed * WORKERS + number),
@@ -135,11 +145,21 @@ async fn what_was_acknowledged_holds_under_faults() {
         last_admitted: None,
     });
     let mut workers: Vec<Worker> = workers.collect();
+    let lead = Margin::new(operations).readers_lead;
+    let ahead = |skew| Options { clock_offset: skew + lead, attempt: ATTEMPT, ..USUAL };
+    let readers_instances = SKEWS.map(|skew| world.instance(ahead(skew))).into();
+    let reader = Reader::new(readers_instances, StdRng::seed_from_u64(!seed));
+    let has_ended = Arc::new(AtomicBool::new(false));
+    let reader = tokio::spawn(reader.follow(has_ended.clone()));
     for act in Act::both(operations) {
         // Those of the act before are a day old.
         known.lock().unwrap().reservations.clear();
+        known.lock().unwrap().latest_unreserved = None;
         workers = play(act, workers, operations).await;
     }
+    has_ended.store(true, Ordering::SeqCst);
+    let mut reader = reader.await.unwrap();
+    let followed = reader.events.len();
     world.tap.heal();
     world.tap.stalled_calls_landed().await;
 
@@ -154,14 +174,26 @@ async fn what_was_acknowledged_holds_under_faults() {
         groups.iter().map(|group| text(&group["metadata"]["external_entity_id"])).collect();
     assert_eq!(customers.len(), groups.len(), "an external id has two groups");
 
+    world.set_time(world.time() + 2 * MINUTE);
+    reader.catch_up().await;
+    let events = world.events(&format!("{SINCE}&limit=1000")).await;
+    let totals = world.totals("start_date=2030-01-01&end_date=2030-03-01&limit=1000").await;
+
     let (mut known, faults) = (known.lock().unwrap(), faults.lock().unwrap());
     for kind in refunds::check_refunds(&world.tap.take_subtractions()) {
         known.note(kind);
     }
     println!("faults: {faults:#?}\noutcomes: {:#?}", known.outcomes);
+    let acknowledged = known.calls.values().filter(|call| call.is_acknowledged).count();
+    println!("calls: {} reported, {acknowledged} acknowledged", known.calls.len());
+    println!("events: {}, of which {followed} were read during the faults", events.len());
+    calls::check_events(&known, &events);
+    calls::check_totals(&totals, &events);
+    reader.check(&events);
     spending::check_counts(&known);
     spending::check_thresholds(&known);
 
+    assert!(followed > events.len() / 3, "the reader did not follow along");
     assert_eq!(faults.len(), 8, "some kind of fault never struck");
     for outcome in OUTCOMES.iter().chain(RARE_OUTCOMES.iter().filter(|_| operations >= LONG_RUN)) {
         assert!(known.outcomes.contains_key(*outcome), "the run never saw {outcome}");

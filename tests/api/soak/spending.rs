@@ -39,6 +39,10 @@ pub struct Reading {
 }
 
 impl Spend {
+    pub fn new(span: Span, answered: Tick, is_call: bool, tokens: u64) -> Self {
+        Self { span, answered, is_call, tokens, settlement: None }
+    }
+
     /// A later attempt may go through an instance whose clock is further behind.
     pub fn begin_settling(&mut self, attempt: Settlement) {
         let all = self.settlement.get_or_insert(attempt);

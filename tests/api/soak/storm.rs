@@ -1,6 +1,6 @@
 //! The faults.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -13,14 +13,23 @@ use crate::support::*;
 pub const ATTEMPT: Duration = Duration::from_millis(400);
 
 /// One call in eight is struck. Now and then a fault lasts, so that retries run out.
+/// Outages seldom meet the write that records a call, so some of those fail at every attempt too.
 pub fn storm(
     seed: u64,
     tally: Arc<Mutex<BTreeMap<String, usize>>>,
 ) -> impl FnMut(&Op) -> Option<Fault> {
     let mut rng = StdRng::seed_from_u64(seed);
     let mut outage = 0;
+    let mut doomed: HashMap<String, Fault> = HashMap::new();
     move |op| {
+        // The SDK's attempts at one transaction share it.
+        let token = op.body["ClientRequestToken"].as_str().unwrap_or_default();
+        if !token.is_empty() && op.mentions("events#") && rng.random_ratio(1, 6) {
+            let fault = [Fault::Error, Fault::ErrorAfter].choose(&mut rng).unwrap();
+            doomed.insert(token.to_owned(), fault.clone());
+        }
         let fault = match rng.random_range(0..1000) {
+            _ if doomed.contains_key(token) => doomed[token].clone(),
             _ if outage > 0 => {
                 outage -= 1;
                 [Fault::Error, Fault::ErrorAfter].choose(&mut rng).unwrap().clone()

@@ -1,5 +1,5 @@
 //! One client, which sends random requests and checks each answer against what is known. Those
-//! that manage groups and keys are here, and those that spend are in `gateway`.
+//! that manage groups and keys are here, and those that spend are in `gateway` and `reports`.
 
 use std::sync::{Arc, Mutex, MutexGuard};
 
@@ -12,6 +12,8 @@ use crate::support::*;
 
 pub struct Worker {
     pub world: World,
+    /// Another instance, for a report's twins and retries.
+    pub other: World,
     pub known: Arc<Mutex<Knowledge>>,
     pub rng: StdRng,
     pub prefixes: usize,
@@ -81,9 +83,9 @@ impl Worker {
             (9..13, Some(key)) => ("revoke", self.end(Subject::Key(key)).await),
             (13..16, Some(key)) => ("pause", self.pause(Subject::Key(key), true).await),
             (16..20, Some(key)) => ("resume", self.pause(Subject::Key(key), false).await),
-            (20..26, Some(key)) => ("move", self.relocate(key, group).await),
-            (26..29, Some(key)) => ("report", self.report(key).await),
-            (29..38, Some(_)) if !self.known().reservations.is_empty() => {
+            (20..25, Some(key)) => ("move", self.relocate(key, group).await),
+            (25..30, Some(key)) => ("report", self.report(key).await),
+            (30..38, Some(_)) if !self.known().reservations.is_empty() => {
                 ("settle", self.settle().await)
             }
             (38..41, _) if group > 0 => ("retier", self.retier(group).await),
@@ -132,7 +134,7 @@ impl Worker {
             check_status(&reply, known.deletions_begun(parent) > 0);
         }
         if reply.status == 200 {
-            known.add_group(text(&reply.body["id"]), Some(parent), plan);
+            known.add_group(&reply.body, Some(parent), plan);
         }
         reply
     }

@@ -1,0 +1,76 @@
+//! A billing system that follows the events during the run, from one `complete_until` to the next.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use rand::rngs::StdRng;
+use rand::seq::IndexedRandom;
+
+use super::worker::check_status;
+use crate::support::*;
+
+/// Less than the instances' clocks differ, so that one is asked about a time that it still withholds.
+const MILLIS_BETWEEN_LISTINGS: i64 = 500;
+const PAGE_SIZES: [usize; 3] = [1, 5, 100];
+
+pub struct Reader {
+    instances: Vec<World>,
+    rng: StdRng,
+    /// The query that starts the next listing.
+    since: String,
+    pub events: Vec<Value>,
+}
+
+impl Reader {
+    pub fn new(instances: Vec<World>, rng: StdRng) -> Self {
+        Self { instances, rng, since: SINCE.to_owned(), events: Vec::new() }
+    }
+
+    pub async fn follow(mut self, has_ended: Arc<AtomicBool>) -> Self {
+        let mut due = 0;
+        while !has_ended.load(Ordering::SeqCst) {
+            let now = self.instances[0].time();
+            if now >= due {
+                due = now + MILLIS_BETWEEN_LISTINGS;
+                self.catch_up().await;
+            }
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+        self
+    }
+
+    /// Each page may come from another instance, and is asked for again after a 503.
+    pub async fn catch_up(&mut self) {
+        let limit = PAGE_SIZES.choose(&mut self.rng).unwrap();
+        let mut query = format!("{}&limit={limit}", self.since);
+        loop {
+            let instance = self.instances.choose(&mut self.rng).unwrap();
+            let mut reply = instance.get(&format!("events?{query}")).await;
+            check_status(&reply, false);
+            if reply.status == 503 {
+                continue;
+            }
+            let page = &mut reply.body;
+            self.events.append(page["items"].as_array_mut().unwrap());
+            if page["pagination"]["has_more"] == false {
+                self.since = format!("start_time={}", text(&page["complete_until"]));
+                return;
+            }
+            query = format!("cursor={}", text(&page["pagination"]["cursor"]));
+        }
+    }
+
+    /// `all` is one listing of the whole run, made after it.
+    pub fn check(&self, all: &[Value]) {
+        let mut seen = HashSet::new();
+        for event in &self.events {
+            assert!(seen.insert(text(&event["idempotencyKey"])), "the reader saw twice: {event}");
+        }
+        for event in all {
+            assert!(seen.contains(&text(&event["idempotencyKey"])), "the reader missed {event}");
+        }
+        assert!(self.events == all, "the reader saw other events, or in another order");
+    }
+}
