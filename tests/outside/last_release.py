@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import uuid
 from contextlib import closing, contextmanager
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -102,6 +103,14 @@ class Release:
         """The count of each usage limit in force, by unit."""
         limits = ok(self.try_call("GET", f"groups/{group}/usage"))["usage"][MODEL]
         return {limit["unit"]: limit["current_usage"] for limit in limits}
+
+    def recorded(self, group):
+        """The requests and tokens in the group's daily totals."""
+        today = datetime.now(UTC).date()
+        query = f"start_date={today}&end_date={today + timedelta(days=1)}&group_id={group}"
+        page = ok(self.try_call("GET", f"usage/daily?{query}"))
+        assert not page["pagination"]["has_more"]
+        return [sum(row[name] for row in page["items"]) for name in ("requests", "total_tokens")]
 
     def groups(self):
         return {group["id"] for group in ok(self.try_call("GET", "groups"))["items"]}

@@ -7,7 +7,7 @@ import time
 
 import pytest
 
-from last_release import THIS_FUNCTION, last_function, ok, release
+from last_release import MODEL, THIS_FUNCTION, last_function, ok, release
 
 DAY_SECONDS = 24 * 60 * 60
 
@@ -86,6 +86,27 @@ def test_old_settles_a_monthly_reservation_once_the_limit_is_removed(old, new, o
     # Old knows nothing of months, so that count stays at what was reserved.
     new.set_limits(root, MONTH=9000, **others)
     assert new.used(root) == {"MONTH": 100} | ({"DAY": total} if others else {})
+
+
+@down_and_up
+@pytest.mark.parametrize("reserves", [True, False], ids=["reserved", "unreserved"])
+def test_a_call_is_recorded_only_if_new_is_the_first_to_count_it(old, new, reserves, total):
+    group = new.create(DAY=9000)
+    key = new.mint(group)
+
+    def report_of(request_id):
+        report = {"key": key, "model": MODEL, "tokens": total, "request_id": request_id}
+        return report | ({"reservation": new.reserve(key, 100)} if reserves else {})
+
+    report = report_of("counted by old")
+    for api in (old, new):
+        ok(api.try_call("POST", "usage", report))
+        assert (new.used(group), new.recorded(group)) == ({"DAY": total}, [0, 0])
+
+    report = report_of("counted by new")
+    for api in (new, old, new):
+        ok(api.try_call("POST", "usage", report))
+        assert (new.used(group), new.recorded(group)) == ({"DAY": 2 * total}, [1, total])
 
 
 def test_old_refuses_a_group_exactly_while_a_monthly_limit_is_over_it(old, new):
