@@ -11,6 +11,7 @@ from pathlib import Path
 
 import functions
 import imports
+import ledger
 import limits
 import proxies
 from report import table
@@ -72,6 +73,7 @@ def main() -> None:
     parts: dict[str, Callable[[Path], None]] = {
         "function": functions.compare,
         "limits": lambda folder: limits.compare(folder, arguments.released),
+        "ledger": ledger.measure,
         "bulk": bulk,
         "proxy": lambda folder: proxies.compare(
             folder, arguments.keyward or [CLI], arguments.proxy_flags, not arguments.no_litellm

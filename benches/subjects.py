@@ -12,6 +12,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+from urllib.parse import urlencode
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from cryptography.hazmat.primitives.serialization import load_pem_private_key
@@ -68,6 +69,11 @@ class Dev:
         signature = self.signer.sign(event["body"].encode())
         event["headers"]["x-baseten-signature"] = base64.b64encode(signature).decode()
         return json.dumps(event).encode()
+
+    def get(self, path: str, query: dict[str, str]) -> bytes:
+        event = json.loads(self.event(path, {}))
+        event["requestContext"]["http"]["method"] = "GET"
+        return json.dumps(event | {"rawQueryString": urlencode(query), "body": ""}).encode()
 
     def register(self, key: str) -> bytes:
         return self.event(f"groups/{self.group}/api_keys/register", {"key": key})

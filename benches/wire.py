@@ -11,7 +11,7 @@ import subprocess
 import threading
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +26,10 @@ def read_message(stream: io.BufferedIOBase) -> tuple[bytes, bytes]:
         if line.lower().startswith(b"content-length:"):
             length = int(line.split(b":")[1])
     return head, stream.read(length)
+
+
+def operation_of(request: bytes) -> str:
+    return str(re.findall(rb"DynamoDB_20120810\.(\w+)", request)[0].decode())
 
 
 def listen() -> socket.socket:
@@ -62,6 +66,9 @@ class RuntimeApi:
                 return connection, body
             self.selector.unregister(connection)
         raise TimeoutError("the function went quiet")
+
+    def wait_for_init(self) -> None:
+        self.idle = self.idle or self.receive()[0]
 
     def invoke(self, event: bytes) -> tuple[Any, float]:
         """The reply's body, and the time it came. Returns once the function is idle again."""
@@ -152,18 +159,25 @@ class DelayProxy:
             for side in (client, upstream):
                 side.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             requests, replies = client.makefile("rb"), upstream.makefile("rb")
+
+            def forward(request: bytes) -> bytes:
+                time.sleep(self.seconds)
+                upstream.sendall(request)
+                return b"".join(read_message(replies))
+
             while request := b"".join(read_message(requests)):
                 with self.counting(request):
-                    time.sleep(self.seconds)
-                    upstream.sendall(request)
-                    reply = b"".join(read_message(replies))
+                    reply = self.answer(request, forward)
                 client.sendall(reply)
+
+    def answer(self, request: bytes, forward: Callable[[bytes], bytes]) -> bytes:
+        """A subclass may look at the reply, or give one of its own."""
+        return forward(request)
 
     @contextlib.contextmanager
     def counting(self, request: bytes) -> Iterator[None]:
-        operation = re.findall(rb"DynamoDB_20120810\.(\w+)", request)[0].decode()
         with self.lock:
-            self.calls[operation] += 1
+            self.calls[operation_of(request)] += 1
             self.round_trips += self.in_flight == 0
             self.in_flight += 1
         try:
