@@ -92,8 +92,8 @@ impl Feed<'_> {
         }
     }
 
-    /// Never goes back. A listing ends before its start if that is within the withheld minute, or
-    /// if it was served by an instance whose clock is behind.
+    /// Never goes back. An instance whose clock is behind may end a listing short of the position,
+    /// and events would then be handed on again.
     fn advance(&mut self, to: Position) -> Result<()> {
         self.position = to.max(self.position.clone());
         self.state.as_ref().map_or(Ok(()), |state| state.save(&self.position))

@@ -24,10 +24,16 @@ async fn each_run_goes_on_where_the_last_one_stopped() {
     assert_eq!(printed(&shell, &format!("{EVENTS} --json")).await, first);
     assert_eq!(printed(&shell, RESUMING).await, first);
 
-    // An instance whose clock is behind ends its listing before the saved position.
+    // A position within a millisecond outlasts a run against an instance whose clock is behind.
+    let state = json!({
+        "url": shell.variable("KEYWARD_URL"), "workspace": world.workspace,
+        "since": first[4]["timestamp"], "after": first[4]["idempotencyKey"],
+    });
+    shell.write("state.json", state.to_string());
     world.set_time(NOON);
     assert!(printed(&shell, RESUMING).await.is_empty());
     world.set_time(NOON + HOUR);
+    assert_eq!(printed(&shell, RESUMING).await, first[5..]);
     let second = record(&world, 5).await;
     assert_eq!(printed(&shell, "events --state state.json").await, second);
 
