@@ -17,6 +17,7 @@ mod log;
 mod relay;
 mod reports;
 pub mod request;
+pub mod route;
 pub mod server;
 pub mod sharing;
 mod steps;

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use axum::body::Bytes;
 use axum::http::request::Parts;
-use axum::http::{Method, StatusCode, header};
+use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use hyper::body::Incoming;
 use secrecy::{ExposeSecret, SecretString};
@@ -18,6 +18,7 @@ use super::call::Call;
 use super::relay::{Answer, relay};
 use super::reports::Reports;
 use super::request::{Request, Rules};
+use super::route::Route;
 use super::stop::Stop;
 use super::upstream::Upstreams;
 use super::usage::Api;
@@ -31,12 +32,6 @@ pub struct Proxy {
     pub rules: Rules,
 }
 
-/// The routes that need a customer's key.
-enum Route {
-    ListModels,
-    Forward(Api),
-}
-
 enum Reply {
     Own(Response),
     Upstream(Answer),
@@ -45,13 +40,10 @@ enum Reply {
 impl Proxy {
     pub async fn handle(&self, request: hyper::Request<Incoming>) -> Response {
         let (head, body) = request.into_parts();
-        let route = match (&head.method, head.uri.path(), Api::at(head.uri.path())) {
-            (&Method::GET | &Method::HEAD, "/healthz", _) => {
-                return json_reply(&json!({ "ok": true }));
-            }
-            (&Method::GET, "/v1/models", _) => Route::ListModels,
-            (&Method::POST, _, Some(api)) => Route::Forward(api),
-            _ => return Stop::NoRoute.reply(),
+        let route = match Route::of(&head.method, head.uri.path()) {
+            Some(Route::Health) => return json_reply(&json!({ "ok": true })),
+            Some(route) => route,
+            None => return Stop::NoRoute.reply(),
         };
 
         let mut call = Call::new(&self.reports);
@@ -80,9 +72,9 @@ impl Proxy {
         body: Incoming,
     ) -> Result<Reply, Stop> {
         let key = gate::customer_key(&head.headers).ok_or(Stop::NoKey)?;
-        Ok(match route {
-            Route::ListModels => Reply::Own(list_models(call, key).await?),
-            Route::Forward(api) => Reply::Upstream(self.forward(call, api, key, head, body).await?),
+        Ok(match route.api() {
+            None => Reply::Own(list_models(call, key).await?),
+            Some(api) => Reply::Upstream(self.forward(call, api, key, head, body).await?),
         })
     }
 

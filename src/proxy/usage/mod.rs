@@ -16,15 +16,3 @@ pub enum Api {
     Responses,
     Messages,
 }
-
-impl Api {
-    pub fn at(path: &str) -> Option<Self> {
-        Some(match path {
-            "/v1/chat/completions" | "/v1/completions" => Self::Chat,
-            "/v1/embeddings" => Self::Embeddings,
-            "/v1/responses" => Self::Responses,
-            "/v1/messages" => Self::Messages,
-            _ => return None,
-        })
-    }
-}
