@@ -11,9 +11,9 @@ use axum::body::Bytes;
 use axum::http::StatusCode;
 use serde_json::json;
 
-use super::Reader;
 use super::framing::{Framing, Piece, fields};
 use super::mask::Mask;
+use super::reader::Reader;
 use crate::proxy::usage::Api;
 use crate::proxy::usage::count::Count;
 use crate::proxy::usage::facts::Document;

@@ -6,6 +6,7 @@
 mod events;
 mod framing;
 mod mask;
+mod reader;
 #[cfg(test)]
 mod tests;
 mod unstreamed;
@@ -21,10 +22,10 @@ use hyper::body::{Frame, Incoming};
 
 use self::events::Events;
 use self::mask::Mask;
+use self::reader::Reader;
 use self::unstreamed::Unstreamed;
 use super::call::Call;
 use super::usage::Api;
-use super::usage::count::Count;
 
 /// An upstream's reply, of which only the head has arrived.
 pub struct Answer {
@@ -67,18 +68,6 @@ pub fn relay(mut call: Call, answer: Answer, upstream_key: Option<HeaderValue>) 
 fn starts(headers: &HeaderMap, name: HeaderName, start: &str) -> bool {
     let value = headers.get(name).and_then(|value| value.as_bytes().get(..start.len()));
     value.is_some_and(|value| value.eq_ignore_ascii_case(start.as_bytes()))
-}
-
-trait Reader {
-    /// What the client gets for one chunk. `Break` gives the reply up, with its last bytes.
-    fn pass(&mut self, chunk: Bytes) -> ControlFlow<Bytes, Bytes>;
-
-    /// What the client gets once the upstream has ended its reply, or has failed to. An error cuts
-    /// the client's connection.
-    fn end(&mut self, failure: Option<String>) -> io::Result<Bytes>;
-
-    /// What has been read, and the cause if the reply was broken off.
-    fn outcome(&mut self) -> (Count, Option<String>);
 }
 
 /// A slow client must not make a reply pile up in memory, so the upstream is read only when the

@@ -6,8 +6,8 @@ use std::ops::ControlFlow;
 
 use axum::body::Bytes;
 
-use super::Reader;
 use super::mask::Mask;
+use super::reader::Reader;
 use crate::proxy::usage::Api;
 use crate::proxy::usage::count::Count;
 use crate::proxy::usage::facts::Document;

@@ -1,0 +1,20 @@
+//! What the two kinds of reply, streamed and not, have in common.
+
+use std::io;
+use std::ops::ControlFlow;
+
+use axum::body::Bytes;
+
+use crate::proxy::usage::count::Count;
+
+pub trait Reader {
+    /// What the client gets for one chunk. `Break` gives the reply up, with its last bytes.
+    fn pass(&mut self, chunk: Bytes) -> ControlFlow<Bytes, Bytes>;
+
+    /// What the client gets once the upstream has ended its reply, or has failed to. An error cuts
+    /// the client's connection.
+    fn end(&mut self, failure: Option<String>) -> io::Result<Bytes>;
+
+    /// What has been read, and the cause if the reply was broken off.
+    fn outcome(&mut self) -> (Count, Option<String>);
+}
