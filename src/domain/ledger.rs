@@ -33,12 +33,13 @@ impl Split {
     /// Refusing a report would leave a served call unbilled, so every split is made sense of. With
     /// none, or an absurd one, all of `tokens` is input.
     pub fn of(tokens: u64, input: Option<u64>, output: Option<u64>, cached: Option<u64>) -> Self {
-        let is_absurd = [input, output, cached].iter().flatten().any(|&it| it >= FIRST_INEXACT);
-        let (input, output, cached) = match (input, output) {
-            _ if is_absurd => (tokens, 0, None),
-            (None, None) => (tokens, 0, cached),
-            _ => (input.unwrap_or(0), output.unwrap_or(0), cached),
+        let is_absurd = [input, output].iter().flatten().any(|&half| half >= FIRST_INEXACT);
+        let (input, output) = match (input, output) {
+            (None, None) => (tokens, 0),
+            _ if is_absurd => (tokens, 0),
+            _ => (input.unwrap_or(0), output.unwrap_or(0)),
         };
+        let cached = cached.filter(|&cached| !is_absurd && cached < FIRST_INEXACT);
         Self { input, cached: cached.unwrap_or(0).min(input), output }
     }
 
@@ -93,8 +94,9 @@ pub fn recordable(text: &str, key: &str) -> String {
 /// The times that a listing from `start` to `end` covers at `now`. They may be none.
 pub fn listable(start: Timestamp, end: Timestamp, now: Timestamp) -> std::ops::Range<Timestamp> {
     // A reader goes on from the end. Its start may have come from an instance whose clock is ahead
-    // of this one's, and an end before that would show it the same events again.
-    let end = end.min(now.plus_seconds(-WITHHELD_SECONDS)).max(start);
+    // of this one's, and an end before that would show it the same events again. But no listing can
+    // vouch for the future.
+    let end = end.min(now.plus_seconds(-WITHHELD_SECONDS)).max(start.min(now));
     // TTL removes old events only eventually.
     start.max(now.plus_seconds(-KEEP_EVENTS_SECONDS))..end
 }
@@ -112,6 +114,7 @@ mod tests {
             ((None, Some(12), Some(5)), (0, 0, 12)),
             ((Some(31), None, Some(40)), (31, 31, 0)),
             ((Some((1 << 53) - 1), Some(1), None), ((1 << 53) - 1, 0, 1)),
+            ((Some(31), Some(12), Some(1 << 53)), (31, 0, 12)),
             ((Some(31), Some(1 << 53), Some(5)), (99, 0, 0)),
         ];
         for ((input, output, cached), expected) in cases {

@@ -26,7 +26,7 @@ impl UsageReport {
         let split = ["input_tokens", "output_tokens", "cached_tokens"]
             .map(|name| body.field(name).optional(Field::integer));
         let [input_tokens, output_tokens, cached_tokens] = match split {
-            [Ok(input), Ok(output), Ok(cached)] => [input, output, cached],
+            [Ok(input), Ok(output), cached] => [input, output, cached.unwrap_or(None)],
             _ => [None; 3],
         };
         Ok(Self {

@@ -54,6 +54,12 @@ impl Feed<'_> {
                 self.page(start.since, cursor.as_deref()).await?;
             ensure!(items.iter().all(|event| event.timestamp >= start.since), Failure::QueryLost);
             if cursor.is_none() {
+                // Saved, a mistyped year would stop the feed until then without a word.
+                ensure!(
+                    start.since <= complete_until.plus_seconds(WITHHELD_SECONDS),
+                    "the start, {}, is in the future",
+                    start.since
+                );
                 self.warn_of_expiry(complete_until);
                 // A file that cannot be written must show before anything is handed on. Any
                 // earlier, and a mistyped address would be saved as the file's own.

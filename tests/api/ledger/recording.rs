@@ -69,6 +69,19 @@ async fn no_split_fails_a_report_and_no_key_is_recorded() {
 }
 
 #[tokio::test]
+async fn a_bad_cached_count_leaves_the_split_standing() {
+    let world = World::new().await;
+    let key = world.mint(&world.group(&[]).await).await;
+    let report = json!({
+        "key": key, "model": MODEL, "tokens": 100, "request_id": "r",
+        "input_tokens": 30, "output_tokens": 12, "cached_tokens": -1,
+    });
+    world.post("usage", report).await.ok();
+    let split = json!({"inputTokens": 30, "outputTokens": 12, "cachedInputTokens": 0});
+    assert_eq!(recorded(&world).await[0]["tokens"], split);
+}
+
+#[tokio::test]
 async fn a_settled_call_belongs_to_the_group_that_admitted_it_even_if_that_is_deleted() {
     let world = World::new().await;
     let (root, new) = (world.group(&[]).await, world.group(&[]).await);

@@ -130,3 +130,10 @@ async fn following_prints_later_calls_and_keeps_the_state_file_to_itself() {
     assert!(block_in_place(|| follow.0.wait()).unwrap().success());
     assert!(printed(&shell, RESUMING).await.is_empty());
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_start_in_the_future_is_refused_and_not_saved() {
+    let shell = shell_for(&World::new().await).await;
+    run(&shell, "events --since 2031-01-01 --state at.json").await.fails(1, "is in the future");
+    assert!(!shell.path("at.json").exists());
+}
