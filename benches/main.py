@@ -105,9 +105,9 @@ def main() -> None:
     proxy.add_argument(
         "--proxy-flags",
         type=shlex.split,
-        default=[],
+        default="--metrics 127.0.0.1:0",
         metavar="FLAGS",
-        help="more flags for `keyward proxy`, as in --proxy-flags='--isolate'",
+        help="flags for `keyward proxy`, in place of --proxy-flags='%(default)s'",
     )
     proxy.add_argument("--no-litellm", action="store_true", help="leave LiteLLM out")
     arguments = parser.parse_args()

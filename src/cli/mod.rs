@@ -85,7 +85,9 @@ pub fn run_cli() -> ExitCode {
     let cli = Cli::try_parse().unwrap_or_else(|error| usage_error::exit(error));
     let out = Output::new(cli.json);
     let runtime = runtime_for(&cli.command).map_err(anyhow::Error::from);
-    runtime.and_then(|runtime| runtime.block_on(run(cli.command, &out))).map_or_else(
+    let outcome = runtime.and_then(|runtime| runtime.block_on(run(cli.command, &out)));
+    crate::proxy::log::flush();
+    outcome.map_or_else(
         |error| {
             out.fail(&error);
             ExitCode::from(if error.is::<UsageError>() { 2 } else { 1 })

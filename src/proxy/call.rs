@@ -15,9 +15,12 @@ use secrecy::SecretString;
 use super::ask::{Asked, ask};
 use super::bill::Bill;
 use super::log::{Line, Subject};
+use super::metrics::METRICS;
 use super::reports::{Report, Reports};
+use super::route::Route;
 use super::stop::Stop;
 use super::usage::count::Count;
+use crate::wire::gate::RefusalCode;
 use crate::wire::verdict::{Question, Verdict};
 
 /// A client that hangs up before any reply gets no status, so the log has the one that nginx uses.
@@ -33,7 +36,10 @@ struct Reserved {
 
 pub struct Call {
     pub subject: Subject,
+    route: Option<Route>,
     pub status: u16,
+    /// The code of the error that the proxy itself ended the call with.
+    pub error_code: Option<String>,
     /// For the log: how Keyward or the upstream failed.
     pub cause: Option<String>,
     pub bill: Bill,
@@ -44,16 +50,20 @@ pub struct Call {
     reserved: Option<Reserved>,
     reports: Arc<Reports>,
     started: Instant,
+    has_answer_begun: bool,
 }
 
 impl Call {
-    pub fn new(reports: &Arc<Reports>) -> Self {
+    pub fn new(reports: &Arc<Reports>, route: Option<Route>) -> Self {
+        METRICS.open_calls.inc();
         // Keyward takes a second report with the same request id for a repeat. Clients and model
         // servers reuse their ids, so the proxy makes its own.
         let request_id = format!("req_{:032x}", rand::random::<u128>());
         Self {
             subject: Subject { request_id, ..Subject::default() },
+            route,
             status: CLIENT_GONE,
+            error_code: None,
             cause: None,
             bill: Bill::NotSent,
             count: Count::default(),
@@ -62,6 +72,7 @@ impl Call {
             reserved: None,
             reports: reports.clone(),
             started: Instant::now(),
+            has_answer_begun: false,
         }
     }
 
@@ -77,7 +88,9 @@ impl Call {
         // The client may hang up during this wait, and Keyward would reserve the tokens all the
         // same. So the wait is kept in the call, where `drop` finds it.
         let asking = Box::pin(ask(self.reports.clone(), question));
+        let sent = Instant::now();
         let asked = self.pending_verdict.insert(asking).await;
+        METRICS.verdict_seconds.observe(sent.elapsed().as_secs_f64());
         self.pending_verdict = None;
         self.note_verdict(asked?)
     }
@@ -100,10 +113,18 @@ impl Call {
         Ok(verdict)
     }
 
+    /// Servers send a stream's head before they start work, so it is the body that is timed.
+    pub fn note_answer_bytes(&mut self) {
+        if !std::mem::replace(&mut self.has_answer_begun, true) && self.status < 300 {
+            METRICS.first_byte_seconds.observe(self.started.elapsed().as_secs_f64());
+        }
+    }
+
     /// Notes why the call ends early, and returns the reply that says so.
     pub fn stop(&mut self, stop: &Stop) -> Response {
         let reply = stop.reply();
         self.status = reply.status().as_u16();
+        self.error_code = reply.extensions().get().map(|RefusalCode(code)| code.clone());
         self.cause = stop.cause().map(str::to_owned);
         reply
     }
@@ -112,7 +133,7 @@ impl Call {
     /// for it. So a successor waits in a task of its own, and is logged and settled in this call's
     /// place.
     fn hand_over(&self, pending_verdict: PendingVerdict) {
-        let mut successor = Self::new(&self.reports);
+        let mut successor = Self::new(&self.reports, self.route);
         successor.subject = self.subject.clone();
         successor.started = self.started;
         self.reports.runtime.spawn(async move {
@@ -123,11 +144,26 @@ impl Call {
         });
     }
 
+    /// How the call ended, in one word. An upstream's own code could be any text, so it is not used.
+    fn code(&self) -> &str {
+        self.error_code.as_deref().unwrap_or(match (self.status, &self.cause) {
+            (CLIENT_GONE, None) => "CLIENT_GONE",
+            (_, None) => "OK",
+            (400..500, Some(_)) => "UPSTREAM_REFUSED",
+            (_, Some(_)) => "UPSTREAM_FAILED",
+        })
+    }
+
     fn log_and_settle(&mut self) {
         let tokens = self.bill.tokens(&self.count);
+        let code = self.code();
+        let served = self.subject.model.as_deref().filter(|_| code != "MODEL_NOT_SERVED");
+        METRICS.count_call(code, served, &tokens);
         Line::Call {
             subject: &self.subject,
+            route: self.route.map(Route::template),
             status: self.status,
+            code,
             tokens: &tokens,
             duration_ms: self.started.elapsed().as_millis() as u64,
             cause: self.cause.as_deref(),
@@ -145,5 +181,6 @@ impl Drop for Call {
             Some(pending_verdict) => self.hand_over(pending_verdict),
             None => self.log_and_settle(),
         }
+        METRICS.open_calls.dec();
     }
 }

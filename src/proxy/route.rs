@@ -7,6 +7,7 @@ use super::usage::Api;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Route {
     Health,
+    Ready,
     ListModels,
     Chat,
     Completions,
@@ -19,6 +20,7 @@ impl Route {
     pub fn of(method: &Method, path: &str) -> Option<Self> {
         Some(match (method, path) {
             (&Method::GET | &Method::HEAD, "/healthz") => Self::Health,
+            (&Method::GET | &Method::HEAD, "/readyz") => Self::Ready,
             (&Method::GET, "/v1/models") => Self::ListModels,
             (&Method::POST, "/v1/chat/completions") => Self::Chat,
             (&Method::POST, "/v1/completions") => Self::Completions,
@@ -33,6 +35,7 @@ impl Route {
     pub fn template(self) -> &'static str {
         match self {
             Self::Health => "/healthz",
+            Self::Ready => "/readyz",
             Self::ListModels => "/v1/models",
             Self::Chat => "/v1/chat/completions",
             Self::Completions => "/v1/completions",
@@ -49,7 +52,7 @@ impl Route {
             Self::Embeddings => Some(Api::Embeddings),
             Self::Responses => Some(Api::Responses),
             Self::Messages => Some(Api::Messages),
-            Self::Health | Self::ListModels => None,
+            Self::Health | Self::Ready | Self::ListModels => None,
         }
     }
 }

@@ -11,6 +11,7 @@ use hyper_util::server::graceful::GracefulShutdown;
 use tokio::net::TcpListener;
 
 use super::log::Line;
+use super::readiness::Readiness;
 use super::reports::Reports;
 use super::request::Rules;
 use super::steps::Proxy;
@@ -28,7 +29,12 @@ pub async fn serve(
     rules: Rules,
     mut signal: impl AsyncFnMut(),
 ) {
-    let proxy = Arc::new(Proxy { reports: Reports::new(keyward), upstreams, rules });
+    let proxy = Arc::new(Proxy {
+        reports: Reports::new(keyward),
+        upstreams,
+        rules,
+        readiness: Readiness::default(),
+    });
     let connections = GracefulShutdown::new();
     let mut http = http1::Builder::new();
     http.timer(TokioTimer::new()).max_buf_size(MAX_BUFFER);

@@ -15,6 +15,7 @@ use serde_json::{Value, json};
 
 use super::bill::Bill;
 use super::call::Call;
+use super::readiness::Readiness;
 use super::relay::{Answer, relay};
 use super::reports::Reports;
 use super::request::{Request, Rules};
@@ -30,6 +31,7 @@ pub struct Proxy {
     pub reports: Arc<Reports>,
     pub upstreams: Upstreams,
     pub rules: Rules,
+    pub readiness: Readiness,
 }
 
 enum Reply {
@@ -42,11 +44,11 @@ impl Proxy {
         let (head, body) = request.into_parts();
         let route = match Route::of(&head.method, head.uri.path()) {
             Some(Route::Health) => return json_reply(&json!({ "ok": true })),
-            Some(route) => route,
-            None => return Stop::NoRoute.reply(),
+            Some(Route::Ready) => return self.readiness.reply(&self.reports).await,
+            route => route,
         };
 
-        let mut call = Call::new(&self.reports);
+        let mut call = Call::new(&self.reports, route);
         let outcome = self.run(&mut call, route, head, body).await;
 
         let mut own_headers = std::mem::take(&mut call.limit_headers);
@@ -67,10 +69,11 @@ impl Proxy {
     async fn run(
         &self,
         call: &mut Call,
-        route: Route,
+        route: Option<Route>,
         head: Parts,
         body: Incoming,
     ) -> Result<Reply, Stop> {
+        let route = route.ok_or(Stop::NoRoute)?;
         let key = gate::customer_key(&head.headers).ok_or(Stop::NoKey)?;
         Ok(match route.api() {
             None => Reply::Own(list_models(call, key).await?),

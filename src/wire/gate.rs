@@ -1,5 +1,6 @@
 //! A verdict as a customer meets it. Forward auth and `keyward proxy` both speak this.
 
+use axum::Extension;
 use axum::http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
@@ -46,8 +47,14 @@ impl GateError {
     }
 }
 
+/// The `code` in a refusal's body, kept among the reply's extensions for whoever logs it.
+#[derive(Clone)]
+pub struct RefusalCode(pub String);
+
 pub fn refuse(status: StatusCode, code: impl ToString, message: impl ToString) -> Response {
-    (status, Json(GateRefusal { error: GateError::new(status, code, message) })).into_response()
+    let error = GateError::new(status, code, message);
+    (status, Extension(RefusalCode(error.code.clone())), Json(GateRefusal { error }))
+        .into_response()
 }
 
 /// What follows `Bearer` or `Api-Key`, in any letter case.

@@ -11,6 +11,7 @@ pub mod key;
 mod key_args;
 pub mod keygen;
 pub mod proxy;
+mod proxy_watch;
 pub mod register;
 pub mod sign;
 pub mod table;

@@ -4,6 +4,7 @@ use anyhow::{Context, Result, ensure};
 use serde_json::json;
 use tokio::net::{TcpListener, TcpSocket};
 
+use super::proxy_watch::WatchArgs;
 use crate::cli::output::Output;
 use crate::cli::usage_error::UsageError;
 use crate::cli::{connect, input, signal};
@@ -46,6 +47,8 @@ pub struct Args {
     /// Take less CPU for each call, but use at most one core
     #[arg(long)]
     pub single_thread: bool,
+    #[command(flatten)]
+    watch: WatchArgs,
 }
 
 fn passable(name: &str) -> Result<String, &'static str> {
@@ -86,14 +89,17 @@ pub async fn run(args: Args, out: &Output) -> Result<()> {
     // Each open call takes two sockets, and many systems allow 1,024 unless asked.
     rlimit::increase_nofile_limit(u64::MAX).ok();
 
+    let metrics_url = args.watch.start(&keyward).await?;
     let listener = listen(&args.listen).await.with_context(|| {
         format!("cannot listen on {} (choose another with --listen)", args.listen)
     })?;
     let signal = signal::stop()?;
     let url = format!("http://{}", listener.local_addr()?);
     out.show(
-        &json!({ "url": url }),
-        [format!("Proxying at {url}. Give OpenAI's SDKs the base URL {url}/v1")],
+        &json!({ "url": url, "metrics_url": metrics_url }),
+        [format!("Proxying at {url}. Give OpenAI's SDKs the base URL {url}/v1")]
+            .into_iter()
+            .chain(metrics_url.iter().map(|url| format!("Metrics at {url}"))),
     )?;
     serve(listener, keyward, upstreams, rules, signal).await;
     Ok(())

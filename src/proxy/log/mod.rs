@@ -1,14 +1,24 @@
 //! The proxy's JSON lines on stderr. None holds a key or a prompt.
 
-use std::io::Write;
+mod queue;
+
+use std::sync::OnceLock;
+use std::time::Duration;
 
 use serde::Serialize;
 
+use self::queue::Queue;
 use super::bill::Tokens;
+use super::metrics::METRICS;
 use crate::domain::id::GroupId;
 use crate::domain::key::Prefix;
 use crate::domain::text::inert;
 use crate::domain::timestamp::Timestamp;
+
+/// How long an exiting proxy waits for a reader that takes nothing.
+const PATIENCE_AT_EXIT: Duration = Duration::from_secs(10);
+
+static QUEUE: OnceLock<Queue> = OnceLock::new();
 
 /// Which call a line is about, and whose. A field is `None` until a verdict gives it.
 #[derive(Clone, Default, Serialize)]
@@ -28,7 +38,9 @@ pub enum Line<'a> {
     Call {
         #[serde(flatten)]
         subject: &'a Subject,
+        route: Option<&'a str>,
         status: u16,
+        code: &'a str,
         #[serde(flatten)]
         tokens: &'a Tokens,
         duration_ms: u64,
@@ -42,22 +54,44 @@ pub enum Line<'a> {
         tokens: u64,
         cause: &'a str,
     },
+    /// The reader stalled, and this many lines found the queue full.
+    LinesDropped {
+        lines: u64,
+    },
     Problem {
         message: &'a str,
     },
 }
 
 impl Line<'_> {
+    /// Never blocks or fails, so that a line cannot hold up the call that it describes.
     pub fn write(&self) {
+        if !QUEUE.get().is_some_and(|queue| queue.push(self.text())) {
+            METRICS.log_lines_dropped.inc();
+        }
+    }
+
+    fn text(&self) -> String {
         #[derive(Serialize)]
         struct Timed<'a> {
             time: Timestamp,
             #[serde(flatten)]
             line: &'a Line<'a>,
         }
-        if let Ok(json) = serde_json::to_string(&Timed { time: Timestamp::now(), line: self }) {
-            // A line that cannot be written must not fail the call that it describes.
-            std::io::stderr().write_all((inert(&json) + "\n").as_bytes()).ok();
-        }
+        let json = serde_json::to_string(&Timed { time: Timestamp::now(), line: self });
+        json.map(|json| [&inert(&json), "\n"].concat()).unwrap_or_default()
+    }
+}
+
+/// Must come before the first line.
+pub fn start() -> std::io::Result<()> {
+    QUEUE.set(Queue::new(std::io::stderr())?).ok();
+    Ok(())
+}
+
+/// Calls and reports log themselves as the runtime drops them, so this must come after its end.
+pub fn flush() {
+    if let Some(queue) = QUEUE.get() {
+        queue.flush(PATIENCE_AT_EXIT);
     }
 }

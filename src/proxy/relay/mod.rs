@@ -87,7 +87,7 @@ impl<R: Reader + Unpin> hyper::body::Body for Relayed<R> {
         self: Pin<&mut Self>,
         context: &mut Context<'_>,
     ) -> Poll<Option<io::Result<Frame<Bytes>>>> {
-        let Self { upstream, reader, .. } = self.get_mut();
+        let Self { upstream, reader, call } = self.get_mut();
         while let Some(body) = upstream {
             let next = match ready!(Pin::new(body).poll_frame(context)) {
                 Some(Ok(frame)) => reader.pass(frame.into_data().unwrap_or_default()),
@@ -99,6 +99,7 @@ impl<R: Reader + Unpin> hyper::body::Body for Relayed<R> {
             }
             let (ControlFlow::Continue(bytes) | ControlFlow::Break(bytes)) = next;
             if !bytes.is_empty() {
+                call.note_answer_bytes();
                 return Poll::Ready(Some(Ok(Frame::data(bytes))));
             }
         }

@@ -1,19 +1,20 @@
 //! Settles calls in the background, so that a report never delays or fails an answer.
 
+mod places;
+
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use secrecy::SecretString;
 use tokio::runtime::Handle;
-use tokio::sync::Semaphore;
 
+use self::places::{Place, Places};
 use super::bill::Tokens;
 use super::log::{Line, Subject};
+use super::metrics::METRICS;
 use crate::client::Client;
 use crate::wire::usage::UsageReport;
 
-const MOST_WAITING: u32 = 50_000;
-const MOST_IN_FLIGHT: usize = 32;
 const PATIENCE: Duration = Duration::from_secs(15 * 60);
 const LONGEST_PAUSE: Duration = Duration::from_secs(4);
 
@@ -34,6 +35,7 @@ impl Report {
         reservation: Option<String>,
         tokens: Tokens,
     ) -> Self {
+        METRICS.reports_waiting.inc();
         Self {
             subject,
             key,
@@ -46,7 +48,9 @@ impl Report {
 
 impl Drop for Report {
     fn drop(&mut self) {
+        METRICS.reports_waiting.dec();
         if let Some(cause) = &self.cause {
+            METRICS.reports_lost.inc();
             Line::ReportLost { subject: &self.subject, tokens: self.tokens.total(), cause }.write();
         }
     }
@@ -56,34 +60,31 @@ pub struct Reports {
     pub keyward: Client,
     /// Tasks are started from destructors, which may run outside the runtime while it shuts down.
     pub runtime: Handle,
-    waiting: Arc<Semaphore>,
-    in_flight: Semaphore,
+    places: Arc<Places>,
 }
 
 impl Reports {
     pub fn new(keyward: Client) -> Arc<Self> {
-        let (waiting, in_flight) =
-            (Semaphore::new(MOST_WAITING as usize).into(), Semaphore::new(MOST_IN_FLIGHT));
-        Arc::new(Self { keyward, runtime: Handle::current(), waiting, in_flight })
+        Arc::new(Self { keyward, runtime: Handle::current(), places: Places::new() })
     }
 
     pub fn queue(self: &Arc<Self>, mut report: Report) {
-        let Ok(place) = self.waiting.clone().try_acquire_owned() else {
+        let group = report.subject.group_id.as_ref().map_or("", |id| id.as_str());
+        let Some(place) = self.places.take(group) else {
             return report.cause = Some("too many reports are waiting".to_owned());
         };
         let reports = self.clone();
         self.runtime.spawn(async move {
-            reports.deliver(report).await;
-            drop(place);
+            reports.deliver(report, &place).await;
         });
     }
 
     /// A report that seems to fail may have been counted. Sending it again is safe, because Keyward
     /// knows a repeat by its request id and reservation.
-    async fn deliver(&self, mut report: Report) {
+    async fn deliver(&self, mut report: Report, place: &Place) {
         let (started, mut pause) = (Instant::now(), Duration::from_millis(100));
         loop {
-            let turn = self.in_flight.acquire().await;
+            let turn = place.turn_to_send().await;
             let body = UsageReport {
                 key: report.key.clone(),
                 model: report.subject.model.clone().unwrap_or_default(),
@@ -109,6 +110,6 @@ impl Reports {
     }
 
     pub async fn all_settled(&self) {
-        self.waiting.acquire_many(MOST_WAITING).await.ok();
+        self.places.all_free().await;
     }
 }

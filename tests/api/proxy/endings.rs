@@ -149,7 +149,7 @@ async fn a_single_thread_serves_calls_side_by_side_and_settles_them_before_it_ex
     rig.stream(&[&piece("a"), WAIT, &ending()]);
     let responses = [rig.post(CHAT, streamed()).await, rig.post(CHAT, streamed()).await];
     let threads = std::fs::read_dir(format!("/proc/{}/task", rig.process.0.id())).unwrap();
-    assert_eq!(threads.count(), 1);
+    assert_eq!(threads.count(), 2, "one serves, and one writes the log");
     terminate(&rig).await;
     rig.upstream.go_on.add_permits(2);
     for response in responses {

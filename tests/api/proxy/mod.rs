@@ -7,3 +7,4 @@ mod reserving;
 mod rig;
 mod servers;
 mod sharing;
+mod watching;

@@ -8,7 +8,7 @@ use axum::body::{Body, Bytes};
 use axum::extract::{DefaultBodyLimit, State};
 use axum::http::{HeaderMap, Method, StatusCode, Uri};
 use axum::response::{IntoResponse, Response};
-use futures_util::{StreamExt, stream};
+use futures_util::{FutureExt, StreamExt, stream};
 use tokio::sync::{Notify, RwLock, Semaphore};
 
 use crate::support::*;
@@ -185,6 +185,8 @@ impl Rig {
         let ready =
             BufReader::new(process.0.stdout.take().unwrap()).lines().next().unwrap().unwrap();
         let url = text(&serde_json::from_str::<Value>(&ready).unwrap()["url"]);
+        // The proxy has tried its credential.
+        replies.arrived.notified().now_or_never();
         Self { dev, key, url, upstream, is_down, replies, process }
     }
 

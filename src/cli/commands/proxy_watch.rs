@@ -1,0 +1,35 @@
+//! The part of `keyward proxy` that an operator watches: its log, its metrics and its first check.
+
+use anyhow::{Context, Result};
+use tokio::net::TcpListener;
+
+use crate::client::Client;
+use crate::proxy::readiness::{self, NotReady};
+use crate::proxy::{log, metrics};
+
+#[derive(clap::Args)]
+pub struct WatchArgs {
+    /// Serve Prometheus' /metrics here, as in 127.0.0.1:9788. It asks for no credential
+    #[arg(long, value_name = "ADDRESS")]
+    metrics: Option<String>,
+}
+
+impl WatchArgs {
+    /// Returns the URL of the metrics, if they are served.
+    pub async fn start(&self, keyward: &Client) -> Result<Option<String>> {
+        log::start().context("cannot start the log's thread")?;
+        match readiness::check(keyward).await {
+            Ok(()) => {}
+            Err(refused @ NotReady::CredentialRefused(_)) => return Err(refused.into()),
+            // An outage ends by itself, and must not keep a restarted proxy down.
+            Err(outage) => outage.log(),
+        }
+        let Some(address) = &self.metrics else { return Ok(None) };
+        let listener = TcpListener::bind(address).await.with_context(|| {
+            format!("cannot listen on {address} (choose another with --metrics)")
+        })?;
+        let url = format!("http://{}/metrics", listener.local_addr()?);
+        metrics::serve(listener);
+        Ok(Some(url))
+    }
+}

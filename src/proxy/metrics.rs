@@ -1,0 +1,145 @@
+//! What the proxy counts, and the server that shows it to Prometheus.
+//!
+//! Whoever can scrape may not be trusted with customers' names, and each new label value costs
+//! memory for good. So a label holds only one of the proxy's own words, or a slug that the operator
+//! has given to a group.
+
+use std::collections::HashSet;
+use std::sync::{LazyLock, Mutex, PoisonError};
+
+use axum::Router;
+use axum::http::{StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use axum::routing::get;
+use prometheus_client::encoding::text::encode;
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::Gauge;
+use prometheus_client::metrics::histogram::Histogram;
+use prometheus_client::registry::{Metric, Registry};
+use tokio::net::TcpListener;
+
+use super::bill::Tokens;
+
+const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+const MOST_MODELS: usize = 1000;
+const VERDICT_SECONDS: [f64; 11] = [0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1., 2.5, 5., 10.];
+const FIRST_BYTE_SECONDS: [f64; 12] =
+    [0.025, 0.05, 0.1, 0.25, 0.5, 1., 2.5, 5., 10., 30., 60., 300.];
+
+/// A process runs one proxy, and destructors all over it have something to count.
+pub static METRICS: LazyLock<Metrics> = LazyLock::new(Metrics::new);
+
+type Labels<const N: usize> = [(&'static str, String); N];
+
+pub struct Metrics {
+    registry: Registry,
+    models: Mutex<HashSet<String>>,
+    calls: Family<Labels<2>, Counter>,
+    tokens: Family<Labels<2>, Counter>,
+    pub verdict_seconds: Histogram,
+    pub first_byte_seconds: Histogram,
+    pub open_calls: Gauge,
+    pub reports_waiting: Gauge,
+    pub reports_lost: Counter,
+    pub log_lines_dropped: Counter,
+}
+
+impl Metrics {
+    fn new() -> Self {
+        fn add<M: Metric + Clone>(to: &mut Registry, name: &str, help: &str, metric: M) -> M {
+            to.register(name, help, metric.clone());
+            metric
+        }
+        let mut registry = Registry::with_prefix("keyward_proxy");
+        let to = &mut registry;
+        Self {
+            calls: add(to, "calls", "Requests that have ended", Family::default()),
+            tokens: add(to, "tokens", "Tokens charged. Input includes cached", Family::default()),
+            verdict_seconds: add(
+                to,
+                "verdict_seconds",
+                "The wait for Keyward",
+                Histogram::new(VERDICT_SECONDS),
+            ),
+            first_byte_seconds: add(
+                to,
+                "first_byte_seconds",
+                "From a request's head to the first byte of a successful answer",
+                Histogram::new(FIRST_BYTE_SECONDS),
+            ),
+            open_calls: add(to, "open_calls", "Requests that have not ended", Gauge::default()),
+            reports_waiting: add(
+                to,
+                "reports_waiting",
+                "Usage reports not yet delivered",
+                Gauge::default(),
+            ),
+            reports_lost: add(to, "reports_lost", "Usage reports given up", Counter::default()),
+            log_lines_dropped: add(
+                to,
+                "log_lines_dropped",
+                "Lines that the log had no room for",
+                Counter::default(),
+            ),
+            models: Mutex::default(),
+            registry,
+        }
+    }
+
+    /// `model` must be a slug of the caller's group, and never just what the caller sent.
+    pub fn count_call(&self, code: &str, model: Option<&str>, tokens: &Tokens) {
+        let model = ("model", model.map(|slug| self.model_label(slug)).unwrap_or_default());
+        self.calls.get_or_create(&[("code", code.to_owned()), model.clone()]).inc();
+        let Tokens { input_tokens, cached_tokens, output_tokens, .. } = *tokens;
+        for (kind, count) in
+            [("input", input_tokens), ("cached", cached_tokens), ("output", output_tokens)]
+        {
+            if count > 0 {
+                self.tokens
+                    .get_or_create(&[("kind", kind.to_owned()), model.clone()])
+                    .inc_by(count);
+            }
+        }
+    }
+
+    fn model_label(&self, slug: &str) -> String {
+        let mut models = self.models.lock().unwrap_or_else(PoisonError::into_inner);
+        if !models.contains(slug) {
+            if models.len() >= MOST_MODELS {
+                return "(other)".to_owned();
+            }
+            models.insert(slug.to_owned());
+        }
+        slug.to_owned()
+    }
+
+    fn page(&self) -> Response {
+        let mut page = String::new();
+        match encode(&mut page, &self.registry) {
+            Ok(()) => ([(header::CONTENT_TYPE, OPEN_METRICS)], page).into_response(),
+            Err(_) => StatusCode::INTERNAL_SERVER_ERROR.into_response(),
+        }
+    }
+}
+
+/// Serves until the process ends, so that a draining proxy can still be watched.
+pub fn serve(listener: TcpListener) {
+    let router = Router::new().route("/metrics", get(async || METRICS.page()));
+    tokio::spawn(axum::serve(listener, router).into_future());
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn models_past_the_limit_share_a_label() {
+        let metrics = Metrics::new();
+        for slug in (0..1000).map(|number| number.to_string()) {
+            assert_eq!(metrics.model_label(&slug), slug);
+        }
+        assert_eq!(metrics.model_label("1000"), "(other)");
+        assert_eq!(metrics.model_label("7"), "7");
+    }
+}
