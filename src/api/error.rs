@@ -122,8 +122,15 @@ impl ApiError {
     pub fn reply(&self, request_id: &str, is_for_customer: bool) -> Response {
         let (code, request_id) = (self.code(), request_id.to_owned());
         let error = is_for_customer.then(|| GateError::new(code.status(), code, self));
-        let body =
-            ErrorBody { code, message: self.to_string(), request_id, hint: self.hint(), error };
+        let kind = is_for_customer.then_some("error");
+        let body = ErrorBody {
+            code,
+            message: self.to_string(),
+            request_id,
+            hint: self.hint(),
+            error,
+            kind,
+        };
         let mut response = (code.status(), Json(body)).into_response();
         let extra = match code {
             Code::StorageUnavailable => Some((header::RETRY_AFTER, "1")),

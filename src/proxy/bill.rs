@@ -10,6 +10,8 @@ use super::usage::count::{Count, Covers, Usage};
 pub enum Bill {
     /// No upstream has seen the call.
     NotSent,
+    /// The upstream is asked only to count a prompt's tokens.
+    OnlyCounting,
     /// The upstream may be at work on the prompt, but its reply has not begun.
     Sent { prompt_estimate: u64 },
     /// The upstream could not be reached, or replied with an error status.
@@ -48,6 +50,8 @@ impl Bill {
         match (self, count.covers) {
             // Is refused by the proxy, or left by its client before it is sent.
             (Self::NotSent, _) => Tokens::default(),
+            // Is to `count_tokens`.
+            (Self::OnlyCounting, _) => Tokens::default(),
             // Gets an error status from the upstream, or cannot reach it.
             (Self::UpstreamFailed, _) => Tokens::default(),
             // Is left by its client before the reply begins.

@@ -1,10 +1,12 @@
 //! What crosses the proxy beside the bodies.
 
-use axum::http::request::Parts;
-use axum::http::{HeaderMap, HeaderName, header};
+use axum::http::{HeaderMap, HeaderName, Uri, header};
+use secrecy::SecretString;
 
 use super::request::fold;
+use super::route::Route;
 use super::sharing::Sharing;
+use crate::wire::gate;
 
 /// These describe one connection, and would be untrue of the next.
 const HOP_BY_HOP: [&str; 9] = [
@@ -18,16 +20,28 @@ const HOP_BY_HOP: [&str; 9] = [
     "transfer-encoding",
     "upgrade",
 ];
-const NOT_UPSTREAM: [&str; 8] = [
+const NOT_UPSTREAM: [&str; 9] = [
     "authorization",
     "x-api-key",
     "api-key",
+    "x-litellm-api-key",
     "host",
     "expect",
     "content-length",
     "content-encoding",
     "x-request-id",
 ];
+
+/// Azure's and LiteLLM's clients have headers of their own for a key. Forward auth does not read
+/// those, since a reverse proxy that is not set up to remove them would show the key to its service.
+pub fn customer_key(client: &HeaderMap) -> Option<SecretString> {
+    let key_in = |name| {
+        let value = client.get(name)?;
+        let key = gate::after_scheme(value).or(str::from_utf8(value.as_bytes()).ok())?;
+        (!key.is_empty()).then(|| key.into())
+    };
+    gate::customer_key(client).or_else(|| key_in("api-key")).or_else(|| key_in("x-litellm-api-key"))
+}
 
 /// Whether no flag can let a client's header through: it holds a key, describes one connection, or
 /// is the proxy's to set.
@@ -36,8 +50,11 @@ pub fn is_reserved(name: &str) -> bool {
     is_for_one_hop(&name) || NOT_UPSTREAM.contains(&name.as_str())
 }
 
+/// Many model servers allow every origin, so their CORS headers would overrule `--cors-origin`.
 fn is_for_one_hop(name: &str) -> bool {
-    HOP_BY_HOP.contains(&name) || name.starts_with("x-keyward-")
+    HOP_BY_HOP.contains(&name)
+        || name.starts_with("x-keyward-")
+        || name.starts_with("access-control-")
 }
 
 fn end_to_end(headers: &HeaderMap, keep: impl Fn(&str, &[u8]) -> bool) -> HeaderMap {
@@ -68,10 +85,17 @@ pub fn for_client(upstream: &HeaderMap, sharing: &Sharing) -> HeaderMap {
     end_to_end(upstream, |name, _| sharing.shows_header(name))
 }
 
-/// The path and query for the upstream. A parameter is left out if it holds the customer's key, if
+/// Anthropic's SDKs look for a reply's id under another name than OpenAI's do.
+pub fn repeat_request_id(reply: &mut HeaderMap) {
+    if let Some(id) = reply.get("x-request-id").cloned() {
+        reply.insert("request-id", id);
+    }
+}
+
+/// What follows the upstream's base URL. A parameter is left out if it holds the customer's key, if
 /// it steers the server, or if a server might let it overrule the `model` or `stream` that the proxy
 /// checked in the body.
-pub fn target(head: &Parts, key: &str, sharing: &Sharing) -> String {
+pub fn target(route: Route, uri: &Uri, key: &str, sharing: &Sharing) -> String {
     let is_kept = |pair: &&str| {
         form_urlencoded::parse(pair.as_bytes()).all(|(name, value)| {
             let holds_key = name.contains(key) || value.contains(key);
@@ -82,10 +106,10 @@ pub fn target(head: &Parts, key: &str, sharing: &Sharing) -> String {
         })
     };
     let pairs: Vec<&str> =
-        head.uri.query().into_iter().flat_map(|query| query.split('&')).filter(is_kept).collect();
+        uri.query().into_iter().flat_map(|query| query.split('&')).filter(is_kept).collect();
     if pairs.is_empty() {
-        head.uri.path().to_owned()
+        route.upstream_path().to_owned()
     } else {
-        format!("{}?{}", head.uri.path(), pairs.join("&"))
+        format!("{}?{}", route.upstream_path(), pairs.join("&"))
     }
 }

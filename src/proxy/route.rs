@@ -1,6 +1,7 @@
 //! Which of the proxy's routes a request is for.
 
 use axum::http::Method;
+use percent_encoding::percent_decode_str;
 
 use super::usage::Api;
 
@@ -9,24 +10,28 @@ pub enum Route {
     Health,
     Ready,
     ListModels,
+    Model,
     Chat,
     Completions,
     Embeddings,
     Responses,
     Messages,
+    CountTokens,
 }
 
 impl Route {
     pub fn of(method: &Method, path: &str) -> Option<Self> {
-        Some(match (method, path) {
+        Some(match (method, without_version(path)) {
             (&Method::GET | &Method::HEAD, "/healthz") => Self::Health,
             (&Method::GET | &Method::HEAD, "/readyz") => Self::Ready,
-            (&Method::GET, "/v1/models") => Self::ListModels,
-            (&Method::POST, "/v1/chat/completions") => Self::Chat,
-            (&Method::POST, "/v1/completions") => Self::Completions,
-            (&Method::POST, "/v1/embeddings") => Self::Embeddings,
-            (&Method::POST, "/v1/responses") => Self::Responses,
-            (&Method::POST, "/v1/messages") => Self::Messages,
+            (&Method::GET, "/models") => Self::ListModels,
+            (&Method::GET, path) if path.starts_with("/models/") => Self::Model,
+            (&Method::POST, "/chat/completions") => Self::Chat,
+            (&Method::POST, "/completions") => Self::Completions,
+            (&Method::POST, "/embeddings") => Self::Embeddings,
+            (&Method::POST, "/responses") => Self::Responses,
+            (&Method::POST, "/messages") => Self::Messages,
+            (&Method::POST, "/messages/count_tokens") => Self::CountTokens,
             _ => return None,
         })
     }
@@ -37,12 +42,19 @@ impl Route {
             Self::Health => "/healthz",
             Self::Ready => "/readyz",
             Self::ListModels => "/v1/models",
+            Self::Model => "/v1/models/{id}",
             Self::Chat => "/v1/chat/completions",
             Self::Completions => "/v1/completions",
             Self::Embeddings => "/v1/embeddings",
             Self::Responses => "/v1/responses",
             Self::Messages => "/v1/messages",
+            Self::CountTokens => "/v1/messages/count_tokens",
         }
+    }
+
+    /// What follows an upstream's base URL.
+    pub fn upstream_path(self) -> &'static str {
+        without_version(self.template())
     }
 
     /// The API of a route that is passed to an upstream. The proxy answers the others itself.
@@ -51,8 +63,19 @@ impl Route {
             Self::Chat | Self::Completions => Some(Api::Chat),
             Self::Embeddings => Some(Api::Embeddings),
             Self::Responses => Some(Api::Responses),
-            Self::Messages => Some(Api::Messages),
-            Self::Health | Self::Ready | Self::ListModels => None,
+            Self::Messages | Self::CountTokens => Some(Api::Messages),
+            Self::Health | Self::Ready | Self::ListModels | Self::Model => None,
         }
     }
+}
+
+/// The id in the path of a [`Route::Model`]. Some SDKs send its slashes as `%2F`, and some do not.
+pub fn model_id(path: &str) -> Option<String> {
+    let id = without_version(path).strip_prefix("/models/")?;
+    Some(percent_decode_str(id).decode_utf8().ok()?.into_owned())
+}
+
+/// LiteLLM serves every route with and without `/v1`, so its clients' base URLs have either form.
+fn without_version(path: &str) -> &str {
+    path.strip_prefix("/v1").unwrap_or(path)
 }

@@ -10,6 +10,7 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::server::graceful::GracefulShutdown;
 use tokio::net::TcpListener;
 
+use super::cors::Cors;
 use super::log::Line;
 use super::readiness::Readiness;
 use super::reports::Reports;
@@ -27,12 +28,14 @@ pub async fn serve(
     keyward: Client,
     upstreams: Upstreams,
     rules: Rules,
+    cors: Cors,
     mut signal: impl AsyncFnMut(),
 ) {
     let proxy = Arc::new(Proxy {
         reports: Reports::new(keyward),
         upstreams,
         rules,
+        cors,
         readiness: Readiness::default(),
     });
     let connections = GracefulShutdown::new();

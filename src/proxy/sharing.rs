@@ -69,6 +69,8 @@ const STEERING_HEADERS: &[&str] = &[
     "cookie",
     "openai-organization",
     "openai-project",
+    // A server with its own list of origins would refuse a page that `--cors-origin` allows.
+    "origin",
     "x-conversation-id",
     "x-custom-labels",
     "x-data-parallel-rank",

@@ -1,6 +1,6 @@
 //! The steps of one request, from its route to the start of its reply.
 //!
-//! Each step borrows the [`Call`], and ends it early by returning a [`Stop`]. Only `handle` turns
+//! Each step borrows the [`Call`], and ends it early by returning a [`Stop`]. Only `respond` turns
 //! the outcome into a reply.
 
 use std::sync::Arc;
@@ -15,15 +15,16 @@ use serde_json::{Value, json};
 
 use super::bill::Bill;
 use super::call::Call;
+use super::cors::Cors;
 use super::readiness::Readiness;
 use super::relay::{Answer, relay};
 use super::reports::Reports;
 use super::request::{Request, Rules};
-use super::route::Route;
+use super::route::{Route, model_id};
 use super::stop::Stop;
 use super::upstream::Upstreams;
 use super::usage::Api;
-use super::{body, headers};
+use super::{body, headers, models};
 use crate::wire::gate;
 use crate::wire::verdict::Question;
 
@@ -32,6 +33,7 @@ pub struct Proxy {
     pub upstreams: Upstreams,
     pub rules: Rules,
     pub readiness: Readiness,
+    pub cors: Cors,
 }
 
 enum Reply {
@@ -41,6 +43,14 @@ enum Reply {
 
 impl Proxy {
     pub async fn handle(&self, request: hyper::Request<Incoming>) -> Response {
+        if self.cors.answers(request.method()) {
+            // A preflight never reaches `respond`, so it is logged here.
+            Call::new(&self.reports, None).status = StatusCode::OK.as_u16();
+        }
+        self.cors.around(request, |request| self.respond(request)).await
+    }
+
+    async fn respond(&self, request: hyper::Request<Incoming>) -> Response {
         let (head, body) = request.into_parts();
         let route = match Route::of(&head.method, head.uri.path()) {
             Some(Route::Health) => return json_reply(&json!({ "ok": true })),
@@ -53,6 +63,7 @@ impl Proxy {
 
         let mut own_headers = std::mem::take(&mut call.limit_headers);
         call.add_request_id(&mut own_headers);
+        headers::repeat_request_id(&mut own_headers);
         let mut response = match outcome {
             Err(stop) => call.stop(&stop),
             Ok(Reply::Own(response)) => {
@@ -74,16 +85,20 @@ impl Proxy {
         body: Incoming,
     ) -> Result<Reply, Stop> {
         let route = route.ok_or(Stop::NoRoute)?;
-        let key = gate::customer_key(&head.headers).ok_or(Stop::NoKey)?;
+        let key = headers::customer_key(&head.headers).ok_or(Stop::NoKey)?;
         Ok(match route.api() {
-            None => Reply::Own(list_models(call, key).await?),
-            Some(api) => Reply::Upstream(self.forward(call, api, key, head, body).await?),
+            None if route == Route::Model => {
+                Reply::Own(show_model(call, key, head.uri.path()).await?)
+            }
+            None => Reply::Own(json_reply(&models::list(&allowed_slugs(call, key).await?))),
+            Some(api) => Reply::Upstream(self.forward(call, route, api, key, head, body).await?),
         })
     }
 
     async fn forward(
         &self,
         call: &mut Call,
+        route: Route,
         api: Api,
         key: SecretString,
         head: Parts,
@@ -99,11 +114,15 @@ impl Proxy {
         };
         let mut upstream_headers =
             headers::for_upstream(&head.headers, key.expose_secret(), sharing);
-        let target = headers::target(&head, key.expose_secret(), sharing);
+        let target = headers::target(route, &head.uri, key.expose_secret(), sharing);
 
-        // 2. Verify the key, and reserve the call's tokens.
-        let question = Question { key, model: Some(model), tokens: Some(size.reserved()) };
-        let verdict = call.admit(question).await.map_err(|stop| stop.of_call(size))?;
+        // 2. Verify the key, and reserve the call's tokens. A call that only counts reserves none, so
+        // it is neither settled nor recorded.
+        let only_counts = route == Route::CountTokens;
+        let tokens = (!only_counts).then(|| size.reserved());
+        let admitted = call.admit(Question { key, model: Some(model), tokens }).await;
+        let verdict =
+            admitted.map_err(|stop| if only_counts { stop } else { stop.of_call(size) })?;
         // The model may take minutes, and other calls need the room for unverified bodies.
         drop((room, head));
         let mut cache_salt = None;
@@ -117,9 +136,10 @@ impl Proxy {
         // 3. Send it on, and wait for the head of the reply.
         let (hides_usage, prompt_estimate) = (request.adds_usage, size.prompt);
         let body = Bytes::from(request.into_body(cache_salt));
-        call.bill = Bill::Sent { prompt_estimate };
+        call.bill = if only_counts { Bill::OnlyCounting } else { Bill::Sent { prompt_estimate } };
         let sent = self.upstreams.send(server, api, &target, upstream_headers, body).await;
         call.bill = match &sent {
+            _ if only_counts => Bill::OnlyCounting,
             Ok(reply) if reply.status().is_success() => Bill::Answered { prompt_estimate },
             _ => Bill::UpstreamFailed,
         };
@@ -133,11 +153,10 @@ impl Proxy {
     }
 }
 
-async fn list_models(call: &mut Call, key: SecretString) -> Result<Response, Stop> {
-    let entry =
-        |slug| json!({ "id": slug, "object": "model", "created": 0, "owned_by": "keyward" });
-    let models: Value = allowed_slugs(call, key).await?.into_iter().map(entry).collect();
-    Ok(json_reply(&json!({ "object": "list", "data": models })))
+async fn show_model(call: &mut Call, key: SecretString, path: &str) -> Result<Response, Stop> {
+    let slugs = allowed_slugs(call, key).await?;
+    let slug = model_id(path).filter(|id| slugs.contains(id)).ok_or(Stop::ModelNotListed)?;
+    Ok(json_reply(&models::entry(&slug)))
 }
 
 /// An immediate 404 would let anybody find out which models are served. So the key is verified

@@ -35,6 +35,8 @@ pub enum Stop {
     ModelNotAllowed,
     /// The key may call the model, but no upstream serves it.
     ModelNotServed,
+    /// The model that was asked about is not in the key's list.
+    ModelNotListed,
     UpstreamUnreachable {
         cause: String,
     },
@@ -79,6 +81,9 @@ impl Stop {
                 "MODEL_NOT_SERVED",
                 "No server is set up for this model",
             ),
+            Self::ModelNotListed => {
+                refuse(StatusCode::NOT_FOUND, "MODEL_NOT_FOUND", "This API key has no such model")
+            }
             Self::UpstreamUnreachable { .. } => refuse(
                 StatusCode::BAD_GATEWAY,
                 "UPSTREAM_FAILED",

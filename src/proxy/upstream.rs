@@ -26,7 +26,8 @@ const MAX_IDLE: Duration = Duration::from_secs(4);
 pub struct Upstream {
     /// `None` serves every slug that has no upstream of its own.
     pub slug: Option<String>,
-    root: String,
+    /// It ends in the API's version, as the base URL of OpenAI's SDKs does.
+    base: String,
 }
 
 impl Upstream {
@@ -43,16 +44,21 @@ impl Upstream {
             .filter(|uri| matches!(uri.scheme_str(), Some("http" | "https")));
         let uri =
             uri.ok_or("write it like http://127.0.0.1:8000 or lab/model=http://127.0.0.1:8000")?;
-        if uri.path().ends_with("/v1") {
-            Err("give the server's root, without /v1")
-        } else if root.contains(['@', '?', '#']) {
-            Err(
+        if root.contains(['@', '?', '#']) {
+            return Err(
                 "it must have no user name, query or fragment. Its key goes in KEYWARD_UPSTREAM_KEY",
-            )
-        } else {
-            Ok(Self { slug, root: root.to_owned() })
+            );
         }
+        let has_version = uri.path().rsplit('/').next().is_some_and(is_version);
+        Ok(Self { slug, base: if has_version { root.to_owned() } else { format!("{root}/v1") } })
     }
+}
+
+/// Such as `v4`, `v1beta` or `v2alpha1`.
+fn is_version(segment: &str) -> bool {
+    let is_digit = |character: char| character.is_ascii_digit();
+    let number = segment.strip_prefix('v').filter(|number| number.starts_with(is_digit));
+    number.is_some_and(|number| ["", "alpha", "beta"].contains(&number.trim_matches(is_digit)))
 }
 
 pub struct Upstreams {
@@ -70,7 +76,7 @@ impl Upstreams {
         tcp.set_connect_timeout(Some(Duration::from_secs(10)));
         tcp.set_keepalive(Some(Duration::from_secs(60)));
         let provider = aws_lc_rs::default_provider();
-        let tls = if servers.iter().any(|server| server.root.starts_with("https")) {
+        let tls = if servers.iter().any(|server| server.base.starts_with("https")) {
             HttpsConnectorBuilder::new().with_provider_and_platform_verifier(provider)?
         } else {
             let versions = ClientConfig::builder_with_provider(provider.into())
@@ -126,7 +132,7 @@ impl Upstreams {
         }
         let mut request = Request::builder()
             .method(Method::POST)
-            .uri(format!("{}{target}", server.root))
+            .uri(format!("{}{target}", server.base))
             .body(Full::new(body))?;
         *request.headers_mut() = headers;
         Ok(self.client.request(request).await?)

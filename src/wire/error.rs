@@ -43,6 +43,9 @@ pub struct ErrorBody {
     /// From forward auth, whose errors may reach a customer's SDK.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub error: Option<GateError>,
+    /// `error`, whenever that field is present.
+    #[serde(rename = "type", skip_serializing_if = "Option::is_none")]
+    pub kind: Option<&'static str>,
 }
 
 impl Code {

@@ -6,6 +6,7 @@ use axum::response::{IntoResponse, Response};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use secrecy::SecretString;
 use serde::Serialize;
+use serde_json::{Value, json};
 use utoipa::ToSchema;
 
 use super::json::Json;
@@ -19,9 +20,12 @@ pub const MODEL_HEADER: &str = "x-keyward-model";
 const LONGEST_WAIT_TO_RETRY: i64 = 60;
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
-/// As OpenAI's SDKs read it.
+/// As OpenAI's and Anthropic's SDKs read it.
 #[derive(Serialize, ToSchema)]
 pub struct GateRefusal {
+    /// Always `error`.
+    #[serde(rename = "type")]
+    kind: &'static str,
     pub error: GateError,
 }
 
@@ -45,6 +49,19 @@ impl GateError {
         };
         Self { message: message.to_string(), kind, code: code.to_string() }
     }
+
+    /// The data of an error event on the Responses API. Some SDKs read the nested error and some the
+    /// flat fields, and Vercel's rejects the event if it has no number.
+    pub fn responses_event(&self, sequence_number: u64) -> Value {
+        json!({
+            "type": "error",
+            "sequence_number": sequence_number,
+            "code": self.code,
+            "message": self.message,
+            "param": null,
+            "error": self,
+        })
+    }
 }
 
 /// The `code` in a refusal's body, kept among the reply's extensions for whoever logs it.
@@ -53,7 +70,7 @@ pub struct RefusalCode(pub String);
 
 pub fn refuse(status: StatusCode, code: impl ToString, message: impl ToString) -> Response {
     let error = GateError::new(status, code, message);
-    (status, Extension(RefusalCode(error.code.clone())), Json(GateRefusal { error }))
+    (status, Extension(RefusalCode(error.code.clone())), Json(GateRefusal { kind: "error", error }))
         .into_response()
 }
 

@@ -99,9 +99,10 @@ async fn each_refusal_has_its_status_and_names_no_group() {
             world.send_harmless(world.forward_auth(&key)).await;
         assert_eq!((given, text(&body["error"]["code"]).as_str()), (status, code));
         assert_eq!(json!([headers["retry-after"], headers["x-should-retry"]]), retry);
+        assert_eq!(body["type"], "error");
         assert_eq!(sorted(body["error"].as_object().unwrap().keys()), ["code", "message", "type"]);
         assert!(
-            body.as_object().unwrap().len() == 1 && !format!("{headers}{body}").contains("group")
+            body.as_object().unwrap().len() == 2 && !format!("{headers}{body}").contains("group")
         );
     }
     let key = key_with(&[], plain).await;
@@ -111,6 +112,7 @@ async fn each_refusal_has_its_status_and_names_no_group() {
     );
     world.tap.inject(|_| Some(Fault::Error));
     let outage = world.send(world.forward_auth(&key)).await;
+    assert_eq!(outage.body["type"], "error");
     assert_eq!(
         (outage.status, &outage.body["error"]["code"]),
         (503, &json!("STORAGE_UNAVAILABLE"))

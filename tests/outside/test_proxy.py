@@ -70,8 +70,8 @@ class Proxy:
 
 
 @contextmanager
-def proxy_before(upstream, dev):
-    command = [CLI, "proxy", "--json", "--listen", "127.0.0.1:0", "--upstream", upstream]
+def proxy_before(upstream, dev, *flags):
+    command = [CLI, "proxy", "--json", "--listen", "127.0.0.1:0", "--upstream", upstream, *flags]
     log = dev.folder / "proxy.log"
     with (
         log.open("w") as stderr,

@@ -8,6 +8,7 @@ use super::proxy_watch::WatchArgs;
 use crate::cli::output::Output;
 use crate::cli::usage_error::UsageError;
 use crate::cli::{connect, input, signal};
+use crate::proxy::cors::{Cors, CorsArgs};
 use crate::proxy::headers;
 use crate::proxy::request::Rules;
 use crate::proxy::server::serve;
@@ -28,7 +29,8 @@ Examples:
 #[derive(clap::Args)]
 #[command(after_help = AFTER_HELP)]
 pub struct Args {
-    /// A model server's root, without /v1: for one slug, or for all others. May be repeated
+    /// A model server's root, or a base URL that ends in a version such as /v1: for one slug, or for
+    /// all others. May be repeated
     #[arg(long, value_name = "[SLUG=]URL", required = true, num_args = 1..)]
     upstream: Vec<String>,
     /// Port 0 picks a free one
@@ -44,6 +46,8 @@ pub struct Args {
     /// its own prompt cache, and refuse calls that name something stored on the server
     #[arg(long)]
     isolate: bool,
+    #[command(flatten)]
+    cors: CorsArgs,
     /// Take less CPU for each call, but use at most one core
     #[arg(long)]
     pub single_thread: bool,
@@ -101,7 +105,7 @@ pub async fn run(args: Args, out: &Output) -> Result<()> {
             .into_iter()
             .chain(metrics_url.iter().map(|url| format!("Metrics at {url}"))),
     )?;
-    serve(listener, keyward, upstreams, rules, signal).await;
+    serve(listener, keyward, upstreams, rules, Cors::new(args.cors), signal).await;
     Ok(())
 }
 

@@ -32,6 +32,8 @@ pub struct Events {
     /// The start of an event that has not ended.
     held: Vec<u8>,
     last_was_shown: bool,
+    /// The Responses API numbers its events from 0, so this is the number of the next.
+    events_with_data: u64,
     tally: Tally,
     cause: Option<String>,
 }
@@ -68,6 +70,7 @@ impl Events {
             framing: Framing::default(),
             held: Vec::new(),
             last_was_shown: true,
+            events_with_data: 0,
             tally: Tally::new(api, answers),
             cause: None,
         }
@@ -75,6 +78,7 @@ impl Events {
 
     /// Counts an event, and returns whether the client is to see it.
     fn note(&mut self, mut event: Event) -> bool {
+        self.events_with_data += u64::from(event.data.is_whole());
         let facts = event.data.facts();
         self.tally.add(facts);
         if event.is_error {
@@ -99,7 +103,11 @@ impl Events {
             "The model server broke off its answer",
         );
         let name = if self.api == Api::Chat { "" } else { "event: error\n" };
-        format!("{name}data: {}\n\n", json!({ "type": "error", "error": error })).into()
+        let data = match self.api {
+            Api::Responses => error.responses_event(self.events_with_data),
+            _ => json!({ "type": "error", "error": error }),
+        };
+        format!("{name}data: {data}\n\n").into()
     }
 }
 

@@ -197,11 +197,9 @@ async fn a_body_that_is_too_large_is_refused_before_it_is_sent() {
 
 #[test]
 fn a_wrong_upstream_is_named_without_being_quoted() {
-    for (upstream, advice) in [
-        ("localhost:8000", "write it like"),
-        ("http://127.0.0.1:1/v1/", "without /v1"),
-        ("http://me:hunter2@127.0.0.1:1", "no user name"),
-    ] {
+    for (upstream, advice) in
+        [("localhost:8000", "write it like"), ("http://me:hunter2@127.0.0.1:1", "no user name")]
+    {
         Shell::new().run(&format!("proxy --upstream {upstream}")).fails(2, advice).hides("hunter2");
     }
 }

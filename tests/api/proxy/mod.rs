@@ -1,6 +1,7 @@
 //! The built `keyward proxy`, between a dev server and a scripted model server.
 
 mod admission;
+mod clients;
 mod counting;
 mod endings;
 mod reserving;

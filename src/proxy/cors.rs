@@ -1,0 +1,118 @@
+//! `--cors-origin`: lets pages on other origins call the proxy.
+//!
+//! A key travels in a header and never in a cookie, so no reply allows credentials.
+
+use std::convert::Infallible;
+use std::time::Duration;
+
+use axum::http::{HeaderName, HeaderValue, Method, Request};
+use axum::response::Response;
+use futures_util::FutureExt;
+use reqwest::Url;
+use tower::{Layer, ServiceExt, service_fn};
+use tower_http::cors::{AllowHeaders, AllowOrigin, CorsLayer};
+
+/// A browser hides a reply's headers from the page, unless they are listed.
+const EXPOSED: [&str; 9] = [
+    "request-id",
+    "retry-after",
+    "retry-after-ms",
+    "x-ratelimit-limit-requests",
+    "x-ratelimit-limit-tokens",
+    "x-ratelimit-remaining-requests",
+    "x-ratelimit-remaining-tokens",
+    "x-request-id",
+    "x-should-retry",
+];
+/// Unless told, a browser remembers a preflight for 5 seconds, and so sends one before most calls.
+const PREFLIGHT_LIFE: Duration = Duration::from_secs(600);
+
+#[derive(clap::Args)]
+pub struct CorsArgs {
+    /// Let pages on this origin call the proxy, such as https://app.example.com, or * for any. May be
+    /// repeated
+    #[arg(long, value_name = "ORIGIN", value_parser = origin)]
+    cors_origin: Vec<HeaderValue>,
+}
+
+/// An origin is matched byte for byte, so this spells it as a browser does.
+fn origin(text: &str) -> Result<HeaderValue, &'static str> {
+    if text == "*" {
+        return Ok(HeaderValue::from_static("*"));
+    }
+    Url::parse(text)
+        .ok()
+        .filter(|url| url.has_host() && ["", "/"].contains(&url.path()))
+        .filter(|_| !text.contains(['*', '@', '?', '#', ',']))
+        .and_then(|url| format!("{}://{}", url.scheme(), url.authority()).try_into().ok())
+        .ok_or("give one origin with no path or wildcard, like https://app.example.com, or * alone")
+}
+
+pub struct Cors(Option<CorsLayer>);
+
+impl Cors {
+    pub fn new(CorsArgs { cors_origin: origins }: CorsArgs) -> Self {
+        let allowed = match origins.as_slice() {
+            [] => return Self(None),
+            listed if listed.iter().any(|origin| origin == "*") => AllowOrigin::any(),
+            _ => AllowOrigin::list(origins),
+        };
+        let layer = CorsLayer::new()
+            .allow_origin(allowed)
+            .allow_methods([Method::GET, Method::POST])
+            // Each SDK sends headers of its own, and `*` would not cover `Authorization`.
+            .allow_headers(AllowHeaders::mirror_request())
+            .expose_headers(EXPOSED.map(HeaderName::from_static))
+            .max_age(PREFLIGHT_LIFE);
+        Self(Some(layer))
+    }
+
+    /// Whether requests with this method are taken for preflights.
+    pub fn answers(&self, method: &Method) -> bool {
+        self.0.is_some() && method == Method::OPTIONS
+    }
+
+    /// Answers a preflight itself. Any other request gets `answer`'s reply, with the CORS headers.
+    pub async fn around<B, F: Future<Output = Response>>(
+        &self,
+        request: Request<B>,
+        answer: impl Fn(Request<B>) -> F,
+    ) -> Response {
+        let Some(layer) = &self.0 else { return answer(request).await };
+        let service = service_fn(|request| answer(request).map(Ok::<_, Infallible>));
+        let Ok(response) = layer.layer(service).oneshot(request).await;
+        response
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_origin_is_spelt_as_a_browser_sends_it() {
+        for (given, sent) in [
+            ("HTTPS://App.Example.com:443/", "https://app.example.com"),
+            ("http://[::1]:5173", "http://[::1]:5173"),
+            ("https://bücher.example", "https://xn--bcher-kva.example"),
+            ("tauri://localhost", "tauri://localhost"),
+        ] {
+            assert_eq!(origin(given).unwrap(), sent);
+        }
+    }
+
+    #[test]
+    fn what_no_browser_would_match_is_refused() {
+        for given in [
+            "",
+            "null",
+            "example.com",
+            "localhost:5173",
+            "https://*.example.com",
+            "https://example.com/app",
+            "https://a.example,b.example",
+        ] {
+            assert!(origin(given).is_err(), "{given}");
+        }
+    }
+}
