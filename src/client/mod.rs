@@ -3,6 +3,7 @@
 mod address;
 mod failure;
 mod operations;
+mod resend;
 mod retry;
 mod signer;
 mod transport;
@@ -10,6 +11,7 @@ mod transport;
 pub use self::address::{Address, is_private};
 pub use self::failure::Failure;
 pub use self::operations::Client;
+pub use self::resend::RESEND_WITHIN;
 pub use self::retry::Retry;
 pub use self::signer::PrivateKey;
 pub use self::transport::{http_for, retry_after};

@@ -44,7 +44,7 @@ impl Client {
     }
 
     pub async fn verify(&self, question: &Question) -> Result<Verdict, Failure> {
-        self.http.post("verify", question).await
+        self.http.post_resending("verify", question).await
     }
 
     /// Says whose a key is and whether it works, and spends nothing.

@@ -9,9 +9,11 @@ use reqwest::header::{AUTHORIZATION, CONTENT_TYPE, HeaderMap, HeaderValue, RETRY
 use reqwest::{ClientBuilder, Method, RequestBuilder, Response, StatusCode, Url, redirect};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use tower::util::MapResponseLayer;
 
 use super::address::Address;
 use super::failure::Failure;
+use super::resend;
 use super::signer::PrivateKey;
 use crate::domain::signature::SIGNATURE_HEADER;
 
@@ -20,6 +22,8 @@ pub const JSON: &str = "application/json";
 /// Paths are relative to `/v1/gateway/`, unless a method says otherwise.
 pub struct Transport {
     http: reqwest::Client,
+    /// Opens a new connection for each request.
+    unpooled: reqwest::Client,
     base: String,
 }
 
@@ -32,16 +36,24 @@ impl Transport {
         let json = HeaderValue::from_static(JSON);
 
         let headers = HeaderMap::from_iter([(AUTHORIZATION, authorization), (CONTENT_TYPE, json)]);
-        let http = http_for(&url).default_headers(headers);
-        Ok(Self { http: http.build()?, base: url.as_str().trim_end_matches('/').to_owned() })
+        let http = || http_for(&url).default_headers(headers.clone());
+        Ok(Self {
+            http: http().connector_layer(MapResponseLayer::new(resend::note_opened)).build()?,
+            unpooled: http().pool_max_idle_per_host(0).build()?,
+            base: url.as_str().trim_end_matches('/').to_owned(),
+        })
     }
 
     pub fn base(&self) -> &str {
         &self.base
     }
 
+    fn url(&self, path: &str) -> String {
+        format!("{}/v1/gateway/{path}", self.base)
+    }
+
     fn request(&self, method: Method, path: &str) -> RequestBuilder {
-        self.http.request(method, format!("{}/v1/gateway/{path}", self.base))
+        self.http.request(method, self.url(path))
     }
 
     pub async fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T, Failure> {
@@ -58,6 +70,17 @@ impl Transport {
         body: &impl Serialize,
     ) -> Result<T, Failure> {
         send(self.request(Method::POST, path).body(to_json(body)?)).await
+    }
+
+    /// For a request that does little harm if it arrives twice. See [`resend`].
+    pub async fn post_resending<T: DeserializeOwned>(
+        &self,
+        path: &str,
+        body: &impl Serialize,
+    ) -> Result<T, Failure> {
+        let body = to_json(body)?;
+        let request = self.request(Method::POST, path).body(body.clone());
+        read(resend::send(request, || self.unpooled.post(self.url(path)).body(body)).await?).await
     }
 
     pub async fn patch<T: DeserializeOwned>(
@@ -106,7 +129,10 @@ pub fn to_json(body: &impl Serialize) -> Result<String, Failure> {
 }
 
 async fn send<T: DeserializeOwned>(request: RequestBuilder) -> Result<T, Failure> {
-    let response = request.send().await?;
+    read(request.send().await?).await
+}
+
+async fn read<T: DeserializeOwned>(response: Response) -> Result<T, Failure> {
     let status = response.status();
     let retry_after = retry_after(&response);
     let body = response.bytes().await?;

@@ -12,7 +12,7 @@ use axum::response::Response;
 use futures_util::future::BoxFuture;
 use secrecy::SecretString;
 
-use super::ask::{Asked, ask};
+use super::ask::{Asked, ask, follow_up};
 use super::bill::Bill;
 use super::log::{Line, Subject};
 use super::metrics::METRICS;
@@ -87,7 +87,7 @@ impl Call {
     pub async fn admit(&mut self, question: Question) -> Result<Verdict, Stop> {
         // The client may hang up during this wait, and Keyward would reserve the tokens all the
         // same. So the wait is kept in the call, where `drop` finds it.
-        let asking = Box::pin(ask(self.reports.clone(), question));
+        let asking = Box::pin(ask(self.reports.clone(), self.subject.request_id.clone(), question));
         let sent = Instant::now();
         let asked = self.pending_verdict.insert(asking).await;
         METRICS.verdict_seconds.observe(sent.elapsed().as_secs_f64());
@@ -136,7 +136,9 @@ impl Call {
         let mut successor = Self::new(&self.reports, self.route);
         successor.subject = self.subject.clone();
         successor.started = self.started;
-        self.reports.runtime.spawn(async move {
+        (successor.status, successor.error_code) = (self.status, self.error_code.clone());
+        successor.cause = self.cause.clone();
+        follow_up(&self.reports, async move {
             let asked = pending_verdict.await;
             if let Err(stop) = asked.and_then(|asked| successor.note_verdict(asked)) {
                 successor.stop(&stop);

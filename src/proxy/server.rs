@@ -4,23 +4,31 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
+use axum::http::{HeaderValue, header};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
-use hyper_util::rt::{TokioIo, TokioTimer};
-use hyper_util::server::graceful::GracefulShutdown;
-use tokio::net::TcpListener;
+use hyper_util::rt::TokioIo;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::task::JoinSet;
+use tokio::time::timeout;
 
+use super::ask::all_followed_up;
+use super::connection::{ClientSocket, IdleTimer};
 use super::cors::Cors;
 use super::log::Line;
 use super::readiness::Readiness;
 use super::reports::Reports;
 use super::request::Rules;
+use super::shutdown::{Phase, Shutdown};
 use super::steps::Proxy;
+use super::timing::Timing;
 use super::upstream::{MAX_BUFFER, Upstreams};
 use crate::client::Client;
 
 /// How long a stopping proxy waits for reports, after its last call has ended.
 const TIME_FOR_REPORTS: Duration = Duration::from_secs(30);
+/// How long clients get to read the error that ends their calls at `--drain-timeout`.
+const TIME_FOR_LAST_WORDS: Duration = Duration::from_secs(1);
 
 /// Serves until `signal` first returns. If it returns again, nothing more is waited for.
 pub async fn serve(
@@ -29,21 +37,24 @@ pub async fn serve(
     upstreams: Upstreams,
     rules: Rules,
     cors: Cors,
+    timing: Timing,
     mut signal: impl AsyncFnMut(),
 ) {
+    let shutdown = Shutdown::new(timing.drain_timeout.is_some());
     let proxy = Arc::new(Proxy {
         reports: Reports::new(keyward),
         upstreams,
         rules,
         cors,
         readiness: Readiness::default(),
+        timing,
+        shutdown,
     });
-    let connections = GracefulShutdown::new();
-    let mut http = http1::Builder::new();
-    http.timer(TokioTimer::new()).max_buf_size(MAX_BUFFER);
+    let mut connections = JoinSet::new();
     loop {
         let accepted = tokio::select! {
             accepted = listener.accept() => accepted,
+            Some(_) = connections.join_next() => continue,
             () = signal() => break,
         };
         let socket = match accepted {
@@ -55,24 +66,73 @@ pub async fn serve(
                 continue;
             }
         };
-        socket.set_nodelay(true).ok();
-        let proxy = proxy.clone();
-        let service = service_fn(move |request| {
-            let proxy = proxy.clone();
-            // hyper keeps space for this future for as long as the connection lasts, and it is large.
-            // Boxed, its memory is freed when the answer starts.
-            Box::pin(async move { Ok::<_, Infallible>(proxy.handle(request).await) })
-        });
-        tokio::spawn(connections.watch(http.serve_connection(TokioIo::new(socket), service)));
+        connections.spawn(converse(proxy.clone(), socket));
     }
 
-    drop(listener);
+    proxy.shutdown.enter(Phase::Draining);
+    for socket in close(listener) {
+        connections.spawn(converse(proxy.clone(), socket));
+    }
     let finish = async {
-        connections.shutdown().await;
-        tokio::time::timeout(TIME_FOR_REPORTS, proxy.reports.all_settled()).await.ok();
+        drain(&proxy, &mut connections).await;
+        let settled = async {
+            all_followed_up().await;
+            proxy.reports.all_settled().await;
+        };
+        timeout(TIME_FOR_REPORTS, settled).await.ok();
     };
     tokio::select! {
         () = finish => {}
         () = signal() => {}
     }
+}
+
+/// Serves one connection's requests until it closes.
+async fn converse(proxy: Arc<Proxy>, socket: TcpStream) {
+    let service = service_fn(|request| {
+        // hyper keeps space for this future for as long as the connection lasts, and it is large.
+        // Boxed, its memory is freed when the answer starts.
+        Box::pin(async {
+            let mut response = proxy.handle(request).await;
+            if proxy.shutdown.has_begun() {
+                response
+                    .headers_mut()
+                    .insert(header::CONNECTION, HeaderValue::from_static("close"));
+            }
+            Ok::<_, Infallible>(response)
+        })
+    });
+    let socket = TokioIo::new(ClientSocket::new(socket, proxy.timing.stall_limit()));
+    http1::Builder::new()
+        .timer(IdleTimer(proxy.shutdown.clone()))
+        .header_read_timeout(proxy.timing.idle_limit())
+        .max_buf_size(MAX_BUFFER)
+        .serve_connection(socket, service)
+        .await
+        .ok();
+}
+
+/// Closing a listener resets the connections that wait to be accepted, whose clients may have sent
+/// their calls already. So those are taken first.
+fn close(listener: TcpListener) -> Vec<TcpStream> {
+    let Ok(listener) = listener.into_std() else { return Vec::new() };
+    let waiting = listener.incoming().map_while(Result::ok);
+    let adopt = |socket: std::net::TcpStream| {
+        socket.set_nonblocking(true).and_then(|()| TcpStream::from_std(socket)).ok()
+    };
+    waiting.filter_map(adopt).collect()
+}
+
+/// Returns when every connection has closed, and so every call has been dropped.
+async fn drain(proxy: &Proxy, connections: &mut JoinSet<()>) {
+    let limit = proxy.timing.drain_timeout.unwrap_or(Duration::MAX);
+    if timeout(limit, all_closed(connections)).await.is_err() {
+        proxy.shutdown.enter(Phase::Overdue);
+        timeout(TIME_FOR_LAST_WORDS, all_closed(connections)).await.ok();
+        connections.shutdown().await;
+    }
+}
+
+async fn all_closed(connections: &mut JoinSet<()>) {
+    while connections.join_next().await.is_some() {}
 }

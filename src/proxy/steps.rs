@@ -21,7 +21,9 @@ use super::relay::{Answer, relay};
 use super::reports::Reports;
 use super::request::{Request, Rules};
 use super::route::{Route, model_id};
+use super::shutdown::Shutdown;
 use super::stop::Stop;
+use super::timing::Timing;
 use super::upstream::Upstreams;
 use super::usage::Api;
 use super::{body, headers, models};
@@ -34,6 +36,8 @@ pub struct Proxy {
     pub rules: Rules,
     pub readiness: Readiness,
     pub cors: Cors,
+    pub timing: Timing,
+    pub shutdown: Shutdown,
 }
 
 enum Reply {
@@ -59,7 +63,7 @@ impl Proxy {
         };
 
         let mut call = Call::new(&self.reports, route);
-        let outcome = self.run(&mut call, route, head, body).await;
+        let outcome = self.shutdown.bound(self.run(&mut call, route, head, body)).await;
 
         let mut own_headers = std::mem::take(&mut call.limit_headers);
         call.add_request_id(&mut own_headers);
@@ -149,7 +153,8 @@ impl Proxy {
             return Err(Stop::UpstreamRefusedProxy);
         }
         *reply.headers_mut() = headers::for_client(reply.headers(), sharing);
-        Ok(Answer { reply, api, answers: size.answers, hides_usage })
+        let (heartbeat, deadline) = (self.timing.heartbeat, self.shutdown.deadline());
+        Ok(Answer { reply, api, answers: size.answers, hides_usage, heartbeat, deadline })
     }
 }
 

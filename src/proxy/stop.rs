@@ -4,6 +4,7 @@ use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 
 use super::request::Size;
+use super::shutdown::OVERDUE;
 use crate::domain::group::LimitType;
 use crate::wire::gate::{refusal, refusal_with_advice, refuse};
 use crate::wire::verdict::{Verdict, VerdictCode};
@@ -43,6 +44,8 @@ pub enum Stop {
     /// The upstream's 401 is about the operator's key. Passed on, it would tell the customer that
     /// their own key is wrong.
     UpstreamRefusedProxy,
+    /// The proxy is stopping, and `--drain-timeout` has passed.
+    Overdue,
 }
 
 impl Stop {
@@ -71,6 +74,7 @@ impl Stop {
             Self::NoRoomForBody => unavailable("Too many large requests are arriving at once"),
             Self::InvalidBody { message } => invalid(message),
             Self::NoVerdict { .. } => unavailable("API keys cannot be checked just now"),
+            Self::Overdue => unavailable("The gateway is restarting"),
             Self::Refused(verdict) => refusal(verdict),
             Self::NeverFits { verdict, advice } => refusal_with_advice(verdict, Some(advice)),
             Self::ModelNotAllowed => {
@@ -102,6 +106,7 @@ impl Stop {
         match self {
             Self::NoVerdict { cause } | Self::UpstreamUnreachable { cause } => Some(cause),
             Self::UpstreamRefusedProxy => Some("the upstream refused KEYWARD_UPSTREAM_KEY"),
+            Self::Overdue => Some(OVERDUE),
             _ => None,
         }
     }

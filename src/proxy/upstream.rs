@@ -7,20 +7,29 @@ use axum::body::Bytes;
 use axum::http::{HeaderMap, HeaderValue, Method, Request, Response, Uri, header};
 use http_body_util::Full;
 use hyper::body::Incoming;
-use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
+use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder, MaybeHttpsStream};
 use hyper_util::client::legacy::Client;
 use hyper_util::client::legacy::connect::HttpConnector;
-use hyper_util::rt::{TokioExecutor, TokioTimer};
+use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use rustls::crypto::aws_lc_rs;
 use rustls::{ClientConfig, RootCertStore};
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+use tower::util::MapResponse;
 
+use super::reuse::{Watched, may_resend};
 use super::usage::Api;
+use crate::client::RESEND_WITHIN;
 
 /// A slow reader makes data wait in the proxy. This caps each connection's buffer in each direction.
 pub const MAX_BUFFER: usize = 32 * 1024;
 /// Model servers commonly close an idle connection after 5 seconds, and a call that is sent just
 /// then fails. So the proxy gives a connection up before that.
 const MAX_IDLE: Duration = Duration::from_secs(4);
+const TIME_TO_CONNECT: Duration = Duration::from_secs(10);
+
+type Stream = MaybeHttpsStream<TokioIo<TcpStream>>;
+type Connector = MapResponse<HttpsConnector<HttpConnector>, fn(Stream) -> TokioIo<Watched<Stream>>>;
 
 #[derive(Clone)]
 pub struct Upstream {
@@ -65,7 +74,9 @@ pub struct Upstreams {
     servers: Vec<Upstream>,
     /// As `Authorization` and as `X-Api-Key`.
     key: Option<[HeaderValue; 2]>,
-    client: Client<HttpsConnector<HttpConnector>, Full<Bytes>>,
+    client: Client<Connector, Full<Bytes>>,
+    /// Opens a new connection for each call.
+    unpooled: Client<Connector, Full<Bytes>>,
 }
 
 impl Upstreams {
@@ -73,7 +84,7 @@ impl Upstreams {
         let mut tcp = HttpConnector::new();
         tcp.enforce_http(false);
         tcp.set_nodelay(true);
-        tcp.set_connect_timeout(Some(Duration::from_secs(10)));
+        tcp.set_connect_timeout(Some(TIME_TO_CONNECT));
         tcp.set_keepalive(Some(Duration::from_secs(60)));
         let provider = aws_lc_rs::default_provider();
         let tls = if servers.iter().any(|server| server.base.starts_with("https")) {
@@ -85,11 +96,12 @@ impl Upstreams {
                 versions.with_root_certificates(RootCertStore::empty()).with_no_client_auth(),
             )
         };
-        let client = Client::builder(TokioExecutor::new())
-            .pool_timer(TokioTimer::new())
-            .pool_idle_timeout(MAX_IDLE)
-            .http1_max_buf_size(MAX_BUFFER)
-            .build(tls.https_or_http().enable_http1().wrap_connector(tcp));
+        let https = tls.https_or_http().enable_http1().wrap_connector(tcp);
+        let connector: Connector = MapResponse::new(https, Watched::wrap);
+        let mut builder = Client::builder(TokioExecutor::new());
+        builder.pool_timer(TokioTimer::new()).pool_idle_timeout(MAX_IDLE);
+        let client = builder.http1_max_buf_size(MAX_BUFFER).build(connector.clone());
+        let unpooled = builder.pool_max_idle_per_host(0).build(connector);
 
         let secret = |text: &str| {
             let mut value = HeaderValue::from_str(text).map_err(|_| {
@@ -101,7 +113,7 @@ impl Upstreams {
         let key = key
             .map(|key| anyhow::Ok([secret(&format!("Bearer {key}"))?, secret(key)?]))
             .transpose()?;
-        Ok(Self { servers, key, client })
+        Ok(Self { servers, key, client, unpooled })
     }
 
     pub fn key(&self) -> Option<HeaderValue> {
@@ -135,6 +147,22 @@ impl Upstreams {
             .uri(format!("{}{target}", server.base))
             .body(Full::new(body))?;
         *request.headers_mut() = headers;
-        Ok(self.client.request(request).await?)
+        self.send_at_most_twice(request).await
+    }
+
+    async fn send_at_most_twice(
+        &self,
+        request: Request<Full<Bytes>>,
+    ) -> Result<Response<Incoming>> {
+        let mut first = self.client.request(request.clone());
+        match timeout(TIME_TO_CONNECT + RESEND_WITHIN, &mut first).await {
+            Ok(Err(error)) if may_resend(&error) => Ok(self.unpooled.request(request).await?),
+            Ok(reply) => Ok(reply?),
+            Err(_) => {
+                // It is too late to send the copy, which may be large, and the model may take minutes.
+                drop(request);
+                Ok(first.await?)
+            }
+        }
     }
 }

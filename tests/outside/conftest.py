@@ -9,7 +9,7 @@ import tempfile
 import textwrap
 import time
 import zipfile
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import httpx
@@ -75,7 +75,8 @@ def running(command, **options):
         try:
             yield process
         finally:
-            os.killpg(process.pid, 9)
+            with suppress(ProcessLookupError):
+                os.killpg(process.pid, 9)
 
 
 @contextmanager

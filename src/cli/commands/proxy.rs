@@ -13,6 +13,7 @@ use crate::proxy::headers;
 use crate::proxy::request::Rules;
 use crate::proxy::server::serve;
 use crate::proxy::sharing::Sharing;
+use crate::proxy::timing::Timing;
 use crate::proxy::upstream::{Upstream, Upstreams};
 
 const AFTER_HELP: &str = "\
@@ -48,6 +49,8 @@ pub struct Args {
     isolate: bool,
     #[command(flatten)]
     cors: CorsArgs,
+    #[command(flatten)]
+    timing: Timing,
     /// Take less CPU for each call, but use at most one core
     #[arg(long)]
     pub single_thread: bool,
@@ -105,7 +108,7 @@ pub async fn run(args: Args, out: &Output) -> Result<()> {
             .into_iter()
             .chain(metrics_url.iter().map(|url| format!("Metrics at {url}"))),
     )?;
-    serve(listener, keyward, upstreams, rules, Cors::new(args.cors), signal).await;
+    serve(listener, keyward, upstreams, rules, Cors::new(args.cors), args.timing, signal).await;
     Ok(())
 }
 

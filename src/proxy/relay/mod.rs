@@ -5,6 +5,7 @@
 
 mod events;
 mod framing;
+mod heartbeat;
 mod mask;
 mod reader;
 #[cfg(test)]
@@ -14,17 +15,20 @@ mod unstreamed;
 use std::io;
 use std::ops::ControlFlow;
 use std::pin::Pin;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll};
+use std::time::Duration;
 
 use axum::body::{Body, Bytes};
 use axum::http::{HeaderMap, HeaderName, HeaderValue, Response, header};
 use hyper::body::{Frame, Incoming};
 
 use self::events::Events;
+use self::heartbeat::Heartbeat;
 use self::mask::Mask;
 use self::reader::Reader;
 use self::unstreamed::Unstreamed;
 use super::call::Call;
+use super::shutdown::{Moment, OVERDUE};
 use super::usage::Api;
 
 /// An upstream's reply, of which only the head has arrived.
@@ -35,11 +39,15 @@ pub struct Answer {
     pub answers: u64,
     /// Whether a stream's usage chunk was asked for by the proxy alone, and not by the client.
     pub hides_usage: bool,
+    /// How long a stream may be quiet before the proxy sends a comment.
+    pub heartbeat: Option<Duration>,
+    /// When a stopping proxy breaks the reply off.
+    pub deadline: Option<Moment>,
 }
 
 /// The reply's body owns the call, which ends when that body has passed or is dropped.
 pub fn relay(mut call: Call, answer: Answer, upstream_key: Option<HeaderValue>) -> Response<Body> {
-    let Answer { reply, api, answers, hides_usage } = answer;
+    let Answer { reply, api, answers, hides_usage, heartbeat, deadline } = answer;
     let (head, upstream) = reply.into_parts();
     let (status, mut headers, upstream) = (head.status, head.headers, Some(upstream));
     call.status = status.as_u16();
@@ -56,9 +64,12 @@ pub fn relay(mut call: Call, answer: Answer, upstream_key: Option<HeaderValue>) 
         headers.remove(header::CONTENT_LENGTH);
         // An nginx before this proxy would otherwise hold events back.
         headers.insert("x-accel-buffering", HeaderValue::from_static("no"));
-        Body::new(Relayed { upstream, reader: Events::new(api, answers, hides_usage, mask), call })
+        let reader = Events::new(api, answers, hides_usage, mask);
+        let heartbeat = heartbeat.map(Heartbeat::new);
+        Body::new(Relayed { upstream, reader, heartbeat, deadline, call })
     } else {
-        Body::new(Relayed { upstream, reader: Unstreamed::new(api, is_compressed, mask), call })
+        let reader = Unstreamed::new(api, is_compressed, mask);
+        Body::new(Relayed { upstream, reader, heartbeat: None, deadline, call })
     };
     let mut response = Response::new(body);
     (*response.status_mut(), *response.headers_mut()) = (status, headers);
@@ -76,6 +87,8 @@ struct Relayed<R: Reader> {
     /// `None` once it has ended or been given up.
     upstream: Option<Incoming>,
     reader: R,
+    heartbeat: Option<Heartbeat>,
+    deadline: Option<Moment>,
     call: Call,
 }
 
@@ -87,12 +100,26 @@ impl<R: Reader + Unpin> hyper::body::Body for Relayed<R> {
         self: Pin<&mut Self>,
         context: &mut Context<'_>,
     ) -> Poll<Option<io::Result<Frame<Bytes>>>> {
-        let Self { upstream, reader, call } = self.get_mut();
+        let Self { upstream, reader, heartbeat, deadline, call } = self.get_mut();
         while let Some(body) = upstream {
-            let next = match ready!(Pin::new(body).poll_frame(context)) {
-                Some(Ok(frame)) => reader.pass(frame.into_data().unwrap_or_default()),
-                Some(Err(error)) => ControlFlow::Break(reader.end(Some(error.to_string()))?),
-                None => ControlFlow::Break(reader.end(None)?),
+            let is_overdue =
+                deadline.as_mut().is_some_and(|at| Pin::new(at).poll(context).is_ready());
+            let next = if is_overdue {
+                ControlFlow::Break(reader.end(Some(OVERDUE.to_owned()))?)
+            } else {
+                match Pin::new(body).poll_frame(context) {
+                    Poll::Ready(Some(Ok(frame))) => {
+                        reader.pass(frame.into_data().unwrap_or_default())
+                    }
+                    Poll::Ready(Some(Err(error))) => {
+                        ControlFlow::Break(reader.end(Some(error.to_string()))?)
+                    }
+                    Poll::Ready(None) => ControlFlow::Break(reader.end(None)?),
+                    Poll::Pending => match heartbeat.as_mut().map(|beat| beat.poll(context)) {
+                        Some(Poll::Ready(comment)) => ControlFlow::Continue(comment),
+                        _ => return Poll::Pending,
+                    },
+                }
             };
             if next.is_break() {
                 *upstream = None;
@@ -100,6 +127,7 @@ impl<R: Reader + Unpin> hyper::body::Body for Relayed<R> {
             let (ControlFlow::Continue(bytes) | ControlFlow::Break(bytes)) = next;
             if !bytes.is_empty() {
                 call.note_answer_bytes();
+                heartbeat.iter_mut().for_each(Heartbeat::postpone);
                 return Poll::Ready(Some(Ok(Frame::data(bytes))));
             }
         }

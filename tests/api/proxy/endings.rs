@@ -113,7 +113,7 @@ async fn an_outage_in_the_middle_of_a_stream_loses_neither_the_answer_nor_its_co
 }
 
 #[cfg(unix)]
-async fn terminate(rig: &Rig) {
+pub async fn terminate(rig: &Rig) {
     let pid = rig.process.0.id().to_string();
     assert!(
         std::process::Command::new("sh")

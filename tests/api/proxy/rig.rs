@@ -1,6 +1,6 @@
 use std::io::{BufRead, BufReader};
 use std::process::Stdio;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -79,6 +79,8 @@ pub struct Replies {
     /// No reply passes while this is locked for writing.
     pub hold: RwLock<()>,
     pub arrived: Notify,
+    /// This many replies are lost, each with its connection.
+    pub to_cut: AtomicUsize,
 }
 
 pub struct Rig {
@@ -162,6 +164,10 @@ impl Rig {
                 .await
                 .unwrap();
             delayed.arrived.notify_one();
+            if delayed.to_cut.load(SeqCst) > 0 {
+                delayed.to_cut.fetch_sub(1, SeqCst);
+                std::panic::resume_unwind(Box::new("the connection's task ends"));
+            }
             drop(delayed.hold.read().await);
             (reply.status(), reply.bytes().await.unwrap()).into_response()
         };

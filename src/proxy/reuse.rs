@@ -1,0 +1,113 @@
+//! Tells whether a call failed only because the upstream had closed a connection that was reused.
+//!
+//! llama.cpp closes its connection after each stream without saying so, and a call that is sent just
+//! then is never read. Any other failed call may have been worked on, and must not be sent again.
+//! hyper's error is the same for both, so each connection keeps a note of its own.
+
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::task::{Context, Poll, ready};
+use std::time::Instant;
+
+use axum::http::Extensions;
+use hyper_util::client::legacy::Error;
+use hyper_util::client::legacy::connect::{Connected, Connection};
+use hyper_util::rt::TokioIo;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+
+use crate::client::RESEND_WITHIN;
+
+/// When a connection was reused for a call, until the first byte of that call's reply.
+#[derive(Clone, Default)]
+struct Unanswered(Arc<Mutex<Option<Instant>>>);
+
+impl Unanswered {
+    fn replace(&self, since: Option<Instant>) -> Option<Instant> {
+        std::mem::replace(&mut self.0.lock().unwrap_or_else(PoisonError::into_inner), since)
+    }
+}
+
+pub fn may_resend(error: &Error) -> bool {
+    let mut notes = Extensions::new();
+    if let Some(connection) = error.connect_info() {
+        connection.get_extras(&mut notes);
+    }
+    let sent = notes.get::<Unanswered>().and_then(|unanswered| unanswered.replace(None));
+    sent.is_some_and(|sent| sent.elapsed() <= RESEND_WITHIN)
+}
+
+/// A connection to an upstream. It lies above TLS, whose own messages are no part of a reply.
+pub struct Watched<T> {
+    stream: TokioIo<T>,
+    unanswered: Unanswered,
+    /// Whether any of the latest call's reply has arrived.
+    has_reply: bool,
+    /// A reply can begin before its call is all written. The rest of that call is not a new one.
+    is_writing: bool,
+}
+
+impl<T> Watched<T> {
+    pub fn wrap(stream: T) -> TokioIo<Self> {
+        let (stream, unanswered) = (TokioIo::new(stream), Unanswered::default());
+        TokioIo::new(Self { stream, unanswered, has_reply: false, is_writing: false })
+    }
+}
+
+impl<T: Connection> Connection for Watched<T> {
+    fn connected(&self) -> Connected {
+        self.stream.inner().connected().extra(self.unanswered.clone())
+    }
+}
+
+impl<T: hyper::rt::Read + Unpin> AsyncRead for Watched<T> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let before = buffer.filled().len();
+        ready!(Pin::new(&mut self.stream).poll_read(context, buffer))?;
+        if !self.has_reply && buffer.filled().len() > before {
+            self.has_reply = true;
+            self.unanswered.replace(None);
+        }
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl<T: hyper::rt::Write + Unpin> AsyncWrite for Watched<T> {
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        if self.has_reply && !self.is_writing {
+            self.has_reply = false;
+            self.unanswered.replace(Some(Instant::now()));
+        }
+        self.is_writing = true;
+        Pin::new(&mut self.stream).poll_write_vectored(context, slices)
+    }
+
+    fn poll_write(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(context, &[IoSlice::new(bytes)])
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        self.stream.is_write_vectored()
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.is_writing = false;
+        Pin::new(&mut self.stream).poll_flush(context)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_shutdown(context)
+    }
+}
