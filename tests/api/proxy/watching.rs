@@ -139,7 +139,7 @@ async fn a_throttled_groups_reports_do_not_delay_anothers_and_are_logged_if_lost
 #[tokio::test(flavor = "multi_thread")]
 async fn a_stalled_log_reader_holds_up_nothing_and_gets_every_line_at_exit() {
     let proxy = Watched::start(Front::default()).await;
-    // A pipe holds about 250 of these lines.
+    // A pipe holds about 200 of these lines.
     for _ in 0..1000 {
         assert_eq!(proxy.get("/nowhere").await, 404);
     }

@@ -1,0 +1,66 @@
+# `keyward proxy` on Kubernetes 1.30 or later. Edit the two lines marked EDIT, and put KEYWARD_URL=...
+# and KEYWARD_API_KEY=... in proxy.env. Then:
+#
+#   kubectl create secret generic keyward-proxy --from-env-file proxy.env
+#   kubectl apply -f kubernetes.yaml
+
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: keyward-proxy
+spec:
+  replicas: 2
+  strategy:
+    rollingUpdate: { maxUnavailable: 0 }
+  selector:
+    matchLabels: { app: keyward-proxy }
+  template:
+    metadata:
+      labels: { app: keyward-proxy }
+    spec:
+      # 10 s of preStop, 120 s for calls, and 45 s for their reports and the log.
+      terminationGracePeriodSeconds: 175
+      automountServiceAccountToken: false
+      containers:
+        - name: proxy
+          image: registry.example/keyward:0.3.0 # EDIT: your image, with `keyward` and root certificates
+          command: [keyward, proxy]
+          args:
+            - --upstream=http://model-server:8000 # EDIT
+            - --listen=0.0.0.0:8788
+            - --metrics=0.0.0.0:9788
+            - --drain-timeout=120
+          envFrom:
+            - secretRef: { name: keyward-proxy }
+          ports:
+            - { name: http, containerPort: 8788 }
+            - { name: metrics, containerPort: 9788 }
+          readinessProbe:
+            httpGet: { path: /readyz, port: http }
+            periodSeconds: 10
+            timeoutSeconds: 6
+          livenessProbe:
+            httpGet: { path: /healthz, port: http }
+            initialDelaySeconds: 10
+            timeoutSeconds: 5
+          lifecycle:
+            # SIGTERM closes the port at once, so the pod must first leave the Service's endpoints.
+            preStop:
+              sleep: { seconds: 10 }
+          resources:
+            requests: { cpu: 250m, memory: 256Mi }
+          securityContext:
+            runAsNonRoot: true
+            runAsUser: 65532
+            readOnlyRootFilesystem: true
+            allowPrivilegeEscalation: false
+            capabilities: { drop: [ALL] }
+---
+apiVersion: v1
+kind: Service
+metadata:
+  name: keyward-proxy
+spec:
+  selector: { app: keyward-proxy }
+  ports:
+    - { name: http, port: 80, targetPort: http }

@@ -1,0 +1,116 @@
+"""The proxy's metrics as Prometheus reads them, and the examples that run it as a service."""
+
+import json
+import re
+import shlex
+import subprocess
+import threading
+from contextlib import contextmanager
+from http.server import BaseHTTPRequestHandler, HTTPServer
+
+import httpx
+import kubernetes_validate
+import pytest
+import yaml
+from prometheus_client.openmetrics.parser import text_string_to_metric_families
+
+from conftest import CLI, ROOT, running
+
+UNIT = (ROOT / "examples/keyward-proxy.service").read_text()
+DEPLOYMENT, SERVICE = yaml.safe_load_all((ROOT / "examples/kubernetes.yaml").read_text())
+POD = DEPLOYMENT["spec"]["template"]["spec"]
+[CONTAINER] = POD["containers"]
+PAGE = (ROOT / "docs/proxy-operations.md").read_text()
+# One second for last errors, 30 for reports and 10 for the log.
+SECONDS_AFTER_DRAIN = 41
+
+
+class ModelServer(BaseHTTPRequestHandler):
+    def do_POST(self):
+        self.rfile.read(int(self.headers["Content-Length"]))
+        self.send_response(200)
+        self.end_headers()
+        self.wfile.write(b'{"usage": {"prompt_tokens": 7, "completion_tokens": 5}}')
+
+
+@contextmanager
+def proxy(arguments):
+    """Runs them with a scripted upstream, and with free loopback ports for their addresses."""
+    with HTTPServer(("127.0.0.1", 0), ModelServer) as upstream:
+        threading.Thread(target=upstream.serve_forever, daemon=True).start()
+        line = re.sub(r"[\d.]+:[89]788", "127.0.0.1:0", shlex.join(arguments))
+        line = re.sub(r"http://\S+:8000", f"http://127.0.0.1:{upstream.server_port}", line)
+        with running([CLI, "--json", *shlex.split(line)], stdout=subprocess.PIPE) as process:
+            yield json.loads(process.stdout.readline())
+        upstream.shutdown()
+
+
+def call(dev, url, slug):
+    group = f"groups/{dev.group}"
+    dev.http.patch(group, json={"models": [{"slug": slug}]}).raise_for_status()
+    headers = {"X-Api-Key": dev.http.post(f"{group}/api_keys").json()["api_key"]}
+    return httpx.post(f"{url}/v1/chat/completions", json={"model": slug}, headers=headers)
+
+
+def setting(name):
+    [value] = re.findall(rf"^{name}=(.*)", UNIT.replace("\\\n", ""), re.M)
+    return value
+
+
+def test_prometheus_parser_reads_the_metrics_that_the_page_lists(dev):
+    slug = 'lab/"quoted"\\modèle'
+    with proxy(
+        shlex.split(
+            "proxy --upstream http://model:8000 --listen 127.0.0.1:8788 --metrics 127.0.0.1:9788"
+        )
+    ) as ready:
+        assert call(dev, ready["url"], slug).status_code == 200
+        reply = httpx.get(ready["metrics_url"])
+    assert reply.headers["Content-Type"].startswith("application/openmetrics-text")
+    families = list(text_string_to_metric_families(reply.text))
+    samples = [sample[:3] for family in families for sample in family.samples]
+    assert ("keyward_proxy_calls_total", {"code": "OK", "model": slug}, 1) in samples
+    assert ("keyward_proxy_tokens_total", {"kind": "output", "model": slug}, 5) in samples
+
+    served = {(f.name + "_total" * (f.type == "counter"), f.type) for f in families}
+    assert served == set(re.findall(r"^\| `(keyward_proxy_\w+)` \| (\w+) \|", PAGE, re.M))
+    mentioned = set(re.findall(r"keyward_proxy_\w+", PAGE))
+    assert mentioned <= {name for name, _ in served} | {name for name, _, _ in samples}
+
+
+@pytest.mark.parametrize(
+    ("command", "seconds_to_stop"),
+    [
+        (shlex.split(setting("ExecStart")), int(setting("TimeoutStopSec"))),
+        (
+            CONTAINER["command"] + CONTAINER["args"],
+            POD["terminationGracePeriodSeconds"]
+            - CONTAINER["lifecycle"]["preStop"]["sleep"]["seconds"],
+        ),
+    ],
+    ids=["systemd", "kubernetes"],
+)
+def test_an_examples_command_serves_and_gets_time_to_stop(dev, command, seconds_to_stop):
+    [drain] = re.findall(r"--drain-timeout[ =](\d+)", shlex.join(command))
+    assert seconds_to_stop > int(drain) + SECONDS_AFTER_DRAIN
+    with proxy(command[1:]) as ready:
+        for probe in ["readinessProbe", "livenessProbe"]:
+            assert httpx.get(ready["url"] + CONTAINER[probe]["httpGet"]["path"]).status_code == 200
+        assert call(dev, ready["url"], "lab/model").status_code == 200
+        assert httpx.get(ready["metrics_url"]).status_code == 200
+
+
+def test_systemd_finds_no_fault_in_the_unit(tmp_path):
+    unit = tmp_path / "keyward-proxy.service"
+    unit.write_text(UNIT.replace("/usr/local/bin/keyward", str(CLI)))
+    done = subprocess.run(["systemd-analyze", "verify", unit], capture_output=True, text=True)
+    # A misspelt setting is only a warning.
+    assert (done.returncode, done.stdout + done.stderr) == (0, "")
+
+
+@pytest.mark.parametrize("resource", [DEPLOYMENT, SERVICE], ids=lambda resource: resource["kind"])
+def test_the_manifest_fits_the_schema_of_kubernetes(resource):
+    kubernetes_validate.validate(resource, "1.37", strict=True)
+    with pytest.raises(kubernetes_validate.ValidationError):
+        misspelt = resource | {"spec": resource["spec"] | {"selektor": {}}}
+        kubernetes_validate.validate(misspelt, "1.37", strict=True)
