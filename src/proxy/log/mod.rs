@@ -85,7 +85,8 @@ impl Line<'_> {
 
 /// Must come before the first line.
 pub fn start() -> std::io::Result<()> {
-    QUEUE.set(Queue::new(std::io::stderr())?).ok();
+    let notice = |lines| Line::LinesDropped { lines }.text();
+    QUEUE.set(Queue::new(std::io::stderr(), notice)?).ok();
     Ok(())
 }
 

@@ -11,8 +11,6 @@ use std::sync::mpsc::{self, Receiver, Sender};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use super::Line;
-
 const MOST_WAITING: u64 = 100_000;
 /// The most that a pipe takes in one piece, so that another writer's text cannot land inside a line.
 const PIPE_BUF: usize = 4096;
@@ -28,19 +26,22 @@ struct Counts {
     buffered: AtomicU64,
 }
 
+/// Words the line which says that this many were dropped.
+type Notice = fn(u64) -> String;
+
 pub struct Queue {
     lines: Sender<String>,
     counts: Arc<Counts>,
 }
 
 impl Queue {
-    pub fn new(sink: impl Write + Send + 'static) -> io::Result<Self> {
+    pub fn new(sink: impl Write + Send + 'static, notice: Notice) -> io::Result<Self> {
         let (lines, arriving) = mpsc::channel();
         let queue = Self { lines, counts: Arc::default() };
         let counts = queue.counts.clone();
         thread::Builder::new()
             .name("log".to_owned())
-            .spawn(move || write(&arriving, &counts, sink))?;
+            .spawn(move || write(&arriving, &counts, sink, notice))?;
         Ok(queue)
     }
 
@@ -69,7 +70,7 @@ impl Queue {
 }
 
 /// A line that cannot be written has nowhere to say so, and errors are therefore ignored.
-fn write(arriving: &Receiver<String>, counts: &Counts, sink: impl Write) {
+fn write(arriving: &Receiver<String>, counts: &Counts, sink: impl Write, notice: Notice) {
     let mut sink = BufWriter::with_capacity(PIPE_BUF, sink);
     while let Ok(first) = arriving.recv() {
         counts.buffered.store(1, SeqCst);
@@ -78,7 +79,7 @@ fn write(arriving: &Receiver<String>, counts: &Counts, sink: impl Write) {
             counts.waiting.fetch_sub(1, SeqCst);
         }
         if let lines @ 1.. = counts.dropped.swap(0, SeqCst) {
-            sink.write_all(Line::LinesDropped { lines }.text().as_bytes()).ok();
+            sink.write_all(notice(lines).as_bytes()).ok();
         }
         sink.flush().ok();
         counts.buffered.store(0, SeqCst);
@@ -100,7 +101,7 @@ mod tests {
     #[test]
     fn lines_past_the_limit_are_dropped_and_counted_and_the_rest_are_flushed_in_order() {
         let (mut reader, writer) = io::pipe().unwrap();
-        let queue = Queue::new(writer).unwrap();
+        let queue = Queue::new(writer, |lines| format!("{lines} dropped\n")).unwrap();
         stall(&queue);
         let kept = (1..100_007).filter(|number| queue.push(format!("{number}\n"))).count();
         assert_eq!(kept, 99_999);
@@ -115,14 +116,14 @@ mod tests {
         let log = reading.join().unwrap();
         let mut lines = log.lines().skip(1);
         assert!((1..100_000).all(|number| lines.next() == Some(&number.to_string())));
-        assert!(lines.next().unwrap().ends_with(r#""event":"lines_dropped","lines":7}"#));
+        assert_eq!(lines.next(), Some("7 dropped"));
         assert_eq!(lines.next(), None);
     }
 
     #[test]
     fn a_flush_gives_up_on_a_reader_that_takes_nothing() {
         let (_reader, writer) = io::pipe().unwrap();
-        let queue = Queue::new(writer).unwrap();
+        let queue = Queue::new(writer, |_| String::new()).unwrap();
         stall(&queue);
         queue.flush(Duration::from_millis(20));
         assert_eq!(queue.counts.waiting.load(SeqCst), 1);
