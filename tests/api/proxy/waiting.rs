@@ -169,6 +169,7 @@ async fn calls_that_outlast_the_drain_timeout_are_ended_logged_and_settled() {
     assert!(text.strip_prefix(&piece("a")).unwrap().contains("\"error\""), "{text}");
     let log = rig.log();
     let overdue = log.iter().filter(|line| line["cause"].to_string().contains("--drain-timeout"));
+    assert!(overdue.clone().all(|line| line["code"] == "UNAVAILABLE"), "{log:?}");
     assert!(log.len() == 3 && overdue.count() >= 2, "{log:?}");
     assert_eq!(rig.used(MODEL), 11 + 13 + 10);
 }
