@@ -142,6 +142,7 @@ async fn a_request_that_crosses_sigterm_is_answered_and_idle_connections_are_clo
     probe(&mut idle).await;
     assert!(!probe(&mut busy).await.contains("connection: close"));
     terminate(&rig).await;
+    sleep(Duration::from_millis(200)).await;
     assert!(probe(&mut busy).await.contains("connection: close"));
     exits(&mut rig).await;
 }
