@@ -156,7 +156,7 @@ async fn a_refused_credential_stops_the_start() {
     let taken = dev.url.replace("http://", "");
     let command = format!("proxy --listen {taken} --upstream {}", dev.url);
     let ran = dev.shell.with([("KEYWARD_API_KEY", credential)]).run(&command);
-    ran.fails(1, "Keyward refuses KEYWARD_API_KEY").hides(credential);
+    ran.fails(1, "error: Keyward refuses KEYWARD_API_KEY").hides(credential);
     dev.shell.run(&format!("{command} --metrics {taken}")).fails(1, "another with --metrics");
 }
 
