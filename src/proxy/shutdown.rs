@@ -7,9 +7,6 @@ use tokio::sync::watch;
 
 use super::stop::Stop;
 
-/// For the log line of a call that is ended by [`Phase::Overdue`].
-pub const OVERDUE: &str = "the call was still open at the end of --drain-timeout";
-
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
 pub enum Phase {
     Serving,

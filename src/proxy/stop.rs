@@ -4,10 +4,12 @@ use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 
 use super::request::Size;
-use super::shutdown::OVERDUE;
 use crate::domain::group::LimitType;
 use crate::wire::gate::{refusal, refusal_with_advice, refuse};
 use crate::wire::verdict::{Verdict, VerdictCode};
+
+/// For the log line of a call that the drain ends.
+pub const OVERDUE: &str = "the call was still open at the end of --drain-timeout";
 
 pub enum Stop {
     NoRoute,

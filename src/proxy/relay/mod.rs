@@ -28,7 +28,8 @@ use self::mask::Mask;
 use self::reader::Reader;
 use self::unstreamed::Unstreamed;
 use super::call::Call;
-use super::shutdown::{Moment, OVERDUE};
+use super::shutdown::Moment;
+use super::stop::OVERDUE;
 use super::usage::Api;
 
 /// An upstream's reply, of which only the head has arrived.
