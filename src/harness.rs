@@ -28,7 +28,12 @@ impl Table {
         request: Duration,
     ) -> Result<Self> {
         Ok(Self {
-            store: store::Table::local(endpoint, name, Timeouts { attempt, request })?.into(),
+            store: store::Table::local(
+                endpoint,
+                name,
+                Timeouts { attempt, request, optional_write: attempt / 20 },
+            )?
+            .into(),
             patience: request,
         })
     }

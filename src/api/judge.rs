@@ -11,7 +11,8 @@ use super::call::Call;
 use super::error::ApiError;
 use crate::domain::credential::Scope;
 use crate::domain::meter::reservation::Reservation;
-use crate::domain::record::{Fingerprint, KeyRecord, KeyState};
+use crate::domain::meter::spender::Spender;
+use crate::domain::record::{Fingerprint, KeyRecord, KeyState, levels};
 use crate::domain::secret::sha256_hex;
 use crate::store::{Meter, Read, Snapshot};
 use crate::wire::verdict::{Grant, Holder, Verdict, VerdictCode};
@@ -41,8 +42,8 @@ pub async fn look_up(
     let hinted = hint_name.as_ref().and_then(|name| hints.get(name)).unwrap_or_default();
     let reads = |read: Read| {
         let mut read = also(read).key(candidates.iter().map(|candidate| &candidate.prefix));
-        for (group, mode) in &hinted {
-            read = read.spending(group, *mode, slug);
+        for spender in &hinted {
+            read = read.spending(spender, slug);
         }
         read
     };
@@ -54,10 +55,7 @@ pub async fn look_up(
             .extend(seen.key(Some(&candidate.prefix))?.filter(|record| candidate.matches(record)));
     }
     if let Some(name) = hint_name.filter(|_| !records.is_empty()) {
-        hints.put(
-            name,
-            records.iter().map(|record| (record.group_id.clone(), record.mode)).collect(),
-        );
+        hints.put(name, records.iter().map(Spender::of_key).collect());
     }
     Ok(Found { records, seen })
 }
@@ -82,15 +80,22 @@ pub async fn judge(
         return Ok(Verdict::about(holder, state.into()));
     }
 
+    let records = || matches.iter().map(|placed| &placed.key);
+    let key_allows = |slug: &str| records().all(|record| record.restrictions.allows(slug));
     let (mut allowances, mut reservation) = (None, None);
     if let Some(slug) = model {
-        if !lineage.allows(slug) {
-            return Ok(Verdict::about(holder, VerdictCode::ModelNotAllowed));
-        }
-        let meter = Meter { store, slug, seen: &seen, now };
-        let receipt = match meter.spend(&lineage.levels(slug, |_| true), tokens).await? {
-            Ok(receipt) => receipt,
-            Err(refusal) => return Ok(Verdict::limited(holder, refusal)),
+        let spend = async {
+            if !(lineage.allows(slug) && key_allows(slug)) {
+                return None;
+            }
+            let meter = Meter { store, slug, seen: &seen, now };
+            Some(meter.spend(&levels(records(), lineage, slug, |_| true), tokens).await)
+        };
+        let (spent, ()) = tokio::join!(spend, store.note_use(&seen, records(), now));
+        let receipt = match spent.transpose()? {
+            Some(Ok(receipt)) => receipt,
+            Some(Err(refusal)) => return Ok(Verdict::limited(holder, refusal)),
+            None => return Ok(Verdict::about(holder, VerdictCode::ModelNotAllowed)),
         };
         allowances = Some(receipt.allowances);
         if tokens > 0 {
@@ -98,7 +103,8 @@ pub async fn judge(
         }
     }
 
-    let effective_models = lineage.effective_models();
+    let mut effective_models = lineage.effective_models();
+    effective_models.retain(|model| key_allows(&model.slug));
     let grant = Grant { name: key.name.clone(), effective_models, allowances, reservation };
     Ok(Verdict { grant: Some(grant), ..Verdict::about(holder, VerdictCode::Valid) })
 }

@@ -59,6 +59,7 @@ pub async fn create_group(
     limits: Vec<Limit>,
 ) -> Result<GroupId> {
     let group = NewGroup {
+        inherit_models: None,
         metadata: Metadata {
             name: Some("Made by keyward check, and safe to delete".to_owned()),
             external_entity_id: external_id.to_owned(),

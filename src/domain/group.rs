@@ -150,6 +150,8 @@ pub struct Group {
     pub external_entity_id: String,
     pub mode: Mode,
     pub models: Vec<Model>,
+    /// Whether its keys may also call whatever its parent's may.
+    pub inherits_models: bool,
     /// The slugs that it dropped while it had limits on them, each as the start of its hash.
     pub dropped: BTreeSet<String>,
     pub paused: bool,

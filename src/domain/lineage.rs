@@ -1,6 +1,7 @@
 //! A group with all its ancestors: what it takes to say whether it is live and what limits it has.
 
 use std::cmp::Ordering;
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -8,6 +9,8 @@ use utoipa::ToSchema;
 
 use super::group::{Group, Limit, Mode};
 use super::id::GroupId;
+use super::key::Prefix;
+use super::owner::Owner;
 
 #[derive(Clone, Debug)]
 pub struct Lineage {
@@ -22,6 +25,9 @@ pub struct EffectiveLimit {
     #[serde(flatten)]
     pub limit: Limit,
     pub source_group: GroupId,
+    /// For a key's own limit, its prefix. `source_group` is then the key's group.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub source_key: Option<Prefix>,
 }
 
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
@@ -31,10 +37,10 @@ pub struct EffectiveModel {
     pub usage_limits: Vec<EffectiveLimit>,
 }
 
-/// The limits that are counted at one group, and so in one counter.
+/// The limits that are counted in one counter.
 #[derive(Debug)]
 pub struct Level {
-    pub group: GroupId,
+    pub owner: Owner,
     pub limits: Vec<EffectiveLimit>,
 }
 
@@ -64,26 +70,49 @@ impl Lineage {
                 let overridden = self.group.mode == Mode::Independent
                     && in_force.iter().any(|nearer| nearer.limit.measures_the_same(&limit));
                 if !overridden {
-                    in_force.push(EffectiveLimit { limit, source_group: source.id.clone() });
+                    in_force.push(EffectiveLimit {
+                        limit,
+                        source_group: source.id.clone(),
+                        source_key: None,
+                    });
                 }
             }
         }
         in_force
     }
 
-    /// A slug that an ancestor dropped with its limits is lost, unless some other limit is in force.
+    /// Works down from the root, since a group that inherits lists whatever its parent is allowed. A
+    /// slug that an ancestor dropped with its limits is lost, unless some other limit is in force.
     pub fn allows(&self, slug: &str) -> bool {
-        let is_lost = self.ancestors.iter().any(|ancestor| ancestor.has_dropped(slug))
-            && self.limits_in_force(slug).is_empty();
-        !is_lost && self.group.model(slug).is_some()
+        let (mut is_allowed, mut is_dropped, mut is_limited) = (false, false, false);
+        for group in self.ancestors.iter().rev().chain([&self.group]) {
+            let is_listed = group.model(slug).is_some() || (group.inherits_models && is_allowed);
+            is_limited |= group.limits_on(slug).next().is_some();
+            is_dropped |= !is_listed && group.has_dropped(slug);
+            is_allowed = is_listed && (is_limited || !is_dropped);
+        }
+        is_allowed
+    }
+
+    /// The group's own slugs and then those that it inherits, whether or not they are lost.
+    pub fn slugs(&self) -> Vec<&str> {
+        let (mut slugs, mut seen) = (Vec::new(), BTreeSet::new());
+        for group in self.upward() {
+            let own = group.models.iter().map(|model| model.slug.as_str());
+            slugs.extend(own.filter(|&slug| seen.insert(slug)));
+            if !group.inherits_models {
+                break;
+            }
+        }
+        slugs
     }
 
     pub fn effective_models(&self) -> Vec<EffectiveModel> {
-        let allowed = self.group.models.iter().filter(|model| self.allows(&model.slug));
-        let effective = allowed.map(|model| {
-            let in_force = self.limits_in_force(&model.slug).into_iter();
+        let allowed = self.slugs().into_iter().filter(|slug| self.allows(slug));
+        let effective = allowed.map(|slug| {
+            let in_force = self.limits_in_force(slug).into_iter();
             let (rate_limits, usage_limits) = in_force.partition(|it| it.limit.unit.is_rate());
-            EffectiveModel { slug: model.slug.clone(), rate_limits, usage_limits }
+            EffectiveModel { slug: slug.to_owned(), rate_limits, usage_limits }
         });
         effective.collect()
     }
@@ -92,13 +121,13 @@ impl Lineage {
     pub fn levels(&self, slug: &str, wanted: impl Fn(&Limit) -> bool) -> Vec<Level> {
         let mut levels: Vec<Level> = Vec::new();
         for limit in self.limits_in_force(slug).into_iter().filter(|it| wanted(&it.limit)) {
-            let group = match self.group.mode {
+            let owner = Owner::Group(match self.group.mode {
                 Mode::Independent => self.group.id.clone(),
                 Mode::Cascading => limit.source_group.clone(),
-            };
+            });
             match levels.last_mut() {
-                Some(level) if level.group == group => level.limits.push(limit),
-                _ => levels.push(Level { group, limits: vec![limit] }),
+                Some(level) if level.owner == owner => level.limits.push(limit),
+                _ => levels.push(Level { owner, limits: vec![limit] }),
             }
         }
         levels

@@ -5,10 +5,12 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::digest::{Digest, Scheme};
-use super::group::{Group, Mode};
+use super::group::{Group, Limit, Mode};
 use super::id::GroupId;
 use super::key::{ApiKey, MAX_LENGTH, MIN_LENGTH, Prefix};
-use super::lineage::Lineage;
+use super::lineage::{EffectiveLimit, Level, Lineage};
+use super::owner::Owner;
+use super::restrictions::Restrictions;
 use super::secret::SecretHash;
 use super::timestamp::Timestamp;
 
@@ -48,6 +50,7 @@ pub struct KeyDetails {
     pub name: Option<String>,
     pub expires_at: Option<Timestamp>,
     pub enabled: bool,
+    pub restrictions: Restrictions,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -63,6 +66,10 @@ pub struct KeyRecord {
     pub expires_at: Option<Timestamp>,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub paused: bool,
+    #[serde(default, skip_serializing_if = "Restrictions::is_empty")]
+    pub restrictions: Restrictions,
+    /// To within an hour.
+    pub last_used_at: Option<Timestamp>,
     pub revoked_at: Option<Timestamp>,
     pub revision: u64,
     /// Random, and never shown. The store sets it.
@@ -82,10 +89,28 @@ impl KeyRecord {
             created_at: now,
             expires_at: details.expires_at,
             paused: !details.enabled,
+            restrictions: details.restrictions,
+            last_used_at: None,
             revoked_at: None,
             revision: 0,
             create_id: String::new(),
         }
+    }
+
+    /// `None` unless it has limits of its own.
+    pub fn own_counter(&self) -> Option<Owner> {
+        self.restrictions.limits().next().map(|_| Owner::key(&self.prefix))
+    }
+
+    fn own_level(&self, wanted: impl Fn(&Limit) -> bool) -> Option<Level> {
+        let limits = self.restrictions.limits().filter(|limit| wanted(limit));
+        let in_force = |&limit| EffectiveLimit {
+            limit,
+            source_group: self.group_id.clone(),
+            source_key: Some(self.prefix.clone()),
+        };
+        let limits: Vec<_> = limits.map(in_force).collect();
+        (!limits.is_empty()).then(|| Level { owner: Owner::key(&self.prefix), limits })
     }
 
     /// Whether `text` holds the whole key, of which only the prefix and the hash are known here.
@@ -99,6 +124,18 @@ impl KeyRecord {
             (MIN_LENGTH..=MAX_LENGTH).any(|length| self.hash.matches(&start(length)))
         })
     }
+}
+
+/// The limits in force on a call that pass `wanted`, nearest first: those of every record that the
+/// key matches, and then those of the group that it spends in.
+pub fn levels<'a>(
+    records: impl IntoIterator<Item = &'a KeyRecord>,
+    lineage: &Lineage,
+    slug: &str,
+    wanted: impl Fn(&Limit) -> bool,
+) -> Vec<Level> {
+    let own = records.into_iter().filter_map(|record| record.own_level(&wanted));
+    own.chain(lineage.levels(slug, &wanted)).collect()
 }
 
 /// Nothing shows where an adopted key starts, so each word is tried, as the key and as its digest.

@@ -70,6 +70,7 @@ fn group(id: &GroupId, now: Timestamp) -> Group {
         mode: Mode::Independent,
         models: vec![model],
         dropped: Default::default(),
+        inherits_models: false,
         paused: false,
         created_at: now,
         deleted_at: None,

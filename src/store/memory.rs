@@ -10,16 +10,15 @@ use lru::LruCache;
 
 use super::dynamo::item::Address;
 use super::items::ledger::SHARDS;
-use crate::domain::group::Mode;
-use crate::domain::id::GroupId;
 use crate::domain::meter::race::LostRace;
+use crate::domain::meter::spender::Spender;
 
 const MOST_ENTRIES: usize = 10_000;
 
 #[derive(Default)]
 pub struct Memory {
-    /// By a hash of a credential and a key: the groups that the key was last seen in.
-    pub hints: Recent<String, Vec<(GroupId, Mode)>>,
+    /// By a hash of a credential and a key: the groups and counters that the key last led to.
+    pub hints: Recent<String, Vec<Spender>>,
     /// By counter: the last race for its room that this instance lost.
     pub(super) lost_races: Recent<Address, LostRace>,
     pub(super) shard: Shard,

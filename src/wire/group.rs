@@ -14,11 +14,14 @@ pub struct GroupView {
     pub id: GroupId,
     pub metadata: Metadata,
     pub models: Vec<Model>,
-    /// The group's own slugs that its keys may call, with every limit in force on them.
+    /// The slugs, own or inherited, that its keys may call, with every limit in force on them.
     pub effective_models: Vec<EffectiveModel>,
     pub hierarchy: Hierarchy,
     /// The group's own setting. A paused ancestor pauses its keys too.
     pub enabled: bool,
+    /// Whether its keys may also call whatever is in its parent's `effective_models`.
+    #[serde(default)]
+    pub inherit_models: bool,
     pub created_at: Timestamp,
 }
 
@@ -63,6 +66,7 @@ impl GroupView {
                 parent_group_id: group.id.parent(),
             },
             enabled: !group.paused,
+            inherit_models: group.inherits_models,
             created_at: group.created_at,
         }
     }

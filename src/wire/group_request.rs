@@ -13,12 +13,15 @@ use crate::domain::group::{Mode, Model};
 #[schema(bound = "")]
 pub struct NewGroup<Models = Vec<Model>> {
     pub metadata: Metadata,
-    #[schema(value_type = Vec<Model>, min_items = 1, max_items = 200)]
+    /// At least one, unless the group has `inherit_models`.
+    #[schema(value_type = Vec<Model>, max_items = 200)]
     pub models: Models,
     #[schema(required = false)]
     pub hierarchy: NewHierarchy,
     #[schema(default = true)]
     pub enabled: Option<bool>,
+    /// True also lets its keys call whatever its parent's may, now and later. Not for a root.
+    pub inherit_models: Option<bool>,
 }
 
 /// It never changes afterwards.
@@ -29,7 +32,7 @@ pub struct NewHierarchy {
     pub parent_group_id: Option<String>,
 }
 
-/// Needs at least one of `metadata.name`, `models` and `enabled`.
+/// Needs at least one of `metadata.name`, `models`, `enabled` and `inherit_models`.
 #[derive(Default, Serialize, ToSchema)]
 #[schema(bound = "")]
 pub struct GroupChange<Models = Vec<Model>> {
@@ -40,6 +43,8 @@ pub struct GroupChange<Models = Vec<Model>> {
     pub models: Option<Models>,
     /// False pauses every key of the group and its descendants.
     pub enabled: Option<bool>,
+    /// True also lets its keys call whatever its parent's may, now and later. Not for a root.
+    pub inherit_models: Option<bool>,
 }
 
 #[derive(Default, Serialize, ToSchema)]

@@ -6,6 +6,7 @@ use utoipa::ToSchema;
 use crate::domain::id::GroupId;
 use crate::domain::key::Prefix;
 use crate::domain::record::{KeyRecord, KeyState, PlacedKey};
+use crate::domain::restrictions::Restrictions;
 use crate::domain::timestamp::Timestamp;
 
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -17,11 +18,25 @@ pub struct KeyView {
     pub expires_at: Option<Timestamp>,
     /// The key's own setting. A paused group pauses it too.
     pub enabled: bool,
+    #[serde(flatten)]
+    pub restrictions: Restrictions,
+    /// When the key, being live, last asked for a model, to within an hour.
+    pub last_used_at: Option<Timestamp>,
 }
 
 impl From<KeyRecord> for KeyView {
-    fn from(KeyRecord { prefix, name, created_at, expires_at, paused, .. }: KeyRecord) -> Self {
-        Self { prefix, name, created_at, expires_at, enabled: !paused }
+    fn from(key: KeyRecord) -> Self {
+        let KeyRecord { prefix, name, created_at, expires_at, restrictions, last_used_at, .. } =
+            key;
+        Self {
+            prefix,
+            name,
+            created_at,
+            expires_at,
+            enabled: !key.paused,
+            restrictions,
+            last_used_at,
+        }
     }
 }
 

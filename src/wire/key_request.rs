@@ -9,6 +9,8 @@ use utoipa::ToSchema;
 
 use super::expose;
 use crate::domain::digest::{Digest, Scheme};
+use crate::domain::group::Limit;
+use crate::domain::restrictions::Restrictions;
 use crate::domain::timestamp::Timestamp;
 
 #[derive(Default, Serialize, ToSchema)]
@@ -22,6 +24,8 @@ pub struct NewKey<Time = Timestamp> {
     /// False makes the key paused.
     #[schema(default = true)]
     pub enabled: Option<bool>,
+    #[serde(flatten)]
+    pub restrictions: Restrictions,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -69,7 +73,17 @@ pub struct KeyChange<Time = Timestamp> {
     /// False pauses the key.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub enabled: Option<bool>,
-    /// Moves the key. What it has spent stays behind.
+    /// Moves the key. What it has spent of its group's limits stays behind.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub group_id: Option<String>,
+    /// Replaces the list. Null allows all of the group's models.
+    #[schema(value_type = Option<Vec<String>>, min_items = 1, max_items = 200)]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub allowed_models: Option<Option<Vec<String>>>,
+    /// Replaces the key's own. Null clears them.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rate_limits: Option<Vec<Limit>>,
+    /// Replaces the key's own. Null clears them.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub usage_limits: Option<Vec<Limit>>,
 }

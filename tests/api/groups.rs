@@ -23,6 +23,7 @@ async fn a_group_is_created_read_and_deleted() {
         "effective_models": [model(MODEL, &limits.map(|it| sourced(&it, &id))), model("lab/free", &[])],
         "hierarchy": {"limit_enforcement": "INDEPENDENT", "parent_group_id": null},
         "enabled": true,
+        "inherit_models": false,
         "created_at": "2030-01-01T12:00:00Z",
     });
     assert_eq!(created, expected);

@@ -14,7 +14,7 @@ async fn a_minted_key_is_shown_once_and_revoked_once() {
     assert!(!json!(world.tap.items().await).to_string().contains(&key[17..]));
 
     let path = format!("groups/{group}/api_keys/{}", prefix(&key));
-    let shown = json!({"prefix": prefix(&key), "name": "prod", "created_at": "2030-01-01T12:00:00Z", "expires_at": null, "enabled": true});
+    let shown = json!({"prefix": prefix(&key), "name": "prod", "created_at": "2030-01-01T12:00:00Z", "expires_at": null, "enabled": true, "allowed_models": null, "rate_limits": [], "usage_limits": [], "last_used_at": null});
     assert_eq!(world.get(&path).await.ok(), shown);
     assert_eq!(world.pages(&format!("groups/{group}/api_keys"), 1).await, [[shown]]);
     for method in ["GET", "PATCH", "DELETE"] {

@@ -56,6 +56,7 @@ async fn a_key_is_found_without_its_group_in_the_first_state_that_applies() {
         "prefix": prefix(&key), "name": "n", "enabled": true, "state": "VALID",
         "created_at": "2030-01-01T12:00:00Z", "expires_at": "2030-01-01T13:00:00Z",
         "group_id": group, "external_entity_id": "acct",
+        "allowed_models": null, "rate_limits": [], "usage_limits": [], "last_used_at": null,
     });
     let path = by_prefix(&key);
     for gateway in [Gateway::Http, Gateway::Rest, Gateway::FunctionUrl] {

@@ -40,11 +40,12 @@ async fn format_1_opens_whole() {
         "effective_models": [model(MODEL, &[sourced(&rate, CHILD), sourced(&pool, ROOT)])],
         "hierarchy": {"limit_enforcement": "CASCADING", "parent_group_id": ROOT},
         "enabled": true,
+        "inherit_models": false,
         "created_at": "2030-01-01T12:00:00Z",
     });
     assert_eq!(world.get("groups?external_entity_id=team").await.ok()["items"], json!([child]));
     assert_eq!(world.listed("groups", "id", 100).await, [ROOT, CHILD]);
-    let live = json!({"prefix": prefix(&key(1)), "name": "prod", "created_at": "2030-01-01T12:00:00Z", "expires_at": "2040-01-01T00:00:00Z", "enabled": true});
+    let live = json!({"prefix": prefix(&key(1)), "name": "prod", "created_at": "2030-01-01T12:00:00Z", "expires_at": "2040-01-01T00:00:00Z", "enabled": true, "allowed_models": null, "rate_limits": [], "usage_limits": [], "last_used_at": null});
     assert_eq!(world.pages(&format!("groups/{CHILD}/api_keys"), 100).await, [[live]]);
     assert_eq!(
         [world.verdict(&key(2)).await, world.verdict(&key(3)).await],

@@ -5,6 +5,7 @@ mod groups;
 mod health;
 mod keys;
 mod ledger;
+mod models;
 mod spec;
 mod usage;
 mod verify;

@@ -8,11 +8,12 @@ use crate::api::error::{ApiError, Reply};
 use crate::api::judge::{Found, look_up};
 use crate::domain::credential::Scope;
 use crate::domain::group::{Limit, MAX_TEXT_LENGTH};
-use crate::domain::id::GroupId;
 use crate::domain::ledger::Split;
 use crate::domain::lineage::Lineage;
 use crate::domain::meter::reservation::Sealed;
+use crate::domain::meter::spender::Spender;
 use crate::domain::meter::window::Window;
+use crate::domain::owner::Owner;
 use crate::store::{Read, Report};
 use crate::wire::json::{DONE, Done, Json};
 use crate::wire::usage::{GroupUsage, LimitUsage, UsageReport};
@@ -64,7 +65,7 @@ pub async fn report(call: Call) -> Reply<Done> {
     let sealed = asked.and_then(|asked| asked.reservation.as_deref()).map(Sealed::parse);
     let also = |read: Read| match &sealed {
         // The event names the group that admitted the call, so that is read with the key.
-        Some(Some(Sealed { claims, .. })) => read.spending(&claims.group, claims.mode, slug),
+        Some(Some(Sealed { claims, .. })) => read.spending(&Spender::of_reservation(claims), slug),
         _ => read.legacy_receipt(asked.map(|asked| asked.request_id.as_str())),
     };
     let Found { records, seen } = look_up(&call, key, slug, also).await?;
@@ -76,6 +77,7 @@ pub async fn report(call: Call) -> Reply<Done> {
     let open = |sealed: Sealed| sealed.open(&records, &asked.model, now).ok_or_else(not_ours);
     let report = Report {
         key,
+        records: &records,
         secret: &asked.key,
         slug: &asked.model,
         request_id: &asked.request_id,
@@ -95,12 +97,12 @@ pub async fn report(call: Call) -> Reply<Done> {
 }
 
 /// The nearest usage limit of each type and unit, and the group that it is counted at.
-fn nearest_usage_limits(lineage: &Lineage, slug: &str) -> Vec<(GroupId, Limit)> {
-    let mut nearest: Vec<(GroupId, Limit)> = Vec::new();
+fn nearest_usage_limits(lineage: &Lineage, slug: &str) -> Vec<(Owner, Limit)> {
+    let mut nearest: Vec<(Owner, Limit)> = Vec::new();
     for level in lineage.levels(slug, |limit| !limit.unit.is_rate()) {
         for limit in level.limits.iter().map(|it| it.limit) {
             if !nearest.iter().any(|(_, nearer)| nearer.measures_the_same(&limit)) {
-                nearest.push((level.group.clone(), limit));
+                nearest.push((level.owner.clone(), limit));
             }
         }
     }
@@ -118,22 +120,22 @@ fn nearest_usage_limits(lineage: &Lineage, slug: &str) -> Vec<(GroupId, Limit)> 
 pub async fn show(call: Call) -> Reply<GroupUsage> {
     let (caller, lineage) = call.open_group(Scope::View).await?;
     let mut limits = Vec::new();
-    for slug in lineage.group.models.iter().map(|model| &model.slug) {
+    for slug in lineage.slugs() {
         limits.extend(nearest_usage_limits(&lineage, slug).into_iter().map(|it| (slug, it)));
     }
     let read =
-        limits.iter().fold(caller.read(), |read, (slug, (group, _))| read.counter(group, slug));
+        limits.iter().fold(caller.read(), |read, (slug, (owner, _))| read.counter(owner, slug));
     let counters = call.store().read(read).await?;
 
     let mut usage: BTreeMap<String, Vec<LimitUsage>> = BTreeMap::new();
-    for (slug, (group, Limit { kind, unit, threshold })) in limits {
-        let counter = counters.counter(&group, slug)?;
+    for (slug, (owner, Limit { kind, unit, threshold })) in limits {
+        let counter = counters.counter(&owner, slug)?;
         let window = Window::at(kind, unit, counter.time(call.now()));
         let count = counter.counts.get(&window);
         let current_usage = count.map(|&count| count.try_into().unwrap_or(u64::MAX));
         let reset_at = count.map(|_| window.end());
         let entry = LimitUsage { kind, unit, threshold, current_usage, reset_at };
-        usage.entry(slug.clone()).or_default().push(entry);
+        usage.entry(slug.to_owned()).or_default().push(entry);
     }
     Ok(Json(GroupUsage { customer_id: lineage.group.external_entity_id.clone(), usage }))
 }

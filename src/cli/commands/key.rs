@@ -70,7 +70,8 @@ pub async fn run(command: Command, out: &Output) -> Result<()> {
     let client = connect::client()?;
     match command {
         Command::Create { group, name, expires_at } => {
-            let key = client.mint(&group, &NewKey { name, expires_at, enabled: None }).await?;
+            let key =
+                client.mint(&group, &NewKey { name, expires_at, ..NewKey::default() }).await?;
             out.note("Save the key now: only its hash is stored.");
             out.show(&key, [&key.api_key])
         }

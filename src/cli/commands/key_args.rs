@@ -86,6 +86,9 @@ pub struct Change {
 impl Change {
     pub fn into_request(self) -> KeyChange<String> {
         KeyChange {
+            allowed_models: None,
+            rate_limits: None,
+            usage_limits: None,
             name: self.name.map(|name| (!name.is_empty()).then_some(name)),
             expires_at: self.expires_at.map(|time| (time != "never").then_some(time)),
             enabled: (self.pause || self.resume).then_some(self.resume),

@@ -29,7 +29,7 @@ pub struct Args {
 pub async fn run(Args { group, name, expires_at }: Args, out: &Output) -> Result<()> {
     let (client, signer) = (connect::client()?, pem::private_key_from_env()?);
     let key = ApiKey::check(input::key_from_stdin()?, name.as_deref())?;
-    let details = NewKey { name, expires_at, enabled: None };
+    let details = NewKey { name, expires_at, ..NewKey::default() };
     client.register(&signer, &group, &Registration { key: key.secret().clone(), details }).await?;
     let prefix = key.prefix().as_str();
     out.show(&json!({ "ok": true, "prefix": prefix }), [format!("Registered {prefix}")])

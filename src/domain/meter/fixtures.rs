@@ -6,6 +6,7 @@ use super::refund::Refund;
 use crate::domain::group::{Limit, LimitType, Unit};
 use crate::domain::id::GroupId;
 use crate::domain::lineage::{EffectiveLimit, Level};
+use crate::domain::owner::Owner;
 use crate::domain::timestamp::Timestamp;
 
 pub const SECOND: i64 = 1000;
@@ -27,8 +28,8 @@ pub fn requests(unit: Unit, threshold: u64) -> Limit {
 
 pub fn level(limits: &[Limit]) -> Level {
     let group = GroupId::random_root();
-    let in_force = |&limit| EffectiveLimit { limit, source_group: group.clone() };
-    Level { limits: limits.iter().map(in_force).collect(), group }
+    let in_force = |&limit| EffectiveLimit { limit, source_group: group.clone(), source_key: None };
+    Level { limits: limits.iter().map(in_force).collect(), owner: Owner::Group(group) }
 }
 
 impl Counter {

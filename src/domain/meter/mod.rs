@@ -1,6 +1,6 @@
 //! The arithmetic of limits. Nothing here does I/O.
 //!
-//! A `counter` is what one group has spent on one model: a count for each clock `window`, and for a
+//! A `counter` is what one group has spent on one model, or one key on all: a count for each clock `window`, and for a
 //! rate limit a `bucket` too. A call changes it in three steps, of which the store does the second:
 //!
 //! 1. Plan. `spend` decides for a verify and `settlement` for a report, from counters that were read.
@@ -20,4 +20,5 @@ pub mod refund;
 pub mod reservation;
 pub mod settlement;
 pub mod spend;
+pub mod spender;
 pub mod window;

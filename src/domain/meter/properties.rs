@@ -78,13 +78,12 @@ impl Run {
                 used = used.min(reserved + self.fair_room(settles_at));
             }
             (self.calls[due].used, self.calls[due].is_open) = (used, false);
-            let group = GroupId::random_root();
             let reservation = Reservation {
                 id: Id::random(),
                 issued_at: at(made_at),
                 tokens: reserved,
-                taken: vec![Taken(group.clone(), at(made_at), vec![self.limit.unit])],
-                group,
+                taken: vec![Taken(level(&[]).owner, at(made_at), vec![self.limit.unit])],
+                group: GroupId::random_root(),
                 mode: Mode::Independent,
             };
             match Settlement::plan(Some(&reservation), used) {

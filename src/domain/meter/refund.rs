@@ -8,13 +8,13 @@
 use super::charge::Charge;
 use super::counter::Counter;
 use super::window::{Window, length_in_millis};
-use crate::domain::id::GroupId;
+use crate::domain::owner::Owner;
 use crate::domain::timestamp::Timestamp;
 
 /// What one counter owes a call.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Owed {
-    pub group: GroupId,
+    pub owner: Owner,
     pub charged_at: Timestamp,
     pub amounts: Vec<(Window, u64)>,
 }
@@ -28,9 +28,9 @@ pub struct Refund {
 
 impl Owed {
     /// For a call that was charged here, and then refused at another level.
-    pub fn whole(group: GroupId, charge: &Charge) -> Self {
+    pub fn whole(owner: Owner, charge: &Charge) -> Self {
         let amounts = charge.parts.iter().map(|part| (part.window, part.amount)).collect();
-        Self { group, charged_at: charge.time, amounts }
+        Self { owner, charged_at: charge.time, amounts }
     }
 
     /// As much of it as can still go back. A clock window gets tokens back only while it lasts, and
@@ -61,7 +61,7 @@ mod tests {
     /// From the window and from the bucket, for a call that took 600 and owes `amount`.
     fn refunded(limit: Limit, amount: u64, millis: i64) -> Vec<(u64, i128)> {
         let amounts = vec![(Window::at(limit.kind, limit.unit, at(0)), amount)];
-        let owed = Owed { group: GroupId::random_root(), charged_at: at(0), amounts };
+        let owed = Owed { owner: level(&[]).owner, charged_at: at(0), amounts };
         let refunds = owed.refunds(&Counter::after(limit, 600, 0), at(millis));
         refunds.iter().map(|refund| (refund.from_window, refund.from_bucket)).collect()
     }
@@ -82,7 +82,7 @@ mod tests {
         assert_eq!(refunded(limit, 700, 0), [(600, 600)]);
 
         let amounts = vec![(Window::at(limit.kind, limit.unit, at(-SECOND)), 500)];
-        let owed = Owed { group: GroupId::random_root(), charged_at: at(-SECOND), amounts };
+        let owed = Owed { owner: level(&[]).owner, charged_at: at(-SECOND), amounts };
         let counter = Counter::after(limit, 600, -SECOND);
         let past_the_edge = &owed.refunds(&counter, at(59 * SECOND - 1))[0];
         assert_eq!((past_the_edge.from_window, past_the_edge.from_bucket), (0, 500));
@@ -95,7 +95,7 @@ mod tests {
         let (level, mut counter) = (level(&limits), Counter::default());
         let charge = Charge::regardless(&counter, &level.limits, 400, at(0));
         counter.write(&charge);
-        counter.write_refunds(&Owed::whole(level.group, &charge).refunds(&counter, at(0)));
+        counter.write_refunds(&Owed::whole(level.owner, &charge).refunds(&counter, at(0)));
         assert_eq!(limits.map(|limit| counter.room(limit, 0)), [600, 5]);
     }
 }

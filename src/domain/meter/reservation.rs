@@ -11,6 +11,7 @@ use sha2::Sha256;
 
 use crate::domain::group::{Mode, Unit};
 use crate::domain::id::{GroupId, Id};
+use crate::domain::owner::Owner;
 use crate::domain::record::KeyRecord;
 use crate::domain::timestamp::Timestamp;
 
@@ -29,25 +30,25 @@ pub struct Reservation {
 
 /// The token limits that were charged at one level, and that counter's time then.
 #[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Taken(pub GroupId, pub Timestamp, pub Vec<Unit>);
+pub struct Taken(pub Owner, pub Timestamp, pub Vec<Unit>);
 
 /// 0.2 answers 400 to a reservation with a unit that it does not know, and a 400 is never retried.
 /// So a month is sealed as an entry of its own that has no units, which 0.2 passes over.
 impl Taken {
     fn as_sealed(&self) -> Vec<Self> {
-        let Self(group, time, units) = self;
+        let Self(owner, time, units) = self;
         let (month, others): (Vec<Unit>, _) = units.iter().partition(|&&unit| unit == Unit::Month);
-        let others = (!others.is_empty()).then(|| Self(group.clone(), *time, others));
-        others.into_iter().chain(month.iter().map(|_| Self(group.clone(), *time, vec![]))).collect()
+        let others = (!others.is_empty()).then(|| Self(owner.clone(), *time, others));
+        others.into_iter().chain(month.iter().map(|_| Self(owner.clone(), *time, vec![]))).collect()
     }
 
     fn from_sealed(entries: Vec<Self>) -> Vec<Self> {
         let mut levels: Vec<Self> = Vec::new();
-        for Self(group, time, units) in entries {
+        for Self(owner, time, units) in entries {
             let units = if units.is_empty() { vec![Unit::Month] } else { units };
             match levels.last_mut() {
-                Some(Self(last, _, earlier)) if *last == group => earlier.extend(units),
-                _ => levels.push(Self(group, time, units)),
+                Some(Self(last, _, earlier)) if *last == owner => earlier.extend(units),
+                _ => levels.push(Self(owner, time, units)),
             }
         }
         levels
@@ -113,7 +114,9 @@ mod tests {
     #[test]
     fn a_month_is_sealed_without_its_name_and_comes_back() {
         let taken = || {
-            let level = |id, units| Taken(GroupId::parse(id).unwrap(), Timestamp::default(), units);
+            let level = |id, units| {
+                Taken(Owner::Group(GroupId::parse(id).unwrap()), Timestamp::default(), units)
+            };
             vec![
                 level("cccccccccccc", vec![Unit::Minute, Unit::Day, Unit::Month]),
                 level("bbbbbbbbbbbb", vec![Unit::Month]),

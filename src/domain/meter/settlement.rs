@@ -19,10 +19,10 @@ impl Settlement {
         let reserved = reservation.map_or(0, |reservation| reservation.tokens);
         let Some(spare) = reserved.checked_sub(tokens) else { return Self::Add(tokens - reserved) };
         let taken = reservation.into_iter().flat_map(|reservation| &reservation.taken);
-        let owed = taken.map(|Taken(group, charged_at, units)| {
+        let owed = taken.map(|Taken(owner, charged_at, units)| {
             let window = |&unit| (Window::at(LimitType::Token, unit, *charged_at), spare);
             let amounts = units.iter().map(window).collect();
-            Owed { group: group.clone(), charged_at: *charged_at, amounts }
+            Owed { owner: owner.clone(), charged_at: *charged_at, amounts }
         });
         Self::GiveBack(owed.collect())
     }
@@ -37,17 +37,17 @@ mod tests {
 
     #[test]
     fn only_the_difference_counts_and_it_goes_back_to_the_windows_of_the_charge() {
-        let group = GroupId::random_root();
+        let owner = level(&[]).owner;
         let reservation = Reservation {
             id: Id::random(),
             issued_at: at(-1),
             tokens: 100,
-            group: group.clone(),
+            group: GroupId::random_root(),
             mode: Mode::Independent,
-            taken: vec![Taken(group.clone(), at(0), vec![Unit::Minute])],
+            taken: vec![Taken(owner.clone(), at(0), vec![Unit::Minute])],
         };
         let amounts = vec![(Window::at(LimitType::Token, Unit::Minute, at(0)), 70)];
-        let owed = vec![Owed { group, charged_at: at(0), amounts }];
+        let owed = vec![Owed { owner, charged_at: at(0), amounts }];
         assert_eq!(Settlement::plan(Some(&reservation), 30), Settlement::GiveBack(owed));
         assert_eq!(Settlement::plan(Some(&reservation), 130), Settlement::Add(30));
         assert_eq!(Settlement::plan(None, 130), Settlement::Add(130));

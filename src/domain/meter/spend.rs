@@ -8,8 +8,8 @@ use super::counter::{Counter, Refusal};
 use super::race::LostRace;
 use super::reservation::Taken;
 use crate::domain::group::LimitType;
-use crate::domain::id::GroupId;
 use crate::domain::lineage::{EffectiveLimit, Level};
+use crate::domain::owner::Owner;
 use crate::domain::timestamp::Timestamp;
 
 /// More calls than can be in flight at once.
@@ -27,7 +27,7 @@ pub type Wave<'a> = Vec<Reading<'a>>;
 
 /// A charge that landed, and the counter as it was afterwards.
 pub struct Charged {
-    pub group: GroupId,
+    pub owner: Owner,
     pub charge: Charge,
     pub after: Counter,
 }
@@ -88,7 +88,7 @@ pub fn plan(readings: Vec<Reading>, tokens: u64, now: Timestamp) -> Result<Vec<W
 pub fn receipt(levels: &[Level], charged: &[Charged]) -> Receipt {
     let mut receipt = Receipt::default();
     for level in levels {
-        for Charged { charge, after, .. } in charged.iter().filter(|it| it.group == level.group) {
+        for Charged { charge, after, .. } in charged.iter().filter(|it| it.owner == level.owner) {
             receipt.allowances.extend(level.limits.iter().map(|in_force| Allowance {
                 limit: in_force.clone(),
                 remaining: after.gauge(&in_force.limit, charge.time).room(),
@@ -97,7 +97,7 @@ pub fn receipt(levels: &[Level], charged: &[Charged]) -> Receipt {
             let of_tokens = windows.filter(|window| window.kind == LimitType::Token);
             let units: Vec<_> = of_tokens.map(|window| window.unit).collect();
             if !units.is_empty() {
-                receipt.taken.push(Taken(level.group.clone(), charge.time, units));
+                receipt.taken.push(Taken(level.owner.clone(), charge.time, units));
             }
         }
     }
@@ -140,10 +140,10 @@ mod tests {
             let mut after = Counter::default();
             let charge = Charge::regardless(&after, &level.limits, 30, at(7));
             after.write(&charge);
-            Charged { group: level.group.clone(), charge, after }
+            Charged { owner: level.owner.clone(), charge, after }
         });
         let Receipt { allowances, taken } = receipt(&levels, &charged.collect::<Vec<_>>());
         assert_eq!(allowances.iter().map(|it| it.remaining).collect::<Vec<_>>(), [4, 70, 8]);
-        assert_eq!(taken, [Taken(levels[0].group.clone(), at(7), vec![Unit::Minute])]);
+        assert_eq!(taken, [Taken(levels[0].owner.clone(), at(7), vec![Unit::Minute])]);
     }
 }

@@ -81,6 +81,7 @@ impl<'a> Groups<'a> {
             Ok::<_, Failure>(slugs.map(unlimited).collect())
         });
         let request = NewGroup {
+            inherit_models: None,
             metadata: Metadata { name: None, external_entity_id: external_id.to_owned() },
             models: models.await?,
             hierarchy: NewHierarchy {

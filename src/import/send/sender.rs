@@ -65,7 +65,8 @@ impl Sender<'_> {
 
     async fn claim(&self, row: &Row, action: Action, group: &GroupId) -> Result<Outcome, Failure> {
         let Server { client, signer, .. } = self.server;
-        let details = NewKey { name: row.name.clone(), expires_at: row.expires_at, enabled: None };
+        let details =
+            NewKey { name: row.name.clone(), expires_at: row.expires_at, ..NewKey::default() };
         let digest = match &row.secret {
             Secret::Digest(digest) => digest.clone(),
             Secret::Key(_)

@@ -19,17 +19,23 @@ pub struct Timeouts {
     pub attempt: Duration,
     /// All that one API request does.
     pub request: Duration,
+    /// A write that a request can do without.
+    pub optional_write: Duration,
 }
 
 impl Timeouts {
-    pub const DEFAULT: Self =
-        Self { attempt: Duration::from_secs(2), request: Duration::from_secs(8) };
+    pub const DEFAULT: Self = Self {
+        attempt: Duration::from_secs(2),
+        request: Duration::from_secs(8),
+        optional_write: Duration::from_millis(100),
+    };
 }
 
 #[derive(Clone)]
 pub struct Table {
     pub(super) client: aws_sdk_dynamodb::Client,
     pub name: String,
+    pub timeouts: Timeouts,
 }
 
 impl Table {
@@ -89,7 +95,7 @@ impl Table {
         let retries = RetryConfig::standard()
             .with_max_attempts(4)
             .with_initial_backoff(Duration::from_millis(25));
-        let timeouts = TimeoutConfig::builder()
+        let limits = TimeoutConfig::builder()
             .connect_timeout(timeouts.attempt)
             .operation_attempt_timeout(timeouts.attempt)
             .operation_timeout(timeouts.request);
@@ -97,9 +103,9 @@ impl Table {
             .retry_config(retries)
             // By default every client in a process draws on one budget of retries.
             .retry_partition(RetryPartition::custom("keyward").build())
-            .timeout_config(timeouts.build())
+            .timeout_config(limits.build())
             .stalled_stream_protection(StalledStreamProtectionConfig::disabled());
-        Self { client: aws_sdk_dynamodb::Client::from_conf(config.build()), name: table }
+        Self { client: aws_sdk_dynamodb::Client::from_conf(config.build()), name: table, timeouts }
     }
 }
 

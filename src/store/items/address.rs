@@ -5,6 +5,7 @@
 
 use crate::domain::id::{GroupId, Id};
 use crate::domain::key::Prefix;
+use crate::domain::owner::Owner;
 use crate::domain::secret::sha256_hex;
 use crate::store::dynamo::item::Address;
 
@@ -47,8 +48,11 @@ impl Address {
         Self::alone(format!("external#{workspace}#{}", sha256_hex(external_id)))
     }
 
-    pub fn counter(workspace: &Id, group: &GroupId, slug: &str) -> Self {
-        Self::alone(format!("counter#{workspace}#{group}#{}", sha256_hex(slug)))
+    pub fn counter(workspace: &Id, owner: &Owner, slug: &str) -> Self {
+        Self::alone(match owner {
+            Owner::Group(group) => format!("counter#{workspace}#{group}#{}", sha256_hex(slug)),
+            Owner::Key(hash) => format!("counter#{workspace}#key#{hash}"),
+        })
     }
 
     pub fn report(workspace: &Id, prefix: &Prefix, slug: &str, request_id: &str) -> Self {

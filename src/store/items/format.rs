@@ -18,11 +18,12 @@ pub enum Format {
     Plain = 1,
     /// It is paused, or is a group that has dropped a slug with limits. 0.1 refuses it.
     Paused = 2,
-    /// It is a group with a monthly limit. 0.1 and 0.2 refuse it.
-    Monthly = 3,
+    /// It is a group with a monthly limit, or a key with restrictions of its own.
+    /// 0.1 and 0.2 refuse it.
+    Restricted = 3,
 }
 
-const LATEST: i128 = Format::Monthly as i128;
+const LATEST: i128 = Format::Restricted as i128;
 
 impl Format {
     pub fn value(self) -> AttributeValue {

@@ -27,6 +27,8 @@ struct GroupItem {
     dropped: BTreeSet<String>,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     paused: bool,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    inherit_models: bool,
     created_at: Timestamp,
     deleted_at: Option<Timestamp>,
     revision: u64,
@@ -40,7 +42,7 @@ pub fn encode(workspace: &Id, group: &Group) -> Result<Item, StoreError> {
     let json = serde_json::to_string(&group.models).map_err(unreadable_models)?;
     let mut limits = group.models.iter().flat_map(Model::limits);
     let (format, models, monthly_models) = if limits.any(|limit| limit.unit == Unit::Month) {
-        (Format::Monthly, "[]".to_owned(), Some(json))
+        (Format::Restricted, "[]".to_owned(), Some(json))
     } else if group.paused || !group.dropped.is_empty() {
         (Format::Paused, json, None)
     } else {
@@ -55,6 +57,7 @@ pub fn encode(workspace: &Id, group: &Group) -> Result<Item, StoreError> {
         monthly_models,
         dropped: group.dropped.clone(),
         paused: group.paused,
+        inherit_models: group.inherits_models,
         created_at: group.created_at,
         deleted_at: group.deleted_at,
         revision: group.revision,
@@ -73,6 +76,7 @@ pub fn decode(item: Item) -> Result<Group, StoreError> {
             .map_err(unreadable_models)?,
         dropped: stored.dropped,
         paused: stored.paused,
+        inherits_models: stored.inherit_models,
         created_at: stored.created_at,
         deleted_at: stored.deleted_at,
         revision: stored.revision,

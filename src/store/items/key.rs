@@ -3,6 +3,7 @@
 use super::format::{self, Format};
 use crate::domain::id::{GroupId, Id};
 use crate::domain::record::KeyRecord;
+use crate::domain::timestamp::Timestamp;
 use crate::store::dynamo::error::StoreError;
 use crate::store::dynamo::item::{Address, Item, number, text};
 use crate::store::dynamo::write::Write;
@@ -13,7 +14,13 @@ pub fn list_name(workspace: &Id, group: &GroupId) -> String {
 }
 
 fn format_of(key: &KeyRecord) -> Format {
-    if key.paused { Format::Paused } else { Format::Plain }
+    if !key.restrictions.is_empty() {
+        Format::Restricted
+    } else if key.paused {
+        Format::Paused
+    } else {
+        Format::Plain
+    }
 }
 
 pub fn encode(workspace: &Id, key: &KeyRecord) -> Result<Item, StoreError> {
@@ -27,7 +34,8 @@ pub fn update(workspace: &Id, key: &KeyRecord, id: &Id) -> Result<Write, StoreEr
     let write = Write::update(
         Address::key(workspace, &key.prefix),
         "SET #name = :name, expires_at = :expires_at, paused = :paused, #format = :format, \
-             group_id = :group, #mode = :mode, #list = :list, write_id = :id ADD revision :one",
+             restrictions = :restrictions, group_id = :group, #mode = :mode, #list = :list, \
+         write_id = :id ADD revision :one",
         "revision = :seen",
     )
     .name("#name", "name")
@@ -37,6 +45,7 @@ pub fn update(workspace: &Id, key: &KeyRecord, id: &Id) -> Result<Write, StoreEr
     .value(":name", serde_dynamo::to_attribute_value(&key.name)?)
     .value(":expires_at", serde_dynamo::to_attribute_value(key.expires_at)?)
     .value(":paused", serde_dynamo::to_attribute_value(key.paused)?)
+    .value(":restrictions", serde_dynamo::to_attribute_value(&key.restrictions)?)
     .value(":format", format_of(key).value())
     .value(":group", text(&key.group_id))
     .value(":mode", text(key.mode))
@@ -45,4 +54,16 @@ pub fn update(workspace: &Id, key: &KeyRecord, id: &Id) -> Result<Write, StoreEr
     .value(":one", number(1))
     .value(":seen", number(key.revision));
     Ok(write)
+}
+
+/// It sets nothing else and leaves `revision` alone, so it can neither undo nor delay another change.
+/// Of calls that read the same old value, only the first lands.
+pub fn note_use(workspace: &Id, key: &KeyRecord, now: Timestamp) -> Write {
+    let address = Address::key(workspace, &key.prefix);
+    let update = |condition| Write::update(address, "SET last_used_at = :now", condition);
+    let write = match key.last_used_at {
+        None => update("attribute_exists(pk) AND attribute_not_exists(last_used_at)"),
+        Some(seen) => update("last_used_at = :seen").value(":seen", text(seen)),
+    };
+    write.value(":now", text(now))
 }

@@ -3,9 +3,10 @@
 use std::collections::BTreeSet;
 
 use super::legacy;
-use crate::domain::group::Mode;
 use crate::domain::id::{GroupId, Id};
 use crate::domain::key::Prefix;
+use crate::domain::meter::spender::Spender;
+use crate::domain::owner::Owner;
 use crate::store::dynamo::item::Address;
 
 /// What to read from one workspace. A `None` stands for an id too malformed to exist.
@@ -53,22 +54,19 @@ impl Read {
         self.with(external_id, Address::claim)
     }
 
-    /// A group's ancestors, and the counters for `slug` that a key in it can spend from.
-    pub fn spending(self, group: &GroupId, mode: Mode, slug: Option<&str>) -> Self {
-        let mut read = self.lineage(Some(group));
-        if let Some(slug) = slug {
-            for metered in mode.metered_groups(group) {
-                read = read.counter(&metered, slug);
-            }
-        }
-        read
+    /// A key's groups, and with a slug the counters that it can spend from.
+    pub fn spending(self, Spender { group, mode, keys }: &Spender, slug: Option<&str>) -> Self {
+        let read = self.lineage(Some(group));
+        let Some(slug) = slug else { return read };
+        let owners = mode.metered_groups(group).into_iter().map(Owner::Group).chain(keys.clone());
+        owners.fold(read, |read, owner| read.counter(&owner, slug))
     }
 
     pub fn legacy_receipt(self, request_id: Option<&str>) -> Self {
         self.with(request_id, legacy::receipt_address)
     }
 
-    pub fn counter(self, group: &GroupId, slug: &str) -> Self {
-        self.with([group], |workspace, group| Address::counter(workspace, group, slug))
+    pub fn counter(self, owner: &Owner, slug: &str) -> Self {
+        self.with([owner], |workspace, owner| Address::counter(workspace, owner, slug))
     }
 }

@@ -14,6 +14,7 @@ use crate::domain::id::{GroupId, Id};
 use crate::domain::key::Prefix;
 use crate::domain::lineage::Lineage;
 use crate::domain::meter::counter::Counter;
+use crate::domain::owner::Owner;
 use crate::domain::record::KeyRecord;
 use crate::store::dynamo::client::Table;
 use crate::store::dynamo::error::StoreError;
@@ -75,8 +76,8 @@ impl Snapshot {
         Ok(claim.map(|claim| claim.group_id))
     }
 
-    pub fn counter(&self, group: &GroupId, slug: &str) -> Result<Counter, StoreError> {
-        counter::decode(self.item(&Address::counter(&self.workspace, group, slug))?)
+    pub fn counter(&self, owner: &Owner, slug: &str) -> Result<Counter, StoreError> {
+        counter::decode(self.item(&Address::counter(&self.workspace, owner, slug))?)
     }
 
     fn group(&self, id: &GroupId) -> Result<Option<Arc<Group>>, StoreError> {
@@ -110,7 +111,7 @@ mod tests {
 
     #[test]
     fn a_counter_that_was_never_read_is_an_error_and_one_that_is_absent_is_empty() {
-        let (workspace, group) = (Id::random(), GroupId::random_root());
+        let (workspace, group) = (Id::random(), Owner::Group(GroupId::random_root()));
         let mut seen = Snapshot::empty(&Read::new(&workspace));
         assert!(matches!(seen.counter(&group, "model"), Err(StoreError::NotRead)));
 

@@ -1,4 +1,5 @@
 //! Customer keys. An item is never removed, so a revoked prefix stays taken.
 
+mod last_use;
 mod place;
 mod write;

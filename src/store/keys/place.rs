@@ -1,6 +1,7 @@
 //! Reads the groups that keys are in. A key can move between the two reads.
 
 use crate::domain::id::Id;
+use crate::domain::meter::spender::Spender;
 use crate::domain::record::{KeyRecord, PlacedKey};
 use crate::store::dynamo::backoff::Backoff;
 use crate::store::dynamo::error::StoreError;
@@ -22,7 +23,7 @@ impl Store {
         loop {
             let mut read = Read::new(&seen.workspace);
             for key in &keys {
-                read = read.spending(&key.group_id, key.mode, slug);
+                read = read.spending(&Spender::of_key(key), slug);
             }
             self.extend(seen, read).await?;
             let mut placed = Vec::new();

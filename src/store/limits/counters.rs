@@ -1,4 +1,4 @@
-//! Writes to counters: one item per group and model, and one conditional update for each.
+//! Writes to counters: one item for each level, and one conditional update for each.
 //!
 //! Transactions on a busy item would conflict with each other. So a call that counts at several
 //! levels is charged at each by itself, and given back if a later level refuses. Where a lost reply
@@ -6,13 +6,14 @@
 
 use futures_util::future::join_all;
 
-use crate::domain::id::{GroupId, Id};
+use crate::domain::id::Id;
 use crate::domain::lineage::Level;
 use crate::domain::meter::charge::Charge;
 use crate::domain::meter::counter::{Counter, Refusal};
 use crate::domain::meter::race::LostRace;
 use crate::domain::meter::refund::Owed;
 use crate::domain::meter::spend::{self, Charged, Reading, Receipt};
+use crate::domain::owner::Owner;
 use crate::domain::timestamp::Timestamp;
 use crate::store::dynamo::backoff::Backoff;
 use crate::store::dynamo::error::StoreError;
@@ -40,7 +41,7 @@ impl Meter<'_> {
     ) -> Result<Result<Receipt, Refusal>, StoreError> {
         let mut readings = Vec::new();
         for level in levels {
-            let lost_race = self.store.memory.lost_races.get(&self.address(&level.group));
+            let lost_race = self.store.memory.lost_races.get(&self.address(&level.owner));
             readings.push(Reading { level, counter: self.as_seen(level)?, lost_race });
         }
         let waves = match spend::plan(readings, tokens, self.now) {
@@ -84,14 +85,14 @@ impl Meter<'_> {
 
     fn remember_lost_race(&self, level: &Level, counter: &Counter, refusal: &Refusal, tokens: u64) {
         if let Some(race) = LostRace::of(counter, refusal.limit.limit, tokens, self.now) {
-            self.store.memory.lost_races.put(self.address(&level.group), race);
+            self.store.memory.lost_races.put(self.address(&level.owner), race);
         }
     }
 
     /// A refund that fails leaves too much counted, which is the safe side.
     async fn undo(&self, charged: Vec<Charged>) {
-        let refunds = charged.into_iter().map(async |Charged { group, charge, after }| {
-            self.refund(&Owed::whole(group, &charge), after).await
+        let refunds = charged.into_iter().map(async |Charged { owner, charge, after }| {
+            self.refund(&Owed::whole(owner, &charge), after).await
         });
         join_all(refunds).await;
     }
@@ -109,7 +110,7 @@ impl Meter<'_> {
     pub(super) async fn give_back(&self, owed: &[Owed]) -> Result<(), StoreError> {
         let refunds = owed
             .iter()
-            .map(async |owed| self.refund(owed, self.seen.counter(&owed.group, self.slug)?).await);
+            .map(async |owed| self.refund(owed, self.seen.counter(&owed.owner, self.slug)?).await);
         join_all(refunds).await.into_iter().collect()
     }
 
@@ -131,12 +132,12 @@ impl Meter<'_> {
                 backoff.wait().await?;
             }
             let id = Id::random();
-            let write = counter::charge(self.address(&level.group), &charge, &id);
+            let write = counter::charge(self.address(&level.owner), &charge, &id);
             let outcome = self.store.table.write(&write).await?;
             let (Outcome::Written(item) | Outcome::Refused(item)) = &outcome;
             counter = self.decode(level, item.as_ref())?;
             if outcome.landed("write_id", id.as_str()) {
-                return Ok(Ok(Charged { group: level.group.clone(), charge, after: counter }));
+                return Ok(Ok(Charged { owner: level.owner.clone(), charge, after: counter }));
             }
         }
     }
@@ -148,7 +149,7 @@ impl Meter<'_> {
             if refunds.is_empty() {
                 return Ok(());
             }
-            let write = counter::refund(self.address(&owed.group), &refunds);
+            let write = counter::refund(self.address(&owed.owner), &refunds);
             match self.store.table.write_at_most_once(&write).await? {
                 Outcome::Written(_) => return Ok(()),
                 Outcome::Refused(found) => counter = counter::decode(found.as_ref())?,
@@ -157,12 +158,12 @@ impl Meter<'_> {
         }
     }
 
-    fn address(&self, group: &GroupId) -> Address {
-        Address::counter(&self.seen.workspace, group, self.slug)
+    fn address(&self, owner: &Owner) -> Address {
+        Address::counter(&self.seen.workspace, owner, self.slug)
     }
 
     fn as_seen(&self, level: &Level) -> Result<Counter, StoreError> {
-        self.decode(level, self.seen.item(&self.address(&level.group))?)
+        self.decode(level, self.seen.item(&self.address(&level.owner))?)
     }
 
     fn decode(&self, level: &Level, item: Option<&Item>) -> Result<Counter, StoreError> {

@@ -9,14 +9,15 @@ use secrecy::{ExposeSecret, SecretString};
 
 use super::counters::Meter;
 use super::receipts::{Claim, Receipts};
-use crate::domain::group::{LimitType, Mode};
-use crate::domain::id::{GroupId, Id};
+use crate::domain::group::LimitType;
+use crate::domain::id::Id;
 use crate::domain::ledger::{Event, Split, new_event_id, recordable};
 use crate::domain::lineage::Lineage;
 use crate::domain::meter::refund::Owed;
 use crate::domain::meter::reservation::Reservation;
 use crate::domain::meter::settlement::Settlement;
-use crate::domain::record::KeyRecord;
+use crate::domain::meter::spender::Spender;
+use crate::domain::record::{KeyRecord, levels};
 use crate::domain::timestamp::Timestamp;
 use crate::store::dynamo::error::StoreError;
 use crate::store::dynamo::item::Address;
@@ -27,7 +28,9 @@ use crate::store::items::receipt::Receipt;
 use crate::store::items::snapshot::Snapshot;
 
 pub struct Report<'a> {
+    /// The first of `records`, which are all that the key matches.
     pub key: &'a KeyRecord,
+    pub records: &'a [KeyRecord],
     /// As it was presented, so that it can be kept out of the record.
     pub secret: &'a SecretString,
     pub slug: &'a str,
@@ -42,10 +45,10 @@ pub struct Report<'a> {
 }
 
 impl Report<'_> {
-    /// The group that admitted the call, or without a reservation the key's present one.
-    fn group(&self) -> (&GroupId, Mode) {
-        let reserved = self.reservation.as_ref().map(|it| (&it.group, it.mode));
-        reserved.unwrap_or((&self.key.group_id, self.key.mode))
+    /// With the group that admitted the call, or without a reservation the key's present one.
+    fn spender(&self) -> Spender {
+        let reserved = self.reservation.as_ref().map(Spender::of_reservation);
+        reserved.unwrap_or_else(|| Spender::of_key(self.key))
     }
 
     /// `None` for a call that used nothing.
@@ -100,7 +103,7 @@ impl Store {
         receipts: &Receipts<'_>,
         owed: &[Owed],
     ) -> Result<(), StoreError> {
-        let lineage = self.read_group(&mut seen, report).await?;
+        let lineage = self.read_spender(&mut seen, &report.spender(), report.slug).await?;
         if receipts.count_at_once(report.event(&lineage).as_ref()).await? == Claim::AlreadyCounted {
             return Ok(());
         }
@@ -114,25 +117,28 @@ impl Store {
         receipts: &Receipts<'_>,
         tokens: u64,
     ) -> Result<(), StoreError> {
-        let (lease, lineage) = tokio::join!(receipts.lease(), self.read_group(&mut seen, report));
+        // The limits that are in force now count these tokens, whatever was reserved under.
+        let keys = report.records.iter().filter_map(KeyRecord::own_counter).collect();
+        let spender = Spender { keys, ..report.spender() };
+        let read = self.read_spender(&mut seen, &spender, report.slug);
+        let (lease, lineage) = tokio::join!(receipts.lease(), read);
         if lease? == Claim::AlreadyCounted {
             return Ok(());
         }
         let (lineage, slug, now) = (lineage?, report.slug, report.now);
-        let levels = lineage.levels(slug, |limit| limit.kind == LimitType::Token);
+        let levels = levels(report.records, &lineage, slug, |limit| limit.kind == LimitType::Token);
         Meter { store: self, slug, seen: &seen, now }.add(&levels, tokens).await?;
         receipts.count_leased(report.event(&lineage).as_ref()).await
     }
 
     /// Adds the call's groups and counters to `seen`, unless they were read with the key.
-    async fn read_group(
+    async fn read_spender(
         &self,
         seen: &mut Snapshot,
-        report: &Report<'_>,
+        spender: &Spender,
+        slug: &str,
     ) -> Result<Lineage, StoreError> {
-        let (group, mode) = report.group();
-        let read = Read::new(&seen.workspace).spending(group, mode, Some(report.slug));
-        self.extend(seen, read).await?;
-        seen.lineage_of(group)
+        self.extend(seen, Read::new(&seen.workspace).spending(spender, Some(slug))).await?;
+        seen.lineage_of(&spender.group)
     }
 }

@@ -132,6 +132,7 @@ async fn what_was_acknowledged_holds_under_faults() {
 
     let faults = Arc::default();
     world.tap.stop_recording();
+    world.tap.watch_notes_of_use();
     world.tap.inject(storm(seed, Arc::clone(&faults)));
     let instances = SKEWS
         .map(|clock_offset| world.instance(Options { clock_offset, attempt: ATTEMPT, ..USUAL }));

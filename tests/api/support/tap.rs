@@ -83,6 +83,7 @@ struct Shared {
     http: reqwest::Client,
     ops: Mutex<Vec<Op>>,
     is_recording: AtomicBool,
+    watches_notes_of_use: AtomicBool,
     plan: Mutex<Plan>,
     /// The updates that have landed and lowered a number.
     subtractions: Mutex<Vec<Op>>,
@@ -119,6 +120,7 @@ impl Tap {
             http,
             ops,
             is_recording,
+            watches_notes_of_use: AtomicBool::new(false),
             plan,
             subtractions,
             stalled,
@@ -136,6 +138,12 @@ impl Tap {
     /// Spares a long run a copy of every call.
     pub fn stop_recording(&self) {
         self.shared.is_recording.store(false, Ordering::SeqCst);
+    }
+
+    /// A key's first call also writes its `last_used_at`. So that tests about counters need not tell
+    /// the two apart, that write passes the record and the faults by, until this is called.
+    pub fn watch_notes_of_use(&self) {
+        self.shared.watches_notes_of_use.store(true, Ordering::SeqCst);
     }
 
     pub fn take_names(&self) -> Vec<String> {
@@ -311,6 +319,11 @@ fn conflict(op: &Op) -> (StatusCode, Value) {
 async fn relay(State(shared): State<Arc<Shared>>, headers: HeaderMap, body: Bytes) -> Response {
     let name = headers["x-amz-target"].to_str().unwrap().split_once('.').unwrap().1.to_owned();
     let op = Op { name, body: serde_json::from_slice(&body).unwrap() };
+    if !shared.watches_notes_of_use.load(Ordering::SeqCst)
+        && op.body["UpdateExpression"] == "SET last_used_at = :now"
+    {
+        return apply(shared, op, None).await;
+    }
     if shared.is_recording.load(Ordering::SeqCst) {
         shared.ops.lock().unwrap().push(op.clone());
     }

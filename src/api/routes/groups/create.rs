@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use super::models;
 use crate::api::body::{Field, Object};
 use crate::api::call::Call;
 use crate::api::error::{ApiError, Reply};
 use crate::api::log::Change;
+use crate::api::routes::models;
 use crate::domain::credential::Scope;
 use crate::domain::group::{Group, MAX_TEXT_LENGTH, Mode};
 use crate::domain::id::{GroupId, MAX_LEVELS};
@@ -32,14 +32,16 @@ impl NewGroup {
     fn parse(body: &[u8]) -> Result<Self, ApiError> {
         let mut body = Object::parse(body)?;
         let mut metadata = body.field("metadata").object()?;
+        let inherit_models = body.field("inherit_models").optional(Field::boolean)?;
         Ok(Self {
+            inherit_models,
             metadata: Metadata {
                 name: metadata.field("name").optional(|it| it.text(0..=MAX_TEXT_LENGTH))?,
                 external_entity_id: metadata
                     .field("external_entity_id")
                     .text(1..=MAX_TEXT_LENGTH)?,
             },
-            models: models::parse(body.field("models"), 1)?,
+            models: models::parse(body.field("models"), usize::from(inherit_models != Some(true)))?,
             hierarchy: body.field("hierarchy").optional(NewHierarchy::parse)?.unwrap_or_default(),
             enabled: body.field("enabled").optional(Field::boolean)?,
         })
@@ -74,11 +76,13 @@ impl NewGroup {
             mode,
             models: self.models.clone(),
             dropped: Default::default(),
+            inherits_models: self.inherit_models == Some(true),
             paused: self.enabled == Some(false),
             created_at: now,
             deleted_at: None,
             revision: 0,
         });
+        models::check_inheritance(&group)?;
         let ancestors = parent.iter().flat_map(Lineage::upward).cloned().collect();
         let lineage = Lineage { group, ancestors };
         lineage.exceeded_ancestor(None).map_or(Ok(lineage), |it| Err(ApiError::ExceedsParent(it)))

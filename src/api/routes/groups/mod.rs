@@ -2,7 +2,6 @@
 
 pub mod create;
 pub mod list;
-mod models;
 pub mod update;
 
 use crate::api::call::Call;

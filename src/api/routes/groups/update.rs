@@ -3,11 +3,11 @@
 use std::cmp::Ordering;
 use std::sync::Arc;
 
-use super::models;
 use crate::api::body::{Field, Object};
 use crate::api::call::{Call, Caller};
 use crate::api::error::{ApiError, Reply};
 use crate::api::log::Change;
+use crate::api::routes::models;
 use crate::domain::credential::Scope;
 use crate::domain::group::{Group, MAX_DROPPED, MAX_TEXT_LENGTH};
 use crate::domain::lineage::Lineage;
@@ -30,12 +30,12 @@ impl GroupChange {
         let name = body.field("metadata").optional(name)?.flatten();
         let models = body.field("models").optional(|it| models::parse(it, 0))?;
         let enabled = body.field("enabled").optional(Field::boolean)?;
-        if name.is_none() && models.is_none() && enabled.is_none() {
-            let message =
-                "Give metadata.name, models or enabled: nothing else about a group can change";
+        let inherit_models = body.field("inherit_models").optional(Field::boolean)?;
+        if name.is_none() && models.is_none() && enabled.or(inherit_models).is_none() {
+            let message = "Give metadata.name, models or enabled, or inherit_models: nothing else about a group can change";
             return Err(ApiError::Invalid(message.to_owned()));
         }
-        Ok(Self { metadata: MetadataChange { name }, models, enabled })
+        Ok(Self { metadata: MetadataChange { name }, models, enabled, inherit_models })
     }
 
     fn apply(&self, before: &Lineage) -> Result<Lineage, ApiError> {
@@ -50,6 +50,8 @@ impl GroupChange {
             )));
         }
         group.paused = self.enabled.map_or(group.paused, |enabled| !enabled);
+        group.inherits_models = self.inherit_models.unwrap_or(group.inherits_models);
+        models::check_inheritance(&group)?;
         Ok(Lineage { group: Arc::new(group), ancestors: before.ancestors.clone() })
     }
 }

@@ -8,6 +8,7 @@ use crate::api::body::{Field, Object};
 use crate::api::call::{Call, Caller};
 use crate::api::error::ApiError;
 use crate::api::log::Change;
+use crate::api::routes::models;
 use crate::domain::credential::Scope;
 use crate::domain::group::Group;
 use crate::domain::key::MAX_NAME_LENGTH;
@@ -33,12 +34,22 @@ pub fn expiry(
     body.field("expires_at").optional(|field| field.parsed(FUTURE, allowed))
 }
 
+/// Slugs are stored and shown as they are, like a name.
+pub fn check_slugs(key: &KeyRecord) -> Result<(), ApiError> {
+    let mut slugs = key.restrictions.allowed_models.iter().flatten();
+    if slugs.any(|slug| key.appears_in(slug)) {
+        return Err(ApiError::Invalid("allowed_models must not contain the key".to_owned()));
+    }
+    Ok(())
+}
+
 impl NewKey {
     pub fn parse(body: &mut Object, now: Timestamp) -> Result<Self, ApiError> {
         Ok(Self {
             name: name(body)?,
             expires_at: expiry(body, now, None)?,
             enabled: body.field("enabled").optional(Field::boolean)?,
+            restrictions: models::restrictions(body)?,
         })
     }
 
@@ -51,9 +62,11 @@ impl NewKey {
         key: Fingerprint,
         action: &'static str,
     ) -> Result<Creation, ApiError> {
-        let Self { name, expires_at, enabled } = self;
-        let details = KeyDetails { name, expires_at, enabled: enabled.unwrap_or(true) };
+        let Self { name, expires_at, enabled, restrictions } = self;
+        let details =
+            KeyDetails { name, expires_at, enabled: enabled.unwrap_or(true), restrictions };
         let record = KeyRecord::new(key, group, details, call.now());
+        check_slugs(&record)?;
         let creation = call.store().create_key(&caller.workspace, &record).await?;
         if creation == Creation::Created {
             call.audit(caller, Change { enabled, ..Change::of_key(action, &record) });

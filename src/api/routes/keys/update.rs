@@ -1,14 +1,16 @@
-//! Renames a key, sets its expiry, pauses or resumes it, and moves it.
+//! Renames a key, sets its expiry and restrictions, pauses or resumes it, and moves it.
 
 use super::{find, new_key};
 use crate::api::body::{Field, Object};
 use crate::api::call::{Call, Caller};
 use crate::api::error::{ApiError, Reply};
 use crate::api::log::Change;
+use crate::api::routes::models;
 use crate::domain::credential::Scope;
 use crate::domain::id::GroupId;
 use crate::domain::key::KeyRule;
 use crate::domain::record::{KeyRecord, PlacedKey};
+use crate::domain::restrictions::Restrictions;
 use crate::store::{Backoff, Commit};
 use crate::wire::json::Json;
 use crate::wire::key::{FoundKey, KeyView};
@@ -18,6 +20,9 @@ impl KeyChange {
     fn parse(call: &Call, key: &KeyRecord) -> Result<Self, ApiError> {
         let mut body = Object::parse(&call.body)?;
         let (sets_name, sets_expiry) = (body.mentions("name"), body.mentions("expires_at"));
+        let [sets_models, sets_rate, sets_usage] =
+            ["allowed_models", "rate_limits", "usage_limits"].map(|name| body.mentions(name));
+        let restrictions = models::restrictions(&mut body)?;
         let name = new_key::name(&mut body)?;
         if name.as_ref().is_some_and(|name| key.appears_in(name)) {
             return Err(KeyRule::InName.into());
@@ -31,9 +36,13 @@ impl KeyChange {
             )?),
             enabled: body.field("enabled").optional(Field::boolean)?,
             group_id: body.field("group_id").optional(Field::string)?,
+            allowed_models: sets_models.then_some(restrictions.allowed_models),
+            rate_limits: sets_rate.then_some(restrictions.rate_limits),
+            usage_limits: sets_usage.then_some(restrictions.usage_limits),
         };
-        if !sets_name && !sets_expiry && change.enabled.is_none() && change.group_id.is_none() {
-            return Err(ApiError::Invalid("Give name, expires_at, enabled or group_id".to_owned()));
+        let sets_any = sets_name || sets_expiry || sets_models || sets_rate || sets_usage;
+        if !sets_any && change.enabled.is_none() && change.group_id.is_none() {
+            return Err(ApiError::Invalid("Give name, expires_at, enabled or group_id, or allowed_models, rate_limits or usage_limits".to_owned()));
         }
         Ok(change)
     }
@@ -48,6 +57,13 @@ impl KeyChange {
         key.name = self.name.clone().unwrap_or(key.name);
         key.expires_at = self.expires_at.unwrap_or(key.expires_at);
         key.paused = self.enabled.map_or(key.paused, |enabled| !enabled);
+        let was = key.restrictions;
+        key.restrictions = Restrictions {
+            allowed_models: self.allowed_models.clone().unwrap_or(was.allowed_models),
+            rate_limits: self.rate_limits.clone().unwrap_or(was.rate_limits),
+            usage_limits: self.usage_limits.clone().unwrap_or(was.usage_limits),
+        };
+        new_key::check_slugs(&key)?;
         if let Some(target) = self.group_id.as_ref().filter(|id| *id != key.group_id.as_str()) {
             let target = GroupId::parse(target).ok();
             let groups = call.store().read(caller.read().lineage(target.as_ref())).await?;
@@ -98,7 +114,7 @@ async fn change_key(
     }
 }
 
-/// Rename, expire, pause, resume or move a key
+/// Rename, expire, restrict, pause, resume or move a key
 #[utoipa::path(
     patch,
     path = "/v1/gateway/groups/{group_id}/api_keys/{prefix}",

@@ -37,6 +37,7 @@ pub struct Args {
 impl Args {
     pub fn into_request(self) -> Result<NewGroup<Value>> {
         Ok(NewGroup {
+            inherit_models: None,
             metadata: Metadata { name: self.name, external_entity_id: self.external_id },
             models: self.models.into_json()?,
             hierarchy: NewHierarchy {

@@ -44,6 +44,7 @@ pub struct Args {
 impl Args {
     pub fn into_request(self) -> Result<GroupChange<Value>> {
         Ok(GroupChange {
+            inherit_models: None,
             metadata: MetadataChange { name: self.name },
             models: Some(if self.no_models { json!([]) } else { self.models.into_json()? }),
             enabled: (self.pause || self.resume).then_some(self.resume),

@@ -1,8 +1,10 @@
-//! Reads a request's `models`. A limit that could not be enforced is refused, never stored.
+//! Reads a group's `models`, and a key's own models and limits.
+//! A limit that could not be enforced is refused, never stored.
 
-use crate::api::body::Field;
+use crate::api::body::{Field, Object};
 use crate::api::error::ApiError;
-use crate::domain::group::{Limit, LimitType, MAX_MODELS, MAX_TEXT_LENGTH, Model, Unit};
+use crate::domain::group::{Group, Limit, LimitType, MAX_MODELS, MAX_TEXT_LENGTH, Model, Unit};
+use crate::domain::restrictions::Restrictions;
 
 pub fn parse(field: Field, at_least: usize) -> Result<Vec<Model>, ApiError> {
     let elements = field.array()?;
@@ -20,11 +22,45 @@ pub fn parse(field: Field, at_least: usize) -> Result<Vec<Model>, ApiError> {
         }
         models.push(Model {
             slug,
-            rate_limits: limits(fields.field("rate_limits"), &[Unit::Second, Unit::Minute])?,
-            usage_limits: limits(fields.field("usage_limits"), &[Unit::Day, Unit::Month])?,
+            rate_limits: rate_limits(&mut fields)?,
+            usage_limits: usage_limits(&mut fields)?,
         });
     }
     Ok(models)
+}
+
+pub fn check_inheritance(group: &Group) -> Result<(), ApiError> {
+    if group.inherits_models && group.id.parent().is_none() {
+        return Err(ApiError::Invalid("inherit_models needs a parent to inherit from".to_owned()));
+    }
+    Ok(())
+}
+
+pub fn restrictions(body: &mut Object) -> Result<Restrictions, ApiError> {
+    Ok(Restrictions {
+        allowed_models: body.field("allowed_models").optional(allowed_models)?,
+        rate_limits: rate_limits(body)?,
+        usage_limits: usage_limits(body)?,
+    })
+}
+
+/// An empty list means "all" in some systems and "none" in others, so it is refused.
+fn allowed_models(field: Field) -> Result<Vec<String>, ApiError> {
+    let slugs = field.array()?;
+    if !(1..=MAX_MODELS).contains(&slugs.len()) {
+        return Err(ApiError::Invalid(format!(
+            "allowed_models must hold 1 to {MAX_MODELS} slugs, or be null for all of the group's"
+        )));
+    }
+    slugs.map(|slug| slug.text(1..=MAX_TEXT_LENGTH)).collect()
+}
+
+fn rate_limits(fields: &mut Object) -> Result<Vec<Limit>, ApiError> {
+    limits(fields.field("rate_limits"), &[Unit::Second, Unit::Minute])
+}
+
+fn usage_limits(fields: &mut Object) -> Result<Vec<Limit>, ApiError> {
+    limits(fields.field("usage_limits"), &[Unit::Day, Unit::Month])
 }
 
 fn limits(field: Field, units: &[Unit]) -> Result<Vec<Limit>, ApiError> {

@@ -1,0 +1,35 @@
+//! Notes when a key was last used. No call may fail for that, or wait long.
+
+use futures_util::future::join_all;
+
+use crate::domain::record::KeyRecord;
+use crate::domain::timestamp::Timestamp;
+use crate::store::handle::Store;
+use crate::store::items::key;
+use crate::store::items::snapshot::Snapshot;
+
+/// A write for every call would double a verify's cost, and make the key's item a hot one.
+const PRECISION_SECONDS: i64 = 60 * 60;
+
+impl Store {
+    /// Lambda freezes whatever is left running after a reply, so the writes are awaited, but only
+    /// briefly. One that fails or is given up on is tried again by the key's next call.
+    pub async fn note_use<'a>(
+        &self,
+        seen: &Snapshot,
+        records: impl Iterator<Item = &'a KeyRecord>,
+        now: Timestamp,
+    ) {
+        let is_due = |record: &&KeyRecord| {
+            record.last_used_at.is_none_or(|last| last.plus_seconds(PRECISION_SECONDS) < now)
+        };
+        let writes: Vec<_> = records
+            .filter(is_due)
+            .map(|record| key::note_use(&seen.workspace, record, now))
+            .collect();
+        if !writes.is_empty() {
+            let writes = join_all(writes.iter().map(|write| self.table.write(write)));
+            tokio::time::timeout(self.table.timeouts.optional_write, writes).await.ok();
+        }
+    }
+}
