@@ -78,7 +78,7 @@ def test_the_migration_guide(dev):
         first, second = (hashlib.sha256(key.encode()).hexdigest() for key in keys)
         rows = f"token,expires,team_id,blocked\n{first},,a,\n{second},,b,{blocked}\n"
         (dev.folder / "keys.csv").write_text(rows)
-        return dev.shell(SOURCE + code_block("docs/import.md", step))
+        return dev.shell(SOURCE + code_block("docs/cut-over.md", step))
 
     assert "2 to adopt" in run("--dry-run")
     assert "customers" in run("group create")
