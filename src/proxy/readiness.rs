@@ -45,9 +45,9 @@ pub async fn check(keyward: &Client) -> Result<(), NotReady> {
     }
 }
 
-#[derive(Clone, Copy)]
 struct Outcome {
-    is_ready: bool,
+    /// `None` if it was ready.
+    problem: Option<String>,
     found: Instant,
 }
 
@@ -72,19 +72,23 @@ impl Readiness {
 
     async fn is_ready(&self, reports: Arc<Reports>) -> bool {
         let mut last = self.last.clone().lock_owned().await;
-        if let Some(fresh) = last.filter(|last| last.found.elapsed() < TIME_BETWEEN_CHECKS) {
-            return fresh.is_ready;
+        if let Some(fresh) = last.as_ref().filter(|last| last.found.elapsed() < TIME_BETWEEN_CHECKS)
+        {
+            return fresh.problem.is_none();
         }
         // A prober that hangs up would cancel the check, and the next would start another at once.
         // So it runs, and holds the lock, in a task of its own.
         let checking = tokio::spawn(async move {
             let checked = check(&reports.keyward).await;
+            let problem = checked.as_ref().err().map(NotReady::to_string);
+            // An unready replica gets no calls, so nothing else would log that the reason has changed.
             if let Err(not_ready) = &checked
-                && last.is_none_or(|last| last.is_ready)
+                && last.as_ref().is_none_or(|last| last.problem != problem)
             {
                 not_ready.log();
             }
-            last.insert(Outcome { is_ready: checked.is_ok(), found: Instant::now() }).is_ready
+            *last = Some(Outcome { problem, found: Instant::now() });
+            checked.is_ok()
         });
         checking.await.unwrap_or(false)
     }

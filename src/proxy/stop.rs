@@ -10,6 +10,8 @@ use crate::wire::verdict::{Verdict, VerdictCode};
 
 /// For the log line of a call that the drain ends.
 pub const OVERDUE: &str = "the call was still open at the end of --drain-timeout";
+/// For that call's client.
+pub const RESTARTING: &str = "The gateway is restarting";
 
 pub enum Stop {
     NoRoute,
@@ -76,7 +78,7 @@ impl Stop {
             Self::NoRoomForBody => unavailable("Too many large requests are arriving at once"),
             Self::InvalidBody { message } => invalid(message),
             Self::NoVerdict { .. } => unavailable("API keys cannot be checked just now"),
-            Self::Overdue => unavailable("The gateway is restarting"),
+            Self::Overdue => unavailable(RESTARTING),
             Self::Refused(verdict) => refusal(verdict),
             Self::NeverFits { verdict, advice } => refusal_with_advice(verdict, Some(advice)),
             Self::ModelNotAllowed => {

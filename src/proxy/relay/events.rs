@@ -14,6 +14,7 @@ use serde_json::json;
 use super::framing::{Framing, Piece, fields};
 use super::mask::Mask;
 use super::reader::Reader;
+use crate::proxy::stop::RESTARTING;
 use crate::proxy::usage::Api;
 use crate::proxy::usage::count::Count;
 use crate::proxy::usage::facts::Document;
@@ -93,15 +94,15 @@ impl Events {
     /// SDKs take a stream that just stops for a success. So one that is broken off gets a last
     /// event, on which they raise an error. It is empty if the answer was already over.
     fn break_off(&mut self, cause: String) -> Vec<u8> {
+        let message = "The model server broke off its answer";
+        self.close_with(cause, GateError::new(StatusCode::BAD_GATEWAY, "UPSTREAM_FAILED", message))
+    }
+
+    fn close_with(&mut self, cause: String, error: GateError) -> Vec<u8> {
         if self.tally.progress() == Progress::Ended {
             return Vec::new();
         }
         self.cause = Some(cause);
-        let error = GateError::new(
-            StatusCode::BAD_GATEWAY,
-            "UPSTREAM_FAILED",
-            "The model server broke off its answer",
-        );
         let name = if self.api == Api::Chat { "" } else { "event: error\n" };
         let data = match self.api {
             Api::Responses => error.responses_event(self.events_with_data),
@@ -155,6 +156,11 @@ impl Reader for Events {
             return ControlFlow::Break([&shown[..], &error].concat().into());
         }
         ControlFlow::Continue(shown)
+    }
+
+    fn abandon(&mut self, cause: String) -> io::Result<Bytes> {
+        let error = GateError::new(StatusCode::SERVICE_UNAVAILABLE, "UNAVAILABLE", RESTARTING);
+        Ok(self.close_with(cause, error).into())
     }
 
     fn end(&mut self, failure: Option<String>) -> io::Result<Bytes> {

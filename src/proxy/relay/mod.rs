@@ -107,7 +107,7 @@ impl<R: Reader + Unpin> hyper::body::Body for Relayed<R> {
                 deadline.as_mut().is_some_and(|at| Pin::new(at).poll(context).is_ready());
             let next = if is_overdue {
                 call.error_code = Some("UNAVAILABLE".to_owned());
-                ControlFlow::Break(reader.end(Some(OVERDUE.to_owned()))?)
+                ControlFlow::Break(reader.abandon(OVERDUE.to_owned())?)
             } else {
                 match Pin::new(body).poll_frame(context) {
                     Poll::Ready(Some(Ok(frame))) => {

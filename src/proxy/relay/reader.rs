@@ -15,6 +15,11 @@ pub trait Reader {
     /// the client's connection.
     fn end(&mut self, failure: Option<String>) -> io::Result<Bytes>;
 
+    /// What the client gets when the proxy itself gives the reply up, because it is stopping.
+    fn abandon(&mut self, cause: String) -> io::Result<Bytes> {
+        self.end(Some(cause))
+    }
+
     /// What has been read, and the cause if the reply was broken off.
     fn outcome(&mut self) -> (Count, Option<String>);
 }
