@@ -168,6 +168,7 @@ async fn calls_that_outlast_the_drain_timeout_are_ended_logged_and_settled() {
     assert_eq!(unanswered.await.unwrap().unwrap().status(), 503);
     let text = stream.text().await.unwrap();
     assert!(text.strip_prefix(&piece("a")).unwrap().contains("\"error\""), "{text}");
+    assert!(text.contains("UNAVAILABLE") && !text.contains("model server"), "{text}");
     let log = rig.log();
     let overdue = log.iter().filter(|line| line["cause"].to_string().contains("--drain-timeout"));
     assert!(overdue.clone().all(|line| line["code"] == "UNAVAILABLE"), "{log:?}");
