@@ -8,6 +8,7 @@ mod output;
 mod pem;
 mod signal;
 mod usage_error;
+mod which_group;
 
 use std::process::ExitCode;
 
@@ -34,7 +35,7 @@ Environment:
 Examples:
   keyward dev
   keyward group create acct_7 --model lab/model --limit requests/minute=60
-  keyward register --group GROUP_ID < key.txt
+  keyward register --customer acct_7 < key.txt
   keyward import keys.csv --dry-run
   keyward usage --month 2030-01 --csv
 

@@ -8,7 +8,7 @@ use super::key_args::{Change, Which};
 use crate::cli::connect;
 use crate::cli::input;
 use crate::cli::output::{Output, columns, table};
-use crate::domain::id::GroupId;
+use crate::cli::which_group::GroupFlag;
 use crate::domain::record::KeyState;
 use crate::domain::timestamp::Timestamp;
 use crate::wire::key::{FoundKey, KeyView};
@@ -20,9 +20,8 @@ use crate::wire::verdict::{Question, Verdict};
 pub enum Command {
     /// Mint a key and show it, once
     Create {
-        /// The group's id, from `keyward group list`
-        #[arg(long, value_name = "ID", value_parser = GroupId::parse)]
-        group: GroupId,
+        #[command(flatten)]
+        group: GroupFlag,
         /// A name to show in lists
         #[arg(long)]
         name: Option<String>,
@@ -32,16 +31,15 @@ pub enum Command {
     },
     /// List a group's unrevoked keys
     List {
-        /// The group's id, from `keyward group list`
-        #[arg(long, value_name = "ID", value_parser = GroupId::parse)]
-        group: GroupId,
+        #[command(flatten)]
+        group: GroupFlag,
     },
     /// Show a key's customer and state, even a revoked key's
     #[command(after_help = "Examples:\n  keyward key show PREFIX\n  keyward key show < leaked.txt")]
     Show(Which),
     /// Rename, expire, pause, resume or move a key
     #[command(
-        after_help = "Examples:\n  keyward key update PREFIX --pause\n  keyward key update PREFIX --group GROUP_ID"
+        after_help = "Examples:\n  keyward key update PREFIX --pause\n  keyward key update PREFIX --to-customer acct_7"
     )]
     Update {
         #[command(flatten)]
@@ -70,13 +68,14 @@ pub async fn run(command: Command, out: &Output) -> Result<()> {
     let client = connect::client()?;
     match command {
         Command::Create { group, name, expires_at } => {
+            let group = group.resolve(&client).await?;
             let key =
                 client.mint(&group, &NewKey { name, expires_at, ..NewKey::default() }).await?;
             out.note("Save the key now: only its hash is stored.");
             out.show(&key, [&key.api_key])
         }
         Command::List { group } => {
-            let keys = client.list_keys(&group).await?;
+            let keys = client.list_keys(&group.resolve(&client).await?).await?;
             let rows = keys.iter().map(|key| {
                 let enabled = if key.enabled { "yes" } else { "paused" };
                 let name = key.name.clone().unwrap_or_default();
@@ -92,7 +91,7 @@ pub async fn run(command: Command, out: &Output) -> Result<()> {
         }
         Command::Show(which) => show(&which.records(&client).await?, out),
         Command::Update { which, change } => {
-            let (change, mut records) = (change.into_request(), Vec::new());
+            let (change, mut records) = (change.into_request(&client).await?, Vec::new());
             for prefix in which.unrevoked(&client).await? {
                 records.push(client.update_key(&prefix, &change).await?);
             }

@@ -3,6 +3,7 @@
 use anyhow::{Context, Result, ensure};
 
 use crate::cli::input;
+use crate::cli::which_group::{self, Customer};
 use crate::client::{Client, Failure};
 use crate::domain::id::GroupId;
 use crate::domain::key::Prefix;
@@ -81,18 +82,23 @@ pub struct Change {
     /// Move the key to this group
     #[arg(long, value_name = "ID", value_parser = GroupId::parse)]
     group: Option<GroupId>,
+    /// Move the key to the group with this external id
+    #[arg(long, visible_alias = "customer", value_name = "EXTERNAL_ID")]
+    #[arg(value_parser = Customer::parse, conflicts_with = "group")]
+    to_customer: Option<Customer>,
 }
 
 impl Change {
-    pub fn into_request(self) -> KeyChange<String> {
-        KeyChange {
+    pub async fn into_request(self, client: &Client) -> Result<KeyChange<String>> {
+        let group = which_group::either(client, self.group, self.to_customer).await?;
+        Ok(KeyChange {
             allowed_models: None,
             rate_limits: None,
             usage_limits: None,
             name: self.name.map(|name| (!name.is_empty()).then_some(name)),
             expires_at: self.expires_at.map(|time| (time != "never").then_some(time)),
             enabled: (self.pause || self.resume).then_some(self.resume),
-            group_id: self.group.map(|id| id.to_string()),
-        }
+            group_id: group.map(|id| id.to_string()),
+        })
     }
 }

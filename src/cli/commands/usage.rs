@@ -9,6 +9,7 @@ use crate::billing::usage::{csv, totals};
 use crate::cli::connect;
 use crate::cli::output::{Output, aligned};
 use crate::cli::usage_error::UsageError;
+use crate::cli::which_group::{self, Customer};
 use crate::domain::date::Date;
 use crate::domain::id::GroupId;
 use crate::domain::timestamp::Timestamp;
@@ -23,7 +24,7 @@ const SUM_HEADINGS: [&str; 6] = ["REQUESTS", "ESTIMATED", "INPUT", "CACHED", "OU
 #[command(after_help = "Examples:
   keyward usage
   keyward usage --month 2030-01 --csv > 2030-01.csv
-  keyward usage --from 2030-01-15 --to 2030-02-14 --group GROUP_ID --by key,day")]
+  keyward usage --from 2030-01-15 --to 2030-02-14 --customer acct_7 --by key,day")]
 pub struct Args {
     /// Such as 2030-01 [default: this month]
     #[arg(long, value_parser = month, conflicts_with_all = ["from", "to"])]
@@ -37,6 +38,9 @@ pub struct Args {
     /// Only this group and its descendants, deleted or not
     #[arg(long, value_name = "ID", value_parser = GroupId::parse)]
     group: Option<GroupId>,
+    /// As --group, for the live group with this external id. A deleted customer needs --group
+    #[arg(long, value_name = "EXTERNAL_ID", value_parser = Customer::parse, conflicts_with = "group")]
+    customer: Option<Customer>,
     /// What gets a line of its own, with commas between
     #[arg(long, value_name = "LIST", value_delimiter = ',', default_value = "customer,model")]
     by: Vec<Dimension>,
@@ -78,9 +82,11 @@ struct Shown<'a> {
 pub async fn run(args: Args, out: &Output) -> Result<()> {
     ensure!(!(args.csv && out.is_json()), UsageError("give --csv or --json, not both".to_owned()));
     let (from, to) = args.days()?;
-    let query = TotalQuery { start_date: from, end_date: to.plus_days(1), group_id: args.group };
+    let client = connect::client()?;
+    let group_id = which_group::either(&client, args.group, args.customer).await?;
+    let query = TotalQuery { start_date: from, end_date: to.plus_days(1), group_id };
     let mut statement = Statement::by(&args.by);
-    totals::for_each(&connect::client()?, &query, |total| statement.add(&total)).await?;
+    totals::for_each(&client, &query, |total| statement.add(&total)).await?;
 
     let lines = if args.csv {
         csv::lines(&statement)

@@ -3,6 +3,7 @@
 mod aws;
 mod billing;
 mod check;
+mod customers;
 mod dev;
 mod everyday;
 mod import;

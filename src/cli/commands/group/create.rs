@@ -4,6 +4,8 @@ use anyhow::Result;
 use serde_json::Value;
 
 use super::models::Models;
+use crate::cli::which_group::{self, Customer};
+use crate::client::Client;
 use crate::domain::group::Mode;
 use crate::domain::id::GroupId;
 use crate::wire::group::Metadata;
@@ -12,7 +14,7 @@ use crate::wire::group_request::{NewGroup, NewHierarchy};
 const EXAMPLES: &str = "\
 Examples:
   keyward group create acct_7 --model lab/model --limit requests/minute=60 --limit tokens/day=500000
-  keyward group create acct_7_team --parent GROUP_ID --models-file models.json";
+  keyward group create acct_7_team --parent-customer acct_7 --models-file models.json";
 
 /// Make a group
 #[derive(clap::Args)]
@@ -29,20 +31,24 @@ pub struct Args {
     /// The parent group's id
     #[arg(long, value_name = "ID", value_parser = GroupId::parse)]
     parent: Option<GroupId>,
+    /// The parent group's external id, in place of --parent
+    #[arg(long, value_name = "EXTERNAL_ID", value_parser = Customer::parse, conflicts_with = "parent")]
+    parent_customer: Option<Customer>,
     /// For a root; independent if left out. A child always has its parent's
     #[arg(long, ignore_case = true)]
     mode: Option<Mode>,
 }
 
 impl Args {
-    pub fn into_request(self) -> Result<NewGroup<Value>> {
+    pub async fn into_request(self, client: &Client) -> Result<NewGroup<Value>> {
+        let parent = which_group::either(client, self.parent, self.parent_customer).await?;
         Ok(NewGroup {
             inherit_models: None,
             metadata: Metadata { name: self.name, external_entity_id: self.external_id },
             models: self.models.into_json()?,
             hierarchy: NewHierarchy {
                 limit_enforcement: self.mode,
-                parent_group_id: self.parent.map(|id| id.to_string()),
+                parent_group_id: parent.map(|id| id.to_string()),
             },
             enabled: None,
         })

@@ -11,9 +11,9 @@ use anyhow::{Result, ensure};
 
 pub use self::draw::describe_limit;
 use crate::cli::output::Output;
+use crate::cli::which_group::GroupArgument;
 use crate::cli::{connect, input};
 use crate::client::Client;
-use crate::domain::id::GroupId;
 use crate::domain::text::inert;
 use crate::wire::group::GroupView;
 
@@ -21,26 +21,30 @@ use crate::wire::group::GroupView;
 #[derive(clap::Subcommand)]
 pub enum Command {
     Create(create::Args),
-    Update(update::Args),
+    /// Rename a group, replace its models and limits, or pause or resume it
+    #[command(after_help = update::AFTER_HELP)]
+    Update {
+        #[command(flatten)]
+        group: GroupArgument,
+        #[command(flatten)]
+        change: update::Change,
+    },
     /// Draw the workspace's groups as a tree
     List,
     /// Show a group, and where each of its limits comes from
     Show {
-        /// The group's id, from `keyward group list`
-        #[arg(value_parser = GroupId::parse)]
-        id: GroupId,
+        #[command(flatten)]
+        group: GroupArgument,
     },
     /// Show how much of each usage limit has been spent today and this month
     Usage {
-        /// The group's id, from `keyward group list`
-        #[arg(value_parser = GroupId::parse)]
-        id: GroupId,
+        #[command(flatten)]
+        group: GroupArgument,
     },
     /// Delete a group, its descendants and all their keys, for good
     Delete {
-        /// The group's id, from `keyward group list`
-        #[arg(value_parser = GroupId::parse)]
-        id: GroupId,
+        #[command(flatten)]
+        group: GroupArgument,
         /// Do not ask first. It only ever asks on a terminal
         #[arg(long, short)]
         yes: bool,
@@ -51,23 +55,27 @@ pub async fn run(command: Command, out: &Output) -> Result<()> {
     let client = connect::client()?;
     match command {
         Command::Create(args) => {
-            let group = client.create_group(&args.into_request()?).await?;
+            let group = client.create_group(&args.into_request(&client).await?).await?;
             show(&client, &group, out).await
         }
-        Command::Update(args) => {
-            let id = args.id.clone();
-            show(&client, &client.update_group(&id, &args.into_request()?).await?, out).await
+        Command::Update { group, change } => {
+            let (change, id) = (change.into_request()?, group.resolve(&client).await?);
+            show(&client, &client.update_group(&id, &change).await?, out).await
         }
         Command::List => {
             let groups = client.list_groups().await?;
             out.show(&groups, draw::tree(&groups))
         }
-        Command::Show { id } => show(&client, &client.get_group(&id).await?, out).await,
-        Command::Usage { id } => {
-            let usage = client.get_usage(&id).await?;
+        Command::Show { group } => {
+            let id = group.resolve(&client).await?;
+            show(&client, &client.get_group(&id).await?, out).await
+        }
+        Command::Usage { group } => {
+            let usage = client.get_usage(&group.resolve(&client).await?).await?;
             out.show(&usage, draw::usage(&usage))
         }
-        Command::Delete { id, yes } => {
+        Command::Delete { group, yes } => {
+            let id = group.resolve(&client).await?;
             if !yes && std::io::stdin().is_terminal() {
                 let name = inert(&client.get_group(&id).await?.metadata.external_entity_id);
                 let question = format!("Delete {name}, its descendants and all their keys? [y/N] ");

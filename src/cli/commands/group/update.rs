@@ -4,27 +4,21 @@ use anyhow::Result;
 use serde_json::{Value, json};
 
 use super::models::Models;
-use crate::domain::id::GroupId;
 use crate::wire::group_request::{GroupChange, MetadataChange};
 
-const AFTER_HELP: &str = "\
+pub const AFTER_HELP: &str = "\
 --model and --models-file replace all of the group's models and their limits.
 
 Examples:
-  keyward group update GROUP_ID --pause
+  keyward group update --customer acct_7 --pause
   keyward group update GROUP_ID --model lab/model --limit requests/minute=120";
 
 const CHANGES: [&str; 7] =
     ["name", "model", "limit", "models_file", "no_models", "pause", "resume"];
 
-/// Rename a group, replace its models and limits, or pause or resume it
 #[derive(clap::Args)]
-#[command(after_help = AFTER_HELP)]
 #[command(group = clap::ArgGroup::new("change").args(CHANGES).required(true).multiple(true))]
-pub struct Args {
-    /// The group's id, from `keyward group list`
-    #[arg(value_parser = GroupId::parse)]
-    pub id: GroupId,
+pub struct Change {
     /// A name to show in lists
     #[arg(long)]
     name: Option<String>,
@@ -41,7 +35,7 @@ pub struct Args {
     resume: bool,
 }
 
-impl Args {
+impl Change {
     pub fn into_request(self) -> Result<GroupChange<Value>> {
         Ok(GroupChange {
             inherit_models: None,

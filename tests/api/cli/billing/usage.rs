@@ -35,6 +35,22 @@ async fn a_month(world: &World) -> String {
 }
 
 #[tokio::test]
+async fn a_customer_names_its_live_group_and_a_deleted_one_needs_its_id() {
+    let world = World::new().await;
+    let group = a_month(&world).await;
+    let shell = shell_through(&world, small_pages).await;
+    let by_id = format!("usage --month 2030-01 --json --group {group}");
+    let by_customer = "usage --month 2030-01 --json --customer acme";
+    let statement = run(&shell, &by_id).await.ok();
+    assert_eq!(run(&shell, by_customer).await.ok(), statement);
+
+    run(&shell, &format!("{by_id} --customer acme")).await.exits(2);
+    world.delete(&format!("groups/{group}")).await.ok();
+    run(&shell, by_customer).await.fails(1, "A deleted group can be named only by its id");
+    assert_eq!(run(&shell, &by_id).await.ok(), statement);
+}
+
+#[tokio::test]
 async fn a_month_is_added_up_as_a_table_as_csv_and_as_json() {
     let world = World::new().await;
     let group = a_month(&world).await;
