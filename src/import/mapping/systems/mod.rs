@@ -13,11 +13,16 @@ use crate::import::meaning::heading::plain;
 pub struct System {
     pub name: &'static str,
     pub filter: &'static str,
+    export: &'static str,
 }
 
 macro_rules! systems {
     ($($name:literal),*) => {
-        &[$(System { name: $name, filter: include_str!(concat!($name, ".jq")) }),*]
+        &[$(System {
+            name: $name,
+            filter: include_str!(concat!($name, ".jq")),
+            export: include_str!(concat!("exports/", $name, ".sh")),
+        }),*]
     };
 }
 
@@ -77,6 +82,11 @@ impl System {
     pub fn missing_column(&self, headings: &[String]) -> Option<&'static str> {
         let mut needed = self.setting("needs")?.split_whitespace();
         needed.find(|name| !headings.iter().any(|heading| plain(heading) == plain(name)))
+    }
+
+    /// The shell command whose output has every column that the filter reads. It may span lines.
+    pub fn export_command(&self) -> &'static str {
+        self.export.trim_end()
     }
 
     pub fn reads_whole(&self) -> bool {

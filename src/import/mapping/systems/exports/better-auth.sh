@@ -1,0 +1,1 @@
+psql "$DB" --csv -c 'table apikey'

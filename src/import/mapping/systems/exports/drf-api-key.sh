@@ -1,0 +1,1 @@
+python manage.py dumpdata rest_framework_api_key

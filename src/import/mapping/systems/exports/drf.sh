@@ -1,0 +1,1 @@
+python manage.py dumpdata auth.user authtoken.token

@@ -1,0 +1,13 @@
+psql "$DB" --csv <<'SQL'
+select k.*, t.blocked as team_blocked, t.models as team_models, t.spend as team_spend,
+  t.max_budget as team_max_budget, coalesce(t.rpm_limit, t.tpm_limit, t.max_parallel_requests) as team_limit,
+  u.models as user_models, u.spend as user_spend, u.max_budget as user_max_budget,
+  coalesce(u.rpm_limit, u.tpm_limit, u.max_parallel_requests) as user_limit,
+  u.metadata->>'scim_active' as user_scim_active, b.max_budget as tier_max_budget,
+  coalesce(k.organization_id, t.organization_id) as owner_organization_id, p.blocked as project_blocked
+from "LiteLLM_VerificationToken" k
+left join "LiteLLM_TeamTable" t on t.team_id = k.team_id
+left join "LiteLLM_UserTable" u on u.user_id = k.user_id
+left join "LiteLLM_BudgetTable" b on b.budget_id = k.budget_id
+left join "LiteLLM_ProjectTable" p on p.project_id = k.project_id
+SQL
