@@ -43,6 +43,11 @@ impl Client {
         self.http.get_from_root::<IgnoredAny>("healthz").await.map(drop)
     }
 
+    /// The server's OpenAPI document.
+    pub async fn spec(&self) -> Result<Value, Failure> {
+        self.http.get_from_root("v1/spec").await
+    }
+
     pub async fn verify(&self, question: &Question) -> Result<Verdict, Failure> {
         self.http.post_resending("verify", question).await
     }

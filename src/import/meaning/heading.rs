@@ -13,6 +13,23 @@ pub enum Column {
     Enabled,
 }
 
+/// A column that holds a list about what restricts the key.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum Term {
+    AllowedModels,
+    RateLimits,
+    UsageLimits,
+    NotCarried,
+    Unknown,
+}
+
+impl Term {
+    pub fn name(self) -> &'static str {
+        self.into()
+    }
+}
+
 /// How a column bears on whether a key works.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Signal {
@@ -33,6 +50,7 @@ pub enum Signal {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Role {
     Column(Column),
+    Term(Term),
     /// Not sure if other words qualify it: `mfa_enabled` may or may not be about the key.
     Status {
         signal: Signal,
@@ -140,6 +158,11 @@ impl Role {
         let (whole, words) = (plain(heading), words(heading));
         let sure = |signal| Self::Status { signal, is_sure: true };
         match whole.as_str() {
+            "allowedmodels" => return Self::Term(Term::AllowedModels),
+            "ratelimits" => return Self::Term(Term::RateLimits),
+            "usagelimits" => return Self::Term(Term::UsageLimits),
+            "notcarried" => return Self::Term(Term::NotCarried),
+            "unknown" => return Self::Term(Term::Unknown),
             "validto" | "notafter" | "expiredtime" | "expiredat" | "effectiveto" | "dateto"
             | "todate" => return sure(Signal::End),
             "allowed" | "isallowed" | "authorized" | "hasaccess" | "iscurrent" | "activo"

@@ -20,8 +20,9 @@ pub fn weigh(read: Read, expected: Option<&SecretString>) -> (Vec<Row>, Report) 
     }
 
     let is_live = |row: &&Row| row.action != Action::Skip;
+    let works = |row: &&Row| is_live(row) && row.paused().is_none();
     let witness =
-        expected.and_then(|key| rows.iter().filter(is_live).find(|row| row.secret.is_of(key)));
+        expected.and_then(|key| rows.iter().filter(works).find(|row| row.secret.is_of(key)));
     match (expected, witness, suspicion) {
         (Some(_), None, _) => report.doubt(
             "no live row has the key of --expect-key, so the file may hold hashes, ids or parts of keys. \

@@ -12,6 +12,7 @@ use crate::domain::group::MAX_TEXT_LENGTH;
 use crate::domain::id::GroupId;
 use crate::domain::key::{ApiKey, KeyRule, MAX_NAME_LENGTH, PREFIX_LENGTH, shannon_entropy};
 use crate::domain::record::{Fingerprint, adopted_key_appears_in};
+use crate::domain::restrictions::Restrictions;
 use crate::import::read::Read;
 use crate::import::read::report::{Remark, Report};
 use crate::import::read::row::{Action, Row, Secret, Target};
@@ -28,9 +29,19 @@ pub struct Options {
     pub uses_owners: bool,
     pub adopts: bool,
     pub creates_groups: bool,
+    /// Whether the groups that are made follow their parent's models.
+    pub inherits_models: bool,
+    pub carries_limits: bool,
     pub syncs: bool,
     /// A key that is known to work.
     pub expected: Option<SecretString>,
+}
+
+impl Options {
+    /// The models and limits that this run gives the row's key.
+    pub fn limits_of<'a>(&self, row: &'a Row) -> Option<&'a Restrictions> {
+        row.restrictions().filter(|_| self.carries_limits)
+    }
 }
 
 pub struct Plan {
@@ -50,11 +61,11 @@ impl Plan {
                 .take()
                 .filter(|target| options.uses_owners || matches!(target, Target::Id(_)));
             row.target = own.or_else(|| options.group.clone().map(Target::Id));
-            let checked = check(row, options.adopts);
+            let checked = check(row, options);
             checked.map_err(|message| report.fail(row.place, row.prefix(), message)).is_ok()
         });
         let mut plan = Self { rows, repeats: Vec::new(), report };
-        plan.settle_twins();
+        plan.settle_twins(options);
         plan.settle_prefixes(options.adopts);
         plan
     }
@@ -64,27 +75,36 @@ impl Plan {
     }
 
     /// Fills in the report with what would be done.
-    pub fn rehearse(&mut self) {
+    pub fn rehearse(&mut self, options: &Options) {
         self.report.ready = Some(self.live().count());
-        self.report.adopted = self.live().filter(|row| row.action == Action::Adopt).count();
         self.report.already_present = self.repeats.len();
         self.report.first_rows = first_rows(&self.rows);
-        for row in self.rows.iter().filter(|row| row.action == Action::Skip) {
-            self.report.skip(row.place, row.prefix());
+        for row in &self.rows {
+            if row.action == Action::Skip {
+                self.report.skip(row.place, row.prefix());
+            } else {
+                self.report.arrive(row, row.action);
+                self.report
+                    .not_carried
+                    .add(row, options.limits_of(row).unwrap_or(&Restrictions::default()));
+            }
         }
     }
 
     /// A file may list one key several times. If any of its rows is disabled or expired, the key is
-    /// not imported. Otherwise the first row decides, and a later one that disagrees with it fails.
-    fn settle_twins(&mut self) {
-        self.rows.sort_by_cached_key(|row| (row.secret.identity(), row.action != Action::Skip));
+    /// not imported. Otherwise the first paused row or else the first row decides,
+    /// and a later one that disagrees with it fails.
+    fn settle_twins(&mut self, options: &Options) {
+        self.rows.sort_by_cached_key(|row| {
+            (row.secret.identity(), row.action != Action::Skip, row.paused().is_none())
+        });
         let mut first = None;
         let mut objections = Vec::with_capacity(self.rows.len());
         for row in &self.rows {
             let identity = row.secret.identity();
             match first {
                 Some((known, first)) if known == identity && row.action != Action::Skip => {
-                    objections.push(Some(objection(first, row)));
+                    objections.push(Some(objection(first, row, options)));
                 }
                 _ => {
                     first = Some((identity, row));
@@ -146,9 +166,13 @@ fn start(row: &Row) -> Option<&str> {
     key.get(..key.char_indices().nth(PREFIX_LENGTH)?.0)
 }
 
-fn objection(first: &Row, twin: &Row) -> Option<String> {
+fn objection(first: &Row, twin: &Row, options: &Options) -> Option<String> {
     let difference = if first.action == Action::Skip {
         "has this key as disabled or expired"
+    } else if first.paused().is_some() && twin.paused().is_none() {
+        "has this key as paused"
+    } else if options.limits_of(first) != options.limits_of(twin) {
+        "gives this key other limits"
     } else if first.target != twin.target {
         "puts this key in another group"
     } else if first.expires_at != twin.expires_at {
@@ -160,7 +184,7 @@ fn objection(first: &Row, twin: &Row) -> Option<String> {
 }
 
 /// The server's rules. A key that only adopting can take is marked for that.
-fn check(row: &mut Row, adopts: bool) -> Result<(), String> {
+fn check(row: &mut Row, options: &Options) -> Result<(), String> {
     if row.action == Action::Skip {
         return Ok(());
     }
@@ -186,6 +210,14 @@ fn check(row: &mut Row, adopts: bool) -> Result<(), String> {
         return Err(KeyRule::InName.to_string());
     }
 
+    if let Some(terms) = row.terms.as_ref().filter(|_| options.carries_limits) {
+        if let Some((_, cause)) = terms.refused.first() {
+            return Err(cause.clone());
+        } else if terms.restrictions.allowed_models.iter().flatten().any(holds_secret) {
+            return Err("allowed_models must not contain the key".to_owned());
+        }
+    }
+
     let Some(key) = row.secret.key() else { return Ok(()) };
     let Err(rule) = ApiKey::check(key.into(), None) else { return Ok(()) };
     if row.secret.digest().is_none() || shannon_entropy(key) < MIN_ENTROPY_TO_ADOPT {
@@ -194,7 +226,7 @@ fn check(row: &mut Row, adopts: bool) -> Result<(), String> {
              {MIN_ENTROPY_TO_ADOPT} bits each"
         ));
     }
-    if !adopts {
+    if !options.adopts {
         return Err(format!("{rule}: use --adopt"));
     }
     row.action = Action::Adopt;

@@ -28,5 +28,13 @@ fn sample(row: &Row) -> Sample {
         Target::External(id) => shown(id),
     });
     let name = row.name.as_ref().map(shown);
-    Sample { place: row.place, action: row.action, key, name, group, expires_at: row.expires_at }
+    Sample {
+        place: row.place,
+        action: row.action,
+        paused: row.paused().is_some(),
+        key,
+        name,
+        group,
+        expires_at: row.expires_at,
+    }
 }

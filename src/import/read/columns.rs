@@ -31,8 +31,10 @@ impl Columns {
 
     /// Records the heading for the report, unless it could be a key, which must not be shown.
     pub fn list(&mut self, heading: &str, role: Role) {
-        let (heading, is_read) =
-            (heading.trim_end(), matches!(role, Role::Column(_) | Role::Status { .. }));
+        let (heading, is_read) = (
+            heading.trim_end(),
+            matches!(role, Role::Column(_) | Role::Term(_) | Role::Status { .. }),
+        );
         let list = if is_read { &mut self.read } else { &mut self.ignored };
         if list.len() < MOST_HEADINGS
             && !list.contains(heading)

@@ -8,6 +8,7 @@ use super::columns::Columns;
 use super::found::{Fault, Found, text_of};
 use super::nested;
 use super::row::{Action, Place, Row};
+use super::terms::SharedTerms;
 use crate::domain::timestamp::Timestamp;
 use crate::import::meaning::date;
 use crate::import::meaning::heading::{Column, Role, Signal};
@@ -24,12 +25,13 @@ pub struct Fields {
     blanks: BTreeMap<String, Place>,
     /// The first sign that the key column is not the keys. A key that is known to work outweighs it.
     pub suspicion: Option<String>,
+    terms: SharedTerms,
 }
 
 impl Fields {
     pub fn new(now: Timestamp) -> Self {
-        let (columns, filled, blanks) = Default::default();
-        Self { now, columns, filled, blanks, suspicion: None }
+        let (columns, filled, blanks, terms) = Default::default();
+        Self { now, columns, filled, blanks, suspicion: None, terms }
     }
 
     pub fn row(&mut self, place: Place, record: &Value, bounds: Bounds) -> Result<Row, Fault> {
@@ -58,7 +60,8 @@ impl Fields {
         };
         let oddity = secret.key().and_then(|key| shape::oddity(key, bounds));
         let name = found.get(Column::Name).map(str::to_owned);
-        Ok(Row { place, secret, action, oddity, name, target, expires_at: found.expires_at })
+        let terms = if is_dead { None } else { self.terms.of(found.terms, secret.key())? };
+        Ok(Row { place, secret, action, oddity, name, target, expires_at: found.expires_at, terms })
     }
 
     fn gather(
@@ -68,8 +71,14 @@ impl Fields {
         found: &mut Found,
     ) -> Result<(), Fault> {
         for (heading, value) in object {
-            let role = self.columns.role(heading);
+            let role = match self.columns.role(heading) {
+                Role::Term(term) if !found.terms.take(term, value) => Role::Other,
+                role => role,
+            };
             self.columns.list(heading, role);
+            if let Role::Term(_) = role {
+                continue;
+            }
             if role == Role::Other {
                 nested::search(heading, value, found, &mut self.columns, self.now);
                 continue;

@@ -3,11 +3,12 @@
 use serde_json::Value;
 
 use super::row::{Secret, Target};
+use super::terms::Stated;
 use crate::domain::digest::{Digest, Scheme};
 use crate::domain::id::GroupId;
 use crate::domain::timestamp::Timestamp;
 use crate::import::meaning::date::Unreadable;
-use crate::import::meaning::heading::{Column, Role};
+use crate::import::meaning::heading::{Column, Role, plain};
 use crate::import::meaning::shape::{self, Bounds, discreet};
 use crate::import::meaning::status::{self, Says};
 
@@ -40,6 +41,7 @@ pub struct Found {
     pub unclear: Option<Fault>,
     pub blank: Option<String>,
     pub neighbours: Vec<(String, Role, String)>,
+    pub terms: Stated,
 }
 
 impl Found {
@@ -93,6 +95,12 @@ impl Found {
                 if matches!(role, Role::Column(_)) =>
             {
                 Fault::Row(format!("{heading} {cause}"))
+            }
+            // `paused` holds a flag or a time like any status, or else the reason in words.
+            Says::Unclear(_)
+                if plain(heading) == "paused" && text.trim().starts_with(char::is_alphabetic) =>
+            {
+                return self.terms.paused = Some(text.trim().to_owned());
             }
             Says::Unclear(cause) if is_sure => {
                 Fault::Doubt(format!("{} {cause}", discreet(heading)))

@@ -5,9 +5,11 @@ mod columns;
 mod fields;
 mod found;
 mod lookalike;
+mod losses;
 mod nested;
 pub mod report;
 pub mod row;
+mod terms;
 
 use std::collections::BTreeSet;
 
@@ -49,6 +51,19 @@ struct Reader<'a> {
 }
 
 pub fn read(file: &Decoded, mapping: &Mapping) -> Result<Read> {
+    let read = read_records(file, mapping);
+    // JSON with other text before it is taken for a list or a table, and its lines then fail one by
+    // one. That is looked for only afterwards, because a filter may be written for just such lines.
+    let makes_sense = read.as_ref().is_ok_and(|read| {
+        read.report.doubt.is_none() && read.rows.iter().any(|row| row.oddity.is_none())
+    });
+    if !makes_sense {
+        source::check_for_buried_json(&file.text)?;
+    }
+    read
+}
+
+fn read_records(file: &Decoded, mapping: &Mapping) -> Result<Read> {
     let mut reader = Reader {
         mapping,
         format: Format::List,
@@ -231,12 +246,6 @@ impl Reader<'_> {
         );
         if !ignored.is_empty() {
             report.note(format!("ignored columns: {}.", ignored.join(", ")));
-        }
-        if system.is_some() {
-            report.note(
-                "per-key models, scopes and budgets are not carried over: set limits on the groups"
-                    .to_owned(),
-            );
         }
         report.reading = Some(Reading { format: self.format, system, columns: read });
         Ok(Read { suspicion: self.fields.suspicion, ..self.collector.read })

@@ -4,7 +4,8 @@ use std::borrow::Cow;
 
 use serde::Serialize;
 
-use super::row::{Action, Place};
+use super::losses::Losses;
+use super::row::{Action, Place, Row};
 use crate::domain::id::GroupId;
 use crate::domain::key::Prefix;
 use crate::domain::timestamp::Timestamp;
@@ -36,6 +37,7 @@ pub struct Sample {
     #[serde(flatten)]
     pub place: Place,
     pub action: Action,
+    pub paused: bool,
     /// Such as "40 characters" or "sha256 digest".
     pub key: String,
     pub name: Option<String>,
@@ -59,6 +61,8 @@ pub struct Report {
     pub registered: usize,
     /// Those among `registered`, or among `ready`, that go by digest.
     pub adopted: usize,
+    /// Those among `registered`, or among `ready`, that arrive paused.
+    pub paused: usize,
     pub already_present: usize,
     pub updated: usize,
     /// Disabled or expired.
@@ -70,6 +74,9 @@ pub struct Report {
     pub problems: Vec<Remark>,
     pub skipped_rows: Vec<Remark>,
     pub notes: Vec<Remark>,
+    /// How keys may be freer here than they were.
+    pub warnings: Vec<String>,
+    pub not_carried: Losses,
     pub not_in_file: Vec<Missing>,
     pub reading: Option<Reading>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
@@ -105,6 +112,20 @@ impl Report {
         self.notes.push(Remark { place: None, prefix: None, message: message.into() });
     }
 
+    pub fn note_row(&mut self, row: &Row, message: impl Into<Cow<'static, str>>) {
+        let (place, prefix) = (Some(row.place), row.prefix());
+        self.notes.push(Remark { place, prefix, message: message.into() });
+    }
+
+    /// Counts a key that is new here.
+    pub fn arrive(&mut self, row: &Row, action: Action) {
+        self.adopted += usize::from(action == Action::Adopt);
+        if let Some(reason) = row.paused() {
+            self.paused += 1;
+            self.note_row(row, format!("arrives paused: {reason}"));
+        }
+    }
+
     /// Records why nothing may be sent. If there are several reasons, the first is kept.
     pub fn doubt(&mut self, cause: impl Into<String>) {
         self.doubt.get_or_insert_with(|| cause.into());
@@ -121,6 +142,7 @@ impl Report {
     }
 
     pub fn sort(&mut self) {
+        self.not_carried.sort();
         for remarks in [&mut self.problems, &mut self.skipped_rows, &mut self.notes] {
             remarks.sort_by_key(|remark| remark.place);
         }

@@ -1,15 +1,18 @@
 //! One key as a file has it, whatever the format was.
 
 use std::fmt;
+use std::rc::Rc;
 
 use secrecy::{ExposeSecret, SecretString};
 use serde::Serialize;
 use sha2::{Digest as _, Sha256};
 
+use super::terms::Terms;
 use crate::domain::digest::{Digest, Scheme};
 use crate::domain::id::GroupId;
 use crate::domain::key::Prefix;
 use crate::domain::record::Fingerprint;
+use crate::domain::restrictions::Restrictions;
 use crate::domain::timestamp::Timestamp;
 use crate::import::meaning::shape::Oddity;
 
@@ -94,9 +97,21 @@ pub struct Row {
     pub name: Option<String>,
     pub target: Option<Target>,
     pub expires_at: Option<Timestamp>,
+    /// `None` for a dead row too.
+    pub terms: Option<Rc<Terms>>,
 }
 
 impl Row {
+    /// Why the key arrives paused, if it does.
+    pub fn paused(&self) -> Option<&str> {
+        self.terms.as_ref()?.paused.as_deref()
+    }
+
+    /// The key's own models and limits, if it has any.
+    pub fn restrictions(&self) -> Option<&Restrictions> {
+        self.terms.as_ref().map(|terms| &terms.restrictions).filter(|own| !own.is_empty())
+    }
+
     /// What the key is listed under, if that is safe to show.
     pub fn prefix(&self) -> Option<Prefix> {
         match (&self.secret, self.action) {

@@ -19,7 +19,8 @@ pub struct Groups<'a> {
     retry: &'a Retry,
     /// The group under which missing ones are made. `None` without `--create-groups`.
     parent: Option<&'a GroupId>,
-    /// What each new group gets: the parent's slugs, with no limits of its own.
+    inherits_models: bool,
+    /// What a new group gets unless it inherits: the parent's slugs, with no limits of its own.
     models: OnceCell<Vec<Model>>,
     /// Each external id is looked up once, by the first row that needs it.
     by_external_id: HashMap<&'a str, OnceCell<Option<GroupId>>>,
@@ -44,6 +45,7 @@ impl<'a> Groups<'a> {
             client,
             retry,
             parent,
+            inherits_models: options.inherits_models,
             models: OnceCell::new(),
             by_external_id,
             created: Cell::new(0),
@@ -74,6 +76,9 @@ impl<'a> Groups<'a> {
         parent: &GroupId,
     ) -> Result<Option<GroupId>, Failure> {
         let models = self.models.get_or_try_init(async || {
+            if self.inherits_models {
+                return Ok(Vec::new());
+            }
             let parent = self.retry.run(|| self.client.get_group(parent)).await?;
             let slugs = parent.effective_models.into_iter().map(|model| model.slug);
             let unlimited =
@@ -81,7 +86,7 @@ impl<'a> Groups<'a> {
             Ok::<_, Failure>(slugs.map(unlimited).collect())
         });
         let request = NewGroup {
-            inherit_models: None,
+            inherit_models: self.inherits_models.then_some(true),
             metadata: Metadata { name: None, external_entity_id: external_id.to_owned() },
             models: models.await?,
             hierarchy: NewHierarchy {

@@ -4,8 +4,10 @@
 
 mod groups;
 mod missing;
+mod models;
 mod reconcile;
 mod sender;
+mod support;
 
 use std::cell::RefCell;
 
@@ -13,12 +15,14 @@ use futures_util::{StreamExt, stream};
 
 use self::groups::Groups;
 use self::missing::keys_not_in;
+use self::models::GroupModels;
 use self::reconcile::Outcome;
-use self::sender::Sender;
 pub use self::sender::Server;
+use self::sender::{Sender, Sent};
+pub use self::support::check_server;
 use crate::client::{Failure, Retry};
 use crate::import::plan::{Options, Plan};
-use crate::import::read::report::{Remark, Report};
+use crate::import::read::report::Report;
 use crate::import::read::row::Row;
 use crate::wire::error::Code;
 
@@ -36,7 +40,14 @@ pub async fn send(
     let retry = &Retry::default();
     let groups = Groups::new(&server.client, retry, rows, options);
     let has_one_group = rows.len() > 1 && rows.is_sorted_by(|a, b| a.target == b.target);
-    let sender = Sender { server, options, retry, groups, matched: RefCell::default() };
+    let sender = Sender {
+        server,
+        options,
+        retry,
+        groups,
+        models: GroupModels::default(),
+        matched: RefCell::default(),
+    };
 
     // The first row goes alone, so that a wrong credential or key costs one request.
     let (first, rest) = rows.split_at(rows.len().min(1));
@@ -65,7 +76,7 @@ async fn send_waves(
             let ran_out_of_tries = outcome.as_ref().err().and_then(Failure::may_pass).is_some();
             given_up = if ran_out_of_tries { given_up + 1 } else { 0 };
             match outcome {
-                Ok(outcome) => count(report, row, outcome),
+                Ok(sent) => count(report, row, sent),
                 Err(failure)
                     if given_up == MOST_GIVEN_UP
                         || hits_every_row(&failure, sender, has_one_group) =>
@@ -97,24 +108,20 @@ fn hits_every_row(failure: &Failure, sender: &Sender<'_>, has_one_group: bool) -
     }
 }
 
-fn count(report: &mut Report, row: &Row, outcome: Outcome) {
+fn count(report: &mut Report, row: &Row, Sent { outcome, held, note }: Sent) {
     match outcome {
-        Outcome::Registered => report.registered += 1,
-        Outcome::Adopted => {
+        Outcome::Arrived(action) => {
             report.registered += 1;
-            report.adopted += 1;
+            report.arrive(row, action);
         }
-        Outcome::AlreadyPresent(note) => {
+        Outcome::AlreadyPresent(difference) => {
             report.already_present += 1;
-            let remark = |message: &'static str| Remark {
-                place: Some(row.place),
-                prefix: row.prefix(),
-                message: message.into(),
-            };
-            report.notes.extend(note.map(remark));
+            difference.into_iter().for_each(|message| report.note_row(row, message));
         }
         Outcome::Updated => report.updated += 1,
-        Outcome::Skipped => report.skip(row.place, row.prefix()),
-        Outcome::Failed(message) => report.fail(row.place, row.prefix(), message),
+        Outcome::Skipped => return report.skip(row.place, row.prefix()),
+        Outcome::Failed(message) => return report.fail(row.place, row.prefix(), message),
     }
+    report.not_carried.add(row, &held);
+    note.into_iter().for_each(|message| report.note_row(row, message));
 }

@@ -4,10 +4,12 @@ use std::cell::RefCell;
 use std::collections::HashSet;
 
 use super::groups::Groups;
+use super::models::GroupModels;
 use super::reconcile::{Outcome, decide};
 use crate::client::{Client, Failure, PrivateKey, Retry};
 use crate::domain::id::GroupId;
 use crate::domain::key::Prefix;
+use crate::domain::restrictions::Restrictions;
 use crate::import::plan::Options;
 use crate::import::read::row::{Action, Row, Secret};
 use crate::wire::error::Code;
@@ -25,15 +27,33 @@ pub struct Sender<'a> {
     pub options: &'a Options,
     pub retry: &'a Retry,
     pub groups: Groups<'a>,
+    pub models: GroupModels,
     /// With `--sync`, the records that rows have been matched to.
     pub matched: RefCell<HashSet<Prefix>>,
 }
 
+pub struct Sent {
+    pub outcome: Outcome,
+    /// What the key is now held to.
+    pub held: Restrictions,
+    pub note: Option<String>,
+}
+
+impl Sent {
+    fn new(outcome: Outcome, held: Restrictions) -> Self {
+        Self { outcome, held, note: None }
+    }
+}
+
+fn failed(message: &str) -> Result<Sent, Failure> {
+    Ok(Sent::new(Outcome::Failed(message.to_owned()), Restrictions::default()))
+}
+
 impl Sender<'_> {
-    pub async fn send(&self, row: &Row) -> Result<Outcome, Failure> {
-        let failed = |message: &str| Ok(Outcome::Failed(message.to_owned()));
+    pub async fn send(&self, row: &Row) -> Result<Sent, Failure> {
         if row.action == Action::Skip {
-            return Ok(self.reconcile(row, None).await?.unwrap_or(Outcome::Skipped));
+            let skipped = Sent::new(Outcome::Skipped, Restrictions::default());
+            return Ok(self.reconcile(row, None).await?.unwrap_or(skipped));
         }
         let Some(target) = &row.target else {
             return failed("the row names no group, and --group is not given");
@@ -41,32 +61,50 @@ impl Sender<'_> {
         let Some(group) = self.groups.of(target).await? else {
             return failed("no group has this external_entity_id: --create-groups makes it");
         };
+        let note = self.note_on_models(row, &group).await?;
+        Ok(Sent { note, ..self.place(row, &group).await? })
+    }
 
+    async fn note_on_models(&self, row: &Row, group: &GroupId) -> Result<Option<String>, Failure> {
+        let allowed = self.options.limits_of(row).and_then(|own| own.allowed_models.as_ref());
+        let Some(allowed) = allowed else { return Ok(None) };
+        let lacking = self.models.lacking(&self.server.client, self.retry, group, allowed).await?;
+        Ok((!lacking.is_empty()).then(|| {
+            format!("its group lacks {}, which the key therefore cannot call", lacking.join(", "))
+        }))
+    }
+
+    async fn place(&self, row: &Row, group: &GroupId) -> Result<Sent, Failure> {
         // The server cannot tell that a key which was registered is now being adopted, or the
         // reverse, and would keep a second record of it. So look for the key first.
         let may_have_twin =
             row.secret.key().is_some() && (self.options.adopts || self.options.syncs);
-        if may_have_twin && let Some(outcome) = self.reconcile(row, Some(&group)).await? {
-            return Ok(outcome);
+        if may_have_twin && let Some(sent) = self.reconcile(row, Some(group)).await? {
+            return Ok(sent);
         }
         let fallback =
             (row.action == Action::Register && self.options.adopts).then_some(Action::Adopt);
         for action in std::iter::once(row.action).chain(fallback) {
-            match self.claim(row, action, &group).await {
+            match self.claim(row, action, group).await {
                 Err(failure) if failure.code() == Some(Code::PrefixTaken) => {}
                 claimed => return claimed,
             }
-            if let Some(outcome) = self.reconcile(row, Some(&group)).await? {
-                return Ok(outcome);
+            if let Some(sent) = self.reconcile(row, Some(group)).await? {
+                return Ok(sent);
             }
         }
         failed("a different key already has this prefix: use --adopt")
     }
 
-    async fn claim(&self, row: &Row, action: Action, group: &GroupId) -> Result<Outcome, Failure> {
+    async fn claim(&self, row: &Row, action: Action, group: &GroupId) -> Result<Sent, Failure> {
         let Server { client, signer, .. } = self.server;
-        let details =
-            NewKey { name: row.name.clone(), expires_at: row.expires_at, ..NewKey::default() };
+        let held = self.options.limits_of(row).cloned().unwrap_or_default();
+        let details = NewKey {
+            name: row.name.clone(),
+            expires_at: row.expires_at,
+            enabled: row.paused().map(|_| false),
+            restrictions: held.clone(),
+        };
         let digest = match &row.secret {
             Secret::Digest(digest) => digest.clone(),
             Secret::Key(_)
@@ -79,13 +117,13 @@ impl Sender<'_> {
                 let registration = Registration { key: key.clone(), details };
                 self.retry.run(|| client.register(signer, group, &registration)).await?;
                 self.remember(Prefix::of(key));
-                return Ok(Outcome::Registered);
+                return Ok(Sent::new(Outcome::Arrived(Action::Register), held));
             }
         };
         let adoption = Adoption::new(digest, details);
         let prefix = self.retry.run(|| client.adopt(signer, group, &adoption)).await?;
         self.remember([prefix]);
-        Ok(Outcome::Adopted)
+        Ok(Sent::new(Outcome::Arrived(Action::Adopt), held))
     }
 
     fn remember(&self, prefixes: impl IntoIterator<Item = Prefix>) {
@@ -114,17 +152,13 @@ impl Sender<'_> {
     }
 
     /// `None` if Keyward does not have the key.
-    async fn reconcile(
-        &self,
-        row: &Row,
-        group: Option<&GroupId>,
-    ) -> Result<Option<Outcome>, Failure> {
+    async fn reconcile(&self, row: &Row, group: Option<&GroupId>) -> Result<Option<Sent>, Failure> {
         let Some(here) = self.find(row).await? else { return Ok(None) };
-        let decision = decide(row, group, &here, self.options.syncs);
+        let decision = decide(row, group, &here, self.options);
         if let Some(change) = &decision.change {
             self.retry.run(|| self.server.client.update_key(&here.key.prefix, change)).await?;
         }
         self.remember([here.key.prefix]);
-        Ok(Some(decision.outcome))
+        Ok(Some(Sent::new(decision.outcome, decision.held)))
     }
 }

@@ -11,6 +11,7 @@ use crate::domain::unambiguous::Unambiguous;
 use crate::import::meaning::heading::Column;
 
 pub const MAX_DEPTH: usize = 64;
+pub const BURIED: &str = "starts JSON, but other text comes before it";
 
 /// A value's text, and where it starts in the file.
 #[derive(Clone, Copy)]
@@ -85,6 +86,22 @@ pub fn looks_like_json(text: &str) -> bool {
         }
         _ => false,
     }
+}
+
+/// In a text that does not start as JSON, the offset of the first line that opens an object or an
+/// array, provided that this is valid and ends with a line.
+pub fn buried_start(text: &str) -> Option<usize> {
+    if looks_like_json(text) {
+        return None;
+    }
+    let (start, rest) = lines(text).find_map(|(offset, line)| {
+        let rest = text.get(offset..)?;
+        (line.trim_start().starts_with(['{', '[']) && looks_like_json(rest))
+            .then_some((offset, rest))
+    })?;
+    let value = Span { offset: 0, text: rest }.values_from(0).next()?;
+    let after = rest.get(value.offset + value.text.len()..)?;
+    after.split(['\r', '\n']).next()?.trim().is_empty().then_some(start)
 }
 
 fn check_depth(text: &str) -> Result<()> {

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use anyhow::{Result, bail};
 
-use super::json::looks_like_json;
+use super::json::{BURIED, looks_like_json};
 use super::record::{Format, Lines, Portion, Record, Sink, check_length, lines};
 use crate::import::meaning::shape::{Bounds, is_wide_alphabet, may_hold_key, oddity};
 
@@ -52,10 +52,7 @@ pub fn read(text: &str, sink: &mut dyn Sink) -> Result<()> {
             (looks_like_json(line) && !line.starts_with('"')) || ["{", "["].contains(&line)
         };
         if let Some((offset, _)) = all().find(|(_, line)| starts_json(line)) {
-            bail!(
-                "line {} starts JSON, but other text comes before it",
-                Lines::new(text).at(offset)
-            );
+            bail!("line {} {BURIED}", Lines::new(text).at(offset));
         }
         check_start(unmarked().take(3).collect(), has_symbols)?;
     }

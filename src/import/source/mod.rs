@@ -10,10 +10,19 @@ pub mod record;
 mod table;
 mod yaml;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 
 use self::header::Header;
-use self::record::{Format, Sink};
+use self::record::{Format, Lines, Sink};
+
+/// Fails if the text is JSON but for what precedes it, such as a comment or a Markdown fence.
+pub fn check_for_buried_json(text: &str) -> Result<()> {
+    let is_yaml = || yaml::looks_like_yaml(text) && yaml::to_json(text).is_ok();
+    match json::buried_start(text) {
+        Some(start) if !is_yaml() => bail!("line {} {}", Lines::new(text).at(start), json::BURIED),
+        _ => Ok(()),
+    }
+}
 
 pub fn read(text: &str, sink: &mut dyn Sink) -> Result<()> {
     if json::looks_like_json(text) {

@@ -20,6 +20,7 @@ pub fn notes(report: &Report) -> impl Iterator<Item = String> {
     shown
         .chain(more.map(|more| format!("{more} more, which --json lists")))
         .map(|note| format!("note: {note}"))
+        .chain(report.warnings.iter().map(|warning| format!("warning: {warning}")))
 }
 
 pub fn lines(report: &Report) -> impl Iterator<Item = String> {
@@ -51,7 +52,7 @@ fn rehearsal(report: &Report) -> Vec<String> {
     let rows = report.first_rows.iter().map(|row| {
         [
             row.place.to_string(),
-            row.action.to_string(),
+            format!("{}{}", row.action, if row.paused { " paused" } else { "" }),
             row.key.clone(),
             row.expires_at.map_or("never".to_owned(), |end| end.to_string()),
             row.group.clone().unwrap_or_default(),
@@ -78,6 +79,7 @@ fn summary(report: &Report) -> String {
     };
     summary += &format!(", {skipped} skipped (disabled or expired), {failed} failed");
     for (count, label) in [
+        (report.paused, "paused on arrival"),
         (report.updated, "updated"),
         (report.groups_created, "groups created"),
         (report.unfinished, "unfinished"),

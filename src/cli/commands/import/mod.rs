@@ -1,6 +1,7 @@
 //! `keyward import`: read the file, settle all that needs no server, and send the rest.
 
 mod draw;
+mod warnings;
 
 use std::path::{Path, PathBuf};
 
@@ -12,6 +13,7 @@ use serde_json::json;
 use crate::cli::input::{self, MIB};
 use crate::cli::output::Output;
 use crate::cli::usage_error::UsageError;
+use crate::cli::which_group::Customer;
 use crate::cli::{connect, pem};
 use crate::domain::id::GroupId;
 use crate::import::mapping::Mapping;
@@ -19,7 +21,7 @@ use crate::import::mapping::filter::Filter;
 use crate::import::mapping::systems::{SYSTEMS, System};
 use crate::import::plan::{Options, Plan};
 use crate::import::read::read;
-use crate::import::send::{Server, send};
+use crate::import::send::{Server, check_server, send};
 use crate::import::source::decode::decode;
 
 const MAX_FILE: u64 = 128 * MIB;
@@ -27,7 +29,8 @@ const MAX_FILE: u64 = 128 * MIB;
 const AFTER_HELP: &str = "\
 Formats, recognised by content: a table with a header (CSV, TSV, psql, mysql, Markdown), JSON,
 JSON Lines, YAML, or one key a line. A row has key (or api_key, value), or else digest and scheme,
-and optionally name, group_id, external_entity_id, expires_at and enabled.
+and optionally name, group_id, external_entity_id, expires_at, enabled, paused,
+allowed_models, rate_limits and usage_limits.
 
 Limits: 128 MiB and 1,000,000 rows a file, 64 KiB a row, 64 levels of nesting.
 
@@ -45,8 +48,11 @@ pub struct Args {
     #[arg(required_unless_present = "print_filter")]
     file: Option<PathBuf>,
     /// The group for rows that name none of their own
-    #[arg(long, value_name = "ID")]
+    #[arg(long, value_name = "ID", group = "home")]
     group: Option<String>,
+    /// That group's external id, in place of --group
+    #[arg(long, value_name = "EXTERNAL_ID", value_parser = Customer::parse, group = "home")]
+    customer: Option<Customer>,
     /// Read this system's export as it comes. Implies --adopt
     #[arg(long, value_name = "SYSTEM", value_parser = system(), conflicts_with = "map")]
     from: Option<&'static System>,
@@ -60,8 +66,14 @@ pub struct Args {
     #[arg(long, value_name = "FILE")]
     expect_key: Option<PathBuf>,
     /// Make each missing external_entity_id a child of --group, with its models
-    #[arg(long, requires = "group")]
+    #[arg(long, requires = "home")]
     create_groups: bool,
+    /// Let the groups that are made follow their parent's models, now and later
+    #[arg(long, requires = "create_groups")]
+    inherit_models: bool,
+    /// Give each key its own models and limits. With --sync, also keys that are here and have none
+    #[arg(long)]
+    with_limits: bool,
     /// Pause keys that the file has dead, bring expiries forward, and list the keys that it lacks
     #[arg(long)]
     sync: bool,
@@ -93,7 +105,8 @@ pub async fn run(args: Args, out: &Output) -> Result<()> {
         let (client, signer) = (connect::client()?, pem::private_key_from_env()?);
         Some(Server { client, signer, concurrency: args.concurrency.into() })
     };
-    let (mapping, options) = (args.mapping()?, args.options(file, out)?);
+    let mapping = args.mapping()?;
+    let options = args.options(file, args.group(server.as_ref(), out).await?)?;
     let cannot_import = || format!("cannot import {}", input::describe(file));
     let rows = decode(input::read(file, MAX_FILE)?).and_then(|text| read(&text, &mapping));
     let mut plan = Plan::new(rows.with_context(cannot_import)?, &options);
@@ -107,7 +120,7 @@ pub async fn run(args: Args, out: &Output) -> Result<()> {
                 plan.report
                     .note(format!("the import needs --group, for rows without one: {homeless}"));
             }
-            plan.rehearse();
+            plan.rehearse(&options);
         }
         Some(_) if plan.report.doubt.is_some() => {
             plan.report.unfinished = plan.rows.len() + plan.repeats.len()
@@ -116,6 +129,9 @@ pub async fn run(args: Args, out: &Output) -> Result<()> {
             let no_group =
                 || UsageError("the file names no group: choose one with --group".to_owned());
             ensure!(homeless == 0 || homeless < live, no_group());
+            check_server(&server.client, &plan, &options)
+                .await
+                .with_context(|| format!("{}, and nothing is sent", cannot_import()))?;
             let style = ProgressStyle::with_template("{wide_bar} {pos}/{len} keys, {eta} left")?;
             let progress =
                 ProgressBar::new((plan.rows.len() + plan.repeats.len()) as u64).with_style(style);
@@ -123,7 +139,9 @@ pub async fn run(args: Args, out: &Output) -> Result<()> {
         }
     }
 
+    let warnings = warnings::of(&plan, args.from, &options);
     let mut report = plan.report;
+    report.warnings = warnings;
     report.sort();
     draw::notes(&report).for_each(|note| out.note(&note));
     out.show(&report, draw::lines(&report))?;
@@ -148,9 +166,22 @@ impl Args {
         }
     }
 
-    fn options(&self, file: &Path, out: &Output) -> Result<Options> {
-        // A dry run is often made before the group exists, so any placeholder will do for it.
-        let group = match self.group.as_deref().map(GroupId::parse) {
+    /// A dry run has no `server`, and is often made before the group exists. Any placeholder will do
+    /// for it.
+    async fn group(&self, server: Option<&Server>, out: &Output) -> Result<Option<GroupId>> {
+        match (&self.customer, server) {
+            (Some(customer), Some(server)) => {
+                return customer.group(&server.client).await.map(Some);
+            }
+            (Some(_), None) => {
+                out.note(
+                    "note: a dry run does not look up --customer, and shows a made-up id for it",
+                );
+                return Ok(Some(GroupId::random_root()));
+            }
+            (None, _) => {}
+        }
+        Ok(match self.group.as_deref().map(GroupId::parse) {
             Some(Err(error)) if self.dry_run => {
                 out.note(&format!("note: the import will refuse this --group, which is {error}"));
                 Some(GroupId::random_root())
@@ -158,7 +189,10 @@ impl Args {
             group => {
                 group.transpose().map_err(|error| UsageError(format!("--group is {error}")))?
             }
-        };
+        })
+    }
+
+    fn options(&self, file: &Path, group: Option<GroupId>) -> Result<Options> {
         let expected = self.expect_key.as_ref().map(|path| {
             ensure!(
                 path != "-" || file != "-",
@@ -176,6 +210,8 @@ impl Args {
             group,
             adopts: self.adopt || self.from.is_some(),
             creates_groups: self.create_groups,
+            inherits_models: self.inherit_models,
+            carries_limits: self.with_limits,
             syncs: self.sync,
             expected: expected.transpose()?,
         })

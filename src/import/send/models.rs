@@ -1,0 +1,45 @@
+//! Finds the models that a key is allowed and its group lacks. The key cannot call those.
+
+use std::cell::RefCell;
+use std::collections::{BTreeSet, HashMap, HashSet};
+use std::rc::Rc;
+
+use tokio::sync::OnceCell;
+
+use crate::client::{Client, Failure, Retry};
+use crate::domain::id::GroupId;
+
+type Slugs = Rc<BTreeSet<String>>;
+
+#[derive(Default)]
+pub struct GroupModels {
+    /// Each group is read once, by the first row that needs it.
+    by_group: RefCell<HashMap<String, Rc<OnceCell<Slugs>>>>,
+    /// Most groups have the same slugs, and share one copy.
+    distinct: RefCell<HashSet<Slugs>>,
+}
+
+impl GroupModels {
+    pub async fn lacking<'a>(
+        &self,
+        client: &Client,
+        retry: &Retry,
+        group: &GroupId,
+        allowed: &'a [String],
+    ) -> Result<Vec<&'a str>, Failure> {
+        let cell = self.by_group.borrow_mut().entry(group.to_string()).or_default().clone();
+        let slugs = cell.get_or_try_init(async || {
+            let models = retry.run(|| client.get_group(group)).await?.effective_models;
+            Ok::<_, Failure>(self.share(models.into_iter().map(|model| model.slug).collect()))
+        });
+        let slugs = slugs.await?;
+        Ok(allowed.iter().map(String::as_str).filter(|slug| !slugs.contains(*slug)).collect())
+    }
+
+    fn share(&self, slugs: BTreeSet<String>) -> Slugs {
+        let mut distinct = self.distinct.borrow_mut();
+        let shared = distinct.get(&slugs).cloned().unwrap_or_else(|| Rc::new(slugs));
+        distinct.insert(shared.clone());
+        shared
+    }
+}
