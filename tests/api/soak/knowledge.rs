@@ -67,6 +67,12 @@ pub struct Key {
     pub group: Setting<usize>,
     pub text: String,
     pub prefix: String,
+    /// Its own, which never change.
+    pub limits: &'static [Limit],
+    /// Its admitted calls, each with its group and its number among the spends.
+    pub admitted: Vec<(usize, usize)>,
+    /// Whether any request for a model has left with it, whatever the answer was.
+    pub has_asked: bool,
     /// Whether a call of its own has been settled under the request id that all keys reuse.
     pub has_used_request_id: bool,
     /// How many it has made to each model.
@@ -127,6 +133,13 @@ impl Knowledge {
         number
     }
 
+    /// Counts it at its key too.
+    pub fn add_call(&mut self, key: usize, group: usize, call: Spend) -> usize {
+        let number = self.add_spend(group, call);
+        self.keys[key].admitted.push((group, number));
+        number
+    }
+
     pub fn spends_of(&self, group: usize) -> impl Iterator<Item = &Spend> {
         self.groups[group].spends.iter().map(|&number| &self.spends[number])
     }
@@ -144,13 +157,22 @@ impl Knowledge {
         });
     }
 
-    pub fn add_key(&mut self, text: String, prefix: String, group: usize) {
+    pub fn add_key(
+        &mut self,
+        text: String,
+        prefix: String,
+        group: usize,
+        limits: &'static [Limit],
+    ) {
         let group = Setting::new(group);
         self.keys.push(Key {
             life: life(),
             group,
             text,
             prefix,
+            limits,
+            admitted: vec![],
+            has_asked: false,
             has_used_request_id: false,
             unreserved_calls: HashMap::new(),
         });

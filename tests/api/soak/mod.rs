@@ -63,6 +63,10 @@ const OUTCOMES: &[&str] = &[
     "limit per DAY",
     "limit per MONTH",
     "refund to a window",
+    "key's limit on REQUEST",
+    "key's limit on TOKEN",
+    "key's limit after a move",
+    "last_used_at set",
 ];
 /// A short run may miss these by chance.
 const RARE_OUTCOMES: &[&str] =
@@ -112,9 +116,16 @@ async fn look_at_everything(worker: &Worker, share: usize) {
     for number in (share..keys).step_by(WORKERS as usize) {
         let body = json!({"key": worker.known().keys[number].text});
         let verdict = worker.world.verify(body).await.ok();
+        let path = format!("api_keys?prefix={}", worker.known().keys[number].prefix);
+        let shown = worker.world.get(&path).await.ok();
         let mut known = worker.known();
         let now = known.tick();
         known.check_verdict(number, now, &verdict);
+        // A fault may have cost a key its note of use, so only a note without a use is wrong.
+        if !shown["last_used_at"].is_null() {
+            assert!(known.keys[number].has_asked, "it never asked for a model: {shown}");
+            known.note("last_used_at set");
+        }
     }
     for number in (share..groups).step_by(WORKERS as usize) {
         if worker.known().spends_of(number).next().is_some() {

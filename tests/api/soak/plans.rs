@@ -1,4 +1,4 @@
-//! The groups' limits, which are low enough to refuse calls and high enough to admit many.
+//! The groups' and keys' limits, which are low enough to refuse calls and high enough to admit many.
 
 use crate::support::*;
 
@@ -28,6 +28,14 @@ pub const CUSTOMERS: [&[Limit]; 2] = [
     &[requests(3, "SECOND"), tokens_of(4, "MINUTE"), tokens_of(7, "DAY"), requests(10, "MONTH")],
 ];
 
+/// Half the keys have no limits of their own. A key makes few calls, so those of the others are low.
+pub const KEYS: [&[Limit]; 4] = [
+    &[],
+    &[],
+    &[requests(1, "MINUTE"), tokens_of(3, "MONTH")],
+    &[requests(3, "MINUTE"), tokens_of(1, "DAY")],
+];
+
 /// January 30 uses up a day's limit, and January 31 what is left of the month's.
 pub fn root(operations: u64) -> Vec<Limit> {
     let (daily, monthly) = (operations / 42, operations / 23);
@@ -39,6 +47,15 @@ pub fn root(operations: u64) -> Vec<Limit> {
         requests(monthly, "MONTH"),
         tokens_of(monthly, "MONTH"),
     ]
+}
+
+/// The body that adds a key, with these limits as its own.
+pub fn restrict(mut body: Value, plan: &[Limit]) -> Value {
+    let entry = model(MODEL, &as_json(plan));
+    for field in ["rate_limits", "usage_limits"] {
+        body[field] = entry[field].clone();
+    }
+    body
 }
 
 pub fn as_json(plan: &[Limit]) -> Vec<Value> {

@@ -63,29 +63,41 @@ impl Spend {
     }
 }
 
-/// A call near a window's edge may have been counted on either side of it. So every run of
-/// neighbouring windows is checked, against the calls that cannot have been counted outside it.
 pub fn check_thresholds(known: &Knowledge) {
     for (number, group) in known.groups.iter().enumerate() {
         for limit in &group.limits {
-            // By the first and the last window that they may be in.
-            let mut amounts: BTreeMap<(i64, i64), u64> = BTreeMap::new();
-            for call in known.spends_of(number).filter(|spend| spend.is_call) {
-                let windows = call.span.windows(limit.unit).into_inner();
-                *amounts.entry(windows).or_default() += call.least(limit, Tick::MAX);
-            }
-            for &(first, _) in amounts.keys() {
-                for length in 1..=LONGEST_RUN_OF_WINDOWS {
-                    let last = first + length - 1;
-                    let begun_within = amounts.range((first, first)..=(last, last));
-                    let within = begun_within.filter(|((_, end), _)| *end <= last);
-                    let admitted: u64 = within.map(|(_, amount)| amount).sum();
-                    assert!(
-                        admitted <= length as u64 * limit.threshold,
-                        "windows {first} to {last} of group {number} admitted {admitted}: {limit:?}"
-                    );
-                }
-            }
+            let calls = known.spends_of(number).filter(|spend| spend.is_call);
+            check_threshold(&format!("group {number}"), limit, calls);
+        }
+    }
+    // A key's count moves with it, so its calls in all groups are taken together.
+    for (number, key) in known.keys.iter().enumerate() {
+        for limit in key.limits {
+            let calls = key.admitted.iter().map(|&(_, spend)| &known.spends[spend]);
+            check_threshold(&format!("key {number}"), limit, calls);
+        }
+    }
+}
+
+/// A call near a window's edge may have been counted on either side of it. So every run of
+/// neighbouring windows is checked, against the calls that cannot have been counted outside it.
+fn check_threshold<'a>(owner: &str, limit: &Limit, calls: impl Iterator<Item = &'a Spend>) {
+    // By the first and the last window that they may be in.
+    let mut amounts: BTreeMap<(i64, i64), u64> = BTreeMap::new();
+    for call in calls {
+        let windows = call.span.windows(limit.unit).into_inner();
+        *amounts.entry(windows).or_default() += call.least(limit, Tick::MAX);
+    }
+    for &(first, _) in amounts.keys() {
+        for length in 1..=LONGEST_RUN_OF_WINDOWS {
+            let last = first + length - 1;
+            let begun_within = amounts.range((first, first)..=(last, last));
+            let within = begun_within.filter(|((_, end), _)| *end <= last);
+            let admitted: u64 = within.map(|(_, amount)| amount).sum();
+            assert!(
+                admitted <= length as u64 * limit.threshold,
+                "windows {first} to {last} of {owner} admitted {admitted}: {limit:?}"
+            );
         }
     }
 }

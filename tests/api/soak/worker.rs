@@ -7,7 +7,7 @@ use rand::RngExt;
 use rand::rngs::StdRng;
 
 use super::knowledge::{Knowledge, Life};
-use super::plans::{self, CUSTOMERS, Limit};
+use super::plans::{self, CUSTOMERS, KEYS, Limit};
 use crate::support::*;
 
 pub struct Worker {
@@ -90,7 +90,7 @@ impl Worker {
             }
             (38..41, _) if group > 0 => ("retier", self.retier(group).await),
             (41..49, Some(key)) => ("forward", self.forward_auth(key).await),
-            (49..74, Some(key)) => ("verify", self.verify(key).await),
+            (49..74, Some(key)) => ("verify", self.verify_and_move(key).await),
             (74..76, _) if group > 0 => ("usage", self.read_usage(group).await),
             (76..85, _) => ("adopt", self.adopt(key, group).await),
             _ => ("register", self.register(group).await),
@@ -161,11 +161,13 @@ impl Worker {
     async fn register(&mut self, group: usize) -> Reply {
         let key =
             format!("{}{}", key(self.rng.random_range(0..self.prefixes)), self.rng.random::<u64>());
-        let (world, sent) = (self.world.clone(), key.clone());
-        let reply =
-            self.claim(prefix(&key), group, async move |id| world.register(id, &sent).await).await;
+        let plan = KEYS[self.rng.random_range(0..KEYS.len())];
+        let (world, body) = (self.world.clone(), plans::restrict(json!({"key": key}), plan));
+        let register =
+            async move |id: &str| world.send(world.registration(id, body.to_string())).await;
+        let reply = self.claim(prefix(&key), group, register).await;
         if reply.status == 200 {
-            self.known().add_key(key.clone(), prefix(&key), group);
+            self.known().add_key(key.clone(), prefix(&key), group, plan);
         }
         reply
     }
@@ -177,12 +179,13 @@ impl Worker {
             Some(at) => self.known().keys[at].text.clone(),
             None => format!("short-key-{:09}", self.rng.random_range(0..self.prefixes)),
         };
-        let (world, sent) = (self.world.clone(), key.clone());
-        let reply = self
-            .claim(key.clone(), group, async move |id| world.adopt(id, "sha256", &sent).await)
-            .await;
+        let plan = KEYS[self.rng.random_range(0..KEYS.len())];
+        let body = plans::restrict(json!({"digest": digest("sha256", &key)}), plan);
+        let world = self.world.clone();
+        let adopt = async move |id: &str| world.send(world.adoption(id, body.clone())).await;
+        let reply = self.claim(key.clone(), group, adopt).await;
         if reply.status == 200 && ended.is_none() {
-            self.known().add_key(key, text(&reply.body["prefix"]), group);
+            self.known().add_key(key, text(&reply.body["prefix"]), group, plan);
         }
         reply
     }
@@ -220,6 +223,24 @@ impl Worker {
         check_status(&reply, subject.ends_begun(&known, start) > 0);
         let now = known.tick();
         subject.life(&mut known).paused.finish(start, now, reply.status == 200);
+        reply
+    }
+
+    /// A key that has just spent against limits of its own is often moved, and then calls again.
+    /// That shows whether its count moved with it.
+    async fn verify_and_move(&mut self, picked: usize) -> Reply {
+        let reply = self.verify(picked).await;
+        let limited = self.last_admitted.filter(|&key| !self.known().keys[key].limits.is_empty());
+        if let Some(key) = limited.filter(|_| self.rng.random_ratio(3, 4)) {
+            let live: Vec<usize> = {
+                let known = self.known();
+                (0..known.groups.len()).filter(|&at| known.deletions_begun(at) == 0).collect()
+            };
+            let group = live[self.rng.random_range(0..live.len())];
+            self.relocate(key, group).await;
+            self.last_admitted = None;
+            self.verify_key(key).await;
+        }
         reply
     }
 
