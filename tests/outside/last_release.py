@@ -90,8 +90,14 @@ class Release:
     def set_limits(self, group, **thresholds):
         ok(self.try_set_limits(group, **thresholds))
 
-    def mint(self, group):
-        return ok(self.try_call("POST", f"groups/{group}/api_keys"))["api_key"]
+    def try_key(self, method, key, body=None):
+        return self.try_call(method, f"api_keys?prefix={key[:16]}", body)
+
+    def mint(self, group, **fields):
+        return ok(self.try_call("POST", f"groups/{group}/api_keys", fields))["api_key"]
+
+    def update_key(self, key, **fields):
+        ok(self.try_key("PATCH", key, fields))
 
     def reserve(self, key, tokens):
         return ok(self.try_spend(key, tokens))["reservation"]

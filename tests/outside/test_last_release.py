@@ -161,3 +161,61 @@ def test_both_releases_grow_and_edit_one_cascading_tree(either):
     key = first.mint(child)
     first.reserve(key, 400)
     assert ok(second.try_spend(second.mint(root), 201))["code"] == "USAGE_EXCEEDED"
+
+
+RESTRICTIONS = {
+    "allowed_models": [MODEL],
+    "rate_limits": [{"type": "TOKEN", "unit": "MINUTE", "threshold": 6000}],
+    "usage_limits": [{"type": "TOKEN", "unit": "DAY", "threshold": 5000}],
+}
+
+
+@pytest.mark.parametrize("field", RESTRICTIONS)
+def test_old_refuses_a_key_exactly_while_it_is_restricted(old, new, field):
+    group = new.create(DAY=1000)
+    restriction = {field: RESTRICTIONS[field]}
+    minted, patched, bystander = new.mint(group, **restriction), old.mint(group), old.mint(group)
+    assert ok(old.try_spend(patched, 10))["code"] == "VALID"
+    new.update_key(patched, **restriction)
+
+    for key in (minted, patched):
+        # An edit by old would write the key back without what it does not know.
+        refused = [old.try_spend(key, 10), old.try_key("PATCH", key, {"name": "renamed"})]
+        assert [error(reply) for reply in refused] == [UNAVAILABLE] * 2
+        assert ok(new.try_key("GET", key))[field] == RESTRICTIONS[field]
+    assert ok(old.try_spend(bystander, 10))["code"] == "VALID"
+
+    for key in (minted, patched):
+        new.update_key(key, **{field: None})
+        assert ok(old.try_spend(key, 10))["code"] == "VALID"
+    assert old.used(group) == {"DAY": 40}
+
+
+@down_and_up
+@pytest.mark.parametrize("field", ["rate_limits", "usage_limits"])
+@pytest.mark.parametrize("of_group", [{}, {"DAY": 9000}], ids=["alone", "beside"])
+def test_old_never_rejects_a_reservation_of_a_keys_own_counter(old, new, of_group, field, total):
+    group = new.create(**of_group)
+    key = new.mint(group, **{field: RESTRICTIONS[field]})
+    in_force, cleared = new.reserve(key, 100), new.reserve(key, 100)
+
+    assert error(old.try_settle(key, in_force, total)) == UNAVAILABLE
+    new.settle(key, in_force, total)
+
+    new.update_key(key, **{field: None})
+    for api in (old, new):
+        api.settle(key, cleared, total)
+        if of_group:
+            assert api.used(group) == {"DAY": 2 * total}
+
+
+def test_old_serves_and_edits_a_key_that_has_a_time_of_last_use(old, new):
+    key = new.mint(new.create(DAY=1000))
+    # A call gives up on that write after 100 ms, and the next tries again.
+    for _ in range(20):
+        new.reserve(key, 1)
+    assert ok(new.try_key("GET", key))["last_used_at"]
+
+    assert ok(old.try_spend(key, 10))["code"] == "VALID"
+    old.update_key(key, enabled=False)
+    assert [ok(api.try_spend(key, 10))["code"] for api in (old, new)] == ["DISABLED"] * 2
