@@ -46,8 +46,7 @@ impl Table {
     pub async fn add_workspace(&self, public_key: Option<&[u8]>) -> Result<(String, [String; 3])> {
         let (id, now) = (Id::random(), Timestamp::now());
         let public_key = public_key.map(PublicKey::from_bytes).transpose()?;
-        let workspace =
-            Workspace { id: id.clone(), name: "test".into(), public_key, created_at: now };
+        let workspace = Workspace::new(id.clone(), "test".into(), public_key, now);
         let tokens = [(); 3].map(|()| Token::generate(&id));
         let [management, view, verify] = &tokens;
         let first = Credential::new(management, Scope::Management, now);

@@ -8,6 +8,8 @@ use crate::domain::credential::Token;
 use crate::domain::id::Id;
 use crate::store::{Store, Table};
 
+pub const NO_SUCH_WORKSPACE: &str = "no such workspace: `keyward workspace list` shows their ids";
+
 pub fn client() -> Result<Client> {
     let address = Address::parse(&input::variable("KEYWARD_URL", "the API's address")?)?;
     Client::new(address, &credential()?)

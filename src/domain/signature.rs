@@ -49,7 +49,43 @@ impl PublicKey {
         let key = VerifyingKey::try_from(bytes).map_err(|_| PublicKeyError::Malformed)?;
         if key.is_weak() { Err(PublicKeyError::Weak) } else { Ok(Self(key)) }
     }
+}
 
+/// A workspace's one or two keys. With two, one can replace the other with no gap.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct PublicKeys {
+    pub first: PublicKey,
+    pub second: Option<PublicKey>,
+}
+
+impl PublicKeys {
+    pub fn only(key: PublicKey) -> Self {
+        Self { first: key, second: None }
+    }
+
+    fn iter(&self) -> impl Iterator<Item = PublicKey> {
+        std::iter::once(self.first).chain(self.second)
+    }
+
+    pub fn contains(&self, key: PublicKey) -> bool {
+        self.iter().any(|it| it == key)
+    }
+
+    /// `None` if that would make three.
+    pub fn with(self, key: PublicKey) -> Option<Self> {
+        if self.contains(key) {
+            return Some(self);
+        }
+        self.second.is_none().then_some(Self { second: Some(key), ..self })
+    }
+
+    /// `None` if that would leave none.
+    pub fn without(self, key: PublicKey) -> Option<Self> {
+        let mut others = self.iter().filter(|it| *it != key);
+        Some(Self { first: others.next()?, second: others.next() })
+    }
+
+    /// A signature by either key passes.
     pub fn verify(&self, header: &[u8], body: &[u8]) -> Result<(), SignatureError> {
         let header = header.trim_ascii();
         if header.is_empty() {
@@ -58,7 +94,8 @@ impl PublicKey {
         let bytes = BASE64_STANDARD.decode(header).map_err(|_| SignatureError::NotBase64)?;
         let signature =
             Signature::from_slice(&bytes).map_err(|_| SignatureError::WrongLength(bytes.len()))?;
-        self.0.verify_strict(body, &signature).map_err(|_| SignatureError::Mismatch)
+        let is_signed = self.iter().any(|key| key.0.verify_strict(body, &signature).is_ok());
+        if is_signed { Ok(()) } else { Err(SignatureError::Mismatch) }
     }
 }
 

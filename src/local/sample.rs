@@ -31,14 +31,14 @@ pub struct Sample {
 pub async fn install(embedded: &Embedded) -> Result<Sample> {
     let (store, now) = (embedded.store(), Timestamp::now());
     let token = Token::parse(API_KEY.into()).context("the sample credential is malformed")?;
-    let (id, public_key) = (&token.workspace, Some(private_key().public_key()?));
-    let workspace =
-        Workspace { id: id.clone(), name: "Sample".to_owned(), public_key, created_at: now };
+    let (id, public_key) = (&token.workspace, private_key().public_key()?);
+    let workspace = Workspace::new(id.clone(), "Sample".to_owned(), Some(public_key), now);
     store.create_workspace(&workspace, &Credential::new(&token, Scope::Management, now)).await?;
 
     let read = Read::new(id).workspace().credential(&token.id).claim(Some(EXTERNAL_ID));
     let found = store.read(read).await?;
-    let is_changed = found.workspace()?.and_then(|it| it.public_key) != public_key
+    let public_keys = found.workspace()?.and_then(|it| it.public_keys());
+    let is_changed = !public_keys.is_some_and(|keys| keys.contains(public_key))
         || !found.credential(&token.id)?.is_some_and(|it| it.accepts(&token));
 
     let holder = found.claim(EXTERNAL_ID)?;

@@ -15,6 +15,7 @@ mod ledger;
 mod limits;
 mod memory;
 #[cfg(feature = "cli")]
+mod public_keys;
 mod workspaces;
 
 pub use dynamo::backoff::Backoff;
@@ -29,4 +30,4 @@ pub use ledger::merge::Step;
 pub use limits::counters::Meter;
 pub use limits::report::Report;
 #[cfg(feature = "cli")]
-pub use {dynamo::schema::Recovery, workspaces::KeySetting};
+pub use {dynamo::schema::Recovery, public_keys::KeySetting};

@@ -2,24 +2,16 @@
 
 use super::dynamo::backoff::Backoff;
 use super::dynamo::error::StoreError;
-use super::dynamo::item::{Address, text};
+use super::dynamo::item::Address;
 use super::dynamo::outcome::{Commit, Creation, Ending};
-use super::dynamo::write::{Outcome, Write};
+use super::dynamo::write::Write;
 use super::handle::Store;
 use super::items::read::Read;
 use super::items::workspace::{self, WORKSPACES, credentials_of, encode_credential};
 use super::items::{format, lifetime};
 use crate::domain::credential::{Credential, Workspace};
 use crate::domain::id::Id;
-use crate::domain::signature::PublicKey;
 use crate::domain::timestamp::Timestamp;
-
-#[must_use]
-#[derive(PartialEq, Eq)]
-pub enum KeySetting {
-    Set,
-    NoSuchWorkspace,
-}
 
 impl Store {
     /// Makes both or neither. A workspace that is already there is left as it is.
@@ -41,20 +33,6 @@ impl Store {
     pub async fn list_workspaces(&self) -> Result<Vec<Workspace>, StoreError> {
         let items = self.table.list(WORKSPACES.to_owned(), None, usize::MAX).await?;
         items.into_iter().map(format::decode).collect()
-    }
-
-    pub async fn set_public_key(
-        &self,
-        workspace: &Id,
-        key: PublicKey,
-    ) -> Result<KeySetting, StoreError> {
-        let address = Address::workspace(workspace);
-        let write = Write::update(address, "SET public_key = :key", "attribute_exists(pk)")
-            .value(":key", text(String::from(key)));
-        Ok(match self.table.write(&write).await? {
-            Outcome::Written(_) => KeySetting::Set,
-            Outcome::Refused(_) => KeySetting::NoSuchWorkspace,
-        })
     }
 
     pub async fn create_credential(

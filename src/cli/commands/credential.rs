@@ -4,8 +4,8 @@ use anyhow::{Result, ensure};
 use secrecy::ExposeSecret;
 use serde_json::{Value, json};
 
-use super::workspace::{self, SHOWN_ONCE};
-use crate::cli::connect::operator_store;
+use super::workspace::SHOWN_ONCE;
+use crate::cli::connect::{NO_SUCH_WORKSPACE, operator_store};
 use crate::cli::output::{Output, columns, table};
 use crate::domain::credential::{Credential, Scope};
 use crate::domain::id::Id;
@@ -47,7 +47,7 @@ pub async fn run(command: Command, out: &Output) -> Result<()> {
     | Command::Revoke { workspace, .. }) = &command;
     let store = operator_store().await?;
     let found = store.read(Read::new(workspace).workspace()).await?;
-    ensure!(found.workspace()?.is_some(), workspace::UNKNOWN);
+    ensure!(found.workspace()?.is_some(), NO_SUCH_WORKSPACE);
 
     match &command {
         Command::Create { scope, .. } => {

@@ -12,6 +12,7 @@ mod key_args;
 pub mod keygen;
 pub mod proxy;
 mod proxy_watch;
+mod public_keys;
 pub mod register;
 pub mod sign;
 pub mod table;

@@ -12,3 +12,4 @@ mod import_files;
 mod import_flags;
 mod import_network;
 mod operator;
+mod public_keys;

@@ -80,10 +80,10 @@ pub async fn open_signed(call: &Call) -> Result<(Caller, Arc<Group>), ApiError> 
     let also = |read: Read| read.workspace().lineage(call.group_id.as_ref());
     let (caller, found) = call.authenticate(Scope::Management, also).await?;
 
-    let public_key = found.workspace()?.and_then(|workspace| workspace.public_key);
-    let public_key = public_key.ok_or(ApiError::NoPublicKey)?;
+    let public_keys = found.workspace()?.and_then(|workspace| workspace.public_keys());
+    let public_keys = public_keys.ok_or(ApiError::NoPublicKey)?;
     let signature = call.headers.get(SIGNATURE_HEADER).map(HeaderValue::as_bytes);
-    public_key.verify(signature.unwrap_or_default(), &call.body)?;
+    public_keys.verify(signature.unwrap_or_default(), &call.body)?;
 
     let group = call.group(&caller, &found).await?.group;
     Ok((caller, group))

@@ -1,0 +1,76 @@
+//! A workspace's public keys. Only the operator's CLI writes them.
+//!
+//! The first is in `public_key`, where releases that know of no second one look for it.
+
+use super::dynamo::error::StoreError;
+use super::dynamo::item::{Address, number, text};
+use super::dynamo::outcome::Commit;
+use super::dynamo::write::{Outcome, Write};
+use super::handle::Store;
+use super::items::format;
+use crate::domain::credential::Workspace;
+use crate::domain::id::Id;
+use crate::domain::signature::{PublicKey, PublicKeys};
+
+#[must_use]
+#[derive(PartialEq, Eq)]
+pub enum KeySetting {
+    Set,
+    NoSuchWorkspace,
+}
+
+impl Store {
+    /// Makes `key` the only one, whatever was there.
+    pub async fn set_public_key(
+        &self,
+        workspace: &Id,
+        key: PublicKey,
+    ) -> Result<KeySetting, StoreError> {
+        let write = write_of(workspace, PublicKeys::only(key), "attribute_exists(pk)");
+        Ok(match self.table.write(&write).await? {
+            Outcome::Written(_) => KeySetting::Set,
+            Outcome::Refused(_) => KeySetting::NoSuchWorkspace,
+        })
+    }
+
+    /// Stores `keys`, unless the workspace's have changed since it was read as `seen`.
+    ///
+    /// A write whose reply is lost is sent again, and must not bring back a key that was removed
+    /// in between. The keys alone cannot tell that from no change at all, so every write raises a
+    /// revision. Earlier releases replace `public_key` without raising it, so that is compared too.
+    pub async fn replace_public_keys(
+        &self,
+        seen: &Workspace,
+        keys: PublicKeys,
+    ) -> Result<Commit, StoreError> {
+        const UNCHANGED: &str = "attribute_exists(pk) \
+            AND (attribute_not_exists(public_keys_revision) OR public_keys_revision = :revision) \
+            AND (attribute_not_exists(public_key) OR public_key = :seen)";
+        let write = write_of(&seen.id, keys, UNCHANGED)
+            .value(":revision", number(seen.public_keys_revision))
+            .value(":seen", text(seen.public_key.map(String::from).unwrap_or_default()));
+        let is_as_wanted = match self.table.write(&write).await? {
+            Outcome::Written(_) => true,
+            Outcome::Refused(None) => false,
+            Outcome::Refused(Some(item)) => {
+                format::decode::<Workspace>(item)?.public_keys() == Some(keys)
+            }
+        };
+        Ok(if is_as_wanted { Commit::Landed } else { Commit::Stale })
+    }
+}
+
+fn write_of(workspace: &Id, keys: PublicKeys, condition: &str) -> Write {
+    let update = |second: &str| {
+        let update = format!("SET public_key = :first{second} ADD public_keys_revision :one");
+        Write::update(Address::workspace(workspace), &update, condition)
+            .value(":first", text(String::from(keys.first)))
+            .value(":one", number(1))
+    };
+    match keys.second {
+        Some(key) => {
+            update(", second_public_key = :second").value(":second", text(String::from(key)))
+        }
+        None => update(" REMOVE second_public_key"),
+    }
+}
