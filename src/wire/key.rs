@@ -66,6 +66,8 @@ pub struct MintedKey {
     pub api_key: String,
     pub prefix: Prefix,
     pub name: Option<String>,
+    #[serde(flatten)]
+    pub restrictions: Restrictions,
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]

@@ -9,7 +9,10 @@ async fn a_minted_key_is_shown_once_and_revoked_once() {
     let minted =
         world.post(&format!("groups/{group}/api_keys"), json!({"name": "prod"})).await.ok();
     let key = text(&minted["api_key"]);
-    assert_eq!(minted, json!({"api_key": key, "prefix": prefix(&key), "name": "prod"}));
+    assert_eq!(
+        minted,
+        json!({"api_key": key, "prefix": prefix(&key), "name": "prod", "allowed_models": null, "rate_limits": [], "usage_limits": []})
+    );
     assert_eq!(key.split('.').map(str::len).collect::<Vec<_>>(), [16, 43]);
     assert!(!json!(world.tap.items().await).to_string().contains(&key[17..]));
 

@@ -3,17 +3,14 @@
 use anyhow::{Result, ensure};
 use serde_json::json;
 
-use super::group::describe_limit;
-use super::key_args::{Change, Which};
+use super::key_args::{Change, Details, Which};
+use super::key_draw;
 use crate::cli::connect;
 use crate::cli::input;
-use crate::cli::output::{Output, columns, table};
+use crate::cli::output::Output;
 use crate::cli::which_group::GroupFlag;
-use crate::domain::record::KeyState;
-use crate::domain::timestamp::Timestamp;
-use crate::wire::key::{FoundKey, KeyView};
-use crate::wire::key_request::NewKey;
-use crate::wire::verdict::{Question, Verdict};
+use crate::wire::key::FoundKey;
+use crate::wire::verdict::Question;
 
 /// Mint, list, find, change, revoke and verify keys
 #[derive(clap::Subcommand)]
@@ -22,12 +19,8 @@ pub enum Command {
     Create {
         #[command(flatten)]
         group: GroupFlag,
-        /// A name to show in lists
-        #[arg(long)]
-        name: Option<String>,
-        /// An RFC 3339 time, such as 2040-01-31T00:00:00Z
-        #[arg(long, value_name = "TIME")]
-        expires_at: Option<String>,
+        #[command(flatten)]
+        details: Details,
     },
     /// List a group's unrevoked keys
     List {
@@ -37,9 +30,9 @@ pub enum Command {
     /// Show a key's customer and state, even a revoked key's
     #[command(after_help = "Examples:\n  keyward key show PREFIX\n  keyward key show < leaked.txt")]
     Show(Which),
-    /// Rename, expire, pause, resume or move a key
+    /// Rename, expire, pause, resume, restrict or move a key
     #[command(
-        after_help = "Examples:\n  keyward key update PREFIX --pause\n  keyward key update PREFIX --to-customer acct_7"
+        after_help = "Examples:\n  keyward key update PREFIX --pause\n  keyward key update PREFIX --to-customer acct_7\n  keyward key update PREFIX --model lab/small --limit requests/minute=2"
     )]
     Update {
         #[command(flatten)]
@@ -67,27 +60,15 @@ pub enum Command {
 pub async fn run(command: Command, out: &Output) -> Result<()> {
     let client = connect::client()?;
     match command {
-        Command::Create { group, name, expires_at } => {
+        Command::Create { group, details } => {
             let group = group.resolve(&client).await?;
-            let key =
-                client.mint(&group, &NewKey { name, expires_at, ..NewKey::default() }).await?;
+            let key = client.mint(&group, &details.into_request()).await?;
             out.note("Save the key now: only its hash is stored.");
             out.show(&key, [&key.api_key])
         }
         Command::List { group } => {
             let keys = client.list_keys(&group.resolve(&client).await?).await?;
-            let rows = keys.iter().map(|key| {
-                let enabled = if key.enabled { "yes" } else { "paused" };
-                let name = key.name.clone().unwrap_or_default();
-                [
-                    key.prefix.as_str().to_owned(),
-                    key.created_at.to_string(),
-                    enabled.to_owned(),
-                    expiry(key),
-                    name,
-                ]
-            });
-            out.show(&keys, table(["PREFIX", "CREATED", "ENABLED", "EXPIRES", "NAME"], rows))
+            out.show(&keys, key_draw::list(&keys))
         }
         Command::Show(which) => show(&which.records(&client).await?, out),
         Command::Update { which, change } => {
@@ -108,70 +89,15 @@ pub async fn run(command: Command, out: &Output) -> Result<()> {
         Command::Verify { model, tokens } => {
             let key = input::key_from_stdin()?;
             let verdict = client.verify(&Question { key, model, tokens }).await?;
-            out.show(&verdict, describe(&verdict))?;
+            out.show(&verdict, key_draw::verdict(&verdict))?;
             ensure!(verdict.valid, "the key was refused: {}", verdict.code);
             Ok(())
         }
     }
 }
 
-fn expiry(key: &KeyView) -> String {
-    match key.expires_at {
-        Some(end) if end <= Timestamp::now() => format!("{end} (expired)"),
-        Some(end) => end.to_string(),
-        None => "never".to_owned(),
-    }
-}
-
 /// With `--json`, the first record alone.
 fn show(records: &[FoundKey], out: &Output) -> Result<()> {
-    let blocks: Vec<Vec<String>> = records.iter().map(details).collect();
+    let blocks: Vec<Vec<String>> = records.iter().map(key_draw::details).collect();
     out.show(&records.first(), blocks.join(&String::new()))
-}
-
-fn details(found: &FoundKey) -> Vec<String> {
-    let key = &found.key;
-    let state = match found.state {
-        KeyState::Disabled if key.enabled => {
-            "DISABLED (its group or an ancestor is paused)".to_owned()
-        }
-        KeyState::Disabled => "DISABLED (the key is paused)".to_owned(),
-        state => state.to_string(),
-    };
-    let mut rows = vec![("prefix", key.prefix.as_str().to_owned()), ("state", state)];
-    rows.extend(key.name.clone().map(|name| ("name", name)));
-    rows.push(("group", format!("{} ({})", found.external_entity_id, found.group_id)));
-    rows.extend([("created", key.created_at.to_string()), ("expires", expiry(key))]);
-    columns(rows.into_iter().map(|(label, value)| [label.to_owned(), value]))
-}
-
-fn describe(verdict: &Verdict) -> Vec<String> {
-    let mut rows = vec![("verdict", verdict.code.to_string())];
-    if let Some(holder) = &verdict.holder {
-        rows.push(("prefix", holder.prefix.as_str().to_owned()));
-        rows.push(("group", format!("{} ({})", holder.external_entity_id, holder.group_id)));
-    }
-    if let Some(grant) = &verdict.grant {
-        let slugs: Vec<&str> =
-            grant.effective_models.iter().map(|model| model.slug.as_str()).collect();
-        rows.extend(grant.name.clone().map(|name| ("name", name)));
-        rows.push(("models", slugs.join(", ")));
-        for left in grant.allowances.iter().flatten() {
-            rows.push((
-                "left",
-                format!("{} of {}", left.remaining, describe_limit(&left.limit.limit)),
-            ));
-        }
-    }
-    if let Some((hit, seconds)) = verdict.limit.as_ref().zip(verdict.retry_after_seconds) {
-        rows.push(("limit", format!("{} from {}", describe_limit(&hit.limit), hit.source_group)));
-        let is_hopeless = verdict.retryable == Some(false);
-        let wait = if is_hopeless {
-            "never: the call is larger than the limit".to_owned()
-        } else {
-            format!("{seconds} s")
-        };
-        rows.push(("retry in", wait));
-    }
-    columns(rows.into_iter().map(|(label, value)| [label.to_owned(), value]))
 }

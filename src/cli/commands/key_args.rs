@@ -1,16 +1,18 @@
-//! How `keyward key` is told which key, and what to change about it.
+//! How `keyward key` is told which key, and what to give a new one or change about an old one.
 
 use anyhow::{Context, Result, ensure};
 
-use crate::cli::input;
 use crate::cli::which_group::{self, Customer};
+use crate::cli::{input, limit_flag};
 use crate::client::{Client, Failure};
+use crate::domain::group::Limit;
 use crate::domain::id::GroupId;
 use crate::domain::key::Prefix;
 use crate::domain::record::KeyState;
+use crate::domain::restrictions::Restrictions;
 use crate::wire::error::Code;
 use crate::wire::key::FoundKey;
-use crate::wire::key_request::KeyChange;
+use crate::wire::key_request::{KeyChange, NewKey};
 
 const NO_SUCH_KEY: &str = "this workspace has no such key. Stdin should hold the whole key and \
                            nothing else: a prefix goes in the arguments";
@@ -64,6 +66,36 @@ impl Which {
     }
 }
 
+/// What a key may be given when it is minted or registered.
+#[derive(clap::Args)]
+pub struct Details {
+    /// A name to show in lists
+    #[arg(long)]
+    name: Option<String>,
+    /// An RFC 3339 time, such as 2040-01-31T00:00:00Z
+    #[arg(long, value_name = "TIME")]
+    expires_at: Option<String>,
+    /// Of its group's models, allow only this one. May be repeated
+    #[arg(long, value_name = "SLUG")]
+    model: Vec<String>,
+    /// A limit of the key's own, over all its models and on top of its group's. May be repeated
+    #[arg(long, value_name = "TYPE/UNIT=N", value_parser = limit_flag::parse)]
+    limit: Vec<Limit>,
+}
+
+impl Details {
+    pub fn into_request(self) -> NewKey<String> {
+        let (rate_limits, usage_limits) = limit_flag::split(&self.limit);
+        let allowed_models = (!self.model.is_empty()).then_some(self.model);
+        NewKey {
+            name: self.name,
+            expires_at: self.expires_at,
+            enabled: None,
+            restrictions: Restrictions { allowed_models, rate_limits, usage_limits },
+        }
+    }
+}
+
 #[derive(clap::Args)]
 #[group(required = true, multiple = true)]
 pub struct Change {
@@ -86,15 +118,31 @@ pub struct Change {
     #[arg(long, visible_alias = "customer", value_name = "EXTERNAL_ID")]
     #[arg(value_parser = Customer::parse, conflicts_with = "group")]
     to_customer: Option<Customer>,
+    /// Of its group's models, allow only this one. May be repeated, and replaces the key's list
+    #[arg(long, value_name = "SLUG")]
+    model: Vec<String>,
+    /// Allow all of its group's models again
+    #[arg(long, conflicts_with = "model")]
+    all_models: bool,
+    /// A limit of the key's own. May be repeated, and replaces all its own limits
+    #[arg(long, value_name = "TYPE/UNIT=N", value_parser = limit_flag::parse)]
+    limit: Vec<Limit>,
+    /// Take its own limits away. Its group's still hold
+    #[arg(long, conflicts_with = "limit")]
+    no_limits: bool,
 }
 
 impl Change {
     pub async fn into_request(self, client: &Client) -> Result<KeyChange<String>> {
         let group = which_group::either(client, self.group, self.to_customer).await?;
+        let models = (!self.model.is_empty()).then_some(self.model);
+        let changes_limits = self.no_limits || !self.limit.is_empty();
+        let (rate_limits, usage_limits) =
+            changes_limits.then(|| limit_flag::split(&self.limit)).unzip();
         Ok(KeyChange {
-            allowed_models: None,
-            rate_limits: None,
-            usage_limits: None,
+            allowed_models: (self.all_models || models.is_some()).then_some(models),
+            rate_limits,
+            usage_limits,
             name: self.name.map(|name| (!name.is_empty()).then_some(name)),
             expires_at: self.expires_at.map(|time| (time != "never").then_some(time)),
             enabled: (self.pause || self.resume).then_some(self.resume),

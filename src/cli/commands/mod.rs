@@ -9,6 +9,7 @@ pub mod import;
 pub mod invoke;
 pub mod key;
 mod key_args;
+mod key_draw;
 pub mod keygen;
 pub mod proxy;
 mod proxy_watch;

@@ -1,7 +1,7 @@
 use crate::support::*;
 
 /// The lines of `output`, with single spaces between their columns.
-fn squeezed(output: &str) -> Vec<String> {
+pub fn squeezed(output: &str) -> Vec<String> {
     output.lines().map(|line| line.split_whitespace().collect::<Vec<_>>().join(" ")).collect()
 }
 
@@ -61,7 +61,9 @@ fn keys_are_listed_as_plain_text_and_revoked_by_any_prefix() {
     let (key, name) = (format!("-/../{}", key(1)), "a\u{1b}[2J\u{9b}\nb\u{202e}");
     dev.shell.pipe(&["register", "--group", &dev.group, "--name", name], &key).exits(0);
     let list = format!("key list --group {}", dev.group);
-    assert!(dev.shell.run(&list).stdout.ends_with("never    a\\u001b[2J\\u009b\\u000ab\\u202e\n"));
+    assert!(
+        dev.shell.run(&list).stdout.ends_with("none        a\\u001b[2J\\u009b\\u000ab\\u202e\n")
+    );
     assert_eq!(dev.shell.run(&format!("{list} --json")).hides("\u{9b}").ok()[0]["name"], name);
 
     assert_eq!(

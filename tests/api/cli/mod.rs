@@ -13,3 +13,4 @@ mod import_flags;
 mod import_network;
 mod operator;
 mod public_keys;
+mod restrictions;

@@ -35,13 +35,14 @@ pub async fn mint(call: Call) -> Reply<MintedKey> {
     let (caller, lineage) = call.open_group(Scope::Management).await?;
     let details = NewKey::parse(&mut Object::parse(&call.body)?, call.now())?;
     let (key, name) = (ApiKey::mint(), details.name.clone());
+    let restrictions = details.restrictions.clone();
     let creation =
         details.create(&call, &caller, &lineage.group, Fingerprint::of_key(&key), "key.mint");
     if creation.await? == Creation::Taken {
         return Err(ApiError::PrefixTaken);
     }
     let api_key = key.secret().expose_secret().to_owned();
-    Ok(Json(MintedKey { api_key, prefix: key.prefix().clone(), name }))
+    Ok(Json(MintedKey { api_key, prefix: key.prefix().clone(), name, restrictions }))
 }
 
 /// List a group's unrevoked keys

@@ -44,11 +44,12 @@ fn add_branches(
             Some(_) => ("├── ", "│   "),
         };
         let paused = if group.enabled { "" } else { " (paused)" };
+        let inherited = if group.inherit_models { " + parent's" } else { "" };
         rows.push([
             format!("{indent}{branch}{}{paused}", group.metadata.external_entity_id),
             group.id.to_string(),
             group.hierarchy.limit_enforcement.to_string().to_lowercase(),
-            group.models.len().to_string(),
+            format!("{}{inherited}", group.models.len()),
             group.metadata.name.clone().unwrap_or_default(),
         ]);
         add_branches(children, Some(group.id.as_str()), &format!("{indent}{below}"), rows);
@@ -68,6 +69,7 @@ pub fn details(group: &GroupView, ancestors: &[GroupView]) -> Vec<String> {
         ("name", group.metadata.name.clone()),
         ("parent", group.hierarchy.parent_group_id.as_ref().map(name_of)),
         ("mode", Some(group.hierarchy.limit_enforcement.to_string().to_lowercase())),
+        ("inherits", group.inherit_models.then(|| "its parent's models".to_owned())),
         ("paused by", paused_by.map(|paused| name_of(&paused.id))),
         ("created", Some(group.created_at.to_string())),
     ];

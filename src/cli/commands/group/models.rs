@@ -6,6 +6,7 @@ use anyhow::{Context, Result};
 use serde_json::{Value, json};
 
 use crate::cli::input::{self, MIB};
+use crate::cli::limit_flag;
 use crate::domain::group::{Limit, Model};
 use crate::domain::unambiguous::Unambiguous;
 use crate::import::source::decode::decode;
@@ -16,22 +17,11 @@ pub struct Models {
     #[arg(long, value_name = "SLUG")]
     model: Vec<String>,
     /// A limit on each model: requests or tokens, per second, minute, day or month. May be repeated
-    #[arg(long, value_name = "TYPE/UNIT=N", value_parser = limit, requires = "model")]
+    #[arg(long, value_name = "TYPE/UNIT=N", value_parser = limit_flag::parse, requires = "model")]
     limit: Vec<Limit>,
     /// The API's `models` array as JSON, for limits that differ by model
     #[arg(long, value_name = "FILE", conflicts_with_all = ["model", "limit"])]
     models_file: Option<PathBuf>,
-}
-
-fn limit(text: &str) -> Result<Limit, &'static str> {
-    let text = text.to_uppercase();
-    let parse = || {
-        let (kind, rest) = text.split_once('/')?;
-        let (unit, threshold) = rest.split_once('=')?;
-        let kind = kind.strip_suffix('S').unwrap_or(kind).parse().ok()?;
-        Some(Limit { kind, unit: unit.parse().ok()?, threshold: threshold.parse().ok()? })
-    };
-    parse().ok_or("write it like requests/minute=60 or tokens/day=500000")
 }
 
 impl Models {
@@ -43,8 +33,7 @@ impl Models {
                 serde_json::from_str(&text).context("--models-file is not valid JSON")?;
             return Ok(models);
         }
-        let (rate, usage): (Vec<Limit>, _) =
-            self.limit.iter().partition(|limit| limit.unit.is_rate());
+        let (rate, usage) = limit_flag::split(&self.limit);
         let model = |slug| Model { slug, rate_limits: rate.clone(), usage_limits: usage.clone() };
         let models: Vec<Model> = self.model.into_iter().map(model).collect();
         Ok(if models.is_empty() { Value::Null } else { json!(models) })

@@ -13,8 +13,17 @@ Examples:
   keyward group update --customer acct_7 --pause
   keyward group update GROUP_ID --model lab/model --limit requests/minute=120";
 
-const CHANGES: [&str; 7] =
-    ["name", "model", "limit", "models_file", "no_models", "pause", "resume"];
+const CHANGES: [&str; 9] = [
+    "name",
+    "model",
+    "limit",
+    "models_file",
+    "no_models",
+    "inherit_models",
+    "no_inherit_models",
+    "pause",
+    "resume",
+];
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("change").args(CHANGES).required(true).multiple(true))]
@@ -24,9 +33,15 @@ pub struct Change {
     name: Option<String>,
     #[command(flatten)]
     models: Models,
-    /// Take all its models away
+    /// Take all its own models away
     #[arg(long, conflicts_with_all = ["model", "limit", "models_file"])]
     no_models: bool,
+    /// Also allow whatever models its parent has, now and later
+    #[arg(long, conflicts_with = "no_inherit_models")]
+    inherit_models: bool,
+    /// Allow only the models that it lists itself
+    #[arg(long)]
+    no_inherit_models: bool,
     /// Refuse its keys, and its descendants', until it is resumed
     #[arg(long, conflicts_with = "resume")]
     pause: bool,
@@ -38,7 +53,8 @@ pub struct Change {
 impl Change {
     pub fn into_request(self) -> Result<GroupChange<Value>> {
         Ok(GroupChange {
-            inherit_models: None,
+            inherit_models: (self.inherit_models || self.no_inherit_models)
+                .then_some(self.inherit_models),
             metadata: MetadataChange { name: self.name },
             models: Some(if self.no_models { json!([]) } else { self.models.into_json()? }),
             enabled: (self.pause || self.resume).then_some(self.resume),

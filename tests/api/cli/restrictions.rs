@@ -1,0 +1,81 @@
+//! The flags for a key's own models and limits, and for a group that follows its parent.
+
+use super::everyday::squeezed;
+use crate::support::*;
+
+fn restrictions(key: &Value) -> Value {
+    json!([key["allowed_models"], key["rate_limits"], key["usage_limits"]])
+}
+
+#[track_caller]
+fn assert_has_line(ran: &Ran, line: &str) {
+    assert!(squeezed(&ran.stdout).iter().any(|it| it == line), "{line:?} is not in {ran:#?}");
+}
+
+#[test]
+fn a_keys_restrictions_are_set_replaced_and_cleared_one_kind_at_a_time() {
+    let dev = Dev::start();
+    let flags =
+        "--customer sample --model a --model b --limit requests/minute=2 --limit tokens/day=9";
+    let (rate, usage) = (limit("REQUEST", "MINUTE", 2), limit("TOKEN", "DAY", 9));
+    let given = json!([["a", "b"], [rate], [usage]]);
+    assert_eq!(restrictions(&dev.shell.run(&format!("key create {flags} --json")).ok()), given);
+    dev.shell.feed(&format!("register {flags}"), key(1)).exits(0);
+
+    let update = |flags: &str| dev.shell.feed(&format!("key update {flags} --json"), key(1));
+    let after = |flags: &str| restrictions(&update(flags).ok());
+    assert_eq!(after("--name prod"), given);
+    assert_eq!(after("--model c"), json!([["c"], [rate], [usage]]));
+    assert_eq!(after("--limit tokens/day=9"), json!([["c"], [], [usage]]));
+    assert_eq!(after("--all-models"), json!([null, [], [usage]]));
+    assert_eq!(after("--no-limits"), json!([null, [], []]));
+
+    update("--model c --all-models").exits(2);
+    update("--limit tokens/day=9 --no-limits").exits(2);
+    update("--limit 60").fails(2, "requests/minute=60");
+    update("--limit tokens/day=1 --limit tokens/day=2").fails(1, "usage_limits");
+}
+
+#[test]
+fn a_keys_restrictions_and_last_use_are_shown_and_its_own_limit_is_named() {
+    let dev = Dev::start();
+    let register = "register --customer sample --model lab/model --limit tokens/month=9";
+    dev.shell.feed(register, key(1)).exits(0);
+    let shown = dev.shell.feed("key show", key(1));
+    for line in ["last used no record", "models lab/model", "own limits 9 tokens/month"] {
+        assert_has_line(&shown, line);
+    }
+
+    let verify = |tokens: u64| {
+        dev.shell.feed(&format!("key verify --model lab/model --tokens {tokens}"), key(1))
+    };
+    assert_has_line(&verify(4).exits(0), "left 5 of 9 tokens/month, the key's own");
+    assert_has_line(&verify(10).fails(1, "USAGE_EXCEEDED"), "limit 9 tokens/month, the key's own");
+
+    let used = text(&dev.shell.feed("key show --json", key(1)).ok()["last_used_at"]);
+    assert_has_line(&dev.shell.feed("key show", key(1)), &format!("last used {used}"));
+    let listed = squeezed(&dev.shell.run("key list --customer sample").stdout);
+    assert!(listed[1].ends_with(&format!("never {used} lab/model 9 tokens/month")), "{listed:?}");
+}
+
+#[test]
+fn a_group_follows_its_parents_models_until_told_not_to() {
+    let dev = Dev::start();
+    let made = dev.shell.run("group create team --parent-customer sample --inherit-models");
+    assert_has_line(&made, "inherits its parent's models");
+    assert!(dev.shell.run("group list").stdout.contains("0 + parent's"));
+    dev.shell.feed("register --customer team", key(1)).exits(0);
+    let verdict_after = |flags: &str| {
+        dev.shell.run(&format!("group update --customer team {flags}")).exits(0);
+        text(&dev.shell.feed("key verify --model lab/model --json", key(1)).json()["code"])
+    };
+    assert_eq!(verdict_after("--name Team"), "VALID");
+    assert_eq!(verdict_after("--no-inherit-models"), "MODEL_NOT_ALLOWED");
+    dev.shell.run("group show --customer team").exits(0).hides("inherits");
+    assert_eq!(verdict_after("--inherit-models"), "VALID");
+
+    let both = "group create both --parent-customer sample --inherit-models --model m --json";
+    assert_eq!(dev.shell.run(both).ok()["effective_models"].as_array().unwrap().len(), 2);
+    dev.shell.run("group create root --inherit-models").fails(2, "--parent");
+    dev.shell.run("group update --customer team --inherit-models --no-inherit-models").exits(2);
+}
