@@ -85,6 +85,19 @@ def call(customer, port):
     return 200, json.loads(last.removeprefix("data: "))["usage"]["total_tokens"]
 
 
+def wait_for_reports(dev, calls):
+    """An unoptimised server on a busy machine can fall behind by more than the 30 seconds that a
+    stopping proxy gives its reports. This waits for as long as they keep arriving."""
+    before = -1
+    while True:
+        lines = json.loads(dev.shell("keyward usage --json"))["items"]
+        recorded = sum(line["requests"] for line in lines)
+        if recorded >= calls or recorded == before:
+            return
+        before = recorded
+        time.sleep(10)
+
+
 def assert_served_and_recorded(dev, calls):
     assert Counter(status for status, _ in calls) == {200: len(calls)}
     [line] = json.loads(dev.shell("keyward usage --json"))["items"]
@@ -96,6 +109,7 @@ def test_two_thousand_streams_get_no_502(llama, dev, customer):
     port = free_port()
     with proxy_at(port, llama) as proxy, ThreadPoolExecutor(16) as pool:
         calls = list(pool.map(lambda _: call(customer, port), range(2000)))
+        wait_for_reports(dev, len(calls))
         stop(proxy)
     assert_served_and_recorded(dev, calls)
 
