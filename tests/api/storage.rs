@@ -1,5 +1,6 @@
 //! Data that a release has stored must open whole in every later one.
 
+use ed25519_dalek::SigningKey;
 use sha2::{Digest, Sha256};
 
 use crate::support::*;
@@ -208,6 +209,52 @@ async fn repeating_a_report_that_format_2_counted_changes_nothing() {
         world.send_harmless(world.request("POST", "usage").json(report)).await.ok();
     }
     assert_eq!(remaining(&world, &text(&held["child_key"])).await, [349, 4500, 698, 9000]);
+}
+
+/// A scan of the table of 0.3's `keyward dev`. Its one key reserved 300 tokens, and settled at 120.
+#[tokio::test]
+async fn format_3_opens_whole() {
+    const KEY: &str = "restricted-key-0123456789abcdefghij";
+    let mut world =
+        table_of("format-3.jsonl", "kw_sample000000_sample000000_forLocalUseOnly").await;
+    let items = world.tap.items().await;
+    let clocks = items.iter().filter_map(|item| item["clock"]["N"].as_str()?.parse::<i64>().ok());
+    world.set_time(clocks.max().unwrap());
+
+    let team = world.get("groups?external_entity_id=team").await.ok()["items"][0].take();
+    let (child, root) = (text(&team["id"]), text(&team["hierarchy"]["parent_group_id"]));
+    assert_eq!([&team["inherit_models"], &team["models"]], [&json!(true), &json!([])]);
+    let monthly = sourced(&limit("TOKEN", "MONTH", 10_000), &root);
+    let inherited = team["effective_models"].as_array().unwrap();
+    assert_eq!(sorted(inherited), sorted([model(MODEL, &[monthly]), model("lab/large", &[])]));
+
+    let shown = world.get(&format!("api_keys?prefix={}", prefix(KEY))).await.ok();
+    assert_eq!(shown["allowed_models"], json!([MODEL]));
+    assert_eq!(shown["rate_limits"], json!([limit("REQUEST", "MINUTE", 3)]));
+    assert_eq!(shown["usage_limits"], json!([limit("TOKEN", "DAY", 1000)]));
+    assert!(text(&shown["last_used_at"]).starts_with("2026-12-21T04:"), "{shown}");
+    let barred = world.verify(json!({"key": KEY, "model": "lab/large"})).await.ok();
+    assert_eq!(barred["code"], "MODEL_NOT_ALLOWED");
+
+    // The key's minute and day, and the root's month. The repeated report adds to none of them.
+    world.report(KEY, 120, "settled").await.ok();
+    let mut left = remaining(&world, KEY).await;
+    left.sort_unstable();
+    assert_eq!(left, [1, 880, 9880]);
+
+    world.set_time(world.time() + 2 * MINUTE);
+    let [event] = &world.events("start_time=2026-12-21T00:00:00Z").await[..] else { panic!() };
+    assert_eq!([&event["requestId"], &event["groupId"]], ["settled", child.as_str()]);
+    let tokens = json!({"inputTokens": 100, "outputTokens": 20, "cachedInputTokens": 40});
+    assert_eq!(event["tokens"], tokens);
+    let totals = world.totals("start_date=2026-12-21&end_date=2026-12-22").await;
+    assert_eq!([sum(&totals, "requests"), sum(&totals, "total_tokens")], [1, 120]);
+
+    // The private halves of the workspace's two public keys.
+    for (number, seed) in [*b"keyward sample key, not a secret", [3; 32]].iter().enumerate() {
+        world.signer = SigningKey::from_bytes(seed);
+        world.register(&child, &key(number)).await.ok();
+    }
 }
 
 /// A reader of format 1 refuses any other, and knows nothing of pauses and dropped slugs.
