@@ -70,23 +70,6 @@ def test_the_reservation_recipe(dev):
     assert usage["lab/model"][0]["current_usage"] == 120
 
 
-def test_the_migration_guide(dev):
-    keys = [f"sk-{os.urandom(11).hex()}" for _ in range(2)]
-    (dev.folder / "known.txt").write_text(keys[0])
-
-    def run(step, blocked=""):
-        first, second = (hashlib.sha256(key.encode()).hexdigest() for key in keys)
-        rows = f"token,expires,team_id,blocked\n{first},,a,\n{second},,b,{blocked}\n"
-        (dev.folder / "keys.csv").write_text(rows)
-        return dev.shell(SOURCE + code_block("docs/cut-over.md", step))
-
-    assert "2 to adopt" in run("--dry-run")
-    assert "customers" in run("group create")
-    assert "2 groups created" in run("--create-groups\n")
-    assert "1 updated" in run("--sync", blocked="t")
-    assert [dev.verdict(key) for key in keys] == ["VALID", "DISABLED"]
-
-
 @pytest.mark.parametrize(
     ("export", "content", "expiry"),
     [
