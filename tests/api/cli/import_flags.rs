@@ -207,3 +207,43 @@ Dry run: 1 ready (0 to register, 1 to adopt), 0 repeated, 1 skipped (disabled or
 ";
     assert_eq!(ran.stdout, expected);
 }
+
+#[test]
+fn the_parent_can_be_named_by_customer_and_its_models_inherited() {
+    let dev = Dev::start();
+    let file = format!("key,external_entity_id\n{},ann\n{},\n", key(1), key(2));
+    let run = |flags: &str| dev.shell.feed(&format!("import - --json {flags}"), &file);
+    run("--customer nobody").fails(1, "No live group has this external id");
+    run(&format!("--customer sample --group {}", dev.group)).fails(2, "cannot be used with");
+    run("--customer sample --inherit-models").fails(2, "--create-groups");
+    assert_eq!(run("--customer nobody --create-groups --dry-run").ok()["ready"], 2);
+
+    run("--customer sample --create-groups --inherit-models").exits(0);
+    assert_eq!(dev.verify(&key(2))["group_id"], dev.group);
+    let made = dev.shell.run("group show --customer ann --json").ok();
+    assert_eq!((&made["inherit_models"], &made["models"]), (&json!(true), &json!([])));
+    assert_eq!(made["effective_models"][0]["slug"], MODEL);
+}
+
+#[test]
+fn text_before_json_is_named_once_whatever_reads_the_file() {
+    let row = json!({"id": "a1", "value": key(1), "enabled": true});
+    let page = json!({"items": [row]});
+    let run = |flags: &[&str], file: &str| {
+        Shell::new().pipe(&[&["import", "-", "--dry-run"], flags].concat(), file)
+    };
+    for export in [format!("{page:#}"), page.to_string(), format!("{row}\n{row}")] {
+        for (before, after) in [("# keys", ""), ("// keys", ""), ("```json", "```")] {
+            for flags in
+                [&[][..], &["--from", "aws"], &["--map", "rows"], &["--map", "rows | {value}"]]
+            {
+                let ran = run(flags, &format!("{before}\n{export}\n{after}\n"))
+                    .fails(1, "line 2 starts JSON, but other text comes before it");
+                assert_eq!((ran.stderr.lines().count(), ran.stdout.as_str()), (1, ""), "{ran:#?}");
+            }
+        }
+    }
+    // A filter may be written for such lines.
+    let lines = format!("# keys\n{}\n", json!({"secret": key(1)}));
+    run(&["--map", "fromjson | {key: .secret}"], &lines).exits(0);
+}

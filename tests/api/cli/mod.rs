@@ -10,6 +10,7 @@ mod import;
 mod import_exports;
 mod import_files;
 mod import_flags;
+mod import_limits;
 mod import_network;
 mod operator;
 mod public_keys;

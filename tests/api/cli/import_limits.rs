@@ -1,0 +1,164 @@
+//! What held a key back in the old system: pauses, its own limits, and what is left behind.
+
+use super::import::{assert_problems, counts};
+use crate::support::*;
+
+/// Each row gets the key of its line.
+fn file(rows: &[Value]) -> String {
+    let line = |(index, row): (usize, &Value)| {
+        let mut row = row.clone();
+        row["key"] = key(index + 1).into();
+        format!("{row}\n")
+    };
+    rows.iter().enumerate().map(line).collect()
+}
+
+fn import(dev: &Dev, flags: &str, rows: &[Value]) -> Ran {
+    let command = format!("import - --group {} --json {flags}", dev.group);
+    dev.shell.feed(command.trim(), file(rows)).hides(&key(1)[16..])
+}
+
+fn shown(dev: &Dev, number: usize) -> Value {
+    dev.shell.feed("key show --json", key(number)).ok()
+}
+
+fn lost(report: &Value) -> Vec<String> {
+    let losses = report["not_carried"].as_array().unwrap().iter();
+    losses.map(|loss| format!("{} {}", loss["line"], text(&loss["what"]))).collect()
+}
+
+fn per_minute(threshold: u64) -> Value {
+    json!([limit("REQUEST", "MINUTE", threshold)])
+}
+
+#[test]
+fn a_key_out_of_quota_arrives_paused_and_is_dead_for_sync() {
+    let dev = Dev::start();
+    let spent = json!({"paused": "its budget is spent"});
+    let rows = [spent.clone(), json!({"paused": null}), json!({"paused": true})];
+    assert_eq!(import(&dev, "--dry-run", &rows).ok()["paused"], 1);
+    dev.shell.write("known", key(1));
+    import(&dev, "--expect-key known", &rows).fails(1, "no live row has the key");
+
+    let report = import(&dev, "", &rows).ok();
+    assert_eq!((counts(&report), &report["paused"]), ([2, 0, 1, 0], &json!(1)));
+    let note = json!({"line": 1, "prefix": prefix(&key(1)), "message": "arrives paused: its budget is spent"});
+    assert_eq!(report["notes"], json!([note]));
+    let codes = || [1, 2, 3].map(|number| text(&dev.verify(&key(number))["code"]));
+    assert_eq!(codes(), ["DISABLED", "VALID", "NOT_FOUND"]);
+    for flags in ["", "--sync"] {
+        let again = import(&dev, flags, &rows).ok();
+        assert_eq!((counts(&again), &again["notes"]), ([0, 2, 1, 0], &json!([])));
+    }
+
+    let later = [json!({}), spent];
+    assert_problems(&import(&dev, "", &later).exits(1).json(), &[(2, "--sync pauses it")]);
+    assert_eq!(import(&dev, "--sync", &later).ok()["updated"], 1);
+    assert_eq!(codes(), ["DISABLED", "DISABLED", "NOT_FOUND"]);
+}
+
+#[test]
+fn of_two_rows_for_one_key_the_paused_one_decides() {
+    let dev = Dev::start();
+    let table = format!("key,paused\n{0},\n{0},no uses left\n", key(1));
+    let ran = dev.shell.feed(&format!("import - --group {} --json", dev.group), table);
+    assert_problems(&ran.exits(1).json(), &[(2, "line 3 has this key as paused")]);
+    assert_eq!(dev.verify(&key(1))["code"], "DISABLED");
+}
+
+#[test]
+fn with_limits_a_key_keeps_its_own_and_bad_ones_fail_their_row() {
+    let dev = Dev::start();
+    let daily = json!([limit("TOKEN", "DAY", 9)]);
+    let rows = [
+        json!({"allowed_models": [MODEL, "lab/gone"], "rate_limits": per_minute(2), "usage_limits": daily}),
+        json!({"rate_limits": daily}),
+        json!({"allowed_models": []}),
+        json!({"rate_limits": "60/min"}),
+        json!({"allowed_models": [key(5)]}),
+        // As a table's cell has it.
+        json!({"rate_limits": per_minute(3).to_string()}),
+    ];
+    let ran = import(&dev, "--with-limits", &rows).fails(1, "its group lacks lab/gone, which");
+    let report = ran.hides(&key(5)[16..]).json();
+    assert_problems(
+        &report,
+        &[
+            (2, "rate_limits[0].unit must be SECOND or MINUTE"),
+            (3, "allowed_models must hold 1 to 200"),
+            (4, "rate_limits must be an array"),
+            (5, "must not contain the key"),
+        ],
+    );
+    assert_eq!((&report["not_carried"], &report["warnings"]), (&json!([]), &json!([])));
+    let first = shown(&dev, 1);
+    for field in ["allowed_models", "rate_limits", "usage_limits"] {
+        assert_eq!(first[field], rows[0][field]);
+    }
+    assert_eq!(shown(&dev, 6)["rate_limits"], per_minute(3));
+    assert_eq!(dev.verify(&key(2))["code"], "NOT_FOUND");
+}
+
+#[test]
+fn what_is_left_behind_is_counted_and_sync_gives_limits_only_to_keys_with_none() {
+    let dev = Dev::start();
+    let rows = [
+        json!({"rate_limits": per_minute(2), "not_carried": ["budget"]}),
+        json!({"allowed_models": [MODEL], "not_carried": ["budget"]}),
+        json!({"enabled": false, "not_carried": ["budget"]}),
+    ];
+    let all = ["1 budget", "1 rate_limits", "2 budget", "2 allowed_models"];
+    for flags in ["--dry-run", "", "--sync", "--with-limits"] {
+        let ran =
+            import(&dev, flags, &rows).fails(0, "allowed_models (1), budget (2), rate_limits (1)");
+        assert_eq!(lost(&ran.json()), all, "{flags}");
+    }
+    assert_eq!(shown(&dev, 1)["rate_limits"], json!([]));
+
+    for (flags, updated) in [("--with-limits --sync", 2), ("--with-limits --sync", 0), ("", 0)] {
+        let report = import(&dev, flags, &rows).ok();
+        assert_eq!(report["updated"], updated);
+        assert_eq!(lost(&report), ["1 budget", "2 budget"]);
+    }
+    let others = [json!({"rate_limits": per_minute(99)})];
+    assert_eq!(lost(&import(&dev, "--with-limits --sync", &others).ok()), ["1 rate_limits"]);
+    assert_eq!(shown(&dev, 1)["rate_limits"], per_minute(2));
+}
+
+#[test]
+fn columns_that_only_share_a_name_with_these_still_import() {
+    let dev = Dev::start();
+    let report = import(&dev, "", &[json!({"rate_limits": "60/min", "unknown": "x"})]).ok();
+    assert_eq!((counts(&report), lost(&report)), ([1, 0, 0, 0], vec!["1 rate_limits".to_owned()]));
+}
+
+#[test]
+fn each_check_that_a_file_cannot_show_gets_one_warning() {
+    let dev = Dev::start();
+    let rows = [
+        json!({"unknown": ["a blocked team"]}),
+        json!({"unknown": ["a blocked team", format!("user {}", key(1))]}),
+        json!({"unknown": ["a deleted user"], "enabled": false}),
+    ];
+    let ran = import(&dev, "", &rows).exits(0);
+    assert_eq!(ran.stderr.matches("a blocked team").count(), 1, "{ran:#?}");
+    assert_eq!(ran.json()["warnings"].as_array().unwrap().len(), 2);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn nothing_is_sent_to_a_server_that_would_ignore_a_field() {
+    let dev = tokio::task::block_in_place(Dev::start);
+    let spec = json!({"components": {"schemas": {"Model": {"properties": {"rate_limits": {}}}}}});
+    let spec = axum::routing::get(async move || spec.to_string());
+    let older = serve(axum::Router::new().route("/v1/spec", spec)).await;
+    let shell = dev.shell.with([("KEYWARD_URL", older)]);
+    for (flags, row, ignored) in [
+        ("--with-limits", json!({}), "--with-limits"),
+        ("--create-groups --inherit-models", json!({}), "--inherit-models"),
+        ("--adopt", json!({"paused": "no uses left"}), "that a key is paused"),
+    ] {
+        let command = format!("import - --group {} {flags}", dev.group);
+        tokio::task::block_in_place(|| shell.feed(&command, file(&[row])))
+            .fails(1, &format!("older release, which would ignore {ignored}"));
+    }
+}
