@@ -13,6 +13,5 @@ mod serve;
 
 pub use self::app::App;
 pub use self::log::Log;
-pub use self::routes::models::read_restrictions;
 pub use self::routes::router;
 pub use self::serve::Invocation;

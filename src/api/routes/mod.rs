@@ -5,7 +5,7 @@ mod groups;
 mod health;
 mod keys;
 mod ledger;
-pub(super) mod models;
+mod models;
 mod spec;
 mod usage;
 mod verify;

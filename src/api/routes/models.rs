@@ -1,8 +1,6 @@
 //! Reads a group's `models`, and a key's own models and limits.
 //! A limit that could not be enforced is refused, never stored.
 
-use serde_json::Value;
-
 use crate::api::body::{Field, Object};
 use crate::api::error::ApiError;
 use crate::domain::group::{Group, Limit, LimitType, MAX_MODELS, MAX_TEXT_LENGTH, Model, Unit};
@@ -44,13 +42,6 @@ pub fn restrictions(body: &mut Object) -> Result<Restrictions, ApiError> {
         rate_limits: rate_limits(body)?,
         usage_limits: usage_limits(body)?,
     })
-}
-
-/// For a client that checks them before it sends anything. An error never quotes `fields`.
-pub fn read_restrictions(fields: &Value) -> Result<Restrictions, String> {
-    Object::parse(fields.to_string().as_bytes())
-        .and_then(|mut body| restrictions(&mut body))
-        .map_err(|error| error.to_string())
 }
 
 /// An empty list means "all" in some systems and "none" in others, so it is refused.

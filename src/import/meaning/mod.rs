@@ -2,5 +2,6 @@
 
 pub mod date;
 pub mod heading;
+pub mod limits;
 pub mod shape;
 pub mod status;

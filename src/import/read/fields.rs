@@ -8,7 +8,7 @@ use super::columns::Columns;
 use super::found::{Fault, Found, text_of};
 use super::nested;
 use super::row::{Action, Place, Row};
-use super::terms::SharedTerms;
+use super::stated::{SharedTerms, Stated};
 use crate::domain::timestamp::Timestamp;
 use crate::import::meaning::date;
 use crate::import::meaning::heading::{Column, Role, Signal};
@@ -35,12 +35,12 @@ impl Fields {
     }
 
     pub fn row(&mut self, place: Place, record: &Value, bounds: Bounds) -> Result<Row, Fault> {
-        let mut found = Found::default();
+        let (mut found, mut stated) = (Found::default(), Stated::default());
         match record {
             Value::String(key) if !key.trim().is_empty() => {
                 found.columns.push((Column::Key, key.clone()))
             }
-            Value::Object(object) => self.gather(object, bounds, &mut found)?,
+            Value::Object(object) => self.gather(object, bounds, &mut found, &mut stated)?,
             _ => return Err(Fault::Row("the row is neither an object nor a key".to_owned())),
         }
         let is_dead = found.is_dead || found.expires_at.is_some_and(|end| end <= self.now);
@@ -60,7 +60,8 @@ impl Fields {
         };
         let oddity = secret.key().and_then(|key| shape::oddity(key, bounds));
         let name = found.get(Column::Name).map(str::to_owned);
-        let terms = if is_dead { None } else { self.terms.of(found.terms, secret.key())? };
+        stated.paused = found.paused.take();
+        let terms = if is_dead { None } else { self.terms.of(stated, secret.key())? };
         Ok(Row { place, secret, action, oddity, name, target, expires_at: found.expires_at, terms })
     }
 
@@ -69,10 +70,11 @@ impl Fields {
         object: &Map<String, Value>,
         bounds: Bounds,
         found: &mut Found,
+        stated: &mut Stated,
     ) -> Result<(), Fault> {
         for (heading, value) in object {
             let role = match self.columns.role(heading) {
-                Role::Term(term) if !found.terms.take(term, value) => Role::Other,
+                Role::Term(term) if !stated.take(term, value) => Role::Other,
                 role => role,
             };
             self.columns.list(heading, role);

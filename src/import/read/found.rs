@@ -3,7 +3,6 @@
 use serde_json::Value;
 
 use super::row::{Secret, Target};
-use super::terms::Stated;
 use crate::domain::digest::{Digest, Scheme};
 use crate::domain::id::GroupId;
 use crate::domain::timestamp::Timestamp;
@@ -41,7 +40,7 @@ pub struct Found {
     pub unclear: Option<Fault>,
     pub blank: Option<String>,
     pub neighbours: Vec<(String, Role, String)>,
-    pub terms: Stated,
+    pub paused: Option<String>,
 }
 
 impl Found {
@@ -100,7 +99,7 @@ impl Found {
             Says::Unclear(_)
                 if plain(heading) == "paused" && text.trim().starts_with(char::is_alphabetic) =>
             {
-                return self.terms.paused = Some(text.trim().to_owned());
+                return self.paused = Some(text.trim().to_owned());
             }
             Says::Unclear(cause) if is_sure => {
                 Fault::Doubt(format!("{} {cause}", discreet(heading)))

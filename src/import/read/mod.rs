@@ -9,6 +9,7 @@ mod losses;
 mod nested;
 pub mod report;
 pub mod row;
+mod stated;
 mod terms;
 
 use std::collections::BTreeSet;

@@ -76,6 +76,9 @@ pub struct Report {
     pub notes: Vec<Remark>,
     /// How keys may be freer here than they were.
     pub warnings: Vec<String>,
+    /// Where the file cannot show some of its system's checks, the command for an export that can.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub export_command: Option<&'static str>,
     pub not_carried: Losses,
     pub not_in_file: Vec<Missing>,
     pub reading: Option<Reading>,

@@ -77,7 +77,9 @@ fn with_limits_a_key_keeps_its_own_and_bad_ones_fail_their_row() {
         json!({"rate_limits": "60/min"}),
         json!({"allowed_models": [key(5)]}),
         // As a table's cell has it.
-        json!({"rate_limits": per_minute(3).to_string()}),
+        json!({"rate_limits": r#"[{"type": "REQUEST", "unit": "MINUTE", "threshold": 3.0}]"#}),
+        json!({"usage_limits": [daily[0], daily[0]]}),
+        json!({"usage_limits": [{"type": "TOKEN", "unit": "DAY", "threshold": -1}]}),
     ];
     let ran = import(&dev, "--with-limits", &rows).fails(1, "its group lacks lab/gone, which");
     let report = ran.hides(&key(5)[16..]).json();
@@ -88,6 +90,8 @@ fn with_limits_a_key_keeps_its_own_and_bad_ones_fail_their_row() {
             (3, "allowed_models must hold 1 to 200"),
             (4, "rate_limits must be an array"),
             (5, "must not contain the key"),
+            (7, "usage_limits[1] repeats"),
+            (8, "threshold must be an integer"),
         ],
     );
     assert_eq!((&report["not_carried"], &report["warnings"]), (&json!([]), &json!([])));
@@ -143,6 +147,14 @@ fn each_check_that_a_file_cannot_show_gets_one_warning() {
     let ran = import(&dev, "", &rows).exits(0);
     assert_eq!(ran.stderr.matches("a blocked team").count(), 1, "{ran:#?}");
     assert_eq!(ran.json()["warnings"].as_array().unwrap().len(), 2);
+}
+
+#[test]
+fn an_export_without_its_joins_is_told_the_command_that_has_them() {
+    let table = format!("key,user_id,expires_at\n{},ann,\n", key(1));
+    let ran = Shell::new().feed("import - --from open-webui --dry-run --json", table).exits(0);
+    let command = text(&ran.json()["export_command"]);
+    assert!(command.contains("role") && ran.stderr.contains(&format!("\n{command}\n")), "{ran:#?}");
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -21,6 +21,13 @@ pub fn notes(report: &Report) -> impl Iterator<Item = String> {
         .chain(more.map(|more| format!("{more} more, which --json lists")))
         .map(|note| format!("note: {note}"))
         .chain(report.warnings.iter().map(|warning| format!("warning: {warning}")))
+        .chain(report.export_command.into_iter().flat_map(export_advice))
+}
+
+/// The command's lines stand alone, so that they can be pasted.
+fn export_advice(command: &str) -> impl Iterator<Item = String> {
+    let lead = "To include what the file cannot show, export with this command:";
+    std::iter::once(lead).chain(command.lines()).map(str::to_owned)
 }
 
 pub fn lines(report: &Report) -> impl Iterator<Item = String> {

@@ -139,9 +139,8 @@ pub async fn run(args: Args, out: &Output) -> Result<()> {
         }
     }
 
-    let warnings = warnings::of(&plan, args.from, &options);
+    warnings::add_to(&mut plan, args.from, &options);
     let mut report = plan.report;
-    report.warnings = warnings;
     report.sort();
     draw::notes(&report).for_each(|note| out.note(&note));
     out.show(&report, draw::lines(&report))?;

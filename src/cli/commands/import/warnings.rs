@@ -8,19 +8,21 @@ use crate::import::plan::{Options, Plan};
 /// A filter can make a phrase of each row's own data, which would fill the terminal.
 const MOST_PHRASES: usize = 20;
 
-pub fn of(plan: &Plan, system: Option<&System>, options: &Options) -> Vec<String> {
-    unknown(plan, system).chain(not_carried(plan, options)).collect()
+pub fn add_to(plan: &mut Plan, system: Option<&System>, options: &Options) {
+    let mut warnings = unknown(plan);
+    plan.report.export_command =
+        system.filter(|_| !warnings.is_empty()).map(System::export_command);
+    warnings.extend(not_carried(plan, options));
+    plan.report.warnings = warnings;
 }
 
-fn unknown(plan: &Plan, system: Option<&System>) -> impl Iterator<Item = String> {
+fn unknown(plan: &Plan) -> Vec<String> {
     let terms = plan.live().filter_map(|row| row.terms.as_ref());
     let risks: BTreeSet<&String> = terms.flat_map(|terms| &terms.unknown).collect();
-    let advice =
-        system.map(|system| format!(". docs/import.md has the export for {}", system.name));
-    let advice = advice.unwrap_or_default();
-    risks.into_iter().take(MOST_PHRASES).map(move |risk| {
-        format!("keys that the old system refuses may be live here, since the file cannot show this: {risk}{advice}")
-    })
+    let warning = |risk| {
+        format!("a key that the old system refuses may be live here. The file cannot show: {risk}")
+    };
+    risks.into_iter().take(MOST_PHRASES).map(warning).collect()
 }
 
 fn not_carried(plan: &Plan, options: &Options) -> Option<String> {
