@@ -62,7 +62,8 @@ impl Filter {
 
     /// Whether `text` is the filter's own words, and so none of the file's.
     pub fn says(&self, text: &str) -> bool {
-        self.source.contains(&format!("\"{text}\""))
+        let quoted = format!("\"{text}\"");
+        self.source.contains(&quoted) || HELPERS.contains(&quoted)
     }
 
     /// An error holds the filter's message, or else only what kind of failure it was.

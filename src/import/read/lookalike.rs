@@ -75,8 +75,8 @@ impl Lookalike {
     }
 }
 
-/// What makes a live key: its text, and when it ends.
-fn gist(row: &Result<Row, Fault>) -> Option<([u8; 32], Option<Timestamp>)> {
+/// What makes a live key: its text, when it ends, and whether it arrives paused.
+fn gist(row: &Result<Row, Fault>) -> Option<([u8; 32], Option<Timestamp>, bool)> {
     let row = row.as_ref().ok().filter(|row| row.action != Action::Skip)?;
-    Some((row.secret.identity(), row.expires_at))
+    Some((row.secret.identity(), row.expires_at, row.paused().is_some()))
 }

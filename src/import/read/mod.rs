@@ -26,6 +26,7 @@ use self::report::Reading;
 use self::row::Place;
 use crate::domain::timestamp::Timestamp;
 use crate::import::mapping::filter::Filter;
+use crate::import::mapping::systems::System;
 use crate::import::mapping::{Mapping, respell};
 use crate::import::meaning::heading::plain;
 use crate::import::meaning::shape::{Bounds, discreet};
@@ -247,6 +248,9 @@ impl Reader<'_> {
         );
         if !ignored.is_empty() {
             report.note(format!("ignored columns: {}.", ignored.join(", ")));
+        }
+        if let Some(caveat) = system.and_then(System::named).and_then(System::caveat) {
+            report.note(caveat);
         }
         report.reading = Some(Reading { format: self.format, system, columns: read });
         Ok(Read { suspicion: self.fields.suspicion, ..self.collector.read })

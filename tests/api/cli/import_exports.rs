@@ -49,7 +49,8 @@ impl Tenant {
             }
         }
         let listed = self.shell.run(&format!("key list --group {} --json", self.group)).ok();
-        assert_eq!(listed.as_array().unwrap().len(), live, "{name} made other text live");
+        let enabled = listed.as_array().unwrap().iter().filter(|key| key["enabled"] == true);
+        assert_eq!(enabled.count(), live, "{name} made other text live");
         live
     }
 }

@@ -192,12 +192,12 @@ fn sync_takes_access_away_and_never_gives_it() {
 fn a_dry_run_shows_how_the_file_was_read() {
     let [a, b] = [1, 2].map(|number| digest("sha256", &key(number)));
     let file = format!(
-        "token,key_alias,spend,expires,team_id,blocked\n{a},prod,0,2040-01-01,t1,\n{b},{},0,,t2,t\n",
+        "token,key_alias,rotation_count,expires,team_id,blocked\n{a},prod,0,2040-01-01,t1,\n{b},{},0,,t2,t\n",
         key(3)
     );
     let ran = Shell::new()
         .feed("import - --from litellm --dry-run", file)
-        .fails(0, "ignored columns: spend");
+        .fails(0, "ignored columns: rotation_count");
     let expected = "\
 Read as a table from litellm, using token, key_alias, expires, team_id, blocked
 ROW     WOULD  KEY            EXPIRES               GROUP  NAME

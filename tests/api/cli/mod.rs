@@ -7,6 +7,7 @@ mod customers;
 mod dev;
 mod everyday;
 mod import;
+mod import_checks;
 mod import_exports;
 mod import_files;
 mod import_flags;

@@ -1,5 +1,6 @@
-# Apigee: apps, listed with expand=true.
+# Apigee: apps, listed with expand=true, each with the status of its developer or group as ownerStatus.
 # signs: credentials consumerKey
+# beyond: the policies of the API proxies
 rows
 | if .status == null then error("the app has no status: list the apps with expand=true and includeCred=true") else . end
 | . as $app
@@ -8,8 +9,13 @@ rows
 | {
     key: .consumerKey,
     name: $app.name,
-    enabled: ($app.status == "approved" and .status == "approved"),
+    enabled: (
+      $app.status == "approved" and .status == "approved" and ($app.ownerStatus // "active") == "active"
+      and (.apiProducts == null or any(.apiProducts[]; .status == "approved"))
+    ),
     expires_at: (.expiresAt | if tostring == "-1" then null else . end),
     # Two developers' apps can have one name.
-    external_entity_id: ($app.appId // $app.name)
+    external_entity_id: ($app.appId // $app.name),
+    not_carried: [when(.apiProducts | is_set; "an API product's paths and quota")],
+    unknown: [when($app.ownerStatus == null; "whether the app's developer or group is inactive")]
   }

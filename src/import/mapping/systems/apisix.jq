@@ -1,11 +1,25 @@
 # Apache APISIX: the Admin API's consumers or credentials, or a standalone file.
 # signs: plugins key-auth
+# beyond: the plugins of routes and services, such as a consumer-restriction
+
+def kind:
+  if startswith("limit-") or . == "ai-rate-limiting" then "a consumer's limits"
+  elif . == "ip-restriction" then "a list of IP addresses"
+  elif endswith("-restriction") or . == "uri-blocker" or . == "fault-injection" or . == "workflow" or . == "acl" then "permissions"
+  else empty end;
+
 rows
 # The outer key is a path, which for a credential is the only place that names its consumer.
 | (.key // .id // "" | tostring | split("/") | if index("credentials") then .[index("credentials") - 1] else null end) as $consumer
 | (.value // .)
 | (.username // $consumer) as $owner
+| (.plugins // {} | with_entries(select(.value._meta.disable != true))) as $plugins
+| ($plugins["fault-injection"] | .abort != null and .abort.vars == null and (.abort.percentage // 100) == 100 and ._meta.filter == null) as $aborts
+| {
+    not_carried: ([($plugins | keys[] | kind), when(.group_id; "a consumer group's limits")] | unique),
+    unknown: [when(.username == null; "the plugins of the credential's consumer")]
+  } as $rest
 | (., .credentials[]?)
 | (.plugins["key-auth"] // (select(.type == "key-auth") | .config))
 | select(. != null)
-| {key, name: $owner, external_entity_id: $owner, disabled: ._meta.disable}
+| {key, name: $owner, external_entity_id: $owner, disabled: ._meta.disable, enabled: ($aborts | not)} + $rest

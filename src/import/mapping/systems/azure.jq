@@ -1,10 +1,19 @@
-# Azure API Management: subscriptions, with what listSecrets gives merged in.
+# Azure API Management: subscriptions, with what listSecrets gives merged in, and their ownerState.
 # Azure keeps .expirationDate and .endDate for auditing only, and goes by the state.
 # signs: primaryKey secondaryKey | properties scope state
+# beyond: the policies of products and APIs, which hold their rate limits and quotas
 rows
 | (.name // .subscriptionId) as $owner
 | . + (.properties // {})
 | if (.state | given) == null then error("the subscription has no state") else . end
-| (.state | ascii_downcase == "active") as $enabled
+| (.ownerState | given) as $owners_state
+| all(.state, ($owners_state | values); ascii_downcase == "active") as $enabled
 | if $enabled and (.primaryKey | given) == null then error("the list has no keys: merge in each subscription's listSecrets") else . end
-| {key: (.primaryKey, (.secondaryKey | given | values)), name: (.displayName // .name), enabled: $enabled, external_entity_id: $owner}
+| {
+    key: (.primaryKey, (.secondaryKey | given | values)),
+    name: (.displayName // .name),
+    enabled: $enabled,
+    external_entity_id: $owner,
+    not_carried: [when((.productId | is_set) or (.scope // "" | contains("/products/") or contains("/apis/")); "a scope of one product or API")],
+    unknown: [when($owners_state == null and ((.ownerId | is_set) or (.userId | is_set)); "whether the subscription's owner is blocked")]
+  }

@@ -1,8 +1,33 @@
 # better-auth: the table apikey.
 # signs: key start prefix expiresAt | key referenceId expiresAt | key refillInterval | key rateLimitEnabled
 # needs: key enabled expiresAt
+# beyond: the plugin's options, which can add a validator or turn all rate limits off
 rows
 # With disableKeyHashing the column holds the key itself, whose start is stored beside it.
 | (.start | given) as $start
+| (.remaining | number) as $remaining
+| (if (.rateLimitEnabled | flag) and (.rateLimitMax | is_set) then .rateLimitTimeWindow | number else null end) as $window
+| (if $window == 1000 then "SECOND" elif $window == 60000 then "MINUTE" elif $window == 86400000 then "DAY" else null end) as $unit
 | (if $start != null and (.key | startswith($start)) then {key} else {digest: .key, scheme: "sha256"} end)
-+ {name, enabled, expires_at: .expiresAt, external_entity_id: ((.referenceId | given) // .userId)}
++ {
+    name,
+    enabled,
+    expires_at: .expiresAt,
+    external_entity_id: ((.referenceId | given) // .userId),
+    not_carried: [
+      when($remaining; "a quota"),
+      when($window and $unit == null; "a limit in another window"),
+      when(.permissions | is_set; "permissions")
+    ],
+    unknown: [
+      when(has("remaining") | not; "whether the key has uses left"),
+      when(has("rateLimitEnabled") | not; "the key's rate limit")
+    ]
+  }
++ if $remaining and $remaining <= 0 and ((.refillAmount | number) > 0 and (.refillInterval | number) > 0 | not)
+  then {paused: "the key has no uses left"} else null end
++ if $unit then
+    # The library admits a window's first call, even if the most is 0.
+    [{type: "REQUEST", unit: $unit, threshold: ([(.rateLimitMax | number), 1] | max)}]
+    | if $unit == "DAY" then {usage_limits: .} else {rate_limits: .} end
+  else null end

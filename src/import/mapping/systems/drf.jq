@@ -1,13 +1,19 @@
-# Django REST framework's tokens: the table authtoken_token, or dumpdata.
-# Join or dump the users too, or the tokens of inactive ones will work.
+# Django REST framework's tokens: the table authtoken_token joined with is_active, or dumpdata.
 # signs: pk model user created | key created user_id | key username is_active
 # needs: key
 # whole: users and their tokens are separate rows
+# beyond: the permissions and throttles of the application's views
+
+def unknown($is_known): [when($is_known | not; "whether the token's user is active")];
+
 [rows]
-| (map(select(.fields.is_active == false) | (.pk, .fields.username, .fields.email) | values | {key: tostring, value: true}) | from_entries) as $inactive
+| (map(.fields.is_active as $active | select($active != null) | (.pk, .fields.username, .fields.email) | values | {key: tostring, value: $active})
+  # An inactive user goes last, and so prevails over anything else that has the same id.
+  | sort_by(.value | not) | from_entries) as $active
 | .[]
-| if has("model") | not then {key, is_active, name: .username, external_entity_id: ((.user_id | given) // .user // .username)}
+| if has("model") | not then
+    {key, is_active, name: .username, external_entity_id: ((.user_id | given) // .user // .username), unknown: unknown(has("is_active"))}
   elif .model == "authtoken.token" then
     ([.fields.user] | flatten | first | tostring) as $user
-    | {key: .pk, enabled: ($inactive[$user] | not), external_entity_id: $user}
+    | {key: .pk, enabled: ($active[$user] != false), external_entity_id: $user, unknown: unknown($active[$user] != null)}
   else empty end

@@ -1,5 +1,6 @@
-# Kong: the Admin API's key-auths, a decK dump, or the table keyauth_credentials.
+# Kong: the Admin API's key-auths, a decK dump, or the table keyauth_credentials with its joins.
 # signs: key ttl consumer | key ttl consumer_id | keyauth_credentials
+# beyond: the plugins of routes and services, such as the groups that an acl admits
 
 # The table has a time. The API and decK have the seconds that were left, which count from now.
 def expiry:
@@ -8,11 +9,37 @@ def expiry:
     elif tonumber == 0 then null
     else now + tonumber | floor end;
 
+def kind:
+  if contains("rate-limiting") or contains("ratelimiting") or . == "request-size-limiting" then "a consumer's limits"
+  elif . == "ip-restriction" then "a list of IP addresses"
+  elif . == "request-termination" or . == "acl" then "permissions"
+  else empty end;
+
+def refuses_all:
+  .name == "request-termination" and .enabled != false and .route == null and .service == null and .config.trigger == null;
+
+# What a consumer's plugins and groups mean for its keys.
+def checks($is_terminated; $plugins): {
+  disabled: $is_terminated,
+  not_carried: ([($plugins[] | kind), when(.acls | is_set; "permissions"), when(.groups | is_set; "a consumer group's limits")] | unique)
+};
+
+def joined_checks:
+  if has("consumer_terminated") then checks(.consumer_terminated | flag; .consumer_plugins | list)
+  else {unknown: ["whether a plugin refuses or limits the key's consumer"]} end;
+
 def credential($consumer):
   (.consumer | if type == "object" then .username // .id else . end) as $own
   | {key, expires_at: (.ttl | expiry), external_entity_id: ($consumer // $own // .consumer_id)};
 
-(objects | select(has("consumers")) | .keyauth_credentials[]? | credential(null)),
+(objects | select(has("consumers"))
+  | if any(.plugins[]?; (.consumer or .consumer_group) and refuses_all) then
+      error("a request-termination plugin stands apart from its consumer: move it under the consumer, or export the table")
+    else .keyauth_credentials[]? | credential(null) + joined_checks end),
 (rows
-  | if has("key") then credential(.username | given)
-    else (.username // .custom_id // .id) as $consumer | .keyauth_credentials[]? | credential($consumer) end)
+  | if has("key") then credential(.username | given) + joined_checks
+    else
+      (.username // .custom_id // .id) as $consumer
+      | checks(any(.plugins[]?; refuses_all); [.plugins[]? | select(.enabled != false) | .name]) as $checks
+      | .keyauth_credentials[]? | credential($consumer) + $checks
+    end)

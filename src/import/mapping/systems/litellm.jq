@@ -1,8 +1,126 @@
-# LiteLLM: the table LiteLLM_VerificationToken.
+# LiteLLM: the table LiteLLM_VerificationToken, joined with each key's team and user.
 # signs: token key_name | token key_alias | token spend blocked
 # needs: token blocked expires
-rows
-| if type == "string" then error("the list has only hashes, and not which keys are blocked: export the table") else . end
+# beyond: the proxy's configuration, or the budgets of team members and end users
+
+# Null for a list that allows every model.
+def model_list:
+  list
+  | if . == [] or any(.[]; . == "*" or . == "all-proxy-models" or . == "all-team-models") then null
+    else . - ["no-default-models"] end;
+
+def has_wildcard: any(.[]; contains("*"));
+
+def matches($pattern):
+  if $pattern | contains("*") then
+    ($pattern | split("*")) as $parts | startswith($parts[0]) and endswith($parts[-1]) and (. as $name | all($parts[]; inside($name)))
+  else . == $pattern end;
+
+# The models that two lists both allow. Wildcards stay only if neither list is free of them.
+def both($other):
+  if . == null then $other
+  elif $other == null then .
+  elif has_wildcard | not then map(select(. as $name | any($other[]; . as $pattern | $name | matches($pattern))))
+  elif $other | has_wildcard then .
+  else . as $own | $other | both($own) end;
+
+# An entry of allowed_routes is the name of a set of routes, or else a path or its start.
+def calls_models:
+  startswith("llm_api_routes")
+  or test("^(openai|anthropic|google|litellm_native|mapped_pass_through|passthrough)_routes"
+    + "|^/?(v1|v1beta|v2|chat|v1/chat|engines)?/?[*]?$"
+    + "|^/(openai|anthropic|azure|bedrock|cohere|gemini|mistral|vertex.ai|vllm)"
+    + "|/(completions|embeddings|responses|messages|images|audio|videos|moderations|rerank|realtime|batches|ocr)|enerateContent");
+
+def spent($spend; $budget): $budget and ($spend | number // 0) >= $budget;
+
+def limit($type): number | values | {type: $type, unit: "MINUTE", threshold: .};
+
+# Most keys leave most columns empty. Each of the next four parts is skipped after one look at all of
+# its columns, which is much faster than reading each.
+def any_set: . - ["", "{}", null, "f", false] != [];
+
+def models($personal):
+  (if $personal then .user_models else .team_models end) as $owners
+  | select([.models, $owners] | any_set)
+  | .models | model_list | both($owners | model_list) | values
+  | if . == [] then {enabled: false}
+    elif has_wildcard then {not_carried: ["models named by wildcard"]}
+    else {allowed_models: unique} end;
+
+def budgets($personal):
+  (if $personal then .user_max_budget else .team_max_budget end) as $owners
+  | select([.max_budget, .tier_max_budget, $owners] | any_set)
+  | ((.max_budget | number) // (.tier_max_budget | number)) as $own
+  | ($owners | number) as $owners
+  | (if $personal then "user" else "team" end) as $owner
+  | {not_carried: [when($own; "a budget in money"), when($owners; "a \($owner)'s budget")]},
+    when(spent(if $personal then .user_spend else .team_spend end; $owners); {paused: "the budget of the key's \($owner) is spent"}),
+    when(spent(.spend; $own); {paused: "the key has spent its budget"});
+
+def rates:
+  select([.rpm_limit, .tpm_limit] | any_set)
+  | [(.rpm_limit | limit("REQUEST")), (.tpm_limit | limit("TOKEN"))]
+  | {rate_limits: map(select(.threshold > 0))}, when(any(.[]; .threshold == 0); {paused: "the key has a rate limit of 0"});
+
+def others:
+  select(.user_scim_active == "f" or .user_scim_active == false or ([
+    .team_blocked, .project_blocked, .user_scim_active, .key_type, .allowed_routes, .grace_token,
+    .model_max_budget, .budget_limits, .team_limit, .user_limit, .organization_id, .owner_organization_id,
+    .project_id, .budget_id, .max_parallel_requests, .tpd_limit, .permissions, .object_permission_id,
+    .access_group_ids, .policies, .metadata
+  ] | any_set))
+  | (.allowed_routes | list) as $routes
+  | when(
+      (.team_blocked | flag) or (.project_blocked | flag) or (.user_scim_active | flag) == false
+      or .key_type == "management" or .key_type == "read_only" or ($routes != [] and (any($routes[]; calls_models) | not));
+      {enabled: false}),
+    # An export of the keys in their rotation grace has the old hash beside its successor's row.
+    when(.grace_token | is_set; {digest: .grace_token, valid_until: .grace_until}),
+    {
+      not_carried: [
+        when((.model_max_budget | is_set) or (.budget_limits | is_set); "a budget in money"),
+        when(.team_limit | is_set; "a team's limits"),
+        when(.user_limit | is_set; "a user's limits"),
+        when((.organization_id | is_set) or (.owner_organization_id | is_set); "an organisation's limits"),
+        when(.project_id | is_set; "a project's limits"),
+        when(.budget_id | is_set; "a budget tier's limits"),
+        when(.max_parallel_requests | is_set; "a limit on parallel requests"),
+        when(.tpd_limit | is_set; "a limit in another window"),
+        when($routes != [] and all($routes[]; . != "llm_api_routes"); "a list of routes"),
+        when((.permissions | is_set) or (.object_permission_id | is_set) or (.access_group_ids | is_set); "permissions"),
+        when(.policies | is_set; "guardrails"),
+        (.metadata | select(is_set) | tostring
+          | when(contains("pm_limit\""); "a limit for one model"), when(contains("\"guardrails\""); "guardrails"))
+      ],
+      unknown: [
+        when((.budget_id | is_set) and (has("tier_max_budget") | not); "whether the key has spent its tier's budget"),
+        when((.project_id | is_set) and (has("project_blocked") | not); "whether the key's project is blocked")
+      ]
+    };
+
+if .token? // false then . else
+  rows | if type == "string" then error("the list has only hashes, and not which keys are blocked: export the table") else . end
+end
 # These are logins to its admin pages.
 | select(.team_id != "litellm-dashboard")
-| {digest: .token, scheme: "sha256", name: .key_alias, blocked, expires_at: .expires, external_entity_id: ((.team_id | given) // .user_id)}
+| (.team_id | given) as $team
+# A user's own models and budget bind only the keys that have no team.
+| ($team == null and (.user_id | is_set)) as $personal
+| reduce (models($personal), rates, budgets($personal), others) as $part (
+    {
+      digest: .token,
+      scheme: "sha256",
+      name: .key_alias,
+      blocked,
+      expires_at: .expires,
+      external_entity_id: ($team // .user_id),
+      unknown: (
+        if has("max_budget") and has("models") then [] else ["the key's own models and budget"] end
+        + if $personal then if has("user_max_budget") then [] else ["the models and budget of the key's user"] end
+          elif $team == null or (has("team_blocked") and has("team_spend") and has("team_max_budget") and has("team_models")) then []
+          else ["whether the key's team is blocked or over its budget, and which models it may call"] end
+      )
+    };
+    . + $part + {not_carried: (.not_carried + $part.not_carried), unknown: (.unknown + $part.unknown)}
+  )

@@ -3,6 +3,10 @@
 //! - `signs`: sets of field names, between bars. A file with all of one set is this system's.
 //! - `needs`: the columns without which a table cannot say which keys are dead.
 //! - `whole`: the filter has to see all of a JSON file at once.
+//! - `beyond`: what else can refuse a key there, and is in no export.
+//!
+//! A filter reads every other check that its system makes on a key, or names it in the row's
+//! `not_carried` or `unknown`. The command in `exports` gives a file that leaves nothing unknown.
 
 use std::collections::HashSet;
 
@@ -87,6 +91,11 @@ impl System {
     /// The shell command whose output has every column that the filter reads. It may span lines.
     pub fn export_command(&self) -> &'static str {
         self.export.trim_end()
+    }
+
+    /// A note on the checks that even the output of `export_command` cannot show.
+    pub fn caveat(&self) -> Option<String> {
+        self.setting("beyond").map(|what| format!("the export of {} cannot show {what}", self.name))
     }
 
     pub fn reads_whole(&self) -> bool {

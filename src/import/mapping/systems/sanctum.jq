@@ -1,8 +1,24 @@
-# Laravel Sanctum: the table personal_access_tokens.
+# Laravel Sanctum: the table personal_access_tokens, joined with its owners.
 # signs: token tokenable_id
 # needs: token expires_at
+# beyond: a check that the application adds with authenticateAccessTokensUsing
 rows
 # An id is unique only within its type, so other owners than users are named like Team:7.
 | ((.tokenable_type | given // "User") | split("\\") | last) as $type
 | (if $type == "User" then .tokenable_id else "\($type):\(.tokenable_id)" end) as $owner
-| {digest: .token, scheme: "sha256_after_bar", name, expires_at, external_entity_id: $owner}
+| (.owner_exists | flag) as $exists
+| {
+    digest: .token,
+    scheme: "sha256_after_bar",
+    name,
+    enabled: ($exists != false),
+    # The earlier of these two holds.
+    expires_at,
+    valid_until: .lifetime_ends_at,
+    external_entity_id: $owner,
+    not_carried: [when(has("abilities") and (.abilities | list | all(.[]; . != "*")); "permissions")],
+    unknown: [
+      when($exists == null; "whether the token's owner is deleted"),
+      when(has("lifetime_ends_at") | not; "whether the expiration setting has ended the token")
+    ]
+  }

@@ -1,0 +1,227 @@
+//! What an old system refused stays refused: each check that it makes on a key is read or reported.
+
+use crate::support::*;
+
+const KEY: &str = "Zq3vN8xLr5TbW2mKd7HsYc4PjF9aGe6U";
+const HASH: &str = "fdbc9637d9d35a571840e7508158bc47e9f53c2676c9f3a87c0909ffabf4c0c3";
+
+const EXPORTS: &str = "src/import/mapping/systems/exports";
+
+fn systems() -> Vec<String> {
+    let files = std::fs::read_dir(project_file(EXPORTS)).unwrap();
+    files.map(|file| file.unwrap().file_name().to_str().unwrap().replace(".sh", "")).collect()
+}
+
+fn export_command(system: &str) -> String {
+    std::fs::read_to_string(project_file(EXPORTS).join(format!("{system}.sh"))).unwrap()
+}
+
+/// A live key that nothing restricts, as the system's export command gives it.
+fn plain_record(system: &str) -> Value {
+    match system {
+        "aws" => json!({"value": KEY, "enabled": true, "stageKeys": [],
+            "usagePlans": [{"apiStages": [{"stage": "prod"}]}]}),
+        "kong" => json!({"key": KEY, "ttl": "", "consumer_id": "c", "consumer_plugins": "{}",
+            "consumer_terminated": "f", "acls": "{}"}),
+        "apisix" => {
+            json!({"username": "c", "credentials": [{"plugins": {"key-auth": {"key": KEY}}}]})
+        }
+        "azure" => json!({"name": "c", "primaryKey": KEY, "state": "active", "scope": "/s/apis",
+            "ownerId": "/s/users/1", "ownerState": "active"}),
+        "apigee" => json!({"name": "c", "status": "approved", "ownerStatus": "active",
+            "credentials": [{"consumerKey": KEY, "status": "approved"}]}),
+        "zuplo" => json!({"name": "c", "apiKeys": [{"key": KEY}]}),
+        "one-api" => json!({"key": KEY, "status": "1", "expired_time": "-1", "remain_quota": "0",
+            "unlimited_quota": "1", "user_status": "1", "user_deleted_at": "", "user_quota": ""}),
+        "open-webui" => json!({"key": KEY, "user_id": "c", "data": "", "expires_at": "",
+            "last_used_at": "", "role": "user"}),
+        "drf" => json!({"key": KEY, "is_active": "t"}),
+        "litellm" => {
+            json!({"token": HASH, "blocked": "", "expires": "", "spend": "3", "models": "{}",
+            "max_budget": "", "user_id": "u", "team_id": "t", "team_blocked": "f",
+            "team_models": "{}", "team_spend": "9.5", "team_max_budget": ""})
+        }
+        "unkey" => json!({"hash": HASH, "enabled": "1", "expires": "NULL", "deleted_at_m": "NULL",
+            "remaining_requests": "NULL", "workspace_enabled": "1", "api_deleted_at_m": "NULL",
+            "ip_whitelist": "NULL", "ratelimits": "0", "permissions": "0"}),
+        "better-auth" => json!({"key": KEY, "start": "Zq3vN8", "enabled": "1", "expiresAt": "",
+            "remaining": "", "rateLimitEnabled": "0", "rateLimitTimeWindow": "60000", "rateLimitMax": "5"}),
+        "sanctum" => json!({"token": HASH, "tokenable_id": "1", "abilities": "[\"*\"]",
+            "expires_at": "NULL", "lifetime_ends_at": "NULL", "owner_exists": "1"}),
+        "drf-api-key" => json!({"hashed_key": format!("sha512$${HASH}{HASH}"), "revoked": "f"}),
+        other => panic!("{other} has no plain record"),
+    }
+}
+
+/// The plain record with `changes`, in which null takes a field away.
+fn record(system: &str, changes: &Value) -> String {
+    let mut record = plain_record(system);
+    let fields = record.as_object_mut().unwrap();
+    fields.extend(changes.as_object().unwrap().clone());
+    fields.retain(|_, value| !value.is_null());
+    json!([record]).to_string()
+}
+
+/// The key's state, then `unknown` if the output asks for a fuller export, then each kind lost.
+fn outcome(system: &str, changes: &Value) -> String {
+    let line = format!("import - --from {system} --with-limits --dry-run --json");
+    let ran = Shell::new().feed(&line, record(system, changes)).hides(KEY);
+    let report = ran.json();
+    let states = [
+        ("error", "doubt"),
+        ("failed", "failed"),
+        ("paused", "paused"),
+        ("skipped", "dead"),
+        ("ready", "live"),
+    ];
+    let state = states.iter().find(|(count, _)| !report[count].is_null() && report[count] != 0);
+    let mut words = vec![state.unwrap().1.to_owned()];
+    if report["export_command"] == export_command(system).trim_end() {
+        words.push("unknown".to_owned());
+    }
+    words.extend(report["not_carried"].as_array().unwrap().iter().map(|lost| text(&lost["what"])));
+    words.join(", ")
+}
+
+#[test]
+fn a_file_that_loses_nothing_gets_no_warning() {
+    for system in &systems() {
+        let line = format!("import - --from {system} --dry-run --json");
+        let report = Shell::new().feed(&line, record(system, &json!({}))).ok();
+        let found = [&report["ready"], &report["paused"], &report["warnings"]];
+        assert_eq!(found, [&json!(1), &json!(0), &json!([])], "{system}");
+    }
+}
+
+#[test]
+fn each_check_is_read_or_reported() {
+    let cases = std::fs::read_to_string(project_file("tests/fixtures/exports/checks.tsv")).unwrap();
+    let wrong: Vec<String> = cases
+        .lines()
+        .filter_map(|case| {
+            let [system, expected, changes] = case.split('\t').collect::<Vec<_>>()[..] else {
+                panic!("{case}")
+            };
+            let found =
+                outcome(system, &serde_json::from_str(&changes.replace("KEY", KEY)).unwrap());
+            (found != expected).then(|| format!("{case}\n  gave {found}"))
+        })
+        .collect();
+    assert!(wrong.is_empty(), "{}", wrong.join("\n"));
+}
+
+#[test]
+fn a_key_that_its_system_refuses_stops_a_run_without_from() {
+    for (system, changes) in [
+        ("aws", json!({"usagePlans": []})),
+        ("kong", json!({"consumer_terminated": "t"})),
+        ("open-webui", json!({"role": "pending"})),
+        ("better-auth", json!({"remaining": "0"})),
+    ] {
+        let run = |changes: &Value| {
+            // Without --from, this column would be a doubt of its own.
+            let file = record(system, changes).replace("rateLimitEnabled", "refillInterval");
+            Shell::new().feed("import - --dry-run", file)
+        };
+        run(&changes).fails(1, &format!("--from {system}"));
+        run(&json!({})).exits(0);
+    }
+}
+
+/// Each key of a file, as `key show` gives it after an import.
+fn imported(file: &[u8], flags: &str, keys: &[String]) -> Vec<Value> {
+    let dev = Dev::start();
+    let group =
+        text(&dev.shell.run("group create root --model small --model big --json").ok()["id"]);
+    dev.shell.feed(&format!("import - --group {group} {flags}"), file).exits(0);
+    keys.iter().map(|key| dev.shell.feed("key show --json", key).json()).collect()
+}
+
+fn limit(kind: &str, unit: &str, threshold: u32) -> Value {
+    json!({"type": kind, "unit": unit, "threshold": threshold})
+}
+
+#[test]
+fn models_and_limits_come_along_where_keyward_has_the_same() {
+    use sha2::{Digest, Sha256};
+    let token: String = Sha256::digest(KEY).iter().map(|byte| format!("{byte:02x}")).collect();
+    let models =
+        |own: &str, teams: &str| json!({"token": token, "models": own, "team_models": teams});
+    let window = |ms: &str| json!({"rateLimitEnabled": "t", "rateLimitTimeWindow": ms});
+    for (system, changes, field, expected) in [
+        ("litellm", models("{small,big}", "{small,other}"), "allowed_models", json!(["small"])),
+        ("litellm", models("{all-team-models}", "{\"big\"}"), "allowed_models", json!(["big"])),
+        ("litellm", models("{sm*}", "{small,big}"), "allowed_models", json!(["small"])),
+        ("litellm", models("{}", "{all-proxy-models}"), "allowed_models", Value::Null),
+        ("one-api", json!({"models": "small,big"}), "allowed_models", json!(["big", "small"])),
+        (
+            "one-api",
+            json!({"model_limits_enabled": "1", "model_limits": "big"}),
+            "allowed_models",
+            json!(["big"]),
+        ),
+        (
+            "one-api",
+            json!({"model_limits_enabled": "0", "model_limits": "big"}),
+            "allowed_models",
+            Value::Null,
+        ),
+        ("better-auth", window("1000"), "rate_limits", json!([limit("REQUEST", "SECOND", 5)])),
+        ("better-auth", window("60000"), "rate_limits", json!([limit("REQUEST", "MINUTE", 5)])),
+        ("better-auth", window("86400000"), "usage_limits", json!([limit("REQUEST", "DAY", 5)])),
+    ] {
+        let key = if system == "one-api" { format!("sk-{KEY}") } else { KEY.to_owned() };
+        let flags = format!("--from {system} --with-limits");
+        let shown = &imported(record(system, &changes).as_bytes(), &flags, &[key])[0];
+        assert_eq!((&shown["state"], &shown[field]), (&json!("VALID"), &expected), "{changes}");
+    }
+}
+
+#[test]
+fn exports_of_real_schemas_get_their_systems_verdicts() {
+    let read =
+        |name: &str| std::fs::read(project_file("tests/fixtures/exports/verdicts").join(name));
+    let cases: Value = serde_json::from_slice(&read("real-verdicts.json").unwrap()).unwrap();
+    for (name, case) in cases.as_object().unwrap() {
+        let (file, from) = (read(name).unwrap(), format!("--from {}", text(&case["from"])));
+        Shell::new().feed("import - --dry-run", &file).fails(1, &from);
+        let verdicts = case["keys"].as_array().unwrap();
+        let keys: Vec<String> = verdicts.iter().map(|it| text(&it["key"])).collect();
+        for flags in [from.clone(), format!("{from} --with-limits")] {
+            for (verdict, shown) in verdicts.iter().zip(imported(&file, &flags, &keys)) {
+                let state = match shown["state"].as_str() {
+                    Some("VALID") => "live",
+                    Some("DISABLED") => "paused",
+                    _ => "dead",
+                };
+                assert_eq!(state, verdict["state"], "{flags}: {verdict}");
+                if verdict["label"] == "small-model-only" && flags != from {
+                    assert_eq!(shown["allowed_models"], json!(["small"]));
+                    let limits = [limit("REQUEST", "MINUTE", 2), limit("TOKEN", "MINUTE", 1000)];
+                    assert_eq!(shown["rate_limits"], json!(limits));
+                } else {
+                    assert_eq!(shown["allowed_models"], Value::Null, "{flags}: {verdict}");
+                }
+            }
+        }
+    }
+}
+
+#[test]
+fn one_apis_keys_can_be_brought_without_their_sk() {
+    let dev = Dev::start();
+    let filter = dev.shell.run("import --print-filter one-api").exits(0).stdout;
+    let filter = format!("{} | .key |= ltrimstr(\"sk-\")", filter.trim_end());
+    let args =
+        ["import", "-", "--group", &dev.group, "--create-groups", "--adopt", "--map", &filter];
+    dev.shell.pipe(&args, record("one-api", &json!({}))).exits(0);
+    assert_eq!(dev.shell.feed("key show --json", KEY).json()["state"], "VALID");
+}
+
+#[test]
+fn the_docs_give_each_export_command_as_the_warning_does() {
+    let page = std::fs::read_to_string(project_file("docs/import.md")).unwrap();
+    for system in &systems() {
+        assert!(page.contains(&export_command(system)), "{system}");
+    }
+}
