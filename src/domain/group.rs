@@ -110,6 +110,11 @@ impl Limit {
         self.measure() == other.measure()
     }
 
+    /// Whether one list cannot hold both: a type has one rate limit, and one usage limit per unit.
+    pub fn excludes(&self, other: &Self) -> bool {
+        self.kind == other.kind && (self.unit.is_rate() || self.unit == other.unit)
+    }
+
     /// What one call with these tokens adds to the count.
     pub fn cost(&self, tokens: u64) -> u64 {
         match self.kind {

@@ -73,9 +73,9 @@ fn limits(field: Field, units: &[Unit]) -> Result<Vec<Limit>, ApiError> {
             unit: fields.field("unit").one_of(units)?,
             threshold: fields.field("threshold").integer()?,
         };
-        let is_rate = limit.unit.is_rate();
-        if limits.iter().any(|it| it.kind == limit.kind && (is_rate || it.unit == limit.unit)) {
-            let per_unit = if is_rate { String::new() } else { format!(" per {}", limit.unit) };
+        if limits.iter().any(|earlier| earlier.excludes(&limit)) {
+            let per_unit =
+                if limit.unit.is_rate() { String::new() } else { format!(" per {}", limit.unit) };
             let message = format!("{path} may hold only one {} limit{per_unit}", limit.kind);
             return Err(ApiError::Invalid(message));
         }

@@ -34,8 +34,7 @@ pub fn limits(name: &str, list: &Value, units: [Unit; 2]) -> Result<Vec<Limit>, 
             threshold: whole_number(field("threshold"))
                 .ok_or_else(|| must_be("threshold must be an integer of 0 or more"))?,
         };
-        let is_rate = limit.unit.is_rate();
-        if limits.iter().any(|it| it.kind == limit.kind && (is_rate || it.unit == limit.unit)) {
+        if limits.iter().any(|earlier| earlier.excludes(&limit)) {
             return Err(format!("{name}[{index}] repeats an earlier {} limit", limit.kind));
         }
         limits.push(limit);
