@@ -16,6 +16,7 @@ mod limits;
 mod memory;
 #[cfg(feature = "cli")]
 mod public_keys;
+#[cfg(feature = "cli")]
 mod workspaces;
 
 pub use dynamo::backoff::Backoff;
