@@ -45,7 +45,7 @@ def models($personal):
   | select([.models, $owners] | any_set)
   | .models | model_list | both($owners | model_list) | values
   | if . == [] then {enabled: false}
-    elif has_wildcard then {not_carried: ["models named by wildcard"]}
+    elif has_wildcard then {not_carried: ["a list of models with a wildcard"]}
     else {allowed_models: unique} end;
 
 def budgets($personal):
@@ -61,7 +61,7 @@ def budgets($personal):
 def rates:
   select([.rpm_limit, .tpm_limit] | any_set)
   | [(.rpm_limit | limit("REQUEST")), (.tpm_limit | limit("TOKEN"))]
-  | {rate_limits: map(select(.threshold > 0))}, when(any(.[]; .threshold == 0); {paused: "the key has a rate limit of 0"});
+  | {rate_limits: .}, when(any(.[]; .threshold == 0); {paused: "the key has a rate limit of 0"});
 
 def others:
   select(.user_scim_active == "f" or .user_scim_active == false or ([
