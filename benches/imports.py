@@ -81,12 +81,17 @@ def measure(dev: Dev, file: Path, count: int, *flags: str) -> tuple[float, float
     """Seconds, and the importer's peak memory in MB."""
     command = [str(CLI), "import", str(file), "--group", dev.group, "--json", *flags]
     started, peak = time.perf_counter(), 0.0
-    with subprocess.Popen(command, env=dev.environment, stdout=subprocess.PIPE) as process:
-        while process.poll() is None:
-            peak = max(peak, peak_megabytes(process.pid))
+    # The report has a line for each key that loses something, which would fill a pipe.
+    output = file.with_suffix(".report")
+    with (
+        output.open("wb") as out,
+        subprocess.Popen(command, env=dev.environment, stdout=out) as run,
+    ):
+        while run.poll() is None:
+            peak = max(peak, peak_megabytes(run.pid))
             time.sleep(0.02)
         seconds = time.perf_counter() - started
-        report = json.loads(process.communicate()[0])
+    report = json.loads(output.read_text())
     if report["registered"] != count:
         raise RuntimeError(f"the import reported {report}")
     return seconds, peak

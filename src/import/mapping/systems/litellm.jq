@@ -36,7 +36,7 @@ def spent($spend; $budget): $budget and ($spend | number // 0) >= $budget;
 
 def limit($type): number | values | {type: $type, unit: "MINUTE", threshold: .};
 
-# Most keys leave most columns empty. Each of the next four parts is skipped after one look at all of
+# Most keys leave most columns empty. Each of the next five parts is skipped after one look at all of
 # its columns, which is much faster than reading each.
 def any_set: . - ["", "{}", null, "f", false] != [];
 
@@ -63,12 +63,17 @@ def rates:
   | [(.rpm_limit | limit("REQUEST")), (.tpm_limit | limit("TOKEN"))]
   | {rate_limits: .}, when(any(.[]; .threshold == 0); {paused: "the key has a rate limit of 0"});
 
+def metadata:
+  .metadata | values | tostring
+  | when(contains("pm_limit\""); {not_carried: ["a limit for one model"]}),
+    when(contains("\"guardrails\""); {not_carried: ["guardrails"]});
+
 def others:
   select(.user_scim_active == "f" or .user_scim_active == false or ([
     .team_blocked, .project_blocked, .user_scim_active, .key_type, .allowed_routes, .grace_token,
     .model_max_budget, .budget_limits, .team_limit, .user_limit, .organization_id, .owner_organization_id,
     .project_id, .budget_id, .max_parallel_requests, .tpd_limit, .permissions, .object_permission_id,
-    .access_group_ids, .policies, .metadata
+    .access_group_ids, .policies
   ] | any_set))
   | (.allowed_routes | list) as $routes
   | when(
@@ -89,9 +94,7 @@ def others:
         when(.tpd_limit | is_set; "a limit in another window"),
         when($routes != [] and all($routes[]; . != "llm_api_routes"); "a list of routes"),
         when((.permissions | is_set) or (.object_permission_id | is_set) or (.access_group_ids | is_set); "permissions"),
-        when(.policies | is_set; "guardrails"),
-        (.metadata | select(is_set) | tostring
-          | when(contains("pm_limit\""); "a limit for one model"), when(contains("\"guardrails\""); "guardrails"))
+        when(.policies | is_set; "guardrails")
       ],
       unknown: [
         when((.budget_id | is_set) and (has("tier_max_budget") | not); "whether the key has spent its tier's budget"),
@@ -107,7 +110,7 @@ end
 | (.team_id | given) as $team
 # A user's own models and budget bind only the keys that have no team.
 | ($team == null and (.user_id | is_set)) as $personal
-| reduce (models($personal), rates, budgets($personal), others) as $part (
+| reduce (models($personal), rates, budgets($personal), others, metadata) as $part (
     {
       digest: .token,
       scheme: "sha256",
