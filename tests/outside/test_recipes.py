@@ -101,6 +101,7 @@ def test_the_operators_recipes(dev):
         code_block("docs/deploy.md", "workspace create"),
         code_block("docs/operations.md", "credential revoke"),
         code_block("docs/operations.md", "keygen"),
+        code_block("docs/operations.md", "remove-public-key"),
     ]
     home = dev.folder / "home"
     home.mkdir()
@@ -110,7 +111,11 @@ def test_the_operators_recipes(dev):
         for name, label in printed.items():
             if found := re.search(rf"^{label}  +(\S+)$", output, re.M):
                 values[name] = found[1]
-    assert values["PUBLIC_KEY"] in dev.shell(SOURCE + "keyward workspace list")
+        if "PUBLIC_KEY" in values:
+            values.setdefault("OLD_PUBLIC_KEY", values["PUBLIC_KEY"])
+            values["NEW_PUBLIC_KEY"] = values["PUBLIC_KEY"]
+    listed = dev.shell(SOURCE + "keyward workspace list")
+    assert values["NEW_PUBLIC_KEY"] in listed and values["OLD_PUBLIC_KEY"] not in listed
     assert len(list(home.rglob("*.pem"))) == 2 and not list(dev.folder.glob("*.pem"))
 
 
