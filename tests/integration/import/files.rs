@@ -1,7 +1,7 @@
 //! Files as people save them.
 
-use super::import::{assert_problems, counts};
-use super::operator::utf16;
+use super::rows::{assert_problems, counts};
+use crate::cli::operator::utf16;
 use crate::support::*;
 
 /// Gives the placeholders `K1` to `K3` keys of their own.

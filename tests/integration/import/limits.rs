@@ -1,7 +1,7 @@
 //! What held a key back in the old system: pauses, its own limits, and what is left behind.
 
-use super::import::{assert_problems, counts};
-use super::restrictions::before_an_older_server;
+use super::rows::{assert_problems, counts};
+use crate::cli::restrictions::before_an_older_server;
 use crate::support::*;
 
 /// Each row gets the key of its line.

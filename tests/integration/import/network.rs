@@ -10,7 +10,7 @@ use axum::response::{IntoResponse, Response};
 use futures_util::{StreamExt, stream};
 use tokio::task::block_in_place;
 
-use super::import::{counts, key_list};
+use super::rows::{counts, key_list};
 use crate::support::*;
 
 #[derive(Default)]

@@ -1,6 +1,6 @@
 //! `--adopt`, `--map`, `--expect-key`, `--create-groups`, `--sync` and the dry run.
 
-use super::import::{assert_problems, counts};
+use super::rows::{assert_problems, counts};
 use crate::support::*;
 
 fn import(dev: &Dev, flags: &[&str], file: &str) -> Ran {

@@ -1,0 +1,5 @@
+//! The group routes.
+
+pub mod hierarchy;
+mod inheritance;
+mod lifecycle;

@@ -1,0 +1,4 @@
+//! Lambda events, and the built function.
+
+mod events;
+mod function;

@@ -1,0 +1,5 @@
+//! Storage faults, races and stored formats.
+
+mod faults;
+mod formats;
+mod races;
