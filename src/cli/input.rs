@@ -7,9 +7,9 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 use secrecy::SecretString;
 
+use super::encoding::decode;
 use super::usage_error::UsageError;
 use crate::domain::key::MIN_LENGTH;
-use crate::import::source::decode::decode;
 
 pub const MIB: u64 = 1024 * 1024;
 

@@ -3,6 +3,7 @@
 mod choices;
 mod commands;
 mod connect;
+mod encoding;
 mod input;
 mod lacking_models;
 mod limit_flag;

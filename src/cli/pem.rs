@@ -9,10 +9,10 @@ use ed25519_dalek::pkcs8::spki::der::pem::LineEnding;
 use ed25519_dalek::pkcs8::{DecodePrivateKey, DecodePublicKey, EncodePrivateKey, KeypairBytes};
 use ed25519_dalek::{SigningKey, VerifyingKey};
 
+use super::encoding::decode;
 use super::input::{self, MIB};
 use crate::client::PrivateKey;
 use crate::domain::signature::PublicKey;
-use crate::import::source::decode::decode;
 
 const IS_PRIVATE: &str = "this is a private key, which must stay with its owner. \
                           `openssl pkey -in FILE -pubout` prints its public key";

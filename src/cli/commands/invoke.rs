@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 
+use crate::cli::encoding::decode;
 use crate::cli::input::{self, MIB};
 use crate::cli::output::Output;
-use crate::import::source::decode::decode;
 use crate::lambda::Function;
 use crate::local::embedded::Embedded;
 use crate::local::sample;

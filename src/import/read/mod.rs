@@ -30,7 +30,6 @@ use crate::import::mapping::filter::Filter;
 use crate::import::mapping::systems::System;
 use crate::import::meaning::shape::{Bounds, discreet};
 use crate::import::source;
-use crate::import::source::decode::Decoded;
 use crate::import::source::record::{Format, Portion, Record, Sink};
 
 /// How many records may pass before one shows which system's the file is.
@@ -51,35 +50,36 @@ struct Reader<'a> {
     lookalike: Option<Lookalike>,
 }
 
-pub fn read(file: &Decoded, mapping: &Mapping) -> Result<Read> {
-    let read = read_records(file, mapping);
+/// `is_guess` says that the file's encoding was guessed, so only its ASCII is reliable.
+pub fn read(text: &str, is_guess: bool, mapping: &Mapping) -> Result<Read> {
+    let read = read_records(text, is_guess, mapping);
     // JSON with other text before it is taken for a list or a table, and its lines then fail one by
     // one. That is looked for only afterwards, because a filter may be written for just such lines.
     let makes_sense = read.as_ref().is_ok_and(|read| {
         read.report.doubt.is_none() && read.rows.iter().any(|row| row.oddity.is_none())
     });
     if !makes_sense {
-        source::check_for_buried_json(&file.text)?;
+        source::check_for_buried_json(text)?;
     }
     read
 }
 
-fn read_records(file: &Decoded, mapping: &Mapping) -> Result<Read> {
+fn read_records(text: &str, is_guess: bool, mapping: &Mapping) -> Result<Read> {
     let mut reader = Reader {
         mapping,
         format: Format::List,
         fields: Fields::new(Timestamp::now()),
-        collector: Collector::new(file.is_guess, mapping.remedy()),
+        collector: Collector::new(is_guess, mapping.remedy()),
         records: 0,
         gathered: Vec::new(),
         columns: Vec::new(),
         filtered_table: None,
         lookalike: None,
     };
-    if file.is_guess {
+    if is_guess {
         reader.note("the file is not UTF-8, so names are read as Windows-1252".to_owned());
     }
-    source::read(&file.text, &mut reader)?;
+    source::read(text, &mut reader)?;
     if let Some(filter) = mapping.filter().filter(|_| !reader.gathered.is_empty()) {
         let all = Value::Array(std::mem::take(&mut reader.gathered));
         reader.take_through(filter, Place { line: 1, row: None }, &all)?;

@@ -1,7 +1,6 @@
 //! Tells a file's format from its content, and splits it into records.
 
 mod cells;
-pub mod decode;
 mod header;
 mod json;
 mod list;

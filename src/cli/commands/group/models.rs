@@ -5,12 +5,12 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 use serde_json::{Value, json};
 
+use crate::cli::encoding::decode;
 use crate::cli::input::{self, MIB};
 use crate::cli::limit_flag;
 use crate::client::Feature;
 use crate::domain::group::{Limit, Model};
 use crate::domain::unambiguous::Unambiguous;
-use crate::import::source::decode::decode;
 
 pub const INHERITANCE: (Feature, &str) = (Feature::InheritedModels, "--inherit-models");
 

@@ -10,6 +10,7 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::json;
 
+use crate::cli::encoding::decode;
 use crate::cli::input::{self, MIB};
 use crate::cli::output::Output;
 use crate::cli::usage_error::UsageError;
@@ -24,7 +25,6 @@ use crate::import::plan::{Options, Plan};
 use crate::import::read::read;
 use crate::import::read::report::Stopped;
 use crate::import::send::{Server, check_server, send};
-use crate::import::source::decode::decode;
 
 const MAX_FILE: u64 = 128 * MIB;
 
@@ -113,7 +113,8 @@ pub async fn run(args: Args, out: &Output) -> Result<()> {
     let mapping = args.mapping()?;
     let options = args.options(file, args.group(server.as_ref(), out).await?)?;
     let cannot_import = || format!("cannot import {}", input::describe(file));
-    let rows = decode(input::read(file, MAX_FILE)?).and_then(|text| read(&text, &mapping));
+    let rows = decode(input::read(file, MAX_FILE)?)
+        .and_then(|file| read(&file.text, file.is_guess, &mapping));
     let mut plan = Plan::new(rows.with_context(cannot_import)?, &options);
 
     let live = plan.live().count();
