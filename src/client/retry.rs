@@ -4,12 +4,13 @@ use std::cell::Cell;
 use std::time::Duration;
 
 use super::failure::Failure;
+use crate::domain::backoff;
 
 const ATTEMPTS: u32 = 10;
 /// A server that has never answered is more likely a wrong address than a passing fault.
 const ATTEMPTS_TO_CONNECT: u32 = 3;
-const FIRST_PAUSE: Duration = Duration::from_millis(100);
-const LONGEST_PAUSE: Duration = Duration::from_secs(5);
+const INITIAL_DELAY: Duration = Duration::from_millis(70);
+const MAX_DELAY: Duration = Duration::from_millis(3500);
 
 #[derive(Default)]
 pub struct Retry {
@@ -23,6 +24,7 @@ impl Retry {
 
     pub async fn run<T>(&self, call: impl AsyncFn() -> Result<T, Failure>) -> Result<T, Failure> {
         let mut attempts = 0;
+        let mut delays = backoff::delays(INITIAL_DELAY, MAX_DELAY);
         loop {
             let result = call().await;
             attempts += 1;
@@ -32,8 +34,7 @@ impl Retry {
             let allowed = if self.has_connected() { ATTEMPTS } else { ATTEMPTS_TO_CONNECT };
             match result.as_ref().err().and_then(Failure::may_pass) {
                 Some(asked) if attempts < allowed => {
-                    let longest = (FIRST_PAUSE * (1 << (attempts - 1))).min(LONGEST_PAUSE);
-                    tokio::time::sleep(asked + longest.mul_f64(rand::random())).await;
+                    tokio::time::sleep(asked + delays.next().unwrap_or(MAX_DELAY)).await;
                 }
                 _ => return result,
             }

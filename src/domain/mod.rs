@@ -1,5 +1,6 @@
 //! The rules, with no I/O: what a key, a group and a limit are, and what each allows.
 
+pub mod backoff;
 pub mod credential;
 pub mod date;
 pub mod digest;

@@ -16,6 +16,7 @@ use uuid::Uuid;
 
 use super::position::Position;
 use crate::client::{http_for, is_private, retry_after};
+use crate::domain::backoff;
 use crate::domain::signature::SIGNATURE_HEADER;
 use crate::domain::timestamp::Timestamp;
 use crate::wire::ledger::{EventType, UsageEvent};
@@ -23,8 +24,8 @@ use crate::wire::ledger::{EventType, UsageEvent};
 pub const BATCH: usize = 100;
 const REQUEST_ID_HEADER: &str = "x-baseten-request-id";
 const ATTEMPTS: u32 = 6;
-const FIRST_PAUSE: Duration = Duration::from_millis(250);
-const LONGEST_PAUSE: Duration = Duration::from_secs(60);
+const INITIAL_DELAY: Duration = Duration::from_millis(330);
+const MAX_DELAY: Duration = Duration::from_secs(60);
 
 /// A batch that the receiver kept refusing.
 #[derive(Debug, thiserror::Error)]
@@ -82,7 +83,8 @@ impl Webhook {
     ) -> Result<()> {
         let Some((first, last)) = events.first().zip(events.last()) else { return Ok(()) };
         let (body, id) = (body(events), Uuid::new_v4().to_string());
-        let (mut attempts, mut pause) = (0_u32, FIRST_PAUSE);
+        let mut attempts = 0_u32;
+        let mut delays = backoff::delays(INITIAL_DELAY, MAX_DELAY);
         while let Err(Refusal { cause, retry_after }) = self.attempt(&body, &id).await {
             attempts = attempts.saturating_add(1);
             if is_patient {
@@ -92,8 +94,8 @@ impl Webhook {
                 let (count, first, past) = (events.len(), first.timestamp, Position::after(last));
                 return Err(Undelivered { count, cause, first, past }.into());
             }
-            tokio::time::sleep(pause.max(retry_after.unwrap_or_default()).min(LONGEST_PAUSE)).await;
-            pause = (pause * 2).min(LONGEST_PAUSE);
+            let delay = delays.next().unwrap_or(MAX_DELAY);
+            tokio::time::sleep(delay.max(retry_after.unwrap_or_default()).min(MAX_DELAY)).await;
         }
         Ok(())
     }

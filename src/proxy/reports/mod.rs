@@ -13,10 +13,12 @@ use super::bill::Tokens;
 use super::log::{Line, Subject};
 use super::metrics::METRICS;
 use crate::client::Client;
+use crate::domain::backoff;
 use crate::wire::usage::UsageReport;
 
 const PATIENCE: Duration = Duration::from_secs(15 * 60);
-const LONGEST_PAUSE: Duration = Duration::from_secs(4);
+const INITIAL_DELAY: Duration = Duration::from_millis(100);
+const MAX_DELAY: Duration = Duration::from_secs(4);
 
 /// A report can be lost in many ways, even by the proxy's exit, and each loss has to be logged. So
 /// a report logs itself as lost when it is dropped, unless its delivery has cleared `cause`.
@@ -82,8 +84,8 @@ impl Reports {
     /// A report that seems to fail may have been counted. Sending it again is safe, because Keyward
     /// knows a repeat by its request id and reservation.
     async fn deliver(&self, mut report: Report, place: &Place) {
-        let (started, mut pause) = (Instant::now(), Duration::from_millis(100));
-        loop {
+        let started = Instant::now();
+        for delay in backoff::delays(INITIAL_DELAY, MAX_DELAY) {
             let turn = place.turn_to_send().await;
             let body = UsageReport {
                 key: report.key.clone(),
@@ -104,8 +106,7 @@ impl Reports {
             if failure.may_pass().is_none() || started.elapsed() > PATIENCE {
                 return;
             }
-            tokio::time::sleep(pause.mul_f64(0.5 + rand::random::<f64>() / 2.0)).await;
-            pause = LONGEST_PAUSE.min(pause * 2);
+            tokio::time::sleep(delay).await;
         }
     }
 

@@ -1,25 +1,29 @@
-//! Pauses between tries at what the SDK does not retry: conflicts, lost races and partial batches.
+//! Backoff for what the SDK does not retry: transaction conflicts, failed optimistic writes and
+//! unprocessed batch keys.
 
 use std::time::Duration;
 
 use super::error::StoreError;
+use crate::domain::backoff;
 
-const MAX_WAITS: u32 = 24;
+const MAX_RETRIES: usize = 24;
+const INITIAL_DELAY: Duration = Duration::from_micros(1500);
+const MAX_DELAY: Duration = Duration::from_millis(350);
 
-#[derive(Default)]
 pub struct Backoff {
-    waits: u32,
+    delays: Box<dyn Iterator<Item = Duration> + Send + Sync>,
+}
+
+impl Default for Backoff {
+    fn default() -> Self {
+        Self { delays: Box::new(backoff::delays(INITIAL_DELAY, MAX_DELAY).take(MAX_RETRIES)) }
+    }
 }
 
 impl Backoff {
-    /// Sleeps for a random time, up to 2 ms at first and up to 512 ms at last, or gives up.
+    /// Sleeps before the next retry, or fails once the retries are exhausted.
     pub async fn wait(&mut self) -> Result<(), StoreError> {
-        if self.waits == MAX_WAITS {
-            return Err(StoreError::Contended);
-        }
-        self.waits += 1;
-        let longest = Duration::from_millis(1 << self.waits.min(9));
-        tokio::time::sleep(longest.mul_f64(rand::random())).await;
+        tokio::time::sleep(self.delays.next().ok_or(StoreError::Contended)?).await;
         Ok(())
     }
 }
