@@ -8,27 +8,18 @@
 //! Start reading at `steps`. Each step borrows the call's context (`call`) and may end the call
 //! early (`stop`). However the call ends, `bill` says what it costs.
 
-mod ask;
-mod bill;
-mod body;
-mod call;
-mod connection;
-pub mod cors;
-pub mod headers;
-pub mod log;
-pub mod metrics;
+mod admission;
+pub mod config;
+mod context;
+mod error;
+mod handler;
+mod metering;
 mod models;
-pub mod readiness;
-mod relay;
-mod reports;
 pub mod request;
-mod reuse;
+mod response;
 pub mod route;
 pub mod server;
-pub mod sharing;
-mod shutdown;
-mod steps;
-mod stop;
-pub mod timing;
+pub mod telemetry;
 pub mod upstream;
-mod usage;
+
+pub use self::telemetry::log; // TEMP-ALIAS

@@ -3,7 +3,7 @@
 use axum::http::Method;
 use percent_encoding::percent_decode_str;
 
-use super::usage::Api;
+use super::metering::usage::Api;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Route {

@@ -8,13 +8,13 @@ use super::proxy_watch::WatchArgs;
 use crate::cli::output::Output;
 use crate::cli::usage_error::UsageError;
 use crate::cli::{connect, input, signal};
-use crate::proxy::cors::{Cors, CorsArgs};
-use crate::proxy::headers;
+use crate::proxy::config::Timing;
 use crate::proxy::request::Rules;
+use crate::proxy::server::cors::{Cors, CorsArgs};
 use crate::proxy::server::serve;
-use crate::proxy::sharing::Sharing;
-use crate::proxy::timing::Timing;
-use crate::proxy::upstream::{Upstream, Upstreams};
+use crate::proxy::upstream::client::{Upstream, Upstreams};
+use crate::proxy::upstream::headers;
+use crate::proxy::upstream::isolation::Sharing;
 
 const AFTER_HELP: &str = "\
 Environment:

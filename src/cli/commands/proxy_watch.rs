@@ -4,8 +4,8 @@ use anyhow::{Context, Result};
 use tokio::net::TcpListener;
 
 use crate::client::Client;
-use crate::proxy::readiness::{self, NotReady};
-use crate::proxy::{log, metrics};
+use crate::proxy::server::readiness::{self, NotReady};
+use crate::proxy::telemetry::{log, metrics};
 
 #[derive(clap::Args)]
 pub struct WatchArgs {

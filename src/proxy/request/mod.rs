@@ -4,20 +4,21 @@
 //! field whose value the proxy relies on may appear only once, and only as it is spelt. Any other
 //! rule applies to every repeat and spelling of its field.
 
+pub(super) mod body;
 mod edit;
+mod estimate;
 mod json;
+mod prompt_text;
 #[cfg(test)]
-mod properties;
-mod size;
-mod text;
+mod property_tests;
 
 use self::edit::Edit;
+pub use self::estimate::Size;
+use self::estimate::Stated;
 pub use self::json::fold;
 use self::json::{Kind, Member, each_member, folded_name, short_string, values};
-pub use self::size::Size;
-use self::size::Stated;
-use super::sharing::{CACHE_SALT, Fate, Sharing};
-use super::usage::Api;
+use super::metering::usage::Api;
+use super::upstream::isolation::{CACHE_SALT, Fate, Sharing};
 use crate::domain::group::MAX_TEXT_LENGTH;
 
 const NOT_AN_OBJECT: &str = "The body must be a JSON object, in UTF-8 and not compressed";

@@ -5,7 +5,7 @@ use std::ops::ControlFlow;
 
 use axum::body::Bytes;
 
-use crate::proxy::usage::count::Count;
+use crate::proxy::metering::usage::observed::Count;
 
 pub trait Reader {
     /// What the client gets for one chunk. `Break` gives the reply up, with its last bytes.

@@ -6,8 +6,8 @@
 use strum::EnumString;
 
 use super::Api;
-use super::count::{self, Count, Covers};
-use super::json::{Scanner, Step, Token};
+use super::observed::{self, Count, Covers};
+use super::scanner::{Scanner, Step, Token};
 
 /// The member names that matter.
 #[derive(Clone, Copy, PartialEq, EnumString)]
@@ -82,11 +82,11 @@ pub struct Facts {
     pub has_error: bool,
     /// How many whole `usage` members of its own the document had, and what they came to.
     pub usages: u64,
-    pub usage: count::Usage,
+    pub usage: observed::Usage,
     /// Whether that had tokens which were read from or written to the cache.
     pub has_cache: bool,
     /// What Anthropic spent on summarising the prompt, which it leaves out of `usage`'s own numbers.
-    pub compaction: count::Usage,
+    pub compaction: observed::Usage,
     /// Marks llama.cpp, whose `usage` is always that of one answer.
     pub has_timings: bool,
     pub choices: u64,
@@ -94,7 +94,7 @@ pub struct Facts {
     pub index: u64,
     /// Whether a choice has a `finish_reason`.
     pub ends_choice: bool,
-    pub text: count::Text,
+    pub text: observed::Text,
     /// How many objects or arrays stood at the top. JSON has one.
     pub documents: u64,
 }
@@ -134,7 +134,7 @@ impl Numbers {
         *field = number(token);
     }
 
-    fn usage(self, api: Api) -> count::Usage {
+    fn usage(self, api: Api) -> observed::Usage {
         let Self { mut input, cached, cache_written, output, total, .. } = self;
         // Only Messages leaves the cache out of its input.
         if api == Api::Messages {
@@ -146,7 +146,7 @@ impl Numbers {
         }
         // Some servers count reasoning in `total_tokens` but not in `completion_tokens`. So all of
         // the total that is not input counts as output.
-        count::Usage { input, cached, output: output.max(total.saturating_sub(input)) }
+        observed::Usage { input, cached, output: output.max(total.saturating_sub(input)) }
     }
 }
 

@@ -12,14 +12,14 @@ use axum::response::Response;
 use futures_util::future::BoxFuture;
 use secrecy::SecretString;
 
-use super::ask::{Asked, ask, follow_up};
-use super::bill::Bill;
-use super::log::{Line, Subject};
-use super::metrics::METRICS;
-use super::reports::{Report, Reports};
+use super::admission::{Asked, ask, follow_up};
+use super::error::Stop;
+use super::metering::bill::Bill;
+use super::metering::outbox::{Report, Reports};
+use super::metering::usage::observed::Count;
 use super::route::Route;
-use super::stop::Stop;
-use super::usage::count::Count;
+use super::telemetry::log::{Line, Subject};
+use super::telemetry::metrics::METRICS;
 use crate::wire::gate::RefusalCode;
 use crate::wire::verdict::{Question, Verdict};
 

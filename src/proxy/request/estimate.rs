@@ -1,8 +1,8 @@
 //! How many tokens a call reserves.
 
 use super::json::{Kind, short_string, values};
-use super::text::text_bytes;
-use crate::proxy::usage::count::estimate;
+use super::prompt_text::text_bytes;
+use crate::proxy::metering::usage::observed::estimate;
 
 /// Servers differ in which of these they obey, so the largest counts.
 const OUTPUT_MAXIMA: [&str; 5] =

@@ -5,7 +5,7 @@ use proptest::prelude::*;
 use proptest::sample::{Index, select};
 use proptest::test_runner::RngSeed;
 
-use super::{Ending, KEY, Reply, shapes};
+use super::{Ending, KEY, Reply, usage_formats};
 
 fn sizes() -> impl Strategy<Value = Vec<usize>> {
     prop_oneof![vec(0..4_usize, 0..600), vec(0..200_usize, 0..12)]
@@ -15,7 +15,7 @@ fn sizes() -> impl Strategy<Value = Vec<usize>> {
 fn reframed() -> impl Strategy<Value = (Reply, super::Charge)> {
     let between = select(vec!["", ": ping\n\n", ":\n", "\n", "id: 1\n", "retry: 5\n\n"]);
     let framing = (select(vec!["\n", "\r\n", "\r"]), select(vec!["data:", "data: "]), between);
-    (select(shapes::all()), framing).prop_map(
+    (select(usage_formats::all()), framing).prop_map(
         |((_, mut reply, charge), (ending, data, between))| {
             let body = String::from_utf8(reply.body).unwrap();
             reply.body =

@@ -6,11 +6,11 @@ use std::ops::ControlFlow;
 
 use axum::body::Bytes;
 
-use super::mask::Mask;
-use super::reader::Reader;
-use crate::proxy::usage::Api;
-use crate::proxy::usage::count::Count;
-use crate::proxy::usage::facts::Document;
+use super::body_filter::Reader;
+use super::redactor::Mask;
+use crate::proxy::metering::usage::Api;
+use crate::proxy::metering::usage::document::Document;
+use crate::proxy::metering::usage::observed::Count;
 
 pub struct Unstreamed {
     api: Api,

@@ -3,9 +3,9 @@
 use axum::http::{HeaderMap, HeaderName, Uri, header};
 use secrecy::SecretString;
 
-use super::request::fold;
-use super::route::Route;
-use super::sharing::Sharing;
+use super::isolation::Sharing;
+use crate::proxy::request::fold;
+use crate::proxy::route::Route;
 use crate::wire::gate;
 
 /// These describe one connection, and would be untrue of the next.

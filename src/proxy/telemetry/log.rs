@@ -1,19 +1,17 @@
 //! The proxy's JSON lines on stderr. None holds a key or a prompt.
 
-mod queue;
-
 use std::sync::OnceLock;
 use std::time::Duration;
 
 use serde::Serialize;
 
-use self::queue::Queue;
-use super::bill::Tokens;
+use super::log_queue::Queue;
 use super::metrics::METRICS;
 use crate::domain::id::GroupId;
 use crate::domain::key::Prefix;
 use crate::domain::text::inert;
 use crate::domain::timestamp::Timestamp;
+use crate::proxy::metering::bill::Tokens;
 
 /// How long an exiting proxy waits for a reader that takes nothing.
 const PATIENCE_AT_EXIT: Duration = Duration::from_secs(10);

@@ -1,5 +1,10 @@
 //! Accepts connections, and on a signal lets calls finish and sends their reports.
 
+mod connection;
+pub mod cors;
+pub mod readiness;
+pub(super) mod shutdown;
+
 use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,17 +17,17 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
-use super::ask::all_followed_up;
-use super::connection::{ClientSocket, IdleTimer};
-use super::cors::Cors;
-use super::log::Line;
-use super::readiness::Readiness;
-use super::reports::Reports;
+use self::connection::{ClientSocket, IdleTimer};
+use self::cors::Cors;
+use self::readiness::Readiness;
+use self::shutdown::{Phase, Shutdown};
+use super::admission::all_followed_up;
+use super::config::Timing;
+use super::handler::Proxy;
+use super::metering::outbox::Reports;
 use super::request::Rules;
-use super::shutdown::{Phase, Shutdown};
-use super::steps::Proxy;
-use super::timing::Timing;
-use super::upstream::{MAX_BUFFER, Upstreams};
+use super::telemetry::log::Line;
+use super::upstream::client::{MAX_BUFFER, Upstreams};
 use crate::client::Client;
 
 /// How long a stopping proxy waits for reports, after its last call has ended.

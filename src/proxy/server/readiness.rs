@@ -8,9 +8,9 @@ use axum::response::{IntoResponse, Response};
 use tokio::sync::Mutex;
 use tokio::time::timeout;
 
-use super::log::Line;
-use super::reports::Reports;
 use crate::client::{Client, Failure};
+use crate::proxy::metering::outbox::Reports;
+use crate::proxy::telemetry::log::Line;
 use crate::wire::gate::refuse;
 
 const TIME_FOR_CHECK: Duration = Duration::from_secs(5);

@@ -3,11 +3,11 @@
 //! A [`Reader`] decides what passes and what it costs, from bytes alone. [`Relayed`] connects one to
 //! the two connections and to the call.
 
-mod events;
-mod framing;
+mod body_filter;
 mod heartbeat;
-mod mask;
-mod reader;
+mod redactor;
+mod sse;
+mod sse_framing;
 #[cfg(test)]
 mod tests;
 mod unstreamed;
@@ -22,15 +22,15 @@ use axum::body::{Body, Bytes};
 use axum::http::{HeaderMap, HeaderName, HeaderValue, Response, header};
 use hyper::body::{Frame, Incoming};
 
-use self::events::Events;
+use self::body_filter::Reader;
 use self::heartbeat::Heartbeat;
-use self::mask::Mask;
-use self::reader::Reader;
+use self::redactor::Mask;
+use self::sse::Events;
 use self::unstreamed::Unstreamed;
-use super::call::Call;
-use super::shutdown::Moment;
-use super::stop::OVERDUE;
-use super::usage::Api;
+use super::context::Call;
+use super::error::OVERDUE;
+use super::metering::usage::Api;
+use super::server::shutdown::Moment;
 
 /// An upstream's reply, of which only the head has arrived.
 pub struct Answer {

@@ -9,10 +9,10 @@ use std::time::Duration;
 use tokio::sync::watch;
 use tokio::time::timeout;
 
-use super::bill::Tokens;
-use super::log::Subject;
-use super::reports::{Report, Reports};
-use super::stop::Stop;
+use super::error::Stop;
+use super::metering::bill::Tokens;
+use super::metering::outbox::{Report, Reports};
+use super::telemetry::log::Subject;
 use crate::wire::verdict::{Question, Verdict};
 
 const TIME_FOR_VERDICT: Duration = Duration::from_secs(10);

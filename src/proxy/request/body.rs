@@ -9,7 +9,7 @@ use hyper::body::{Body, Incoming};
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::time::{Instant, timeout_at};
 
-use super::stop::Stop;
+use crate::proxy::error::Stop;
 
 const MAX_BODY: usize = 64 * 1024 * 1024;
 /// Space for a body of a stated length is set aside at once, so that it is not copied as it grows.

@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 
-use super::usage::count::{Count, Covers, Usage};
+use super::usage::observed::{Count, Covers, Usage};
 
 /// A call can end at any moment, since its client can hang up. So the bill always says how far the
 /// call has got, which decides what it would cost if it ended now.
@@ -82,7 +82,7 @@ impl Bill {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::proxy::usage::count::Text;
+    use crate::proxy::metering::usage::observed::Text;
 
     const ANSWERED: Bill = Bill::Answered { prompt_estimate: 10 };
 

@@ -5,7 +5,7 @@ use std::task::{Context, Poll};
 
 use tokio::sync::watch;
 
-use super::stop::Stop;
+use crate::proxy::error::Stop;
 
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
 pub enum Phase {

@@ -17,9 +17,9 @@ use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tower::util::MapResponse;
 
-use super::reuse::{Watched, may_resend};
-use super::usage::Api;
+use super::retry::{Watched, may_resend};
 use crate::client::RESEND_WITHIN;
+use crate::proxy::metering::usage::Api;
 
 /// A slow reader makes data wait in the proxy. This caps each connection's buffer in each direction.
 pub const MAX_BUFFER: usize = 32 * 1024;

@@ -11,14 +11,14 @@ use axum::body::Bytes;
 use axum::http::StatusCode;
 use serde_json::json;
 
-use super::framing::{Framing, Piece, fields};
-use super::mask::Mask;
-use super::reader::Reader;
-use crate::proxy::stop::RESTARTING;
-use crate::proxy::usage::Api;
-use crate::proxy::usage::count::Count;
-use crate::proxy::usage::facts::Document;
-use crate::proxy::usage::stream::{Progress, Tally};
+use super::body_filter::Reader;
+use super::redactor::Mask;
+use super::sse_framing::{Framing, Piece, fields};
+use crate::proxy::error::RESTARTING;
+use crate::proxy::metering::usage::Api;
+use crate::proxy::metering::usage::document::Document;
+use crate::proxy::metering::usage::observed::Count;
+use crate::proxy::metering::usage::stream::{Progress, Tally};
 use crate::wire::gate::GateError;
 
 /// An event is held in memory until it is whole. The limit is high because the Responses API

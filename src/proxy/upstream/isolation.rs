@@ -227,7 +227,7 @@ mod tests {
 
     #[test]
     fn the_manual_has_every_listed_name() {
-        let manual = include_str!("../../docs/gateway.md").to_lowercase();
+        let manual = include_str!("../../../docs/gateway.md").to_lowercase();
         let lists = [
             MODEL_FIELDS,
             STEERING_FIELDS,

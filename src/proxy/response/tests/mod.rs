@@ -1,15 +1,15 @@
 //! Replies in the shapes that servers send, through the readers and the bill with no connection.
 
 mod chunking;
-mod shapes;
+mod usage_formats;
 
 use std::ops::ControlFlow;
 
 use axum::body::Bytes;
 
 use super::{Events, Mask, Reader, Unstreamed};
-use crate::proxy::bill::Bill;
-use crate::proxy::usage::Api;
+use crate::proxy::metering::bill::Bill;
+use crate::proxy::metering::usage::Api;
 
 const KEY: &str = "upstream-secret";
 

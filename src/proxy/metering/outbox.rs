@@ -1,19 +1,17 @@
 //! Settles calls in the background, so that a report never delays or fails an answer.
 
-mod places;
-
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use secrecy::SecretString;
 use tokio::runtime::Handle;
 
-use self::places::{Place, Places};
 use super::bill::Tokens;
-use super::log::{Line, Subject};
-use super::metrics::METRICS;
+use super::bulkhead::{Place, Places};
 use crate::client::Client;
 use crate::domain::backoff;
+use crate::proxy::telemetry::log::{Line, Subject};
+use crate::proxy::telemetry::metrics::METRICS;
 use crate::wire::usage::UsageReport;
 
 const PATIENCE: Duration = Duration::from_secs(15 * 60);

@@ -13,8 +13,8 @@
 use std::collections::BTreeMap;
 
 use super::Api;
-use super::count::{Count, Covers, Text, Usage};
-use super::facts::{Facts, Kind};
+use super::document::{Facts, Kind};
+use super::observed::{Count, Covers, Text, Usage};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Progress {

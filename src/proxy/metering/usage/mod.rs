@@ -3,9 +3,9 @@
 //! `json` scans a reply or one of its events, and `facts` notes what that says. `stream` adds up the
 //! facts of a stream's events. The outcome is a `count`, from which the bill is made.
 
-pub mod count;
-pub mod facts;
-mod json;
+pub mod document;
+pub mod observed;
+mod scanner;
 pub mod stream;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
