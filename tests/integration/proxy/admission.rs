@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::SeqCst;
 
-use super::rig::*;
+use super::fixture::*;
 use crate::support::*;
 
 async fn refusal(response: reqwest::Response) -> (u16, String) {

@@ -1,13 +1,16 @@
 //! The built `keyward proxy`, between a dev server and a scripted model server.
 
 mod admission;
-mod clients;
-mod counting;
-mod endings;
-mod resending;
-mod reserving;
-mod rig;
-mod servers;
-mod sharing;
-mod waiting;
-mod watching;
+mod client_compatibility;
+mod failures;
+mod fixture;
+mod isolation;
+mod metering;
+mod raw_client;
+mod reservations;
+mod retries;
+#[cfg(unix)]
+mod shutdown;
+mod telemetry;
+mod timeouts;
+mod usage_formats;

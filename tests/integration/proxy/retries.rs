@@ -7,7 +7,7 @@ use std::time::Duration;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpListener;
 
-use super::rig::*;
+use super::fixture::*;
 use crate::support::*;
 
 #[derive(Clone, Copy)]

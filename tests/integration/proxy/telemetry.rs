@@ -10,7 +10,7 @@ use axum::body::Bytes;
 use axum::http::{HeaderMap, Uri};
 use axum::response::IntoResponse;
 
-use super::rig::{CHAT, Rig, eventually, piece, streamed};
+use super::fixture::{CHAT, Rig, eventually, piece, streamed};
 use crate::support::*;
 
 /// Stands between the proxy and Keyward.
@@ -208,7 +208,7 @@ async fn each_request_logs_its_code_and_only_a_known_route() {
         rig.script(status, &[], &["{}"]);
         logs(chat(), json!([status, code, CHAT])).await;
     }
-    rig.stream(&[&piece("Hi"), super::rig::BREAK]);
+    rig.stream(&[&piece("Hi"), super::fixture::BREAK]);
     logs(chat(), json!([200, "UPSTREAM_FAILED", CHAT])).await;
     rig.script(0, &[], &[]);
     logs(chat().timeout(Duration::from_secs(1)), json!([499, "CLIENT_GONE", CHAT])).await;

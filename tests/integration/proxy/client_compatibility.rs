@@ -2,7 +2,7 @@
 
 use reqwest::Method;
 
-use super::rig::*;
+use super::fixture::*;
 use crate::support::*;
 
 const PAGE: &str = "https://app.example";

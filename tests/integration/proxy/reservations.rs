@@ -1,6 +1,6 @@
 //! What a call reserves, and what reading its body takes.
 
-use super::rig::*;
+use super::fixture::*;
 use crate::support::*;
 
 const LIMIT: u64 = 100_000;

@@ -1,7 +1,7 @@
 //! What a call is charged when its server counts in a way of its own. The lib's tests of the relay
 //! have more shapes.
 
-use super::rig::*;
+use super::fixture::*;
 use crate::support::*;
 
 const COMPLETIONS: &str = "/v1/completions";

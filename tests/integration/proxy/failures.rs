@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
-use super::rig::*;
+use super::fixture::*;
 use crate::support::*;
 
 #[tokio::test(flavor = "multi_thread")]
@@ -110,69 +110,4 @@ async fn an_outage_in_the_middle_of_a_stream_loses_neither_the_answer_nor_its_co
     assert_eq!(rig.used(MODEL), 60);
     rig.is_down.store(false, SeqCst);
     rig.settles_at(12).await;
-}
-
-#[cfg(unix)]
-pub async fn terminate(rig: &Rig) {
-    let pid = rig.process.0.id().to_string();
-    assert!(
-        std::process::Command::new("sh")
-            .args(["-c", "kill -TERM $0", &pid])
-            .status()
-            .unwrap()
-            .success()
-    );
-    let address = rig.url.replace("http://", "");
-    eventually("it stops listening", async || {
-        tokio::net::TcpStream::connect(&address).await.is_err()
-    })
-    .await;
-}
-
-#[cfg(unix)]
-#[tokio::test(flavor = "multi_thread")]
-async fn sigterm_lets_streams_finish_and_sends_their_reports() {
-    let mut rig = Rig::start(1000).await;
-    rig.stream(&[&piece("a"), WAIT, &ending()]);
-    let response = rig.post(CHAT, streamed()).await;
-    terminate(&rig).await;
-    rig.upstream.go_on.add_permits(1);
-    assert!(response.text().await.unwrap().ends_with("data: [DONE]\n\n"));
-    assert!(tokio::task::block_in_place(|| rig.process.0.wait()).unwrap().success());
-    assert_eq!(rig.used(MODEL), 12);
-}
-
-#[cfg(target_os = "linux")]
-#[tokio::test(flavor = "multi_thread")]
-async fn a_single_thread_serves_calls_side_by_side_and_settles_them_before_it_exits() {
-    let mut rig = Rig::with_flags(1000, &["--single-thread"]).await;
-    rig.stream(&[&piece("a"), WAIT, &ending()]);
-    let responses = [rig.post(CHAT, streamed()).await, rig.post(CHAT, streamed()).await];
-    let threads = std::fs::read_dir(format!("/proc/{}/task", rig.process.0.id())).unwrap();
-    assert_eq!(threads.count(), 2, "one serves, and one writes the log");
-    terminate(&rig).await;
-    rig.upstream.go_on.add_permits(2);
-    for response in responses {
-        assert!(response.text().await.unwrap().ends_with("data: [DONE]\n\n"));
-    }
-    assert!(tokio::task::block_in_place(|| rig.process.0.wait()).unwrap().success());
-    assert_eq!(rig.used(MODEL), 24);
-}
-
-#[cfg(unix)]
-#[tokio::test(flavor = "multi_thread")]
-async fn a_second_signal_waits_for_nothing_and_logs_what_is_lost() {
-    let mut rig = Rig::start(1000).await;
-    rig.stream(&[&piece("a"), WAIT]);
-    let mut response = rig.post(CHAT, streamed()).await;
-    response.chunk().await.unwrap();
-    rig.is_down.store(true, SeqCst);
-    terminate(&rig).await;
-    terminate(&rig).await;
-    tokio::task::block_in_place(|| rig.process.0.wait()).unwrap();
-    let lost = rig.log().pop().unwrap();
-    assert_eq!(
-        json!([lost["event"], lost["tokens"], lost["customer"]]),
-        json!(["report_lost", 11, "sample"])
-    );
 }

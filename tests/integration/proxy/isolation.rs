@@ -1,6 +1,6 @@
 //! What is kept apart, although the upstream takes all customers for one client.
 
-use super::rig::*;
+use super::fixture::*;
 use crate::support::*;
 
 const RESPONSES: &str = "/v1/responses";

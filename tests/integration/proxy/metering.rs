@@ -1,6 +1,6 @@
 //! What a call that ends well is charged.
 
-use super::rig::*;
+use super::fixture::*;
 use crate::support::*;
 
 #[tokio::test(flavor = "multi_thread")]

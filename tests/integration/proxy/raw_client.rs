@@ -1,0 +1,41 @@
+//! Helpers for tests that control the client's TCP connection themselves.
+
+use std::time::Duration;
+
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+
+use super::fixture::*;
+
+/// Shorter than any of the proxy's real limits on a client.
+pub const PATIENCE: Duration = Duration::from_secs(20);
+
+pub async fn connect(rig: &Rig) -> TcpStream {
+    TcpStream::connect(rig.url.replace("http://", "")).await.unwrap()
+}
+
+/// Sends a streamed call, and reads nothing.
+pub async fn call(rig: &Rig) -> TcpStream {
+    let (key, body, mut client) = (&rig.key, streamed().to_string(), connect(rig).await);
+    let request = format!(
+        "POST {CHAT} HTTP/1.1\r\nhost: proxy\r\nx-api-key: {key}\r\ncontent-length: {}\r\n\r\n{body}",
+        body.len()
+    );
+    client.write_all(request.as_bytes()).await.unwrap();
+    client
+}
+
+pub async fn probe(client: &mut TcpStream) -> String {
+    client.write_all(b"GET /healthz HTTP/1.1\r\nhost: proxy\r\n\r\n").await.unwrap();
+    let mut reply = Vec::new();
+    while !reply.ends_with(b"}") {
+        reply.push(client.read_u8().await.expect("the connection is open"));
+    }
+    String::from_utf8(reply).unwrap()
+}
+
+/// Scripts 3 tokens of answer, and then more comments than the sockets between can hold.
+pub fn flood(rig: &Rig) {
+    let comments = format!(": {}\n\n", "y".repeat(4000)).repeat(4000);
+    rig.stream(&[&piece("twelve bytes"), &comments, WAIT]);
+}
