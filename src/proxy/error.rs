@@ -3,7 +3,6 @@
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 
-use super::request::Size;
 use crate::domain::group::LimitType;
 use crate::wire::gate::{refusal, refusal_with_advice, refuse};
 use crate::wire::verdict::{Verdict, VerdictCode};
@@ -54,11 +53,11 @@ pub enum Stop {
 
 impl Stop {
     /// A verdict can say that a call is too large, but only the proxy knows what makes it so.
-    pub fn of_call(self, size: Size) -> Self {
+    pub fn of_call(self, advice: impl FnOnce(u64) -> String) -> Self {
         let Self::Refused(verdict) = self else { return self };
         match verdict.limit.as_ref().map(|hit| &hit.limit) {
             Some(limit) if limit.kind == LimitType::Token && verdict.retryable == Some(false) => {
-                Self::NeverFits { advice: size.advice(limit.threshold), verdict }
+                Self::NeverFits { advice: advice(limit.threshold), verdict }
             }
             _ => Self::Refused(verdict),
         }

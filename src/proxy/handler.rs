@@ -4,16 +4,17 @@
 //! the outcome into a reply.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use axum::body::Bytes;
 use axum::http::request::Parts;
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
+use futures_util::future::OptionFuture;
 use hyper::body::Incoming;
 use secrecy::{ExposeSecret, SecretString};
-use serde_json::{Value, json};
+use serde_json::Value;
 
-use super::config::Timing;
 use super::context::Call;
 use super::error::Stop;
 use super::metering::bill::Bill;
@@ -22,24 +23,18 @@ use super::metering::usage::Api;
 use super::models;
 use super::request::body;
 use super::request::{Request, Rules};
-use super::response::{Answer, relay};
+use super::response::{Answer, DrainDeadline, relay};
 use super::route::{Route, model_id};
-use super::server::cors::Cors;
-use super::server::readiness::Readiness;
-use super::server::shutdown::Shutdown;
 use super::upstream::client::Upstreams;
 use super::upstream::headers;
 use crate::wire::gate;
 use crate::wire::verdict::Question;
 
-pub struct Proxy {
+pub struct Handler {
     pub reports: Arc<Reports>,
     pub upstreams: Upstreams,
     pub rules: Rules,
-    pub readiness: Readiness,
-    pub cors: Cors,
-    pub timing: Timing,
-    pub shutdown: Shutdown,
+    pub heartbeat: Option<Duration>,
 }
 
 enum Reply {
@@ -47,25 +42,21 @@ enum Reply {
     Upstream(Answer),
 }
 
-impl Proxy {
-    pub async fn handle(&self, request: hyper::Request<Incoming>) -> Response {
-        if self.cors.answers(request.method()) {
-            // A preflight never reaches `respond`, so it is logged here.
-            Call::new(&self.reports, None).status = StatusCode::OK.as_u16();
-        }
-        self.cors.around(request, |request| self.respond(request)).await
-    }
-
-    async fn respond(&self, request: hyper::Request<Incoming>) -> Response {
+impl Handler {
+    /// `route` is `None` if no route matches. The call is aborted when `deadline` completes.
+    pub async fn handle(
+        &self,
+        route: Option<Route>,
+        request: hyper::Request<Incoming>,
+        mut deadline: Option<DrainDeadline>,
+    ) -> Response {
         let (head, body) = request.into_parts();
-        let route = match Route::of(&head.method, head.uri.path()) {
-            Some(Route::Health) => return json_reply(&json!({ "ok": true })),
-            Some(Route::Ready) => return self.readiness.reply(&self.reports).await,
-            route => route,
-        };
-
         let mut call = Call::new(&self.reports, route);
-        let outcome = self.shutdown.bound(self.run(&mut call, route, head, body)).await;
+        let outcome = tokio::select! {
+            biased;
+            Some(()) = OptionFuture::from(deadline.as_mut()) => Err(Stop::Overdue),
+            outcome = self.run(&mut call, route, head, body) => outcome,
+        };
 
         let mut own_headers = std::mem::take(&mut call.limit_headers);
         call.add_request_id(&mut own_headers);
@@ -77,7 +68,7 @@ impl Proxy {
                 response
             }
             // An answer is still passing long after this function returns, so it keeps the call.
-            Ok(Reply::Upstream(answer)) => relay(call, answer, self.upstreams.key()),
+            Ok(Reply::Upstream(answer)) => relay(call, answer, self.upstreams.key(), deadline),
         };
         response.headers_mut().extend(own_headers);
         response
@@ -127,8 +118,9 @@ impl Proxy {
         let only_counts = route == Route::CountTokens;
         let tokens = (!only_counts).then(|| size.reserved());
         let admitted = call.admit(Question { key, model: Some(model), tokens }).await;
-        let verdict =
-            admitted.map_err(|stop| if only_counts { stop } else { stop.of_call(size) })?;
+        let verdict = admitted.map_err(|stop| {
+            if only_counts { stop } else { stop.of_call(|threshold| size.advice(threshold)) }
+        })?;
         // The model may take minutes, and other calls need the room for unverified bodies.
         drop((room, head));
         let mut cache_salt = None;
@@ -155,8 +147,7 @@ impl Proxy {
             return Err(Stop::UpstreamRefusedProxy);
         }
         *reply.headers_mut() = headers::for_client(reply.headers(), sharing);
-        let (heartbeat, deadline) = (self.timing.heartbeat, self.shutdown.deadline());
-        Ok(Answer { reply, api, answers: size.answers, hides_usage, heartbeat, deadline })
+        Ok(Answer { reply, api, answers: size.answers, hides_usage, heartbeat: self.heartbeat })
     }
 }
 
@@ -183,6 +174,6 @@ async fn allowed_slugs(call: &mut Call, key: SecretString) -> Result<Vec<String>
     Ok(models.map(|model| model.slug).collect())
 }
 
-fn json_reply(value: &Value) -> Response {
+pub fn json_reply(value: &Value) -> Response {
     ([(header::CONTENT_TYPE, "application/json")], value.to_string()).into_response()
 }

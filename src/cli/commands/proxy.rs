@@ -1,17 +1,19 @@
 //! `keyward proxy`.
 
+use std::time::Duration;
+
 use anyhow::{Context, Result, ensure};
+use axum::http::HeaderValue;
+use reqwest::Url;
 use serde_json::json;
-use tokio::net::{TcpListener, TcpSocket};
 
 use super::proxy_watch::WatchArgs;
 use crate::cli::output::Output;
 use crate::cli::usage_error::UsageError;
 use crate::cli::{connect, input, signal};
-use crate::proxy::config::Timing;
+use crate::proxy::config::{ProxyConfig, Timeouts};
 use crate::proxy::request::Rules;
-use crate::proxy::server::cors::{Cors, CorsArgs};
-use crate::proxy::server::serve;
+use crate::proxy::server::{listener, serve};
 use crate::proxy::upstream::client::{Upstream, Upstreams};
 use crate::proxy::upstream::headers;
 use crate::proxy::upstream::isolation::Sharing;
@@ -47,15 +49,35 @@ pub struct Args {
     /// its own prompt cache, and refuse calls that name something stored on the server
     #[arg(long)]
     isolate: bool,
-    #[command(flatten)]
-    cors: CorsArgs,
-    #[command(flatten)]
-    timing: Timing,
+    /// Let pages on this origin call the proxy, such as https://app.example.com, or * for any. May be
+    /// repeated
+    #[arg(long, value_name = "ORIGIN", value_parser = origin)]
+    cors_origin: Vec<HeaderValue>,
+    /// Send a keep-alive comment on a stream that has been idle for this long
+    #[arg(long, value_name = "SECONDS", value_parser = positive_seconds)]
+    heartbeat: Option<Duration>,
+    /// Abort calls that are still open this long after SIGTERM. By default all calls may finish
+    #[arg(long, value_name = "SECONDS", value_parser = seconds)]
+    drain_timeout: Option<Duration>,
+    /// For tests: the length of a minute in the client write and idle timeouts, which shortens them.
+    #[cfg_attr(feature = "harness", arg(long, hide = true, value_parser = seconds))]
+    #[cfg_attr(not(feature = "harness"), arg(skip))]
+    minute: Option<Duration>,
     /// Take less CPU for each call, but use at most one core
     #[arg(long)]
     pub single_thread: bool,
     #[command(flatten)]
     watch: WatchArgs,
+}
+
+impl Args {
+    fn timeouts(&self) -> Timeouts {
+        let scaled = |timeout: Duration| {
+            self.minute.map_or(timeout, |minute| minute.mul_f64(timeout.as_secs_f64() / 60.0))
+        };
+        let Timeouts { write, idle, .. } = Timeouts::default();
+        Timeouts { write: scaled(write), idle: scaled(idle), drain: self.drain_timeout }
+    }
 }
 
 fn passable(name: &str) -> Result<String, &'static str> {
@@ -67,6 +89,29 @@ fn passable(name: &str) -> Result<String, &'static str> {
     } else {
         Ok(name.to_owned())
     }
+}
+
+/// An origin is matched byte for byte, so this spells it as a browser does.
+fn origin(text: &str) -> Result<HeaderValue, &'static str> {
+    if text == "*" {
+        return Ok(HeaderValue::from_static("*"));
+    }
+    Url::parse(text)
+        .ok()
+        .filter(|url| url.has_host() && ["", "/"].contains(&url.path()))
+        .filter(|_| !text.contains(['*', '@', '?', '#', ',']))
+        .and_then(|url| format!("{}://{}", url.scheme(), url.authority()).try_into().ok())
+        .ok_or("give one origin with no path or wildcard, like https://app.example.com, or * alone")
+}
+
+fn seconds(text: &str) -> Result<Duration, &'static str> {
+    let seconds = text.parse().ok().filter(|seconds| (0.0..=86_400.0).contains(seconds));
+    seconds.map(Duration::from_secs_f64).ok_or("give a number of seconds, at most 86400")
+}
+
+fn positive_seconds(text: &str) -> Result<Duration, &'static str> {
+    let time = Some(seconds(text)?).filter(|time| *time >= Duration::from_millis(10));
+    time.ok_or("give at least 0.01 seconds, or leave the flag out")
 }
 
 pub async fn run(args: Args, out: &Output) -> Result<()> {
@@ -97,7 +142,7 @@ pub async fn run(args: Args, out: &Output) -> Result<()> {
     rlimit::increase_nofile_limit(u64::MAX).ok();
 
     let metrics_url = args.watch.start(&keyward).await?;
-    let listener = listen(&args.listen).await.with_context(|| {
+    let listener = listener::bind(&args.listen).await.with_context(|| {
         format!("cannot listen on {} (choose another with --listen)", args.listen)
     })?;
     let signal = signal::stop()?;
@@ -108,15 +153,46 @@ pub async fn run(args: Args, out: &Output) -> Result<()> {
             .into_iter()
             .chain(metrics_url.iter().map(|url| format!("Metrics at {url}"))),
     )?;
-    serve(listener, keyward, upstreams, rules, Cors::new(args.cors), args.timing, signal).await;
+    let config = ProxyConfig {
+        keyward,
+        upstreams,
+        rules,
+        timeouts: args.timeouts(),
+        cors_origins: args.cors_origin,
+        heartbeat: args.heartbeat,
+    };
+    serve(listener, config, signal).await;
     Ok(())
 }
 
-async fn listen(address: &str) -> Result<TcpListener> {
-    let address = tokio::net::lookup_host(address).await?.next().context("it names no address")?;
-    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-    socket.set_reuseaddr(true)?;
-    socket.bind(address)?;
-    // The default backlog of 128 would make a burst of clients wait a second to try again.
-    Ok(socket.listen(4096)?)
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_origin_is_spelt_as_a_browser_sends_it() {
+        for (given, sent) in [
+            ("HTTPS://App.Example.com:443/", "https://app.example.com"),
+            ("http://[::1]:5173", "http://[::1]:5173"),
+            ("https://bücher.example", "https://xn--bcher-kva.example"),
+            ("tauri://localhost", "tauri://localhost"),
+        ] {
+            assert_eq!(origin(given).unwrap(), sent);
+        }
+    }
+
+    #[test]
+    fn what_no_browser_would_match_is_refused() {
+        for given in [
+            "",
+            "null",
+            "example.com",
+            "localhost:5173",
+            "https://*.example.com",
+            "https://example.com/app",
+            "https://a.example,b.example",
+        ] {
+            assert!(origin(given).is_err(), "{given}");
+        }
+    }
 }

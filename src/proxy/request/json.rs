@@ -13,6 +13,8 @@ use serde::Deserializer;
 use serde::de::{MapAccess, Visitor};
 use serde_json::value::RawValue;
 
+use crate::proxy::upstream::isolation::fold;
+
 /// No name or value that the proxy reads is longer as written, even with every character escaped.
 const LONGEST_DECODED: usize = 16 * 1024;
 
@@ -55,16 +57,6 @@ pub fn short_string(value: &str) -> Option<Cow<'_, str>> {
         _ if inner.len() > LONGEST_DECODED => None,
         _ if inner.contains('\\') => serde_json::from_str(value).ok().map(Cow::Owned),
         _ => Some(Cow::Borrowed(inner)),
-    }
-}
-
-/// A name without its letter case. Go takes `ſ` for `s`, which lower-casing alone would miss, so
-/// the name goes through upper case first.
-pub fn fold(name: Cow<'_, str>) -> Cow<'_, str> {
-    if name.bytes().all(|byte| byte.is_ascii() && !byte.is_ascii_uppercase()) {
-        name
-    } else {
-        name.to_uppercase().to_lowercase().into()
     }
 }
 

@@ -15,7 +15,6 @@ mod property_tests;
 use self::edit::Edit;
 pub use self::estimate::Size;
 use self::estimate::Stated;
-pub use self::json::fold;
 use self::json::{Kind, Member, each_member, folded_name, short_string, values};
 use super::metering::usage::Api;
 use super::upstream::isolation::{CACHE_SALT, Fate, Sharing};

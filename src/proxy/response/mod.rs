@@ -30,7 +30,9 @@ use self::unstreamed::Unstreamed;
 use super::context::Call;
 use super::error::OVERDUE;
 use super::metering::usage::Api;
-use super::server::shutdown::Moment;
+
+/// Completes when the proxy is shutting down and `--drain-timeout` has expired.
+pub type DrainDeadline = Pin<Box<dyn Future<Output = ()> + Send>>;
 
 /// An upstream's reply, of which only the head has arrived.
 pub struct Answer {
@@ -42,13 +44,16 @@ pub struct Answer {
     pub hides_usage: bool,
     /// How long a stream may be quiet before the proxy sends a comment.
     pub heartbeat: Option<Duration>,
-    /// When a stopping proxy breaks the reply off.
-    pub deadline: Option<Moment>,
 }
 
 /// The reply's body owns the call, which ends when that body has passed or is dropped.
-pub fn relay(mut call: Call, answer: Answer, upstream_key: Option<HeaderValue>) -> Response<Body> {
-    let Answer { reply, api, answers, hides_usage, heartbeat, deadline } = answer;
+pub fn relay(
+    mut call: Call,
+    answer: Answer,
+    upstream_key: Option<HeaderValue>,
+    deadline: Option<DrainDeadline>,
+) -> Response<Body> {
+    let Answer { reply, api, answers, hides_usage, heartbeat } = answer;
     let (head, upstream) = reply.into_parts();
     let (status, mut headers, upstream) = (head.status, head.headers, Some(upstream));
     call.status = status.as_u16();
@@ -89,7 +94,7 @@ struct Relayed<R: Reader> {
     upstream: Option<Incoming>,
     reader: R,
     heartbeat: Option<Heartbeat>,
-    deadline: Option<Moment>,
+    deadline: Option<DrainDeadline>,
     call: Call,
 }
 

@@ -10,7 +10,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::time::{Sleep, sleep, sleep_until};
 
-use super::shutdown::{Moment, Phase, Shutdown};
+use super::shutdown::{Phase, Shutdown};
 
 const IDLE_WHILE_DRAINING: Duration = Duration::from_secs(1);
 /// How many times a full socket is tried before its client is given up.
@@ -23,7 +23,18 @@ const TRIES: u32 = 12;
 /// whose reply says that the connection closes.
 pub struct IdleTimer(pub Shutdown);
 
-impl hyper::rt::Sleep for Moment {}
+/// hyper's `Sleep` trait needs a named type.
+struct IdleSleep(Pin<Box<dyn Future<Output = ()> + Send + Sync>>);
+
+impl Future for IdleSleep {
+    type Output = ();
+
+    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<()> {
+        self.0.as_mut().poll(context)
+    }
+}
+
+impl hyper::rt::Sleep for IdleSleep {}
 
 impl hyper::rt::Timer for IdleTimer {
     fn sleep(&self, duration: Duration) -> Pin<Box<dyn hyper::rt::Sleep>> {
@@ -32,12 +43,12 @@ impl hyper::rt::Timer for IdleTimer {
 
     fn sleep_until(&self, deadline: Instant) -> Pin<Box<dyn hyper::rt::Sleep>> {
         let draining = self.0.reached(Phase::Draining);
-        Box::pin(Moment::new(async move {
+        Box::pin(IdleSleep(Box::pin(async move {
             tokio::select! {
                 () = sleep_until(deadline.into()) => {}
                 () = draining => sleep(IDLE_WHILE_DRAINING).await,
             }
-        }))
+        })))
     }
 }
 

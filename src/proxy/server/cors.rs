@@ -8,7 +8,6 @@ use std::time::Duration;
 use axum::http::{HeaderName, HeaderValue, Method, Request};
 use axum::response::Response;
 use futures_util::FutureExt;
-use reqwest::Url;
 use tower::{Layer, ServiceExt, service_fn};
 use tower_http::cors::{AllowHeaders, AllowOrigin, CorsLayer};
 
@@ -27,31 +26,10 @@ const EXPOSED: [&str; 9] = [
 /// Unless told, a browser remembers a preflight for 5 seconds, and so sends one before most calls.
 const PREFLIGHT_LIFE: Duration = Duration::from_secs(600);
 
-#[derive(clap::Args)]
-pub struct CorsArgs {
-    /// Let pages on this origin call the proxy, such as https://app.example.com, or * for any. May be
-    /// repeated
-    #[arg(long, value_name = "ORIGIN", value_parser = origin)]
-    cors_origin: Vec<HeaderValue>,
-}
-
-/// An origin is matched byte for byte, so this spells it as a browser does.
-fn origin(text: &str) -> Result<HeaderValue, &'static str> {
-    if text == "*" {
-        return Ok(HeaderValue::from_static("*"));
-    }
-    Url::parse(text)
-        .ok()
-        .filter(|url| url.has_host() && ["", "/"].contains(&url.path()))
-        .filter(|_| !text.contains(['*', '@', '?', '#', ',']))
-        .and_then(|url| format!("{}://{}", url.scheme(), url.authority()).try_into().ok())
-        .ok_or("give one origin with no path or wildcard, like https://app.example.com, or * alone")
-}
-
 pub struct Cors(Option<CorsLayer>);
 
 impl Cors {
-    pub fn new(CorsArgs { cors_origin: origins }: CorsArgs) -> Self {
+    pub fn new(origins: Vec<HeaderValue>) -> Self {
         let allowed = match origins.as_slice() {
             [] => return Self(None),
             listed if listed.iter().any(|origin| origin == "*") => AllowOrigin::any(),
@@ -82,37 +60,5 @@ impl Cors {
         let service = service_fn(|request| answer(request).map(Ok::<_, Infallible>));
         let Ok(response) = layer.layer(service).oneshot(request).await;
         response
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn an_origin_is_spelt_as_a_browser_sends_it() {
-        for (given, sent) in [
-            ("HTTPS://App.Example.com:443/", "https://app.example.com"),
-            ("http://[::1]:5173", "http://[::1]:5173"),
-            ("https://bücher.example", "https://xn--bcher-kva.example"),
-            ("tauri://localhost", "tauri://localhost"),
-        ] {
-            assert_eq!(origin(given).unwrap(), sent);
-        }
-    }
-
-    #[test]
-    fn what_no_browser_would_match_is_refused() {
-        for given in [
-            "",
-            "null",
-            "example.com",
-            "localhost:5173",
-            "https://*.example.com",
-            "https://example.com/app",
-            "https://a.example,b.example",
-        ] {
-            assert!(origin(given).is_err(), "{given}");
-        }
     }
 }

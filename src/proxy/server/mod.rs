@@ -1,18 +1,22 @@
 //! Accepts connections, and on a signal lets calls finish and sends their reports.
 
 mod connection;
-pub mod cors;
+mod cors;
+pub mod listener;
 pub mod readiness;
-pub(super) mod shutdown;
+mod shutdown;
 
 use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::http::{HeaderValue, header};
+use axum::http::{HeaderValue, Request, StatusCode, header};
+use axum::response::Response;
+use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
+use serde_json::json;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
 use tokio::time::timeout;
@@ -22,39 +26,61 @@ use self::cors::Cors;
 use self::readiness::Readiness;
 use self::shutdown::{Phase, Shutdown};
 use super::admission::all_followed_up;
-use super::config::Timing;
-use super::handler::Proxy;
+use super::config::{ProxyConfig, Timeouts};
+use super::context::Call;
+use super::handler::{Handler, json_reply};
 use super::metering::outbox::Reports;
-use super::request::Rules;
+use super::route::Route;
 use super::telemetry::log::Line;
-use super::upstream::client::{MAX_BUFFER, Upstreams};
-use crate::client::Client;
+use super::upstream::client::MAX_BUFFER;
 
 /// How long a stopping proxy waits for reports, after its last call has ended.
 const TIME_FOR_REPORTS: Duration = Duration::from_secs(30);
 /// How long clients get to read the error that ends their calls at `--drain-timeout`.
 const TIME_FOR_LAST_WORDS: Duration = Duration::from_secs(1);
 
-/// Serves until `signal` first returns. If it returns again, nothing more is waited for.
-pub async fn serve(
-    listener: TcpListener,
-    keyward: Client,
-    upstreams: Upstreams,
-    rules: Rules,
+/// The state that all connections share.
+struct Server {
+    handler: Handler,
     cors: Cors,
-    timing: Timing,
-    mut signal: impl AsyncFnMut(),
-) {
-    let shutdown = Shutdown::new(timing.drain_timeout.is_some());
-    let proxy = Arc::new(Proxy {
-        reports: Reports::new(keyward),
-        upstreams,
-        rules,
-        cors,
-        readiness: Readiness::default(),
-        timing,
-        shutdown,
-    });
+    readiness: Readiness,
+    timeouts: Timeouts,
+    shutdown: Shutdown,
+}
+
+impl Server {
+    fn new(config: ProxyConfig) -> Self {
+        let ProxyConfig { keyward, upstreams, rules, cors_origins, heartbeat, timeouts } = config;
+        Self {
+            handler: Handler { reports: Reports::new(keyward), upstreams, rules, heartbeat },
+            cors: Cors::new(cors_origins),
+            readiness: Readiness::default(),
+            timeouts,
+            shutdown: Shutdown::new(timeouts.drain.is_some()),
+        }
+    }
+
+    async fn handle(&self, request: Request<Incoming>) -> Response {
+        if self.cors.answers(request.method()) {
+            // A preflight never reaches the handler, so it is logged here, by dropping a context.
+            Call::new(&self.handler.reports, None).status = StatusCode::OK.as_u16();
+        }
+        self.cors.around(request, |request| self.dispatch(request)).await
+    }
+
+    /// Responds to health probes, which are not logged, and passes the rest to the handler.
+    async fn dispatch(&self, request: Request<Incoming>) -> Response {
+        match Route::of(request.method(), request.uri().path()) {
+            Some(Route::Health) => json_reply(&json!({ "ok": true })),
+            Some(Route::Ready) => self.readiness.reply(&self.handler.reports).await,
+            route => self.handler.handle(route, request, self.shutdown.deadline()).await,
+        }
+    }
+}
+
+/// Serves until `signal` first returns. If it returns again, nothing more is waited for.
+pub async fn serve(listener: TcpListener, config: ProxyConfig, mut signal: impl AsyncFnMut()) {
+    let server = Arc::new(Server::new(config));
     let mut connections = JoinSet::new();
     loop {
         let accepted = tokio::select! {
@@ -71,18 +97,18 @@ pub async fn serve(
                 continue;
             }
         };
-        connections.spawn(converse(proxy.clone(), socket));
+        connections.spawn(converse(server.clone(), socket));
     }
 
-    proxy.shutdown.enter(Phase::Draining);
-    for socket in close(listener) {
-        connections.spawn(converse(proxy.clone(), socket));
+    server.shutdown.enter(Phase::Draining);
+    for socket in listener::close(listener) {
+        connections.spawn(converse(server.clone(), socket));
     }
     let finish = async {
-        drain(&proxy, &mut connections).await;
+        drain(&server, &mut connections).await;
         let settled = async {
             all_followed_up().await;
-            proxy.reports.all_settled().await;
+            server.handler.reports.all_settled().await;
         };
         timeout(TIME_FOR_REPORTS, settled).await.ok();
     };
@@ -93,13 +119,13 @@ pub async fn serve(
 }
 
 /// Serves one connection's requests until it closes.
-async fn converse(proxy: Arc<Proxy>, socket: TcpStream) {
+async fn converse(server: Arc<Server>, socket: TcpStream) {
     let service = service_fn(|request| {
         // hyper keeps space for this future for as long as the connection lasts, and it is large.
         // Boxed, its memory is freed when the answer starts.
         Box::pin(async {
-            let mut response = proxy.handle(request).await;
-            if proxy.shutdown.has_begun() {
+            let mut response = server.handle(request).await;
+            if server.shutdown.has_begun() {
                 response
                     .headers_mut()
                     .insert(header::CONNECTION, HeaderValue::from_static("close"));
@@ -107,32 +133,21 @@ async fn converse(proxy: Arc<Proxy>, socket: TcpStream) {
             Ok::<_, Infallible>(response)
         })
     });
-    let socket = TokioIo::new(ClientSocket::new(socket, proxy.timing.stall_limit()));
+    let socket = TokioIo::new(ClientSocket::new(socket, server.timeouts.write));
     http1::Builder::new()
-        .timer(IdleTimer(proxy.shutdown.clone()))
-        .header_read_timeout(proxy.timing.idle_limit())
+        .timer(IdleTimer(server.shutdown.clone()))
+        .header_read_timeout(server.timeouts.idle)
         .max_buf_size(MAX_BUFFER)
         .serve_connection(socket, service)
         .await
         .ok();
 }
 
-/// Closing a listener resets the connections that wait to be accepted, whose clients may have sent
-/// their calls already. So those are taken first.
-fn close(listener: TcpListener) -> Vec<TcpStream> {
-    let Ok(listener) = listener.into_std() else { return Vec::new() };
-    let waiting = listener.incoming().map_while(Result::ok);
-    let adopt = |socket: std::net::TcpStream| {
-        socket.set_nonblocking(true).and_then(|()| TcpStream::from_std(socket)).ok()
-    };
-    waiting.filter_map(adopt).collect()
-}
-
 /// Returns when every connection has closed, and so every call has been dropped.
-async fn drain(proxy: &Proxy, connections: &mut JoinSet<()>) {
-    let limit = proxy.timing.drain_timeout.unwrap_or(Duration::MAX);
+async fn drain(server: &Server, connections: &mut JoinSet<()>) {
+    let limit = server.timeouts.drain.unwrap_or(Duration::MAX);
     if timeout(limit, all_closed(connections)).await.is_err() {
-        proxy.shutdown.enter(Phase::Overdue);
+        server.shutdown.enter(Phase::Overdue);
         timeout(TIME_FOR_LAST_WORDS, all_closed(connections)).await.ok();
         connections.shutdown().await;
     }

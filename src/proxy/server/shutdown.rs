@@ -1,11 +1,8 @@
 //! How far a proxy has got with stopping, for its connections and calls to watch.
 
-use std::pin::Pin;
-use std::task::{Context, Poll};
-
 use tokio::sync::watch;
 
-use crate::proxy::error::Stop;
+use crate::proxy::response::DrainDeadline;
 
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
 pub enum Phase {
@@ -20,23 +17,6 @@ pub enum Phase {
 pub struct Shutdown {
     phase: watch::Sender<Phase>,
     has_deadline: bool,
-}
-
-/// A wait for some moment, which a hand-written `poll` can keep in a field.
-pub struct Moment(Pin<Box<dyn Future<Output = ()> + Send + Sync>>);
-
-impl Moment {
-    pub fn new(wait: impl Future<Output = ()> + Send + Sync + 'static) -> Self {
-        Self(Box::pin(wait))
-    }
-}
-
-impl Future for Moment {
-    type Output = ();
-
-    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<()> {
-        self.0.as_mut().poll(context)
-    }
 }
 
 impl Shutdown {
@@ -58,16 +38,7 @@ impl Shutdown {
     }
 
     /// `None` without `--drain-timeout`, so that calls then have nothing to watch.
-    pub fn deadline(&self) -> Option<Moment> {
-        self.has_deadline.then(|| Moment::new(self.reached(Phase::Overdue)))
-    }
-
-    /// Gives a call's steps up at the deadline.
-    pub async fn bound<T>(&self, steps: impl Future<Output = Result<T, Stop>>) -> Result<T, Stop> {
-        tokio::select! {
-            biased;
-            () = self.reached(Phase::Overdue), if self.has_deadline => Err(Stop::Overdue),
-            outcome = steps => outcome,
-        }
+    pub fn deadline(&self) -> Option<DrainDeadline> {
+        self.has_deadline.then(|| Box::pin(self.reached(Phase::Overdue)) as DrainDeadline)
     }
 }

@@ -3,8 +3,7 @@
 use axum::http::{HeaderMap, HeaderName, Uri, header};
 use secrecy::SecretString;
 
-use super::isolation::Sharing;
-use crate::proxy::request::fold;
+use super::isolation::{Sharing, fold};
 use crate::proxy::route::Route;
 use crate::wire::gate;
 

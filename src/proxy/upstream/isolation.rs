@@ -4,6 +4,8 @@
 //! proxy, any customer could do so with the operator's key, and to another customer's calls. The
 //! lists here say which fields and headers do such things. `docs/gateway.md` repeats them.
 
+use std::borrow::Cow;
+
 use hmac::{Hmac, KeyInit, Mac};
 use sha2::Sha256;
 
@@ -209,6 +211,16 @@ impl Sharing {
 
     fn passes(&self, name: &str) -> bool {
         self.passed.iter().any(|passed| passed == name)
+    }
+}
+
+/// A name without its letter case. Go takes `ſ` for `s`, which lower-casing alone would miss, so
+/// the name goes through upper case first.
+pub fn fold(name: Cow<'_, str>) -> Cow<'_, str> {
+    if name.bytes().all(|byte| byte.is_ascii() && !byte.is_ascii_uppercase()) {
+        name
+    } else {
+        name.to_uppercase().to_lowercase().into()
     }
 }
 

@@ -1,0 +1,24 @@
+//! Opens and closes the listening socket.
+
+use anyhow::{Context, Result};
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
+
+pub async fn bind(address: &str) -> Result<TcpListener> {
+    let address = tokio::net::lookup_host(address).await?.next().context("it names no address")?;
+    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    socket.set_reuseaddr(true)?;
+    socket.bind(address)?;
+    // The default backlog of 128 would make a burst of clients wait a second to try again.
+    Ok(socket.listen(4096)?)
+}
+
+/// Closing a listener resets the connections that wait to be accepted, whose clients may have sent
+/// their calls already. So those are taken first.
+pub(super) fn close(listener: TcpListener) -> Vec<TcpStream> {
+    let Ok(listener) = listener.into_std() else { return Vec::new() };
+    let waiting = listener.incoming().map_while(Result::ok);
+    let adopt = |socket: std::net::TcpStream| {
+        socket.set_nonblocking(true).and_then(|()| TcpStream::from_std(socket)).ok()
+    };
+    waiting.filter_map(adopt).collect()
+}
