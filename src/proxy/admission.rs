@@ -9,67 +9,78 @@ use std::time::Duration;
 use tokio::sync::watch;
 use tokio::time::timeout;
 
-use super::error::Stop;
+use super::error::ProxyError;
 use super::metering::bill::Tokens;
-use super::metering::outbox::{Report, Reports};
-use super::telemetry::log::Subject;
+use super::metering::outbox::{Outbox, PendingReport};
+use super::telemetry::log::CallIdentity;
 use crate::wire::verdict::{Question, Verdict};
 
-const TIME_FOR_VERDICT: Duration = Duration::from_secs(10);
+const VERIFY_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Has one receiver for each task of [`follow_up`].
-static FOLLOW_UPS: LazyLock<watch::Sender<()>> = LazyLock::new(watch::Sender::default);
+static BACKGROUND_TASKS: LazyLock<watch::Sender<()>> = LazyLock::new(watch::Sender::default);
 
-pub struct Asked {
-    pub question: Question,
+pub struct VerifyResult {
+    pub request: Question,
     pub verdict: Verdict,
 }
 
 /// It owns its arguments, so that it can go on after the client's connection has closed.
-pub async fn ask(
-    reports: Arc<Reports>,
+pub async fn verify(
+    outbox: Arc<Outbox>,
     request_id: String,
-    question: Question,
-) -> Result<Asked, Stop> {
-    let asker = reports.clone();
-    let mut asking = Box::pin(async move {
-        asker.keyward.verify(&question).await.map(|verdict| Asked { question, verdict })
+    request: Question,
+) -> Result<VerifyResult, ProxyError> {
+    let owned_outbox = outbox.clone();
+    let mut pending = Box::pin(async move {
+        owned_outbox.keyward.verify(&request).await.map(|verdict| VerifyResult { request, verdict })
     });
-    let Ok(asked) = timeout(TIME_FOR_VERDICT, &mut asking).await else {
-        follow_up(&reports.clone(), async move {
-            if let Ok(asked) = asking.await {
-                give_back(&reports, request_id, asked);
+    let Ok(result) = timeout(VERIFY_TIMEOUT, &mut pending).await else {
+        spawn_background(&outbox.clone(), async move {
+            if let Ok(result) = pending.await {
+                release_reservation(&outbox, request_id, result);
             }
         });
-        return Err(Stop::NoVerdict { cause: "Keyward did not answer in time".to_owned() });
+        return Err(ProxyError::VerifyFailed {
+            cause: "Keyward did not answer in time".to_owned(),
+        });
     };
-    asked.map_err(|failure| Stop::NoVerdict { cause: failure.to_string() })
+    result.map_err(|error| ProxyError::VerifyFailed { cause: error.to_string() })
 }
 
 /// Settles at 0 what a late verdict has reserved. The call has had its reply and its log line.
-fn give_back(reports: &Arc<Reports>, request_id: String, Asked { question, verdict }: Asked) {
-    let Some((holder, grant)) = verdict.admitted().filter(|_| question.tokens.is_some()) else {
+fn release_reservation(
+    outbox: &Arc<Outbox>,
+    request_id: String,
+    VerifyResult { request, verdict }: VerifyResult,
+) {
+    let Some((holder, grant)) = verdict.admitted().filter(|_| request.tokens.is_some()) else {
         return;
     };
-    let subject = Subject {
+    let identity = CallIdentity {
         request_id,
         prefix: Some(holder.prefix.clone()),
         group_id: Some(holder.group_id.clone()),
         customer: Some(holder.external_entity_id.clone()),
-        model: question.model,
+        model: request.model,
     };
-    reports.queue(Report::new(subject, question.key, grant.reservation.clone(), Tokens::default()));
+    outbox.queue(PendingReport::new(
+        identity,
+        request.key,
+        grant.reservation.clone(),
+        Tokens::default(),
+    ));
 }
 
 /// Runs a task that waits for a verdict whose client is gone, and then queues its report.
-pub fn follow_up(reports: &Reports, task: impl Future<Output = ()> + Send + 'static) {
-    let unfinished = FOLLOW_UPS.subscribe();
-    reports.runtime.spawn(async move {
+pub fn spawn_background(outbox: &Outbox, task: impl Future<Output = ()> + Send + 'static) {
+    let guard = BACKGROUND_TASKS.subscribe();
+    outbox.runtime.spawn(async move {
         task.await;
-        drop(unfinished);
+        drop(guard);
     });
 }
 
-pub async fn all_followed_up() {
-    FOLLOW_UPS.closed().await;
+pub async fn wait_for_background_tasks() {
+    BACKGROUND_TASKS.closed().await;
 }

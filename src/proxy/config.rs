@@ -4,15 +4,15 @@ use std::time::Duration;
 
 use axum::http::HeaderValue;
 
-use super::request::Rules;
-use super::upstream::client::Upstreams;
+use super::request::RequestRules;
+use super::upstream::client::UpstreamClient;
 use crate::client::Client;
 
 pub struct ProxyConfig {
     /// The client for Keyward's API.
     pub keyward: Client,
-    pub upstreams: Upstreams,
-    pub rules: Rules,
+    pub upstreams: UpstreamClient,
+    pub rules: RequestRules,
     /// The origins that browsers may call from, or `*` for any. Empty disables CORS.
     pub cors_origins: Vec<HeaderValue>,
     /// How long a stream may be idle before the proxy sends a keep-alive comment.

@@ -12,13 +12,13 @@ use axum::response::Response;
 use futures_util::future::BoxFuture;
 use secrecy::SecretString;
 
-use super::admission::{Asked, ask, follow_up};
-use super::error::Stop;
+use super::admission::{VerifyResult, spawn_background, verify};
+use super::error::ProxyError;
 use super::metering::bill::Bill;
-use super::metering::outbox::{Report, Reports};
-use super::metering::usage::observed::Count;
+use super::metering::outbox::{Outbox, PendingReport};
+use super::metering::usage::observed::ObservedUsage;
 use super::route::Route;
-use super::telemetry::log::{Line, Subject};
+use super::telemetry::log::{CallIdentity, LogEvent};
 use super::telemetry::metrics::METRICS;
 use crate::wire::gate::RefusalCode;
 use crate::wire::verdict::{Question, Verdict};
@@ -26,16 +26,16 @@ use crate::wire::verdict::{Question, Verdict};
 /// A client that hangs up before any reply gets no status, so the log has the one that nginx uses.
 const CLIENT_GONE: u16 = 499;
 
-type PendingVerdict = BoxFuture<'static, Result<Asked, Stop>>;
+type PendingVerdict = BoxFuture<'static, Result<VerifyResult, ProxyError>>;
 
 /// What Keyward needs to settle a call that it has admitted.
-struct Reserved {
+struct HeldReservation {
     key: SecretString,
     reservation: Option<String>,
 }
 
-pub struct Call {
-    pub subject: Subject,
+pub struct RequestContext {
+    pub identity: CallIdentity,
     route: Option<Route>,
     pub status: u16,
     /// The code of the error that the proxy itself ended the call with.
@@ -43,105 +43,109 @@ pub struct Call {
     /// For the log: how Keyward or the upstream failed.
     pub cause: Option<String>,
     pub bill: Bill,
-    pub count: Count,
+    pub usage: ObservedUsage,
     /// The `x-ratelimit-*` headers, which an admitted call gets even if its upstream fails.
     pub limit_headers: HeaderMap,
     pending_verdict: Option<PendingVerdict>,
-    reserved: Option<Reserved>,
-    reports: Arc<Reports>,
+    held_reservation: Option<HeldReservation>,
+    outbox: Arc<Outbox>,
     started: Instant,
-    has_answer_begun: bool,
+    has_sent_first_byte: bool,
 }
 
-impl Call {
-    pub fn new(reports: &Arc<Reports>, route: Option<Route>) -> Self {
+impl RequestContext {
+    pub fn new(outbox: &Arc<Outbox>, route: Option<Route>) -> Self {
         METRICS.open_calls.inc();
         // Keyward takes a second report with the same request id for a repeat. Clients and model
         // servers reuse their ids, so the proxy makes its own.
         let request_id = format!("req_{:032x}", rand::random::<u128>());
         Self {
-            subject: Subject { request_id, ..Subject::default() },
+            identity: CallIdentity { request_id, ..CallIdentity::default() },
             route,
             status: CLIENT_GONE,
             error_code: None,
             cause: None,
             bill: Bill::NotSent,
-            count: Count::default(),
+            usage: ObservedUsage::default(),
             limit_headers: HeaderMap::new(),
             pending_verdict: None,
-            reserved: None,
-            reports: reports.clone(),
+            held_reservation: None,
+            outbox: outbox.clone(),
             started: Instant::now(),
-            has_answer_begun: false,
+            has_sent_first_byte: false,
         }
     }
 
     /// Gives the upstream, or the client, the id that the call's log line has.
     pub fn add_request_id(&self, headers: &mut HeaderMap) {
-        if let Ok(id) = HeaderValue::from_str(&self.subject.request_id) {
+        if let Ok(id) = HeaderValue::from_str(&self.identity.request_id) {
             headers.insert("x-request-id", id);
         }
     }
 
     /// Returns only a valid verdict. Any tokens that the question reserves are settled on drop.
-    pub async fn admit(&mut self, question: Question) -> Result<Verdict, Stop> {
+    pub async fn admit(&mut self, request: Question) -> Result<Verdict, ProxyError> {
         // The client may hang up during this wait, and Keyward would reserve the tokens all the
         // same. So the wait is kept in the call, where `drop` finds it.
-        let asking = Box::pin(ask(self.reports.clone(), self.subject.request_id.clone(), question));
-        let sent = Instant::now();
-        let asked = self.pending_verdict.insert(asking).await;
-        METRICS.verdict_seconds.observe(sent.elapsed().as_secs_f64());
+        let pending =
+            Box::pin(verify(self.outbox.clone(), self.identity.request_id.clone(), request));
+        let verify_started = Instant::now();
+        let result = self.pending_verdict.insert(pending).await;
+        METRICS.verdict_seconds.observe(verify_started.elapsed().as_secs_f64());
         self.pending_verdict = None;
-        self.note_verdict(asked?)
+        self.apply_verdict(result?)
     }
 
-    fn note_verdict(&mut self, Asked { question, verdict }: Asked) -> Result<Verdict, Stop> {
+    fn apply_verdict(
+        &mut self,
+        VerifyResult { request, verdict }: VerifyResult,
+    ) -> Result<Verdict, ProxyError> {
         if let Some(holder) = &verdict.holder {
-            self.subject.prefix = Some(holder.prefix.clone());
-            self.subject.group_id = Some(holder.group_id.clone());
-            self.subject.customer = Some(holder.external_entity_id.clone());
+            self.identity.prefix = Some(holder.prefix.clone());
+            self.identity.group_id = Some(holder.group_id.clone());
+            self.identity.customer = Some(holder.external_entity_id.clone());
             let key_has_model = verdict.valid || verdict.limit.is_some();
-            self.subject.model = question.model.filter(|_| key_has_model);
+            self.identity.model = request.model.filter(|_| key_has_model);
         }
         let Some((_, grant)) = verdict.admitted() else {
-            return Err(Stop::Refused(Box::new(verdict)));
+            return Err(ProxyError::Denied(Box::new(verdict)));
         };
-        if question.tokens.is_some() {
+        if request.tokens.is_some() {
             let reservation = grant.reservation.clone();
-            self.reserved = Some(Reserved { key: question.key, reservation });
+            self.held_reservation = Some(HeldReservation { key: request.key, reservation });
         }
         Ok(verdict)
     }
 
     /// Servers send a stream's head before they start work, so it is the body that is timed.
-    pub fn note_answer_bytes(&mut self) {
-        if !std::mem::replace(&mut self.has_answer_begun, true) && self.status < 300 {
+    pub fn record_first_byte(&mut self) {
+        if !std::mem::replace(&mut self.has_sent_first_byte, true) && self.status < 300 {
             METRICS.first_byte_seconds.observe(self.started.elapsed().as_secs_f64());
         }
     }
 
     /// Notes why the call ends early, and returns the reply that says so.
-    pub fn stop(&mut self, stop: &Stop) -> Response {
-        let reply = stop.reply();
-        self.status = reply.status().as_u16();
-        self.error_code = reply.extensions().get().map(|RefusalCode(code)| code.clone());
-        self.cause = stop.cause().map(str::to_owned);
-        reply
+    pub fn fail(&mut self, error: &ProxyError) -> Response {
+        let response = error.to_response();
+        self.status = response.status().as_u16();
+        self.error_code = response.extensions().get().map(|RefusalCode(code)| code.clone());
+        self.cause = error.cause().map(str::to_owned);
+        response
     }
 
     /// Only the verdict says whose call this was and what was reserved, and a destructor cannot wait
     /// for it. So a successor waits in a task of its own, and is logged and settled in this call's
     /// place.
-    fn hand_over(&self, pending_verdict: PendingVerdict) {
-        let mut successor = Self::new(&self.reports, self.route);
-        successor.subject = self.subject.clone();
+    fn finish_in_background(&self, pending_verdict: PendingVerdict) {
+        let mut successor = Self::new(&self.outbox, self.route);
+        successor.identity = self.identity.clone();
         successor.started = self.started;
         (successor.status, successor.error_code) = (self.status, self.error_code.clone());
         successor.cause = self.cause.clone();
-        follow_up(&self.reports, async move {
-            let asked = pending_verdict.await;
-            if let Err(stop) = asked.and_then(|asked| successor.note_verdict(asked)) {
-                successor.stop(&stop);
+        spawn_background(&self.outbox, async move {
+            let result = pending_verdict.await;
+            if let Err(error) = result.and_then(|result| successor.apply_verdict(result)) {
+                successor.fail(&error);
             }
         });
     }
@@ -157,12 +161,12 @@ impl Call {
     }
 
     fn log_and_settle(&mut self) {
-        let tokens = self.bill.tokens(&self.count);
+        let tokens = self.bill.tokens(&self.usage);
         let code = self.code();
-        let served = self.subject.model.as_deref().filter(|_| code != "MODEL_NOT_SERVED");
-        METRICS.count_call(code, served, &tokens);
-        Line::Call {
-            subject: &self.subject,
+        let served = self.identity.model.as_deref().filter(|_| code != "MODEL_NOT_SERVED");
+        METRICS.record_call(code, served, &tokens);
+        LogEvent::Call {
+            identity: &self.identity,
             route: self.route.map(Route::template),
             status: self.status,
             code,
@@ -171,16 +175,16 @@ impl Call {
             cause: self.cause.as_deref(),
         }
         .write();
-        if let Some(Reserved { key, reservation }) = self.reserved.take() {
-            self.reports.queue(Report::new(self.subject.clone(), key, reservation, tokens));
+        if let Some(HeldReservation { key, reservation }) = self.held_reservation.take() {
+            self.outbox.queue(PendingReport::new(self.identity.clone(), key, reservation, tokens));
         }
     }
 }
 
-impl Drop for Call {
+impl Drop for RequestContext {
     fn drop(&mut self) {
         match self.pending_verdict.take() {
-            Some(pending_verdict) => self.hand_over(pending_verdict),
+            Some(pending_verdict) => self.finish_in_background(pending_verdict),
             None => self.log_and_settle(),
         }
         METRICS.open_calls.dec();

@@ -8,30 +8,30 @@ use crate::wire::gate::{refusal, refusal_with_advice, refuse};
 use crate::wire::verdict::{Verdict, VerdictCode};
 
 /// For the log line of a call that the drain ends.
-pub const OVERDUE: &str = "the call was still open at the end of --drain-timeout";
+pub const DRAIN_TIMEOUT_CAUSE: &str = "the call was still open at the end of --drain-timeout";
 /// For that call's client.
-pub const RESTARTING: &str = "The gateway is restarting";
+pub const RESTARTING_MESSAGE: &str = "The gateway is restarting";
 
-pub enum Stop {
-    NoRoute,
-    NoKey,
+pub enum ProxyError {
+    RouteNotFound,
+    MissingKey,
     BodyTooLarge,
     /// The connection failed, or the time for the body ran out.
-    BodyCutShort,
+    BodyTruncated,
     /// Other calls' bodies take all the memory that is set aside for unverified ones.
-    NoRoomForBody,
+    BodyMemoryExhausted,
     /// The message is for the client.
     InvalidBody {
         message: String,
     },
     /// Keyward failed, or was too slow.
-    NoVerdict {
+    VerifyFailed {
         cause: String,
     },
     /// Keyward's verdict is not `VALID`.
-    Refused(Box<Verdict>),
+    Denied(Box<Verdict>),
     /// The call is larger than a limit on tokens, so no wait would get it admitted.
-    NeverFits {
+    LargerThanLimit {
         verdict: Box<Verdict>,
         advice: String,
     },
@@ -46,40 +46,44 @@ pub enum Stop {
     },
     /// The upstream's 401 is about the operator's key. Passed on, it would tell the customer that
     /// their own key is wrong.
-    UpstreamRefusedProxy,
+    UpstreamUnauthorized,
     /// The proxy is stopping, and `--drain-timeout` has passed.
-    Overdue,
+    DrainTimeout,
 }
 
-impl Stop {
+impl ProxyError {
     /// A verdict can say that a call is too large, but only the proxy knows what makes it so.
-    pub fn of_call(self, advice: impl FnOnce(u64) -> String) -> Self {
-        let Self::Refused(verdict) = self else { return self };
+    pub fn with_size_advice(self, advice: impl FnOnce(u64) -> String) -> Self {
+        let Self::Denied(verdict) = self else { return self };
         match verdict.limit.as_ref().map(|hit| &hit.limit) {
             Some(limit) if limit.kind == LimitType::Token && verdict.retryable == Some(false) => {
-                Self::NeverFits { advice: advice(limit.threshold), verdict }
+                Self::LargerThanLimit { advice: advice(limit.threshold), verdict }
             }
-            _ => Self::Refused(verdict),
+            _ => Self::Denied(verdict),
         }
     }
 
     /// What the client is told.
-    pub fn reply(&self) -> Response {
+    pub fn to_response(&self) -> Response {
         match self {
-            Self::NoRoute => refuse(StatusCode::NOT_FOUND, "ROUTE_NOT_FOUND", "No such route"),
-            Self::NoKey => refusal(&Verdict::NOT_FOUND),
+            Self::RouteNotFound => {
+                refuse(StatusCode::NOT_FOUND, "ROUTE_NOT_FOUND", "No such route")
+            }
+            Self::MissingKey => refusal(&Verdict::NOT_FOUND),
             Self::BodyTooLarge => refuse(
                 StatusCode::PAYLOAD_TOO_LARGE,
                 "BODY_TOO_LARGE",
                 "The body is larger than 64 MiB",
             ),
-            Self::BodyCutShort => invalid("The body did not arrive whole"),
-            Self::NoRoomForBody => unavailable("Too many large requests are arriving at once"),
+            Self::BodyTruncated => invalid("The body did not arrive whole"),
+            Self::BodyMemoryExhausted => {
+                unavailable("Too many large requests are arriving at once")
+            }
             Self::InvalidBody { message } => invalid(message),
-            Self::NoVerdict { .. } => unavailable("API keys cannot be checked just now"),
-            Self::Overdue => unavailable(RESTARTING),
-            Self::Refused(verdict) => refusal(verdict),
-            Self::NeverFits { verdict, advice } => refusal_with_advice(verdict, Some(advice)),
+            Self::VerifyFailed { .. } => unavailable("API keys cannot be checked just now"),
+            Self::DrainTimeout => unavailable(RESTARTING_MESSAGE),
+            Self::Denied(verdict) => refusal(verdict),
+            Self::LargerThanLimit { verdict, advice } => refusal_with_advice(verdict, Some(advice)),
             Self::ModelNotAllowed => {
                 refusal(&Verdict { code: VerdictCode::ModelNotAllowed, ..Verdict::NOT_FOUND })
             }
@@ -96,7 +100,7 @@ impl Stop {
                 "UPSTREAM_FAILED",
                 "The model server cannot be reached",
             ),
-            Self::UpstreamRefusedProxy => refuse(
+            Self::UpstreamUnauthorized => refuse(
                 StatusCode::BAD_GATEWAY,
                 "UPSTREAM_FAILED",
                 "The model server refused the gateway. Your API key is not the cause",
@@ -107,9 +111,9 @@ impl Stop {
     /// What only the log is told, since it may describe the operator's network.
     pub fn cause(&self) -> Option<&str> {
         match self {
-            Self::NoVerdict { cause } | Self::UpstreamUnreachable { cause } => Some(cause),
-            Self::UpstreamRefusedProxy => Some("the upstream refused KEYWARD_UPSTREAM_KEY"),
-            Self::Overdue => Some(OVERDUE),
+            Self::VerifyFailed { cause } | Self::UpstreamUnreachable { cause } => Some(cause),
+            Self::UpstreamUnauthorized => Some("the upstream refused KEYWARD_UPSTREAM_KEY"),
+            Self::DrainTimeout => Some(DRAIN_TIMEOUT_CAUSE),
             _ => None,
         }
     }
@@ -120,6 +124,6 @@ fn invalid(message: &str) -> Response {
 }
 
 fn unavailable(message: &str) -> Response {
-    let reply = refuse(StatusCode::SERVICE_UNAVAILABLE, "UNAVAILABLE", message);
-    ([(header::RETRY_AFTER, "1")], reply).into_response()
+    let response = refuse(StatusCode::SERVICE_UNAVAILABLE, "UNAVAILABLE", message);
+    ([(header::RETRY_AFTER, "1")], response).into_response()
 }

@@ -15,31 +15,31 @@ use hyper::body::Incoming;
 use secrecy::{ExposeSecret, SecretString};
 use serde_json::Value;
 
-use super::context::Call;
-use super::error::Stop;
+use super::context::RequestContext;
+use super::error::ProxyError;
 use super::metering::bill::Bill;
-use super::metering::outbox::Reports;
-use super::metering::usage::Api;
+use super::metering::outbox::Outbox;
+use super::metering::usage::ModelApi;
 use super::models;
 use super::request::body;
-use super::request::{Request, Rules};
-use super::response::{Answer, DrainDeadline, relay};
+use super::request::{RequestRules, ScannedRequest};
+use super::response::{DrainDeadline, UpstreamResponse, relay};
 use super::route::{Route, model_id};
-use super::upstream::client::Upstreams;
+use super::upstream::client::UpstreamClient;
 use super::upstream::headers;
 use crate::wire::gate;
 use crate::wire::verdict::Question;
 
 pub struct Handler {
-    pub reports: Arc<Reports>,
-    pub upstreams: Upstreams,
-    pub rules: Rules,
+    pub outbox: Arc<Outbox>,
+    pub upstreams: UpstreamClient,
+    pub rules: RequestRules,
     pub heartbeat: Option<Duration>,
 }
 
-enum Reply {
-    Own(Response),
-    Upstream(Answer),
+enum HandlerResponse {
+    Local(Response),
+    Upstream(UpstreamResponse),
 }
 
 impl Handler {
@@ -51,129 +51,158 @@ impl Handler {
         mut deadline: Option<DrainDeadline>,
     ) -> Response {
         let (head, body) = request.into_parts();
-        let mut call = Call::new(&self.reports, route);
+        let mut ctx = RequestContext::new(&self.outbox, route);
         let outcome = tokio::select! {
             biased;
-            Some(()) = OptionFuture::from(deadline.as_mut()) => Err(Stop::Overdue),
-            outcome = self.run(&mut call, route, head, body) => outcome,
+            Some(()) = OptionFuture::from(deadline.as_mut()) => Err(ProxyError::DrainTimeout),
+            outcome = self.run(&mut ctx, route, head, body) => outcome,
         };
 
-        let mut own_headers = std::mem::take(&mut call.limit_headers);
-        call.add_request_id(&mut own_headers);
-        headers::repeat_request_id(&mut own_headers);
+        let mut proxy_headers = std::mem::take(&mut ctx.limit_headers);
+        ctx.add_request_id(&mut proxy_headers);
+        headers::alias_request_id(&mut proxy_headers);
         let mut response = match outcome {
-            Err(stop) => call.stop(&stop),
-            Ok(Reply::Own(response)) => {
-                call.status = response.status().as_u16();
+            Err(error) => ctx.fail(&error),
+            Ok(HandlerResponse::Local(response)) => {
+                ctx.status = response.status().as_u16();
                 response
             }
             // An answer is still passing long after this function returns, so it keeps the call.
-            Ok(Reply::Upstream(answer)) => relay(call, answer, self.upstreams.key(), deadline),
+            Ok(HandlerResponse::Upstream(answer)) => {
+                relay(ctx, answer, self.upstreams.key(), deadline)
+            }
         };
-        response.headers_mut().extend(own_headers);
+        response.headers_mut().extend(proxy_headers);
         response
     }
 
     async fn run(
         &self,
-        call: &mut Call,
+        ctx: &mut RequestContext,
         route: Option<Route>,
         head: Parts,
         body: Incoming,
-    ) -> Result<Reply, Stop> {
-        let route = route.ok_or(Stop::NoRoute)?;
-        let key = headers::customer_key(&head.headers).ok_or(Stop::NoKey)?;
+    ) -> Result<HandlerResponse, ProxyError> {
+        let route = route.ok_or(ProxyError::RouteNotFound)?;
+        let key = headers::customer_key(&head.headers).ok_or(ProxyError::MissingKey)?;
         Ok(match route.api() {
             None if route == Route::Model => {
-                Reply::Own(show_model(call, key, head.uri.path()).await?)
+                HandlerResponse::Local(get_model(ctx, key, head.uri.path()).await?)
             }
-            None => Reply::Own(json_reply(&models::list(&allowed_slugs(call, key).await?))),
-            Some(api) => Reply::Upstream(self.forward(call, route, api, key, head, body).await?),
+            None => HandlerResponse::Local(json_response(&models::list(
+                &allowed_slugs(ctx, key).await?,
+            ))),
+            Some(api) => {
+                HandlerResponse::Upstream(self.forward(ctx, route, api, key, head, body).await?)
+            }
         })
     }
 
     async fn forward(
         &self,
-        call: &mut Call,
+        ctx: &mut RequestContext,
         route: Route,
-        api: Api,
+        api: ModelApi,
         key: SecretString,
         head: Parts,
         body: Incoming,
-    ) -> Result<Answer, Stop> {
+    ) -> Result<UpstreamResponse, ProxyError> {
         // 1. Read the body, which names the model and so the upstream.
-        let (body, room) = body::read(body).await?;
-        let request = Request::scan(api, body, &self.rules)
-            .map_err(|message| Stop::InvalidBody { message })?;
-        let (model, size, sharing) = (request.model.clone(), request.size, &self.rules.sharing);
-        let Some(server) = self.upstreams.serving(&model) else {
-            return refuse_unserved(call, key, model).await;
+        let (body, memory_permit) = body::read(body).await?;
+        let request = ScannedRequest::scan(api, body, &self.rules)
+            .map_err(|message| ProxyError::InvalidBody { message })?;
+        let (model, estimate, isolation) =
+            (request.model.clone(), request.estimate, &self.rules.isolation);
+        let Some(server) = self.upstreams.server_for(&model) else {
+            return reject_unserved_model(ctx, key, model).await;
         };
         let mut upstream_headers =
-            headers::for_upstream(&head.headers, key.expose_secret(), sharing);
-        let target = headers::target(route, &head.uri, key.expose_secret(), sharing);
+            headers::for_upstream(&head.headers, key.expose_secret(), isolation);
+        let target = headers::target(route, &head.uri, key.expose_secret(), isolation);
 
         // 2. Verify the key, and reserve the call's tokens. A call that only counts reserves none, so
         // it is neither settled nor recorded.
-        let only_counts = route == Route::CountTokens;
-        let tokens = (!only_counts).then(|| size.reserved());
-        let admitted = call.admit(Question { key, model: Some(model), tokens }).await;
-        let verdict = admitted.map_err(|stop| {
-            if only_counts { stop } else { stop.of_call(|threshold| size.advice(threshold)) }
+        let is_count_only = route == Route::CountTokens;
+        let tokens = (!is_count_only).then(|| estimate.reserved());
+        let admitted = ctx.admit(Question { key, model: Some(model), tokens }).await;
+        let verdict = admitted.map_err(|error| {
+            if is_count_only {
+                error
+            } else {
+                error.with_size_advice(|threshold| estimate.advice(threshold))
+            }
         })?;
         // The model may take minutes, and other calls need the room for unverified bodies.
-        drop((room, head));
+        drop((memory_permit, head));
         let mut cache_salt = None;
         if let Some((holder, grant)) = verdict.admitted() {
             upstream_headers.extend(gate::identity_headers(holder));
-            call.limit_headers = gate::limit_headers(grant);
-            cache_salt = sharing.cache_salt(holder.group_id.as_str());
+            ctx.limit_headers = gate::limit_headers(grant);
+            cache_salt = isolation.cache_salt(holder.group_id.as_str());
         }
-        call.add_request_id(&mut upstream_headers);
+        ctx.add_request_id(&mut upstream_headers);
 
         // 3. Send it on, and wait for the head of the reply.
-        let (hides_usage, prompt_estimate) = (request.adds_usage, size.prompt);
+        let (hides_usage, prompt_estimate) = (request.adds_usage, estimate.prompt);
         let body = Bytes::from(request.into_body(cache_salt));
-        call.bill = if only_counts { Bill::OnlyCounting } else { Bill::Sent { prompt_estimate } };
+        ctx.bill = if is_count_only { Bill::CountOnly } else { Bill::Sent { prompt_estimate } };
         let sent = self.upstreams.send(server, api, &target, upstream_headers, body).await;
-        call.bill = match &sent {
-            _ if only_counts => Bill::OnlyCounting,
-            Ok(reply) if reply.status().is_success() => Bill::Answered { prompt_estimate },
+        ctx.bill = match &sent {
+            _ if is_count_only => Bill::CountOnly,
+            Ok(response) if response.status().is_success() => Bill::Responded { prompt_estimate },
             _ => Bill::UpstreamFailed,
         };
-        let mut reply = sent
-            .map_err(|error| Stop::UpstreamUnreachable { cause: error.root_cause().to_string() })?;
-        if reply.status() == StatusCode::UNAUTHORIZED {
-            return Err(Stop::UpstreamRefusedProxy);
+        let mut response = sent.map_err(|error| ProxyError::UpstreamUnreachable {
+            cause: error.root_cause().to_string(),
+        })?;
+        if response.status() == StatusCode::UNAUTHORIZED {
+            return Err(ProxyError::UpstreamUnauthorized);
         }
-        *reply.headers_mut() = headers::for_client(reply.headers(), sharing);
-        Ok(Answer { reply, api, answers: size.answers, hides_usage, heartbeat: self.heartbeat })
+        *response.headers_mut() = headers::for_client(response.headers(), isolation);
+        Ok(UpstreamResponse {
+            response,
+            api,
+            answers: estimate.answers,
+            hides_usage,
+            heartbeat: self.heartbeat,
+        })
     }
 }
 
-async fn show_model(call: &mut Call, key: SecretString, path: &str) -> Result<Response, Stop> {
-    let slugs = allowed_slugs(call, key).await?;
-    let slug = model_id(path).filter(|id| slugs.contains(id)).ok_or(Stop::ModelNotListed)?;
-    Ok(json_reply(&models::entry(&slug)))
+async fn get_model(
+    ctx: &mut RequestContext,
+    key: SecretString,
+    path: &str,
+) -> Result<Response, ProxyError> {
+    let slugs = allowed_slugs(ctx, key).await?;
+    let slug = model_id(path).filter(|id| slugs.contains(id)).ok_or(ProxyError::ModelNotListed)?;
+    Ok(json_response(&models::entry(&slug)))
 }
 
 /// An immediate 404 would let anybody find out which models are served. So the key is verified
 /// first, and only one that may call the model is told that nothing serves it.
-async fn refuse_unserved(call: &mut Call, key: SecretString, slug: String) -> Result<Answer, Stop> {
-    if !allowed_slugs(call, key).await?.contains(&slug) {
-        return Err(Stop::ModelNotAllowed);
+async fn reject_unserved_model(
+    ctx: &mut RequestContext,
+    key: SecretString,
+    slug: String,
+) -> Result<UpstreamResponse, ProxyError> {
+    if !allowed_slugs(ctx, key).await?.contains(&slug) {
+        return Err(ProxyError::ModelNotAllowed);
     }
-    call.subject.model = Some(slug);
-    Err(Stop::ModelNotServed)
+    ctx.identity.model = Some(slug);
+    Err(ProxyError::ModelNotServed)
 }
 
 /// The question names no model, so it spends nothing of the key's limits.
-async fn allowed_slugs(call: &mut Call, key: SecretString) -> Result<Vec<String>, Stop> {
-    let verdict = call.admit(Question { key, model: None, tokens: None }).await?;
+async fn allowed_slugs(
+    ctx: &mut RequestContext,
+    key: SecretString,
+) -> Result<Vec<String>, ProxyError> {
+    let verdict = ctx.admit(Question { key, model: None, tokens: None }).await?;
     let models = verdict.grant.into_iter().flat_map(|grant| grant.effective_models);
     Ok(models.map(|model| model.slug).collect())
 }
 
-pub fn json_reply(value: &Value) -> Response {
+pub fn json_response(value: &Value) -> Response {
     ([(header::CONTENT_TYPE, "application/json")], value.to_string()).into_response()
 }

@@ -3,7 +3,7 @@
 use axum::http::Method;
 use percent_encoding::percent_decode_str;
 
-use super::metering::usage::Api;
+use super::metering::usage::ModelApi;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Route {
@@ -58,12 +58,12 @@ impl Route {
     }
 
     /// The API of a route that is passed to an upstream. The proxy answers the others itself.
-    pub(super) fn api(self) -> Option<Api> {
+    pub(super) fn api(self) -> Option<ModelApi> {
         match self {
-            Self::Chat | Self::Completions => Some(Api::Chat),
-            Self::Embeddings => Some(Api::Embeddings),
-            Self::Responses => Some(Api::Responses),
-            Self::Messages | Self::CountTokens => Some(Api::Messages),
+            Self::Chat | Self::Completions => Some(ModelApi::Chat),
+            Self::Embeddings => Some(ModelApi::Embeddings),
+            Self::Responses => Some(ModelApi::Responses),
+            Self::Messages | Self::CountTokens => Some(ModelApi::Messages),
             Self::Health | Self::Ready | Self::ListModels | Self::Model => None,
         }
     }

@@ -7,16 +7,16 @@ use axum::http::HeaderValue;
 use reqwest::Url;
 use serde_json::json;
 
-use super::proxy_watch::WatchArgs;
+use super::proxy_watch::MonitoringArgs;
 use crate::cli::output::Output;
 use crate::cli::usage_error::UsageError;
 use crate::cli::{connect, input, signal};
 use crate::proxy::config::{ProxyConfig, Timeouts};
-use crate::proxy::request::Rules;
+use crate::proxy::request::RequestRules;
 use crate::proxy::server::{listener, serve};
-use crate::proxy::upstream::client::{Upstream, Upstreams};
+use crate::proxy::upstream::client::{Upstream, UpstreamClient};
 use crate::proxy::upstream::headers;
-use crate::proxy::upstream::isolation::Sharing;
+use crate::proxy::upstream::isolation::IsolationPolicy;
 
 const AFTER_HELP: &str = "\
 Environment:
@@ -43,7 +43,7 @@ pub struct Args {
     #[arg(long, value_name = "TOKENS", default_value_t = 1024)]
     reserve_output: u64,
     /// Let through a field or header that would be refused or left out. May be repeated
-    #[arg(long, value_name = "NAME", value_parser = passable)]
+    #[arg(long, value_name = "NAME", value_parser = parse_pass_name)]
     pass: Vec<String>,
     /// For customers who must not learn of each other: pass only harmless headers, give each group
     /// its own prompt cache, and refuse calls that name something stored on the server
@@ -51,23 +51,23 @@ pub struct Args {
     isolate: bool,
     /// Let pages on this origin call the proxy, such as https://app.example.com, or * for any. May be
     /// repeated
-    #[arg(long, value_name = "ORIGIN", value_parser = origin)]
+    #[arg(long, value_name = "ORIGIN", value_parser = parse_origin)]
     cors_origin: Vec<HeaderValue>,
     /// Send a keep-alive comment on a stream that has been idle for this long
-    #[arg(long, value_name = "SECONDS", value_parser = positive_seconds)]
+    #[arg(long, value_name = "SECONDS", value_parser = parse_positive_seconds)]
     heartbeat: Option<Duration>,
     /// Abort calls that are still open this long after SIGTERM. By default all calls may finish
-    #[arg(long, value_name = "SECONDS", value_parser = seconds)]
+    #[arg(long, value_name = "SECONDS", value_parser = parse_seconds)]
     drain_timeout: Option<Duration>,
     /// For tests: the length of a minute in the client write and idle timeouts, which shortens them.
-    #[cfg_attr(feature = "harness", arg(long, hide = true, value_parser = seconds))]
+    #[cfg_attr(feature = "harness", arg(long, hide = true, value_parser = parse_seconds))]
     #[cfg_attr(not(feature = "harness"), arg(skip))]
     minute: Option<Duration>,
     /// Take less CPU for each call, but use at most one core
     #[arg(long)]
     pub single_thread: bool,
     #[command(flatten)]
-    watch: WatchArgs,
+    monitoring: MonitoringArgs,
 }
 
 impl Args {
@@ -80,9 +80,9 @@ impl Args {
     }
 }
 
-fn passable(name: &str) -> Result<String, &'static str> {
-    let is_in_name = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte);
-    if name.is_empty() || !name.bytes().all(is_in_name) {
+fn parse_pass_name(name: &str) -> Result<String, &'static str> {
+    let is_name_byte = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte);
+    if name.is_empty() || !name.bytes().all(is_name_byte) {
         Err("give the whole name of one field or header, and repeat --pass for more")
     } else if headers::is_reserved(name) {
         Err("that header holds a key or is the proxy's own, so it never passes")
@@ -92,7 +92,7 @@ fn passable(name: &str) -> Result<String, &'static str> {
 }
 
 /// An origin is matched byte for byte, so this spells it as a browser does.
-fn origin(text: &str) -> Result<HeaderValue, &'static str> {
+fn parse_origin(text: &str) -> Result<HeaderValue, &'static str> {
     if text == "*" {
         return Ok(HeaderValue::from_static("*"));
     }
@@ -104,13 +104,13 @@ fn origin(text: &str) -> Result<HeaderValue, &'static str> {
         .ok_or("give one origin with no path or wildcard, like https://app.example.com, or * alone")
 }
 
-fn seconds(text: &str) -> Result<Duration, &'static str> {
+fn parse_seconds(text: &str) -> Result<Duration, &'static str> {
     let seconds = text.parse().ok().filter(|seconds| (0.0..=86_400.0).contains(seconds));
     seconds.map(Duration::from_secs_f64).ok_or("give a number of seconds, at most 86400")
 }
 
-fn positive_seconds(text: &str) -> Result<Duration, &'static str> {
-    let time = Some(seconds(text)?).filter(|time| *time >= Duration::from_millis(10));
+fn parse_positive_seconds(text: &str) -> Result<Duration, &'static str> {
+    let time = Some(parse_seconds(text)?).filter(|time| *time >= Duration::from_millis(10));
     time.ok_or("give at least 0.01 seconds, or leave the flag out")
 }
 
@@ -130,18 +130,18 @@ pub async fn run(args: Args, out: &Output) -> Result<()> {
         servers.push(server);
     }
     let key = std::env::var("KEYWARD_UPSTREAM_KEY").unwrap_or_default();
-    let upstreams = Upstreams::new(servers, Some(key.trim()).filter(|key| !key.is_empty()))?;
+    let upstreams = UpstreamClient::new(servers, Some(key.trim()).filter(|key| !key.is_empty()))?;
     let keyward = connect::client()?;
-    let mut sharing = Sharing::passing(&args.pass);
+    let mut isolation = IsolationPolicy::allowing(&args.pass);
     if args.isolate {
-        sharing =
-            sharing.isolated(&input::variable("KEYWARD_API_KEY", "a workspace credential")?)?;
+        isolation =
+            isolation.isolated(&input::variable("KEYWARD_API_KEY", "a workspace credential")?)?;
     }
-    let rules = Rules { reserve_output: args.reserve_output, sharing };
+    let rules = RequestRules { reserve_output: args.reserve_output, isolation };
     // Each open call takes two sockets, and many systems allow 1,024 unless asked.
     rlimit::increase_nofile_limit(u64::MAX).ok();
 
-    let metrics_url = args.watch.start(&keyward).await?;
+    let metrics_url = args.monitoring.start(&keyward).await?;
     let listener = listener::bind(&args.listen).await.with_context(|| {
         format!("cannot listen on {} (choose another with --listen)", args.listen)
     })?;
@@ -170,19 +170,19 @@ mod tests {
     use super::*;
 
     #[test]
-    fn an_origin_is_spelt_as_a_browser_sends_it() {
+    fn origin_is_normalised_to_the_form_browsers_send() {
         for (given, sent) in [
             ("HTTPS://App.Example.com:443/", "https://app.example.com"),
             ("http://[::1]:5173", "http://[::1]:5173"),
             ("https://bücher.example", "https://xn--bcher-kva.example"),
             ("tauri://localhost", "tauri://localhost"),
         ] {
-            assert_eq!(origin(given).unwrap(), sent);
+            assert_eq!(parse_origin(given).unwrap(), sent);
         }
     }
 
     #[test]
-    fn what_no_browser_would_match_is_refused() {
+    fn origin_that_no_browser_would_send_is_rejected() {
         for given in [
             "",
             "null",
@@ -192,7 +192,7 @@ mod tests {
             "https://example.com/app",
             "https://a.example,b.example",
         ] {
-            assert!(origin(given).is_err(), "{given}");
+            assert!(parse_origin(given).is_err(), "{given}");
         }
     }
 }

@@ -8,19 +8,19 @@ use crate::proxy::server::readiness::{self, NotReady};
 use crate::proxy::telemetry::{log, metrics};
 
 #[derive(clap::Args)]
-pub struct WatchArgs {
+pub struct MonitoringArgs {
     /// Serve Prometheus' /metrics here, as in 127.0.0.1:9788. It asks for no credential
     #[arg(long, value_name = "ADDRESS")]
     metrics: Option<String>,
 }
 
-impl WatchArgs {
+impl MonitoringArgs {
     /// Returns the URL of the metrics, if they are served.
     pub async fn start(&self, keyward: &Client) -> Result<Option<String>> {
         log::start().context("cannot start the log's thread")?;
         match readiness::check(keyward).await {
             Ok(()) => {}
-            Err(refused @ NotReady::CredentialRefused(_)) => return Err(refused.into()),
+            Err(rejected @ NotReady::CredentialRejected(_)) => return Err(rejected.into()),
             // An outage ends by itself, and must not keep a restarted proxy down.
             Err(outage) => outage.log(),
         }

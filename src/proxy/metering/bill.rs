@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 
-use super::usage::observed::{Count, Covers, Usage};
+use super::usage::observed::{Coverage, ObservedUsage, UpstreamUsage};
 
 /// A call can end at any moment, since its client can hang up. So the bill always says how far the
 /// call has got, which decides what it would cost if it ended now.
@@ -11,13 +11,13 @@ pub enum Bill {
     /// No upstream has seen the call.
     NotSent,
     /// The upstream is asked only to count a prompt's tokens.
-    OnlyCounting,
+    CountOnly,
     /// The upstream may be at work on the prompt, but its reply has not begun.
     Sent { prompt_estimate: u64 },
     /// The upstream could not be reached, or replied with an error status.
     UpstreamFailed,
     /// The upstream replied with a success status. The answer may be whole or not.
-    Answered { prompt_estimate: u64 },
+    Responded { prompt_estimate: u64 },
 }
 
 /// What a call is charged, as its log line shows it.
@@ -38,20 +38,20 @@ impl Tokens {
 
 impl Bill {
     /// `count` is what has been read from the answer.
-    pub fn tokens(self, count: &Count) -> Tokens {
-        let Usage { input, cached, output } = count.usage;
+    pub fn tokens(self, observed: &ObservedUsage) -> Tokens {
+        let UpstreamUsage { input, cached, output } = observed.usage;
         let estimate = |input_tokens| Tokens {
             input_tokens,
             cached_tokens: cached,
-            output_tokens: output.max(count.text.tokens()),
+            output_tokens: output.max(observed.text.tokens()),
             estimated: true,
         };
-        let has_both_halves = input > 0 && (output > 0 || count.text.bytes == 0);
-        match (self, count.covers) {
+        let has_input_and_output = input > 0 && (output > 0 || observed.text.bytes == 0);
+        match (self, observed.coverage) {
             // Is refused by the proxy, or left by its client before it is sent.
             (Self::NotSent, _) => Tokens::default(),
             // Is to `count_tokens`.
-            (Self::OnlyCounting, _) => Tokens::default(),
+            (Self::CountOnly, _) => Tokens::default(),
             // Gets an error status from the upstream, or cannot reach it.
             (Self::UpstreamFailed, _) => Tokens::default(),
             // Is left by its client before the reply begins.
@@ -59,22 +59,22 @@ impl Bill {
                 Tokens { input_tokens: prompt_estimate, estimated: true, ..Tokens::default() }
             }
             // Gets an error inside a successful reply, before any output.
-            (Self::Answered { .. }, _) if count.failed_before_output() => Tokens::default(),
+            (Self::Responded { .. }, _) if observed.failed_before_output() => Tokens::default(),
             // Has a count of the whole call.
-            (Self::Answered { .. }, Covers::WholeCall) if has_both_halves => Tokens {
+            (Self::Responded { .. }, Coverage::Complete) if has_input_and_output => Tokens {
                 input_tokens: input,
                 cached_tokens: cached,
                 output_tokens: output,
                 estimated: false,
             },
             // Has a count of only some of its answers.
-            (Self::Answered { prompt_estimate }, Covers::SomeAnswers) => {
+            (Self::Responded { prompt_estimate }, Coverage::SomeAnswers) => {
                 estimate(input.max(prompt_estimate))
             }
             // Has a count of its input, but none of its output or only one from early in its stream.
-            (Self::Answered { .. }, _) if input > 0 => estimate(input),
+            (Self::Responded { .. }, _) if input > 0 => estimate(input),
             // Has no count of its input.
-            (Self::Answered { prompt_estimate }, _) => estimate(prompt_estimate),
+            (Self::Responded { prompt_estimate }, _) => estimate(prompt_estimate),
         }
     }
 }
@@ -82,80 +82,97 @@ impl Bill {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::proxy::metering::usage::observed::Text;
+    use crate::proxy::metering::usage::observed::OutputText;
 
-    const ANSWERED: Bill = Bill::Answered { prompt_estimate: 10 };
+    const RESPONDED: Bill = Bill::Responded { prompt_estimate: 10 };
 
     /// Input, cached and output tokens, and whether they are estimated.
-    fn charged(bill: Bill, count: Count) -> (u64, u64, u64, bool) {
-        let tokens = bill.tokens(&count);
+    fn charged(bill: Bill, observed: ObservedUsage) -> (u64, u64, u64, bool) {
+        let tokens = bill.tokens(&observed);
         (tokens.input_tokens, tokens.cached_tokens, tokens.output_tokens, tokens.estimated)
     }
 
-    fn received(bytes: u64, pieces: u64) -> Count {
-        Count { text: Text { bytes, pieces }, ..Count::default() }
+    fn received(bytes: u64, pieces: u64) -> ObservedUsage {
+        ObservedUsage { text: OutputText { bytes, pieces }, ..ObservedUsage::default() }
     }
 
     /// Its text is estimated at 100 tokens.
-    fn counted(covers: Covers, input: u64, cached: u64, output: u64) -> Count {
-        Count { usage: Usage { input, cached, output }, covers, ..received(400, 20) }
-    }
-
-    #[test]
-    fn a_call_that_no_upstream_worked_on_is_free() {
-        for bill in [Bill::NotSent, Bill::UpstreamFailed] {
-            assert_eq!(charged(bill, counted(Covers::WholeCall, 7, 3, 5)), (0, 0, 0, false));
+    fn counted(coverage: Coverage, input: u64, cached: u64, output: u64) -> ObservedUsage {
+        ObservedUsage {
+            usage: UpstreamUsage { input, cached, output },
+            coverage,
+            ..received(400, 20)
         }
     }
 
     #[test]
-    fn a_call_that_is_left_before_its_answer_costs_its_prompt() {
-        assert_eq!(charged(Bill::Sent { prompt_estimate: 10 }, Count::default()), (10, 0, 0, true));
+    fn call_that_no_upstream_processed_is_free() {
+        for bill in [Bill::NotSent, Bill::UpstreamFailed] {
+            assert_eq!(charged(bill, counted(Coverage::Complete, 7, 3, 5)), (0, 0, 0, false));
+        }
     }
 
     #[test]
-    fn an_error_is_free_only_before_any_output() {
-        let failed = |count| charged(ANSWERED, Count { has_error: true, ..count });
+    fn disconnect_before_the_response_costs_the_prompt() {
+        assert_eq!(
+            charged(Bill::Sent { prompt_estimate: 10 }, ObservedUsage::default()),
+            (10, 0, 0, true)
+        );
+    }
+
+    #[test]
+    fn error_is_free_only_before_any_output() {
+        let failed = |observed| charged(RESPONDED, ObservedUsage { has_error: true, ..observed });
         assert_eq!(failed(received(0, 0)), (0, 0, 0, false));
         assert_eq!(failed(received(1, 1)), (10, 0, 1, true));
-        let unseen = |covers| Count { text: Text::default(), ..counted(covers, 7, 3, 5) };
-        assert_eq!(failed(unseen(Covers::Start)), (0, 0, 0, false));
-        assert_eq!(failed(unseen(Covers::WholeCall)), (7, 3, 5, false));
+        let unseen =
+            |coverage| ObservedUsage { text: OutputText::default(), ..counted(coverage, 7, 3, 5) };
+        assert_eq!(failed(unseen(Coverage::Start)), (0, 0, 0, false));
+        assert_eq!(failed(unseen(Coverage::Complete)), (7, 3, 5, false));
     }
 
     #[test]
-    fn a_count_of_the_whole_call_stands_even_below_the_estimate() {
-        assert_eq!(charged(ANSWERED, counted(Covers::WholeCall, 7, 3, 5)), (7, 3, 5, false));
+    fn complete_usage_is_charged_even_below_the_estimate() {
+        assert_eq!(charged(RESPONDED, counted(Coverage::Complete, 7, 3, 5)), (7, 3, 5, false));
     }
 
     #[test]
-    fn the_half_that_a_count_leaves_out_is_estimated() {
-        assert_eq!(charged(ANSWERED, counted(Covers::WholeCall, 7, 0, 0)), (7, 0, 100, true));
-        assert_eq!(charged(ANSWERED, counted(Covers::WholeCall, 0, 0, 5)), (10, 0, 100, true));
+    fn missing_input_or_output_count_is_estimated() {
+        assert_eq!(charged(RESPONDED, counted(Coverage::Complete, 7, 0, 0)), (7, 0, 100, true));
+        assert_eq!(charged(RESPONDED, counted(Coverage::Complete, 0, 0, 5)), (10, 0, 100, true));
     }
 
     #[test]
-    fn a_count_of_some_answers_is_the_least_input_and_the_least_output() {
-        assert_eq!(charged(ANSWERED, counted(Covers::SomeAnswers, 7, 3, 150)), (10, 3, 150, true));
-        assert_eq!(charged(ANSWERED, counted(Covers::SomeAnswers, 12, 3, 5)), (12, 3, 100, true));
+    fn usage_of_some_answers_is_a_lower_bound_on_input_and_output() {
+        assert_eq!(
+            charged(RESPONDED, counted(Coverage::SomeAnswers, 7, 3, 150)),
+            (10, 3, 150, true)
+        );
+        assert_eq!(
+            charged(RESPONDED, counted(Coverage::SomeAnswers, 12, 3, 5)),
+            (12, 3, 100, true)
+        );
     }
 
     #[test]
-    fn an_early_count_gives_the_input_and_the_least_output() {
-        assert_eq!(charged(ANSWERED, counted(Covers::Start, 7, 3, 1)), (7, 3, 100, true));
-        assert_eq!(charged(ANSWERED, counted(Covers::Start, 0, 0, 150)), (10, 0, 150, true));
+    fn early_usage_gives_the_input_and_a_lower_bound_on_output() {
+        assert_eq!(charged(RESPONDED, counted(Coverage::Start, 7, 3, 1)), (7, 3, 100, true));
+        assert_eq!(charged(RESPONDED, counted(Coverage::Start, 0, 0, 150)), (10, 0, 150, true));
     }
 
     #[test]
-    fn with_no_count_the_output_is_a_token_for_four_bytes_and_at_least_one_for_each_piece() {
-        assert_eq!(charged(ANSWERED, received(0, 0)), (10, 0, 0, true));
-        assert_eq!(charged(ANSWERED, received(13, 2)), (10, 0, 4, true));
-        assert_eq!(charged(ANSWERED, received(13, 9)), (10, 0, 9, true));
+    fn output_estimate_is_one_token_per_four_bytes_and_at_least_one_per_piece() {
+        assert_eq!(charged(RESPONDED, received(0, 0)), (10, 0, 0, true));
+        assert_eq!(charged(RESPONDED, received(13, 2)), (10, 0, 4, true));
+        assert_eq!(charged(RESPONDED, received(13, 9)), (10, 0, 9, true));
     }
 
     #[test]
-    fn the_total_has_cached_tokens_once_and_cannot_overflow() {
-        assert_eq!(ANSWERED.tokens(&counted(Covers::WholeCall, 7, 3, 5)).total(), 12);
-        assert_eq!(ANSWERED.tokens(&counted(Covers::WholeCall, u64::MAX, 0, 5)).total(), u64::MAX);
+    fn total_counts_cached_tokens_once_and_saturates() {
+        assert_eq!(RESPONDED.tokens(&counted(Coverage::Complete, 7, 3, 5)).total(), 12);
+        assert_eq!(
+            RESPONDED.tokens(&counted(Coverage::Complete, u64::MAX, 0, 5)).total(),
+            u64::MAX
+        );
     }
 }

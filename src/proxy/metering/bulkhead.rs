@@ -8,81 +8,89 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, SemaphorePermit};
 
-const MOST_WAITING: u32 = 50_000;
-const MOST_IN_FLIGHT: usize = 64;
-const MOST_IN_FLIGHT_FOR_GROUP: usize = 16;
+const MAX_QUEUED: u32 = 50_000;
+const MAX_IN_FLIGHT: usize = 64;
+const MAX_IN_FLIGHT_PER_GROUP: usize = 16;
 
-pub struct Places {
-    waiting: Arc<Semaphore>,
+pub struct Bulkhead {
+    queued: Arc<Semaphore>,
     in_flight: Semaphore,
     /// Only groups that have a report waiting.
-    shares: Mutex<HashMap<String, Share>>,
+    groups: Mutex<HashMap<String, GroupState>>,
 }
 
-struct Share {
-    waiting: usize,
+struct GroupState {
+    queued: usize,
     in_flight: Arc<Semaphore>,
 }
 
 /// One report's place, from when it is queued until it is delivered or lost.
-pub struct Place {
-    places: Arc<Places>,
+pub struct QueueSlot {
+    bulkhead: Arc<Bulkhead>,
     group: String,
     in_flight_for_group: Arc<Semaphore>,
-    _waiting: OwnedSemaphorePermit,
+    _queue_permit: OwnedSemaphorePermit,
 }
 
-impl Places {
+impl Bulkhead {
     pub fn new() -> Arc<Self> {
         Arc::new(Self {
-            waiting: Semaphore::new(MOST_WAITING as usize).into(),
-            in_flight: Semaphore::new(MOST_IN_FLIGHT),
-            shares: Mutex::default(),
+            queued: Semaphore::new(MAX_QUEUED as usize).into(),
+            in_flight: Semaphore::new(MAX_IN_FLIGHT),
+            groups: Mutex::default(),
         })
     }
 
     /// A group gets a place only while it holds fewer than are free. So one group can take half of
     /// them, a second half of the rest, and so on.
-    pub fn take(self: &Arc<Self>, group: &str) -> Option<Place> {
-        let mut shares = self.shares();
-        if shares.get(group).map_or(0, |share| share.waiting) >= self.waiting.available_permits() {
+    pub fn try_acquire(self: &Arc<Self>, group: &str) -> Option<QueueSlot> {
+        let mut groups = self.groups();
+        if groups.get(group).map_or(0, |state| state.queued) >= self.queued.available_permits() {
             return None;
         }
-        let _waiting = self.waiting.clone().try_acquire_owned().ok()?;
-        let share = shares.entry(group.to_owned()).or_insert_with(|| Share {
-            waiting: 0,
-            in_flight: Semaphore::new(MOST_IN_FLIGHT_FOR_GROUP).into(),
+        let _queue_permit = self.queued.clone().try_acquire_owned().ok()?;
+        let state = groups.entry(group.to_owned()).or_insert_with(|| GroupState {
+            queued: 0,
+            in_flight: Semaphore::new(MAX_IN_FLIGHT_PER_GROUP).into(),
         });
-        share.waiting += 1;
-        let in_flight_for_group = share.in_flight.clone();
-        Some(Place { places: self.clone(), group: group.to_owned(), in_flight_for_group, _waiting })
+        state.queued += 1;
+        let in_flight_for_group = state.in_flight.clone();
+        Some(QueueSlot {
+            bulkhead: self.clone(),
+            group: group.to_owned(),
+            in_flight_for_group,
+            _queue_permit,
+        })
     }
 
     /// Waiting on the semaphore would take its free places, and a late report would find none.
-    pub async fn all_free(&self) {
-        while self.waiting.available_permits() < MOST_WAITING as usize {
+    pub async fn wait_until_empty(&self) {
+        while self.queued.available_permits() < MAX_QUEUED as usize {
             tokio::time::sleep(std::time::Duration::from_millis(10)).await;
         }
     }
 
-    fn shares(&self) -> MutexGuard<'_, HashMap<String, Share>> {
-        self.shares.lock().unwrap_or_else(PoisonError::into_inner)
+    fn groups(&self) -> MutexGuard<'_, HashMap<String, GroupState>> {
+        self.groups.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
-impl Place {
+impl QueueSlot {
     /// The group's turn comes first, so that its backlog does not stand in the common queue.
-    pub async fn turn_to_send(&self) -> [Option<SemaphorePermit<'_>>; 2] {
-        [self.in_flight_for_group.acquire().await.ok(), self.places.in_flight.acquire().await.ok()]
+    pub async fn acquire_send_permits(&self) -> [Option<SemaphorePermit<'_>>; 2] {
+        [
+            self.in_flight_for_group.acquire().await.ok(),
+            self.bulkhead.in_flight.acquire().await.ok(),
+        ]
     }
 }
 
-impl Drop for Place {
+impl Drop for QueueSlot {
     fn drop(&mut self) {
-        let mut shares = self.places.shares();
-        match shares.get_mut(&self.group) {
-            Some(share) if share.waiting > 1 => share.waiting -= 1,
-            _ => drop(shares.remove(&self.group)),
+        let mut groups = self.bulkhead.groups();
+        match groups.get_mut(&self.group) {
+            Some(state) if state.queued > 1 => state.queued -= 1,
+            _ => drop(groups.remove(&self.group)),
         }
     }
 }
@@ -92,13 +100,13 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_group_leaves_as_many_places_free_as_it_takes() {
-        let places = Places::new();
-        let fill = |group| std::iter::from_fn(|| places.take(group)).collect::<Vec<_>>();
+    fn group_takes_at_most_half_of_the_free_slots() {
+        let bulkhead = Bulkhead::new();
+        let fill = |group| std::iter::from_fn(|| bulkhead.try_acquire(group)).collect::<Vec<_>>();
         let taken = [fill("first"), fill("second"), fill("third")];
         assert_eq!(taken.each_ref().map(Vec::len), [25_000, 12_500, 6_250]);
         drop(taken);
-        assert!(places.shares().is_empty());
+        assert!(bulkhead.groups().is_empty());
         assert_eq!(fill("third").len(), 25_000);
     }
 }

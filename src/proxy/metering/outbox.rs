@@ -7,37 +7,37 @@ use secrecy::SecretString;
 use tokio::runtime::Handle;
 
 use super::bill::Tokens;
-use super::bulkhead::{Place, Places};
+use super::bulkhead::{Bulkhead, QueueSlot};
 use crate::client::Client;
 use crate::domain::backoff;
-use crate::proxy::telemetry::log::{Line, Subject};
+use crate::proxy::telemetry::log::{CallIdentity, LogEvent};
 use crate::proxy::telemetry::metrics::METRICS;
 use crate::wire::usage::UsageReport;
 
-const PATIENCE: Duration = Duration::from_secs(15 * 60);
+const RETRY_TIMEOUT: Duration = Duration::from_secs(15 * 60);
 const INITIAL_DELAY: Duration = Duration::from_millis(100);
 const MAX_DELAY: Duration = Duration::from_secs(4);
 
 /// A report can be lost in many ways, even by the proxy's exit, and each loss has to be logged. So
 /// a report logs itself as lost when it is dropped, unless its delivery has cleared `cause`.
-pub struct Report {
-    subject: Subject,
+pub struct PendingReport {
+    identity: CallIdentity,
     key: SecretString,
     reservation: Option<String>,
     tokens: Tokens,
     cause: Option<String>,
 }
 
-impl Report {
+impl PendingReport {
     pub fn new(
-        subject: Subject,
+        identity: CallIdentity,
         key: SecretString,
         reservation: Option<String>,
         tokens: Tokens,
     ) -> Self {
         METRICS.reports_waiting.inc();
         Self {
-            subject,
+            identity,
             key,
             reservation,
             tokens,
@@ -46,69 +46,70 @@ impl Report {
     }
 }
 
-impl Drop for Report {
+impl Drop for PendingReport {
     fn drop(&mut self) {
         METRICS.reports_waiting.dec();
         if let Some(cause) = &self.cause {
             METRICS.reports_lost.inc();
-            Line::ReportLost { subject: &self.subject, tokens: self.tokens.total(), cause }.write();
+            LogEvent::ReportLost { identity: &self.identity, tokens: self.tokens.total(), cause }
+                .write();
         }
     }
 }
 
-pub struct Reports {
+pub struct Outbox {
     pub keyward: Client,
     /// Tasks are started from destructors, which may run outside the runtime while it shuts down.
     pub runtime: Handle,
-    places: Arc<Places>,
+    bulkhead: Arc<Bulkhead>,
 }
 
-impl Reports {
+impl Outbox {
     pub fn new(keyward: Client) -> Arc<Self> {
-        Arc::new(Self { keyward, runtime: Handle::current(), places: Places::new() })
+        Arc::new(Self { keyward, runtime: Handle::current(), bulkhead: Bulkhead::new() })
     }
 
-    pub fn queue(self: &Arc<Self>, mut report: Report) {
-        let group = report.subject.group_id.as_ref().map_or("", |id| id.as_str());
-        let Some(place) = self.places.take(group) else {
+    pub fn queue(self: &Arc<Self>, mut report: PendingReport) {
+        let group = report.identity.group_id.as_ref().map_or("", |id| id.as_str());
+        let Some(slot) = self.bulkhead.try_acquire(group) else {
             return report.cause = Some("too many reports are waiting".to_owned());
         };
-        let reports = self.clone();
+        let outbox = self.clone();
         self.runtime.spawn(async move {
-            reports.deliver(report, &place).await;
+            outbox.deliver(report, &slot).await;
         });
     }
 
     /// A report that seems to fail may have been counted. Sending it again is safe, because Keyward
     /// knows a repeat by its request id and reservation.
-    async fn deliver(&self, mut report: Report, place: &Place) {
+    async fn deliver(&self, mut report: PendingReport, slot: &QueueSlot) {
         let started = Instant::now();
         for delay in backoff::delays(INITIAL_DELAY, MAX_DELAY) {
-            let turn = place.turn_to_send().await;
+            let permits = slot.acquire_send_permits().await;
             let body = UsageReport {
                 key: report.key.clone(),
-                model: report.subject.model.clone().unwrap_or_default(),
+                model: report.identity.model.clone().unwrap_or_default(),
                 tokens: report.tokens.total(),
                 input_tokens: Some(report.tokens.input_tokens),
                 output_tokens: Some(report.tokens.output_tokens),
                 cached_tokens: Some(report.tokens.cached_tokens),
                 estimated: report.tokens.estimated,
-                request_id: report.subject.request_id.clone(),
+                request_id: report.identity.request_id.clone(),
                 reservation: report.reservation.clone(),
             };
-            let Err(failure) = self.keyward.report(&body).await else {
+            let Err(error) = self.keyward.report(&body).await else {
                 return report.cause = None;
             };
-            drop((turn, body));
-            report.cause = Some(failure.to_string());
-            if failure.may_pass().is_none() || started.elapsed() > PATIENCE {
+            drop((permits, body));
+            report.cause = Some(error.to_string());
+            if error.may_pass().is_none() || started.elapsed() > RETRY_TIMEOUT {
                 return;
             }
             tokio::time::sleep(delay).await;
         }
     }
 
-    pub async fn all_settled(&self) {
-        self.places.all_free().await;
+    pub async fn wait_until_empty(&self) {
+        self.bulkhead.wait_until_empty().await;
     }
 }

@@ -3,24 +3,24 @@
 
 use std::ops::Range;
 
-use super::json::Member;
+use super::json::JsonMember;
 
 #[derive(Default)]
-pub struct Edit {
+pub struct ObjectEdit {
     /// A body can consist of nothing but members to cut, of 8 bytes each. With `u32`, which any
     /// body's length fits, this list is no larger than they are.
-    cuts: Vec<Range<u32>>,
+    removals: Vec<Range<u32>>,
     additions: Vec<(&'static str, Vec<u8>)>,
 }
 
-impl Edit {
+impl ObjectEdit {
     /// `member` was found in `object`. Any comma after it goes too.
-    pub fn remove(&mut self, object: &str, member: Member<'_>) {
+    pub fn remove(&mut self, object: &str, member: JsonMember<'_>) {
         let offset = |part: &str| part.as_ptr().addr() - object.as_ptr().addr();
         let end = offset(member.value) + member.value.len();
         let after = object.get(end..).unwrap_or_default().trim_ascii_start();
         let end = after.strip_prefix(',').map_or(end, offset);
-        self.cuts.push(offset(member.name) as u32..end as u32);
+        self.removals.push(offset(member.name) as u32..end as u32);
     }
 
     pub fn add(&mut self, name: &'static str, json: Vec<u8>) {
@@ -29,20 +29,21 @@ impl Edit {
 
     /// `object` is the text in which the removed members were found.
     pub fn apply(mut self, mut object: Vec<u8>) -> Vec<u8> {
-        if self.cuts.is_empty() && self.additions.is_empty() {
+        if self.removals.is_empty() && self.additions.is_empty() {
             return object;
         }
         // The closing brace comes off as well, to make way for the additions.
-        self.cuts.sort_unstable_by_key(|cut| cut.start);
+        self.removals.sort_unstable_by_key(|removal| removal.start);
         let brace = object.trim_ascii_end().len().saturating_sub(1);
-        let cuts = self.cuts.into_iter().map(|cut| cut.start as usize..cut.end as usize);
+        let removals =
+            self.removals.into_iter().map(|removal| removal.start as usize..removal.end as usize);
         let (mut length, mut from) = (0, 0);
-        for cut in cuts.chain(std::iter::once(brace..object.len())) {
+        for removal in removals.chain(std::iter::once(brace..object.len())) {
             if from > length {
-                object.copy_within(from..cut.start, length);
+                object.copy_within(from..removal.start, length);
             }
-            length += cut.start - from;
-            from = cut.end;
+            length += removal.start - from;
+            from = removal.end;
         }
         object.truncate(length);
         // If the last member was cut, the comma before it is still there.

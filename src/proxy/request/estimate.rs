@@ -1,17 +1,17 @@
 //! How many tokens a call reserves.
 
-use super::json::{Kind, short_string, values};
+use super::json::{JsonKind, short_string, values};
 use super::prompt_text::text_bytes;
 use crate::proxy::metering::usage::observed::estimate;
 
 /// Servers differ in which of these they obey, so the largest counts.
-const OUTPUT_MAXIMA: [&str; 5] =
+const MAX_OUTPUT_FIELDS: [&str; 5] =
     ["max_tokens", "max_completion_tokens", "max_output_tokens", "max_new_tokens", "n_predict"];
-const ANSWER_COUNTS: [&str; 3] = ["n", "n_cmpl", "best_of"];
+const ANSWER_COUNT_FIELDS: [&str; 3] = ["n", "n_cmpl", "best_of"];
 
 /// What the members of a body have said about its size so far.
 #[derive(Default)]
-pub struct Stated {
+pub struct EstimateBuilder {
     text_bytes: u64,
     /// The largest output maximum, and its field.
     maximum: (u64, &'static str),
@@ -19,11 +19,11 @@ pub struct Stated {
     prompts: u64,
 }
 
-impl Stated {
-    pub fn note(&mut self, name: &str, json: &str) {
-        if let Some(field) = OUTPUT_MAXIMA.into_iter().find(|field| *field == name) {
+impl EstimateBuilder {
+    pub fn record(&mut self, name: &str, json: &str) {
+        if let Some(field) = MAX_OUTPUT_FIELDS.into_iter().find(|field| *field == name) {
             self.maximum = self.maximum.max((number(json), field));
-        } else if ANSWER_COUNTS.contains(&name) {
+        } else if ANSWER_COUNT_FIELDS.contains(&name) {
             self.answers_per_prompt = self.answers_per_prompt.max(number(json));
         } else if name == "prompt" && json.starts_with('[') {
             self.prompts = self.prompts.max(prompts_in(json));
@@ -33,12 +33,12 @@ impl Stated {
 
     /// Coding agents state a maximum far above what they use, and often above a customer's whole
     /// limit. So no answer reserves more than `most_output`.
-    pub fn size(&self, most_output: u64) -> Size {
+    pub fn build(&self, max_output: u64) -> TokenEstimate {
         let (maximum, maximum_field) = self.maximum;
-        Size {
+        TokenEstimate {
             prompt: estimate(self.text_bytes).max(1),
             answers: self.answers_per_prompt.max(1).saturating_mul(self.prompts.max(1)),
-            output: maximum.min(most_output),
+            output: maximum.min(max_output),
             maximum_field,
         }
     }
@@ -52,14 +52,15 @@ fn number(json: &str) -> u64 {
 /// An array that holds a token id is one prompt, and any other is a batch of them.
 fn prompts_in(array: &str) -> u64 {
     let mut elements = values(array).filter(|value| value.depth == 1);
-    let batch = elements
-        .try_fold(0, |count, element| (!matches!(element.kind, Kind::Number)).then_some(count + 1));
+    let batch = elements.try_fold(0, |count, element| {
+        (!matches!(element.kind, JsonKind::Number)).then_some(count + 1)
+    });
     batch.unwrap_or(1)
 }
 
 /// In tokens.
 #[derive(Clone, Copy)]
-pub struct Size {
+pub struct TokenEstimate {
     /// The estimate for all of the call's prompts.
     pub prompt: u64,
     pub answers: u64,
@@ -68,7 +69,7 @@ pub struct Size {
     maximum_field: &'static str,
 }
 
-impl Size {
+impl TokenEstimate {
     pub fn reserved(&self) -> u64 {
         self.output.saturating_mul(self.answers).saturating_add(self.prompt)
     }
@@ -81,13 +82,13 @@ impl Size {
             (_, 1) => format!(": {prompt} for its prompt and {output} for its answer"),
             _ => format!(": {prompt} for its prompt and {output} for each of {answers} answers"),
         };
-        let room = threshold.saturating_sub(prompt);
-        let remedy = match (room / answers, answers) {
+        let available = threshold.saturating_sub(prompt);
+        let remedy = match (available / answers, answers) {
             _ if threshold == 0 => "No call fits until the limit is raised".to_owned(),
-            _ if room == 0 => "Shorten the prompt".to_owned(),
+            _ if available == 0 => "Shorten the prompt".to_owned(),
             (0, _) => "Ask for fewer answers".to_owned(),
-            (most, 1) => format!("Lower {maximum_field} to {most}, or shorten the prompt"),
-            (most, _) => format!("Lower {maximum_field} to {most}, or ask for fewer answers"),
+            (max, 1) => format!("Lower {maximum_field} to {max}, or shorten the prompt"),
+            (max, _) => format!("Lower {maximum_field} to {max}, or ask for fewer answers"),
         };
         format!("It needs {} tokens{parts}. {remedy}", self.reserved())
     }
@@ -98,9 +99,9 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_advice_names_what_would_make_the_call_fit() {
+    fn advice_says_how_to_fit_within_the_limit() {
         let advice = |prompt, answers, output, threshold| {
-            Size { prompt, answers, output, maximum_field: "n_predict" }.advice(threshold)
+            TokenEstimate { prompt, answers, output, maximum_field: "n_predict" }.advice(threshold)
         };
         assert_eq!(
             advice(10, 3, 50, 100),

@@ -13,23 +13,23 @@ use serde::Deserializer;
 use serde::de::{MapAccess, Visitor};
 use serde_json::value::RawValue;
 
-use crate::proxy::upstream::isolation::fold;
+use crate::proxy::upstream::isolation::fold_case;
 
 /// No name or value that the proxy reads is longer as written, even with every character escaped.
-const LONGEST_DECODED: usize = 16 * 1024;
+const MAX_DECODED_BYTES: usize = 16 * 1024;
 
 /// Both parts are slices of the object's text. The name has its quotes.
 #[derive(Clone, Copy)]
-pub struct Member<'a> {
+pub struct JsonMember<'a> {
     pub name: &'a str,
     pub value: &'a str,
 }
 
 /// Visits the members in order, repeats included. False if the text is not one valid object.
-pub fn each_member<'a>(object: &'a str, visit: impl FnMut(Member<'a>)) -> bool {
+pub fn for_each_member<'a>(object: &'a str, visit: impl FnMut(JsonMember<'a>)) -> bool {
     struct Each<F>(F);
 
-    impl<'a, F: FnMut(Member<'a>)> Visitor<'a> for Each<F> {
+    impl<'a, F: FnMut(JsonMember<'a>)> Visitor<'a> for Each<F> {
         type Value = ();
 
         fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -38,7 +38,7 @@ pub fn each_member<'a>(object: &'a str, visit: impl FnMut(Member<'a>)) -> bool {
 
         fn visit_map<A: MapAccess<'a>>(mut self, mut members: A) -> Result<(), A::Error> {
             while let Some((name, value)) = members.next_entry::<&RawValue, &RawValue>()? {
-                self.0(Member { name: name.get(), value: value.get() });
+                self.0(JsonMember { name: name.get(), value: value.get() });
             }
             Ok(())
         }
@@ -54,7 +54,7 @@ pub fn each_member<'a>(object: &'a str, visit: impl FnMut(Member<'a>)) -> bool {
 pub fn short_string(value: &str) -> Option<Cow<'_, str>> {
     let inner = value.strip_prefix('"')?.strip_suffix('"')?;
     match inner {
-        _ if inner.len() > LONGEST_DECODED => None,
+        _ if inner.len() > MAX_DECODED_BYTES => None,
         _ if inner.contains('\\') => serde_json::from_str(value).ok().map(Cow::Owned),
         _ => Some(Cow::Borrowed(inner)),
     }
@@ -62,35 +62,35 @@ pub fn short_string(value: &str) -> Option<Cow<'_, str>> {
 
 /// A quoted name as the most lenient server reads it. It is empty if no server could know it.
 pub fn folded_name(quoted: &str) -> Cow<'_, str> {
-    fold(short_string(quoted).unwrap_or_default())
+    fold_case(short_string(quoted).unwrap_or_default())
 }
 
-pub enum Kind<'a> {
+pub enum JsonKind<'a> {
     /// An array or an object. Its contents follow, one level deeper.
     Container,
-    String(Quoted<'a>),
+    String(JsonString<'a>),
     Number,
     /// `true`, `false` or `null`.
-    Word,
+    Keyword,
 }
 
-pub struct Quoted<'a> {
+pub struct JsonString<'a> {
     /// As it was written, with its quotes.
-    pub written: &'a str,
+    pub raw: &'a str,
     /// The bytes of its text in UTF-8, once escapes are decoded.
     pub length: usize,
 }
 
-pub struct Value<'a> {
+pub struct JsonValue<'a> {
     /// 0 for the outermost value.
     pub depth: usize,
     /// With its quotes. Only a member of an object has one.
     pub name: Option<&'a str>,
-    pub kind: Kind<'a>,
+    pub kind: JsonKind<'a>,
 }
 
 /// Every value in valid JSON, in the order in which they start.
-pub fn values(json: &str) -> impl Iterator<Item = Value<'_>> {
+pub fn values(json: &str) -> impl Iterator<Item = JsonValue<'_>> {
     let (bytes, mut at, mut depth) = (json.as_bytes(), 0, 0_usize);
     std::iter::from_fn(move || {
         let mut name = None;
@@ -100,7 +100,7 @@ pub fn values(json: &str) -> impl Iterator<Item = Value<'_>> {
             let kind = match *bytes.get(start)? {
                 b'{' | b'[' => {
                     depth += 1;
-                    Kind::Container
+                    JsonKind::Container
                 }
                 b'}' | b']' => {
                     depth = depth.saturating_sub(1);
@@ -108,35 +108,35 @@ pub fn values(json: &str) -> impl Iterator<Item = Value<'_>> {
                 }
                 b'"' => {
                     let string = quoted(json.get(start..)?)?;
-                    at = start + string.written.len();
+                    at = start + string.raw.len();
                     if bytes.get(at..)?.trim_ascii_start().starts_with(b":") {
-                        name = Some(string.written);
+                        name = Some(string.raw);
                         continue;
                     }
-                    Kind::String(string)
+                    JsonKind::String(string)
                 }
                 first @ (b'-' | b'0'..=b'9' | b't' | b'f' | b'n') => {
                     let rest = bytes.get(at..)?.iter();
                     at += rest.take_while(|byte| !b",]}".contains(byte)).count();
-                    if first.is_ascii_alphabetic() { Kind::Word } else { Kind::Number }
+                    if first.is_ascii_alphabetic() { JsonKind::Keyword } else { JsonKind::Number }
                 }
                 _ => continue,
             };
-            return Some(Value { depth: outer, name, kind });
+            return Some(JsonValue { depth: outer, name, kind });
         }
     })
 }
 
 /// The string with which `json` starts.
-fn quoted(json: &str) -> Option<Quoted<'_>> {
+fn quoted(json: &str) -> Option<JsonString<'_>> {
     let (bytes, mut at, mut length) = (json.as_bytes(), 1, 0);
     loop {
         let rest = bytes.get(at..)?;
         match rest.first()? {
-            b'"' => return Some(Quoted { written: json.get(..=at)?, length }),
+            b'"' => return Some(JsonString { raw: json.get(..=at)?, length }),
             b'\\' => {
-                let (unit, written) = escape(rest)?;
-                at += written;
+                let (unit, width) = escape(rest)?;
+                at += width;
                 // Each half of a surrogate pair stands for two of a character's four bytes.
                 length += char::from_u32(unit).map_or(2, char::len_utf8);
             }

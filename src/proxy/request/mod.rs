@@ -12,45 +12,52 @@ mod prompt_text;
 #[cfg(test)]
 mod property_tests;
 
-use self::edit::Edit;
-pub use self::estimate::Size;
-use self::estimate::Stated;
-use self::json::{Kind, Member, each_member, folded_name, short_string, values};
-use super::metering::usage::Api;
-use super::upstream::isolation::{CACHE_SALT, Fate, Sharing};
+use self::edit::ObjectEdit;
+use self::estimate::EstimateBuilder;
+pub use self::estimate::TokenEstimate;
+use self::json::{JsonKind, JsonMember, folded_name, for_each_member, short_string, values};
+use super::metering::usage::ModelApi;
+use super::upstream::isolation::{CACHE_SALT, FieldAction, IsolationPolicy};
 use crate::domain::group::MAX_TEXT_LENGTH;
 
 const NOT_AN_OBJECT: &str = "The body must be a JSON object, in UTF-8 and not compressed";
 
 /// The operator's choices about requests.
-pub struct Rules {
+pub struct RequestRules {
     /// The most tokens that are reserved for one answer.
     pub reserve_output: u64,
-    pub sharing: Sharing,
+    pub isolation: IsolationPolicy,
 }
 
-pub struct Request {
+pub struct ScannedRequest {
     pub model: String,
-    pub size: Size,
+    pub estimate: TokenEstimate,
     /// A chat stream has a token count only if `include_usage` is on. This is whether the client
     /// left it off, so that the proxy turns it on.
     pub adds_usage: bool,
     body: Vec<u8>,
-    edit: Edit,
+    edit: ObjectEdit,
 }
 
-impl Request {
+impl ScannedRequest {
     /// An error is a message for the client, and quotes no value.
-    pub(super) fn scan(api: Api, body: Vec<u8>, rules: &Rules) -> Result<Self, String> {
+    pub(super) fn scan(api: ModelApi, body: Vec<u8>, rules: &RequestRules) -> Result<Self, String> {
         let object = simdutf8::basic::from_utf8(&body).map_err(|_| NOT_AN_OBJECT)?;
-        let mut found = Found::default();
-        if !each_member(object, |member| found.note(object, member, &rules.sharing)) {
+        let mut scan = BodyScan::default();
+        if !for_each_member(object, |member| scan.record(object, member, &rules.isolation)) {
             return Err(NOT_AN_OBJECT.to_owned());
         }
-        let Found { model, stream, stream_options, is_background, refusal, stated, mut edit } =
-            found;
+        let BodyScan {
+            model,
+            stream,
+            stream_options,
+            is_background,
+            rejection,
+            estimate,
+            mut edit,
+        } = scan;
 
-        let model = model.only("model")?.and_then(|model| short_string(model.value));
+        let model = model.unique("model")?.and_then(|model| short_string(model.value));
         let model = model
             .filter(|model| model.chars().count() <= MAX_TEXT_LENGTH)
             .ok_or_else(|| {
@@ -59,21 +66,21 @@ impl Request {
             .into_owned();
         // Some servers take "true" or 1 for true, and would stream while the proxy had not asked for
         // a token count. So only a boolean passes.
-        let is_stream = match stream.only("stream")?.map(|stream| stream.value) {
+        let is_stream = match stream.unique("stream")?.map(|stream| stream.value) {
             Some("true") => true,
             Some("false" | "null") | None => false,
             Some(_) => return Err("stream must be true or false".to_owned()),
         };
         // An unstreamed background call returns before it has run. Its token count would come only
         // with a later request, on a route that the proxy does not pass on.
-        if api == Api::Responses && is_background && !is_stream {
+        if api == ModelApi::Responses && is_background && !is_stream {
             return Err("background is supported only with stream".to_owned());
         }
-        if let Some(refusal) = refusal {
-            return Err(refusal);
+        if let Some(rejection) = rejection {
+            return Err(rejection);
         }
-        let options = stream_options.only("stream_options")?;
-        let with_usage = options_with_usage(options, api == Api::Chat && is_stream)?;
+        let options = stream_options.unique("stream_options")?;
+        let with_usage = options_with_usage(options, api == ModelApi::Chat && is_stream)?;
         let adds_usage = with_usage.is_some();
         if let Some(with_usage) = with_usage {
             if let Some(options) = options {
@@ -81,7 +88,7 @@ impl Request {
             }
             edit.add("stream_options", with_usage);
         }
-        Ok(Self { model, size: stated.size(rules.reserve_output), adds_usage, body, edit })
+        Ok(Self { model, estimate: estimate.build(rules.reserve_output), adds_usage, body, edit })
     }
 
     /// The body for the upstream. If nothing has to change, it is the client's, byte for byte.
@@ -95,65 +102,67 @@ impl Request {
 
 /// What is kept of a body's members as they go by.
 #[derive(Default)]
-struct Found<'a> {
-    model: Sightings<'a>,
-    stream: Sightings<'a>,
-    stream_options: Sightings<'a>,
+struct BodyScan<'a> {
+    model: Occurrences<'a>,
+    stream: Occurrences<'a>,
+    stream_options: Occurrences<'a>,
     is_background: bool,
     /// For the first field that is not allowed.
-    refusal: Option<String>,
-    stated: Stated,
-    edit: Edit,
+    rejection: Option<String>,
+    estimate: EstimateBuilder,
+    edit: ObjectEdit,
 }
 
-impl<'a> Found<'a> {
-    fn note(&mut self, object: &str, member: Member<'a>, sharing: &Sharing) {
+impl<'a> BodyScan<'a> {
+    fn record(&mut self, object: &str, member: JsonMember<'a>, isolation: &IsolationPolicy) {
         let name = folded_name(member.name);
         match &*name {
-            "model" => return self.model.note(member),
-            "stream" => return self.stream.note(member),
-            "stream_options" => return self.stream_options.note(member),
+            "model" => return self.model.record(member),
+            "stream" => return self.stream.record(member),
+            "stream_options" => return self.stream_options.record(member),
             "background" => self.is_background |= !["null", "false"].contains(&member.value),
             _ => {}
         }
-        match sharing.field(&name) {
-            Fate::LeftOut => self.edit.remove(object, member),
-            _ if self.refusal.is_some() => {}
+        match isolation.field(&name) {
+            FieldAction::Strip => self.edit.remove(object, member),
+            _ if self.rejection.is_some() => {}
             // Some clients write `null` for each field that is not set.
-            Fate::Refused(_) if member.value == "null" => {}
-            fate @ Fate::Refused(_) => self.refusal = refusal(&name, fate),
-            Fate::Kept => {
-                self.refusal = refusal_inside(&name, member.value, sharing);
-                self.stated.note(&name, member.value);
+            FieldAction::Reject(_) if member.value == "null" => {}
+            action @ FieldAction::Reject(_) => self.rejection = rejection(&name, action),
+            FieldAction::Keep => {
+                self.rejection = nested_rejection(&name, member.value, isolation);
+                self.estimate.record(&name, member.value);
             }
         }
     }
 }
 
-fn refusal(what: &str, fate: Fate) -> Option<String> {
-    let Fate::Refused(reason) = fate else { return None };
+fn rejection(what: &str, action: FieldAction) -> Option<String> {
+    let FieldAction::Reject(reason) = action else { return None };
     Some(format!("{what} is not allowed here, because {reason}"))
 }
 
 /// Looks at the strings that are members of a tool or an input item. Anything deeper, such as a
 /// function's parameter called `model`, means nothing to the server, but for a tool's container.
-fn refusal_inside(field: &str, list: &str, sharing: &Sharing) -> Option<String> {
+fn nested_rejection(field: &str, list: &str, isolation: &IsolationPolicy) -> Option<String> {
     match field {
         "tools" => values(list).find_map(|value| {
-            let Kind::String(_) = value.kind else { return None };
+            let JsonKind::String(_) = value.kind else { return None };
             let name = folded_name(value.name?);
             let name = match (value.depth, &*name) {
                 (2, name) => name,
                 (3, "container_id") => "container",
                 _ => return None,
             };
-            match sharing.tool_field(name) {
-                fate @ Fate::Refused(_) => refusal(&format!("A tool's own {name}"), fate),
+            match isolation.tool_field(name) {
+                action @ FieldAction::Reject(_) => {
+                    rejection(&format!("A tool's own {name}"), action)
+                }
                 _ => None,
             }
         }),
         "input" => {
-            refusal("item_reference", sharing.item_reference()).filter(|_| has_reference(list))
+            rejection("item_reference", isolation.item_reference()).filter(|_| has_reference(list))
         }
         _ => None,
     }
@@ -161,45 +170,45 @@ fn refusal_inside(field: &str, list: &str, sharing: &Sharing) -> Option<String> 
 
 /// A reference's `type` is optional, so an item that has an `id` and is no message is one too.
 fn has_reference(items: &str) -> bool {
-    let (mut has_id, mut is_whole) = (false, false);
+    let (mut has_id, mut has_type_or_role) = (false, false);
     for value in values(items) {
         match (value.depth, value.kind, value.name) {
-            (1, ..) if has_id && !is_whole => return true,
-            (1, ..) => (has_id, is_whole) = (false, false),
-            (2, Kind::String(string), Some(name)) => match &*folded_name(name) {
-                "type" if short_string(string.written).as_deref() == Some("item_reference") => {
+            (1, ..) if has_id && !has_type_or_role => return true,
+            (1, ..) => (has_id, has_type_or_role) = (false, false),
+            (2, JsonKind::String(string), Some(name)) => match &*folded_name(name) {
+                "type" if short_string(string.raw).as_deref() == Some("item_reference") => {
                     return true;
                 }
                 "id" => has_id = true,
-                _ => is_whole |= ["\"type\"", "\"role\""].contains(&name),
+                _ => has_type_or_role |= ["\"type\"", "\"role\""].contains(&name),
             },
             _ => {}
         }
     }
-    has_id && !is_whole
+    has_id && !has_type_or_role
 }
 
 /// Checks the client's `stream_options`. If usage is needed and they do not ask for it, this returns
 /// options that do.
 fn options_with_usage(
-    options: Option<Member<'_>>,
+    options: Option<JsonMember<'_>>,
     needs_usage: bool,
 ) -> Result<Option<Vec<u8>>, String> {
     let object = options.map(|options| options.value).filter(|json| *json != "null");
     let object = object.unwrap_or("{}");
-    let mut include_usage = Sightings::default();
-    let is_object = each_member(object, |member| {
+    let mut include_usage = Occurrences::default();
+    let is_object = for_each_member(object, |member| {
         if folded_name(member.name) == "include_usage" {
-            include_usage.note(member);
+            include_usage.record(member);
         }
     });
     if !is_object {
         return Err("stream_options must be an object".to_owned());
     }
-    let mut edit = Edit::default();
-    match include_usage.only("include_usage")? {
+    let mut edit = ObjectEdit::default();
+    match include_usage.unique("include_usage")? {
         _ if !needs_usage => return Ok(None),
-        Some(Member { value: "true", .. }) => return Ok(None),
+        Some(JsonMember { value: "true", .. }) => return Ok(None),
         Some(off) => edit.remove(object, off),
         None => {}
     }
@@ -209,18 +218,19 @@ fn options_with_usage(
 
 /// The members that some server would take for one field.
 #[derive(Default)]
-struct Sightings<'a> {
-    last: Option<Member<'a>>,
+struct Occurrences<'a> {
+    last: Option<JsonMember<'a>>,
     is_repeated: bool,
 }
 
-impl<'a> Sightings<'a> {
-    fn note(&mut self, member: Member<'a>) {
+impl<'a> Occurrences<'a> {
+    fn record(&mut self, member: JsonMember<'a>) {
         self.is_repeated |= self.last.replace(member).is_some();
     }
 
-    fn only(self, field: &str) -> Result<Option<Member<'a>>, String> {
-        let is_misspelt = |member: Member<'_>| short_string(member.name).as_deref() != Some(field);
+    fn unique(self, field: &str) -> Result<Option<JsonMember<'a>>, String> {
+        let is_misspelt =
+            |member: JsonMember<'_>| short_string(member.name).as_deref() != Some(field);
         if self.is_repeated || self.last.is_some_and(is_misspelt) {
             return Err(format!("{field} must be given once, in lower case"));
         }

@@ -6,31 +6,31 @@
 
 use memchr::memchr_iter;
 
-use super::json::{Kind, Value, escape, short_string, values};
+use super::json::{JsonKind, JsonValue, escape, short_string, values};
 
 /// A prompt may be given as token ids. Each counts as the text of one token.
 const BYTES_PER_ID: usize = 4;
 /// No API puts a blob deeper than this. Below it everything is text, so that nothing has to be
 /// remembered for each level of a deeply nested body.
-const DEEPEST_BLOB: usize = 16;
+const MAX_BLOB_DEPTH: usize = 16;
 
 /// What the name that a value stands under says of it. An array's elements share its place.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Place {
+enum FieldRole {
     Ordinary,
-    ForBlobs,
+    MayBeBlob,
     /// A tool's definition or its arguments, whose author chooses the names. The model reads it all.
     Verbatim,
 }
 
-impl Place {
-    fn under(name: &str, depth: usize) -> Self {
+impl FieldRole {
+    fn for_name(name: &str, depth: usize) -> Self {
         match name {
             "audio" | "audio_data" | "audio_url" | "data" | "file_data" | "file_url" | "image"
             | "image_data" | "image_embeds" | "image_url" | "images" | "multimodal_data"
-            | "result" | "url" | "video_data" | "video_url" => Self::ForBlobs,
+            | "result" | "url" | "video_data" | "video_url" => Self::MayBeBlob,
             "encrypted_content" | "encrypted_index" | "signature" | "thought_signature" => {
-                Self::ForBlobs
+                Self::MayBeBlob
             }
             "arguments" | "documents" | "functions" | "tools" => Self::Verbatim,
             // The body's own `input` is the prompt of Responses.
@@ -42,9 +42,9 @@ impl Place {
 
 /// An array or object that the walk is inside.
 struct Level {
-    place: Place,
+    role: FieldRole,
     /// Whether it has `"type": "text"`, as the source of a plain document does.
-    says_text: bool,
+    is_text_type: bool,
     /// Its `data`, if that looks like a blob. It is text after all if `type` says so, maybe later.
     blob_bytes: usize,
 }
@@ -53,47 +53,47 @@ struct Level {
 pub fn text_bytes(name: &str, json: &str) -> usize {
     let (mut levels, mut bytes) = (Vec::<Level>::new(), 0);
     for value in values(json) {
-        bytes += leave(&mut levels, value.depth);
+        bytes += close_levels(&mut levels, value.depth);
         let own_name = value.name.and_then(short_string);
-        let place = match (levels.last(), &own_name) {
-            (None, _) => Place::under(name, 0),
-            _ if value.depth > DEEPEST_BLOB => Place::Verbatim,
-            (Some(outer), Some(name)) if outer.place != Place::Verbatim => {
-                Place::under(name, value.depth)
+        let role = match (levels.last(), &own_name) {
+            (None, _) => FieldRole::for_name(name, 0),
+            _ if value.depth > MAX_BLOB_DEPTH => FieldRole::Verbatim,
+            (Some(outer), Some(name)) if outer.role != FieldRole::Verbatim => {
+                FieldRole::for_name(name, value.depth)
             }
-            (Some(outer), _) => outer.place,
+            (Some(outer), _) => outer.role,
         };
         match value {
-            Value { kind: Kind::Container, depth: ..=DEEPEST_BLOB, .. } => {
-                levels.push(Level { place, says_text: false, blob_bytes: 0 });
+            JsonValue { kind: JsonKind::Container, depth: ..=MAX_BLOB_DEPTH, .. } => {
+                levels.push(Level { role, is_text_type: false, blob_bytes: 0 });
             }
-            Value { kind: Kind::Number, depth: 1.., name: None } => bytes += BYTES_PER_ID,
-            Value { kind: Kind::String(string), .. } => {
-                let is_blob = place == Place::ForBlobs && looks_like_blob(string.written);
+            JsonValue { kind: JsonKind::Number, depth: 1.., name: None } => bytes += BYTES_PER_ID,
+            JsonValue { kind: JsonKind::String(string), .. } => {
+                let is_blob = role == FieldRole::MayBeBlob && looks_like_blob(string.raw);
                 bytes += if is_blob { 0 } else { string.length };
                 if let Some(outer) = levels.last_mut() {
                     if is_blob && own_name.as_deref() == Some("data") {
                         outer.blob_bytes += string.length;
                     }
-                    outer.says_text |=
-                        own_name.as_deref() == Some("type") && string.written == "\"text\"";
+                    outer.is_text_type |=
+                        own_name.as_deref() == Some("type") && string.raw == "\"text\"";
                 }
             }
             _ => {}
         }
     }
-    bytes + leave(&mut levels, 0)
+    bytes + close_levels(&mut levels, 0)
 }
 
 /// Leaves the levels from `depth` down, and returns the bytes that they showed to be text.
-fn leave(levels: &mut Vec<Level>, depth: usize) -> usize {
+fn close_levels(levels: &mut Vec<Level>, depth: usize) -> usize {
     let left = levels.drain(depth.min(levels.len())..);
-    left.filter(|level| level.says_text).map(|level| level.blob_bytes).sum()
+    left.filter(|level| level.is_text_type).map(|level| level.blob_bytes).sum()
 }
 
 /// Whether a quoted string is base64, bare or in a `data:` URL, or else a link.
-fn looks_like_blob(written: &str) -> bool {
-    let text = written.get(1..written.len() - 1).unwrap_or_default();
+fn looks_like_blob(raw: &str) -> bool {
+    let text = raw.get(1..raw.len() - 1).unwrap_or_default();
     if text.starts_with("http://") || text.starts_with("https://") {
         return text.bytes().all(|byte| byte.is_ascii_graphic());
     }
@@ -123,13 +123,13 @@ mod tests {
 
     #[test]
     fn text_has_the_same_length_however_it_is_escaped() {
-        for written in [r#""é中😀\n\"/""#, r#""\u00e9\u4e2d\ud83d\ude00\u000a\u0022\/""#] {
-            assert_eq!(text_bytes("prompt", written), 12);
+        for raw in [r#""é中😀\n\"/""#, r#""\u00e9\u4e2d\ud83d\ude00\u000a\u0022\/""#] {
+            assert_eq!(text_bytes("prompt", raw), 12);
         }
     }
 
     #[test]
-    fn a_blob_is_left_out_wherever_an_api_puts_one() {
+    fn blobs_are_excluded_in_every_api_format() {
         for json in [
             r#"[{"image_url": {"url": "data:image/png;base64,QUJD"}}]"#,
             r#"[{"image_url": "data:image\/png;base64,QU\/\u002b\r\nJD\u003d"}]"#,
@@ -143,7 +143,7 @@ mod tests {
     }
 
     #[test]
-    fn what_has_only_a_blobs_place_or_only_its_alphabet_is_text() {
+    fn blob_needs_both_a_blob_field_and_blob_content() {
         for (json, bytes) in [
             (r#"[{"source": {"data": "中文"}}]"#, 6),
             (r#"[{"source": {"data": "\u4e2d\u6587"}}]"#, 6),

@@ -43,8 +43,8 @@ const SCALARS: &[&str] = &[
     r#""data:;base64,QU\/D""#,
 ];
 /// Valid, though `serde_json` cannot build them.
-const AWKWARD: &[&str] = &["1e999", r#""\ud83d""#, r#"{"\udc00":0}"#];
-const DAMAGE: &[u8] = b"\"\\{}[],: \n\x0c\x00u0-e.t\xff\xe4";
+const UNREPRESENTABLE: &[&str] = &["1e999", r#""\ud83d""#, r#"{"\udc00":0}"#];
+const CORRUPT_BYTES: &[u8] = b"\"\\{}[],: \n\x0c\x00u0-e.t\xff\xe4";
 
 fn spaced(part: impl Strategy<Value = String>) -> impl Strategy<Value = String> {
     let space = || select(&["", "", " ", "\r\n\t"][..]);
@@ -87,10 +87,12 @@ fn body(scalars: Vec<&'static str>) -> impl Strategy<Value = String> {
     spaced(members.prop_shuffle().prop_map(|members| format!("{{{}}}", members.join(","))))
 }
 
-fn damaged_body() -> impl Strategy<Value = Vec<u8>> {
-    let changes =
-        prop::collection::vec((any::<Index>(), 0..2_usize, select(DAMAGE), 0..2_usize), 0..3);
-    (body([SCALARS, AWKWARD].concat()), changes).prop_map(|(body, changes)| {
+fn corrupted_body() -> impl Strategy<Value = Vec<u8>> {
+    let changes = prop::collection::vec(
+        (any::<Index>(), 0..2_usize, select(CORRUPT_BYTES), 0..2_usize),
+        0..3,
+    );
+    (body([SCALARS, UNREPRESENTABLE].concat()), changes).prop_map(|(body, changes)| {
         let mut body = body.into_bytes();
         for (at, removed, byte, added) in changes {
             let at = at.index(body.len());
@@ -100,9 +102,13 @@ fn damaged_body() -> impl Strategy<Value = Vec<u8>> {
     })
 }
 
-fn scan(body: &[u8]) -> Result<Request, String> {
-    let sharing = Sharing::default().isolated("secret").unwrap();
-    Request::scan(Api::Chat, body.to_vec(), &Rules { reserve_output: 1024, sharing })
+fn scan(body: &[u8]) -> Result<ScannedRequest, String> {
+    let isolation = IsolationPolicy::default().isolated("secret").unwrap();
+    ScannedRequest::scan(
+        ModelApi::Chat,
+        body.to_vec(),
+        &RequestRules { reserve_output: 1024, isolation },
+    )
 }
 
 /// Each value's depth, with a string's length, in the order of a tree whose members are sorted.
@@ -123,7 +129,7 @@ proptest! {
     })]
 
     #[test]
-    fn it_agrees_with_serde_json_on_what_is_valid_and_on_the_model(body in damaged_body()) {
+    fn scanner_agrees_with_serde_json_on_validity_and_model(body in corrupted_body()) {
         #[derive(Deserialize)]
         struct Named {
             model: String,
@@ -146,7 +152,7 @@ proptest! {
     }
 
     #[test]
-    fn the_upstream_gets_the_same_tree_but_for_the_intended_changes(body in body(SCALARS.into())) {
+    fn forwarded_body_differs_only_by_the_intended_edits(body in body(SCALARS.into())) {
         let mut expected: Value = serde_json::from_str(&body).unwrap();
         let members = expected.as_object_mut().unwrap();
         members.retain(|name, _| !["rid", "RID", "priority"].contains(&name.as_str()));
@@ -162,16 +168,16 @@ proptest! {
     }
 
     #[test]
-    fn the_walk_meets_the_values_of_the_tree(json in value(SCALARS.into())) {
+    fn values_yields_every_value_of_the_parsed_tree(json in value(SCALARS.into())) {
         let tree: Value = serde_json::from_str(&json).unwrap();
         let mut expected = Vec::new();
         flatten(&tree, 0, &mut expected);
         for text in [tree.to_string(), format!("{tree:#}")] {
-            let met = values(&text).map(|value| match value.kind {
-                Kind::String(string) => (value.depth, Some(string.length)),
+            let visited = values(&text).map(|value| match value.kind {
+                JsonKind::String(string) => (value.depth, Some(string.length)),
                 _ => (value.depth, None),
             });
-            prop_assert_eq!(&met.collect::<Vec<_>>(), &expected);
+            prop_assert_eq!(&visited.collect::<Vec<_>>(), &expected);
         }
     }
 }

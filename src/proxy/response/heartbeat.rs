@@ -22,8 +22,8 @@ impl Heartbeat {
     }
 
     /// Only whole events are passed on, so the comment never lands inside one.
-    pub fn poll(&mut self, context: &mut Context<'_>) -> Poll<Bytes> {
-        ready!(self.due.as_mut().poll(context));
+    pub fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Bytes> {
+        ready!(self.due.as_mut().poll(cx));
         Poll::Ready(Bytes::from_static(b": keep-alive\n\n"))
     }
 }

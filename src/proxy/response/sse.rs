@@ -11,48 +11,48 @@ use axum::body::Bytes;
 use axum::http::StatusCode;
 use serde_json::json;
 
-use super::body_filter::Reader;
-use super::redactor::Mask;
-use super::sse_framing::{Framing, Piece, fields};
-use crate::proxy::error::RESTARTING;
-use crate::proxy::metering::usage::Api;
-use crate::proxy::metering::usage::document::Document;
-use crate::proxy::metering::usage::observed::Count;
-use crate::proxy::metering::usage::stream::{Progress, Tally};
+use super::body_filter::BodyFilter;
+use super::redactor::Redactor;
+use super::sse_framing::{Boundary, SseFraming, fields};
+use crate::proxy::error::RESTARTING_MESSAGE;
+use crate::proxy::metering::usage::ModelApi;
+use crate::proxy::metering::usage::document::DocumentParser;
+use crate::proxy::metering::usage::observed::ObservedUsage;
+use crate::proxy::metering::usage::stream::{StreamState, StreamUsage};
 use crate::wire::gate::GateError;
 
 /// An event is held in memory until it is whole. The limit is high because the Responses API
 /// repeats the whole output in its last event.
-const MAX_EVENT: usize = 32 * 1024 * 1024;
+const MAX_EVENT_BYTES: usize = 32 * 1024 * 1024;
 
-pub struct Events {
-    api: Api,
+pub struct SseFilter {
+    api: ModelApi,
     hides_usage: bool,
-    mask: Mask,
-    framing: Framing,
+    redactor: Redactor,
+    framing: SseFraming,
     /// The start of an event that has not ended.
-    held: Vec<u8>,
-    last_was_shown: bool,
+    pending: Vec<u8>,
+    last_was_forwarded: bool,
     /// The Responses API numbers its events from 0, so this is the number of the next.
     events_with_data: u64,
-    tally: Tally,
+    usage: StreamUsage,
     cause: Option<String>,
 }
 
 /// What an event's lines hold.
-struct Event {
-    data: Document,
+struct SseEvent {
+    data: DocumentParser,
     is_done: bool,
     is_error: bool,
 }
 
-impl Event {
-    fn read(api: Api, bytes: &[u8]) -> Self {
-        let mut event = Self { data: Document::new(api), is_done: false, is_error: false };
+impl SseEvent {
+    fn parse(api: ModelApi, bytes: &[u8]) -> Self {
+        let mut event = Self { data: DocumentParser::new(api), is_done: false, is_error: false };
         for field in fields(bytes) {
             match field {
-                (b"data", b"[DONE]") => event.is_done = api == Api::Chat,
-                (b"data", data) => event.data.read(data),
+                (b"data", b"[DONE]") => event.is_done = api == ModelApi::Chat,
+                (b"data", data) => event.data.feed(data),
                 // Older llama.cpp sends its errors in a field of that name.
                 (b"event", b"error") | (b"error", _) => event.is_error = true,
                 _ => {}
@@ -62,130 +62,131 @@ impl Event {
     }
 }
 
-impl Events {
-    pub fn new(api: Api, answers: u64, hides_usage: bool, mask: Mask) -> Self {
+impl SseFilter {
+    pub fn new(api: ModelApi, answers: u64, hides_usage: bool, redactor: Redactor) -> Self {
         Self {
             api,
             hides_usage,
-            mask,
-            framing: Framing::default(),
-            held: Vec::new(),
-            last_was_shown: true,
+            redactor,
+            framing: SseFraming::default(),
+            pending: Vec::new(),
+            last_was_forwarded: true,
             events_with_data: 0,
-            tally: Tally::new(api, answers),
+            usage: StreamUsage::new(api, answers),
             cause: None,
         }
     }
 
     /// Counts an event, and returns whether the client is to see it.
-    fn note(&mut self, mut event: Event) -> bool {
-        self.events_with_data += u64::from(event.data.is_whole());
-        let facts = event.data.facts();
-        self.tally.add(facts);
+    fn record(&mut self, mut event: SseEvent) -> bool {
+        self.events_with_data += u64::from(event.data.is_complete());
+        let summary = event.data.summary();
+        self.usage.add(summary);
         if event.is_error {
-            self.tally.fail();
+            self.usage.fail();
         } else if event.is_done {
-            self.tally.end();
+            self.usage.end();
         }
-        let is_only_usage = facts.usages > 0 && facts.choices == 0;
-        !(self.hides_usage && is_only_usage) || facts.has_error || event.is_error
+        let is_only_usage = summary.usages > 0 && summary.choices == 0;
+        !(self.hides_usage && is_only_usage) || summary.has_error || event.is_error
     }
 
     /// SDKs take a stream that just stops for a success. So one that is broken off gets a last
     /// event, on which they raise an error. It is empty if the answer was already over.
-    fn break_off(&mut self, cause: String) -> Vec<u8> {
+    fn fail_stream(&mut self, cause: String) -> Vec<u8> {
         let message = "The model server broke off its answer";
         self.close_with(cause, GateError::new(StatusCode::BAD_GATEWAY, "UPSTREAM_FAILED", message))
     }
 
     fn close_with(&mut self, cause: String, error: GateError) -> Vec<u8> {
-        if self.tally.progress() == Progress::Ended {
+        if self.usage.progress() == StreamState::Ended {
             return Vec::new();
         }
         self.cause = Some(cause);
-        let name = if self.api == Api::Chat { "" } else { "event: error\n" };
+        let name = if self.api == ModelApi::Chat { "" } else { "event: error\n" };
         let data = match self.api {
-            Api::Responses => error.responses_event(self.events_with_data),
+            ModelApi::Responses => error.responses_event(self.events_with_data),
             _ => json!({ "type": "error", "error": error }),
         };
         format!("{name}data: {data}\n\n").into()
     }
 }
 
-impl Reader for Events {
-    fn pass(&mut self, mut chunk: Bytes) -> ControlFlow<Bytes, Bytes> {
+impl BodyFilter for SseFilter {
+    fn on_chunk(&mut self, mut chunk: Bytes) -> ControlFlow<Bytes, Bytes> {
         // What the client gets, once that is no longer just the chunk's first `passed` bytes.
         let mut edited: Option<Vec<u8>> = None;
         let mut passed = 0;
         let is_too_large = loop {
             let (before, rest) = chunk.split_at(passed);
-            let piece = self.framing.next(rest);
-            let length = match piece {
-                Some(Piece::EndOfEvent(length)) => length,
-                Some(Piece::LateLineFeed) => 1,
+            let boundary = self.framing.next(rest);
+            let length = match boundary {
+                Some(Boundary::EndOfEvent(length)) => length,
+                Some(Boundary::LateLineFeed) => 1,
                 None => rest.len(),
             };
-            if self.held.len() + length > MAX_EVENT {
+            if self.pending.len() + length > MAX_EVENT_BYTES {
                 break true;
             }
             let (mut event, _) = rest.split_at(length);
-            let Some(piece) = piece else {
-                self.held.extend(event);
+            let Some(boundary) = boundary else {
+                self.pending.extend(event);
                 break false;
             };
-            let mut joined = std::mem::take(&mut self.held);
+            let mut joined = std::mem::take(&mut self.pending);
             if !joined.is_empty() {
                 joined.extend(event);
                 event = &joined;
             }
-            if let Piece::EndOfEvent(_) = piece {
-                self.last_was_shown = self.note(Event::read(self.api, event));
+            if let Boundary::EndOfEvent(_) = boundary {
+                self.last_was_forwarded = self.record(SseEvent::parse(self.api, event));
             }
-            if edited.is_none() && !(joined.is_empty() && self.last_was_shown) {
+            if edited.is_none() && !(joined.is_empty() && self.last_was_forwarded) {
                 edited = Some(before.to_vec());
             }
-            if let Some(edited) = edited.as_mut().filter(|_| self.last_was_shown) {
+            if let Some(edited) = edited.as_mut().filter(|_| self.last_was_forwarded) {
                 edited.extend(event);
             }
             passed += length;
         };
         chunk.truncate(passed);
-        let shown = self.mask.whole(edited.map_or(chunk, Bytes::from));
+        let forwarded = self.redactor.redact(edited.map_or(chunk, Bytes::from));
         if is_too_large {
-            let error = self.break_off("an event is larger than 32 MiB".to_owned());
-            return ControlFlow::Break([&shown[..], &error].concat().into());
+            let error = self.fail_stream("an event is larger than 32 MiB".to_owned());
+            return ControlFlow::Break([&forwarded[..], &error].concat().into());
         }
-        ControlFlow::Continue(shown)
+        ControlFlow::Continue(forwarded)
     }
 
-    fn abandon(&mut self, cause: String) -> io::Result<Bytes> {
-        let error = GateError::new(StatusCode::SERVICE_UNAVAILABLE, "UNAVAILABLE", RESTARTING);
+    fn on_shutdown(&mut self, cause: String) -> io::Result<Bytes> {
+        let error =
+            GateError::new(StatusCode::SERVICE_UNAVAILABLE, "UNAVAILABLE", RESTARTING_MESSAGE);
         Ok(self.close_with(cause, error).into())
     }
 
-    fn end(&mut self, failure: Option<String>) -> io::Result<Bytes> {
+    fn on_end(&mut self, failure: Option<String>) -> io::Result<Bytes> {
         if let Some(cause) = failure {
-            return Ok(self.break_off(cause).into());
+            return Ok(self.fail_stream(cause).into());
         }
         // Some servers leave out the empty line after their last event, so that one is whole if its
         // data is.
-        let mut last = std::mem::take(&mut self.held);
-        let event = Event::read(self.api, &last);
-        if !((event.is_done || event.data.is_whole()) && self.note(event)) {
+        let mut last = std::mem::take(&mut self.pending);
+        let event = SseEvent::parse(self.api, &last);
+        if !((event.is_done || event.data.is_complete()) && self.record(event)) {
             last.clear();
         }
-        if self.tally.progress() == Progress::Answering {
+        if self.usage.progress() == StreamState::InProgress {
             if !last.is_empty() {
                 last.extend(b"\n\n");
             }
-            last.extend(self.break_off("the stream ended before its answer did".to_owned()));
+            last.extend(self.fail_stream("the stream ended before its answer did".to_owned()));
         } else {
-            self.tally.end();
+            self.usage.end();
         }
-        Ok(self.mask.whole(last.into()))
+        Ok(self.redactor.redact(last.into()))
     }
 
-    fn outcome(&mut self) -> (Count, Option<String>) {
-        (self.tally.count(), self.cause.take())
+    fn finish(&mut self) -> (ObservedUsage, Option<String>) {
+        (self.usage.count(), self.cause.take())
     }
 }

@@ -6,7 +6,7 @@
 use memchr::memchr2;
 
 #[derive(Clone, Copy, Default, PartialEq)]
-enum Place {
+enum FramingState {
     #[default]
     BetweenEvents,
     InComment,
@@ -15,13 +15,13 @@ enum Place {
 }
 
 #[derive(Default)]
-pub struct Framing {
-    place: Place,
+pub struct SseFraming {
+    state: FramingState,
     /// Whether the last chunk ended with a CR, which may be the first half of a CRLF.
     is_after_cr: bool,
 }
 
-pub enum Piece {
+pub enum Boundary {
     /// This many bytes end an event.
     EndOfEvent(usize),
     /// One LF, which belongs to the last event. That event did not wait for it, since a stream whose
@@ -29,33 +29,35 @@ pub enum Piece {
     LateLineFeed,
 }
 
-impl Framing {
+impl SseFraming {
     /// `None` if all of the bytes belong to an event that has not ended.
-    pub fn next(&mut self, bytes: &[u8]) -> Option<Piece> {
+    pub fn next(&mut self, bytes: &[u8]) -> Option<Boundary> {
         let mut at = 0;
         if *bytes.first()? == b'\n' && self.is_after_cr {
             at = 1;
         }
         self.is_after_cr = false;
-        if at == 1 && self.place == Place::BetweenEvents {
-            return Some(Piece::LateLineFeed);
+        if at == 1 && self.state == FramingState::BetweenEvents {
+            return Some(Boundary::LateLineFeed);
         }
         loop {
             let rest = bytes.get(at..)?;
-            self.place = match (self.place, rest.first()?) {
-                (place, b'\n' | b'\r') => place,
-                (Place::BetweenEvents, b':') | (Place::InComment, _) => Place::InComment,
-                _ => Place::InLine,
+            self.state = match (self.state, rest.first()?) {
+                (state, b'\n' | b'\r') => state,
+                (FramingState::BetweenEvents, b':') | (FramingState::InComment, _) => {
+                    FramingState::InComment
+                }
+                _ => FramingState::InLine,
             };
             let length = memchr2(b'\n', b'\r', rest)?;
             let ending = rest.get(length..)?;
             self.is_after_cr = ending == b"\r";
             at += length + if ending.starts_with(b"\r\n") { 2 } else { 1 };
-            if self.place != Place::InLine {
-                self.place = Place::BetweenEvents;
-                return Some(Piece::EndOfEvent(at));
+            if self.state != FramingState::InLine {
+                self.state = FramingState::BetweenEvents;
+                return Some(Boundary::EndOfEvent(at));
             }
-            self.place = Place::BetweenLines;
+            self.state = FramingState::BetweenLines;
         }
     }
 }

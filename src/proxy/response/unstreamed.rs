@@ -6,48 +6,55 @@ use std::ops::ControlFlow;
 
 use axum::body::Bytes;
 
-use super::body_filter::Reader;
-use super::redactor::Mask;
-use crate::proxy::metering::usage::Api;
-use crate::proxy::metering::usage::document::Document;
-use crate::proxy::metering::usage::observed::Count;
+use super::body_filter::BodyFilter;
+use super::redactor::Redactor;
+use crate::proxy::metering::usage::ModelApi;
+use crate::proxy::metering::usage::document::DocumentParser;
+use crate::proxy::metering::usage::observed::ObservedUsage;
 
-pub struct Unstreamed {
-    api: Api,
+pub struct UnstreamedFilter {
+    api: ModelApi,
     is_compressed: bool,
-    mask: Mask,
-    document: Document,
+    redactor: Redactor,
+    document: DocumentParser,
     length: u64,
     cause: Option<String>,
 }
 
-impl Unstreamed {
-    pub fn new(api: Api, is_compressed: bool, mask: Mask) -> Self {
-        Self { api, is_compressed, mask, document: Document::new(api), length: 0, cause: None }
+impl UnstreamedFilter {
+    pub fn new(api: ModelApi, is_compressed: bool, redactor: Redactor) -> Self {
+        Self {
+            api,
+            is_compressed,
+            redactor,
+            document: DocumentParser::new(api),
+            length: 0,
+            cause: None,
+        }
     }
 }
 
-impl Reader for Unstreamed {
-    fn pass(&mut self, chunk: Bytes) -> ControlFlow<Bytes, Bytes> {
+impl BodyFilter for UnstreamedFilter {
+    fn on_chunk(&mut self, chunk: Bytes) -> ControlFlow<Bytes, Bytes> {
         self.length += chunk.len() as u64;
         if !self.is_compressed {
-            self.document.read(&chunk);
+            self.document.feed(&chunk);
         }
-        ControlFlow::Continue(self.mask.chunk(chunk))
+        ControlFlow::Continue(self.redactor.redact_chunk(chunk))
     }
 
-    fn end(&mut self, failure: Option<String>) -> io::Result<Bytes> {
+    fn on_end(&mut self, failure: Option<String>) -> io::Result<Bytes> {
         self.cause = failure;
         match self.cause {
             Some(_) => Err(io::ErrorKind::UnexpectedEof.into()),
-            None => Ok(self.mask.rest()),
+            None => Ok(self.redactor.flush()),
         }
     }
 
-    fn outcome(&mut self) -> (Count, Option<String>) {
+    fn finish(&mut self) -> (ObservedUsage, Option<String>) {
         let mut count = self.document.count();
         // With no JSON to find the answer's text in, all of the reply is taken for it.
-        if self.document.facts().documents == 0 && self.api != Api::Embeddings {
+        if self.document.summary().documents == 0 && self.api != ModelApi::Embeddings {
             count.text.bytes = self.length;
         }
         (count, self.cause.take())

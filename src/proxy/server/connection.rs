@@ -10,11 +10,11 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::time::{Sleep, sleep, sleep_until};
 
-use super::shutdown::{Phase, Shutdown};
+use super::shutdown::{Shutdown, ShutdownPhase};
 
-const IDLE_WHILE_DRAINING: Duration = Duration::from_secs(1);
+const DRAINING_IDLE_TIMEOUT: Duration = Duration::from_secs(1);
 /// How many times a full socket is tried before its client is given up.
-const TRIES: u32 = 12;
+const MAX_WRITE_ATTEMPTS: u32 = 12;
 
 /// The clock for hyper's wait for a connection's next request, which is all that it times.
 ///
@@ -29,8 +29,8 @@ struct IdleSleep(Pin<Box<dyn Future<Output = ()> + Send + Sync>>);
 impl Future for IdleSleep {
     type Output = ();
 
-    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<()> {
-        self.0.as_mut().poll(context)
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
+        self.0.as_mut().poll(cx)
     }
 }
 
@@ -42,11 +42,11 @@ impl hyper::rt::Timer for IdleTimer {
     }
 
     fn sleep_until(&self, deadline: Instant) -> Pin<Box<dyn hyper::rt::Sleep>> {
-        let draining = self.0.reached(Phase::Draining);
+        let draining = self.0.reached(ShutdownPhase::Draining);
         Box::pin(IdleSleep(Box::pin(async move {
             tokio::select! {
                 () = sleep_until(deadline.into()) => {}
-                () = draining => sleep(IDLE_WHILE_DRAINING).await,
+                () = draining => sleep(DRAINING_IDLE_TIMEOUT).await,
             }
         })))
     }
@@ -56,39 +56,41 @@ impl hyper::rt::Timer for IdleTimer {
 /// fails once the socket has taken nothing for `limit`, which ends the call as a hang-up does.
 pub struct ClientSocket {
     socket: TcpStream,
-    limit: Duration,
+    write_timeout: Duration,
     /// Only while the socket is full, so a client that keeps up costs no timer.
-    stall: Option<Stall>,
+    stall: Option<WriteStall>,
 }
 
-struct Stall {
-    next_try: Pin<Box<Sleep>>,
-    tries: u32,
+struct WriteStall {
+    next_attempt: Pin<Box<Sleep>>,
+    attempts: u32,
 }
 
 impl ClientSocket {
-    pub fn new(socket: TcpStream, limit: Duration) -> Self {
+    pub fn new(socket: TcpStream, write_timeout: Duration) -> Self {
         socket.set_nodelay(true).ok();
-        Self { socket, limit, stall: None }
+        Self { socket, write_timeout, stall: None }
     }
 
     /// The system calls a socket writable only when much of its buffer is free, and a slow client
     /// may take minutes to read that much. Only a write shows whether it has read anything.
     fn poll_stalled(
         &mut self,
-        context: &mut Context<'_>,
+        cx: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        let pause = self.limit / TRIES;
-        let stall =
-            self.stall.get_or_insert_with(|| Stall { next_try: Box::pin(sleep(pause)), tries: 0 });
-        while stall.tries < TRIES {
-            ready!(stall.next_try.as_mut().poll(context));
+        let interval = self.write_timeout / MAX_WRITE_ATTEMPTS;
+        let stall = self.stall.get_or_insert_with(|| WriteStall {
+            next_attempt: Box::pin(sleep(interval)),
+            attempts: 0,
+        });
+        while stall.attempts < MAX_WRITE_ATTEMPTS {
+            ready!(stall.next_attempt.as_mut().poll(cx));
             match SockRef::from(&self.socket).send_vectored(slices) {
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => stall.tries += 1,
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => stall.attempts += 1,
                 written => return Poll::Ready(written),
             }
-            stall.next_try.set(sleep(pause));
+            stall.next_attempt.set(sleep(interval));
         }
         Poll::Ready(Err(io::ErrorKind::TimedOut.into()))
     }
@@ -97,22 +99,22 @@ impl ClientSocket {
 impl AsyncRead for ClientSocket {
     fn poll_read(
         mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
+        cx: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.socket).poll_read(context, buffer)
+        Pin::new(&mut self.socket).poll_read(cx, buffer)
     }
 }
 
 impl AsyncWrite for ClientSocket {
     fn poll_write_vectored(
         mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
+        cx: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        let written = match Pin::new(&mut self.socket).poll_write_vectored(context, slices) {
+        let written = match Pin::new(&mut self.socket).poll_write_vectored(cx, slices) {
             Poll::Ready(written) => written,
-            Poll::Pending => ready!(self.poll_stalled(context, slices)),
+            Poll::Pending => ready!(self.poll_stalled(cx, slices)),
         };
         self.stall = None;
         Poll::Ready(written)
@@ -120,21 +122,21 @@ impl AsyncWrite for ClientSocket {
 
     fn poll_write(
         self: Pin<&mut Self>,
-        context: &mut Context<'_>,
+        cx: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        self.poll_write_vectored(context, &[IoSlice::new(bytes)])
+        self.poll_write_vectored(cx, &[IoSlice::new(bytes)])
     }
 
     fn is_write_vectored(&self) -> bool {
         true
     }
 
-    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.socket).poll_flush(context)
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.socket).poll_flush(cx)
     }
 
-    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.socket).poll_shutdown(context)
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.socket).poll_shutdown(cx)
     }
 }

@@ -12,7 +12,7 @@ use tower::{Layer, ServiceExt, service_fn};
 use tower_http::cors::{AllowHeaders, AllowOrigin, CorsLayer};
 
 /// A browser hides a reply's headers from the page, unless they are listed.
-const EXPOSED: [&str; 9] = [
+const EXPOSED_HEADERS: [&str; 9] = [
     "request-id",
     "retry-after",
     "retry-after-ms",
@@ -24,7 +24,7 @@ const EXPOSED: [&str; 9] = [
     "x-should-retry",
 ];
 /// Unless told, a browser remembers a preflight for 5 seconds, and so sends one before most calls.
-const PREFLIGHT_LIFE: Duration = Duration::from_secs(600);
+const PREFLIGHT_MAX_AGE: Duration = Duration::from_secs(600);
 
 pub struct Cors(Option<CorsLayer>);
 
@@ -40,24 +40,24 @@ impl Cors {
             .allow_methods([Method::GET, Method::POST])
             // Each SDK sends headers of its own, and `*` would not cover `Authorization`.
             .allow_headers(AllowHeaders::mirror_request())
-            .expose_headers(EXPOSED.map(HeaderName::from_static))
-            .max_age(PREFLIGHT_LIFE);
+            .expose_headers(EXPOSED_HEADERS.map(HeaderName::from_static))
+            .max_age(PREFLIGHT_MAX_AGE);
         Self(Some(layer))
     }
 
     /// Whether requests with this method are taken for preflights.
-    pub fn answers(&self, method: &Method) -> bool {
+    pub fn is_preflight(&self, method: &Method) -> bool {
         self.0.is_some() && method == Method::OPTIONS
     }
 
     /// Answers a preflight itself. Any other request gets `answer`'s reply, with the CORS headers.
-    pub async fn around<B, F: Future<Output = Response>>(
+    pub async fn apply<B, F: Future<Output = Response>>(
         &self,
         request: Request<B>,
-        answer: impl Fn(Request<B>) -> F,
+        inner: impl Fn(Request<B>) -> F,
     ) -> Response {
-        let Some(layer) = &self.0 else { return answer(request).await };
-        let service = service_fn(|request| answer(request).map(Ok::<_, Infallible>));
+        let Some(layer) = &self.0 else { return inner(request).await };
+        let service = service_fn(|request| inner(request).map(Ok::<_, Infallible>));
         let Ok(response) = layer.layer(service).oneshot(request).await;
         response
     }

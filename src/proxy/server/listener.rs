@@ -16,9 +16,9 @@ pub async fn bind(address: &str) -> Result<TcpListener> {
 /// their calls already. So those are taken first.
 pub(super) fn close(listener: TcpListener) -> Vec<TcpStream> {
     let Ok(listener) = listener.into_std() else { return Vec::new() };
-    let waiting = listener.incoming().map_while(Result::ok);
-    let adopt = |socket: std::net::TcpStream| {
+    let backlog = listener.incoming().map_while(Result::ok);
+    let into_tokio = |socket: std::net::TcpStream| {
         socket.set_nonblocking(true).and_then(|()| TcpStream::from_std(socket)).ok()
     };
-    waiting.filter_map(adopt).collect()
+    backlog.filter_map(into_tokio).collect()
 }

@@ -24,20 +24,20 @@ use tokio::time::timeout;
 use self::connection::{ClientSocket, IdleTimer};
 use self::cors::Cors;
 use self::readiness::Readiness;
-use self::shutdown::{Phase, Shutdown};
-use super::admission::all_followed_up;
+use self::shutdown::{Shutdown, ShutdownPhase};
+use super::admission::wait_for_background_tasks;
 use super::config::{ProxyConfig, Timeouts};
-use super::context::Call;
-use super::handler::{Handler, json_reply};
-use super::metering::outbox::Reports;
+use super::context::RequestContext;
+use super::handler::{Handler, json_response};
+use super::metering::outbox::Outbox;
 use super::route::Route;
-use super::telemetry::log::Line;
-use super::upstream::client::MAX_BUFFER;
+use super::telemetry::log::LogEvent;
+use super::upstream::client::MAX_BUFFER_BYTES;
 
 /// How long a stopping proxy waits for reports, after its last call has ended.
-const TIME_FOR_REPORTS: Duration = Duration::from_secs(30);
+const OUTBOX_FLUSH_TIMEOUT: Duration = Duration::from_secs(30);
 /// How long clients get to read the error that ends their calls at `--drain-timeout`.
-const TIME_FOR_LAST_WORDS: Duration = Duration::from_secs(1);
+const ABORT_GRACE_PERIOD: Duration = Duration::from_secs(1);
 
 /// The state that all connections share.
 struct Server {
@@ -52,7 +52,7 @@ impl Server {
     fn new(config: ProxyConfig) -> Self {
         let ProxyConfig { keyward, upstreams, rules, cors_origins, heartbeat, timeouts } = config;
         Self {
-            handler: Handler { reports: Reports::new(keyward), upstreams, rules, heartbeat },
+            handler: Handler { outbox: Outbox::new(keyward), upstreams, rules, heartbeat },
             cors: Cors::new(cors_origins),
             readiness: Readiness::default(),
             timeouts,
@@ -61,18 +61,18 @@ impl Server {
     }
 
     async fn handle(&self, request: Request<Incoming>) -> Response {
-        if self.cors.answers(request.method()) {
+        if self.cors.is_preflight(request.method()) {
             // A preflight never reaches the handler, so it is logged here, by dropping a context.
-            Call::new(&self.handler.reports, None).status = StatusCode::OK.as_u16();
+            RequestContext::new(&self.handler.outbox, None).status = StatusCode::OK.as_u16();
         }
-        self.cors.around(request, |request| self.dispatch(request)).await
+        self.cors.apply(request, |request| self.dispatch(request)).await
     }
 
     /// Responds to health probes, which are not logged, and passes the rest to the handler.
     async fn dispatch(&self, request: Request<Incoming>) -> Response {
         match Route::of(request.method(), request.uri().path()) {
-            Some(Route::Health) => json_reply(&json!({ "ok": true })),
-            Some(Route::Ready) => self.readiness.reply(&self.handler.reports).await,
+            Some(Route::Health) => json_response(&json!({ "ok": true })),
+            Some(Route::Ready) => self.readiness.respond(&self.handler.outbox).await,
             route => self.handler.handle(route, request, self.shutdown.deadline()).await,
         }
     }
@@ -92,25 +92,26 @@ pub async fn serve(listener: TcpListener, config: ProxyConfig, mut signal: impl 
             Ok((socket, _)) => socket,
             Err(error) => {
                 // Most likely there are no file descriptors left, until some call ends.
-                Line::Problem { message: &format!("cannot accept a connection: {error}") }.write();
+                LogEvent::Problem { message: &format!("cannot accept a connection: {error}") }
+                    .write();
                 tokio::time::sleep(Duration::from_millis(100)).await;
                 continue;
             }
         };
-        connections.spawn(converse(server.clone(), socket));
+        connections.spawn(serve_connection(server.clone(), socket));
     }
 
-    server.shutdown.enter(Phase::Draining);
+    server.shutdown.enter(ShutdownPhase::Draining);
     for socket in listener::close(listener) {
-        connections.spawn(converse(server.clone(), socket));
+        connections.spawn(serve_connection(server.clone(), socket));
     }
     let finish = async {
         drain(&server, &mut connections).await;
         let settled = async {
-            all_followed_up().await;
-            server.handler.reports.all_settled().await;
+            wait_for_background_tasks().await;
+            server.handler.outbox.wait_until_empty().await;
         };
-        timeout(TIME_FOR_REPORTS, settled).await.ok();
+        timeout(OUTBOX_FLUSH_TIMEOUT, settled).await.ok();
     };
     tokio::select! {
         () = finish => {}
@@ -119,7 +120,7 @@ pub async fn serve(listener: TcpListener, config: ProxyConfig, mut signal: impl 
 }
 
 /// Serves one connection's requests until it closes.
-async fn converse(server: Arc<Server>, socket: TcpStream) {
+async fn serve_connection(server: Arc<Server>, socket: TcpStream) {
     let service = service_fn(|request| {
         // hyper keeps space for this future for as long as the connection lasts, and it is large.
         // Boxed, its memory is freed when the answer starts.
@@ -137,7 +138,7 @@ async fn converse(server: Arc<Server>, socket: TcpStream) {
     http1::Builder::new()
         .timer(IdleTimer(server.shutdown.clone()))
         .header_read_timeout(server.timeouts.idle)
-        .max_buf_size(MAX_BUFFER)
+        .max_buf_size(MAX_BUFFER_BYTES)
         .serve_connection(socket, service)
         .await
         .ok();
@@ -147,8 +148,8 @@ async fn converse(server: Arc<Server>, socket: TcpStream) {
 async fn drain(server: &Server, connections: &mut JoinSet<()>) {
     let limit = server.timeouts.drain.unwrap_or(Duration::MAX);
     if timeout(limit, all_closed(connections)).await.is_err() {
-        server.shutdown.enter(Phase::Overdue);
-        timeout(TIME_FOR_LAST_WORDS, all_closed(connections)).await.ok();
+        server.shutdown.enter(ShutdownPhase::DrainTimedOut);
+        timeout(ABORT_GRACE_PERIOD, all_closed(connections)).await.ok();
         connections.shutdown().await;
     }
 }

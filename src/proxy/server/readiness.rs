@@ -9,57 +9,57 @@ use tokio::sync::Mutex;
 use tokio::time::timeout;
 
 use crate::client::{Client, Failure};
-use crate::proxy::metering::outbox::Reports;
-use crate::proxy::telemetry::log::Line;
+use crate::proxy::metering::outbox::Outbox;
+use crate::proxy::telemetry::log::LogEvent;
 use crate::wire::gate::refuse;
 
-const TIME_FOR_CHECK: Duration = Duration::from_secs(5);
+const CHECK_TIMEOUT: Duration = Duration::from_secs(5);
 /// Anybody can send a probe, and each call to Keyward costs money. So an outcome is kept this long.
-const TIME_BETWEEN_CHECKS: Duration = Duration::from_secs(1);
+const CACHE_TTL: Duration = Duration::from_secs(1);
 /// Any verdict will do, and identifying a key spends nothing.
-const NOBODYS_KEY: &str = "keyward-proxy-readiness-probe-not-a-key";
+const PROBE_KEY: &str = "keyward-proxy-readiness-probe-not-a-key";
 
 #[derive(Debug, thiserror::Error)]
 pub enum NotReady {
     #[error("Keyward refuses KEYWARD_API_KEY: {0}")]
-    CredentialRefused(Failure),
+    CredentialRejected(Failure),
     #[error("Keyward gives no verdicts: {0}")]
-    NoVerdict(String),
+    Unavailable(String),
 }
 
 impl NotReady {
     pub fn log(&self) {
-        Line::Problem { message: &self.to_string() }.write();
+        LogEvent::Problem { message: &self.to_string() }.write();
     }
 }
 
 pub async fn check(keyward: &Client) -> Result<(), NotReady> {
     use StatusCode as Status;
-    match timeout(TIME_FOR_CHECK, keyward.identify(&NOBODYS_KEY.into())).await {
+    match timeout(CHECK_TIMEOUT, keyward.identify(&PROBE_KEY.into())).await {
         Ok(Ok(_)) => Ok(()),
         Ok(Err(
             failure @ Failure::Refused { status: Status::UNAUTHORIZED | Status::FORBIDDEN, .. },
-        )) => Err(NotReady::CredentialRefused(failure)),
-        Ok(Err(failure)) => Err(NotReady::NoVerdict(failure.to_string())),
-        Err(_) => Err(NotReady::NoVerdict("it did not answer in time".to_owned())),
+        )) => Err(NotReady::CredentialRejected(failure)),
+        Ok(Err(failure)) => Err(NotReady::Unavailable(failure.to_string())),
+        Err(_) => Err(NotReady::Unavailable("it did not answer in time".to_owned())),
     }
 }
 
-struct Outcome {
+struct CachedCheck {
     /// `None` if it was ready.
     problem: Option<String>,
-    found: Instant,
+    checked_at: Instant,
 }
 
 #[derive(Default)]
 pub struct Readiness {
-    last: Arc<Mutex<Option<Outcome>>>,
+    last: Arc<Mutex<Option<CachedCheck>>>,
 }
 
 impl Readiness {
     /// The reply to `GET /readyz`. Only the log is told the cause, which may describe the network.
-    pub async fn reply(&self, reports: &Arc<Reports>) -> Response {
-        if self.is_ready(reports.clone()).await {
+    pub async fn respond(&self, outbox: &Arc<Outbox>) -> Response {
+        if self.is_ready(outbox.clone()).await {
             ([(header::CONTENT_TYPE, "application/json")], r#"{"ok":true}"#).into_response()
         } else {
             refuse(
@@ -70,16 +70,15 @@ impl Readiness {
         }
     }
 
-    async fn is_ready(&self, reports: Arc<Reports>) -> bool {
+    async fn is_ready(&self, outbox: Arc<Outbox>) -> bool {
         let mut last = self.last.clone().lock_owned().await;
-        if let Some(fresh) = last.as_ref().filter(|last| last.found.elapsed() < TIME_BETWEEN_CHECKS)
-        {
+        if let Some(fresh) = last.as_ref().filter(|last| last.checked_at.elapsed() < CACHE_TTL) {
             return fresh.problem.is_none();
         }
         // A prober that hangs up would cancel the check, and the next would start another at once.
         // So it runs, and holds the lock, in a task of its own.
         let checking = tokio::spawn(async move {
-            let checked = check(&reports.keyward).await;
+            let checked = check(&outbox.keyward).await;
             let problem = checked.as_ref().err().map(NotReady::to_string);
             // An unready replica gets no calls, so nothing else would log that the reason has changed.
             if let Err(not_ready) = &checked
@@ -87,7 +86,7 @@ impl Readiness {
             {
                 not_ready.log();
             }
-            *last = Some(Outcome { problem, found: Instant::now() });
+            *last = Some(CachedCheck { problem, checked_at: Instant::now() });
             checked.is_ok()
         });
         checking.await.unwrap_or(false)

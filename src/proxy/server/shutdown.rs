@@ -5,40 +5,41 @@ use tokio::sync::watch;
 use crate::proxy::response::DrainDeadline;
 
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
-pub enum Phase {
+pub enum ShutdownPhase {
     Serving,
     /// The proxy no longer listens, and open calls may finish.
     Draining,
     /// `--drain-timeout` has passed, and open calls are to end.
-    Overdue,
+    DrainTimedOut,
 }
 
 #[derive(Clone)]
 pub struct Shutdown {
-    phase: watch::Sender<Phase>,
+    phase: watch::Sender<ShutdownPhase>,
     has_deadline: bool,
 }
 
 impl Shutdown {
     pub fn new(has_deadline: bool) -> Self {
-        Self { phase: watch::Sender::new(Phase::Serving), has_deadline }
+        Self { phase: watch::Sender::new(ShutdownPhase::Serving), has_deadline }
     }
 
-    pub fn enter(&self, phase: Phase) {
+    pub fn enter(&self, phase: ShutdownPhase) {
         self.phase.send_replace(phase);
     }
 
     pub fn has_begun(&self) -> bool {
-        *self.phase.borrow() > Phase::Serving
+        *self.phase.borrow() > ShutdownPhase::Serving
     }
 
-    pub fn reached(&self, phase: Phase) -> impl Future<Output = ()> + use<> {
+    pub fn reached(&self, phase: ShutdownPhase) -> impl Future<Output = ()> + use<> {
         let mut current = self.phase.subscribe();
         async move { drop(current.wait_for(|current| *current >= phase).await) }
     }
 
     /// `None` without `--drain-timeout`, so that calls then have nothing to watch.
     pub fn deadline(&self) -> Option<DrainDeadline> {
-        self.has_deadline.then(|| Box::pin(self.reached(Phase::Overdue)) as DrainDeadline)
+        self.has_deadline
+            .then(|| Box::pin(self.reached(ShutdownPhase::DrainTimedOut)) as DrainDeadline)
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use super::log_queue::Queue;
+use super::log_queue::LogQueue;
 use super::metrics::METRICS;
 use crate::domain::id::GroupId;
 use crate::domain::key::Prefix;
@@ -14,13 +14,13 @@ use crate::domain::timestamp::Timestamp;
 use crate::proxy::metering::bill::Tokens;
 
 /// How long an exiting proxy waits for a reader that takes nothing.
-const PATIENCE_AT_EXIT: Duration = Duration::from_secs(10);
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(10);
 
-static QUEUE: OnceLock<Queue> = OnceLock::new();
+static QUEUE: OnceLock<LogQueue> = OnceLock::new();
 
 /// Which call a line is about, and whose. A field is `None` until a verdict gives it.
 #[derive(Clone, Default, Serialize)]
-pub struct Subject {
+pub struct CallIdentity {
     pub request_id: String,
     pub prefix: Option<Prefix>,
     pub group_id: Option<GroupId>,
@@ -32,10 +32,10 @@ pub struct Subject {
 
 #[derive(Serialize)]
 #[serde(tag = "event", rename_all = "snake_case")]
-pub enum Line<'a> {
+pub enum LogEvent<'a> {
     Call {
         #[serde(flatten)]
-        subject: &'a Subject,
+        identity: &'a CallIdentity,
         route: Option<&'a str>,
         status: u16,
         code: &'a str,
@@ -48,7 +48,7 @@ pub enum Line<'a> {
     /// Keyward never got the call's report, so what was reserved stays counted in place of `tokens`.
     ReportLost {
         #[serde(flatten)]
-        subject: &'a Subject,
+        identity: &'a CallIdentity,
         tokens: u64,
         cause: &'a str,
     },
@@ -61,36 +61,36 @@ pub enum Line<'a> {
     },
 }
 
-impl Line<'_> {
+impl LogEvent<'_> {
     /// Never blocks or fails, so that a line cannot hold up the call that it describes.
     pub fn write(&self) {
-        if !QUEUE.get().is_some_and(|queue| queue.push(self.text())) {
+        if !QUEUE.get().is_some_and(|queue| queue.push(self.render())) {
             METRICS.log_lines_dropped.inc();
         }
     }
 
-    fn text(&self) -> String {
+    fn render(&self) -> String {
         #[derive(Serialize)]
-        struct Timed<'a> {
+        struct Timestamped<'a> {
             time: Timestamp,
             #[serde(flatten)]
-            line: &'a Line<'a>,
+            line: &'a LogEvent<'a>,
         }
-        let json = serde_json::to_string(&Timed { time: Timestamp::now(), line: self });
+        let json = serde_json::to_string(&Timestamped { time: Timestamp::now(), line: self });
         json.map(|json| [&inert(&json), "\n"].concat()).unwrap_or_default()
     }
 }
 
 /// Must come before the first line.
 pub fn start() -> std::io::Result<()> {
-    let notice = |lines| Line::LinesDropped { lines }.text();
-    QUEUE.set(Queue::new(std::io::stderr(), notice)?).ok();
+    let notice = |lines| LogEvent::LinesDropped { lines }.render();
+    QUEUE.set(LogQueue::new(std::io::stderr(), notice)?).ok();
     Ok(())
 }
 
 /// Calls and reports log themselves as the runtime drops them, so this must come after its end.
 pub fn flush() {
     if let Some(queue) = QUEUE.get() {
-        queue.flush(PATIENCE_AT_EXIT);
+        queue.flush(FLUSH_TIMEOUT);
     }
 }

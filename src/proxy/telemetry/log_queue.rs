@@ -11,15 +11,15 @@ use std::sync::mpsc::{self, Receiver, Sender};
 use std::thread;
 use std::time::{Duration, Instant};
 
-const MOST_WAITING: u64 = 100_000;
+const MAX_QUEUED_LINES: u64 = 100_000;
 /// The most that a pipe takes in one piece, so that another writer's text cannot land inside a line.
 const PIPE_BUF: usize = 4096;
 /// Waking the thread for each line would cost each call a system call, so it lets some gather.
-const TIME_TO_GATHER: Duration = Duration::from_millis(2);
+const BATCH_INTERVAL: Duration = Duration::from_millis(2);
 
 #[derive(Default)]
-struct Counts {
-    waiting: AtomicU64,
+struct QueueCounters {
+    queued: AtomicU64,
     /// Since the log last said so.
     dropped: AtomicU64,
     /// Whether the thread holds lines that it has not yet written, as 0 or 1.
@@ -27,63 +27,68 @@ struct Counts {
 }
 
 /// Words the line which says that this many were dropped.
-type Notice = fn(u64) -> String;
+type DroppedNotice = fn(u64) -> String;
 
-pub struct Queue {
+pub struct LogQueue {
     lines: Sender<String>,
-    counts: Arc<Counts>,
+    counters: Arc<QueueCounters>,
 }
 
-impl Queue {
-    pub fn new(sink: impl Write + Send + 'static, notice: Notice) -> io::Result<Self> {
-        let (lines, arriving) = mpsc::channel();
-        let queue = Self { lines, counts: Arc::default() };
-        let counts = queue.counts.clone();
+impl LogQueue {
+    pub fn new(sink: impl Write + Send + 'static, notice: DroppedNotice) -> io::Result<Self> {
+        let (lines, receiver) = mpsc::channel();
+        let queue = Self { lines, counters: Arc::default() };
+        let counters = queue.counters.clone();
         thread::Builder::new()
             .name("log".to_owned())
-            .spawn(move || write(&arriving, &counts, sink, notice))?;
+            .spawn(move || write(&receiver, &counters, sink, notice))?;
         Ok(queue)
     }
 
     /// Never blocks. Returns false if the line was dropped.
     pub fn push(&self, line: String) -> bool {
-        let Counts { waiting, dropped, .. } = &*self.counts;
-        if waiting.fetch_add(1, SeqCst) < MOST_WAITING && self.lines.send(line).is_ok() {
+        let QueueCounters { queued, dropped, .. } = &*self.counters;
+        if queued.fetch_add(1, SeqCst) < MAX_QUEUED_LINES && self.lines.send(line).is_ok() {
             return true;
         }
         dropped.fetch_add(1, SeqCst);
-        waiting.fetch_sub(1, SeqCst);
+        queued.fetch_sub(1, SeqCst);
         false
     }
 
     /// Waits until all is written, or until the reader has taken nothing for `patience`.
-    pub fn flush(&self, patience: Duration) {
+    pub fn flush(&self, idle_timeout: Duration) {
         let (mut fewest, mut last_progress) = (u64::MAX, Instant::now());
-        while fewest > 0 && last_progress.elapsed() < patience {
-            let left = self.counts.waiting.load(SeqCst) + self.counts.buffered.load(SeqCst);
+        while fewest > 0 && last_progress.elapsed() < idle_timeout {
+            let left = self.counters.queued.load(SeqCst) + self.counters.buffered.load(SeqCst);
             if left < fewest {
                 (fewest, last_progress) = (left, Instant::now());
             }
-            thread::sleep(TIME_TO_GATHER);
+            thread::sleep(BATCH_INTERVAL);
         }
     }
 }
 
 /// A line that cannot be written has nowhere to say so, and errors are therefore ignored.
-fn write(arriving: &Receiver<String>, counts: &Counts, sink: impl Write, notice: Notice) {
+fn write(
+    receiver: &Receiver<String>,
+    counters: &QueueCounters,
+    sink: impl Write,
+    notice: DroppedNotice,
+) {
     let mut sink = BufWriter::with_capacity(PIPE_BUF, sink);
-    while let Ok(first) = arriving.recv() {
-        counts.buffered.store(1, SeqCst);
-        for line in std::iter::once(first).chain(arriving.try_iter()) {
+    while let Ok(first) = receiver.recv() {
+        counters.buffered.store(1, SeqCst);
+        for line in std::iter::once(first).chain(receiver.try_iter()) {
             sink.write_all(line.as_bytes()).ok();
-            counts.waiting.fetch_sub(1, SeqCst);
+            counters.queued.fetch_sub(1, SeqCst);
         }
-        if let lines @ 1.. = counts.dropped.swap(0, SeqCst) {
+        if let lines @ 1.. = counters.dropped.swap(0, SeqCst) {
             sink.write_all(notice(lines).as_bytes()).ok();
         }
         sink.flush().ok();
-        counts.buffered.store(0, SeqCst);
-        thread::sleep(TIME_TO_GATHER);
+        counters.buffered.store(0, SeqCst);
+        thread::sleep(BATCH_INTERVAL);
     }
 }
 
@@ -94,14 +99,14 @@ mod tests {
     use super::*;
 
     /// Longer than any pipe holds, so that the thread stalls on it.
-    fn stall(queue: &Queue) {
+    fn stall(queue: &LogQueue) {
         assert!(queue.push("x".repeat(2 << 20) + "\n"));
     }
 
     #[test]
-    fn lines_past_the_limit_are_dropped_and_counted_and_the_rest_are_flushed_in_order() {
+    fn full_queue_drops_and_counts_new_lines_and_flushes_the_rest_in_order() {
         let (mut reader, writer) = io::pipe().unwrap();
-        let queue = Queue::new(writer, |lines| format!("{lines} dropped\n")).unwrap();
+        let queue = LogQueue::new(writer, |lines| format!("{lines} dropped\n")).unwrap();
         stall(&queue);
         let kept = (1..100_007).filter(|number| queue.push(format!("{number}\n"))).count();
         assert_eq!(kept, 99_999);
@@ -111,7 +116,7 @@ mod tests {
             reader.read_to_string(&mut log).map(|_| log).unwrap()
         });
         queue.flush(Duration::from_secs(30));
-        assert_eq!(queue.counts.waiting.load(SeqCst), 0);
+        assert_eq!(queue.counters.queued.load(SeqCst), 0);
         drop(queue);
         let log = reading.join().unwrap();
         let mut lines = log.lines().skip(1);
@@ -121,11 +126,11 @@ mod tests {
     }
 
     #[test]
-    fn a_flush_gives_up_on_a_reader_that_takes_nothing() {
+    fn flush_times_out_on_a_stalled_reader() {
         let (_reader, writer) = io::pipe().unwrap();
-        let queue = Queue::new(writer, |_| String::new()).unwrap();
+        let queue = LogQueue::new(writer, |_| String::new()).unwrap();
         stall(&queue);
         queue.flush(Duration::from_millis(20));
-        assert_eq!(queue.counts.waiting.load(SeqCst), 1);
+        assert_eq!(queue.counters.queued.load(SeqCst), 1);
     }
 }

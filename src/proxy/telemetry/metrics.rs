@@ -22,9 +22,9 @@ use tokio::net::TcpListener;
 use crate::proxy::metering::bill::Tokens;
 
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
-const MOST_MODELS: usize = 1000;
-const VERDICT_SECONDS: [f64; 11] = [0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1., 2.5, 5., 10.];
-const FIRST_BYTE_SECONDS: [f64; 12] =
+const MAX_MODEL_LABELS: usize = 1000;
+const VERDICT_BUCKETS: [f64; 11] = [0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1., 2.5, 5., 10.];
+const FIRST_BYTE_BUCKETS: [f64; 12] =
     [0.025, 0.05, 0.1, 0.25, 0.5, 1., 2.5, 5., 10., 30., 60., 300.];
 
 /// A process runs one proxy, and destructors all over it have something to count.
@@ -47,36 +47,51 @@ pub struct Metrics {
 
 impl Metrics {
     fn new() -> Self {
-        fn add<M: Metric + Clone>(to: &mut Registry, name: &str, help: &str, metric: M) -> M {
+        fn register<M: Metric + Clone>(to: &mut Registry, name: &str, help: &str, metric: M) -> M {
             to.register(name, help, metric.clone());
             metric
         }
         let mut registry = Registry::with_prefix("keyward_proxy");
         let to = &mut registry;
         Self {
-            calls: add(to, "calls", "Requests that have ended", Family::default()),
-            tokens: add(to, "tokens", "Tokens charged. Input includes cached", Family::default()),
-            verdict_seconds: add(
+            calls: register(to, "calls", "Requests that have ended", Family::default()),
+            tokens: register(
+                to,
+                "tokens",
+                "Tokens charged. Input includes cached",
+                Family::default(),
+            ),
+            verdict_seconds: register(
                 to,
                 "verdict_seconds",
                 "The wait for Keyward",
-                Histogram::new(VERDICT_SECONDS),
+                Histogram::new(VERDICT_BUCKETS),
             ),
-            first_byte_seconds: add(
+            first_byte_seconds: register(
                 to,
                 "first_byte_seconds",
                 "From a request's head to the first byte of a successful answer",
-                Histogram::new(FIRST_BYTE_SECONDS),
+                Histogram::new(FIRST_BYTE_BUCKETS),
             ),
-            open_calls: add(to, "open_calls", "Requests that have not ended", Gauge::default()),
-            reports_waiting: add(
+            open_calls: register(
+                to,
+                "open_calls",
+                "Requests that have not ended",
+                Gauge::default(),
+            ),
+            reports_waiting: register(
                 to,
                 "reports_waiting",
                 "Usage reports not yet delivered",
                 Gauge::default(),
             ),
-            reports_lost: add(to, "reports_lost", "Usage reports given up", Counter::default()),
-            log_lines_dropped: add(
+            reports_lost: register(
+                to,
+                "reports_lost",
+                "Usage reports given up",
+                Counter::default(),
+            ),
+            log_lines_dropped: register(
                 to,
                 "log_lines_dropped",
                 "Lines that the log had no room for",
@@ -88,7 +103,7 @@ impl Metrics {
     }
 
     /// `model` must be a slug of the caller's group, and never just what the caller sent.
-    pub fn count_call(&self, code: &str, model: Option<&str>, tokens: &Tokens) {
+    pub fn record_call(&self, code: &str, model: Option<&str>, tokens: &Tokens) {
         let model = ("model", model.map(|slug| self.model_label(slug)).unwrap_or_default());
         self.calls.get_or_create(&[("code", code.to_owned()), model.clone()]).inc();
         let Tokens { input_tokens, cached_tokens, output_tokens, .. } = *tokens;
@@ -106,7 +121,7 @@ impl Metrics {
     fn model_label(&self, slug: &str) -> String {
         let mut models = self.models.lock().unwrap_or_else(PoisonError::into_inner);
         if !models.contains(slug) {
-            if models.len() >= MOST_MODELS {
+            if models.len() >= MAX_MODEL_LABELS {
                 return "(other)".to_owned();
             }
             models.insert(slug.to_owned());
@@ -114,7 +129,7 @@ impl Metrics {
         slug.to_owned()
     }
 
-    fn page(&self) -> Response {
+    fn render(&self) -> Response {
         let mut page = String::new();
         match encode(&mut page, &self.registry) {
             Ok(()) => ([(header::CONTENT_TYPE, OPEN_METRICS)], page).into_response(),
@@ -125,7 +140,7 @@ impl Metrics {
 
 /// Serves until the process ends, so that a draining proxy can still be watched.
 pub fn serve(listener: TcpListener) {
-    let router = Router::new().route("/metrics", get(async || METRICS.page()));
+    let router = Router::new().route("/metrics", get(async || METRICS.render()));
     tokio::spawn(axum::serve(listener, router).into_future());
 }
 
@@ -134,7 +149,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn models_past_the_limit_share_a_label() {
+    fn models_beyond_the_cardinality_limit_share_a_label() {
         let metrics = Metrics::new();
         for slug in (0..1000).map(|number| number.to_string()) {
             assert_eq!(metrics.model_label(&slug), slug);

@@ -17,19 +17,20 @@ use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tower::util::MapResponse;
 
-use super::retry::{Watched, may_resend};
+use super::retry::{TrackedStream, is_safe_to_retry};
 use crate::client::RESEND_WITHIN;
-use crate::proxy::metering::usage::Api;
+use crate::proxy::metering::usage::ModelApi;
 
 /// A slow reader makes data wait in the proxy. This caps each connection's buffer in each direction.
-pub const MAX_BUFFER: usize = 32 * 1024;
+pub const MAX_BUFFER_BYTES: usize = 32 * 1024;
 /// Model servers commonly close an idle connection after 5 seconds, and a call that is sent just
 /// then fails. So the proxy gives a connection up before that.
-const MAX_IDLE: Duration = Duration::from_secs(4);
-const TIME_TO_CONNECT: Duration = Duration::from_secs(10);
+const POOL_IDLE_TIMEOUT: Duration = Duration::from_secs(4);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
 type Stream = MaybeHttpsStream<TokioIo<TcpStream>>;
-type Connector = MapResponse<HttpsConnector<HttpConnector>, fn(Stream) -> TokioIo<Watched<Stream>>>;
+type Connector =
+    MapResponse<HttpsConnector<HttpConnector>, fn(Stream) -> TokioIo<TrackedStream<Stream>>>;
 
 #[derive(Clone)]
 pub struct Upstream {
@@ -70,7 +71,7 @@ fn is_version(segment: &str) -> bool {
     number.is_some_and(|number| ["", "alpha", "beta"].contains(&number.trim_matches(is_digit)))
 }
 
-pub struct Upstreams {
+pub struct UpstreamClient {
     servers: Vec<Upstream>,
     /// As `Authorization` and as `X-Api-Key`.
     key: Option<[HeaderValue; 2]>,
@@ -79,12 +80,12 @@ pub struct Upstreams {
     unpooled: Client<Connector, Full<Bytes>>,
 }
 
-impl Upstreams {
+impl UpstreamClient {
     pub fn new(servers: Vec<Upstream>, key: Option<&str>) -> Result<Self> {
         let mut tcp = HttpConnector::new();
         tcp.enforce_http(false);
         tcp.set_nodelay(true);
-        tcp.set_connect_timeout(Some(TIME_TO_CONNECT));
+        tcp.set_connect_timeout(Some(CONNECT_TIMEOUT));
         tcp.set_keepalive(Some(Duration::from_secs(60)));
         let provider = aws_lc_rs::default_provider();
         let tls = if servers.iter().any(|server| server.base.starts_with("https")) {
@@ -97,10 +98,10 @@ impl Upstreams {
             )
         };
         let https = tls.https_or_http().enable_http1().wrap_connector(tcp);
-        let connector: Connector = MapResponse::new(https, Watched::wrap);
+        let connector: Connector = MapResponse::new(https, TrackedStream::wrap);
         let mut builder = Client::builder(TokioExecutor::new());
-        builder.pool_timer(TokioTimer::new()).pool_idle_timeout(MAX_IDLE);
-        let client = builder.http1_max_buf_size(MAX_BUFFER).build(connector.clone());
+        builder.pool_timer(TokioTimer::new()).pool_idle_timeout(POOL_IDLE_TIMEOUT);
+        let client = builder.http1_max_buf_size(MAX_BUFFER_BYTES).build(connector.clone());
         let unpooled = builder.pool_max_idle_per_host(0).build(connector);
 
         let secret = |text: &str| {
@@ -120,7 +121,7 @@ impl Upstreams {
         self.key.as_ref().map(|[_, bare]| bare.clone())
     }
 
-    pub fn serving(&self, slug: &str) -> Option<&Upstream> {
+    pub fn server_for(&self, slug: &str) -> Option<&Upstream> {
         let named = self.servers.iter().find(|server| server.slug.as_deref() == Some(slug));
         named.or_else(|| self.servers.iter().find(|server| server.slug.is_none()))
     }
@@ -129,7 +130,7 @@ impl Upstreams {
     pub async fn send(
         &self,
         server: &Upstream,
-        api: Api,
+        api: ModelApi,
         target: &str,
         mut headers: HeaderMap,
         body: Bytes,
@@ -138,7 +139,7 @@ impl Upstreams {
         headers.insert(header::ACCEPT_ENCODING, HeaderValue::from_static("identity"));
         if let Some([bearer, bare]) = &self.key {
             headers.insert(header::AUTHORIZATION, bearer.clone());
-            if api == Api::Messages {
+            if api == ModelApi::Messages {
                 headers.insert("x-api-key", bare.clone());
             }
         }
@@ -147,17 +148,16 @@ impl Upstreams {
             .uri(format!("{}{target}", server.base))
             .body(Full::new(body))?;
         *request.headers_mut() = headers;
-        self.send_at_most_twice(request).await
+        self.send_with_retry(request).await
     }
 
-    async fn send_at_most_twice(
-        &self,
-        request: Request<Full<Bytes>>,
-    ) -> Result<Response<Incoming>> {
+    async fn send_with_retry(&self, request: Request<Full<Bytes>>) -> Result<Response<Incoming>> {
         let mut first = self.client.request(request.clone());
-        match timeout(TIME_TO_CONNECT + RESEND_WITHIN, &mut first).await {
-            Ok(Err(error)) if may_resend(&error) => Ok(self.unpooled.request(request).await?),
-            Ok(reply) => Ok(reply?),
+        match timeout(CONNECT_TIMEOUT + RESEND_WITHIN, &mut first).await {
+            Ok(Err(error)) if is_safe_to_retry(&error) => {
+                Ok(self.unpooled.request(request).await?)
+            }
+            Ok(response) => Ok(response?),
             Err(_) => {
                 // It is too late to send the copy, which may be large, and the model may take minutes.
                 drop(request);

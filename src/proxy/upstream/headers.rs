@@ -3,7 +3,7 @@
 use axum::http::{HeaderMap, HeaderName, Uri, header};
 use secrecy::SecretString;
 
-use super::isolation::{Sharing, fold};
+use super::isolation::{IsolationPolicy, fold_case};
 use crate::proxy::route::Route;
 use crate::wire::gate;
 
@@ -19,7 +19,7 @@ const HOP_BY_HOP: [&str; 9] = [
     "transfer-encoding",
     "upgrade",
 ];
-const NOT_UPSTREAM: [&str; 9] = [
+const NEVER_FORWARDED: [&str; 9] = [
     "authorization",
     "x-api-key",
     "api-key",
@@ -46,11 +46,11 @@ pub fn customer_key(client: &HeaderMap) -> Option<SecretString> {
 /// is the proxy's to set.
 pub fn is_reserved(name: &str) -> bool {
     let name = name.to_ascii_lowercase();
-    is_for_one_hop(&name) || NOT_UPSTREAM.contains(&name.as_str())
+    is_hop_by_hop(&name) || NEVER_FORWARDED.contains(&name.as_str())
 }
 
 /// Many model servers allow every origin, so their CORS headers would overrule `--cors-origin`.
-fn is_for_one_hop(name: &str) -> bool {
+fn is_hop_by_hop(name: &str) -> bool {
     HOP_BY_HOP.contains(&name)
         || name.starts_with("x-keyward-")
         || name.starts_with("access-control-")
@@ -59,33 +59,33 @@ fn is_for_one_hop(name: &str) -> bool {
 fn end_to_end(headers: &HeaderMap, keep: impl Fn(&str, &[u8]) -> bool) -> HeaderMap {
     let named = headers.get_all(header::CONNECTION).iter().filter_map(|value| value.to_str().ok());
     let named: Vec<&str> = named.flat_map(|list| list.split(',')).map(str::trim).collect();
-    let crosses = |name: &HeaderName, value: &[u8]| {
+    let is_forwarded = |name: &HeaderName, value: &[u8]| {
         // CGI and WSGI servers read an underscore as a hyphen, so `x_keyward_group` would pass there
         // for the proxy's own header. Names are compared as those servers see them.
         let name = name.as_str().replace('_', "-");
         let is_named = named.iter().any(|listed| listed.eq_ignore_ascii_case(&name));
-        !is_for_one_hop(&name) && !is_named && keep(&name, value)
+        !is_hop_by_hop(&name) && !is_named && keep(&name, value)
     };
-    let kept = headers.iter().filter(|(name, value)| crosses(name, value.as_bytes()));
+    let kept = headers.iter().filter(|(name, value)| is_forwarded(name, value.as_bytes()));
     kept.map(|(name, value)| (name.clone(), value.clone())).collect()
 }
 
 /// Nothing that holds the customer's key, that the proxy sets itself, or that steers the server.
-pub fn for_upstream(client: &HeaderMap, key: &str, sharing: &Sharing) -> HeaderMap {
+pub fn for_upstream(client: &HeaderMap, key: &str, isolation: &IsolationPolicy) -> HeaderMap {
     end_to_end(client, |name, value| {
-        !NOT_UPSTREAM.contains(&name)
-            && sharing.sends_header(name)
+        !NEVER_FORWARDED.contains(&name)
+            && isolation.allows_request_header(name)
             && !String::from_utf8_lossy(value).contains(key)
     })
 }
 
 /// Nothing that describes the operator's account.
-pub fn for_client(upstream: &HeaderMap, sharing: &Sharing) -> HeaderMap {
-    end_to_end(upstream, |name, _| sharing.shows_header(name))
+pub fn for_client(upstream: &HeaderMap, isolation: &IsolationPolicy) -> HeaderMap {
+    end_to_end(upstream, |name, _| isolation.allows_response_header(name))
 }
 
 /// Anthropic's SDKs look for a reply's id under another name than OpenAI's do.
-pub fn repeat_request_id(reply: &mut HeaderMap) {
+pub fn alias_request_id(reply: &mut HeaderMap) {
     if let Some(id) = reply.get("x-request-id").cloned() {
         reply.insert("request-id", id);
     }
@@ -94,13 +94,13 @@ pub fn repeat_request_id(reply: &mut HeaderMap) {
 /// What follows the upstream's base URL. A parameter is left out if it holds the customer's key, if
 /// it steers the server, or if a server might let it overrule the `model` or `stream` that the proxy
 /// checked in the body.
-pub fn target(route: Route, uri: &Uri, key: &str, sharing: &Sharing) -> String {
+pub fn target(route: Route, uri: &Uri, key: &str, isolation: &IsolationPolicy) -> String {
     let is_kept = |pair: &&str| {
         form_urlencoded::parse(pair.as_bytes()).all(|(name, value)| {
-            let holds_key = name.contains(key) || value.contains(key);
-            let name = fold(name);
-            !holds_key
-                && sharing.sends_parameter(&name)
+            let contains_key = name.contains(key) || value.contains(key);
+            let name = fold_case(name);
+            !contains_key
+                && isolation.allows_parameter(&name)
                 && !["model", "stream"].iter().any(|checked| name.starts_with(checked))
         })
     };

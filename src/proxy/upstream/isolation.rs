@@ -11,7 +11,7 @@ use sha2::Sha256;
 
 /// These would run a model that the key was not checked for. Leaving one out would answer from
 /// another model than the client asked for, so the call is refused.
-const MODEL_FIELDS: &[&str] = &[
+const MODEL_OVERRIDE_FIELDS: &[&str] = &[
     "adapter_id",
     "lora",
     "lora_id",
@@ -28,7 +28,7 @@ const MODEL_FIELDS: &[&str] = &[
 ];
 
 /// These steer the server, and the answer is as good without them.
-const STEERING_FIELDS: &[&str] = &[
+const CONTROL_FIELDS: &[&str] = &[
     // They name a call or a slot. SGLang aborts every call whose id starts with a departing `rid`.
     "conversation_id",
     "id_slot",
@@ -63,10 +63,10 @@ const STEERING_FIELDS: &[&str] = &[
 ];
 
 /// These name something that the server has stored, and it does not know for which customer.
-const STORED_FIELDS: &[&str] = &["container", "conversation", "previous_response_id"];
+const STORED_STATE_FIELDS: &[&str] = &["container", "conversation", "previous_response_id"];
 
 /// In the lists of headers, a final `*` stands for any ending.
-const STEERING_HEADERS: &[&str] = &[
+const CONTROL_HEADERS: &[&str] = &[
     "anthropic-workspace-id",
     "cookie",
     "openai-organization",
@@ -82,9 +82,9 @@ const STEERING_HEADERS: &[&str] = &[
     "x-smg-*",
     "x-vllm-*",
 ];
-const HARMLESS_REQUEST_HEADERS: &[&str] =
+const SAFE_REQUEST_HEADERS: &[&str] =
     &["accept", "anthropic-beta", "anthropic-version", "openai-beta", "user-agent"];
-const HARMLESS_PARAMETERS: &[&str] = &["api-version", "beta"];
+const SAFE_PARAMETERS: &[&str] = &["api-version", "beta"];
 
 /// These describe the operator's account. A customer would take its rate limits for their own.
 const ACCOUNT_HEADERS: &[&str] = &[
@@ -99,7 +99,7 @@ const ACCOUNT_HEADERS: &[&str] = &[
     "x-litellm-*",
     "x-ratelimit-*",
 ];
-const HARMLESS_REPLY_HEADERS: &[&str] = &[
+const SAFE_RESPONSE_HEADERS: &[&str] = &[
     "cache-control",
     "content-encoding",
     "content-length",
@@ -114,109 +114,114 @@ pub const CACHE_SALT: &str = "cache_salt";
 
 /// What becomes of a field of the body.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Fate {
-    Kept,
-    LeftOut,
+pub enum FieldAction {
+    Keep,
+    Strip,
     /// With the reason, as the end of a sentence about the field.
-    Refused(&'static str),
+    Reject(&'static str),
 }
 
-const SELECTS_A_MODEL: Fate = Fate::Refused("it selects another model or adapter");
-const NAMES_STORED_STATE: Fate =
-    Fate::Refused("it names something stored on a shared server. Send the whole input instead");
+const REJECT_MODEL_OVERRIDE: FieldAction =
+    FieldAction::Reject("it selects another model or adapter");
+const REJECT_STORED_STATE: FieldAction = FieldAction::Reject(
+    "it names something stored on a shared server. Send the whole input instead",
+);
 
 /// The operator's choice of `--pass` and `--isolate`. Its methods take names in lower case.
 #[derive(Default)]
-pub struct Sharing {
-    passed: Vec<String>,
+pub struct IsolationPolicy {
+    allowed_names: Vec<String>,
     /// With `--isolate`: what makes each group's cache salt.
-    isolation: Option<Hmac<Sha256>>,
+    salt_hmac: Option<Hmac<Sha256>>,
 }
 
-impl Sharing {
-    pub fn passing(names: &[String]) -> Self {
-        Self { passed: names.iter().map(|name| name.to_lowercase()).collect(), isolation: None }
+impl IsolationPolicy {
+    pub fn allowing(names: &[String]) -> Self {
+        Self {
+            allowed_names: names.iter().map(|name| name.to_lowercase()).collect(),
+            salt_hmac: None,
+        }
     }
 
     /// Customers can learn a group's id, so a salt is made from that and a secret. Proxies that have
     /// the same secret make the same salts, and a group keeps its cache whichever one it reaches.
     pub fn isolated(self, secret: &str) -> anyhow::Result<Self> {
-        let salts = Hmac::new_from_slice(secret.as_bytes())?.chain_update("keyward cache salt:");
-        Ok(Self { isolation: Some(salts), ..self })
+        let hmac = Hmac::new_from_slice(secret.as_bytes())?.chain_update("keyward cache salt:");
+        Ok(Self { salt_hmac: Some(hmac), ..self })
     }
 
     pub fn cache_salt(&self, group_id: &str) -> Option<String> {
-        let salts = self.isolation.clone().filter(|_| !self.passes(CACHE_SALT))?;
-        Some(hex::encode(salts.chain_update(group_id).finalize().into_bytes()))
+        let hmac = self.salt_hmac.clone().filter(|_| !self.is_allowed(CACHE_SALT))?;
+        Some(hex::encode(hmac.chain_update(group_id).finalize().into_bytes()))
     }
 
     /// A member of the body itself.
-    pub fn field(&self, name: &str) -> Fate {
-        let is_isolated = self.isolation.is_some();
+    pub fn field(&self, name: &str) -> FieldAction {
+        let is_isolated = self.salt_hmac.is_some();
         match name {
-            _ if self.passes(name) => Fate::Kept,
-            _ if MODEL_FIELDS.contains(&name) => SELECTS_A_MODEL,
-            _ if STEERING_FIELDS.contains(&name) => Fate::LeftOut,
-            _ if is_isolated && STORED_FIELDS.contains(&name) => NAMES_STORED_STATE,
-            CACHE_SALT if is_isolated => Fate::LeftOut,
-            _ => Fate::Kept,
+            _ if self.is_allowed(name) => FieldAction::Keep,
+            _ if MODEL_OVERRIDE_FIELDS.contains(&name) => REJECT_MODEL_OVERRIDE,
+            _ if CONTROL_FIELDS.contains(&name) => FieldAction::Strip,
+            _ if is_isolated && STORED_STATE_FIELDS.contains(&name) => REJECT_STORED_STATE,
+            CACHE_SALT if is_isolated => FieldAction::Strip,
+            _ => FieldAction::Keep,
         }
     }
 
     /// A string that is a member of one of the body's `tools`.
-    pub fn tool_field(&self, name: &str) -> Fate {
+    pub fn tool_field(&self, name: &str) -> FieldAction {
         match name {
-            _ if self.passes(name) => Fate::Kept,
-            "model" => SELECTS_A_MODEL,
-            "container" if self.isolation.is_some() => NAMES_STORED_STATE,
-            _ => Fate::Kept,
+            _ if self.is_allowed(name) => FieldAction::Keep,
+            "model" => REJECT_MODEL_OVERRIDE,
+            "container" if self.salt_hmac.is_some() => REJECT_STORED_STATE,
+            _ => FieldAction::Keep,
         }
     }
 
     /// An item of Responses' `input` that stands for one which the server has stored.
-    pub fn item_reference(&self) -> Fate {
-        let is_refused = self.isolation.is_some() && !self.passes("item_reference");
-        if is_refused { NAMES_STORED_STATE } else { Fate::Kept }
+    pub fn item_reference(&self) -> FieldAction {
+        let is_rejected = self.salt_hmac.is_some() && !self.is_allowed("item_reference");
+        if is_rejected { REJECT_STORED_STATE } else { FieldAction::Keep }
     }
 
     /// Some servers read a query parameter as they would the field of that name.
-    pub fn sends_parameter(&self, name: &str) -> bool {
-        match self.isolation {
-            Some(_) => self.passes(name) || HARMLESS_PARAMETERS.contains(&name),
-            None => self.field(name) == Fate::Kept,
+    pub fn allows_parameter(&self, name: &str) -> bool {
+        match self.salt_hmac {
+            Some(_) => self.is_allowed(name) || SAFE_PARAMETERS.contains(&name),
+            None => self.field(name) == FieldAction::Keep,
         }
     }
 
     /// The name has hyphens for any underscores.
-    pub fn sends_header(&self, name: &str) -> bool {
-        self.header_crosses(name, STEERING_HEADERS, HARMLESS_REQUEST_HEADERS)
+    pub fn allows_request_header(&self, name: &str) -> bool {
+        self.allows_header(name, CONTROL_HEADERS, SAFE_REQUEST_HEADERS)
     }
 
     /// The name has hyphens for any underscores.
-    pub fn shows_header(&self, name: &str) -> bool {
-        self.header_crosses(name, ACCOUNT_HEADERS, HARMLESS_REPLY_HEADERS)
+    pub fn allows_response_header(&self, name: &str) -> bool {
+        self.allows_header(name, ACCOUNT_HEADERS, SAFE_RESPONSE_HEADERS)
     }
 
-    fn header_crosses(&self, name: &str, harmful: &[&str], harmless: &[&str]) -> bool {
+    fn allows_header(&self, name: &str, denylist: &[&str], allowlist: &[&str]) -> bool {
         let matches = |listed: &&str| match listed.strip_suffix('*') {
             Some(start) => name.starts_with(start),
             None => name == *listed,
         };
-        self.passed.iter().any(|passed| passed.replace('_', "-") == name)
-            || match self.isolation {
-                Some(_) => harmless.iter().any(matches),
-                None => !harmful.iter().any(matches),
+        self.allowed_names.iter().any(|allowed| allowed.replace('_', "-") == name)
+            || match self.salt_hmac {
+                Some(_) => allowlist.iter().any(matches),
+                None => !denylist.iter().any(matches),
             }
     }
 
-    fn passes(&self, name: &str) -> bool {
-        self.passed.iter().any(|passed| passed == name)
+    fn is_allowed(&self, name: &str) -> bool {
+        self.allowed_names.iter().any(|allowed| allowed == name)
     }
 }
 
 /// A name without its letter case. Go takes `ſ` for `s`, which lower-casing alone would miss, so
 /// the name goes through upper case first.
-pub fn fold(name: Cow<'_, str>) -> Cow<'_, str> {
+pub fn fold_case(name: Cow<'_, str>) -> Cow<'_, str> {
     if name.bytes().all(|byte| byte.is_ascii() && !byte.is_ascii_uppercase()) {
         name
     } else {
@@ -229,29 +234,30 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_salt_depends_on_the_secret_and_the_group_alone() {
-        let salt = |secret, group| Sharing::default().isolated(secret).unwrap().cache_salt(group);
+    fn cache_salt_depends_only_on_the_secret_and_the_group() {
+        let salt =
+            |secret, group| IsolationPolicy::default().isolated(secret).unwrap().cache_salt(group);
         assert_eq!(salt("secret", "a"), salt("secret", "a"));
         assert_ne!(salt("secret", "a"), salt("secret", "b"));
         assert_ne!(salt("secret", "a"), salt("another", "a"));
-        assert_eq!(Sharing::default().cache_salt("a"), None);
+        assert_eq!(IsolationPolicy::default().cache_salt("a"), None);
     }
 
     #[test]
-    fn the_manual_has_every_listed_name() {
-        let manual = include_str!("../../../docs/gateway.md").to_lowercase();
+    fn docs_mention_every_listed_name() {
+        let docs = include_str!("../../../docs/gateway.md").to_lowercase();
         let lists = [
-            MODEL_FIELDS,
-            STEERING_FIELDS,
-            STORED_FIELDS,
-            STEERING_HEADERS,
-            HARMLESS_REQUEST_HEADERS,
-            HARMLESS_PARAMETERS,
+            MODEL_OVERRIDE_FIELDS,
+            CONTROL_FIELDS,
+            STORED_STATE_FIELDS,
+            CONTROL_HEADERS,
+            SAFE_REQUEST_HEADERS,
+            SAFE_PARAMETERS,
             ACCOUNT_HEADERS,
-            HARMLESS_REPLY_HEADERS,
+            SAFE_RESPONSE_HEADERS,
         ];
         for name in lists.concat() {
-            assert!(manual.contains(&format!("`{name}`")), "{name}");
+            assert!(docs.contains(&format!("`{name}`")), "{name}");
         }
     }
 }

@@ -20,94 +20,94 @@ use crate::client::RESEND_WITHIN;
 
 /// When a connection was reused for a call, until the first byte of that call's reply.
 #[derive(Clone, Default)]
-struct Unanswered(Arc<Mutex<Option<Instant>>>);
+struct ReusedAt(Arc<Mutex<Option<Instant>>>);
 
-impl Unanswered {
+impl ReusedAt {
     fn replace(&self, since: Option<Instant>) -> Option<Instant> {
         std::mem::replace(&mut self.0.lock().unwrap_or_else(PoisonError::into_inner), since)
     }
 }
 
-pub fn may_resend(error: &Error) -> bool {
-    let mut notes = Extensions::new();
+pub fn is_safe_to_retry(error: &Error) -> bool {
+    let mut extras = Extensions::new();
     if let Some(connection) = error.connect_info() {
-        connection.get_extras(&mut notes);
+        connection.get_extras(&mut extras);
     }
-    let sent = notes.get::<Unanswered>().and_then(|unanswered| unanswered.replace(None));
+    let sent = extras.get::<ReusedAt>().and_then(|reused_at| reused_at.replace(None));
     sent.is_some_and(|sent| sent.elapsed() <= RESEND_WITHIN)
 }
 
 /// A connection to an upstream. It lies above TLS, whose own messages are no part of a reply.
-pub struct Watched<T> {
+pub struct TrackedStream<T> {
     stream: TokioIo<T>,
-    unanswered: Unanswered,
+    reused_at: ReusedAt,
     /// Whether any of the latest call's reply has arrived.
-    has_reply: bool,
+    has_response: bool,
     /// A reply can begin before its call is all written. The rest of that call is not a new one.
     is_writing: bool,
 }
 
-impl<T> Watched<T> {
+impl<T> TrackedStream<T> {
     pub fn wrap(stream: T) -> TokioIo<Self> {
-        let (stream, unanswered) = (TokioIo::new(stream), Unanswered::default());
-        TokioIo::new(Self { stream, unanswered, has_reply: false, is_writing: false })
+        let (stream, reused_at) = (TokioIo::new(stream), ReusedAt::default());
+        TokioIo::new(Self { stream, reused_at, has_response: false, is_writing: false })
     }
 }
 
-impl<T: Connection> Connection for Watched<T> {
+impl<T: Connection> Connection for TrackedStream<T> {
     fn connected(&self) -> Connected {
-        self.stream.inner().connected().extra(self.unanswered.clone())
+        self.stream.inner().connected().extra(self.reused_at.clone())
     }
 }
 
-impl<T: hyper::rt::Read + Unpin> AsyncRead for Watched<T> {
+impl<T: hyper::rt::Read + Unpin> AsyncRead for TrackedStream<T> {
     fn poll_read(
         mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
+        cx: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         let before = buffer.filled().len();
-        ready!(Pin::new(&mut self.stream).poll_read(context, buffer))?;
-        if !self.has_reply && buffer.filled().len() > before {
-            self.has_reply = true;
-            self.unanswered.replace(None);
+        ready!(Pin::new(&mut self.stream).poll_read(cx, buffer))?;
+        if !self.has_response && buffer.filled().len() > before {
+            self.has_response = true;
+            self.reused_at.replace(None);
         }
         Poll::Ready(Ok(()))
     }
 }
 
-impl<T: hyper::rt::Write + Unpin> AsyncWrite for Watched<T> {
+impl<T: hyper::rt::Write + Unpin> AsyncWrite for TrackedStream<T> {
     fn poll_write_vectored(
         mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
+        cx: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        if self.has_reply && !self.is_writing {
-            self.has_reply = false;
-            self.unanswered.replace(Some(Instant::now()));
+        if self.has_response && !self.is_writing {
+            self.has_response = false;
+            self.reused_at.replace(Some(Instant::now()));
         }
         self.is_writing = true;
-        Pin::new(&mut self.stream).poll_write_vectored(context, slices)
+        Pin::new(&mut self.stream).poll_write_vectored(cx, slices)
     }
 
     fn poll_write(
         self: Pin<&mut Self>,
-        context: &mut Context<'_>,
+        cx: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        self.poll_write_vectored(context, &[IoSlice::new(bytes)])
+        self.poll_write_vectored(cx, &[IoSlice::new(bytes)])
     }
 
     fn is_write_vectored(&self) -> bool {
         self.stream.is_write_vectored()
     }
 
-    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         self.is_writing = false;
-        Pin::new(&mut self.stream).poll_flush(context)
+        Pin::new(&mut self.stream).poll_flush(cx)
     }
 
-    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_shutdown(context)
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_shutdown(cx)
     }
 }

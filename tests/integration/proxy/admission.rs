@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use super::fixture::*;
 use crate::support::*;
 
-async fn refusal(response: reqwest::Response) -> (u16, String) {
+async fn status_and_code(response: reqwest::Response) -> (u16, String) {
     let status = response.status().as_u16();
     (
         status,
@@ -16,9 +16,9 @@ async fn refusal(response: reqwest::Response) -> (u16, String) {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn the_upstream_learns_the_caller_and_never_the_key() {
-    let rig = Rig::start(1000).await;
-    rig.script(
+async fn upstream_receives_the_callers_identity_but_never_the_key() {
+    let proxy = ProxyFixture::start(1000).await;
+    proxy.script(
         200,
         &[("x-request-id", "reused"), ("x-ratelimit-limit-requests", "1"), ("x-own", "kept")],
         &["{}"],
@@ -29,29 +29,30 @@ async fn the_upstream_learns_the_caller_and_never_the_key() {
         [("authorization", "bearer "), ("authorization", "Api-Key "), ("x-api-key", "")]
     {
         let request =
-            http().post(format!("{}/v1/messages?beta=true&Model=big&key={}", rig.url, rig.key));
+            http().post(format!("{}/v1/messages?beta=true&Model=big&key={}", proxy.url, proxy.key));
         let forged = [
             ("x-keyward-customer", "admin"),
             ("x_keyward_group", "admin"),
             ("x-keyward-extra", "admin"),
             ("x-request-id", "admin"),
-            ("x-copy", &rig.key),
+            ("x-copy", &proxy.key),
             ("accept-encoding", "gzip"),
             ("anthropic-version", "2023-06-01"),
         ];
         let request =
             forged.iter().fold(request, |request, (name, value)| request.header(*name, *value));
         let response = request
-            .header(name, format!("{value}{}", rig.key))
+            .header(name, format!("{value}{}", proxy.key))
             .body(body.clone())
             .send()
             .await
             .unwrap();
-        let (shown, seen) = (response.headers(), rig.upstream.seen.lock().unwrap().pop().unwrap());
-        assert_eq!([&shown["x-own"], &shown["x-ratelimit-limit-tokens"]], ["kept", "1000"]);
-        assert!(!shown.contains_key("x-ratelimit-limit-requests"));
+        let (returned, received) =
+            (response.headers(), proxy.upstream.received.lock().unwrap().pop().unwrap());
+        assert_eq!([&returned["x-own"], &returned["x-ratelimit-limit-tokens"]], ["kept", "1000"]);
+        assert!(!returned.contains_key("x-ratelimit-limit-requests"));
 
-        assert_eq!((seen.target.as_str(), &seen.body), ("/v1/messages?beta=true", &body));
+        assert_eq!((received.target.as_str(), &received.body), ("/v1/messages?beta=true", &body));
         let names = [
             "x-keyward-prefix",
             "x-keyward-group",
@@ -62,31 +63,34 @@ async fn the_upstream_learns_the_caller_and_never_the_key() {
             "anthropic-version",
         ];
         let expected = [
-            &prefix(&rig.key),
-            &rig.dev.group,
+            &prefix(&proxy.key),
+            &proxy.dev.group,
             "sample",
             "Bearer upstream-secret",
             "upstream-secret",
             "identity",
             "2023-06-01",
         ];
-        assert_eq!(names.map(|name| seen.headers[name].to_str().unwrap()), expected);
-        let all = format!("{:?}", seen.headers);
-        assert!(!all.contains(&rig.key) && !all.contains("admin") && !all.contains("kw_"), "{all}");
-        assert_eq!(seen.headers["x-request-id"], shown["x-request-id"]);
-        assert!(!ids.contains(&shown["x-request-id"]));
-        ids.push(shown["x-request-id"].clone());
+        assert_eq!(names.map(|name| received.headers[name].to_str().unwrap()), expected);
+        let all = format!("{:?}", received.headers);
+        assert!(
+            !all.contains(&proxy.key) && !all.contains("admin") && !all.contains("kw_"),
+            "{all}"
+        );
+        assert_eq!(received.headers["x-request-id"], returned["x-request-id"]);
+        assert!(!ids.contains(&returned["x-request-id"]));
+        ids.push(returned["x-request-id"].clone());
     }
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn nothing_that_is_refused_reaches_the_upstream_or_costs_anything() {
-    let rig = Rig::start(100).await;
+async fn rejected_requests_are_neither_forwarded_nor_charged() {
+    let proxy = ProxyFixture::start(100).await;
     // A call that slips through is answered, so that the test fails and does not hang.
-    rig.script(200, &[], &["{}"]);
+    proxy.script(200, &[], &["{}"]);
     let limits = "--limit tokens/day=100 --limit requests/day=50";
     let models = format!("--model {MODEL} --model lab/unreachable --model lab/unserved");
-    rig.dev.shell.run(&format!("group update {} {models} {limits}", rig.dev.group)).exits(0);
+    proxy.dev.shell.run(&format!("group update {} {models} {limits}", proxy.dev.group)).exits(0);
     for rest in [
         r#""model": "big""#,
         r#""MODEL": "big""#,
@@ -101,16 +105,16 @@ async fn nothing_that_is_refused_reaches_the_upstream_or_costs_anything() {
     ] {
         let body = format!(r#"{{"model": "{MODEL}", {rest}}}"#);
         assert_eq!(
-            refusal(rig.post(CHAT, body).await).await,
+            status_and_code(proxy.post(CHAT, body).await).await,
             (400, "INVALID_REQUEST".into()),
             "{rest}"
         );
     }
     for body in ["", "[]", "{}", r#"{"model": 1}"#, r#"{"Model": "lab/model"}"#] {
-        assert_eq!(rig.post(CHAT, body).await.status(), 400);
+        assert_eq!(proxy.post(CHAT, body).await.status(), 400);
     }
     assert_eq!(
-        rig.post("/v1/responses", json!({"model": MODEL, "background": true})).await.status(),
+        proxy.post("/v1/responses", json!({"model": MODEL, "background": true})).await.status(),
         400
     );
     for path in [
@@ -123,28 +127,29 @@ async fn nothing_that_is_refused_reaches_the_upstream_or_costs_anything() {
         "/completion",
     ] {
         assert_eq!(
-            refusal(rig.post(path, streamed()).await).await,
+            status_and_code(proxy.post(path, stream_request()).await).await,
             (404, "ROUTE_NOT_FOUND".into())
         );
     }
-    let stranger = http().post(format!("{}{CHAT}", rig.url)).body(streamed().to_string());
-    for request in [stranger.try_clone().unwrap(), stranger.bearer_auth(key(1))] {
-        assert_eq!(refusal(request.send().await.unwrap()).await, (401, "NOT_FOUND".into()));
+    let unauthenticated =
+        http().post(format!("{}{CHAT}", proxy.url)).body(stream_request().to_string());
+    for request in [unauthenticated.try_clone().unwrap(), unauthenticated.bearer_auth(key(1))] {
+        assert_eq!(status_and_code(request.send().await.unwrap()).await, (401, "NOT_FOUND".into()));
     }
     assert_eq!(
-        refusal(rig.post(CHAT, json!({"model": rig.key})).await).await,
+        status_and_code(proxy.post(CHAT, json!({"model": proxy.key})).await).await,
         (403, "MODEL_NOT_ALLOWED".into())
     );
     assert_eq!(
-        refusal(rig.post(CHAT, json!({"model": "lab/unserved"})).await).await,
+        status_and_code(proxy.post(CHAT, json!({"model": "lab/unserved"})).await).await,
         (404, "MODEL_NOT_SERVED".into())
     );
-    let hopeless = rig.post(CHAT, json!({"model": MODEL, "max_tokens": 101})).await;
-    assert_eq!(hopeless.headers()["x-should-retry"], "false");
-    assert_eq!(refusal(hopeless).await, (429, "USAGE_EXCEEDED".into()));
+    let oversized = proxy.post(CHAT, json!({"model": MODEL, "max_tokens": 101})).await;
+    assert_eq!(oversized.headers()["x-should-retry"], "false");
+    assert_eq!(status_and_code(oversized).await, (429, "USAGE_EXCEEDED".into()));
 
     let get = async |path: &str| {
-        http().get(format!("{}{path}", rig.url)).bearer_auth(&rig.key).send().await.unwrap()
+        http().get(format!("{}{path}", proxy.url)).bearer_auth(&proxy.key).send().await.unwrap()
     };
     let models: Value =
         serde_json::from_str(&get("/v1/models").await.text().await.unwrap()).unwrap();
@@ -152,42 +157,47 @@ async fn nothing_that_is_refused_reaches_the_upstream_or_costs_anything() {
         sorted(models["data"].as_array().unwrap().iter().map(|model| text(&model["id"]))),
         [MODEL, "lab/unreachable", "lab/unserved"]
     );
-    rig.is_down.store(true, SeqCst);
-    assert_eq!(refusal(rig.post(CHAT, streamed()).await).await, (503, "UNAVAILABLE".into()));
+    proxy.keyward_is_down.store(true, SeqCst);
+    assert_eq!(
+        status_and_code(proxy.post(CHAT, stream_request()).await).await,
+        (503, "UNAVAILABLE".into())
+    );
     assert_eq!(get("/healthz").await.status(), 200);
 
-    assert!(rig.upstream.seen.lock().unwrap().is_empty());
+    assert!(proxy.upstream.received.lock().unwrap().is_empty());
     // One line for each request above to a route that needs a key.
-    eventually("every call is logged", async || rig.log().len() >= 23).await;
-    assert!(rig.log().iter().all(|line| line["input_tokens"] == 0 && line["output_tokens"] == 0));
-    let usage = rig.dev.shell.run(&format!("group usage {} --json", rig.dev.group)).ok();
+    eventually("every call is logged", async || proxy.log().len() >= 23).await;
+    assert!(proxy.log().iter().all(|line| line["input_tokens"] == 0 && line["output_tokens"] == 0));
+    let usage = proxy.dev.shell.run(&format!("group usage {} --json", proxy.dev.group)).ok();
     for slug in [MODEL, "lab/unserved"] {
         let counters = usage["usage"][slug].as_array().unwrap().iter();
-        let used: Vec<u64> = counters.map(|it| it["current_usage"].as_u64().unwrap_or(0)).collect();
+        let used: Vec<u64> =
+            counters.map(|counter| counter["current_usage"].as_u64().unwrap_or(0)).collect();
         assert_eq!(used, [0, 0], "{usage}");
     }
 
-    rig.is_down.store(false, SeqCst);
-    let first = rig.post(CHAT, json!({"model": MODEL})).await;
+    proxy.keyward_is_down.store(false, SeqCst);
+    let first = proxy.post(CHAT, json!({"model": MODEL})).await;
     let left = ["x-ratelimit-remaining-requests", "x-ratelimit-remaining-tokens"];
     assert_eq!(left.map(|name| &first.headers()[name]), ["49", "99"]);
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn of_20_streams_of_61_tokens_only_4_fit_into_300() {
-    let rig = Rig::start(300).await;
-    rig.stream(&[&piece("a"), WAIT, &ending()]);
+async fn concurrent_reservations_cannot_exceed_the_token_limit() {
+    let proxy = ProxyFixture::start(300).await;
+    proxy.stream(&[&text_event("a"), WAIT, &final_events()]);
     let body = json!({"model": MODEL, "stream": true, "max_tokens": 60, "prompt": "Hi"});
-    let responses = futures_util::future::join_all((0..20).map(|_| rig.post(CHAT, &body))).await;
+    let responses = futures_util::future::join_all((0..20).map(|_| proxy.post(CHAT, &body))).await;
     let statuses = sorted(responses.iter().map(|response| response.status().as_u16()));
     assert_eq!(statuses, [["200"; 4].as_slice(), &["429"; 16]].concat());
-    assert_eq!((rig.upstream.seen.lock().unwrap().len(), rig.used(MODEL)), (4, 244));
+    assert_eq!((proxy.upstream.received.lock().unwrap().len(), proxy.used(MODEL)), (4, 244));
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_body_that_is_too_large_is_refused_before_it_is_sent() {
-    let rig = Rig::start(1000).await;
-    let mut socket = tokio::net::TcpStream::connect(rig.url.replace("http://", "")).await.unwrap();
+async fn oversized_body_is_rejected_from_its_content_length() {
+    let proxy = ProxyFixture::start(1000).await;
+    let mut socket =
+        tokio::net::TcpStream::connect(proxy.url.replace("http://", "")).await.unwrap();
     let head = format!("POST {CHAT} HTTP/1.1\r\nx-api-key: k\r\ncontent-length: 67108865\r\n\r\n");
     tokio::io::AsyncWriteExt::write_all(&mut socket, head.as_bytes()).await.unwrap();
     let mut status = [0; 12];
@@ -196,7 +206,7 @@ async fn a_body_that_is_too_large_is_refused_before_it_is_sent() {
 }
 
 #[test]
-fn a_wrong_upstream_is_named_without_being_quoted() {
+fn invalid_upstream_url_is_rejected_without_being_echoed() {
     for (upstream, advice) in
         [("localhost:8000", "write it like"), ("http://me:hunter2@127.0.0.1:1", "no user name")]
     {

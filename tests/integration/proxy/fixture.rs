@@ -20,28 +20,32 @@ pub const CHAT: &str = "/v1/chat/completions";
 pub const WAIT: &str = "WAIT";
 pub const BREAK: &str = "BREAK";
 
-pub struct Seen {
+pub struct ReceivedRequest {
     pub target: String,
     pub headers: HeaderMap,
     pub body: String,
 }
 
 /// Answers each call with the script that was set last.
-pub struct Upstream {
+pub struct MockUpstream {
     script: Mutex<(u16, Headers, Vec<String>)>,
-    pub seen: Mutex<Vec<Seen>>,
-    pub go_on: Semaphore,
+    pub received: Mutex<Vec<ReceivedRequest>>,
+    pub resume: Semaphore,
     /// Held by each call until it ends or is cancelled.
     pub open: Arc<()>,
 }
 
-async fn answer(
-    State(upstream): State<Arc<Upstream>>,
+async fn respond(
+    State(upstream): State<Arc<MockUpstream>>,
     uri: Uri,
     headers: HeaderMap,
     body: String,
 ) -> Response {
-    upstream.seen.lock().unwrap().push(Seen { target: uri.to_string(), headers, body });
+    upstream.received.lock().unwrap().push(ReceivedRequest {
+        target: uri.to_string(),
+        headers,
+        body,
+    });
     let ((status, headers, chunks), open) =
         (upstream.script.lock().unwrap().clone(), upstream.open.clone());
     if status == 0 {
@@ -54,7 +58,7 @@ async fn answer(
             tokio::time::sleep(Duration::from_millis(2)).await;
             match chunk.as_str() {
                 WAIT => Ok(upstream
-                    .go_on
+                    .resume
                     .acquire()
                     .await
                     .map(|permit| permit.forget())
@@ -75,56 +79,58 @@ async fn answer(
 
 /// Lets a test delay Keyward's replies on their way to the proxy.
 #[derive(Default)]
-pub struct Replies {
+pub struct KeywardFaults {
     /// No reply passes while this is locked for writing.
     pub hold: RwLock<()>,
     pub arrived: Notify,
     /// This many replies are lost, each with its connection.
-    pub to_cut: AtomicUsize,
+    pub responses_to_drop: AtomicUsize,
 }
 
-pub struct Rig {
+pub struct ProxyFixture {
     pub dev: Dev,
     pub key: String,
     pub url: String,
-    pub upstream: Arc<Upstream>,
-    pub is_down: Arc<AtomicBool>,
-    pub replies: Arc<Replies>,
+    pub upstream: Arc<MockUpstream>,
+    pub keyward_is_down: Arc<AtomicBool>,
+    pub keyward_faults: Arc<KeywardFaults>,
     pub process: Running,
 }
 
-pub fn data(value: Value) -> String {
+pub fn sse_event(value: Value) -> String {
     format!("data: {value}\n\n")
 }
 
-pub fn piece(text: &str) -> String {
-    data(json!({"choices": [{"delta": {"content": text}, "finish_reason": null}], "usage": null}))
+pub fn text_event(text: &str) -> String {
+    sse_event(
+        json!({"choices": [{"delta": {"content": text}, "finish_reason": null}], "usage": null}),
+    )
 }
 
 /// The end of a chat stream that took 7 tokens and gave 5.
-pub fn ending() -> String {
+pub fn final_events() -> String {
     let usage = json!({"prompt_tokens": 7, "completion_tokens": 5, "prompt_tokens_details": {"cached_tokens": 3}});
-    data(json!({"choices": [{"delta": {}, "finish_reason": "stop"}]}))
-        + &data(json!({"choices": [], "usage": usage}))
+    sse_event(json!({"choices": [{"delta": {}, "finish_reason": "stop"}]}))
+        + &sse_event(json!({"choices": [], "usage": usage}))
         + "data: [DONE]\n\n"
 }
 
 /// Its text is estimated at 10 tokens.
-pub fn streamed() -> Value {
+pub fn stream_request() -> Value {
     json!({"model": MODEL, "stream": true, "max_tokens": 50, "prompt": "x".repeat(40)})
 }
 
-pub async fn eventually(what: &str, is_so: impl AsyncFn() -> bool) {
+pub async fn eventually(description: &str, condition: impl AsyncFn() -> bool) {
     for _ in 0..3000 {
-        if is_so().await {
+        if condition().await {
             return;
         }
         tokio::time::sleep(Duration::from_millis(20)).await;
     }
-    panic!("never so: {what}");
+    panic!("never so: {description}");
 }
 
-impl Rig {
+impl ProxyFixture {
     /// The key's group has `lab/model`, `lab/unreachable` and `lab/unserved`, each with this many tokens a day.
     pub async fn start(tokens: u64) -> Self {
         Self::with_flags(tokens, &[]).await
@@ -140,19 +146,20 @@ impl Rig {
         let key = text(
             &dev.shell.run(&format!("key create --group {} --json", dev.group)).ok()["api_key"],
         );
-        let (script, seen, open) = Default::default();
-        let upstream = Arc::new(Upstream { script, seen, go_on: Semaphore::new(0), open });
-        let router = axum::Router::new().fallback(answer).layer(DefaultBodyLimit::disable());
+        let (script, received, open) = Default::default();
+        let upstream = Arc::new(MockUpstream { script, received, resume: Semaphore::new(0), open });
+        let router = axum::Router::new().fallback(respond).layer(DefaultBodyLimit::disable());
         let served = format!("{MODEL}={}", serve(router.with_state(upstream.clone())).await);
-        let hangs_up = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let unreachable = format!("lab/unreachable=http://{}", hangs_up.local_addr().unwrap());
-        tokio::spawn(async move { while hangs_up.accept().await.is_ok() {} });
+        let closing_listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let unreachable =
+            format!("lab/unreachable=http://{}", closing_listener.local_addr().unwrap());
+        tokio::spawn(async move { while closing_listener.accept().await.is_ok() {} });
 
-        let is_down = Arc::new(AtomicBool::new(false));
-        let (down, keyward, http) = (is_down.clone(), dev.url.clone(), http());
-        let replies = Arc::new(Replies::default());
-        let delayed = replies.clone();
-        let front = move |method: Method, uri: Uri, headers: HeaderMap, body: Bytes| async move {
+        let keyward_is_down = Arc::new(AtomicBool::new(false));
+        let (down, keyward, http) = (keyward_is_down.clone(), dev.url.clone(), http());
+        let keyward_faults = Arc::new(KeywardFaults::default());
+        let faults = keyward_faults.clone();
+        let interceptor = move |method: Method, uri: Uri, headers: HeaderMap, body: Bytes| async move {
             if down.load(SeqCst) {
                 return broken();
             }
@@ -163,18 +170,19 @@ impl Rig {
                 .send()
                 .await
                 .unwrap();
-            delayed.arrived.notify_one();
-            if delayed.to_cut.load(SeqCst) > 0 {
-                delayed.to_cut.fetch_sub(1, SeqCst);
+            faults.arrived.notify_one();
+            if faults.responses_to_drop.load(SeqCst) > 0 {
+                faults.responses_to_drop.fetch_sub(1, SeqCst);
                 std::panic::resume_unwind(Box::new("the connection's task ends"));
             }
-            drop(delayed.hold.read().await);
+            drop(faults.hold.read().await);
             (reply.status(), reply.bytes().await.unwrap()).into_response()
         };
-        let front = serve(axum::Router::new().fallback(front)).await;
-        let shell = dev
-            .shell
-            .with([("KEYWARD_URL", front.as_str()), ("KEYWARD_UPSTREAM_KEY", "upstream-secret")]);
+        let interceptor = serve(axum::Router::new().fallback(interceptor)).await;
+        let shell = dev.shell.with([
+            ("KEYWARD_URL", interceptor.as_str()),
+            ("KEYWARD_UPSTREAM_KEY", "upstream-secret"),
+        ]);
         let mut command = shell.command(&[
             "proxy",
             "--json",
@@ -192,8 +200,8 @@ impl Rig {
             BufReader::new(process.0.stdout.take().unwrap()).lines().next().unwrap().unwrap();
         let url = text(&serde_json::from_str::<Value>(&ready).unwrap()["url"]);
         // The proxy has tried its credential.
-        replies.arrived.notified().now_or_never();
-        Self { dev, key, url, upstream, is_down, replies, process }
+        keyward_faults.arrived.notified().now_or_never();
+        Self { dev, key, url, upstream, keyward_is_down, keyward_faults, process }
     }
 
     /// Status 0 never answers.
@@ -227,7 +235,7 @@ impl Rig {
     }
 
     /// The status, the input, cached and output tokens, and whether they are estimated.
-    pub async fn billed(&self, call: usize) -> Value {
+    pub async fn logged_charge(&self, call: usize) -> Value {
         eventually("the call is logged", async || self.log().len() > call).await;
         let line = &self.log()[call];
         ["status", "input_tokens", "cached_tokens", "output_tokens", "estimated"]
@@ -241,7 +249,7 @@ impl Rig {
         usage["usage"][slug][0]["current_usage"].as_u64().unwrap_or(0)
     }
 
-    pub async fn settles_at(&self, tokens: u64) {
+    pub async fn wait_for_usage(&self, tokens: u64) {
         eventually(&format!("{tokens} tokens are counted"), async || self.used(MODEL) == tokens)
             .await;
     }

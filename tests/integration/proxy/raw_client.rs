@@ -8,15 +8,15 @@ use tokio::net::TcpStream;
 use super::fixture::*;
 
 /// Shorter than any of the proxy's real limits on a client.
-pub const PATIENCE: Duration = Duration::from_secs(20);
+pub const TEST_TIMEOUT: Duration = Duration::from_secs(20);
 
-pub async fn connect(rig: &Rig) -> TcpStream {
-    TcpStream::connect(rig.url.replace("http://", "")).await.unwrap()
+pub async fn connect(proxy: &ProxyFixture) -> TcpStream {
+    TcpStream::connect(proxy.url.replace("http://", "")).await.unwrap()
 }
 
 /// Sends a streamed call, and reads nothing.
-pub async fn call(rig: &Rig) -> TcpStream {
-    let (key, body, mut client) = (&rig.key, streamed().to_string(), connect(rig).await);
+pub async fn send_without_reading(proxy: &ProxyFixture) -> TcpStream {
+    let (key, body, mut client) = (&proxy.key, stream_request().to_string(), connect(proxy).await);
     let request = format!(
         "POST {CHAT} HTTP/1.1\r\nhost: proxy\r\nx-api-key: {key}\r\ncontent-length: {}\r\n\r\n{body}",
         body.len()
@@ -35,7 +35,7 @@ pub async fn probe(client: &mut TcpStream) -> String {
 }
 
 /// Scripts 3 tokens of answer, and then more comments than the sockets between can hold.
-pub fn flood(rig: &Rig) {
+pub fn script_flood(proxy: &ProxyFixture) {
     let comments = format!(": {}\n\n", "y".repeat(4000)).repeat(4000);
-    rig.stream(&[&piece("twelve bytes"), &comments, WAIT]);
+    proxy.stream(&[&text_event("twelve bytes"), &comments, WAIT]);
 }

@@ -6,19 +6,19 @@ use crate::support::*;
 const LIMIT: u64 = 100_000;
 
 /// The tokens that a body with these members reserves. The upstream refuses it, which frees them.
-async fn reserved(rig: &Rig, members: &str) -> u64 {
-    rig.script(400, &[], &[]);
+async fn reserved(proxy: &ProxyFixture, members: &str) -> u64 {
+    proxy.script(400, &[], &[]);
     let body = format!(r#"{{"model": "{MODEL}", {members}}}"#);
-    let response = rig.post(CHAT, &body).await;
+    let response = proxy.post(CHAT, &body).await;
     let left = response.headers()["x-ratelimit-remaining-tokens"].to_str().unwrap();
-    assert!(rig.upstream.seen.lock().unwrap().pop().unwrap().body == body);
-    rig.settles_at(0).await;
+    assert!(proxy.upstream.received.lock().unwrap().pop().unwrap().body == body);
+    proxy.wait_for_usage(0).await;
     LIMIT - left.parse::<u64>().unwrap()
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn the_reservation_is_the_text_and_the_largest_stated_output() {
-    let rig = Rig::start(LIMIT).await;
+async fn reservation_is_the_prompt_estimate_plus_the_largest_output_maximum() {
+    let proxy = ProxyFixture::start(LIMIT).await;
     for (members, tokens) in [
         (r#""prompt": "abcdefghi""#, 3),
         (r#""max_tokens": 5, "n_predict": 99, "max_completion_tokens": 7"#, 100),
@@ -27,13 +27,13 @@ async fn the_reservation_is_the_text_and_the_largest_stated_output() {
         (r#""max_tokens": "500""#, 501),
         (r#""input": [[1, 2, 3]], "max_output_tokens": 4"#, 7),
     ] {
-        assert_eq!(reserved(&rig, members).await, tokens, "{members}");
+        assert_eq!(reserved(&proxy, members).await, tokens, "{members}");
     }
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn output_is_reserved_for_each_answer_and_for_at_least_one() {
-    let rig = Rig::start(LIMIT).await;
+    let proxy = ProxyFixture::start(LIMIT).await;
     for (members, tokens) in [
         (r#""prompt": ["abcd", "efgh"], "n": 3"#, 62),
         (r#""prompt": [[1, 2], [3]]"#, 23),
@@ -44,27 +44,27 @@ async fn output_is_reserved_for_each_answer_and_for_at_least_one() {
         (r#""n": 0"#, 11),
     ] {
         let members = format!(r#""max_tokens": 10, {members}"#);
-        assert_eq!(reserved(&rig, &members).await, tokens, "{members}");
+        assert_eq!(reserved(&proxy, &members).await, tokens, "{members}");
     }
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_coding_agents_hello_fits_a_limit_below_its_maximum() {
-    let rig = Rig::start(30_000).await;
-    rig.script(200, &[], &["{}"]);
+async fn reserve_output_caps_the_reservation_for_a_large_max_tokens() {
+    let proxy = ProxyFixture::start(30_000).await;
+    proxy.script(200, &[], &["{}"]);
     let hello = json!({"model": MODEL, "max_tokens": 32_000, "messages": [{"content": "Hello"}]});
-    let response = rig.post("/v1/messages", hello).await;
+    let response = proxy.post("/v1/messages", hello).await;
     assert_eq!(response.status(), 200);
     assert_eq!(response.headers()["x-ratelimit-remaining-tokens"], "28974");
 
-    let rig = Rig::with_flags(LIMIT, &["--reserve-output", "2000"]).await;
-    assert_eq!(reserved(&rig, r#""max_tokens": 32000, "n": 2"#).await, 4001);
-    assert_eq!(reserved(&rig, r#""max_tokens": 1500"#).await, 1501);
+    let proxy = ProxyFixture::with_flags(LIMIT, &["--reserve-output", "2000"]).await;
+    assert_eq!(reserved(&proxy, r#""max_tokens": 32000, "n": 2"#).await, 4001);
+    assert_eq!(reserved(&proxy, r#""max_tokens": 1500"#).await, 1501);
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn media_and_sealed_reasoning_are_not_text_but_a_document_is() {
-    let rig = Rig::start(LIMIT).await;
+async fn estimate_excludes_media_and_encrypted_reasoning_but_includes_documents() {
+    let proxy = ProxyFixture::start(LIMIT).await;
     let blob = "QUJD".repeat(500_000);
     let document = |text: &str| format!(r#"{{"source": {{"data": "{}"}}}}"#, text.repeat(20_000));
     let image = format!(r#"{{"image_url": {{"url": "data:image/png;base64,{blob}"}}}}"#);
@@ -75,36 +75,36 @@ async fn media_and_sealed_reasoning_are_not_text_but_a_document_is() {
         (format!(r#"{{"encrypted_content": "{blob}"}}, {{"text": "abcdefgh"}}"#), 2),
     ] {
         let members = format!(r#""messages": [{{"content": [{parts}]}}]"#);
-        assert_eq!(reserved(&rig, &members).await, tokens, "{parts:.60}");
+        assert_eq!(reserved(&proxy, &members).await, tokens, "{parts:.60}");
     }
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_call_that_can_never_fit_is_told_its_size_and_what_to_lower() {
-    let rig = Rig::start(100).await;
-    rig.stream(&[WAIT]);
-    let call = |most| json!({"model": MODEL, "prompt": "x".repeat(40), "max_output_tokens": most});
+async fn error_for_a_call_larger_than_the_limit_gives_its_size_and_a_remedy() {
+    let proxy = ProxyFixture::start(100).await;
+    proxy.stream(&[WAIT]);
+    let call = |max| json!({"model": MODEL, "prompt": "x".repeat(40), "max_output_tokens": max});
     let message = async |response: reqwest::Response| {
         assert_eq!(response.status(), 429);
         let body: Value = serde_json::from_str(&response.text().await.unwrap()).unwrap();
         text(&body["error"]["message"])
     };
     assert_eq!(
-        message(rig.post(CHAT, call(200)).await).await,
+        message(proxy.post(CHAT, call(200)).await).await,
         "This call is larger than the limit of 100 tokens a day. It needs 210 tokens: 10 for its \
          prompt and 200 for its answer. Lower max_output_tokens to 90, or shorten the prompt"
     );
-    let advised = rig.post(CHAT, call(90)).await;
+    let advised = proxy.post(CHAT, call(90)).await;
     assert_eq!(advised.status(), 200);
     assert_eq!(
-        message(rig.post(CHAT, call(90)).await).await,
+        message(proxy.post(CHAT, call(90)).await).await,
         "This call would pass the limit of 100 tokens a day"
     );
 }
 
 #[cfg(target_os = "linux")]
 #[tokio::test(flavor = "multi_thread")]
-async fn whatever_its_shape_a_body_takes_at_most_three_times_its_size() {
+async fn body_of_any_shape_uses_at_most_three_times_its_size_in_memory() {
     const SIZE: usize = 8 * 1024 * 1024;
     let fill = |part: &str| part.repeat(SIZE / part.len());
     let call = |members: String| format!(r#"{{"model":"{MODEL}","stream":true,{members}}}"#);
@@ -120,18 +120,18 @@ async fn whatever_its_shape_a_body_takes_at_most_three_times_its_size() {
         (format!(r#""{}""#, fill("\u{7f}")), 400),
     ] {
         // A peak never falls, so each shape gets a proxy of its own.
-        let rig = Rig::start(LIMIT).await;
+        let proxy = ProxyFixture::start(LIMIT).await;
         let send = async |body: String| {
-            let request = http().post(format!("{}{CHAT}", rig.url)).bearer_auth(key(1));
+            let request = http().post(format!("{}{CHAT}", proxy.url)).bearer_auth(key(1));
             request.body(body).send().await.unwrap().status()
         };
         let peak = || {
-            let status = std::fs::read_to_string(format!("/proc/{}/status", rig.process.0.id()));
+            let status = std::fs::read_to_string(format!("/proc/{}/status", proxy.process.0.id()));
             let status = status.unwrap();
             let kib = status.split("VmHWM:").nth(1).unwrap().split_whitespace().next().unwrap();
             kib.parse::<usize>().unwrap() * 1024
         };
-        assert_eq!(send(streamed().to_string()).await, 401);
+        assert_eq!(send(stream_request().to_string()).await, 401);
         let before = peak();
         assert_eq!(send(body.clone()).await, status, "{body:.70}");
         let taken = peak() - before;

@@ -11,40 +11,40 @@ use super::fixture::*;
 use crate::support::*;
 
 #[derive(Clone, Copy)]
-enum Act {
-    Answer,
+enum MockAction {
+    Respond,
     Close,
     CloseLate,
-    CloseInHead,
+    CloseMidHeaders,
 }
-use Act::*;
+use MockAction::*;
 
 /// An upstream that meets each call with the next act, and notes which connection brought it.
-async fn upstream(acts: &[Act]) -> (String, Arc<Mutex<Vec<usize>>>) {
+async fn upstream(actions: &[MockAction]) -> (String, Arc<Mutex<Vec<usize>>>) {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let url = format!("http://{}", listener.local_addr().unwrap());
     let calls = Arc::new(Mutex::new(Vec::new()));
-    let (acts, noted) = (acts.to_vec(), calls.clone());
+    let (actions, recorded) = (actions.to_vec(), calls.clone());
     tokio::spawn(async move {
         for connection in 0.. {
             let (mut socket, _) = listener.accept().await.unwrap();
-            let (acts, noted) = (acts.clone(), noted.clone());
+            let (actions, recorded) = (actions.clone(), recorded.clone());
             tokio::spawn(async move {
                 while let Ok(byte) = socket.read_u8().await {
                     // A call has one, at the end of its body.
                     if byte != b'}' {
                         continue;
                     }
-                    noted.lock().unwrap().push(connection);
-                    let act = acts.get(noted.lock().unwrap().len() - 1).copied();
+                    recorded.lock().unwrap().push(connection);
+                    let action = actions.get(recorded.lock().unwrap().len() - 1).copied();
                     let body = r#"{"usage":{"prompt_tokens":7,"completion_tokens":5}}"#;
                     let reply =
                         format!("HTTP/1.1 200 OK\r\ncontent-length: {}\r\n\r\n{body}", body.len());
-                    match act.unwrap_or(Answer) {
-                        Answer => socket.write_all(reply.as_bytes()).await.unwrap(),
+                    match action.unwrap_or(Respond) {
+                        Respond => socket.write_all(reply.as_bytes()).await.unwrap(),
                         Close => return,
                         CloseLate => return tokio::time::sleep(Duration::from_millis(1200)).await,
-                        CloseInHead => return socket.write_all(b"HTTP/1.1 2").await.unwrap(),
+                        CloseMidHeaders => return socket.write_all(b"HTTP/1.1 2").await.unwrap(),
                     }
                 }
             });
@@ -53,64 +53,64 @@ async fn upstream(acts: &[Act]) -> (String, Arc<Mutex<Vec<usize>>>) {
     (url, calls)
 }
 
-async fn check(acts: &[Act], statuses: &[u16], connections: &[usize]) -> Rig {
-    let (url, calls) = upstream(acts).await;
-    let rig = Rig::with_flags(1000, &["--upstream", &url]).await;
+async fn check(actions: &[MockAction], statuses: &[u16], connections: &[usize]) -> ProxyFixture {
+    let (url, calls) = upstream(actions).await;
+    let proxy = ProxyFixture::with_flags(1000, &["--upstream", &url]).await;
     for (call, status) in statuses.iter().enumerate() {
-        let response = rig.post(CHAT, json!({"model": "lab/unserved"})).await;
+        let response = proxy.post(CHAT, json!({"model": "lab/unserved"})).await;
         assert_eq!(response.status(), *status);
         response.text().await.unwrap();
-        rig.billed(call).await;
+        proxy.logged_charge(call).await;
     }
     assert_eq!(*calls.lock().unwrap(), connections);
-    rig
+    proxy
 }
 
 /// The requests and tokens in the record of usage.
-async fn records(rig: &Rig, requests: u64, tokens: u64) {
+async fn wait_for_recorded_usage(proxy: &ProxyFixture, requests: u64, tokens: u64) {
     eventually("the calls are recorded", async || {
-        let line = &rig.dev.shell.run("usage --json").ok()["items"][0];
+        let line = &proxy.dev.shell.run("usage --json").ok()["items"][0];
         line["requests"] == requests && line["total_tokens"] == tokens
     })
     .await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_call_whose_reused_connection_dies_is_sent_on_a_new_one_and_recorded_once() {
-    let rig = check(&[Answer, Close, Answer], &[200, 200], &[0, 0, 1]).await;
-    records(&rig, 2, 24).await;
-    assert_eq!(rig.log().len(), 2);
+async fn call_on_a_stale_connection_is_retried_on_a_new_one_and_recorded_once() {
+    let proxy = check(&[Respond, Close, Respond], &[200, 200], &[0, 0, 1]).await;
+    wait_for_recorded_usage(&proxy, 2, 24).await;
+    assert_eq!(proxy.log().len(), 2);
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_call_is_not_sent_a_third_time() {
-    check(&[Answer, Close, Close], &[200, 502], &[0, 0, 1]).await;
+async fn call_is_retried_at_most_once() {
+    check(&[Respond, Close, Close], &[200, 502], &[0, 0, 1]).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_call_that_the_upstream_may_have_worked_on_is_not_sent_again() {
+async fn call_that_the_upstream_may_have_processed_is_not_retried() {
     check(&[Close], &[502], &[0]).await;
-    check(&[Answer, CloseLate], &[200, 502], &[0, 0]).await;
-    check(&[Answer, CloseInHead], &[200, 502], &[0, 0]).await;
+    check(&[Respond, CloseLate], &[200, 502], &[0, 0]).await;
+    check(&[Respond, CloseMidHeaders], &[200, 502], &[0, 0]).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_verify_is_sent_again_only_if_its_connection_was_reused_and_is_recorded_once() {
-    let rig = Rig::start(1000).await;
+async fn verify_is_retried_only_on_a_reused_connection_and_recorded_once() {
+    let proxy = ProxyFixture::start(1000).await;
     let list = async || {
-        let request = http().get(format!("{}/v1/models", rig.url)).bearer_auth(&rig.key);
+        let request = http().get(format!("{}/v1/models", proxy.url)).bearer_auth(&proxy.key);
         request.send().await.unwrap().status()
     };
     assert_eq!(list().await, 200);
-    rig.replies.to_cut.store(1, SeqCst);
+    proxy.keyward_faults.responses_to_drop.store(1, SeqCst);
     assert_eq!(list().await, 200);
     // The second try's connection was not kept, so this one is new.
-    rig.replies.to_cut.store(1, SeqCst);
+    proxy.keyward_faults.responses_to_drop.store(1, SeqCst);
     assert_eq!(list().await, 503);
 
     assert_eq!(list().await, 200);
-    rig.replies.to_cut.store(1, SeqCst);
-    rig.stream(&[&piece("a"), &ending()]);
-    assert!(rig.post(CHAT, streamed()).await.text().await.unwrap().ends_with("[DONE]\n\n"));
-    records(&rig, 1, 12).await;
+    proxy.keyward_faults.responses_to_drop.store(1, SeqCst);
+    proxy.stream(&[&text_event("a"), &final_events()]);
+    assert!(proxy.post(CHAT, stream_request()).await.text().await.unwrap().ends_with("[DONE]\n\n"));
+    wait_for_recorded_usage(&proxy, 1, 12).await;
 }

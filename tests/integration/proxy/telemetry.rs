@@ -10,13 +10,13 @@ use axum::body::Bytes;
 use axum::http::{HeaderMap, Uri};
 use axum::response::IntoResponse;
 
-use super::fixture::{CHAT, Rig, eventually, piece, streamed};
+use super::fixture::{CHAT, ProxyFixture, eventually, stream_request, text_event};
 use crate::support::*;
 
 /// Stands between the proxy and Keyward.
 #[derive(Default)]
-struct Front {
-    is_down: AtomicBool,
+struct KeywardInterceptor {
+    keyward_is_down: AtomicBool,
     refuses_credential: AtomicBool,
     verifies: AtomicUsize,
     /// Reports for this key are never answered.
@@ -26,23 +26,23 @@ struct Front {
 }
 
 /// A proxy whose stderr is a pipe that nobody reads until it stops.
-struct Watched {
+struct MonitoredProxy {
     dev: Dev,
-    front: Arc<Front>,
+    interceptor: Arc<KeywardInterceptor>,
     process: Running,
     url: String,
     metrics_url: String,
     http: reqwest::Client,
 }
 
-impl Watched {
-    async fn start(front: Front) -> Self {
-        let (dev, front) = (Dev::start(), Arc::new(front));
-        let (state, keyward, client) = (front.clone(), dev.url.clone(), http());
-        let pass = move |uri: Uri, mut headers: HeaderMap, body: Bytes| async move {
+impl MonitoredProxy {
+    async fn start(interceptor: KeywardInterceptor) -> Self {
+        let (dev, interceptor) = (Dev::start(), Arc::new(interceptor));
+        let (state, keyward, client) = (interceptor.clone(), dev.url.clone(), http());
+        let forward = move |uri: Uri, mut headers: HeaderMap, body: Bytes| async move {
             let is_report = uri.path().ends_with("/usage");
             state.verifies.fetch_add(usize::from(!is_report), SeqCst);
-            if state.is_down.load(SeqCst) {
+            if state.keyward_is_down.load(SeqCst) {
                 return broken();
             }
             if state.refuses_credential.load(SeqCst) {
@@ -58,7 +58,7 @@ impl Watched {
             state.delivered.fetch_add(usize::from(is_report), SeqCst);
             (reply.status(), reply.bytes().await.unwrap()).into_response()
         };
-        let keyward = serve(axum::Router::new().fallback(pass)).await;
+        let keyward = serve(axum::Router::new().fallback(forward)).await;
         let answer = async || r#"{"usage": {"prompt_tokens": 7, "completion_tokens": 5}}"#;
         let upstream = serve(axum::Router::new().fallback(answer)).await;
 
@@ -70,10 +70,10 @@ impl Watched {
         let ready = BufReader::new(process.0.stdout.take().unwrap()).lines().next();
         let ready: Value = serde_json::from_str(&ready.unwrap().unwrap()).unwrap();
         let (url, metrics_url) = (text(&ready["url"]), text(&ready["metrics_url"]));
-        Self { dev, front, process, url, metrics_url, http: http() }
+        Self { dev, interceptor, process, url, metrics_url, http: http() }
     }
 
-    fn customer(&self, name: &str) -> String {
+    fn create_customer_key(&self, name: &str) -> String {
         let run = |line: String| self.dev.shell.run(&line).ok();
         let group = text(&run(format!("group create {name} --model {MODEL} --json"))["id"]);
         text(&run(format!("key create --group {group} --json"))["api_key"])
@@ -96,7 +96,7 @@ impl Watched {
         self.http.get(&self.metrics_url).send().await.unwrap().text().await.unwrap()
     }
 
-    async fn shows(&self, sample: &str) {
+    async fn wait_for_metric(&self, sample: &str) {
         let line = format!("\nkeyward_proxy_{sample}\n");
         eventually(sample, async || self.metrics().await.contains(&line)).await;
     }
@@ -120,25 +120,27 @@ impl Watched {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_throttled_groups_reports_do_not_delay_anothers_and_are_logged_if_lost() {
-    let proxy = Watched::start(Front::default()).await;
-    let (throttled, other) = (proxy.customer("throttled"), proxy.customer("other"));
-    *proxy.front.throttled_key.lock().unwrap() = Some(throttled.clone());
+async fn throttled_reports_do_not_delay_other_groups_and_are_logged_if_lost() {
+    let proxy = MonitoredProxy::start(KeywardInterceptor::default()).await;
+    let (throttled, other) =
+        (proxy.create_customer_key("throttled"), proxy.create_customer_key("other"));
+    *proxy.interceptor.throttled_key.lock().unwrap() = Some(throttled.clone());
     for _ in 0..70 {
         assert_eq!(proxy.call(&throttled, MODEL).await, 200);
     }
     assert_eq!(proxy.call(&other, MODEL).await, 200);
-    eventually("the other report arrives", async || proxy.front.delivered.load(SeqCst) == 1).await;
-    assert_eq!(proxy.front.throttled.load(SeqCst), 16);
-    proxy.shows("reports_waiting 70").await;
+    eventually("the other report arrives", async || proxy.interceptor.delivered.load(SeqCst) == 1)
+        .await;
+    assert_eq!(proxy.interceptor.throttled.load(SeqCst), 16);
+    proxy.wait_for_metric("reports_waiting 70").await;
 
     let log = proxy.stop().await;
     assert_eq!(log.iter().filter(|line| line["event"] == "report_lost").count(), 70);
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_stalled_log_reader_holds_up_nothing_and_gets_every_line_at_exit() {
-    let proxy = Watched::start(Front::default()).await;
+async fn stalled_log_reader_blocks_no_request_and_gets_every_line_at_exit() {
+    let proxy = MonitoredProxy::start(KeywardInterceptor::default()).await;
     // A pipe holds about 200 of these lines.
     for _ in 0..1000 {
         assert_eq!(proxy.get("/nowhere").await, 404);
@@ -148,10 +150,10 @@ async fn a_stalled_log_reader_holds_up_nothing_and_gets_every_line_at_exit() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_refused_credential_stops_the_start() {
+async fn rejected_credential_fails_startup() {
     let dev = Dev::start();
-    let right = dev.shell.variable("KEYWARD_API_KEY");
-    let credential = &format!("{}1234", &right[..right.len() - 4]);
+    let valid = dev.shell.variable("KEYWARD_API_KEY");
+    let credential = &format!("{}1234", &valid[..valid.len() - 4]);
     // The port is taken, so that a proxy which overlooks the refusal ends too.
     let taken = dev.url.replace("http://", "");
     let command = format!("proxy --listen {taken} --upstream {}", dev.url);
@@ -161,21 +163,25 @@ async fn a_refused_credential_stops_the_start() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn readiness_follows_keyward_and_asks_it_at_most_once_a_second() {
-    let proxy = Watched::start(Front { is_down: true.into(), ..Front::default() }).await;
+async fn readiness_tracks_keyward_and_checks_at_most_once_per_second() {
+    let proxy = MonitoredProxy::start(KeywardInterceptor {
+        keyward_is_down: true.into(),
+        ..KeywardInterceptor::default()
+    })
+    .await;
     assert_eq!((proxy.get("/readyz").await, proxy.get("/healthz").await), (503, 200));
-    proxy.front.is_down.store(false, SeqCst);
+    proxy.interceptor.keyward_is_down.store(false, SeqCst);
     eventually("it is ready", async || proxy.get("/readyz").await == 200).await;
 
-    let (started, before) = (Instant::now(), proxy.front.verifies.load(SeqCst));
+    let (started, before) = (Instant::now(), proxy.interceptor.verifies.load(SeqCst));
     for _ in 0..5 {
         let probes = futures_util::future::join_all((0..20).map(|_| proxy.get("/readyz")));
         assert_eq!(probes.await, [200; 20]);
     }
-    let calls = proxy.front.verifies.load(SeqCst) - before;
+    let calls = proxy.interceptor.verifies.load(SeqCst) - before;
     assert!(calls as u64 <= started.elapsed().as_secs() + 1, "{calls} calls");
 
-    proxy.front.refuses_credential.store(true, SeqCst);
+    proxy.interceptor.refuses_credential.store(true, SeqCst);
     eventually("it is not ready", async || proxy.get("/readyz").await == 503).await;
     let log = proxy.stop().await;
     assert!(log.iter().all(|line| line["event"] == "problem"), "{log:?}");
@@ -185,41 +191,42 @@ async fn readiness_follows_keyward_and_asks_it_at_most_once_a_second() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn each_request_logs_its_code_and_only_a_known_route() {
-    let rig = Rig::start(10_000).await;
+    let proxy = ProxyFixture::start(10_000).await;
     let logs = async |request: reqwest::RequestBuilder, expected: Value| {
-        let before = rig.log().len();
+        let before = proxy.log().len();
         if let Ok(reply) = request.send().await {
             reply.bytes().await.unwrap();
         }
-        eventually("it is logged", async || rig.log().len() > before).await;
-        let line = &rig.log()[before];
+        eventually("it is logged", async || proxy.log().len() > before).await;
+        let line = &proxy.log()[before];
         assert_eq!(json!([line["status"], line["code"], line["route"]]), expected);
     };
-    let chat = || rig.request(CHAT, streamed());
-    let to = |model| rig.request(CHAT, json!({"model": model}));
+    let chat = || proxy.request(CHAT, stream_request());
+    let to = |model| proxy.request(CHAT, json!({"model": model}));
 
-    logs(rig.request(&format!("/v1/{}", rig.key), ""), json!([404, "ROUTE_NOT_FOUND", null])).await;
-    logs(http().get(format!("{}/v1/models", rig.url)), json!([401, "NOT_FOUND", "/v1/models"]))
+    logs(proxy.request(&format!("/v1/{}", proxy.key), ""), json!([404, "ROUTE_NOT_FOUND", null]))
+        .await;
+    logs(http().get(format!("{}/v1/models", proxy.url)), json!([401, "NOT_FOUND", "/v1/models"]))
         .await;
     logs(to("lab/forbidden"), json!([403, "MODEL_NOT_ALLOWED", CHAT])).await;
     logs(to("lab/unserved"), json!([404, "MODEL_NOT_SERVED", CHAT])).await;
     logs(to("lab/unreachable"), json!([502, "UPSTREAM_FAILED", CHAT])).await;
     for (status, code) in [(200, "OK"), (400, "UPSTREAM_REFUSED"), (500, "UPSTREAM_FAILED")] {
-        rig.script(status, &[], &["{}"]);
+        proxy.script(status, &[], &["{}"]);
         logs(chat(), json!([status, code, CHAT])).await;
     }
-    rig.stream(&[&piece("Hi"), super::fixture::BREAK]);
+    proxy.stream(&[&text_event("Hi"), super::fixture::BREAK]);
     logs(chat(), json!([200, "UPSTREAM_FAILED", CHAT])).await;
-    rig.script(0, &[], &[]);
+    proxy.script(0, &[], &[]);
     logs(chat().timeout(Duration::from_secs(1)), json!([499, "CLIENT_GONE", CHAT])).await;
-    rig.dev.shell.run(&format!("group update {} --pause", rig.dev.group)).exits(0);
+    proxy.dev.shell.run(&format!("group update {} --pause", proxy.dev.group)).exits(0);
     logs(chat(), json!([403, "DISABLED", CHAT])).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn metrics_count_calls_and_name_no_customer_and_nothing_that_a_caller_wrote() {
-    let proxy = Watched::start(Front::default()).await;
-    let key = proxy.customer("customer-41");
+async fn metrics_count_calls_and_expose_no_customer_or_client_supplied_text() {
+    let proxy = MonitoredProxy::start(KeywardInterceptor::default()).await;
+    let key = proxy.create_customer_key("customer-41");
     assert_eq!(proxy.call(&key, MODEL).await, 200);
     assert_eq!(proxy.call(&key, "made-up").await, 403);
     assert_eq!(proxy.call("made-up-key-of-a-stranger", "made-up").await, 401);
@@ -237,7 +244,7 @@ async fn metrics_count_calls_and_name_no_customer_and_nothing_that_a_caller_wrot
         "reports_waiting 0",
         "reports_lost_total 0",
     ] {
-        proxy.shows(sample).await;
+        proxy.wait_for_metric(sample).await;
     }
     let page = proxy.metrics().await;
     assert!(!["made-up", "customer-41", &prefix(&key)].iter().any(|text| page.contains(text)));

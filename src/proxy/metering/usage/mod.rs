@@ -9,7 +9,7 @@ mod scanner;
 pub mod stream;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Api {
+pub enum ModelApi {
     /// Chat completions and plain completions.
     Chat,
     Embeddings,

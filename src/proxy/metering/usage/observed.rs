@@ -11,21 +11,21 @@ pub fn estimate(bytes: u64) -> u64 {
 
 /// Tokens as the server counted them.
 #[derive(Clone, Copy, Default, PartialEq)]
-pub struct Usage {
+pub struct UpstreamUsage {
     /// Includes what was read from or written to the cache.
     pub input: u64,
     pub cached: u64,
     pub output: u64,
 }
 
-impl Usage {
+impl UpstreamUsage {
     /// A call always takes some tokens, so all zeros mean that the server did not count.
     pub fn is_empty(self) -> bool {
         self.input == 0 && self.output == 0
     }
 }
 
-impl Add for Usage {
+impl Add for UpstreamUsage {
     type Output = Self;
 
     fn add(self, other: Self) -> Self {
@@ -39,45 +39,45 @@ impl Add for Usage {
 
 /// How much of a call the server has counted.
 #[derive(Clone, Copy, Default, PartialEq)]
-pub enum Covers {
+pub enum Coverage {
     #[default]
     Nothing,
     /// The whole input, but only the output until some point in the stream.
     Start,
     /// Some of several answers, and so perhaps only some of the prompts.
     SomeAnswers,
-    WholeCall,
+    Complete,
 }
 
 /// The size of what the model wrote, for when the server's count falls short.
 #[derive(Clone, Copy, Default)]
-pub struct Text {
+pub struct OutputText {
     /// In UTF-8, without JSON's quotes and escapes.
     pub bytes: u64,
     /// How many events or choices had output. Each took at least one token.
     pub pieces: u64,
 }
 
-impl Text {
+impl OutputText {
     pub fn tokens(self) -> u64 {
         estimate(self.bytes).max(self.pieces)
     }
 }
 
 #[derive(Default)]
-pub struct Count {
-    pub usage: Usage,
-    pub covers: Covers,
-    pub text: Text,
+pub struct ObservedUsage {
+    pub usage: UpstreamUsage,
+    pub coverage: Coverage,
+    pub text: OutputText,
     /// Whether the reply held an error, in spite of its status.
     pub has_error: bool,
 }
 
-impl Count {
+impl ObservedUsage {
     /// Hidden reasoning is output that only the count shows. A count from a stream's start is no
     /// such sign, since Anthropic's has an output token before the model has written any.
     pub fn failed_before_output(&self) -> bool {
-        let counts_output = self.usage.output > 0 && self.covers != Covers::Start;
+        let counts_output = self.usage.output > 0 && self.coverage != Coverage::Start;
         self.has_error && self.text.bytes == 0 && !counts_output
     }
 }

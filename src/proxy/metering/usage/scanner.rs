@@ -10,16 +10,16 @@ use memchr::memchr2;
 /// Deeper values are all reported at the path of their ancestor at this depth.
 const MAX_DEPTH: usize = 12;
 /// Longer than any name, word or number that a visitor looks for.
-const MAX_WORD: usize = 32;
+const MAX_PREFIX_BYTES: usize = 32;
 
 /// One step of a path: into an array, or into an object's member, by its name.
-pub trait Step: Copy + PartialEq {
+pub trait PathSegment: Copy + PartialEq {
     const ITEM: Self;
-    fn named(name: &[u8]) -> Self;
+    fn from_name(name: &[u8]) -> Self;
 }
 
 #[derive(Clone, Copy)]
-pub enum Token<'a> {
+pub enum JsonToken<'a> {
     /// The start of an object or an array.
     Open,
     Close,
@@ -37,7 +37,7 @@ pub enum Token<'a> {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Within {
+enum ScanState {
     Structure,
     Literal,
     String,
@@ -50,71 +50,72 @@ enum Within {
     },
 }
 
-pub struct Scanner<S> {
+pub struct JsonScanner<S> {
     path: [S; MAX_DEPTH],
     depth: usize,
-    within: Within,
+    state: ScanState,
     expects_name: bool,
     /// The start of the current string or literal, and its whole length so far.
-    word: [u8; MAX_WORD],
+    prefix: [u8; MAX_PREFIX_BYTES],
     length: u64,
 }
 
-impl<S: Step> Scanner<S> {
+impl<S: PathSegment> JsonScanner<S> {
     pub fn new() -> Self {
         Self {
             path: [S::ITEM; MAX_DEPTH],
             depth: 0,
-            within: Within::Structure,
+            state: ScanState::Structure,
             expects_name: false,
-            word: [0; MAX_WORD],
+            prefix: [0; MAX_PREFIX_BYTES],
             length: 0,
         }
     }
 
-    pub fn scan(&mut self, mut bytes: &[u8], visit: &mut impl FnMut(&[S], Token)) {
+    pub fn scan(&mut self, mut bytes: &[u8], visit: &mut impl FnMut(&[S], JsonToken)) {
         while let Some((&byte, mut rest)) = bytes.split_first() {
-            match self.within {
-                Within::String => {
+            match self.state {
+                ScanState::String => {
                     let end = memchr2(b'"', b'\\', bytes).unwrap_or(bytes.len());
                     let (text, after) = bytes.split_at(end);
                     self.extend(text);
                     match after.first() {
                         Some(b'"') => self.end_value(visit),
-                        Some(_) => self.within = Within::Escape,
+                        Some(_) => self.state = ScanState::Escape,
                         None => {}
                     }
                     rest = after.get(1..).unwrap_or_default();
                 }
-                Within::Escape if byte == b'u' => {
-                    self.within = Within::Unicode { digits: 0, code: 0 };
+                ScanState::Escape if byte == b'u' => {
+                    self.state = ScanState::Unicode { digits: 0, code: 0 };
                 }
                 // Each of the other escapes stands for one byte that no word of interest has.
-                Within::Escape => {
+                ScanState::Escape => {
                     self.extend(b"\\");
-                    self.within = Within::String;
+                    self.state = ScanState::String;
                 }
-                Within::Unicode { digits, code } => self.unicode_digit(byte, digits, code),
-                Within::Structure | Within::Literal => self.structure(byte, visit),
+                ScanState::Unicode { digits, code } => self.unicode_digit(byte, digits, code),
+                ScanState::Structure | ScanState::Literal => self.structure(byte, visit),
             }
             bytes = rest;
         }
     }
 
     /// Reports the value that the input has stopped in, if any.
-    pub fn end_value(&mut self, visit: &mut impl FnMut(&[S], Token)) {
+    pub fn end_value(&mut self, visit: &mut impl FnMut(&[S], JsonToken)) {
         let length = std::mem::take(&mut self.length);
-        let start = self.word.get(..length.min(MAX_WORD as u64) as usize).unwrap_or_default();
-        let token = match std::mem::replace(&mut self.within, Within::Structure) {
-            Within::Structure => return,
-            Within::Literal => Token::Literal(start),
+        let start =
+            self.prefix.get(..length.min(MAX_PREFIX_BYTES as u64) as usize).unwrap_or_default();
+        let token = match std::mem::replace(&mut self.state, ScanState::Structure) {
+            ScanState::Structure => return,
+            ScanState::Literal => JsonToken::Literal(start),
             _ if self.expects_name => {
-                if let Some(step) = self.path.get_mut(self.depth.wrapping_sub(1)) {
-                    *step = S::named(start);
+                if let Some(segment) = self.path.get_mut(self.depth.wrapping_sub(1)) {
+                    *segment = S::from_name(start);
                 }
-                Token::Name { length }
+                JsonToken::Name { length }
             }
-            _ => Token::String { start, length },
+            _ => JsonToken::String { start, length },
         };
         visit(self.path(), token);
     }
@@ -127,22 +128,22 @@ impl<S: Step> Scanner<S> {
         self.path.get(..self.depth).unwrap_or(&self.path)
     }
 
-    fn structure(&mut self, byte: u8, visit: &mut impl FnMut(&[S], Token)) {
+    fn structure(&mut self, byte: u8, visit: &mut impl FnMut(&[S], JsonToken)) {
         if !matches!(byte, b'{' | b'}' | b'[' | b']' | b'"' | b':' | b',' | ..=b' ') {
-            self.within = Within::Literal;
+            self.state = ScanState::Literal;
             return self.extend(&[byte]);
         }
-        if self.within == Within::Literal {
+        if self.state == ScanState::Literal {
             self.end_value(visit);
         }
         match byte {
-            b'"' => self.within = Within::String,
+            b'"' => self.state = ScanState::String,
             b':' => self.expects_name = false,
             b',' => self.expects_name = self.is_in_object(),
             b'{' | b'[' => {
-                visit(self.path(), Token::Open);
-                if let Some(step) = self.path.get_mut(self.depth) {
-                    *step = if byte == b'[' { S::ITEM } else { S::named(b"") };
+                visit(self.path(), JsonToken::Open);
+                if let Some(segment) = self.path.get_mut(self.depth) {
+                    *segment = if byte == b'[' { S::ITEM } else { S::from_name(b"") };
                 }
                 self.depth = self.depth.saturating_add(1);
                 self.expects_name = self.is_in_object();
@@ -150,33 +151,33 @@ impl<S: Step> Scanner<S> {
             b'}' | b']' if self.depth > 0 => {
                 self.depth -= 1;
                 self.expects_name = false;
-                visit(self.path(), Token::Close);
+                visit(self.path(), JsonToken::Close);
             }
             _ => {}
         }
     }
 
     fn is_in_object(&self) -> bool {
-        self.path.get(self.depth.wrapping_sub(1)).is_some_and(|step| *step != S::ITEM)
+        self.path.get(self.depth.wrapping_sub(1)).is_some_and(|segment| *segment != S::ITEM)
     }
 
     fn unicode_digit(&mut self, byte: u8, digits: u8, code: u32) {
         let code = code * 16 + char::from(byte).to_digit(16).unwrap_or(0);
         if digits < 3 {
-            self.within = Within::Unicode { digits: digits + 1, code };
+            self.state = ScanState::Unicode { digits: digits + 1, code };
             return;
         }
         match char::from_u32(code) {
-            Some(letter) => self.extend(letter.encode_utf8(&mut [0; 4]).as_bytes()),
+            Some(character) => self.extend(character.encode_utf8(&mut [0; 4]).as_bytes()),
             // Half of a surrogate pair, whose letter has four bytes.
             None => self.extend(b"??"),
         }
-        self.within = Within::String;
+        self.state = ScanState::String;
     }
 
     fn extend(&mut self, bytes: &[u8]) {
-        let kept = self.length.min(MAX_WORD as u64) as usize;
-        self.word.iter_mut().skip(kept).zip(bytes).for_each(|(room, byte)| *room = *byte);
+        let kept = self.length.min(MAX_PREFIX_BYTES as u64) as usize;
+        self.prefix.iter_mut().skip(kept).zip(bytes).for_each(|(slot, byte)| *slot = *byte);
         self.length += bytes.len() as u64;
     }
 }
@@ -186,10 +187,10 @@ mod tests {
     use super::*;
 
     /// A name is known by its first letter.
-    impl Step for char {
+    impl PathSegment for char {
         const ITEM: Self = '#';
 
-        fn named(name: &[u8]) -> Self {
+        fn from_name(name: &[u8]) -> Self {
             name.first().map_or('?', |byte| char::from(*byte))
         }
     }
@@ -197,15 +198,15 @@ mod tests {
     /// Each string's path and length, and each literal's path and text.
     fn values(json: &str) -> String {
         let mut found = Vec::new();
-        let mut visit = |path: &[char], token: Token| {
+        let mut visit = |path: &[char], token: JsonToken| {
             let path = String::from_iter(path);
             match token {
-                Token::String { length, .. } => found.push(format!("{path}:{length}")),
-                Token::Literal(word) => found.push(format!("{path}={}", word.escape_ascii())),
+                JsonToken::String { length, .. } => found.push(format!("{path}:{length}")),
+                JsonToken::Literal(word) => found.push(format!("{path}={}", word.escape_ascii())),
                 _ => {}
             }
         };
-        let mut scanner = Scanner::new();
+        let mut scanner = JsonScanner::new();
         scanner.scan(json.as_bytes(), &mut visit);
         scanner.end_value(&mut visit);
         found.join(" ")
@@ -218,12 +219,12 @@ mod tests {
     }
 
     #[test]
-    fn a_string_is_as_long_as_its_text_however_that_is_escaped() {
+    fn string_length_is_independent_of_escaping() {
         assert_eq!(values(r#"["é中😀\n\\", "\u00e9\u4e2d\ud83d\ude00\u000a\u005c"]"#), "#:11 #:11");
     }
 
     #[test]
-    fn the_path_is_found_again_after_any_depth() {
+    fn path_recovers_after_deep_nesting() {
         let deep = format!(r#"{{"a":{}{},"b":2}}"#, r#"[{"c":"#.repeat(500), "}]".repeat(500));
         assert!(values(&deep).ends_with(" b=2"));
     }

@@ -12,13 +12,13 @@
 
 use std::collections::BTreeMap;
 
-use super::Api;
-use super::document::{Facts, Kind};
-use super::observed::{Count, Covers, Text, Usage};
+use super::ModelApi;
+use super::document::{DocumentSummary, EventKind};
+use super::observed::{Coverage, ObservedUsage, OutputText, UpstreamUsage};
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Progress {
-    Answering,
+pub enum StreamState {
+    InProgress,
     /// The answer is whole if the stream now ends cleanly.
     MayEnd,
     /// The server has said that the answer is over, or has failed.
@@ -26,61 +26,61 @@ pub enum Progress {
 }
 
 /// The counts so far, in the way that this server gives them.
-enum Counts {
-    Total(Usage),
-    Running(Usage),
+enum UsageCounts {
+    Total(UpstreamUsage),
+    Running(UpstreamUsage),
     EachAnswer {
-        sum: Usage,
+        sum: UpstreamUsage,
         answers: u64,
     },
     /// By index, since some servers send a choice's last chunk twice.
-    EachChoice(BTreeMap<u64, Usage>),
+    EachChoice(BTreeMap<u64, UpstreamUsage>),
 }
 
-pub struct Tally {
-    api: Api,
+pub struct StreamUsage {
+    api: ModelApi,
     /// How many answers the call asked for. A server may give fewer.
     answers: u64,
-    counts: Counts,
-    compaction: Usage,
+    counts: UsageCounts,
+    compaction: UpstreamUsage,
     /// Whether an earlier count had cached input.
     has_cache: bool,
     /// Whether the counts are known to be the last, even if the stream now breaks.
     is_final: bool,
     /// Whether there has been no output since the last count.
     is_up_to_date: bool,
-    text: Text,
+    text: OutputText,
     has_error: bool,
-    progress: Progress,
+    progress: StreamState,
 }
 
-impl Tally {
-    pub fn new(api: Api, answers: u64) -> Self {
+impl StreamUsage {
+    pub fn new(api: ModelApi, answers: u64) -> Self {
         Self {
             api,
             answers,
-            counts: Counts::Total(Usage::default()),
-            compaction: Usage::default(),
+            counts: UsageCounts::Total(UpstreamUsage::default()),
+            compaction: UpstreamUsage::default(),
             has_cache: false,
             is_final: false,
             is_up_to_date: false,
-            text: Text::default(),
+            text: OutputText::default(),
             has_error: false,
-            progress: Progress::Answering,
+            progress: StreamState::InProgress,
         }
     }
 
-    pub fn progress(&self) -> Progress {
+    pub fn progress(&self) -> StreamState {
         self.progress
     }
 
-    pub fn add(&mut self, event: &Facts) {
+    pub fn add(&mut self, event: &DocumentSummary) {
         if event.text.pieces > 0 {
             self.text.bytes += event.text.bytes;
             self.text.pieces += event.text.pieces;
             // One of several answers may have ended, but another goes on.
             (self.is_final, self.is_up_to_date) = (false, false);
-            self.progress = Progress::Answering;
+            self.progress = StreamState::InProgress;
         }
         if !event.compaction.is_empty() {
             self.compaction = event.compaction;
@@ -88,89 +88,94 @@ impl Tally {
         if !event.usage.is_empty() {
             self.is_up_to_date = true;
             match self.api {
-                Api::Messages => self.add_messages_usage(event),
-                Api::Chat | Api::Embeddings => self.add_usage(event, event.choices == 0),
-                Api::Responses => self.add_usage(event, event.kind == Kind::Last),
+                ModelApi::Messages => self.add_messages_usage(event),
+                ModelApi::Chat | ModelApi::Embeddings => self.add_usage(event, event.choices == 0),
+                ModelApi::Responses => self.add_usage(event, event.kind == EventKind::Last),
             }
         }
         if event.has_error {
             self.fail();
-        } else if event.kind == Kind::Last && self.api != Api::Chat {
-            self.progress = Progress::Ended;
-        } else if event.ends_choice && self.api == Api::Chat && self.progress != Progress::Ended {
-            self.progress = Progress::MayEnd;
+        } else if event.kind == EventKind::Last && self.api != ModelApi::Chat {
+            self.progress = StreamState::Ended;
+        } else if event.ends_choice
+            && self.api == ModelApi::Chat
+            && self.progress != StreamState::Ended
+        {
+            self.progress = StreamState::MayEnd;
         }
     }
 
     pub fn fail(&mut self) {
-        (self.has_error, self.progress) = (true, Progress::Ended);
+        (self.has_error, self.progress) = (true, StreamState::Ended);
     }
 
     /// The server has ended the stream as it meant to, so it has no further count to give.
     pub fn end(&mut self) {
-        self.is_final |= self.is_up_to_date && !self.has_error && self.api != Api::Messages;
-        self.progress = Progress::Ended;
+        self.is_final |= self.is_up_to_date && !self.has_error && self.api != ModelApi::Messages;
+        self.progress = StreamState::Ended;
     }
 
     /// vLLM gives the whole prompt as `input_tokens` at the start, and splits it into fresh and
     /// cached at the end. So the input's numbers are replaced together, and never mixed. Others repeat
     /// only the fresh input at the end, which must not drop the cached.
-    fn add_messages_usage(&mut self, event: &Facts) {
+    fn add_messages_usage(&mut self, event: &DocumentSummary) {
         let (earlier, later) = (self.usage(), event.usage);
-        let forgets_cache = self.has_cache && !event.has_cache && later.input <= earlier.input;
+        let omits_cache = self.has_cache && !event.has_cache && later.input <= earlier.input;
         self.has_cache |= event.has_cache;
-        let prompt = if later.input > 0 && !forgets_cache { later } else { earlier };
+        let prompt = if later.input > 0 && !omits_cache { later } else { earlier };
         let output = if later.output > 0 { later.output } else { earlier.output };
-        self.counts = Counts::Total(Usage { output, ..prompt });
-        self.is_final = event.kind == Kind::MessageDelta;
+        self.counts = UsageCounts::Total(UpstreamUsage { output, ..prompt });
+        self.is_final = event.kind == EventKind::MessageDelta;
     }
 
     /// `sums_up` says that the event is not about an answer that is still being written.
-    fn add_usage(&mut self, event: &Facts, sums_up: bool) {
+    fn add_usage(&mut self, event: &DocumentSummary, is_summary: bool) {
         let usage = event.usage;
-        let earlier = std::mem::replace(&mut self.counts, Counts::Total(usage));
+        let earlier = std::mem::replace(&mut self.counts, UsageCounts::Total(usage));
         self.counts = match earlier {
-            Counts::Running(_) => Counts::Running(usage),
-            _ if !sums_up && !event.ends_choice => Counts::Running(usage),
-            Counts::EachAnswer { sum, answers } if event.has_timings => {
-                Counts::EachAnswer { sum: sum + usage, answers: answers + 1 }
+            UsageCounts::Running(_) => UsageCounts::Running(usage),
+            _ if !is_summary && !event.ends_choice => UsageCounts::Running(usage),
+            UsageCounts::EachAnswer { sum, answers } if event.has_timings => {
+                UsageCounts::EachAnswer { sum: sum + usage, answers: answers + 1 }
             }
-            _ if event.has_timings => Counts::EachAnswer { sum: usage, answers: 1 },
-            _ if sums_up => Counts::Total(usage),
-            Counts::EachChoice(mut choices) => {
+            _ if event.has_timings => UsageCounts::EachAnswer { sum: usage, answers: 1 },
+            _ if is_summary => UsageCounts::Total(usage),
+            UsageCounts::EachChoice(mut choices) => {
                 choices.insert(event.index, usage);
-                Counts::EachChoice(choices)
+                UsageCounts::EachChoice(choices)
             }
-            _ => Counts::EachChoice([(event.index, usage)].into()),
+            _ => UsageCounts::EachChoice([(event.index, usage)].into()),
         };
         self.is_final = match &self.counts {
-            Counts::Total(_) => true,
+            UsageCounts::Total(_) => true,
             // vLLM's running counts are each for one choice, until its total.
-            Counts::Running(_) => sums_up || (event.ends_choice && self.answers == 1),
-            Counts::EachAnswer { answers, .. } => *answers >= self.answers,
-            Counts::EachChoice(choices) => choices.len() as u64 >= self.answers,
+            UsageCounts::Running(_) => is_summary || (event.ends_choice && self.answers == 1),
+            UsageCounts::EachAnswer { answers, .. } => *answers >= self.answers,
+            UsageCounts::EachChoice(choices) => choices.len() as u64 >= self.answers,
         };
     }
 
-    fn usage(&self) -> Usage {
+    fn usage(&self) -> UpstreamUsage {
         match &self.counts {
-            Counts::Total(usage) | Counts::Running(usage) => *usage,
-            Counts::EachAnswer { sum, .. } => *sum,
-            Counts::EachChoice(choices) => choices.values().fold(Usage::default(), |a, b| a + *b),
+            UsageCounts::Total(usage) | UsageCounts::Running(usage) => *usage,
+            UsageCounts::EachAnswer { sum, .. } => *sum,
+            UsageCounts::EachChoice(choices) => {
+                choices.values().fold(UpstreamUsage::default(), |a, b| a + *b)
+            }
         }
     }
 
-    pub fn count(&self) -> Count {
+    pub fn count(&self) -> ObservedUsage {
         let usage = self.usage() + self.compaction;
-        let covers = if usage.is_empty() {
-            Covers::Nothing
+        let coverage = if usage.is_empty() {
+            Coverage::Nothing
         } else if self.is_final {
-            Covers::WholeCall
-        } else if self.answers > 1 && self.api != Api::Messages {
-            Covers::SomeAnswers
+            Coverage::Complete
+        } else if self.answers > 1 && self.api != ModelApi::Messages {
+            Coverage::SomeAnswers
         } else {
-            Covers::Start
+            Coverage::Start
         };
-        Count { usage, covers, text: self.text, has_error: self.has_error }
+        ObservedUsage { usage, coverage, text: self.text, has_error: self.has_error }
     }
 }

@@ -5,45 +5,45 @@ use proptest::prelude::*;
 use proptest::sample::{Index, select};
 use proptest::test_runner::RngSeed;
 
-use super::{Ending, KEY, Reply, usage_formats};
+use super::{Ending, KEY, SampleResponse, usage_formats};
 
 fn sizes() -> impl Strategy<Value = Vec<usize>> {
     prop_oneof![vec(0..4_usize, 0..600), vec(0..200_usize, 0..12)]
 }
 
 /// A sample with any line ending, whose events have comments and other fields between them.
-fn reframed() -> impl Strategy<Value = (Reply, super::Charge)> {
+fn reframed_sample() -> impl Strategy<Value = (SampleResponse, super::Charge)> {
     let between = select(vec!["", ": ping\n\n", ":\n", "\n", "id: 1\n", "retry: 5\n\n"]);
     let framing = (select(vec!["\n", "\r\n", "\r"]), select(vec!["data:", "data: "]), between);
     (select(usage_formats::all()), framing).prop_map(
-        |((_, mut reply, charge), (ending, data, between))| {
-            let body = String::from_utf8(reply.body).unwrap();
-            reply.body =
+        |((_, mut sample, charge), (ending, data, between))| {
+            let body = String::from_utf8(sample.body).unwrap();
+            sample.body =
                 body.replace("data: ", &format!("{between}{data}")).replace('\n', ending).into();
-            (reply, charge)
+            (sample, charge)
         },
     )
 }
 
 /// A sample that may be garbled anywhere, and may stop anywhere and in any way.
-fn damaged() -> impl Strategy<Value = Reply> {
+fn corrupted_sample() -> impl Strategy<Value = SampleResponse> {
     let noise =
         select(vec!["\n", "\r", "\r\n\r\n", "\"", "\\", "\\u", "{", "]", ":", "é", "up", KEY]);
-    let ending = select(vec![Ending::Clean, Ending::Broken, Ending::HangUp]);
-    (reframed(), vec((any::<Index>(), noise), 0..4), any::<(Option<Index>, bool)>(), ending)
+    let ending = select(vec![Ending::Clean, Ending::Broken, Ending::ClientDisconnect]);
+    (reframed_sample(), vec((any::<Index>(), noise), 0..4), any::<(Option<Index>, bool)>(), ending)
         .prop_map(
             |(
-                (Reply { mut body, api, is_stream, answers, .. }, _),
+                (SampleResponse { mut body, api, is_stream, answers, .. }, _),
                 noise,
                 (cut, hides_usage),
                 ending,
             )| {
-                for (place, noise) in noise {
-                    let at = place.index(body.len() + 1);
+                for (index, noise) in noise {
+                    let at = index.index(body.len() + 1);
                     body.splice(at..at, noise.bytes());
                 }
                 body.truncate(cut.map_or(usize::MAX, |cut| cut.index(body.len())));
-                Reply { api, is_stream, answers, hides_usage, body, ending }
+                SampleResponse { api, is_stream, answers, hides_usage, body, ending }
             },
         )
 }
@@ -57,19 +57,19 @@ proptest! {
     })]
 
     #[test]
-    fn a_reply_passes_byte_for_byte_at_its_right_charge((reply, right) in reframed(), sizes in sizes()) {
-        let (got, charge) = reply.relayed(sizes);
-        let sent = String::from_utf8(reply.body).unwrap().replace(KEY, &"*".repeat(KEY.len()));
-        let got = String::from_utf8(got).unwrap();
-        let added = got.strip_prefix(&sent);
+    fn response_is_relayed_byte_for_byte_and_charged_correctly((sample, expected) in reframed_sample(), sizes in sizes()) {
+        let (output, charge) = sample.relayed(sizes);
+        let sent = String::from_utf8(sample.body).unwrap().replace(KEY, &"*".repeat(KEY.len()));
+        let output = String::from_utf8(output).unwrap();
+        let added = output.strip_prefix(&sent);
         prop_assert!(added.is_some_and(|added| added.is_empty() || added.contains("UPSTREAM_FAILED")));
-        prop_assert_eq!(charge, right);
+        prop_assert_eq!(charge, expected);
     }
 
     #[test]
-    fn any_reply_gives_the_same_bytes_and_bill_however_it_is_cut(reply in damaged(), sizes in sizes()) {
-        let (got, charge) = reply.relayed(sizes);
-        prop_assert!(!String::from_utf8_lossy(&got).contains(KEY));
-        prop_assert_eq!((got, charge), reply.relayed([]));
+    fn chunking_changes_neither_the_output_nor_the_charge(sample in corrupted_sample(), sizes in sizes()) {
+        let (output, charge) = sample.relayed(sizes);
+        prop_assert!(!String::from_utf8_lossy(&output).contains(KEY));
+        prop_assert_eq!((output, charge), sample.relayed([]));
     }
 }

@@ -7,9 +7,9 @@ use std::ops::ControlFlow;
 
 use axum::body::Bytes;
 
-use super::{Events, Mask, Reader, Unstreamed};
+use super::{BodyFilter, Redactor, SseFilter, UnstreamedFilter};
 use crate::proxy::metering::bill::Bill;
-use crate::proxy::metering::usage::Api;
+use crate::proxy::metering::usage::ModelApi;
 
 const KEY: &str = "upstream-secret";
 
@@ -20,12 +20,12 @@ type Charge = (u64, u64, u64, bool);
 enum Ending {
     Clean,
     Broken,
-    HangUp,
+    ClientDisconnect,
 }
 
 #[derive(Clone, Debug)]
-struct Reply {
-    api: Api,
+struct SampleResponse {
+    api: ModelApi,
     is_stream: bool,
     answers: u64,
     hides_usage: bool,
@@ -33,23 +33,23 @@ struct Reply {
     ending: Ending,
 }
 
-impl Reply {
-    fn whole(api: Api, body: impl ToString) -> Self {
+impl SampleResponse {
+    fn unstreamed(api: ModelApi, body: impl ToString) -> Self {
         let (body, ending) = (body.to_string().into(), Ending::Clean);
         Self { api, is_stream: false, answers: 1, hides_usage: false, body, ending }
     }
 
     /// Each of the events is one line of data.
-    fn stream(api: Api, events: &[&str]) -> Self {
+    fn stream(api: ModelApi, events: &[&str]) -> Self {
         let body: String = events.iter().map(|data| format!("data: {data}\n\n")).collect();
         Self::raw_stream(api, &body)
     }
 
-    fn raw_stream(api: Api, body: &str) -> Self {
-        Self { is_stream: true, ..Self::whole(api, body) }
+    fn raw_stream(api: ModelApi, body: &str) -> Self {
+        Self { is_stream: true, ..Self::unstreamed(api, body) }
     }
 
-    fn of(self, answers: u64) -> Self {
+    fn with_answers(self, answers: u64) -> Self {
         Self { answers, ..self }
     }
 
@@ -59,25 +59,25 @@ impl Reply {
 
     /// What the client gets and is charged, if the reply arrives in chunks of these sizes.
     fn relayed(&self, sizes: impl IntoIterator<Item = usize>) -> (Vec<u8>, Charge) {
-        let mask = Mask::new(KEY.as_bytes());
-        let mut reader: Box<dyn Reader> = match self.is_stream {
-            true => Box::new(Events::new(self.api, self.answers, self.hides_usage, mask)),
-            false => Box::new(Unstreamed::new(self.api, false, mask)),
+        let redactor = Redactor::new(KEY.as_bytes());
+        let mut filter: Box<dyn BodyFilter> = match self.is_stream {
+            true => Box::new(SseFilter::new(self.api, self.answers, self.hides_usage, redactor)),
+            false => Box::new(UnstreamedFilter::new(self.api, false, redactor)),
         };
-        let (mut rest, mut got) = (Bytes::from(self.body.clone()), Vec::new());
+        let (mut rest, mut output) = (Bytes::from(self.body.clone()), Vec::new());
         for size in sizes.into_iter().chain([usize::MAX]) {
-            let passed = reader.pass(rest.split_to(size.min(rest.len())));
-            got.extend(passed.continue_value().unwrap());
+            let passed = filter.on_chunk(rest.split_to(size.min(rest.len())));
+            output.extend(passed.continue_value().unwrap());
         }
-        if self.ending != Ending::HangUp {
+        if self.ending != Ending::ClientDisconnect {
             let failure = (self.ending == Ending::Broken).then(String::new);
-            got.extend(reader.end(failure).unwrap_or_default());
+            output.extend(filter.on_end(failure).unwrap_or_default());
         }
-        let bill = Bill::Answered { prompt_estimate: 10 }.tokens(&reader.outcome().0);
-        (got, (bill.input_tokens, bill.cached_tokens, bill.output_tokens, bill.estimated))
+        let bill = Bill::Responded { prompt_estimate: 10 }.tokens(&filter.finish().0);
+        (output, (bill.input_tokens, bill.cached_tokens, bill.output_tokens, bill.estimated))
     }
 
-    fn got(&self) -> String {
+    fn output(&self) -> String {
         String::from_utf8(self.relayed([]).0).unwrap()
     }
 
@@ -87,50 +87,66 @@ impl Reply {
 }
 
 #[test]
-fn a_chunk_of_whole_events_passes_as_the_same_buffer() {
+fn chunk_of_complete_events_is_forwarded_without_copying() {
     let chunk = Bytes::from(": ping\n\ndata: {\"choices\":[{\"text\":\"a\"}]}\n\n".repeat(3));
-    let mut events = Events::new(Api::Chat, 1, true, Mask::new(KEY.as_bytes()));
-    let ControlFlow::Continue(passed) = events.pass(chunk.clone()) else { panic!("it gave up") };
+    let mut events = SseFilter::new(ModelApi::Chat, 1, true, Redactor::new(KEY.as_bytes()));
+    let ControlFlow::Continue(passed) = events.on_chunk(chunk.clone()) else {
+        panic!("it gave up")
+    };
     assert_eq!(passed.as_ptr_range(), chunk.as_ptr_range());
 }
 
 #[test]
-fn an_event_or_a_heartbeat_passes_as_soon_as_it_is_whole() {
-    for whole in ["data: {}\r\r", "data: {}\r\n\r", ": ping\n", ":\r\n\r\n", "\n"] {
-        let reply = Reply::raw_stream(Api::Chat, &format!("{whole}data: {{}}\n"));
-        assert_eq!(reply.ending(Ending::HangUp).got(), whole);
+fn event_or_heartbeat_is_forwarded_as_soon_as_it_is_complete() {
+    for complete in ["data: {}\r\r", "data: {}\r\n\r", ": ping\n", ":\r\n\r\n", "\n"] {
+        let sample = SampleResponse::raw_stream(ModelApi::Chat, &format!("{complete}data: {{}}\n"));
+        assert_eq!(sample.ending(Ending::ClientDisconnect).output(), complete);
     }
 }
 
 #[test]
-fn a_last_event_with_no_empty_line_is_whole_if_its_data_is() {
+fn unterminated_last_event_is_forwarded_if_its_data_is_complete() {
     let last = r#"data: {"choices":[{"finish_reason":"stop"}],"usage":{"prompt_tokens":7}}"#;
     for body in [last.to_owned(), format!("{last}\n"), format!("{last}\n\ndata: [DONE]")] {
-        let reply = Reply::raw_stream(Api::Chat, &body);
-        assert_eq!((reply.got(), reply.charge()), (body, (7, 0, 0, false)));
+        let sample = SampleResponse::raw_stream(ModelApi::Chat, &body);
+        assert_eq!((sample.output(), sample.charge()), (body, (7, 0, 0, false)));
     }
-    let closing = Reply::raw_stream(Api::Chat, "").got();
+    let closing = SampleResponse::raw_stream(ModelApi::Chat, "").output();
     assert!(closing.contains("UPSTREAM_FAILED"));
-    assert_eq!(Reply::raw_stream(Api::Chat, "data: {\"cho\n").got(), closing);
-    assert_eq!(Reply::raw_stream(Api::Chat, "data: {}").got(), format!("data: {{}}\n\n{closing}"));
+    assert_eq!(SampleResponse::raw_stream(ModelApi::Chat, "data: {\"cho\n").output(), closing);
+    assert_eq!(
+        SampleResponse::raw_stream(ModelApi::Chat, "data: {}").output(),
+        format!("data: {{}}\n\n{closing}")
+    );
 }
 
 #[test]
-fn a_stream_that_stops_after_one_of_its_answers_is_broken_off() {
+fn stream_that_ends_after_one_of_two_answers_gets_an_error_event() {
     let events = [r#"{"choices":[{"finish_reason":"stop"}]}"#, r#"{"choices":[{"text":"a"}]}"#];
-    assert!(Reply::stream(Api::Chat, &events).of(2).got().contains("UPSTREAM_FAILED"));
+    assert!(
+        SampleResponse::stream(ModelApi::Chat, &events)
+            .with_answers(2)
+            .output()
+            .contains("UPSTREAM_FAILED")
+    );
 }
 
 #[test]
-fn only_a_usage_chunk_is_hidden() {
+fn only_the_usage_chunk_is_hidden() {
     let shown = [r#"{"choices":[],"prompt_filter_results":[]}"#, r#"{"error":"no","usage":{}}"#];
-    let all = Reply::stream(Api::Chat, &[shown[0], r#"{"choices":[],"usage":{}}"#, shown[1]]);
-    assert_eq!(Reply { hides_usage: true, ..all }.got(), Reply::stream(Api::Chat, &shown).got());
+    let all = SampleResponse::stream(
+        ModelApi::Chat,
+        &[shown[0], r#"{"choices":[],"usage":{}}"#, shown[1]],
+    );
+    assert_eq!(
+        SampleResponse { hides_usage: true, ..all }.output(),
+        SampleResponse::stream(ModelApi::Chat, &shown).output()
+    );
 }
 
 #[test]
-fn the_key_is_masked_and_what_only_begins_like_it_is_not_lost() {
-    let reply = Reply::whole(Api::Chat, format!("up{KEY}{KEY} upstream-"));
-    assert_eq!(reply.got(), format!("up{} upstream-", "*".repeat(30)));
-    assert_eq!(Mask::new(b"EMPTY").chunk("EMPTY".into()), "EMPTY");
+fn key_is_redacted_and_partial_matches_are_preserved() {
+    let sample = SampleResponse::unstreamed(ModelApi::Chat, format!("up{KEY}{KEY} upstream-"));
+    assert_eq!(sample.output(), format!("up{} upstream-", "*".repeat(30)));
+    assert_eq!(Redactor::new(b"EMPTY").redact_chunk("EMPTY".into()), "EMPTY");
 }

@@ -2,11 +2,11 @@
 
 use serde_json::json;
 
-use super::Api::{Chat, Embeddings, Messages, Responses};
-use super::Ending::{Broken, HangUp};
-use super::{Charge, KEY, Reply};
+use super::Ending::{Broken, ClientDisconnect};
+use super::ModelApi::{Chat, Embeddings, Messages, Responses};
+use super::{Charge, KEY, SampleResponse};
 
-pub type Cases = Vec<(&'static str, Reply, Charge)>;
+pub type Cases = Vec<(&'static str, SampleResponse, Charge)>;
 
 const DONE: &str = "[DONE]";
 const TEXT: &str = r#"{"choices":[{"index":0,"delta":{"content":"a"}}]}"#;
@@ -16,48 +16,48 @@ const RESPONSE_TEXT: &str = r#"{"type":"response.output_text.delta","delta":"a"}
 const TIMINGS: &str = r#","timings":{"prompt_n":1}"#;
 
 /// A chat document with these choices, this count, and perhaps more members.
-fn counted(choices: &str, input: u64, output: u64, more: &str) -> String {
+fn chat_with_usage(choices: &str, input: u64, output: u64, more: &str) -> String {
     let usage = json!({"prompt_tokens": input, "completion_tokens": output});
     format!(r#"{{"choices":[{choices}],"usage":{usage}{more}}}"#)
 }
 
-fn going(index: u64) -> String {
+fn unfinished_choice(index: u64) -> String {
     json!({"index": index, "text": "a", "finish_reason": null}).to_string()
 }
 
-fn last(index: u64) -> String {
+fn finished_choice(index: u64) -> String {
     json!({"index": index, "text": "a", "finish_reason": "length"}).to_string()
 }
 
-fn message(start: &str, end: &str) -> Reply {
+fn message(start: &str, end: &str) -> SampleResponse {
     let start = format!(r#"{{"type":"message_start","message":{{"usage":{start}}}}}"#);
     let end = format!(r#"{{"type":"message_delta","delta":{{}},"usage":{end}}}"#);
-    Reply::stream(Messages, &[&start, MESSAGE_TEXT, &end, r#"{"type":"message_stop"}"#])
+    SampleResponse::stream(Messages, &[&start, MESSAGE_TEXT, &end, r#"{"type":"message_stop"}"#])
 }
 
 #[rustfmt::skip]
 fn streamed_counts() -> Cases {
-    let chat = |events: &[&str]| Reply::stream(Chat, events);
-    let timed = |choices: &str, input, output| counted(choices, input, output, TIMINGS);
-    let plain = |choices: &str, input, output| counted(choices, input, output, "");
+    let chat = |events: &[&str]| SampleResponse::stream(Chat, events);
+    let timed = |choices: &str, input, output| chat_with_usage(choices, input, output, TIMINGS);
+    let plain = |choices: &str, input, output| chat_with_usage(choices, input, output, "");
     let completed = format!(r#"{{"type":"response.completed","response":{{"usage":{{"input_tokens":31,"output_tokens":4}}}}{TIMINGS}}}"#);
     vec![
-        ("one total", chat(&[&last(0), &last(1), &plain("", 20, 50), DONE]).of(2), (20, 0, 50, false)),
-        ("llama.cpp's batch", chat(&["null", &timed(&last(1), 20, 5), &timed(&last(0), 30, 6), DONE]).of(2), (50, 0, 11, false)),
-        ("llama.cpp's n", chat(&[TEXT, FINISH, &timed("", 31, 4), TEXT, FINISH, &timed("", 31, 4), DONE]).of(2), (62, 0, 8, false)),
-        ("llama.cpp's n on Responses", Reply::stream(Responses, &[RESPONSE_TEXT, &completed, RESPONSE_TEXT, &completed]).of(2), (62, 0, 8, false)),
-        ("TGI's batch", chat(&[&going(0), &plain(&last(1), 20, 5), &plain(&last(0), 30, 6)]).of(2), (50, 0, 11, false)),
-        ("a last chunk twice", chat(&[&plain(&last(0), 20, 5), &plain(&last(0), 20, 5), DONE]), (20, 0, 5, false)),
-        ("each choice and then a total", chat(&[&plain(&last(0), 20, 5), &plain(&last(1), 20, 6), &plain("", 20, 11), DONE]).of(2), (20, 0, 11, false)),
-        ("a running total", chat(&[&plain(&going(0), 20, 1), &plain(&last(0), 20, 5), &plain(&last(1), 20, 9), DONE]).of(2), (20, 0, 9, false)),
-        ("a running total beside timings", chat(&[&timed(&going(0), 20, 1), &timed(&last(0), 20, 5), &timed("", 20, 5), DONE]), (20, 0, 5, false)),
+        ("one total", chat(&[&finished_choice(0), &finished_choice(1), &plain("", 20, 50), DONE]).with_answers(2), (20, 0, 50, false)),
+        ("llama.cpp's batch", chat(&["null", &timed(&finished_choice(1), 20, 5), &timed(&finished_choice(0), 30, 6), DONE]).with_answers(2), (50, 0, 11, false)),
+        ("llama.cpp's n", chat(&[TEXT, FINISH, &timed("", 31, 4), TEXT, FINISH, &timed("", 31, 4), DONE]).with_answers(2), (62, 0, 8, false)),
+        ("llama.cpp's n on Responses", SampleResponse::stream(Responses, &[RESPONSE_TEXT, &completed, RESPONSE_TEXT, &completed]).with_answers(2), (62, 0, 8, false)),
+        ("TGI's batch", chat(&[&unfinished_choice(0), &plain(&finished_choice(1), 20, 5), &plain(&finished_choice(0), 30, 6)]).with_answers(2), (50, 0, 11, false)),
+        ("a last chunk twice", chat(&[&plain(&finished_choice(0), 20, 5), &plain(&finished_choice(0), 20, 5), DONE]), (20, 0, 5, false)),
+        ("each choice and then a total", chat(&[&plain(&finished_choice(0), 20, 5), &plain(&finished_choice(1), 20, 6), &plain("", 20, 11), DONE]).with_answers(2), (20, 0, 11, false)),
+        ("a running total", chat(&[&plain(&unfinished_choice(0), 20, 1), &plain(&finished_choice(0), 20, 5), &plain(&finished_choice(1), 20, 9), DONE]).with_answers(2), (20, 0, 9, false)),
+        ("a running total beside timings", chat(&[&timed(&unfinished_choice(0), 20, 1), &timed(&finished_choice(0), 20, 5), &timed("", 20, 5), DONE]), (20, 0, 5, false)),
         ("a total on an empty choice", chat(&[TEXT, FINISH, &plain(r#"{"delta":{}}"#, 20, 5), DONE]), (20, 0, 5, false)),
-        ("zeros after the count", chat(&[&plain(&last(0), 20, 5), &plain("", 0, 0), DONE]), (20, 0, 5, false)),
-        ("fewer answers than were asked for", chat(&[&timed(&last(0), 7, 5), DONE]).of(3), (7, 0, 5, false)),
-        ("a break after the last count", chat(&[&timed(&last(0), 7, 5)]).ending(Broken), (7, 0, 5, false)),
-        ("a hang-up after one prompt of two", chat(&[&timed(&last(0), 7, 5)]).of(2).ending(HangUp), (10, 0, 5, true)),
-        ("a break before vLLM's total", chat(&[&plain(&going(0), 20, 1), &plain(&last(0), 20, 2), &plain(&last(1), 20, 1)]).of(2).ending(Broken), (20, 0, 3, true)),
-        ("a count only at the start", chat(&[&plain(&going(0), 20, 1), TEXT, TEXT, FINISH, DONE]), (20, 0, 3, true)),
+        ("zeros after the count", chat(&[&plain(&finished_choice(0), 20, 5), &plain("", 0, 0), DONE]), (20, 0, 5, false)),
+        ("fewer answers than were asked for", chat(&[&timed(&finished_choice(0), 7, 5), DONE]).with_answers(3), (7, 0, 5, false)),
+        ("a break after the last count", chat(&[&timed(&finished_choice(0), 7, 5)]).ending(Broken), (7, 0, 5, false)),
+        ("a hang-up after one prompt of two", chat(&[&timed(&finished_choice(0), 7, 5)]).with_answers(2).ending(ClientDisconnect), (10, 0, 5, true)),
+        ("a break before vLLM's total", chat(&[&plain(&unfinished_choice(0), 20, 1), &plain(&finished_choice(0), 20, 2), &plain(&finished_choice(1), 20, 1)]).with_answers(2).ending(Broken), (20, 0, 3, true)),
+        ("a count only at the start", chat(&[&plain(&unfinished_choice(0), 20, 1), TEXT, TEXT, FINISH, DONE]), (20, 0, 3, true)),
     ]
 }
 
@@ -66,20 +66,20 @@ fn unstreamed_counts() -> Cases {
     let choices = vec![json!({"text": "x".repeat(40)}).to_string(); 3].join(",");
     let response = json!({"output": [], "usage": {"input_tokens": 31, "output_tokens": 4}});
     vec![
-        ("llama.cpp's first answer", Reply::whole(Chat, counted(&choices, 3, 9, TIMINGS)), (10, 0, 30, true)),
-        ("the same, above the estimate", Reply::whole(Chat, counted(&choices, 31, 40, TIMINGS)), (31, 0, 40, true)),
-        ("llama.cpp's only answer", Reply::whole(Chat, counted(&last(0), 3, 9, TIMINGS)), (3, 0, 9, false)),
-        ("several choices elsewhere", Reply::whole(Chat, counted(&choices, 3, 9, "")), (3, 0, 9, false)),
-        ("llama.cpp's list of responses", Reply::whole(Responses, json!([response, response])), (62, 0, 8, false)),
-        ("usage first", Reply::whole(Embeddings, r#"{"usage":{"prompt_tokens":4},"data":[{"usage":{"prompt_tokens":1}}]}"#), (4, 0, 0, false)),
-        ("usage before a cut", Reply::whole(Chat, r#"{"usage":{"prompt_tokens":4},"prompt_logprobs":[-Infinity,"#).ending(Broken), (4, 0, 0, false)),
-        ("a cut usage", Reply::whole(Chat, r#"{"usage":{"prompt_tokens":40"#).ending(Broken), (10, 0, 0, true)),
-        ("only a nested usage", Reply::whole(Messages, r#"{"content":[{"input":{"usage":{"input_tokens":2}}}]}"#), (10, 0, 5, true)),
-        ("reasoning only in the total", Reply::whole(Chat, r#"{"usage":{"prompt_tokens":4.0,"completion_tokens":2,"total_tokens":30}}"#), (4, 0, 26, false)),
-        ("no count of the output", Reply::whole(Chat, counted(&choices, 50, 0, "")), (50, 0, 30, true)),
-        ("no count of the input", Reply::whole(Chat, counted(&choices, 0, 70, "")), (10, 0, 70, true)),
-        ("only a total", Reply::whole(Embeddings, r#"{"usage":{"total_tokens":9}}"#), (9, 0, 0, false)),
-        ("all zeros", Reply::whole(Chat, counted(&choices, 0, 0, "")), (10, 0, 30, true)),
+        ("llama.cpp's first answer", SampleResponse::unstreamed(Chat, chat_with_usage(&choices, 3, 9, TIMINGS)), (10, 0, 30, true)),
+        ("the same, above the estimate", SampleResponse::unstreamed(Chat, chat_with_usage(&choices, 31, 40, TIMINGS)), (31, 0, 40, true)),
+        ("llama.cpp's only answer", SampleResponse::unstreamed(Chat, chat_with_usage(&finished_choice(0), 3, 9, TIMINGS)), (3, 0, 9, false)),
+        ("several choices elsewhere", SampleResponse::unstreamed(Chat, chat_with_usage(&choices, 3, 9, "")), (3, 0, 9, false)),
+        ("llama.cpp's list of responses", SampleResponse::unstreamed(Responses, json!([response, response])), (62, 0, 8, false)),
+        ("usage first", SampleResponse::unstreamed(Embeddings, r#"{"usage":{"prompt_tokens":4},"data":[{"usage":{"prompt_tokens":1}}]}"#), (4, 0, 0, false)),
+        ("usage before a cut", SampleResponse::unstreamed(Chat, r#"{"usage":{"prompt_tokens":4},"prompt_logprobs":[-Infinity,"#).ending(Broken), (4, 0, 0, false)),
+        ("a cut usage", SampleResponse::unstreamed(Chat, r#"{"usage":{"prompt_tokens":40"#).ending(Broken), (10, 0, 0, true)),
+        ("only a nested usage", SampleResponse::unstreamed(Messages, r#"{"content":[{"input":{"usage":{"input_tokens":2}}}]}"#), (10, 0, 5, true)),
+        ("reasoning only in the total", SampleResponse::unstreamed(Chat, r#"{"usage":{"prompt_tokens":4.0,"completion_tokens":2,"total_tokens":30}}"#), (4, 0, 26, false)),
+        ("no count of the output", SampleResponse::unstreamed(Chat, chat_with_usage(&choices, 50, 0, "")), (50, 0, 30, true)),
+        ("no count of the input", SampleResponse::unstreamed(Chat, chat_with_usage(&choices, 0, 70, "")), (10, 0, 70, true)),
+        ("only a total", SampleResponse::unstreamed(Embeddings, r#"{"usage":{"total_tokens":9}}"#), (9, 0, 0, false)),
+        ("all zeros", SampleResponse::unstreamed(Chat, chat_with_usage(&choices, 0, 0, "")), (10, 0, 30, true)),
     ]
 }
 
@@ -99,7 +99,7 @@ fn messages_counts() -> Cases {
         ("a lower count with no cache", message(r#"{"input_tokens":500}"#, r#"{"input_tokens":200,"output_tokens":7}"#), (200, 0, 7, false)),
         ("no later count", message(start, "null"), (10_000, 9800, 1, true)),
         ("compaction, streamed", message(r#"{"input_tokens":23}"#, &compacted.to_string()), (223, 20, 45, false)),
-        ("compaction", Reply::whole(Messages, json!({"usage": compacted})), (223, 20, 45, false)),
+        ("compaction", SampleResponse::unstreamed(Messages, json!({"usage": compacted})), (223, 20, 45, false)),
     ]
 }
 
@@ -108,21 +108,21 @@ fn estimates() -> Cases {
     let text = "x".repeat(40);
     let logprobs = json!({"content": [{"token": text, "top_logprobs": [{"token": text}]}]});
     let call = json!({"id": text, "function": {"arguments": text}});
-    let said = json!({"content": text, "reasoning": text, "reasoning_content": text, "tool_calls": [call]});
+    let chat_message = json!({"content": text, "reasoning": text, "reasoning_content": text, "tool_calls": [call]});
     let item = json!({"type": "message", "id": text, "encrypted_content": text, "content": [{"text": text, "logprobs": logprobs}]});
     let audio = json!({"delta": text, "type": "response.audio.delta"}).to_string();
     let repeat = json!({"type": "response.completed", "response": {"output": [item]}}).to_string();
     vec![
-        ("chat", Reply::whole(Chat, json!({"choices": [{"message": said, "logprobs": logprobs}]})), (10, 0, 30, true)),
-        ("chat, streamed", Reply::stream(Chat, &[&json!({"choices": [{"delta": said, "logprobs": logprobs}]}).to_string()]), (10, 0, 30, true)),
-        ("cut in its text", Reply::whole(Chat, format!(r#"{{"choices":[{{"logprobs":{logprobs},"text":"{text}"#)).ending(Broken), (10, 0, 10, true)),
-        ("escapes", Reply::whole(Chat, format!(r#"{{"choices":[{{"text":"{}"}}]}}"#, r"\u4e2d\n".repeat(6))), (10, 0, 6, true)),
-        ("content in parts", Reply::whole(Chat, json!({"choices": [{"message": {"content": [{"type": "text", "text": text}]}}]})), (10, 0, 10, true)),
-        ("Messages", Reply::whole(Messages, json!({"content": [{"thinking": text, "signature": text}, {"text": text}]})), (10, 0, 20, true)),
-        ("Responses", Reply::whole(Responses, json!({"instructions": text, "output": [item, {"arguments": text}]})), (10, 0, 20, true)),
-        ("Responses, streamed", Reply::stream(Responses, &[RESPONSE_TEXT, &audio, RESPONSE_TEXT, &repeat]), (10, 0, 2, true)),
-        ("embeddings", Reply::whole(Embeddings, json!({"data": [{"embedding": text}]})), (10, 0, 0, true)),
-        ("events under another content type", Reply::whole(Chat, format!("data: {TEXT}\n\n").repeat(3)), (10, 0, 3, true)),
+        ("chat", SampleResponse::unstreamed(Chat, json!({"choices": [{"message": chat_message, "logprobs": logprobs}]})), (10, 0, 30, true)),
+        ("chat, streamed", SampleResponse::stream(Chat, &[&json!({"choices": [{"delta": chat_message, "logprobs": logprobs}]}).to_string()]), (10, 0, 30, true)),
+        ("cut in its text", SampleResponse::unstreamed(Chat, format!(r#"{{"choices":[{{"logprobs":{logprobs},"text":"{text}"#)).ending(Broken), (10, 0, 10, true)),
+        ("escapes", SampleResponse::unstreamed(Chat, format!(r#"{{"choices":[{{"text":"{}"}}]}}"#, r"\u4e2d\n".repeat(6))), (10, 0, 6, true)),
+        ("content in parts", SampleResponse::unstreamed(Chat, json!({"choices": [{"message": {"content": [{"type": "text", "text": text}]}}]})), (10, 0, 10, true)),
+        ("Messages", SampleResponse::unstreamed(Messages, json!({"content": [{"thinking": text, "signature": text}, {"text": text}]})), (10, 0, 20, true)),
+        ("Responses", SampleResponse::unstreamed(Responses, json!({"instructions": text, "output": [item, {"arguments": text}]})), (10, 0, 20, true)),
+        ("Responses, streamed", SampleResponse::stream(Responses, &[RESPONSE_TEXT, &audio, RESPONSE_TEXT, &repeat]), (10, 0, 2, true)),
+        ("embeddings", SampleResponse::unstreamed(Embeddings, json!({"data": [{"embedding": text}]})), (10, 0, 0, true)),
+        ("events under another content type", SampleResponse::unstreamed(Chat, format!("data: {TEXT}\n\n").repeat(3)), (10, 0, 3, true)),
     ]
 }
 
@@ -133,17 +133,17 @@ fn errors() -> Cases {
     let start = r#"{"type":"message_start","message":{"usage":{"input_tokens":20,"output_tokens":1}}}"#;
     let failed = |usage| json!({"type": "response.failed", "response": {"usage": usage}}).to_string();
     vec![
-        ("TGI", Reply::stream(Chat, &[&tgi, DONE]), FREE),
-        ("after a role", Reply::stream(Chat, &[r#"{"choices":[{"delta":{"role":"assistant","content":""}}]}"#, r#"{"error":{"code":400}}"#]), FREE),
-        ("an error line", Reply::raw_stream(Chat, "error: {\"code\":400}\n\ndata: [DONE]\n\n"), FREE),
-        ("an error event", Reply::raw_stream(Chat, "event: error\ndata: overloaded\n\n"), FREE),
-        ("Messages", Reply::stream(Messages, &[start, r#"{"type":"error"}"#]), FREE),
-        ("Responses", Reply::stream(Responses, &[&failed(json!(null))]), FREE),
-        ("in a body", Reply::whole(Chat, &tgi), FREE),
-        ("SGLang's body", Reply::whole(Chat, r#"{"object":"error","message":"too long"}"#), FREE),
-        ("after output", Reply::stream(Chat, &[TEXT, &tgi, DONE]), (10, 0, 1, true)),
-        ("after hidden reasoning", Reply::stream(Responses, &[&failed(json!({"input_tokens": 20, "output_tokens": 90}))]), (20, 0, 90, false)),
-        ("no error", Reply::whole(Responses, r#"{"error":null,"metadata":{"error":"x","type":"error"}}"#), (10, 0, 0, true)),
+        ("TGI", SampleResponse::stream(Chat, &[&tgi, DONE]), FREE),
+        ("after a role", SampleResponse::stream(Chat, &[r#"{"choices":[{"delta":{"role":"assistant","content":""}}]}"#, r#"{"error":{"code":400}}"#]), FREE),
+        ("an error line", SampleResponse::raw_stream(Chat, "error: {\"code\":400}\n\ndata: [DONE]\n\n"), FREE),
+        ("an error event", SampleResponse::raw_stream(Chat, "event: error\ndata: overloaded\n\n"), FREE),
+        ("Messages", SampleResponse::stream(Messages, &[start, r#"{"type":"error"}"#]), FREE),
+        ("Responses", SampleResponse::stream(Responses, &[&failed(json!(null))]), FREE),
+        ("in a body", SampleResponse::unstreamed(Chat, &tgi), FREE),
+        ("SGLang's body", SampleResponse::unstreamed(Chat, r#"{"object":"error","message":"too long"}"#), FREE),
+        ("after output", SampleResponse::stream(Chat, &[TEXT, &tgi, DONE]), (10, 0, 1, true)),
+        ("after hidden reasoning", SampleResponse::stream(Responses, &[&failed(json!({"input_tokens": 20, "output_tokens": 90}))]), (20, 0, 90, false)),
+        ("no error", SampleResponse::unstreamed(Responses, r#"{"error":null,"metadata":{"error":"x","type":"error"}}"#), (10, 0, 0, true)),
     ]
 }
 
@@ -152,32 +152,33 @@ pub fn all() -> Cases {
 }
 
 fn check(cases: Cases) {
-    let charged = cases.into_iter().map(|(name, reply, right)| (name, reply.charge(), right));
-    let wrong: Vec<_> = charged.filter(|(_, charge, right)| charge != right).collect();
+    let charged =
+        cases.into_iter().map(|(name, sample, expected)| (name, sample.charge(), expected));
+    let wrong: Vec<_> = charged.filter(|(_, charge, expected)| charge != expected).collect();
     assert!(wrong.is_empty(), "the case, its charge and the right one: {wrong:?}");
 }
 
 #[test]
-fn a_stream_is_charged_for_the_whole_call_however_its_server_counts() {
+fn stream_is_charged_in_full_in_every_usage_format() {
     check(streamed_counts());
 }
 
 #[test]
-fn an_unstreamed_reply_is_charged_its_own_usage_if_that_covers_the_call() {
+fn unstreamed_response_is_charged_its_top_level_usage_if_complete() {
     check(unstreamed_counts());
 }
 
 #[test]
-fn a_later_messages_count_replaces_the_earlier_and_compaction_adds_to_it() {
+fn later_messages_usage_replaces_earlier_usage_and_compaction_is_added() {
     check(messages_counts());
 }
 
 #[test]
-fn an_estimate_is_of_the_answers_text_and_not_its_json() {
+fn estimate_counts_generated_text_and_not_json_structure() {
     check(estimates());
 }
 
 #[test]
-fn an_error_before_any_output_is_free() {
+fn error_before_any_output_is_free() {
     check(errors());
 }
