@@ -1,7 +1,8 @@
-//! Asks Keyward for its verdict on a call. If Keyward cannot say, the call is refused.
+//! Admission control: has Keyward verify a call's key and reserve its tokens. The proxy fails
+//! closed: a call with no verdict is rejected.
 //!
-//! Keyward reserves a call's tokens whether or not anybody still waits for the verdict, and only the
-//! verdict says what to give back. So a question that has been sent is never abandoned.
+//! Keyward reserves the tokens even if nobody is waiting for the verdict any more, and only the
+//! verdict identifies the reservation to release. A verify request is therefore never cancelled.
 
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
@@ -17,15 +18,16 @@ use crate::wire::verdict::{Question, Verdict};
 
 const VERIFY_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// Has one receiver for each task of [`follow_up`].
+/// Has one receiver per running [`spawn_background`] task, so that shutdown can wait for them.
 static BACKGROUND_TASKS: LazyLock<watch::Sender<()>> = LazyLock::new(watch::Sender::default);
 
+/// A verdict, with the request that it responds to.
 pub struct VerifyResult {
     pub request: Question,
     pub verdict: Verdict,
 }
 
-/// It owns its arguments, so that it can go on after the client's connection has closed.
+/// Takes owned arguments, so that the future can outlive the client's connection.
 pub async fn verify(
     outbox: Arc<Outbox>,
     request_id: String,
@@ -48,7 +50,8 @@ pub async fn verify(
     result.map_err(|error| ProxyError::VerifyFailed { cause: error.to_string() })
 }
 
-/// Settles at 0 what a late verdict has reserved. The call has had its reply and its log line.
+/// Settles a late verdict's reservation at zero tokens. The call has already been rejected and
+/// logged.
 fn release_reservation(
     outbox: &Arc<Outbox>,
     request_id: String,
@@ -72,7 +75,7 @@ fn release_reservation(
     ));
 }
 
-/// Runs a task that waits for a verdict whose client is gone, and then queues its report.
+/// Spawns a task that awaits a verdict whose client has gone, and then queues its usage report.
 pub fn spawn_background(outbox: &Outbox, task: impl Future<Output = ()> + Send + 'static) {
     let guard = BACKGROUND_TASKS.subscribe();
     outbox.runtime.spawn(async move {

@@ -1,8 +1,9 @@
-//! A call's context, which each step borrows, and the one place that logs and settles a call.
+//! The per-request context, which each phase borrows and which alone logs and settles a call.
 //!
-//! When a client hangs up, hyper tells nobody: it drops the handler or the reply's body, wherever
-//! that was waiting. No line after an `await` is therefore sure to run, but a destructor is, and
-//! only once. So a call is logged and settled when its [`Call`] is dropped.
+//! hyper does not signal a client disconnect: it drops the handler's future or the response body at
+//! whichever point it was waiting. Code after an `await` may therefore never run, whereas a
+//! destructor runs exactly once. So a call is logged and settled when its [`RequestContext`] is
+//! dropped.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -23,12 +24,12 @@ use super::telemetry::metrics::METRICS;
 use crate::wire::gate::RefusalCode;
 use crate::wire::verdict::{Question, Verdict};
 
-/// A client that hangs up before any reply gets no status, so the log has the one that nginx uses.
+/// The status logged when the client disconnects before any response, following nginx.
 const CLIENT_GONE: u16 = 499;
 
 type PendingVerdict = BoxFuture<'static, Result<VerifyResult, ProxyError>>;
 
-/// What Keyward needs to settle a call that it has admitted.
+/// What Keyward needs to settle an admitted call.
 struct HeldReservation {
     key: SecretString,
     reservation: Option<String>,
@@ -38,9 +39,9 @@ pub struct RequestContext {
     pub identity: CallIdentity,
     route: Option<Route>,
     pub status: u16,
-    /// The code of the error that the proxy itself ended the call with.
+    /// The error code, if the proxy itself failed the call.
     pub error_code: Option<String>,
-    /// For the log: how Keyward or the upstream failed.
+    /// How Keyward or the upstream failed. It is logged and never sent to the client.
     pub cause: Option<String>,
     pub bill: Bill,
     pub usage: ObservedUsage,
@@ -56,8 +57,8 @@ pub struct RequestContext {
 impl RequestContext {
     pub fn new(outbox: &Arc<Outbox>, route: Option<Route>) -> Self {
         METRICS.open_calls.inc();
-        // Keyward takes a second report with the same request id for a repeat. Clients and model
-        // servers reuse their ids, so the proxy makes its own.
+        // Keyward deduplicates usage reports by request id. Clients and model servers reuse their
+        // ids, so the proxy generates its own.
         let request_id = format!("req_{:032x}", rand::random::<u128>());
         Self {
             identity: CallIdentity { request_id, ..CallIdentity::default() },
@@ -76,17 +77,18 @@ impl RequestContext {
         }
     }
 
-    /// Gives the upstream, or the client, the id that the call's log line has.
+    /// Sets `x-request-id` to the id in the call's log line.
     pub fn add_request_id(&self, headers: &mut HeaderMap) {
         if let Ok(id) = HeaderValue::from_str(&self.identity.request_id) {
             headers.insert("x-request-id", id);
         }
     }
 
-    /// Returns only a valid verdict. Any tokens that the question reserves are settled on drop.
+    /// Returns the verdict if it is valid, and an error otherwise. Any tokens reserved are settled
+    /// on drop.
     pub async fn admit(&mut self, request: Question) -> Result<Verdict, ProxyError> {
-        // The client may hang up during this wait, and Keyward would reserve the tokens all the
-        // same. So the wait is kept in the call, where `drop` finds it.
+        // If the client disconnects during this wait, Keyward still reserves the tokens. The future
+        // is stored in the context so that `drop` can finish it.
         let pending =
             Box::pin(verify(self.outbox.clone(), self.identity.request_id.clone(), request));
         let verify_started = Instant::now();
@@ -117,14 +119,15 @@ impl RequestContext {
         Ok(verdict)
     }
 
-    /// Servers send a stream's head before they start work, so it is the body that is timed.
+    /// Records the time to the first body byte. Headers are no measure, because servers send a
+    /// stream's headers before they start work.
     pub fn record_first_byte(&mut self) {
         if !std::mem::replace(&mut self.has_sent_first_byte, true) && self.status < 300 {
             METRICS.first_byte_seconds.observe(self.started.elapsed().as_secs_f64());
         }
     }
 
-    /// Notes why the call ends early, and returns the reply that says so.
+    /// Records the error for the log, and returns its response.
     pub fn fail(&mut self, error: &ProxyError) -> Response {
         let response = error.to_response();
         self.status = response.status().as_u16();
@@ -133,9 +136,9 @@ impl RequestContext {
         response
     }
 
-    /// Only the verdict says whose call this was and what was reserved, and a destructor cannot wait
-    /// for it. So a successor waits in a task of its own, and is logged and settled in this call's
-    /// place.
+    /// Only the verdict identifies the caller and the reservation, and a destructor cannot await
+    /// it. So a successor context awaits it in a background task, and is logged and settled instead
+    /// of this one.
     fn finish_in_background(&self, pending_verdict: PendingVerdict) {
         let mut successor = Self::new(&self.outbox, self.route);
         successor.identity = self.identity.clone();
@@ -150,7 +153,8 @@ impl RequestContext {
         });
     }
 
-    /// How the call ended, in one word. An upstream's own code could be any text, so it is not used.
+    /// The outcome code for the log and metrics. An upstream's own error code could be any text, so
+    /// it is never used.
     fn code(&self) -> &str {
         self.error_code.as_deref().unwrap_or(match (self.status, &self.cause) {
             (CLIENT_GONE, None) => "CLIENT_GONE",

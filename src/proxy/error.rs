@@ -1,4 +1,4 @@
-//! The reasons why the proxy ends a call before an upstream has answered it, and the reply to each.
+//! The errors that end a call before an upstream's response is relayed, and their HTTP responses.
 
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
@@ -7,52 +7,53 @@ use crate::domain::group::LimitType;
 use crate::wire::gate::{refusal, refusal_with_advice, refuse};
 use crate::wire::verdict::{Verdict, VerdictCode};
 
-/// For the log line of a call that the drain ends.
+/// The `cause` logged for a call that is aborted at the drain timeout.
 pub const DRAIN_TIMEOUT_CAUSE: &str = "the call was still open at the end of --drain-timeout";
-/// For that call's client.
+/// The message sent to that call's client.
 pub const RESTARTING_MESSAGE: &str = "The gateway is restarting";
 
 pub enum ProxyError {
     RouteNotFound,
     MissingKey,
     BodyTooLarge,
-    /// The connection failed, or the time for the body ran out.
+    /// The connection failed or timed out before the body was complete.
     BodyTruncated,
-    /// Other calls' bodies take all the memory that is set aside for unverified ones.
+    /// Other requests are using the entire memory budget for unverified bodies.
     BodyMemoryExhausted,
-    /// The message is for the client.
+    /// The message is sent to the client.
     InvalidBody {
         message: String,
     },
-    /// Keyward failed, or was too slow.
+    /// The verify request to Keyward failed or timed out.
     VerifyFailed {
         cause: String,
     },
     /// Keyward's verdict is not `VALID`.
     Denied(Box<Verdict>),
-    /// The call is larger than a limit on tokens, so no wait would get it admitted.
+    /// The call alone exceeds a token limit, so retrying can never succeed.
     LargerThanLimit {
         verdict: Box<Verdict>,
         advice: String,
     },
-    /// No upstream serves the model, and the key may not call it either.
+    /// No upstream serves the model, and the key may not use it either.
     ModelNotAllowed,
-    /// The key may call the model, but no upstream serves it.
+    /// The key may use the model, but no upstream serves it.
     ModelNotServed,
-    /// The model that was asked about is not in the key's list.
+    /// `GET /v1/models/{id}` named a model that the key does not have.
     ModelNotListed,
     UpstreamUnreachable {
         cause: String,
     },
-    /// The upstream's 401 is about the operator's key. Passed on, it would tell the customer that
-    /// their own key is wrong.
+    /// The upstream returned 401, which is about the operator's key. Forwarding it would tell the
+    /// customer that their own key is wrong.
     UpstreamUnauthorized,
-    /// The proxy is stopping, and `--drain-timeout` has passed.
+    /// The proxy is shutting down, and `--drain-timeout` has expired.
     DrainTimeout,
 }
 
 impl ProxyError {
-    /// A verdict can say that a call is too large, but only the proxy knows what makes it so.
+    /// Adds advice to a denial of a call that is larger than a token limit, since only the proxy
+    /// knows what makes the call large. `advice` is given the limit's threshold.
     pub fn with_size_advice(self, advice: impl FnOnce(u64) -> String) -> Self {
         let Self::Denied(verdict) = self else { return self };
         match verdict.limit.as_ref().map(|hit| &hit.limit) {
@@ -63,7 +64,7 @@ impl ProxyError {
         }
     }
 
-    /// What the client is told.
+    /// The response for the client.
     pub fn to_response(&self) -> Response {
         match self {
             Self::RouteNotFound => {
@@ -108,7 +109,7 @@ impl ProxyError {
         }
     }
 
-    /// What only the log is told, since it may describe the operator's network.
+    /// Detail for the log. Clients never see it, since it may describe the operator's network.
     pub fn cause(&self) -> Option<&str> {
         match self {
             Self::VerifyFailed { cause } | Self::UpstreamUnreachable { cause } => Some(cause),

@@ -1,7 +1,7 @@
-//! The steps of one request, from its route to the start of its reply.
+//! The request handler: takes a call through its phases, up to the start of the response.
 //!
-//! Each step borrows the [`Call`], and ends it early by returning a [`Stop`]. Only `respond` turns
-//! the outcome into a reply.
+//! Each phase borrows the [`RequestContext`] and may fail with a [`ProxyError`]. Only
+//! [`Handler::handle`] turns the outcome into a response.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -67,7 +67,7 @@ impl Handler {
                 ctx.status = response.status().as_u16();
                 response
             }
-            // An answer is still passing long after this function returns, so it keeps the call.
+            // The body is relayed long after this function returns, so it takes the context.
             Ok(HandlerResponse::Upstream(answer)) => {
                 relay(ctx, answer, self.upstreams.key(), deadline)
             }
@@ -120,8 +120,8 @@ impl Handler {
             headers::for_upstream(&head.headers, key.expose_secret(), isolation);
         let target = headers::target(route, &head.uri, key.expose_secret(), isolation);
 
-        // 2. Verify the key, and reserve the call's tokens. A call that only counts reserves none, so
-        // it is neither settled nor recorded.
+        // 2. Verify the key and reserve the call's tokens. `count_tokens` reserves none, so it is
+        // neither settled nor recorded.
         let is_count_only = route == Route::CountTokens;
         let tokens = (!is_count_only).then(|| estimate.reserved());
         let admitted = ctx.admit(Question { key, model: Some(model), tokens }).await;
@@ -132,7 +132,7 @@ impl Handler {
                 error.with_size_advice(|threshold| estimate.advice(threshold))
             }
         })?;
-        // The model may take minutes, and other calls need the room for unverified bodies.
+        // The model may take minutes, and other calls need the budget for unverified bodies.
         drop((memory_permit, head));
         let mut cache_salt = None;
         if let Some((holder, grant)) = verdict.admitted() {
@@ -142,7 +142,7 @@ impl Handler {
         }
         ctx.add_request_id(&mut upstream_headers);
 
-        // 3. Send it on, and wait for the head of the reply.
+        // 3. Forward the request, and wait for the response headers.
         let (hides_usage, prompt_estimate) = (request.adds_usage, estimate.prompt);
         let body = Bytes::from(request.into_body(cache_salt));
         ctx.bill = if is_count_only { Bill::CountOnly } else { Bill::Sent { prompt_estimate } };
@@ -179,8 +179,8 @@ async fn get_model(
     Ok(json_response(&models::entry(&slug)))
 }
 
-/// An immediate 404 would let anybody find out which models are served. So the key is verified
-/// first, and only one that may call the model is told that nothing serves it.
+/// An immediate 404 would let anyone enumerate the served models. So the key is verified first, and
+/// only a key that may use the model learns that it has no upstream.
 async fn reject_unserved_model(
     ctx: &mut RequestContext,
     key: SecretString,
@@ -193,7 +193,7 @@ async fn reject_unserved_model(
     Err(ProxyError::ModelNotServed)
 }
 
-/// The question names no model, so it spends nothing of the key's limits.
+/// Verifies the key without naming a model, which consumes none of its limits.
 async fn allowed_slugs(
     ctx: &mut RequestContext,
     key: SecretString,

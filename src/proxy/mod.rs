@@ -1,12 +1,17 @@
-//! `keyward proxy`: a pass-through before a model server, which is called the *upstream*.
+//! `keyward proxy`: a metering reverse proxy in front of model servers (*upstreams*).
 //!
-//! A call's tokens are known only when it ends, but limits have to be checked before it starts. So
-//! the proxy reserves an estimate with Keyward, forwards the call, and then *settles* it: it reports
-//! the true total, which replaces the estimate. It keeps no state, and does not translate
-//! a call.
+//! A call's token usage is known only when it ends, but limits must be checked before it starts. So
+//! the proxy reserves an estimate with Keyward, forwards the call, and then *settles* it by
+//! reporting the actual usage, which replaces the estimate. It is stateless and does not translate
+//! between APIs.
 //!
-//! Start reading at `steps`. Each step borrows the call's context (`call`) and may end the call
-//! early (`stop`). However the call ends, `bill` says what it costs.
+//! A *call* is one request and its response. An *answer* is one generated completion, of which a
+//! call may ask for several.
+//!
+//! Start reading at `handler`, which takes a call through `request` (read and scan the body),
+//! `admission` (verify and reserve), `upstream` (send) and `response` (relay). Each phase borrows
+//! the `context` and may fail with an `error`. However the call ends, `metering` charges it and
+//! `telemetry` logs it. `server` accepts the connections.
 
 mod admission;
 pub mod config;

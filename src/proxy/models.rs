@@ -1,4 +1,4 @@
-//! A key's models, in one shape that both OpenAI's and Anthropic's SDKs read.
+//! The `/v1/models` responses, in one format that both OpenAI's and Anthropic's SDKs can parse.
 
 use serde_json::{Value, json};
 
@@ -16,11 +16,11 @@ pub fn list(slugs: &[String]) -> Value {
 pub fn entry(slug: &str) -> Value {
     json!({
         "id": slug,
-        // OpenAI's.
+        // OpenAI's fields.
         "object": "model",
         "created": 0,
         "owned_by": "keyward",
-        // Anthropic's.
+        // Anthropic's fields.
         "type": "model",
         "display_name": slug,
         "created_at": "1970-01-01T00:00:00Z",

@@ -1,4 +1,4 @@
-//! Which of the proxy's routes a request is for.
+//! The proxy's routes, and how a request is matched to one.
 
 use axum::http::Method;
 use percent_encoding::percent_decode_str;
@@ -36,7 +36,7 @@ impl Route {
         })
     }
 
-    /// The route's name. It holds nothing that a client wrote, so it is safe in a log or a label.
+    /// The path template. It contains no client input, so it is safe in a log or a metric label.
     pub fn template(self) -> &'static str {
         match self {
             Self::Health => "/healthz",
@@ -52,12 +52,12 @@ impl Route {
         }
     }
 
-    /// What follows an upstream's base URL.
+    /// The path to append to an upstream's base URL.
     pub fn upstream_path(self) -> &'static str {
         without_version(self.template())
     }
 
-    /// The API of a route that is passed to an upstream. The proxy answers the others itself.
+    /// The API of a forwarded route. `None` for routes that the proxy serves itself.
     pub(super) fn api(self) -> Option<ModelApi> {
         match self {
             Self::Chat | Self::Completions => Some(ModelApi::Chat),
@@ -69,7 +69,7 @@ impl Route {
     }
 }
 
-/// The id in the path of a [`Route::Model`]. Some SDKs send its slashes as `%2F`, and some do not.
+/// The id in a [`Route::Model`] path. Only some SDKs encode its slashes as `%2F`.
 pub fn model_id(path: &str) -> Option<String> {
     let id = without_version(path).strip_prefix("/models/")?;
     Some(percent_decode_str(id).decode_utf8().ok()?.into_owned())

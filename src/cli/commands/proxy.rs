@@ -1,4 +1,4 @@
-//! `keyward proxy`.
+//! `keyward proxy`: parses the flags into a [`ProxyConfig`] and runs the server.
 
 use std::time::Duration;
 
@@ -28,29 +28,29 @@ Examples:
   keyward proxy --upstream http://127.0.0.1:8000
   keyward proxy --listen 0.0.0.0:8788 --upstream big=http://127.0.0.1:8000 --upstream small=http://127.0.0.1:8001";
 
-/// Check keys and count tokens before an OpenAI- or Anthropic-compatible model server
+/// Verify keys and meter tokens in front of an OpenAI- or Anthropic-compatible model server
 #[derive(clap::Args)]
 #[command(after_help = AFTER_HELP)]
 pub struct Args {
-    /// A model server's root, or a base URL that ends in a version such as /v1: for one slug, or for
-    /// all others. May be repeated
+    /// A model server's root URL, or a base URL that ends in a version such as /v1. With SLUG= it
+    /// serves that model; without, all other models. May be repeated
     #[arg(long, value_name = "[SLUG=]URL", required = true, num_args = 1..)]
     upstream: Vec<String>,
-    /// Port 0 picks a free one
+    /// The address to listen on. Port 0 picks a free port
     #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:8788")]
     listen: String,
-    /// The most output to reserve for one answer, however high a maximum the call states
+    /// The maximum output tokens to reserve per answer, even if the request asks for more
     #[arg(long, value_name = "TOKENS", default_value_t = 1024)]
     reserve_output: u64,
-    /// Let through a field or header that would be refused or left out. May be repeated
+    /// Forward a field or header that would otherwise be rejected or stripped. May be repeated
     #[arg(long, value_name = "NAME", value_parser = parse_pass_name)]
     pass: Vec<String>,
-    /// For customers who must not learn of each other: pass only harmless headers, give each group
-    /// its own prompt cache, and refuse calls that name something stored on the server
+    /// Isolate customers from each other: forward only allowlisted headers, give each group its own
+    /// prompt cache, and reject requests that refer to state stored on the server
     #[arg(long)]
     isolate: bool,
-    /// Let pages on this origin call the proxy, such as https://app.example.com, or * for any. May be
-    /// repeated
+    /// Allow web pages on this origin to call the proxy, such as https://app.example.com, or * for
+    /// any. May be repeated
     #[arg(long, value_name = "ORIGIN", value_parser = parse_origin)]
     cors_origin: Vec<HeaderValue>,
     /// Send a keep-alive comment on a stream that has been idle for this long
@@ -63,7 +63,7 @@ pub struct Args {
     #[cfg_attr(feature = "harness", arg(long, hide = true, value_parser = parse_seconds))]
     #[cfg_attr(not(feature = "harness"), arg(skip))]
     minute: Option<Duration>,
-    /// Take less CPU for each call, but use at most one core
+    /// Use less CPU per call, but at most one core
     #[arg(long)]
     pub single_thread: bool,
     #[command(flatten)]
@@ -91,7 +91,7 @@ fn parse_pass_name(name: &str) -> Result<String, &'static str> {
     }
 }
 
-/// An origin is matched byte for byte, so this spells it as a browser does.
+/// Origins are compared byte for byte, so this normalises one to the form that browsers send.
 fn parse_origin(text: &str) -> Result<HeaderValue, &'static str> {
     if text == "*" {
         return Ok(HeaderValue::from_static("*"));
@@ -138,7 +138,7 @@ pub async fn run(args: Args, out: &Output) -> Result<()> {
             isolation.isolated(&input::variable("KEYWARD_API_KEY", "a workspace credential")?)?;
     }
     let rules = RequestRules { reserve_output: args.reserve_output, isolation };
-    // Each open call takes two sockets, and many systems allow 1,024 unless asked.
+    // Each open call uses two sockets, and many systems default to 1,024 file descriptors.
     rlimit::increase_nofile_limit(u64::MAX).ok();
 
     let metrics_url = args.monitoring.start(&keyward).await?;

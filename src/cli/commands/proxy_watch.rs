@@ -1,4 +1,4 @@
-//! The part of `keyward proxy` that an operator watches: its log, its metrics and its first check.
+//! Starts the monitoring of `keyward proxy`: its log, its metrics and the startup readiness check.
 
 use anyhow::{Context, Result};
 use tokio::net::TcpListener;
@@ -9,19 +9,19 @@ use crate::proxy::telemetry::{log, metrics};
 
 #[derive(clap::Args)]
 pub struct MonitoringArgs {
-    /// Serve Prometheus' /metrics here, as in 127.0.0.1:9788. It asks for no credential
+    /// Serve Prometheus /metrics on this address, such as 127.0.0.1:9788. It is unauthenticated
     #[arg(long, value_name = "ADDRESS")]
     metrics: Option<String>,
 }
 
 impl MonitoringArgs {
-    /// Returns the URL of the metrics, if they are served.
+    /// Returns the metrics URL, if metrics are enabled.
     pub async fn start(&self, keyward: &Client) -> Result<Option<String>> {
         log::start().context("cannot start the log's thread")?;
         match readiness::check(keyward).await {
             Ok(()) => {}
             Err(rejected @ NotReady::CredentialRejected(_)) => return Err(rejected.into()),
-            // An outage ends by itself, and must not keep a restarted proxy down.
+            // An outage is transient, and must not stop the proxy from restarting.
             Err(outage) => outage.log(),
         }
         let Some(address) = &self.metrics else { return Ok(None) };

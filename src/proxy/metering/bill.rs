@@ -1,26 +1,27 @@
-//! What a call costs. The `match` here is the table of charges in `docs/gateway.md`, row for row.
+//! Decides what a call is charged. The `match` in [`Bill::tokens`] mirrors the table of charges in
+//! `docs/reference/proxy.md`, row for row.
 
 use serde::Serialize;
 
 use super::usage::observed::{Coverage, ObservedUsage, UpstreamUsage};
 
-/// A call can end at any moment, since its client can hang up. So the bill always says how far the
-/// call has got, which decides what it would cost if it ended now.
+/// How far a call has progressed, which decides what it costs if it ends now. It is always kept
+/// current, because the client can disconnect at any moment.
 #[derive(Clone, Copy)]
 pub enum Bill {
-    /// No upstream has seen the call.
+    /// The request has not been sent upstream.
     NotSent,
-    /// The upstream is asked only to count a prompt's tokens.
+    /// A `count_tokens` request, which generates nothing.
     CountOnly,
-    /// The upstream may be at work on the prompt, but its reply has not begun.
+    /// The upstream may be processing the prompt, but its response has not started.
     Sent { prompt_estimate: u64 },
-    /// The upstream could not be reached, or replied with an error status.
+    /// The upstream was unreachable or returned an error status.
     UpstreamFailed,
-    /// The upstream replied with a success status. The answer may be whole or not.
+    /// The upstream returned a success status. The body may be incomplete.
     Responded { prompt_estimate: u64 },
 }
 
-/// What a call is charged, as its log line shows it.
+/// The tokens charged for a call, with the field names of its log line.
 #[derive(Debug, Default, PartialEq, Serialize)]
 pub struct Tokens {
     /// Includes `cached_tokens`.
@@ -37,7 +38,7 @@ impl Tokens {
 }
 
 impl Bill {
-    /// `count` is what has been read from the answer.
+    /// `observed` is what has been read from the response so far.
     pub fn tokens(self, observed: &ObservedUsage) -> Tokens {
         let UpstreamUsage { input, cached, output } = observed.usage;
         let estimate = |input_tokens| Tokens {
@@ -48,32 +49,32 @@ impl Bill {
         };
         let has_input_and_output = input > 0 && (output > 0 || observed.text.bytes == 0);
         match (self, observed.coverage) {
-            // Is refused by the proxy, or left by its client before it is sent.
+            // The proxy rejected it, or the client disconnected before it was sent.
             (Self::NotSent, _) => Tokens::default(),
-            // Is to `count_tokens`.
+            // A `count_tokens` request.
             (Self::CountOnly, _) => Tokens::default(),
-            // Gets an error status from the upstream, or cannot reach it.
+            // The upstream returned an error status or was unreachable.
             (Self::UpstreamFailed, _) => Tokens::default(),
-            // Is left by its client before the reply begins.
+            // The client disconnected before the response started.
             (Self::Sent { prompt_estimate }, _) => {
                 Tokens { input_tokens: prompt_estimate, estimated: true, ..Tokens::default() }
             }
-            // Gets an error inside a successful reply, before any output.
+            // A successful response contained an error before any output.
             (Self::Responded { .. }, _) if observed.failed_before_output() => Tokens::default(),
-            // Has a count of the whole call.
+            // The upstream reported complete usage.
             (Self::Responded { .. }, Coverage::Complete) if has_input_and_output => Tokens {
                 input_tokens: input,
                 cached_tokens: cached,
                 output_tokens: output,
                 estimated: false,
             },
-            // Has a count of only some of its answers.
+            // The upstream reported usage for only some of the answers.
             (Self::Responded { prompt_estimate }, Coverage::SomeAnswers) => {
                 estimate(input.max(prompt_estimate))
             }
-            // Has a count of its input, but none of its output or only one from early in its stream.
+            // The input was reported, but the output was not, or only early in the stream.
             (Self::Responded { .. }, _) if input > 0 => estimate(input),
-            // Has no count of its input.
+            // The input was not reported.
             (Self::Responded { prompt_estimate }, _) => estimate(prompt_estimate),
         }
     }

@@ -1,7 +1,8 @@
-//! Shares out the places in which reports wait, and those in which they are sent.
+//! Per-group queue and concurrency limits (bulkheads) for usage reports.
 //!
 //! When DynamoDB throttles one customer's counter, that customer's reports take seconds each and
-//! pile up. They must not delay or crowd out anybody else's, so a group gets only a share of each.
+//! pile up. They must not delay or crowd out other customers' reports, so a group gets only a share
+//! of the queue and of the requests in flight.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -15,7 +16,7 @@ const MAX_IN_FLIGHT_PER_GROUP: usize = 16;
 pub struct Bulkhead {
     queued: Arc<Semaphore>,
     in_flight: Semaphore,
-    /// Only groups that have a report waiting.
+    /// Contains only groups with a queued report.
     groups: Mutex<HashMap<String, GroupState>>,
 }
 
@@ -24,7 +25,7 @@ struct GroupState {
     in_flight: Arc<Semaphore>,
 }
 
-/// One report's place, from when it is queued until it is delivered or lost.
+/// A report's slot in the queue, held until the report is delivered or lost.
 pub struct QueueSlot {
     bulkhead: Arc<Bulkhead>,
     group: String,
@@ -41,8 +42,8 @@ impl Bulkhead {
         })
     }
 
-    /// A group gets a place only while it holds fewer than are free. So one group can take half of
-    /// them, a second half of the rest, and so on.
+    /// A group gets a slot only while it has fewer than are free. So one group can take half of the
+    /// queue, a second half of the rest, and so on.
     pub fn try_acquire(self: &Arc<Self>, group: &str) -> Option<QueueSlot> {
         let mut groups = self.groups();
         if groups.get(group).map_or(0, |state| state.queued) >= self.queued.available_permits() {
@@ -63,7 +64,7 @@ impl Bulkhead {
         })
     }
 
-    /// Waiting on the semaphore would take its free places, and a late report would find none.
+    /// Polls, because acquiring all the permits would leave none for a late report.
     pub async fn wait_until_empty(&self) {
         while self.queued.available_permits() < MAX_QUEUED as usize {
             tokio::time::sleep(std::time::Duration::from_millis(10)).await;
@@ -76,7 +77,8 @@ impl Bulkhead {
 }
 
 impl QueueSlot {
-    /// The group's turn comes first, so that its backlog does not stand in the common queue.
+    /// Acquires the group's permit first, so that its backlog does not queue for the shared
+    /// permits.
     pub async fn acquire_send_permits(&self) -> [Option<SemaphorePermit<'_>>; 2] {
         [
             self.in_flight_for_group.acquire().await.ok(),

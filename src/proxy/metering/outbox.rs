@@ -1,4 +1,5 @@
-//! Settles calls in the background, so that a report never delays or fails an answer.
+//! An in-memory outbox of usage reports. It delivers them in the background, retrying transient
+//! failures with backoff, so that a report never delays or fails a response.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -18,8 +19,10 @@ const RETRY_TIMEOUT: Duration = Duration::from_secs(15 * 60);
 const INITIAL_DELAY: Duration = Duration::from_millis(100);
 const MAX_DELAY: Duration = Duration::from_secs(4);
 
-/// A report can be lost in many ways, even by the proxy's exit, and each loss has to be logged. So
-/// a report logs itself as lost when it is dropped, unless its delivery has cleared `cause`.
+/// A usage report awaiting delivery.
+///
+/// A report can be lost in many ways, including the proxy's exit, and every loss must be logged. So
+/// it logs itself as lost on drop, unless a successful delivery has cleared `cause`.
 pub struct PendingReport {
     identity: CallIdentity,
     key: SecretString,
@@ -57,9 +60,10 @@ impl Drop for PendingReport {
     }
 }
 
+/// Queues and delivers usage reports. Admission and readiness share its Keyward client.
 pub struct Outbox {
     pub keyward: Client,
-    /// Tasks are started from destructors, which may run outside the runtime while it shuts down.
+    /// Tasks are spawned from destructors, which may run outside the runtime while it shuts down.
     pub runtime: Handle,
     bulkhead: Arc<Bulkhead>,
 }
@@ -80,8 +84,8 @@ impl Outbox {
         });
     }
 
-    /// A report that seems to fail may have been counted. Sending it again is safe, because Keyward
-    /// knows a repeat by its request id and reservation.
+    /// A report that appears to fail may have been recorded. Retrying is safe, because Keyward
+    /// deduplicates reports by request id and reservation.
     async fn deliver(&self, mut report: PendingReport, slot: &QueueSlot) {
         let started = Instant::now();
         for delay in backoff::delays(INITIAL_DELAY, MAX_DELAY) {

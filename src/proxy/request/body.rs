@@ -1,6 +1,8 @@
-//! Reads a call's body. The verdict depends on the model that the body names, so the body is read
-//! before its key is verified, and a stranger can send one. Each body is therefore limited in size
-//! and time, and all unverified bodies together in memory.
+//! Reads a request body within limits on size, time and memory.
+//!
+//! The verdict depends on the model that the body names, so the body is read before the key is
+//! verified, and an unauthenticated client can send one. Each body therefore has a size limit and a
+//! timeout, and all unverified bodies share one memory budget.
 
 use std::time::Duration;
 
@@ -12,15 +14,16 @@ use tokio::time::{Instant, timeout_at};
 use crate::proxy::error::ProxyError;
 
 const MAX_BODY_BYTES: usize = 64 * 1024 * 1024;
-/// Space for a body of a stated length is set aside at once, so that it is not copied as it grows.
-/// A stranger can state a length and send nothing, so this is the most.
+/// A body with a `Content-Length` is preallocated, to avoid copying it as it grows. This caps the
+/// allocation, since an unauthenticated client can declare a length and send nothing.
 const MAX_PREALLOCATION: u64 = 1024 * 1024;
 const BODY_TIMEOUT: Duration = Duration::from_secs(120);
 
-/// One permit for each byte that unverified bodies may take.
+/// The memory budget for unverified bodies, at one permit per byte.
 static MEMORY_BUDGET: Semaphore = Semaphore::const_new(512 * 1024 * 1024);
 
-/// The body, and the room that it takes until the permit is dropped.
+/// Returns the body and its share of the memory budget, which is released when the permit is
+/// dropped.
 pub async fn read(mut body: Incoming) -> Result<(Vec<u8>, SemaphorePermit<'static>), ProxyError> {
     let acquire = |bytes: usize| {
         MEMORY_BUDGET.try_acquire_many(bytes as u32).map_err(|_| ProxyError::BodyMemoryExhausted)

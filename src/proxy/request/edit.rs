@@ -1,5 +1,5 @@
-//! Takes members out of an object's text and adds others, in place. Every other byte stays as the
-//! client wrote it.
+//! Removes and adds members of a JSON object in place. Every other byte stays as the client sent
+//! it.
 
 use std::ops::Range;
 
@@ -7,14 +7,14 @@ use super::json::JsonMember;
 
 #[derive(Default)]
 pub struct ObjectEdit {
-    /// A body can consist of nothing but members to cut, of 8 bytes each. With `u32`, which any
-    /// body's length fits, this list is no larger than they are.
+    /// A body can consist entirely of 8-byte members to remove. With `u32`, which fits any body's
+    /// length, this list is no larger than those members.
     removals: Vec<Range<u32>>,
     additions: Vec<(&'static str, Vec<u8>)>,
 }
 
 impl ObjectEdit {
-    /// `member` was found in `object`. Any comma after it goes too.
+    /// `member` must be a slice of `object`. A comma after it is removed too.
     pub fn remove(&mut self, object: &str, member: JsonMember<'_>) {
         let offset = |part: &str| part.as_ptr().addr() - object.as_ptr().addr();
         let end = offset(member.value) + member.value.len();
@@ -32,7 +32,7 @@ impl ObjectEdit {
         if self.removals.is_empty() && self.additions.is_empty() {
             return object;
         }
-        // The closing brace comes off as well, to make way for the additions.
+        // The closing brace is removed too, to make way for the additions.
         self.removals.sort_unstable_by_key(|removal| removal.start);
         let brace = object.trim_ascii_end().len().saturating_sub(1);
         let removals =
@@ -46,13 +46,13 @@ impl ObjectEdit {
             from = removal.end;
         }
         object.truncate(length);
-        // If the last member was cut, the comma before it is still there.
+        // If the last member was removed, the comma before it remains.
         while object.pop_if(|byte| byte.is_ascii_whitespace() || *byte == b',').is_some() {}
 
         for (name, json) in self.additions {
             let comma = if object.ends_with(b"{") { "" } else { "," };
             let start = format!("{comma}\"{name}\":");
-            // Left to itself, a full vector would double.
+            // `extend` alone would double a full vector's capacity.
             object.reserve_exact(start.len() + json.len() + 1);
             object.extend(start.as_bytes());
             object.extend(json);

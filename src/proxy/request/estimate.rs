@@ -1,15 +1,15 @@
-//! How many tokens a call reserves.
+//! Estimates how many tokens to reserve for a call.
 
 use super::json::{JsonKind, short_string, values};
 use super::prompt_text::text_bytes;
 use crate::proxy::metering::usage::observed::estimate;
 
-/// Servers differ in which of these they obey, so the largest counts.
+/// Servers differ in which of these they obey, so the largest value is used.
 const MAX_OUTPUT_FIELDS: [&str; 5] =
     ["max_tokens", "max_completion_tokens", "max_output_tokens", "max_new_tokens", "n_predict"];
 const ANSWER_COUNT_FIELDS: [&str; 3] = ["n", "n_cmpl", "best_of"];
 
-/// What the members of a body have said about its size so far.
+/// Accumulates the estimate from a body's members.
 #[derive(Default)]
 pub struct EstimateBuilder {
     text_bytes: u64,
@@ -31,8 +31,8 @@ impl EstimateBuilder {
         self.text_bytes += text_bytes(name, json) as u64;
     }
 
-    /// Coding agents state a maximum far above what they use, and often above a customer's whole
-    /// limit. So no answer reserves more than `most_output`.
+    /// Caps each answer at `max_output`, because coding agents ask for a maximum far above what
+    /// they use, and often above a customer's entire limit.
     pub fn build(&self, max_output: u64) -> TokenEstimate {
         let (maximum, maximum_field) = self.maximum;
         TokenEstimate {
@@ -44,12 +44,12 @@ impl EstimateBuilder {
     }
 }
 
-/// Some servers take a number in a string. Anything else, and a negative number, is 0.
+/// Some servers accept a number in a string. A negative number or any other value gives 0.
 fn number(json: &str) -> u64 {
     short_string(json).as_deref().unwrap_or(json).trim().parse().unwrap_or(0.0_f64) as u64
 }
 
-/// An array that holds a token id is one prompt, and any other is a batch of them.
+/// An array that contains a token id is one prompt. Any other array is a batch of prompts.
 fn prompts_in(array: &str) -> u64 {
     let mut elements = values(array).filter(|value| value.depth == 1);
     let batch = elements.try_fold(0, |count, element| {
@@ -58,13 +58,13 @@ fn prompts_in(array: &str) -> u64 {
     batch.unwrap_or(1)
 }
 
-/// In tokens.
+/// The estimated size of a call, in tokens.
 #[derive(Clone, Copy)]
 pub struct TokenEstimate {
     /// The estimate for all of the call's prompts.
     pub prompt: u64,
     pub answers: u64,
-    /// For each answer.
+    /// The output reserved per answer.
     output: u64,
     maximum_field: &'static str,
 }
@@ -74,7 +74,7 @@ impl TokenEstimate {
         self.output.saturating_mul(self.answers).saturating_add(self.prompt)
     }
 
-    /// For a client whose call is above `threshold`: how large the call is, and what to lower.
+    /// Tells a client whose call exceeds `threshold` how large the call is and what to reduce.
     pub fn advice(&self, threshold: u64) -> String {
         let Self { prompt, answers, output, maximum_field } = *self;
         let parts = match (output, answers) {

@@ -1,9 +1,14 @@
-//! Looks into JSON without building it. A tree can take 90 times the size of its text, and a
-//! stranger can send the text.
+//! Scans a request's JSON without building a tree.
 //!
-//! `serde_json` alone decides what is valid, in [`each_member`]. Its visitors cannot look inside
-//! every valid value: they fail on half a surrogate pair, which JavaScript writes and servers take,
-//! and on deep nesting. So [`values`] steps through text that has already passed, and checks nothing.
+//! A parsed tree can take 90 times the memory of its text, and an unauthenticated client can send
+//! that text. Scanning bounds the memory, and yields slices of the original, so the body can be
+//! forwarded byte for byte. Responses need a separate, incremental scanner
+//! (`metering::usage::scanner`), because they are never in memory all at once.
+//!
+//! Only `serde_json` decides what is valid, in [`for_each_member`]. Its visitors cannot descend
+//! into every valid value: they fail on deep nesting, and on lone surrogates, which JavaScript
+//! emits and servers accept. So [`values`] walks text that is already validated, and checks
+//! nothing.
 
 use std::borrow::Cow;
 use std::fmt;
@@ -15,17 +20,18 @@ use serde_json::value::RawValue;
 
 use crate::proxy::upstream::isolation::fold_case;
 
-/// No name or value that the proxy reads is longer as written, even with every character escaped.
+/// No name or value that the proxy reads is longer than this, even with every character escaped.
 const MAX_DECODED_BYTES: usize = 16 * 1024;
 
-/// Both parts are slices of the object's text. The name has its quotes.
+/// A member of an object, as two slices of its text. The name includes its quotes.
 #[derive(Clone, Copy)]
 pub struct JsonMember<'a> {
     pub name: &'a str,
     pub value: &'a str,
 }
 
-/// Visits the members in order, repeats included. False if the text is not one valid object.
+/// Visits the members in order, including duplicates. Returns false unless the text is exactly one
+/// valid object.
 pub fn for_each_member<'a>(object: &'a str, visit: impl FnMut(JsonMember<'a>)) -> bool {
     struct Each<F>(F);
 
@@ -50,7 +56,7 @@ pub fn for_each_member<'a>(object: &'a str, visit: impl FnMut(JsonMember<'a>)) -
         && json.deserialize_map(Each(visit)).and_then(|()| json.end()).is_ok()
 }
 
-/// The text of a valid value, if that is a string of whole characters and not a very long one.
+/// Decodes a valid JSON value, if it is a string with no lone surrogates and is not too long.
 pub fn short_string(value: &str) -> Option<Cow<'_, str>> {
     let inner = value.strip_prefix('"')?.strip_suffix('"')?;
     match inner {
@@ -60,7 +66,8 @@ pub fn short_string(value: &str) -> Option<Cow<'_, str>> {
     }
 }
 
-/// A quoted name as the most lenient server reads it. It is empty if no server could know it.
+/// Decodes and case-folds a quoted name, as the most lenient server would. Returns an empty string
+/// for a name that no server could recognise.
 pub fn folded_name(quoted: &str) -> Cow<'_, str> {
     fold_case(short_string(quoted).unwrap_or_default())
 }
@@ -75,21 +82,21 @@ pub enum JsonKind<'a> {
 }
 
 pub struct JsonString<'a> {
-    /// As it was written, with its quotes.
+    /// The source text, including quotes and escapes.
     pub raw: &'a str,
-    /// The bytes of its text in UTF-8, once escapes are decoded.
+    /// The decoded length in UTF-8 bytes.
     pub length: usize,
 }
 
 pub struct JsonValue<'a> {
     /// 0 for the outermost value.
     pub depth: usize,
-    /// With its quotes. Only a member of an object has one.
+    /// The quoted name, if the value is a member of an object.
     pub name: Option<&'a str>,
     pub kind: JsonKind<'a>,
 }
 
-/// Every value in valid JSON, in the order in which they start.
+/// Yields every value of valid JSON, in document order.
 pub fn values(json: &str) -> impl Iterator<Item = JsonValue<'_>> {
     let (bytes, mut at, mut depth) = (json.as_bytes(), 0, 0_usize);
     std::iter::from_fn(move || {
@@ -127,7 +134,7 @@ pub fn values(json: &str) -> impl Iterator<Item = JsonValue<'_>> {
     })
 }
 
-/// The string with which `json` starts.
+/// Scans the string at the start of `json`.
 fn quoted(json: &str) -> Option<JsonString<'_>> {
     let (bytes, mut at, mut length) = (json.as_bytes(), 1, 0);
     loop {
@@ -149,7 +156,8 @@ fn quoted(json: &str) -> Option<JsonString<'_>> {
     }
 }
 
-/// The escape with which `text` starts: its UTF-16 unit, and how many bytes it is written in.
+/// Decodes the escape at the start of `text`, returning its UTF-16 code unit and its length in
+/// bytes.
 pub fn escape(text: &[u8]) -> Option<(u32, usize)> {
     let unit = match *text.get(1)? {
         b'u' => {

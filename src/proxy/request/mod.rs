@@ -1,8 +1,8 @@
-//! A call's body: which model it names, how many tokens it reserves, and what has to change in it.
+//! Validates a request body, and works out its model, the tokens to reserve and the edits it needs.
 //!
-//! Servers disagree on a field that is given twice, and Go's match names in any letter case. So a
-//! field whose value the proxy relies on may appear only once, and only as it is spelt. Any other
-//! rule applies to every repeat and spelling of its field.
+//! Servers disagree about duplicate fields, and those written in Go match names case-insensitively.
+//! So a field whose value the proxy relies on must appear at most once, in lower case. Every other
+//! rule applies to all duplicates and case variants of its field.
 
 pub(super) mod body;
 mod edit;
@@ -22,9 +22,9 @@ use crate::domain::group::MAX_TEXT_LENGTH;
 
 const NOT_AN_OBJECT: &str = "The body must be a JSON object, in UTF-8 and not compressed";
 
-/// The operator's choices about requests.
+/// The operator's settings for request bodies.
 pub struct RequestRules {
-    /// The most tokens that are reserved for one answer.
+    /// The maximum output tokens to reserve per answer.
     pub reserve_output: u64,
     pub isolation: IsolationPolicy,
 }
@@ -32,15 +32,15 @@ pub struct RequestRules {
 pub struct ScannedRequest {
     pub model: String,
     pub estimate: TokenEstimate,
-    /// A chat stream has a token count only if `include_usage` is on. This is whether the client
-    /// left it off, so that the proxy turns it on.
+    /// Whether the proxy turned on `include_usage` because the client had not. A chat stream
+    /// reports no usage without it.
     pub adds_usage: bool,
     body: Vec<u8>,
     edit: ObjectEdit,
 }
 
 impl ScannedRequest {
-    /// An error is a message for the client, and quotes no value.
+    /// An error is a message for the client, and never quotes a value from the body.
     pub(super) fn scan(api: ModelApi, body: Vec<u8>, rules: &RequestRules) -> Result<Self, String> {
         let object = simdutf8::basic::from_utf8(&body).map_err(|_| NOT_AN_OBJECT)?;
         let mut scan = BodyScan::default();
@@ -64,15 +64,15 @@ impl ScannedRequest {
                 format!("model must be a string of at most {MAX_TEXT_LENGTH} characters")
             })?
             .into_owned();
-        // Some servers take "true" or 1 for true, and would stream while the proxy had not asked for
-        // a token count. So only a boolean passes.
+        // Some servers coerce "true" or 1 to true, and would stream although the proxy had not
+        // asked for usage. So only a boolean is accepted.
         let is_stream = match stream.unique("stream")?.map(|stream| stream.value) {
             Some("true") => true,
             Some("false" | "null") | None => false,
             Some(_) => return Err("stream must be true or false".to_owned()),
         };
-        // An unstreamed background call returns before it has run. Its token count would come only
-        // with a later request, on a route that the proxy does not pass on.
+        // An unstreamed background call returns before it has run. Its usage would come only with a
+        // later request, on a route that the proxy does not forward.
         if api == ModelApi::Responses && is_background && !is_stream {
             return Err("background is supported only with stream".to_owned());
         }
@@ -91,7 +91,7 @@ impl ScannedRequest {
         Ok(Self { model, estimate: estimate.build(rules.reserve_output), adds_usage, body, edit })
     }
 
-    /// The body for the upstream. If nothing has to change, it is the client's, byte for byte.
+    /// The body to send upstream. With no edits it is the client's, byte for byte.
     pub fn into_body(mut self, cache_salt: Option<String>) -> Vec<u8> {
         if let Some(salt) = cache_salt {
             self.edit.add(CACHE_SALT, serde_json::Value::from(salt).to_string().into_bytes());
@@ -100,14 +100,14 @@ impl ScannedRequest {
     }
 }
 
-/// What is kept of a body's members as they go by.
+/// The state accumulated in one pass over a body's members.
 #[derive(Default)]
 struct BodyScan<'a> {
     model: Occurrences<'a>,
     stream: Occurrences<'a>,
     stream_options: Occurrences<'a>,
     is_background: bool,
-    /// For the first field that is not allowed.
+    /// The error for the first field that is not allowed.
     rejection: Option<String>,
     estimate: EstimateBuilder,
     edit: ObjectEdit,
@@ -142,8 +142,8 @@ fn rejection(what: &str, action: FieldAction) -> Option<String> {
     Some(format!("{what} is not allowed here, because {reason}"))
 }
 
-/// Looks at the strings that are members of a tool or an input item. Anything deeper, such as a
-/// function's parameter called `model`, means nothing to the server, but for a tool's container.
+/// Checks the string members of each tool or input item. Anything deeper, such as a function
+/// parameter called `model`, means nothing to the server, except for a tool's container id.
 fn nested_rejection(field: &str, list: &str, isolation: &IsolationPolicy) -> Option<String> {
     match field {
         "tools" => values(list).find_map(|value| {
@@ -168,7 +168,8 @@ fn nested_rejection(field: &str, list: &str, isolation: &IsolationPolicy) -> Opt
     }
 }
 
-/// A reference's `type` is optional, so an item that has an `id` and is no message is one too.
+/// Whether any input item refers to a stored item. A reference's `type` is optional, so an item
+/// with an `id` but no `type` or `role` is one too.
 fn has_reference(items: &str) -> bool {
     let (mut has_id, mut has_type_or_role) = (false, false);
     for value in values(items) {
@@ -188,8 +189,8 @@ fn has_reference(items: &str) -> bool {
     has_id && !has_type_or_role
 }
 
-/// Checks the client's `stream_options`. If usage is needed and they do not ask for it, this returns
-/// options that do.
+/// Validates the client's `stream_options`. If usage is needed and they do not request it, returns
+/// replacement options that do.
 fn options_with_usage(
     options: Option<JsonMember<'_>>,
     needs_usage: bool,
@@ -216,7 +217,7 @@ fn options_with_usage(
     Ok(Some(edit.apply(object.into())))
 }
 
-/// The members that some server would take for one field.
+/// The members that some server would read as the same field.
 #[derive(Default)]
 struct Occurrences<'a> {
     last: Option<JsonMember<'a>>,
@@ -228,6 +229,7 @@ impl<'a> Occurrences<'a> {
         self.is_repeated |= self.last.replace(member).is_some();
     }
 
+    /// The field's member, if any. Fails if it is duplicated or not in lower case.
     fn unique(self, field: &str) -> Result<Option<JsonMember<'a>>, String> {
         let is_misspelt =
             |member: JsonMember<'_>| short_string(member.name).as_deref() != Some(field);

@@ -1,8 +1,9 @@
-//! How much of a body is text that the model will read.
+//! Measures how much of a request body is text that the model will read.
 //!
-//! Images, sound, files and sealed reasoning are long in base64 but cheap in tokens, so they are left
-//! out. Neither sign of such a *blob* is enough alone: a document in Chinese stands under `data` as
-//! an image does, and a pasted gene sequence has an image's alphabet. So a blob has to show both.
+//! Images, audio, files and encrypted reasoning (*blobs*) are long in base64 but cheap in tokens,
+//! so they are excluded. A blob must have both a blob's field name and a blob's content, since
+//! neither is enough alone: a Chinese document appears under `data` just as an image does, and a
+//! pasted gene sequence is valid base64.
 
 use memchr::memchr_iter;
 
@@ -10,16 +11,17 @@ use super::json::{JsonKind, JsonValue, escape, short_string, values};
 
 /// A prompt may be given as token ids. Each counts as the text of one token.
 const BYTES_PER_ID: usize = 4;
-/// No API puts a blob deeper than this. Below it everything is text, so that nothing has to be
-/// remembered for each level of a deeply nested body.
+/// No API nests a blob deeper than this. Everything deeper counts as text, so that a deeply nested
+/// body needs no state per level.
 const MAX_BLOB_DEPTH: usize = 16;
 
-/// What the name that a value stands under says of it. An array's elements share its place.
+/// What a field's name implies about its value. Array elements inherit the array's role.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum FieldRole {
     Ordinary,
     MayBeBlob,
-    /// A tool's definition or its arguments, whose author chooses the names. The model reads it all.
+    /// A tool's definition or arguments, whose field names are user-defined. The model reads all of
+    /// it.
     Verbatim,
 }
 
@@ -33,19 +35,20 @@ impl FieldRole {
                 Self::MayBeBlob
             }
             "arguments" | "documents" | "functions" | "tools" => Self::Verbatim,
-            // The body's own `input` is the prompt of Responses.
+            // The top-level `input` is the prompt of the Responses API.
             "input" if depth > 0 => Self::Verbatim,
             _ => Self::Ordinary,
         }
     }
 }
 
-/// An array or object that the walk is inside.
+/// An array or object that encloses the current value.
 struct Level {
     role: FieldRole,
     /// Whether it has `"type": "text"`, as the source of a plain document does.
     is_text_type: bool,
-    /// Its `data`, if that looks like a blob. It is text after all if `type` says so, maybe later.
+    /// The size of its `data`, if that looks like a blob. It counts as text after all if `type`,
+    /// which may come later, says so.
     blob_bytes: usize,
 }
 
@@ -85,7 +88,8 @@ pub fn text_bytes(name: &str, json: &str) -> usize {
     bytes + close_levels(&mut levels, 0)
 }
 
-/// Leaves the levels from `depth` down, and returns the bytes that they showed to be text.
+/// Pops the levels at `depth` and deeper, and returns the apparent blob bytes that proved to be
+/// text.
 fn close_levels(levels: &mut Vec<Level>, depth: usize) -> usize {
     let left = levels.drain(depth.min(levels.len())..);
     left.filter(|level| level.is_text_type).map(|level| level.blob_bytes).sum()
@@ -103,8 +107,8 @@ fn looks_like_blob(raw: &str) -> bool {
     let is_plain = |block: &[u8]| {
         block.iter().fold(true, |so_far, byte| so_far & (is_base64(*byte) | (*byte == b'\\')))
     };
-    // Encoders break lines, and some escape `/`, `+` or `=`. Python escapes all of a Chinese text,
-    // which as written is then letters, digits and backslashes too.
+    // Encoders insert line breaks, and some escape `/`, `+` or `=`. Other escapes mean text: Python
+    // escapes all Chinese characters, leaving only letters, digits and backslashes.
     let is_allowed_escape = |at: usize| {
         let byte = encoded.get(at..).and_then(escape).and_then(|(unit, _)| unit.try_into().ok());
         byte.is_some_and(|byte| is_base64(byte) || byte == b'\n' || byte == b'\r')
@@ -112,7 +116,7 @@ fn looks_like_blob(raw: &str) -> bool {
     encoded.chunks(256).all(is_plain) && memchr_iter(b'\\', encoded).all(is_allowed_escape)
 }
 
-/// In the standard alphabet, or the one for URLs.
+/// In the standard or the URL-safe alphabet.
 fn is_base64(byte: u8) -> bool {
     byte.is_ascii_alphanumeric() | matches!(byte, b'+' | b'/' | b'=' | b'-' | b'_')
 }

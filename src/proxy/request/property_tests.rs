@@ -1,4 +1,4 @@
-//! The scanner against `serde_json`, on bodies that are whole and bodies that are damaged.
+//! Property tests that compare the scanner with `serde_json`, on valid and corrupted bodies.
 
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
@@ -42,7 +42,7 @@ const SCALARS: &[&str] = &[
     r#""é\u4e2d\ud83d\ude00\n""#,
     r#""data:;base64,QU\/D""#,
 ];
-/// Valid, though `serde_json` cannot build them.
+/// Valid JSON that `serde_json` cannot represent as a `Value`.
 const UNREPRESENTABLE: &[&str] = &["1e999", r#""\ud83d""#, r#"{"\udc00":0}"#];
 const CORRUPT_BYTES: &[u8] = b"\"\\{}[],: \n\x0c\x00u0-e.t\xff\xe4";
 

@@ -1,4 +1,4 @@
-//! What the two kinds of reply, streamed and not, have in common.
+//! The interface shared by the filters for streamed and unstreamed response bodies.
 
 use std::io;
 use std::ops::ControlFlow;
@@ -8,18 +8,18 @@ use axum::body::Bytes;
 use crate::proxy::metering::usage::observed::ObservedUsage;
 
 pub trait BodyFilter {
-    /// What the client gets for one chunk. `Break` gives the reply up, with its last bytes.
+    /// Returns the bytes to forward for one chunk. `Break` ends the response with those bytes.
     fn on_chunk(&mut self, chunk: Bytes) -> ControlFlow<Bytes, Bytes>;
 
-    /// What the client gets once the upstream has ended its reply, or has failed to. An error cuts
-    /// the client's connection.
+    /// Returns the last bytes to forward once the upstream's body has ended or failed. An error
+    /// aborts the client's connection.
     fn on_end(&mut self, failure: Option<String>) -> io::Result<Bytes>;
 
-    /// What the client gets when the proxy itself gives the reply up, because it is stopping.
+    /// Returns the last bytes to forward when the proxy aborts the response to shut down.
     fn on_shutdown(&mut self, cause: String) -> io::Result<Bytes> {
         self.on_end(Some(cause))
     }
 
-    /// What has been read, and the cause if the reply was broken off.
+    /// Returns the usage observed, and the cause if the response was interrupted.
     fn finish(&mut self) -> (ObservedUsage, Option<String>);
 }

@@ -1,4 +1,4 @@
-//! A comment on a quiet stream, so that nothing between the proxy and its client takes it for dead.
+//! Sends an SSE comment on an idle stream, so that intermediaries do not time the connection out.
 
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
@@ -21,7 +21,7 @@ impl Heartbeat {
         self.due.as_mut().reset(Instant::now() + self.interval);
     }
 
-    /// Only whole events are passed on, so the comment never lands inside one.
+    /// Only complete events are forwarded, so the comment never lands inside one.
     pub fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Bytes> {
         ready!(self.due.as_mut().poll(cx));
         Poll::Ready(Bytes::from_static(b": keep-alive\n\n"))

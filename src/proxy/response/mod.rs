@@ -1,7 +1,7 @@
-//! Passes the upstream's reply to the client, and reads its token count on the way.
+//! Relays the upstream's response to the client, and reads its token usage along the way.
 //!
-//! A [`Reader`] decides what passes and what it costs, from bytes alone. [`Relayed`] connects one to
-//! the two connections and to the call.
+//! A [`BodyFilter`] does no I/O: it decides from the bytes alone what to forward and what usage
+//! they show. [`RelayBody`] connects one to the upstream, the client and the request context.
 
 mod body_filter;
 mod heartbeat;
@@ -34,19 +34,19 @@ use super::metering::usage::ModelApi;
 /// Completes when the proxy is shutting down and `--drain-timeout` has expired.
 pub type DrainDeadline = Pin<Box<dyn Future<Output = ()> + Send>>;
 
-/// An upstream's reply, of which only the head has arrived.
+/// An upstream response whose headers have arrived, and how to relay its body.
 pub struct UpstreamResponse {
     pub response: Response<Incoming>,
     pub api: ModelApi,
     /// How many answers the call asked for, over all of its prompts.
     pub answers: u64,
-    /// Whether a stream's usage chunk was asked for by the proxy alone, and not by the client.
+    /// Whether to strip the stream's usage chunk, because only the proxy asked for it.
     pub hides_usage: bool,
-    /// How long a stream may be quiet before the proxy sends a comment.
+    /// How long a stream may be idle before the proxy sends a keep-alive comment.
     pub heartbeat: Option<Duration>,
 }
 
-/// The reply's body owns the call, which ends when that body has passed or is dropped.
+/// The returned body owns the context, so the call ends when that body finishes or is dropped.
 pub fn relay(
     mut ctx: RequestContext,
     upstream_response: UpstreamResponse,
@@ -57,7 +57,7 @@ pub fn relay(
     let (head, upstream) = response.into_parts();
     let (status, mut headers, upstream) = (head.status, head.headers, Some(upstream));
     ctx.status = status.as_u16();
-    // An upstream's own words may quote the prompt, so a cause never has them.
+    // An upstream's error text may quote the prompt, so it is never logged.
     if !status.is_success() {
         ctx.cause = Some(format!("the upstream answered {}", ctx.status));
     }
@@ -68,7 +68,7 @@ pub fn relay(
     let is_sse = header_starts_with(&headers, header::CONTENT_TYPE, "text/event-stream");
     let body = if status.is_success() && is_sse && !is_compressed {
         headers.remove(header::CONTENT_LENGTH);
-        // An nginx before this proxy would otherwise hold events back.
+        // An nginx in front of this proxy would otherwise buffer the events.
         headers.insert("x-accel-buffering", HeaderValue::from_static("no"));
         let filter = SseFilter::new(api, answers, hides_usage, redactor);
         let heartbeat = heartbeat.map(Heartbeat::new);
@@ -87,10 +87,10 @@ fn header_starts_with(headers: &HeaderMap, name: HeaderName, start: &str) -> boo
     value.is_some_and(|value| value.eq_ignore_ascii_case(start.as_bytes()))
 }
 
-/// A slow client must not make a reply pile up in memory, so the upstream is read only when the
-/// client is ready for more.
+/// The response body. It applies backpressure by reading the upstream only when the client is ready
+/// for more, so a slow client cannot make a response pile up in memory.
 struct RelayBody<R: BodyFilter> {
-    /// `None` once it has ended or been given up.
+    /// `None` once the upstream's body has ended or been abandoned.
     upstream: Option<Incoming>,
     filter: R,
     heartbeat: Option<Heartbeat>,
@@ -142,8 +142,8 @@ impl<R: BodyFilter + Unpin> hyper::body::Body for RelayBody<R> {
     }
 }
 
-/// A hang-up can end a reply at any moment. So the call learns what was read on drop, just before
-/// it is dropped itself and billed.
+/// A client disconnect can end a response at any moment. So the observed usage is copied to the
+/// context on drop, just before the context itself is dropped and bills the call.
 impl<R: BodyFilter> Drop for RelayBody<R> {
     fn drop(&mut self) {
         let (usage, cause) = self.filter.finish();

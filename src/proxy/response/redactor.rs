@@ -1,16 +1,19 @@
-//! Some servers' errors quote the key that they were sent, which is the operator's and must not
-//! reach a customer. An error can come with any status and is known for one only once it has been
-//! read, so each quote in any reply is overwritten with asterisks.
+//! Redacts the operator's upstream key from response bodies.
+//!
+//! Some servers' errors quote the key that they received, which must not reach a customer. An error
+//! can come with any status and is recognisable only after it has been read, so every occurrence in
+//! every response is overwritten with asterisks.
 
 use axum::body::Bytes;
 use memchr::memmem::Finder;
 
-/// A placeholder such as "x" or "EMPTY" is no secret, and may well be part of an answer.
+/// A shorter key is a placeholder such as "x" or "EMPTY". It is no secret, and may well appear in
+/// an answer.
 const MIN_SECRET_LENGTH: usize = 8;
 
 pub struct Redactor {
     key: Option<Finder<'static>>,
-    /// The end of the last chunk, if the next may make a quote of it.
+    /// The end of the previous chunk, if it is a prefix of the key.
     pending: Bytes,
 }
 
@@ -20,7 +23,7 @@ impl Redactor {
         Self { key, pending: Bytes::new() }
     }
 
-    /// For text that cannot end inside a quote. It is copied only if it has one.
+    /// Redacts text that cannot end partway through the key. Copies it only if it contains the key.
     pub fn redact(&self, text: Bytes) -> Bytes {
         let Some(key) = self.key.as_ref().filter(|key| key.find(&text).is_some()) else {
             return text;
@@ -32,7 +35,8 @@ impl Redactor {
         redacted.into()
     }
 
-    /// For one chunk of many. What it holds back comes with the next, or from [`Self::rest`].
+    /// Redacts one chunk of many. Bytes held back are returned by the next call or by
+    /// [`Self::flush`].
     pub fn redact_chunk(&mut self, chunk: Bytes) -> Bytes {
         let text =
             if self.pending.is_empty() { chunk } else { [self.flush(), chunk].concat().into() };

@@ -1,8 +1,8 @@
-//! Passes a stream's whole events on byte for byte, and reads them beside that.
+//! Relays server-sent events (SSE) byte for byte, and reads their token usage along the way.
 //!
-//! A busy proxy does little else, so the usual chunk, which holds whole events and nothing to hide,
-//! is passed on as the same buffer. Only the start of an event waits here for its end, since an event
-//! that is cut off would garble the error that follows it.
+//! This is the proxy's hot path, so the common chunk, with complete events and nothing to hide, is
+//! forwarded without copying. Only an incomplete event is buffered, because forwarding part of one
+//! would corrupt an error event that follows it.
 
 use std::io;
 use std::ops::ControlFlow;
@@ -21,8 +21,8 @@ use crate::proxy::metering::usage::observed::ObservedUsage;
 use crate::proxy::metering::usage::stream::{StreamState, StreamUsage};
 use crate::wire::gate::GateError;
 
-/// An event is held in memory until it is whole. The limit is high because the Responses API
-/// repeats the whole output in its last event.
+/// An event is buffered until it is complete. The limit is high because the Responses API repeats
+/// the entire output in its last event.
 const MAX_EVENT_BYTES: usize = 32 * 1024 * 1024;
 
 pub struct SseFilter {
@@ -30,16 +30,16 @@ pub struct SseFilter {
     hides_usage: bool,
     redactor: Redactor,
     framing: SseFraming,
-    /// The start of an event that has not ended.
+    /// The start of an incomplete event.
     pending: Vec<u8>,
     last_was_forwarded: bool,
-    /// The Responses API numbers its events from 0, so this is the number of the next.
+    /// The next `sequence_number`, since the Responses API numbers its events from 0.
     events_with_data: u64,
     usage: StreamUsage,
     cause: Option<String>,
 }
 
-/// What an event's lines hold.
+/// The parsed fields of one event.
 struct SseEvent {
     data: DocumentParser,
     is_done: bool,
@@ -77,7 +77,7 @@ impl SseFilter {
         }
     }
 
-    /// Counts an event, and returns whether the client is to see it.
+    /// Records an event's usage, and returns whether to forward the event.
     fn record(&mut self, mut event: SseEvent) -> bool {
         self.events_with_data += u64::from(event.data.is_complete());
         let summary = event.data.summary();
@@ -91,8 +91,8 @@ impl SseFilter {
         !(self.hides_usage && is_only_usage) || summary.has_error || event.is_error
     }
 
-    /// SDKs take a stream that just stops for a success. So one that is broken off gets a last
-    /// event, on which they raise an error. It is empty if the answer was already over.
+    /// Returns a final error event, because SDKs treat a stream that simply stops as a success.
+    /// Returns nothing if the answer had already ended.
     fn fail_stream(&mut self, cause: String) -> Vec<u8> {
         let message = "The model server broke off its answer";
         self.close_with(cause, GateError::new(StatusCode::BAD_GATEWAY, "UPSTREAM_FAILED", message))
@@ -114,7 +114,7 @@ impl SseFilter {
 
 impl BodyFilter for SseFilter {
     fn on_chunk(&mut self, mut chunk: Bytes) -> ControlFlow<Bytes, Bytes> {
-        // What the client gets, once that is no longer just the chunk's first `passed` bytes.
+        // The output, once it differs from the chunk's first `passed` bytes.
         let mut edited: Option<Vec<u8>> = None;
         let mut passed = 0;
         let is_too_large = loop {
@@ -168,7 +168,7 @@ impl BodyFilter for SseFilter {
         if let Some(cause) = failure {
             return Ok(self.fail_stream(cause).into());
         }
-        // Some servers leave out the empty line after their last event, so that one is whole if its
+        // Some servers omit the blank line after their last event, so it counts as complete if its
         // data is.
         let mut last = std::mem::take(&mut self.pending);
         let event = SseEvent::parse(self.api, &last);

@@ -1,7 +1,11 @@
-//! Finds where server-sent events end, in bytes that arrive in chunks of any size.
+//! Finds the boundaries of server-sent events in a byte stream that arrives in arbitrary chunks.
 //!
-//! A line ends with LF, CR or CRLF, and an event with an empty line. Some servers' heartbeat is a
-//! comment with no empty line after it, so a comment between events is taken as an event of its own.
+//! This is hand-written because SSE libraries yield decoded events, dropping comments and line
+//! endings. The proxy needs offsets into the original bytes, to relay them exactly and to bound how
+//! much of an event it buffers.
+//!
+//! A line ends with LF, CR or CRLF, and an event with a blank line. Some servers' heartbeat is a
+//! comment with no blank line after it, so a comment between events counts as an event of its own.
 
 use memchr::memchr2;
 
@@ -22,15 +26,16 @@ pub struct SseFraming {
 }
 
 pub enum Boundary {
-    /// This many bytes end an event.
+    /// The current event ends after this many bytes.
     EndOfEvent(usize),
-    /// One LF, which belongs to the last event. That event did not wait for it, since a stream whose
-    /// lines end with CR alone would then always be one event behind.
+    /// The LF of a CRLF that was split across chunks, which belongs to the previous event. That
+    /// event did not wait for it, or a stream with bare CR line endings would always be one event
+    /// behind.
     LateLineFeed,
 }
 
 impl SseFraming {
-    /// `None` if all of the bytes belong to an event that has not ended.
+    /// The next boundary, or `None` if all of the bytes belong to an incomplete event.
     pub fn next(&mut self, bytes: &[u8]) -> Option<Boundary> {
         let mut at = 0;
         if *bytes.first()? == b'\n' && self.is_after_cr {

@@ -1,5 +1,5 @@
-//! Passes on a reply that is not a stream of events, and reads it on the way. None of it is kept,
-//! since a large batch of embeddings or logprobs can take hundreds of megabytes.
+//! Relays a response that is not an event stream, and reads its token usage along the way. It is
+//! not buffered, since a large batch of embeddings or logprobs can be hundreds of megabytes.
 
 use std::io;
 use std::ops::ControlFlow;
@@ -53,7 +53,7 @@ impl BodyFilter for UnstreamedFilter {
 
     fn finish(&mut self) -> (ObservedUsage, Option<String>) {
         let mut count = self.document.count();
-        // With no JSON to find the answer's text in, all of the reply is taken for it.
+        // If the body had no JSON to find the generated text in, all of it counts as that text.
         if self.document.summary().documents == 0 && self.api != ModelApi::Embeddings {
             count.text.bytes = self.length;
         }

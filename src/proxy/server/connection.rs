@@ -1,4 +1,4 @@
-//! When the proxy gives up a client's connection: it is idle, or its client has stopped reading.
+//! Idle and write timeouts for client connections.
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
@@ -13,14 +13,14 @@ use tokio::time::{Sleep, sleep, sleep_until};
 use super::shutdown::{Shutdown, ShutdownPhase};
 
 const DRAINING_IDLE_TIMEOUT: Duration = Duration::from_secs(1);
-/// How many times a full socket is tried before its client is given up.
+/// How many writes to a full socket are attempted, spread over the write timeout.
 const MAX_WRITE_ATTEMPTS: u32 = 12;
 
-/// The clock for hyper's wait for a connection's next request, which is all that it times.
+/// The timer for hyper's wait for a connection's next request, which is all that hyper times.
 ///
-/// A stopping proxy that closed idle connections at once would lose the calls that a load balancer
-/// is sending on them just then. So it only shortens the wait. A busy connection gets one more call,
-/// whose reply says that the connection closes.
+/// Closing idle connections as soon as shutdown begins would lose requests that a load balancer is
+/// sending at that moment, so draining only shortens the wait. A busy connection serves one more
+/// request, whose response has `Connection: close`.
 pub struct IdleTimer(pub Shutdown);
 
 /// hyper's `Sleep` trait needs a named type.
@@ -52,12 +52,15 @@ impl hyper::rt::Timer for IdleTimer {
     }
 }
 
-/// A client that stops reading would hold its upstream and its reservation for ever. So a write
-/// fails once the socket has taken nothing for `limit`, which ends the call as a hang-up does.
+/// A socket with a write timeout.
+///
+/// A client that stops reading would tie up its upstream connection and its reservation for ever.
+/// So a write fails once the socket has accepted nothing for `write_timeout`, which ends the call
+/// like a client disconnect.
 pub struct ClientSocket {
     socket: TcpStream,
     write_timeout: Duration,
-    /// Only while the socket is full, so a client that keeps up costs no timer.
+    /// Set only while the socket is full, so a client that keeps up needs no timer.
     stall: Option<WriteStall>,
 }
 
@@ -72,8 +75,9 @@ impl ClientSocket {
         Self { socket, write_timeout, stall: None }
     }
 
-    /// The system calls a socket writable only when much of its buffer is free, and a slow client
-    /// may take minutes to read that much. Only a write shows whether it has read anything.
+    /// Retries the write at intervals. The OS reports a socket as writable only when much of its
+    /// buffer is free, which may take a slow client minutes, so only an attempted write shows
+    /// whether the client has read anything.
     fn poll_stalled(
         &mut self,
         cx: &mut Context<'_>,

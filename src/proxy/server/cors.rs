@@ -1,6 +1,6 @@
-//! `--cors-origin`: lets pages on other origins call the proxy.
+//! CORS (`--cors-origin`), which lets web pages on other origins call the proxy.
 //!
-//! A key travels in a header and never in a cookie, so no reply allows credentials.
+//! Keys are sent in a header and never in a cookie, so no response allows credentials.
 
 use std::convert::Infallible;
 use std::time::Duration;
@@ -11,7 +11,7 @@ use futures_util::FutureExt;
 use tower::{Layer, ServiceExt, service_fn};
 use tower_http::cors::{AllowHeaders, AllowOrigin, CorsLayer};
 
-/// A browser hides a reply's headers from the page, unless they are listed.
+/// Browsers hide response headers from scripts unless they are listed.
 const EXPOSED_HEADERS: [&str; 9] = [
     "request-id",
     "retry-after",
@@ -23,7 +23,7 @@ const EXPOSED_HEADERS: [&str; 9] = [
     "x-request-id",
     "x-should-retry",
 ];
-/// Unless told, a browser remembers a preflight for 5 seconds, and so sends one before most calls.
+/// By default a browser caches a preflight for 5 seconds, and so would send one before most calls.
 const PREFLIGHT_MAX_AGE: Duration = Duration::from_secs(600);
 
 pub struct Cors(Option<CorsLayer>);
@@ -45,12 +45,13 @@ impl Cors {
         Self(Some(layer))
     }
 
-    /// Whether requests with this method are taken for preflights.
+    /// Whether a request with this method is handled as a preflight.
     pub fn is_preflight(&self, method: &Method) -> bool {
         self.0.is_some() && method == Method::OPTIONS
     }
 
-    /// Answers a preflight itself. Any other request gets `answer`'s reply, with the CORS headers.
+    /// Responds to a preflight directly. Passes any other request to `inner`, and adds the CORS
+    /// headers to its response.
     pub async fn apply<B, F: Future<Output = Response>>(
         &self,
         request: Request<B>,

@@ -8,12 +8,12 @@ pub async fn bind(address: &str) -> Result<TcpListener> {
     let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
     socket.set_reuseaddr(true)?;
     socket.bind(address)?;
-    // The default backlog of 128 would make a burst of clients wait a second to try again.
+    // With the default backlog of 128, clients in a burst would wait a second to reconnect.
     Ok(socket.listen(4096)?)
 }
 
-/// Closing a listener resets the connections that wait to be accepted, whose clients may have sent
-/// their calls already. So those are taken first.
+/// Closes the listener and returns the connections in its backlog. Closing would otherwise reset
+/// them, although their clients may already have sent requests.
 pub(super) fn close(listener: TcpListener) -> Vec<TcpStream> {
     let Ok(listener) = listener.into_std() else { return Vec::new() };
     let backlog = listener.incoming().map_while(Result::ok);

@@ -1,4 +1,5 @@
-//! Accepts connections, and on a signal lets calls finish and sends their reports.
+//! The HTTP server: accepts connections, serves health probes and CORS, and shuts down gracefully
+//! by draining open calls and then flushing their usage reports.
 
 mod connection;
 mod cors;
@@ -34,9 +35,9 @@ use super::route::Route;
 use super::telemetry::log::LogEvent;
 use super::upstream::client::MAX_BUFFER_BYTES;
 
-/// How long a stopping proxy waits for reports, after its last call has ended.
+/// How long shutdown waits for usage reports after the last call has ended.
 const OUTBOX_FLUSH_TIMEOUT: Duration = Duration::from_secs(30);
-/// How long clients get to read the error that ends their calls at `--drain-timeout`.
+/// How long clients have to read the error that aborts their calls at `--drain-timeout`.
 const ABORT_GRACE_PERIOD: Duration = Duration::from_secs(1);
 
 /// The state that all connections share.
@@ -78,7 +79,7 @@ impl Server {
     }
 }
 
-/// Serves until `signal` first returns. If it returns again, nothing more is waited for.
+/// Serves until `signal` returns, then shuts down gracefully. A second signal cuts that short.
 pub async fn serve(listener: TcpListener, config: ProxyConfig, mut signal: impl AsyncFnMut()) {
     let server = Arc::new(Server::new(config));
     let mut connections = JoinSet::new();
@@ -91,7 +92,7 @@ pub async fn serve(listener: TcpListener, config: ProxyConfig, mut signal: impl 
         let socket = match accepted {
             Ok((socket, _)) => socket,
             Err(error) => {
-                // Most likely there are no file descriptors left, until some call ends.
+                // Most likely the process is out of file descriptors until a call ends.
                 LogEvent::Problem { message: &format!("cannot accept a connection: {error}") }
                     .write();
                 tokio::time::sleep(Duration::from_millis(100)).await;
@@ -122,8 +123,8 @@ pub async fn serve(listener: TcpListener, config: ProxyConfig, mut signal: impl 
 /// Serves one connection's requests until it closes.
 async fn serve_connection(server: Arc<Server>, socket: TcpStream) {
     let service = service_fn(|request| {
-        // hyper keeps space for this future for as long as the connection lasts, and it is large.
-        // Boxed, its memory is freed when the answer starts.
+        // This future is large, and hyper keeps space for it for the connection's lifetime. Boxing
+        // it frees the memory when the response starts.
         Box::pin(async {
             let mut response = server.handle(request).await;
             if server.shutdown.has_begun() {

@@ -1,4 +1,4 @@
-//! Whether the proxy can get verdicts: Keyward answers, and accepts the proxy's credential.
+//! The readiness check: Keyward is reachable and accepts the proxy's credential.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -14,9 +14,9 @@ use crate::proxy::telemetry::log::LogEvent;
 use crate::wire::gate::refuse;
 
 const CHECK_TIMEOUT: Duration = Duration::from_secs(5);
-/// Anybody can send a probe, and each call to Keyward costs money. So an outcome is kept this long.
+/// Probes are unauthenticated and each Keyward request costs money, so the result is cached.
 const CACHE_TTL: Duration = Duration::from_secs(1);
-/// Any verdict will do, and identifying a key spends nothing.
+/// Any verdict proves readiness, and identifying a key consumes no limit.
 const PROBE_KEY: &str = "keyward-proxy-readiness-probe-not-a-key";
 
 #[derive(Debug, thiserror::Error)]
@@ -46,7 +46,7 @@ pub async fn check(keyward: &Client) -> Result<(), NotReady> {
 }
 
 struct CachedCheck {
-    /// `None` if it was ready.
+    /// `None` if the check passed.
     problem: Option<String>,
     checked_at: Instant,
 }
@@ -57,7 +57,8 @@ pub struct Readiness {
 }
 
 impl Readiness {
-    /// The reply to `GET /readyz`. Only the log is told the cause, which may describe the network.
+    /// Responds to `GET /readyz`. The cause of a failure is only logged, since it may reveal
+    /// details of the network.
     pub async fn respond(&self, outbox: &Arc<Outbox>) -> Response {
         if self.is_ready(outbox.clone()).await {
             ([(header::CONTENT_TYPE, "application/json")], r#"{"ok":true}"#).into_response()
@@ -75,12 +76,12 @@ impl Readiness {
         if let Some(fresh) = last.as_ref().filter(|last| last.checked_at.elapsed() < CACHE_TTL) {
             return fresh.problem.is_none();
         }
-        // A prober that hangs up would cancel the check, and the next would start another at once.
-        // So it runs, and holds the lock, in a task of its own.
+        // The check runs and holds the lock in its own task. Otherwise a prober that disconnects
+        // would cancel it, and the next probe would immediately start another.
         let checking = tokio::spawn(async move {
             let checked = check(&outbox.keyward).await;
             let problem = checked.as_ref().err().map(NotReady::to_string);
-            // An unready replica gets no calls, so nothing else would log that the reason has changed.
+            // An unready replica gets no calls, so nothing else would log a change of cause.
             if let Err(not_ready) = &checked
                 && last.as_ref().is_none_or(|last| last.problem != problem)
             {

@@ -1,4 +1,4 @@
-//! How far a proxy has got with stopping, for its connections and calls to watch.
+//! The phase of graceful shutdown, which connections and calls can watch.
 
 use tokio::sync::watch;
 
@@ -7,9 +7,9 @@ use crate::proxy::response::DrainDeadline;
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
 pub enum ShutdownPhase {
     Serving,
-    /// The proxy no longer listens, and open calls may finish.
+    /// The listener is closed, and open calls may finish.
     Draining,
-    /// `--drain-timeout` has passed, and open calls are to end.
+    /// `--drain-timeout` has expired, and open calls must be aborted.
     DrainTimedOut,
 }
 
@@ -37,7 +37,7 @@ impl Shutdown {
         async move { drop(current.wait_for(|current| *current >= phase).await) }
     }
 
-    /// `None` without `--drain-timeout`, so that calls then have nothing to watch.
+    /// `None` without `--drain-timeout`, which spares calls the cost of watching for it.
     pub fn deadline(&self) -> Option<DrainDeadline> {
         self.has_deadline
             .then(|| Box::pin(self.reached(ShutdownPhase::DrainTimedOut)) as DrainDeadline)

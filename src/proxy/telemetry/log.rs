@@ -1,4 +1,4 @@
-//! The proxy's JSON lines on stderr. None holds a key or a prompt.
+//! The structured log: JSON lines on stderr, which never contain a key or a prompt.
 
 use std::sync::OnceLock;
 use std::time::Duration;
@@ -13,20 +13,20 @@ use crate::domain::text::inert;
 use crate::domain::timestamp::Timestamp;
 use crate::proxy::metering::bill::Tokens;
 
-/// How long an exiting proxy waits for a reader that takes nothing.
+/// How long an exiting proxy waits for a stalled log reader.
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(10);
 
 static QUEUE: OnceLock<LogQueue> = OnceLock::new();
 
-/// Which call a line is about, and whose. A field is `None` until a verdict gives it.
+/// Identifies a call and its caller. The optional fields are `None` until a verdict supplies them.
 #[derive(Clone, Default, Serialize)]
 pub struct CallIdentity {
     pub request_id: String,
     pub prefix: Option<Prefix>,
     pub group_id: Option<GroupId>,
     pub customer: Option<String>,
-    /// A client can put any text in `model`, even a key. So this is set only once the model is known
-    /// to be one of the key's slugs.
+    /// A client can put any text in `model`, even a key. So this is set only once the model is
+    /// known to be one of the key's slugs.
     pub model: Option<String>,
 }
 
@@ -45,14 +45,15 @@ pub enum LogEvent<'a> {
         #[serde(skip_serializing_if = "Option::is_none")]
         cause: Option<&'a str>,
     },
-    /// Keyward never got the call's report, so what was reserved stays counted in place of `tokens`.
+    /// The usage report never reached Keyward, so the reservation stays charged instead of
+    /// `tokens`.
     ReportLost {
         #[serde(flatten)]
         identity: &'a CallIdentity,
         tokens: u64,
         cause: &'a str,
     },
-    /// The reader stalled, and this many lines found the queue full.
+    /// This many lines were dropped because the reader stalled and the queue was full.
     LinesDropped {
         lines: u64,
     },
@@ -62,7 +63,7 @@ pub enum LogEvent<'a> {
 }
 
 impl LogEvent<'_> {
-    /// Never blocks or fails, so that a line cannot hold up the call that it describes.
+    /// Never blocks or fails, so that logging cannot delay a call.
     pub fn write(&self) {
         if !QUEUE.get().is_some_and(|queue| queue.push(self.render())) {
             METRICS.log_lines_dropped.inc();
@@ -81,14 +82,14 @@ impl LogEvent<'_> {
     }
 }
 
-/// Must come before the first line.
+/// Starts the writer thread. Lines logged before this are dropped.
 pub fn start() -> std::io::Result<()> {
     let notice = |lines| LogEvent::LinesDropped { lines }.render();
     QUEUE.set(LogQueue::new(std::io::stderr(), notice)?).ok();
     Ok(())
 }
 
-/// Calls and reports log themselves as the runtime drops them, so this must come after its end.
+/// Call this after the runtime has shut down, because calls and reports log as it drops them.
 pub fn flush() {
     if let Some(queue) = QUEUE.get() {
         queue.flush(FLUSH_TIMEOUT);

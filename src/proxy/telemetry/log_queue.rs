@@ -1,8 +1,8 @@
-//! Lines on their way to stderr.
+//! A bounded, non-blocking queue of log lines, drained by a writer thread.
 //!
-//! A write to a full pipe blocks until its reader goes on, and would hold up every call on the same
-//! thread. So lines wait in a queue, which a thread of its own writes out. `tracing-appender` does
-//! this too, but it allocates its whole queue at the start, and at exit waits for only a second.
+//! A write to a full pipe blocks until the reader catches up, which would stall every call on the
+//! same thread. `tracing-appender` solves this too, but it allocates its entire queue up front, and
+//! waits only a second at exit.
 
 use std::io::{self, BufWriter, Write};
 use std::sync::Arc;
@@ -12,21 +12,21 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 const MAX_QUEUED_LINES: u64 = 100_000;
-/// The most that a pipe takes in one piece, so that another writer's text cannot land inside a line.
+/// The largest atomic write to a pipe. Staying within it keeps other writers' output out of a line.
 const PIPE_BUF: usize = 4096;
-/// Waking the thread for each line would cost each call a system call, so it lets some gather.
+/// The writer batches lines, since waking it for each one would cost every call a system call.
 const BATCH_INTERVAL: Duration = Duration::from_millis(2);
 
 #[derive(Default)]
 struct QueueCounters {
     queued: AtomicU64,
-    /// Since the log last said so.
+    /// Lines dropped since the last notice.
     dropped: AtomicU64,
-    /// Whether the thread holds lines that it has not yet written, as 0 or 1.
+    /// 1 while the writer has unflushed lines, otherwise 0.
     buffered: AtomicU64,
 }
 
-/// Words the line which says that this many were dropped.
+/// Renders the line that reports how many lines were dropped.
 type DroppedNotice = fn(u64) -> String;
 
 pub struct LogQueue {
@@ -56,7 +56,7 @@ impl LogQueue {
         false
     }
 
-    /// Waits until all is written, or until the reader has taken nothing for `patience`.
+    /// Waits until every line is written, or until the reader makes no progress for `idle_timeout`.
     pub fn flush(&self, idle_timeout: Duration) {
         let (mut fewest, mut last_progress) = (u64::MAX, Instant::now());
         while fewest > 0 && last_progress.elapsed() < idle_timeout {
@@ -69,7 +69,7 @@ impl LogQueue {
     }
 }
 
-/// A line that cannot be written has nowhere to say so, and errors are therefore ignored.
+/// The writer thread. It ignores write errors, because there is nowhere to report them.
 fn write(
     receiver: &Receiver<String>,
     counters: &QueueCounters,
@@ -98,7 +98,7 @@ mod tests {
 
     use super::*;
 
-    /// Longer than any pipe holds, so that the thread stalls on it.
+    /// Queues a line larger than any pipe's buffer, so that the writer blocks on it.
     fn stall(queue: &LogQueue) {
         assert!(queue.push("x".repeat(2 << 20) + "\n"));
     }

@@ -1,8 +1,8 @@
-//! What the proxy counts, and the server that shows it to Prometheus.
+//! Prometheus metrics, and the endpoint that serves them.
 //!
-//! Whoever can scrape may not be trusted with customers' names, and each new label value costs
-//! memory for good. So a label holds only one of the proxy's own words, or a slug that the operator
-//! has given to a group.
+//! A scraper may not be trusted with customer names, and each new label value uses memory
+//! permanently. So a label is always either a fixed string or a slug that the operator has granted
+//! to a group.
 
 use std::collections::HashSet;
 use std::sync::{LazyLock, Mutex, PoisonError};
@@ -27,7 +27,7 @@ const VERDICT_BUCKETS: [f64; 11] = [0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.
 const FIRST_BYTE_BUCKETS: [f64; 12] =
     [0.025, 0.05, 0.1, 0.25, 0.5, 1., 2.5, 5., 10., 30., 60., 300.];
 
-/// A process runs one proxy, and destructors all over it have something to count.
+/// Global because a process runs one proxy, and many of its destructors update metrics.
 pub static METRICS: LazyLock<Metrics> = LazyLock::new(Metrics::new);
 
 type Labels<const N: usize> = [(&'static str, String); N];
@@ -102,7 +102,7 @@ impl Metrics {
         }
     }
 
-    /// `model` must be a slug of the caller's group, and never just what the caller sent.
+    /// `model` must be one of the group's slugs, never unvalidated client input.
     pub fn record_call(&self, code: &str, model: Option<&str>, tokens: &Tokens) {
         let model = ("model", model.map(|slug| self.model_label(slug)).unwrap_or_default());
         self.calls.get_or_create(&[("code", code.to_owned()), model.clone()]).inc();
@@ -138,7 +138,7 @@ impl Metrics {
     }
 }
 
-/// Serves until the process ends, so that a draining proxy can still be watched.
+/// Serves until the process exits, so that a draining proxy can still be scraped.
 pub fn serve(listener: TcpListener) {
     let router = Router::new().route("/metrics", get(async || METRICS.render()));
     tokio::spawn(axum::serve(listener, router).into_future());

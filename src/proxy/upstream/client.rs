@@ -1,4 +1,4 @@
-//! The model servers, and the connection to them.
+//! The configured model servers, and the pooled HTTP client that sends requests to them.
 
 use std::time::Duration;
 
@@ -21,10 +21,11 @@ use super::retry::{TrackedStream, is_safe_to_retry};
 use crate::client::RESEND_WITHIN;
 use crate::proxy::metering::usage::ModelApi;
 
-/// A slow reader makes data wait in the proxy. This caps each connection's buffer in each direction.
+/// Caps each connection's buffer in each direction, since a slow reader makes data back up in the
+/// proxy.
 pub const MAX_BUFFER_BYTES: usize = 32 * 1024;
-/// Model servers commonly close an idle connection after 5 seconds, and a call that is sent just
-/// then fails. So the proxy gives a connection up before that.
+/// Model servers commonly close an idle connection after 5 seconds, which fails a request sent at
+/// that moment. The proxy closes its idle connections sooner.
 const POOL_IDLE_TIMEOUT: Duration = Duration::from_secs(4);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -36,12 +37,12 @@ type Connector =
 pub struct Upstream {
     /// `None` serves every slug that has no upstream of its own.
     pub slug: Option<String>,
-    /// It ends in the API's version, as the base URL of OpenAI's SDKs does.
+    /// The base URL. It ends in the API version, as in OpenAI's SDKs.
     base: String,
 }
 
 impl Upstream {
-    /// `[SLUG=]URL`
+    /// Parses `[SLUG=]URL`. The error never quotes the input.
     pub fn parse(text: &str) -> Result<Self, &'static str> {
         let (slug, url) = match text.split_once('=') {
             Some((slug, url)) if !slug.contains("://") => (Some(slug.to_owned()), url),
@@ -64,7 +65,7 @@ impl Upstream {
     }
 }
 
-/// Such as `v4`, `v1beta` or `v2alpha1`.
+/// Whether a path segment is an API version, such as `v4`, `v1beta` or `v2alpha1`.
 fn is_version(segment: &str) -> bool {
     let is_digit = |character: char| character.is_ascii_digit();
     let number = segment.strip_prefix('v').filter(|number| number.starts_with(is_digit));
@@ -73,10 +74,10 @@ fn is_version(segment: &str) -> bool {
 
 pub struct UpstreamClient {
     servers: Vec<Upstream>,
-    /// As `Authorization` and as `X-Api-Key`.
+    /// The operator's key, as the values of `Authorization` and `X-Api-Key`.
     key: Option<[HeaderValue; 2]>,
     client: Client<Connector, Full<Bytes>>,
-    /// Opens a new connection for each call.
+    /// Opens a new connection for each request. Used for retries.
     unpooled: Client<Connector, Full<Bytes>>,
 }
 
@@ -117,6 +118,7 @@ impl UpstreamClient {
         Ok(Self { servers, key, client, unpooled })
     }
 
+    /// The operator's key, without the `Bearer` scheme.
     pub fn key(&self) -> Option<HeaderValue> {
         self.key.as_ref().map(|[_, bare]| bare.clone())
     }
@@ -126,7 +128,8 @@ impl UpstreamClient {
         named.or_else(|| self.servers.iter().find(|server| server.slug.is_none()))
     }
 
-    /// It waits for as long as the model takes. Dropping it, or the reply, cancels the call.
+    /// Has no timeout, since a model may take any time. Dropping the future or the response cancels
+    /// the request.
     pub async fn send(
         &self,
         server: &Upstream,
@@ -159,7 +162,8 @@ impl UpstreamClient {
             }
             Ok(response) => Ok(response?),
             Err(_) => {
-                // It is too late to send the copy, which may be large, and the model may take minutes.
+                // It is too late to retry, so free the copy: it may be large, and the model may
+                // take minutes.
                 drop(request);
                 Ok(first.await?)
             }

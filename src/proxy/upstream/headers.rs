@@ -1,4 +1,4 @@
-//! What crosses the proxy beside the bodies.
+//! Filters the headers and query parameters that the proxy forwards, in both directions.
 
 use axum::http::{HeaderMap, HeaderName, Uri, header};
 use secrecy::SecretString;
@@ -7,7 +7,7 @@ use super::isolation::{IsolationPolicy, fold_case};
 use crate::proxy::route::Route;
 use crate::wire::gate;
 
-/// These describe one connection, and would be untrue of the next.
+/// These apply to a single connection, so a proxy must not forward them.
 const HOP_BY_HOP: [&str; 9] = [
     "connection",
     "keep-alive",
@@ -19,6 +19,7 @@ const HOP_BY_HOP: [&str; 9] = [
     "transfer-encoding",
     "upgrade",
 ];
+/// Request headers that carry a key, or that the proxy handles or sets itself.
 const NEVER_FORWARDED: [&str; 9] = [
     "authorization",
     "x-api-key",
@@ -31,8 +32,9 @@ const NEVER_FORWARDED: [&str; 9] = [
     "x-request-id",
 ];
 
-/// Azure's and LiteLLM's clients have headers of their own for a key. Forward auth does not read
-/// those, since a reverse proxy that is not set up to remove them would show the key to its service.
+/// Finds the customer's key, including in the headers that Azure's and LiteLLM's clients use.
+/// Forward auth does not accept those, since a reverse proxy that is not configured to strip them
+/// would leak the key to its backend.
 pub fn customer_key(client: &HeaderMap) -> Option<SecretString> {
     let key_in = |name| {
         let value = client.get(name)?;
@@ -42,14 +44,15 @@ pub fn customer_key(client: &HeaderMap) -> Option<SecretString> {
     gate::customer_key(client).or_else(|| key_in("api-key")).or_else(|| key_in("x-litellm-api-key"))
 }
 
-/// Whether no flag can let a client's header through: it holds a key, describes one connection, or
-/// is the proxy's to set.
+/// Whether a request header is never forwarded, even with `--pass`: it carries a key, is
+/// hop-by-hop, or is set by the proxy.
 pub fn is_reserved(name: &str) -> bool {
     let name = name.to_ascii_lowercase();
     is_hop_by_hop(&name) || NEVER_FORWARDED.contains(&name.as_str())
 }
 
-/// Many model servers allow every origin, so their CORS headers would overrule `--cors-origin`.
+/// Includes the proxy's own headers and CORS headers. Many model servers allow every origin, which
+/// would override `--cors-origin`.
 fn is_hop_by_hop(name: &str) -> bool {
     HOP_BY_HOP.contains(&name)
         || name.starts_with("x-keyward-")
@@ -60,8 +63,8 @@ fn end_to_end(headers: &HeaderMap, keep: impl Fn(&str, &[u8]) -> bool) -> Header
     let named = headers.get_all(header::CONNECTION).iter().filter_map(|value| value.to_str().ok());
     let named: Vec<&str> = named.flat_map(|list| list.split(',')).map(str::trim).collect();
     let is_forwarded = |name: &HeaderName, value: &[u8]| {
-        // CGI and WSGI servers read an underscore as a hyphen, so `x_keyward_group` would pass there
-        // for the proxy's own header. Names are compared as those servers see them.
+        // CGI and WSGI servers treat an underscore as a hyphen, so `x_keyward_group` would spoof
+        // the proxy's own header. Names are compared as those servers see them.
         let name = name.as_str().replace('_', "-");
         let is_named = named.iter().any(|listed| listed.eq_ignore_ascii_case(&name));
         !is_hop_by_hop(&name) && !is_named && keep(&name, value)
@@ -70,7 +73,8 @@ fn end_to_end(headers: &HeaderMap, keep: impl Fn(&str, &[u8]) -> bool) -> Header
     kept.map(|(name, value)| (name.clone(), value.clone())).collect()
 }
 
-/// Nothing that holds the customer's key, that the proxy sets itself, or that steers the server.
+/// The request headers to forward: none that contains the customer's key, is set by the proxy, or
+/// controls the server.
 pub fn for_upstream(client: &HeaderMap, key: &str, isolation: &IsolationPolicy) -> HeaderMap {
     end_to_end(client, |name, value| {
         !NEVER_FORWARDED.contains(&name)
@@ -79,21 +83,21 @@ pub fn for_upstream(client: &HeaderMap, key: &str, isolation: &IsolationPolicy) 
     })
 }
 
-/// Nothing that describes the operator's account.
+/// The response headers to forward: none that describes the operator's account.
 pub fn for_client(upstream: &HeaderMap, isolation: &IsolationPolicy) -> HeaderMap {
     end_to_end(upstream, |name, _| isolation.allows_response_header(name))
 }
 
-/// Anthropic's SDKs look for a reply's id under another name than OpenAI's do.
+/// Copies `x-request-id`, which OpenAI's SDKs read, to `request-id`, which Anthropic's read.
 pub fn alias_request_id(reply: &mut HeaderMap) {
     if let Some(id) = reply.get("x-request-id").cloned() {
         reply.insert("request-id", id);
     }
 }
 
-/// What follows the upstream's base URL. A parameter is left out if it holds the customer's key, if
-/// it steers the server, or if a server might let it overrule the `model` or `stream` that the proxy
-/// checked in the body.
+/// The path and query to append to the upstream's base URL. A parameter is stripped if it contains
+/// the customer's key, controls the server, or might override the `model` or `stream` that the
+/// proxy validated in the body.
 pub fn target(route: Route, uri: &Uri, key: &str, isolation: &IsolationPolicy) -> String {
     let is_kept = |pair: &&str| {
         form_urlencoded::parse(pair.as_bytes()).all(|(name, value)| {

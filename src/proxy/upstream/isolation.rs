@@ -1,16 +1,18 @@
-//! What keeps customers apart, although an upstream takes them all for one client.
+//! The policy that isolates customers from each other, although an upstream sees them all as one
+//! client.
 //!
-//! A server trusts its client to pick an adapter, jump the queue or name a running call. Through the
-//! proxy, any customer could do so with the operator's key, and to another customer's calls. The
-//! lists here say which fields and headers do such things. `docs/gateway.md` repeats them.
+//! A model server trusts its client to select an adapter, raise its own priority or refer to a
+//! running request. Through the proxy, any customer could do so with the operator's key, and affect
+//! other customers' calls. The lists here name the fields and headers with such effects, and are
+//! repeated in `docs/reference/proxy.md`.
 
 use std::borrow::Cow;
 
 use hmac::{Hmac, KeyInit, Mac};
 use sha2::Sha256;
 
-/// These would run a model that the key was not checked for. Leaving one out would answer from
-/// another model than the client asked for, so the call is refused.
+/// Fields that would run a model that the key was not verified for. Stripping one would serve a
+/// different model from the one requested, so the request is rejected.
 const MODEL_OVERRIDE_FIELDS: &[&str] = &[
     "adapter_id",
     "lora",
@@ -27,21 +29,22 @@ const MODEL_OVERRIDE_FIELDS: &[&str] = &[
     "user_config",
 ];
 
-/// These steer the server, and the answer is as good without them.
+/// Fields that control the server. They are stripped, since the answer is as good without them.
 const CONTROL_FIELDS: &[&str] = &[
-    // They name a call or a slot. SGLang aborts every call whose id starts with a departing `rid`.
+    // These identify a request or a slot. When a request is aborted, SGLang also aborts every
+    // request whose id starts with its `rid`.
     "conversation_id",
     "id_slot",
     "request_id",
     "rid",
     "session_id",
     "session_params",
-    // They change the call's place in the queue, or its price to the operator.
+    // These change the request's priority, or its price to the operator.
     "background",
     "priority",
     "service_tier",
     "speed",
-    // They pick a worker, or a host for the server to connect to.
+    // These select a worker, or a host for the server to connect to.
     "bootstrap_host",
     "bootstrap_port",
     "bootstrap_room",
@@ -51,27 +54,27 @@ const CONTROL_FIELDS: &[&str] = &[
     "kv_transfer_params",
     "routed_dp_rank",
     "routing_key",
-    // They load or unload a model, run code, or label the operator's metrics.
+    // These load or unload a model, run code, or label the operator's metrics.
     "autoload",
     "custom_labels",
     "custom_logit_processor",
     "keep_alive",
-    // They can carry any of the others.
+    // These can contain any of the others.
     "extra_body",
     "extra_headers",
     "vllm_xargs",
 ];
 
-/// These name something that the server has stored, and it does not know for which customer.
+/// Fields that refer to state stored on the server, which does not know which customer owns it.
 const STORED_STATE_FIELDS: &[&str] = &["container", "conversation", "previous_response_id"];
 
-/// In the lists of headers, a final `*` stands for any ending.
+/// Request headers that control the server. In all the header lists, a trailing `*` is a wildcard.
 const CONTROL_HEADERS: &[&str] = &[
     "anthropic-workspace-id",
     "cookie",
     "openai-organization",
     "openai-project",
-    // A server with its own list of origins would refuse a page that `--cors-origin` allows.
+    // A server with its own origin allowlist would reject a page that `--cors-origin` allows.
     "origin",
     "x-conversation-id",
     "x-custom-labels",
@@ -82,11 +85,13 @@ const CONTROL_HEADERS: &[&str] = &[
     "x-smg-*",
     "x-vllm-*",
 ];
+/// With `--isolate`, only the names in the `SAFE_*` allowlists are forwarded.
 const SAFE_REQUEST_HEADERS: &[&str] =
     &["accept", "anthropic-beta", "anthropic-version", "openai-beta", "user-agent"];
 const SAFE_PARAMETERS: &[&str] = &["api-version", "beta"];
 
-/// These describe the operator's account. A customer would take its rate limits for their own.
+/// Response headers that describe the operator's account. A customer would mistake its rate limits
+/// for their own.
 const ACCOUNT_HEADERS: &[&str] = &[
     "anthropic-organization-id",
     "anthropic-priority-*",
@@ -112,12 +117,12 @@ const SAFE_RESPONSE_HEADERS: &[&str] = &[
 /// The field that vLLM and SGLang mix into the keys of their prompt caches.
 pub const CACHE_SALT: &str = "cache_salt";
 
-/// What becomes of a field of the body.
+/// What the proxy does with a field of the request body.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum FieldAction {
     Keep,
     Strip,
-    /// With the reason, as the end of a sentence about the field.
+    /// Rejects the request. The reason completes the sentence "... is not allowed here, because".
     Reject(&'static str),
 }
 
@@ -127,11 +132,11 @@ const REJECT_STORED_STATE: FieldAction = FieldAction::Reject(
     "it names something stored on a shared server. Send the whole input instead",
 );
 
-/// The operator's choice of `--pass` and `--isolate`. Its methods take names in lower case.
+/// The policy set by `--pass` and `--isolate`. Its methods take lower-case names.
 #[derive(Default)]
 pub struct IsolationPolicy {
     allowed_names: Vec<String>,
-    /// With `--isolate`: what makes each group's cache salt.
+    /// Set only with `--isolate`. Derives each group's cache salt.
     salt_hmac: Option<Hmac<Sha256>>,
 }
 
@@ -143,8 +148,9 @@ impl IsolationPolicy {
         }
     }
 
-    /// Customers can learn a group's id, so a salt is made from that and a secret. Proxies that have
-    /// the same secret make the same salts, and a group keeps its cache whichever one it reaches.
+    /// Enables `--isolate`. Customers can learn a group's id, so each cache salt is an HMAC of that
+    /// id under `secret`. Replicas with the same secret derive the same salts, so a group keeps its
+    /// cache whichever replica it reaches.
     pub fn isolated(self, secret: &str) -> anyhow::Result<Self> {
         let hmac = Hmac::new_from_slice(secret.as_bytes())?.chain_update("keyward cache salt:");
         Ok(Self { salt_hmac: Some(hmac), ..self })
@@ -155,7 +161,7 @@ impl IsolationPolicy {
         Some(hex::encode(hmac.chain_update(group_id).finalize().into_bytes()))
     }
 
-    /// A member of the body itself.
+    /// The action for a top-level field.
     pub fn field(&self, name: &str) -> FieldAction {
         let is_isolated = self.salt_hmac.is_some();
         match name {
@@ -168,7 +174,7 @@ impl IsolationPolicy {
         }
     }
 
-    /// A string that is a member of one of the body's `tools`.
+    /// The action for a string field of an entry in `tools`.
     pub fn tool_field(&self, name: &str) -> FieldAction {
         match name {
             _ if self.is_allowed(name) => FieldAction::Keep,
@@ -178,13 +184,13 @@ impl IsolationPolicy {
         }
     }
 
-    /// An item of Responses' `input` that stands for one which the server has stored.
+    /// The action for an item in the Responses API's `input` that refers to a stored item.
     pub fn item_reference(&self) -> FieldAction {
         let is_rejected = self.salt_hmac.is_some() && !self.is_allowed("item_reference");
         if is_rejected { REJECT_STORED_STATE } else { FieldAction::Keep }
     }
 
-    /// Some servers read a query parameter as they would the field of that name.
+    /// Some servers treat a query parameter as the body field of the same name.
     pub fn allows_parameter(&self, name: &str) -> bool {
         match self.salt_hmac {
             Some(_) => self.is_allowed(name) || SAFE_PARAMETERS.contains(&name),
@@ -192,12 +198,12 @@ impl IsolationPolicy {
         }
     }
 
-    /// The name has hyphens for any underscores.
+    /// The caller must replace any underscores in `name` with hyphens.
     pub fn allows_request_header(&self, name: &str) -> bool {
         self.allows_header(name, CONTROL_HEADERS, SAFE_REQUEST_HEADERS)
     }
 
-    /// The name has hyphens for any underscores.
+    /// The caller must replace any underscores in `name` with hyphens.
     pub fn allows_response_header(&self, name: &str) -> bool {
         self.allows_header(name, ACCOUNT_HEADERS, SAFE_RESPONSE_HEADERS)
     }
@@ -219,8 +225,8 @@ impl IsolationPolicy {
     }
 }
 
-/// A name without its letter case. Go takes `ſ` for `s`, which lower-casing alone would miss, so
-/// the name goes through upper case first.
+/// Case-folds a name. Go treats `ſ` as `s`, which lower-casing alone would miss, so the name is
+/// upper-cased first.
 pub fn fold_case(name: Cow<'_, str>) -> Cow<'_, str> {
     if name.bytes().all(|byte| byte.is_ascii() && !byte.is_ascii_uppercase()) {
         name

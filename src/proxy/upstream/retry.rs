@@ -1,8 +1,9 @@
-//! Tells whether a call failed only because the upstream had closed a connection that was reused.
+//! Decides whether a failed upstream request is safe to retry: only if it was sent on a stale
+//! pooled connection.
 //!
-//! llama.cpp closes its connection after each stream without saying so, and a call that is sent just
-//! then is never read. Any other failed call may have been worked on, and must not be sent again.
-//! hyper's error is the same for both, so each connection keeps a note of its own.
+//! llama.cpp closes its connection after each stream without announcing it, and never reads a
+//! request sent at that moment. Any other failed request may have been processed, and must not be
+//! retried. hyper returns the same error for both, so each connection tracks its own reuse.
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
@@ -18,7 +19,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use crate::client::RESEND_WITHIN;
 
-/// When a connection was reused for a call, until the first byte of that call's reply.
+/// When a connection was reused for a request. Cleared by the first byte of the response.
 #[derive(Clone, Default)]
 struct ReusedAt(Arc<Mutex<Option<Instant>>>);
 
@@ -37,13 +38,15 @@ pub fn is_safe_to_retry(error: &Error) -> bool {
     sent.is_some_and(|sent| sent.elapsed() <= RESEND_WITHIN)
 }
 
-/// A connection to an upstream. It lies above TLS, whose own messages are no part of a reply.
+/// An upstream connection that tracks its reuse. It wraps the TLS layer, so that TLS messages are
+/// not mistaken for a response.
 pub struct TrackedStream<T> {
     stream: TokioIo<T>,
     reused_at: ReusedAt,
-    /// Whether any of the latest call's reply has arrived.
+    /// Whether any of the response to the latest request has arrived.
     has_response: bool,
-    /// A reply can begin before its call is all written. The rest of that call is not a new one.
+    /// A response can start before its request is fully written. This stops the remaining writes
+    /// from counting as a new request.
     is_writing: bool,
 }
 

@@ -1,4 +1,4 @@
-//! What reaches the upstream, and what does not.
+//! Admission: which requests reach the upstream, and with which headers.
 
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -86,7 +86,7 @@ async fn upstream_receives_the_callers_identity_but_never_the_key() {
 #[tokio::test(flavor = "multi_thread")]
 async fn rejected_requests_are_neither_forwarded_nor_charged() {
     let proxy = ProxyFixture::start(100).await;
-    // A call that slips through is answered, so that the test fails and does not hang.
+    // A request that slips through gets a response, so that the test fails instead of hanging.
     proxy.script(200, &[], &["{}"]);
     let limits = "--limit tokens/day=100 --limit requests/day=50";
     let models = format!("--model {MODEL} --model lab/unreachable --model lab/unserved");

@@ -1,4 +1,4 @@
-//! What browsers, and clients that were written for other gateways, send and read.
+//! Compatibility with browsers (CORS), vendors' SDKs, and clients written for other gateways.
 
 use reqwest::Method;
 

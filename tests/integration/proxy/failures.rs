@@ -1,4 +1,4 @@
-//! Calls that end badly, and a proxy that is stopped.
+//! Upstream failures, client disconnects and Keyward outages.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -72,7 +72,7 @@ async fn client_disconnect_cancels_the_call_and_charges_for_output_so_far() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn client_disconnect_before_the_verdict_is_logged_once_and_not_charged() {
-    // The call reserves 60 tokens, so the second limit refuses it.
+    // The call reserves 60 tokens, so the second limit rejects it.
     for (limit, reserved, status) in [(1000, 60, 499), (50, 0, 429)] {
         let proxy = ProxyFixture::start(limit).await;
         let hold = proxy.keyward_faults.hold.write().await;

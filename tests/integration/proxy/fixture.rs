@@ -1,3 +1,5 @@
+//! The test fixture: a running proxy, a dev server behind a fault injector, and a mock upstream.
+
 use std::io::{BufRead, BufReader};
 use std::process::Stdio;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
@@ -16,7 +18,7 @@ use crate::support::*;
 type Headers = Vec<(&'static str, &'static str)>;
 
 pub const CHAT: &str = "/v1/chat/completions";
-/// In a script: wait for [`Upstream::go_on`], and break the connection.
+/// Special chunks in a script: wait for [`MockUpstream::resume`], or break the connection.
 pub const WAIT: &str = "WAIT";
 pub const BREAK: &str = "BREAK";
 
@@ -26,7 +28,7 @@ pub struct ReceivedRequest {
     pub body: String,
 }
 
-/// Answers each call with the script that was set last.
+/// A model server that responds to each request with the most recent script.
 pub struct MockUpstream {
     script: Mutex<(u16, Headers, Vec<String>)>,
     pub received: Mutex<Vec<ReceivedRequest>>,
@@ -54,7 +56,7 @@ async fn respond(
     let chunks = stream::iter(chunks).then(move |chunk| {
         let (upstream, _open) = (upstream.clone(), open.clone());
         async move {
-            // Lets the last chunk leave on its own.
+            // Lets the previous chunk be sent separately.
             tokio::time::sleep(Duration::from_millis(2)).await;
             match chunk.as_str() {
                 WAIT => Ok(upstream
@@ -77,13 +79,13 @@ async fn respond(
         .into_response()
 }
 
-/// Lets a test delay Keyward's replies on their way to the proxy.
+/// Injects faults into Keyward's responses to the proxy.
 #[derive(Default)]
 pub struct KeywardFaults {
-    /// No reply passes while this is locked for writing.
+    /// Responses are delayed while this is write-locked.
     pub hold: RwLock<()>,
     pub arrived: Notify,
-    /// This many replies are lost, each with its connection.
+    /// This many responses are dropped, each by closing its connection.
     pub responses_to_drop: AtomicUsize,
 }
 
@@ -107,7 +109,7 @@ pub fn text_event(text: &str) -> String {
     )
 }
 
-/// The end of a chat stream that took 7 tokens and gave 5.
+/// The last events of a chat stream with 7 input tokens, 3 of them cached, and 5 output tokens.
 pub fn final_events() -> String {
     let usage = json!({"prompt_tokens": 7, "completion_tokens": 5, "prompt_tokens_details": {"cached_tokens": 3}});
     sse_event(json!({"choices": [{"delta": {}, "finish_reason": "stop"}]}))
@@ -115,7 +117,7 @@ pub fn final_events() -> String {
         + "data: [DONE]\n\n"
 }
 
-/// Its text is estimated at 10 tokens.
+/// A streaming request that reserves 60 tokens: 10 for its prompt and 50 for output.
 pub fn stream_request() -> Value {
     json!({"model": MODEL, "stream": true, "max_tokens": 50, "prompt": "x".repeat(40)})
 }
@@ -136,7 +138,7 @@ impl ProxyFixture {
         Self::with_flags(tokens, &[]).await
     }
 
-    /// As [`Rig::start`], with more arguments for `keyward proxy`.
+    /// As [`ProxyFixture::start`], with more arguments for `keyward proxy`.
     pub async fn with_flags(tokens: u64, flags: &[&str]) -> Self {
         let dev = Dev::start();
         let models = format!(
@@ -199,12 +201,12 @@ impl ProxyFixture {
         let ready =
             BufReader::new(process.0.stdout.take().unwrap()).lines().next().unwrap().unwrap();
         let url = text(&serde_json::from_str::<Value>(&ready).unwrap()["url"]);
-        // The proxy has tried its credential.
+        // Discards the notification from the proxy's startup readiness check.
         keyward_faults.arrived.notified().now_or_never();
         Self { dev, key, url, upstream, keyward_is_down, keyward_faults, process }
     }
 
-    /// Status 0 never answers.
+    /// Sets the upstream's response. With status 0 it never responds.
     pub fn script(&self, status: u16, headers: &[(&'static str, &'static str)], chunks: &[&str]) {
         *self.upstream.script.lock().unwrap() =
             (status, headers.into(), chunks.iter().map(|chunk| chunk.to_string()).collect());
@@ -222,6 +224,7 @@ impl ProxyFixture {
         self.request(path, body).send().await.unwrap()
     }
 
+    /// The complete log lines so far. Asserts that they contain no key and no prompt.
     pub fn log(&self) -> Vec<Value> {
         let log = std::fs::read_to_string(self.dev.shell.path("proxy.log")).unwrap();
         assert!(

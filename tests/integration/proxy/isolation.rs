@@ -1,4 +1,4 @@
-//! What is kept apart, although the upstream takes all customers for one client.
+//! Isolation between customers who share an upstream, and the `--pass` and `--isolate` flags.
 
 use super::fixture::*;
 use crate::support::*;
@@ -54,7 +54,8 @@ async fn assert_rejected(proxy: &ProxyFixture, members: &str, field: &str) {
     assert!(proxy.upstream.received.lock().unwrap().is_empty());
 }
 
-/// Of the harmful headers and two others in each direction: those that go up, and come down.
+/// Sends the denylisted headers and two others in each direction. Returns those that reach the
+/// upstream and those that reach the client.
 async fn forwarded_headers(proxy: &ProxyFixture) -> [Vec<&'static str>; 2] {
     let mut up = [&CONTROL_HEADERS[..], &["anthropic-beta", "x-unknown"]].concat();
     let mut down = [&ACCOUNT_HEADERS[..], &["retry-after", "x-unknown"]].concat();

@@ -1,4 +1,4 @@
-//! What a call that ends well is charged.
+//! Metering: what a successful call is charged.
 
 use super::fixture::*;
 use crate::support::*;

@@ -1,4 +1,4 @@
-//! The built `keyward proxy`, between a dev server and a scripted model server.
+//! End-to-end tests of the `keyward proxy` binary, between a dev server and a mock model server.
 
 mod admission;
 mod client_compatibility;

@@ -7,14 +7,14 @@ use tokio::net::TcpStream;
 
 use super::fixture::*;
 
-/// Shorter than any of the proxy's real limits on a client.
+/// Shorter than any of the proxy's default client timeouts.
 pub const TEST_TIMEOUT: Duration = Duration::from_secs(20);
 
 pub async fn connect(proxy: &ProxyFixture) -> TcpStream {
     TcpStream::connect(proxy.url.replace("http://", "")).await.unwrap()
 }
 
-/// Sends a streamed call, and reads nothing.
+/// Sends a streaming request, and reads none of the response.
 pub async fn send_without_reading(proxy: &ProxyFixture) -> TcpStream {
     let (key, body, mut client) = (&proxy.key, stream_request().to_string(), connect(proxy).await);
     let request = format!(
@@ -34,7 +34,7 @@ pub async fn probe(client: &mut TcpStream) -> String {
     String::from_utf8(reply).unwrap()
 }
 
-/// Scripts 3 tokens of answer, and then more comments than the sockets between can hold.
+/// Scripts 3 tokens of output, followed by more comments than the sockets can buffer.
 pub fn script_flood(proxy: &ProxyFixture) {
     let comments = format!(": {}\n\n", "y".repeat(4000)).repeat(4000);
     proxy.stream(&[&text_event("twelve bytes"), &comments, WAIT]);

@@ -1,11 +1,12 @@
-//! What a call reserves, and what reading its body takes.
+//! How many tokens a call reserves, and how much memory scanning its body uses.
 
 use super::fixture::*;
 use crate::support::*;
 
 const LIMIT: u64 = 100_000;
 
-/// The tokens that a body with these members reserves. The upstream refuses it, which frees them.
+/// The tokens that a body with these members reserves. The upstream rejects it, which releases
+/// them.
 async fn reserved(proxy: &ProxyFixture, members: &str) -> u64 {
     proxy.script(400, &[], &[]);
     let body = format!(r#"{{"model": "{MODEL}", {members}}}"#);
@@ -119,7 +120,7 @@ async fn body_of_any_shape_uses_at_most_three_times_its_size_in_memory() {
         (call(format!(r#""\n{}":0"#, fill("ΐ"))), 401),
         (format!(r#""{}""#, fill("\u{7f}")), 400),
     ] {
-        // A peak never falls, so each shape gets a proxy of its own.
+        // Peak memory never falls, so each body gets a new proxy.
         let proxy = ProxyFixture::start(LIMIT).await;
         let send = async |body: String| {
             let request = http().post(format!("{}{CHAT}", proxy.url)).bearer_auth(key(1));

@@ -1,4 +1,4 @@
-//! When a call, or its question to Keyward, is sent once more.
+//! When the proxy retries a request to the upstream or a verify request to Keyward.
 
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Mutex};
@@ -19,7 +19,8 @@ enum MockAction {
 }
 use MockAction::*;
 
-/// An upstream that meets each call with the next act, and notes which connection brought it.
+/// Starts an upstream that handles each request with the next action. Returns its URL and the index
+/// of the connection that each request arrived on.
 async fn upstream(actions: &[MockAction]) -> (String, Arc<Mutex<Vec<usize>>>) {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let url = format!("http://{}", listener.local_addr().unwrap());
@@ -31,7 +32,7 @@ async fn upstream(actions: &[MockAction]) -> (String, Arc<Mutex<Vec<usize>>>) {
             let (actions, recorded) = (actions.clone(), recorded.clone());
             tokio::spawn(async move {
                 while let Ok(byte) = socket.read_u8().await {
-                    // A call has one, at the end of its body.
+                    // A request's only `}` is at the end of its body.
                     if byte != b'}' {
                         continue;
                     }
@@ -66,7 +67,7 @@ async fn check(actions: &[MockAction], statuses: &[u16], connections: &[usize]) 
     proxy
 }
 
-/// The requests and tokens in the record of usage.
+/// Waits until the usage statement shows these totals.
 async fn wait_for_recorded_usage(proxy: &ProxyFixture, requests: u64, tokens: u64) {
     eventually("the calls are recorded", async || {
         let line = &proxy.dev.shell.run("usage --json").ok()["items"][0];
@@ -104,7 +105,7 @@ async fn verify_is_retried_only_on_a_reused_connection_and_recorded_once() {
     assert_eq!(list().await, 200);
     proxy.keyward_faults.responses_to_drop.store(1, SeqCst);
     assert_eq!(list().await, 200);
-    // The second try's connection was not kept, so this one is new.
+    // The retry's connection was not pooled, so this request uses a new one.
     proxy.keyward_faults.responses_to_drop.store(1, SeqCst);
     assert_eq!(list().await, 503);
 

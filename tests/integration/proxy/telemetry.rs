@@ -1,4 +1,4 @@
-//! What an operator sees: the log, the probes and the metrics, and how reports share their places.
+//! The log, health probes and metrics, and the per-group limits on usage reports.
 
 use std::io::{BufRead, BufReader};
 use std::process::Stdio;
@@ -13,13 +13,13 @@ use axum::response::IntoResponse;
 use super::fixture::{CHAT, ProxyFixture, eventually, stream_request, text_event};
 use crate::support::*;
 
-/// Stands between the proxy and Keyward.
+/// Sits between the proxy and Keyward, to count requests and inject faults.
 #[derive(Default)]
 struct KeywardInterceptor {
     keyward_is_down: AtomicBool,
     refuses_credential: AtomicBool,
     verifies: AtomicUsize,
-    /// Reports for this key are never answered.
+    /// Reports for this key never get a response.
     throttled_key: Mutex<Option<String>>,
     throttled: AtomicUsize,
     delivered: AtomicUsize,
@@ -106,7 +106,7 @@ impl MonitoredProxy {
         assert!(std::process::Command::new("kill").args([name, &pid]).status().unwrap().success());
     }
 
-    /// The log, whose reader starts only once the proxy is well on its way out.
+    /// Stops the proxy and returns its log, which is first read when shutdown is well under way.
     async fn stop(mut self) -> Vec<Value> {
         for signal in ["-TERM", "-INT"] {
             self.signal(signal);
@@ -154,7 +154,7 @@ async fn rejected_credential_fails_startup() {
     let dev = Dev::start();
     let valid = dev.shell.variable("KEYWARD_API_KEY");
     let credential = &format!("{}1234", &valid[..valid.len() - 4]);
-    // The port is taken, so that a proxy which overlooks the refusal ends too.
+    // The port is in use, so that a proxy which ignores the rejection still exits.
     let taken = dev.url.replace("http://", "");
     let command = format!("proxy --listen {taken} --upstream {}", dev.url);
     let ran = dev.shell.with([("KEYWARD_API_KEY", credential)]).run(&command);

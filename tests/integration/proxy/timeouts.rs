@@ -1,4 +1,4 @@
-//! How long the proxy waits: for a quiet upstream, a slow client, a late verdict, and before it exits.
+//! Heartbeats, and the timeouts for stalled clients, idle connections and verify requests.
 
 use std::sync::Arc;
 use std::time::Duration;

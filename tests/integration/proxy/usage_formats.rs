@@ -1,5 +1,5 @@
-//! What a call is charged when its server counts in a way of its own. The lib's tests of the relay
-//! have more shapes.
+//! Metering with servers that report usage in non-standard formats. The unit tests in
+//! `src/proxy/response/tests` cover more formats.
 
 use super::fixture::*;
 use crate::support::*;
@@ -7,14 +7,14 @@ use crate::support::*;
 const COMPLETIONS: &str = "/v1/completions";
 const MESSAGES: &str = "/v1/messages";
 
-/// Makes a call, and gives what its client got and what it was billed.
+/// Makes a call, and returns the body that the client received and the logged charge.
 async fn call_and_charge(proxy: &ProxyFixture, path: &str, body: Value) -> (String, Value) {
     let call = proxy.log().len();
     let received = proxy.post(path, body).await.text().await.unwrap_or_default();
     (received, proxy.logged_charge(call).await)
 }
 
-/// Its text is estimated at 10 tokens.
+/// A streaming request that reserves 60 tokens: 10 for its prompt and 50 for output.
 fn batch(stream: bool) -> Value {
     json!({"model": MODEL, "stream": stream, "prompt": ["x".repeat(20), "x".repeat(20)]})
 }

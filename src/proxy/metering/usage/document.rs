@@ -1,7 +1,9 @@
-//! What one JSON document says about a call: a whole reply, or one event of a stream.
+//! Extracts usage, errors and output size from one JSON document: an unstreamed response, or one
+//! event of a stream.
 //!
-//! A client steers much of a reply, such as a tool's input, and could put a `usage` there. So a
-//! member counts only at its exact path. The APIs' paths do not clash, so one reader knows them all.
+//! A client controls much of a response, such as a tool's input, and could inject a `usage` there.
+//! So a member counts only at its exact path. The APIs' paths do not conflict, so one parser
+//! handles them all.
 
 use strum::EnumString;
 
@@ -9,7 +11,7 @@ use super::ModelApi;
 use super::observed::{Coverage, ObservedUsage, OutputText, UpstreamUsage};
 use super::scanner::{JsonScanner, JsonToken, PathSegment};
 
-/// The member names that matter.
+/// The member names that the parser recognises.
 #[derive(Clone, Copy, PartialEq, EnumString)]
 #[strum(serialize_all = "snake_case")]
 enum MemberName {
@@ -64,7 +66,7 @@ impl PathSegment for MemberName {
     }
 }
 
-/// The event types of Messages and Responses that matter.
+/// The event types of the Messages and Responses APIs that affect metering.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub enum EventKind {
     #[default]
@@ -72,7 +74,7 @@ pub enum EventKind {
     MessageDelta,
     /// The last event of an answer.
     Last,
-    /// Its `delta` is sound in base64, and not text.
+    /// Its `delta` is base64 audio, not text.
     AudioDelta,
 }
 
@@ -80,14 +82,15 @@ pub enum EventKind {
 pub struct DocumentSummary {
     pub kind: EventKind,
     pub has_error: bool,
-    /// How many whole `usage` members of its own the document had, and what they came to.
+    /// How many complete `usage` members were found at a recognised path. `usage` has their counts.
     pub usages: u64,
     pub usage: UpstreamUsage,
-    /// Whether that had tokens which were read from or written to the cache.
+    /// Whether `usage` included tokens read from or written to the cache.
     pub has_cache: bool,
-    /// What Anthropic spent on summarising the prompt, which it leaves out of `usage`'s own numbers.
+    /// Tokens that Anthropic spent summarising the prompt, which it omits from `usage`'s own
+    /// counts.
     pub compaction: UpstreamUsage,
-    /// Marks llama.cpp, whose `usage` is always that of one answer.
+    /// Identifies llama.cpp, whose `usage` always covers one answer.
     pub has_timings: bool,
     pub choices: u64,
     /// The last choice's `index`.
@@ -95,11 +98,11 @@ pub struct DocumentSummary {
     /// Whether a choice has a `finish_reason`.
     pub ends_choice: bool,
     pub text: OutputText,
-    /// How many objects or arrays stood at the top. JSON has one.
+    /// The number of top-level objects or arrays. Valid JSON has one.
     pub documents: u64,
 }
 
-/// The numbers of one `usage`, or of one of its `iterations`.
+/// The fields of one `usage`, or of one of its `iterations`.
 #[derive(Default)]
 struct UsageFields {
     input: u64,
@@ -137,7 +140,7 @@ impl UsageFields {
 
     fn usage(self, api: ModelApi) -> UpstreamUsage {
         let Self { mut input, cached, cache_written, output, total, .. } = self;
-        // Only Messages leaves the cache out of its input.
+        // Only the Messages API excludes cache tokens from its input count.
         if api == ModelApi::Messages {
             input = input.saturating_add(cached).saturating_add(cache_written);
         }
@@ -151,14 +154,14 @@ impl UsageFields {
     }
 }
 
-/// Anything that is not a number of at least 0 is 0.
+/// Anything but a non-negative number gives 0.
 fn number(token: JsonToken) -> u64 {
     let JsonToken::Literal(word) = token else { return 0 };
     let number = str::from_utf8(word).ok().and_then(|word| word.parse::<f64>().ok());
     number.filter(|number| number.is_finite()).unwrap_or(0.0) as u64
 }
 
-/// The facts so far, and the parts of the document that are still open.
+/// The summary so far, and the state of the containers that are still open.
 #[derive(Default)]
 struct ParserState {
     summary: DocumentSummary,
@@ -172,7 +175,7 @@ struct ParserState {
 impl ParserState {
     fn visit(&mut self, api: ModelApi, path: &[MemberName], token: JsonToken) {
         use MemberName::*;
-        // llama.cpp answers some calls for several answers with an array of whole replies.
+        // When asked for several answers, llama.cpp may return an array of complete responses.
         let (is_in_array, own_path) = match path {
             [Item, rest @ ..] => (true, rest),
             _ => (false, path),
@@ -264,17 +267,17 @@ impl ParserState {
                 }
                 _ => return,
             },
-            // Messages, streamed and whole.
+            // Messages, streamed and unstreamed.
             [Delta, Text | Thinking | PartialJson | Content]
             | [Content, Item, Text | Thinking | Content] => (&mut self.text_bytes, false),
             [Content, Item, Input, _, ..] => (&mut self.text_bytes, true),
-            // Responses, streamed and whole. A stream's other events repeat its deltas.
+            // Responses, streamed and unstreamed. A stream's other events repeat its deltas.
             [Delta]
             | [Output, Item, Content | Summary, Item, Text | Refusal]
             | [Output, Item, Arguments | Input] => (&mut self.text_bytes, false),
             _ => return,
         };
-        // Where the model wrote JSON, as for a tool, its names and numbers are text too.
+        // Where the model generated JSON, as for a tool call, names and numbers count as text too.
         *sum += match token {
             JsonToken::String { length, .. } => length,
             JsonToken::Name { length } if is_json => length,
@@ -293,7 +296,7 @@ impl ParserState {
     }
 }
 
-/// Reads a document of any size, in pieces of any size.
+/// Parses a document of any size incrementally, in constant memory.
 pub struct DocumentParser {
     api: ModelApi,
     scanner: JsonScanner<MemberName>,
@@ -314,14 +317,14 @@ impl DocumentParser {
         self.state.summary.documents > 0 && self.scanner.is_outside_any_container()
     }
 
-    /// Ends the document, whether or not it is whole.
+    /// Ends the document, even if it is incomplete, and returns its summary.
     pub fn summary(&mut self) -> &DocumentSummary {
         self.scanner.end_value(&mut |path, token| self.state.visit(self.api, path, token));
         self.state.end_piece();
         &self.state.summary
     }
 
-    /// Ends the document, as a reply that was not streamed.
+    /// Ends the document, and returns its usage as that of an unstreamed response.
     pub fn count(&mut self) -> ObservedUsage {
         let summary = self.summary();
         let usage = summary.usage + summary.compaction;
@@ -329,8 +332,8 @@ impl DocumentParser {
             Coverage::Nothing
         } else if summary.documents > 1 || (summary.has_timings && summary.choices > summary.usages)
         {
-            // Several documents are a stream under another content type, whose last count may be
-            // of any part of the call. llama.cpp gives only the first answer's count.
+            // Several documents are a stream with the wrong content type, whose last usage may
+            // cover any part of the call. llama.cpp reports only the first answer's usage.
             Coverage::SomeAnswers
         } else {
             Coverage::Complete

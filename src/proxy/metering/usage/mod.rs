@@ -1,13 +1,15 @@
-//! Reads a call's tokens out of its reply.
+//! Extracts a call's token usage from its response.
 //!
-//! `json` scans a reply or one of its events, and `facts` notes what that says. `stream` adds up the
-//! facts of a stream's events. The outcome is a `count`, from which the bill is made.
+//! `scanner` tokenises a response or one of its events, and `document` summarises it. `stream`
+//! accumulates the summaries of a stream's events. The result is the `observed` usage, from which
+//! the bill is computed.
 
 pub mod document;
 pub mod observed;
 mod scanner;
 pub mod stream;
 
+/// The model APIs, which differ in how they report usage.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ModelApi {
     /// Chat completions and plain completions.

@@ -1,4 +1,4 @@
-//! What is known of a call's tokens so far.
+//! The token usage observed in a response so far.
 
 use std::ops::Add;
 
@@ -9,7 +9,7 @@ pub fn estimate(bytes: u64) -> u64 {
     bytes.div_ceil(BYTES_PER_TOKEN)
 }
 
-/// Tokens as the server counted them.
+/// Token counts as the upstream reported them.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub struct UpstreamUsage {
     /// Includes what was read from or written to the cache.
@@ -19,7 +19,7 @@ pub struct UpstreamUsage {
 }
 
 impl UpstreamUsage {
-    /// A call always takes some tokens, so all zeros mean that the server did not count.
+    /// Every call uses some tokens, so all zeros mean that the upstream did not count.
     pub fn is_empty(self) -> bool {
         self.input == 0 && self.output == 0
     }
@@ -37,19 +37,19 @@ impl Add for UpstreamUsage {
     }
 }
 
-/// How much of a call the server has counted.
+/// How much of a call the upstream's counts cover.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub enum Coverage {
     #[default]
     Nothing,
-    /// The whole input, but only the output until some point in the stream.
+    /// All of the input, but the output only up to some point in the stream.
     Start,
     /// Some of several answers, and so perhaps only some of the prompts.
     SomeAnswers,
     Complete,
 }
 
-/// The size of what the model wrote, for when the server's count falls short.
+/// The size of the generated text, for an estimate when the upstream's counts are incomplete.
 #[derive(Clone, Copy, Default)]
 pub struct OutputText {
     /// In UTF-8, without JSON's quotes and escapes.
@@ -69,13 +69,13 @@ pub struct ObservedUsage {
     pub usage: UpstreamUsage,
     pub coverage: Coverage,
     pub text: OutputText,
-    /// Whether the reply held an error, in spite of its status.
+    /// Whether the body contained an error, whatever its status.
     pub has_error: bool,
 }
 
 impl ObservedUsage {
-    /// Hidden reasoning is output that only the count shows. A count from a stream's start is no
-    /// such sign, since Anthropic's has an output token before the model has written any.
+    /// Hidden reasoning is output that shows only in the counts. Counts from the start of a stream
+    /// are no evidence of output, since Anthropic reports an output token before generating any.
     pub fn failed_before_output(&self) -> bool {
         let counts_output = self.usage.output > 0 && self.coverage != Coverage::Start;
         self.has_error && self.text.bytes == 0 && !counts_output

@@ -1,18 +1,18 @@
-//! Scans JSON that arrives in pieces, and tells a visitor where each value stands.
+//! An incremental JSON scanner that calls a visitor with each value and its path.
 //!
-//! A reply may be of any size, and so may one string in it, which a parser would hold whole. This
-//! keeps only the path to the current value and the start of that value, and never allocates. It
-//! does not validate either: what a reply says before it is cut off, or beside Python's `NaN`, still
-//! counts.
+//! This is hand-written to bound memory while the response is relayed unchanged. A response, or
+//! even one string in it, may be of any size, and a parser would buffer that string. The scanner
+//! keeps only the current path and a prefix of the current value, and never allocates. Nor does it
+//! validate, so usage still counts in a truncated response, or next to Python's `NaN`.
 
 use memchr::memchr2;
 
 /// Deeper values are all reported at the path of their ancestor at this depth.
 const MAX_DEPTH: usize = 12;
-/// Longer than any name, word or number that a visitor looks for.
+/// Longer than any name, keyword or number that a visitor looks for.
 const MAX_PREFIX_BYTES: usize = 32;
 
-/// One step of a path: into an array, or into an object's member, by its name.
+/// One segment of a path: an array element, or an object member identified by name.
 pub trait PathSegment: Copy + PartialEq {
     const ITEM: Self;
     fn from_name(name: &[u8]) -> Self;
@@ -27,7 +27,7 @@ pub enum JsonToken<'a> {
     Name {
         length: u64,
     },
-    /// `length` is that of the whole string in UTF-8, and `start` is its first few bytes.
+    /// `length` is the full decoded length in UTF-8 bytes, and `start` is the first few of those.
     String {
         start: &'a [u8],
         length: u64,
@@ -55,7 +55,7 @@ pub struct JsonScanner<S> {
     depth: usize,
     state: ScanState,
     expects_name: bool,
-    /// The start of the current string or literal, and its whole length so far.
+    /// The start of the current string or literal. `length` is its full length so far.
     prefix: [u8; MAX_PREFIX_BYTES],
     length: u64,
 }
@@ -89,7 +89,8 @@ impl<S: PathSegment> JsonScanner<S> {
                 ScanState::Escape if byte == b'u' => {
                     self.state = ScanState::Unicode { digits: 0, code: 0 };
                 }
-                // Each of the other escapes stands for one byte that no word of interest has.
+                // Every other escape decodes to one byte, which occurs in no string that a visitor
+                // matches.
                 ScanState::Escape => {
                     self.extend(b"\\");
                     self.state = ScanState::String;
@@ -101,7 +102,7 @@ impl<S: PathSegment> JsonScanner<S> {
         }
     }
 
-    /// Reports the value that the input has stopped in, if any.
+    /// Emits the value in progress, if any.
     pub fn end_value(&mut self, visit: &mut impl FnMut(&[S], JsonToken)) {
         let length = std::mem::take(&mut self.length);
         let start =
@@ -169,7 +170,7 @@ impl<S: PathSegment> JsonScanner<S> {
         }
         match char::from_u32(code) {
             Some(character) => self.extend(character.encode_utf8(&mut [0; 4]).as_bytes()),
-            // Half of a surrogate pair, whose letter has four bytes.
+            // Half of a surrogate pair, whose character has four bytes.
             None => self.extend(b"??"),
         }
         self.state = ScanState::String;
@@ -186,7 +187,7 @@ impl<S: PathSegment> JsonScanner<S> {
 mod tests {
     use super::*;
 
-    /// A name is known by its first letter.
+    /// Identifies a name by its first letter.
     impl PathSegment for char {
         const ITEM: Self = '#';
 

@@ -1,6 +1,6 @@
-//! Adds up what a stream's events say.
+//! Accumulates token usage over a stream's events.
 //!
-//! Servers give their counts in these ways, and no event says which way it is:
+//! Servers report usage in these ways, and nothing in an event identifies which:
 //!
 //! | Server | Sends | The call's count is |
 //! | --- | --- | --- |
@@ -19,13 +19,13 @@ use super::observed::{Coverage, ObservedUsage, OutputText, UpstreamUsage};
 #[derive(Clone, Copy, PartialEq)]
 pub enum StreamState {
     InProgress,
-    /// The answer is whole if the stream now ends cleanly.
+    /// The answer is complete if the stream now ends cleanly.
     MayEnd,
-    /// The server has said that the answer is over, or has failed.
+    /// The server has signalled the end of the answer, or an error.
     Ended,
 }
 
-/// The counts so far, in the way that this server gives them.
+/// The counts so far, in the form that this server reports them.
 enum UsageCounts {
     Total(UpstreamUsage),
     Running(UpstreamUsage),
@@ -78,7 +78,7 @@ impl StreamUsage {
         if event.text.pieces > 0 {
             self.text.bytes += event.text.bytes;
             self.text.pieces += event.text.pieces;
-            // One of several answers may have ended, but another goes on.
+            // One of several answers may have ended, but another continues.
             (self.is_final, self.is_up_to_date) = (false, false);
             self.progress = StreamState::InProgress;
         }
@@ -109,15 +109,15 @@ impl StreamUsage {
         (self.has_error, self.progress) = (true, StreamState::Ended);
     }
 
-    /// The server has ended the stream as it meant to, so it has no further count to give.
+    /// Records a clean end of the stream, after which no more usage can arrive.
     pub fn end(&mut self) {
         self.is_final |= self.is_up_to_date && !self.has_error && self.api != ModelApi::Messages;
         self.progress = StreamState::Ended;
     }
 
-    /// vLLM gives the whole prompt as `input_tokens` at the start, and splits it into fresh and
-    /// cached at the end. So the input's numbers are replaced together, and never mixed. Others repeat
-    /// only the fresh input at the end, which must not drop the cached.
+    /// vLLM reports the entire prompt as `input_tokens` at the start, and splits it into uncached
+    /// and cached at the end. So the input counts are replaced together, never mixed. Other servers
+    /// repeat only the uncached input at the end, which must not discard the cached count.
     fn add_messages_usage(&mut self, event: &DocumentSummary) {
         let (earlier, later) = (self.usage(), event.usage);
         let omits_cache = self.has_cache && !event.has_cache && later.input <= earlier.input;
@@ -128,7 +128,7 @@ impl StreamUsage {
         self.is_final = event.kind == EventKind::MessageDelta;
     }
 
-    /// `sums_up` says that the event is not about an answer that is still being written.
+    /// `is_summary` means that the event is not part of an answer still being generated.
     fn add_usage(&mut self, event: &DocumentSummary, is_summary: bool) {
         let usage = event.usage;
         let earlier = std::mem::replace(&mut self.counts, UsageCounts::Total(usage));

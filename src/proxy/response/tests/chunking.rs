@@ -1,4 +1,4 @@
-//! How a reply is cut into chunks is up to the network, and must change nothing.
+//! Property tests: how the network splits a response into chunks must not affect the result.
 
 use proptest::collection::vec;
 use proptest::prelude::*;
@@ -25,7 +25,7 @@ fn reframed_sample() -> impl Strategy<Value = (SampleResponse, super::Charge)> {
     )
 }
 
-/// A sample that may be garbled anywhere, and may stop anywhere and in any way.
+/// A sample that may be corrupted or truncated anywhere, and may end in any way.
 fn corrupted_sample() -> impl Strategy<Value = SampleResponse> {
     let noise =
         select(vec!["\n", "\r", "\r\n\r\n", "\"", "\\", "\\u", "{", "]", ":", "é", "up", KEY]);

@@ -1,4 +1,4 @@
-//! Replies in the shapes that servers send, through the readers and the bill with no connection.
+//! Runs sample responses through the body filters and the bill, with no network.
 
 mod chunking;
 mod usage_formats;
@@ -39,7 +39,7 @@ impl SampleResponse {
         Self { api, is_stream: false, answers: 1, hides_usage: false, body, ending }
     }
 
-    /// Each of the events is one line of data.
+    /// A stream with one `data:` line per event.
     fn stream(api: ModelApi, events: &[&str]) -> Self {
         let body: String = events.iter().map(|data| format!("data: {data}\n\n")).collect();
         Self::raw_stream(api, &body)
@@ -57,7 +57,7 @@ impl SampleResponse {
         Self { ending, ..self }
     }
 
-    /// What the client gets and is charged, if the reply arrives in chunks of these sizes.
+    /// The client's output and the charge, when the response arrives in chunks of these sizes.
     fn relayed(&self, sizes: impl IntoIterator<Item = usize>) -> (Vec<u8>, Charge) {
         let redactor = Redactor::new(KEY.as_bytes());
         let mut filter: Box<dyn BodyFilter> = match self.is_stream {

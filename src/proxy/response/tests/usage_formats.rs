@@ -1,4 +1,4 @@
-//! What each server's way of counting is charged.
+//! The expected charge for each server's way of reporting usage.
 
 use serde_json::json;
 
@@ -15,7 +15,7 @@ const MESSAGE_TEXT: &str = r#"{"type":"content_block_delta","delta":{"text":"a"}
 const RESPONSE_TEXT: &str = r#"{"type":"response.output_text.delta","delta":"a"}"#;
 const TIMINGS: &str = r#","timings":{"prompt_n":1}"#;
 
-/// A chat document with these choices, this count, and perhaps more members.
+/// A chat response with these choices, this usage, and any extra members in `more`.
 fn chat_with_usage(choices: &str, input: u64, output: u64, more: &str) -> String {
     let usage = json!({"prompt_tokens": input, "completion_tokens": output});
     format!(r#"{{"choices":[{choices}],"usage":{usage}{more}}}"#)
