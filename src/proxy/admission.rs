@@ -44,7 +44,7 @@ pub async fn verify(
             }
         });
         return Err(ProxyError::VerifyFailed {
-            cause: "Keyward did not answer in time".to_owned(),
+            cause: "the verify request to Keyward timed out".to_owned(),
         });
     };
     result.map_err(|error| ProxyError::VerifyFailed { cause: error.to_string() })

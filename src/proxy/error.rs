@@ -8,7 +8,7 @@ use crate::wire::gate::{refusal, refusal_with_advice, refuse};
 use crate::wire::verdict::{Verdict, VerdictCode};
 
 /// The `cause` logged for a call that is aborted at the drain timeout.
-pub const DRAIN_TIMEOUT_CAUSE: &str = "the call was still open at the end of --drain-timeout";
+pub const DRAIN_TIMEOUT_CAUSE: &str = "the call was still open when --drain-timeout expired";
 /// The message sent to that call's client.
 pub const RESTARTING_MESSAGE: &str = "The gateway is restarting";
 
@@ -74,14 +74,16 @@ impl ProxyError {
             Self::BodyTooLarge => refuse(
                 StatusCode::PAYLOAD_TOO_LARGE,
                 "BODY_TOO_LARGE",
-                "The body is larger than 64 MiB",
+                "Request body is larger than 64 MiB",
             ),
-            Self::BodyTruncated => invalid("The body did not arrive whole"),
+            Self::BodyTruncated => invalid("Request body was truncated or timed out"),
             Self::BodyMemoryExhausted => {
-                unavailable("Too many large requests are arriving at once")
+                unavailable("Too many concurrent large requests. Retry shortly")
             }
             Self::InvalidBody { message } => invalid(message),
-            Self::VerifyFailed { .. } => unavailable("API keys cannot be checked just now"),
+            Self::VerifyFailed { .. } => {
+                unavailable("API key verification is temporarily unavailable")
+            }
             Self::DrainTimeout => unavailable(RESTARTING_MESSAGE),
             Self::Denied(verdict) => refusal(verdict),
             Self::LargerThanLimit { verdict, advice } => refusal_with_advice(verdict, Some(advice)),
@@ -91,20 +93,20 @@ impl ProxyError {
             Self::ModelNotServed => refuse(
                 StatusCode::NOT_FOUND,
                 "MODEL_NOT_SERVED",
-                "No server is set up for this model",
+                "No model server is configured for this model",
             ),
             Self::ModelNotListed => {
-                refuse(StatusCode::NOT_FOUND, "MODEL_NOT_FOUND", "This API key has no such model")
+                refuse(StatusCode::NOT_FOUND, "MODEL_NOT_FOUND", "Model not found for this API key")
             }
             Self::UpstreamUnreachable { .. } => refuse(
                 StatusCode::BAD_GATEWAY,
                 "UPSTREAM_FAILED",
-                "The model server cannot be reached",
+                "The model server is unreachable",
             ),
             Self::UpstreamUnauthorized => refuse(
                 StatusCode::BAD_GATEWAY,
                 "UPSTREAM_FAILED",
-                "The model server refused the gateway. Your API key is not the cause",
+                "The model server rejected the gateway's credentials. Your API key is not the cause",
             ),
         }
     }
@@ -113,7 +115,7 @@ impl ProxyError {
     pub fn cause(&self) -> Option<&str> {
         match self {
             Self::VerifyFailed { cause } | Self::UpstreamUnreachable { cause } => Some(cause),
-            Self::UpstreamUnauthorized => Some("the upstream refused KEYWARD_UPSTREAM_KEY"),
+            Self::UpstreamUnauthorized => Some("the upstream rejected KEYWARD_UPSTREAM_KEY"),
             Self::DrainTimeout => Some(DRAIN_TIMEOUT_CAUSE),
             _ => None,
         }

@@ -20,9 +20,9 @@ use crate::proxy::upstream::isolation::IsolationPolicy;
 
 const AFTER_HELP: &str = "\
 Environment:
-  KEYWARD_URL           The API
+  KEYWARD_URL           The URL of the Keyward API
   KEYWARD_API_KEY       A credential with the verify scope
-  KEYWARD_UPSTREAM_KEY  Sent to the model servers in place of the customer's key, if they need one
+  KEYWARD_UPSTREAM_KEY  Sent to the model servers instead of the customer's key, if they need one
 
 Examples:
   keyward proxy --upstream http://127.0.0.1:8000
@@ -83,9 +83,9 @@ impl Args {
 fn parse_pass_name(name: &str) -> Result<String, &'static str> {
     let is_name_byte = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte);
     if name.is_empty() || !name.bytes().all(is_name_byte) {
-        Err("give the whole name of one field or header, and repeat --pass for more")
+        Err("expected the full name of one field or header; repeat --pass for more")
     } else if headers::is_reserved(name) {
-        Err("that header holds a key or is the proxy's own, so it never passes")
+        Err("this header carries a key or is managed by the proxy, so it is never forwarded")
     } else {
         Ok(name.to_owned())
     }
@@ -101,17 +101,17 @@ fn parse_origin(text: &str) -> Result<HeaderValue, &'static str> {
         .filter(|url| url.has_host() && ["", "/"].contains(&url.path()))
         .filter(|_| !text.contains(['*', '@', '?', '#', ',']))
         .and_then(|url| format!("{}://{}", url.scheme(), url.authority()).try_into().ok())
-        .ok_or("give one origin with no path or wildcard, like https://app.example.com, or * alone")
+        .ok_or("expected one origin with no path or wildcard, such as https://app.example.com, or * alone")
 }
 
 fn parse_seconds(text: &str) -> Result<Duration, &'static str> {
     let seconds = text.parse().ok().filter(|seconds| (0.0..=86_400.0).contains(seconds));
-    seconds.map(Duration::from_secs_f64).ok_or("give a number of seconds, at most 86400")
+    seconds.map(Duration::from_secs_f64).ok_or("expected a number of seconds from 0 to 86400")
 }
 
 fn parse_positive_seconds(text: &str) -> Result<Duration, &'static str> {
     let time = Some(parse_seconds(text)?).filter(|time| *time >= Duration::from_millis(10));
-    time.ok_or("give at least 0.01 seconds, or leave the flag out")
+    time.ok_or("expected at least 0.01 seconds; omit the flag to disable heartbeats")
 }
 
 pub async fn run(args: Args, out: &Output) -> Result<()> {
@@ -124,7 +124,8 @@ pub async fn run(args: Args, out: &Output) -> Result<()> {
         ensure!(
             is_new,
             UsageError(
-                "--upstream: each slug can have one server, and one can serve the rest".to_owned()
+                "--upstream: duplicate upstream; give at most one per slug and one without a slug"
+                    .to_owned()
             )
         );
         servers.push(server);
@@ -149,7 +150,7 @@ pub async fn run(args: Args, out: &Output) -> Result<()> {
     let url = format!("http://{}", listener.local_addr()?);
     out.show(
         &json!({ "url": url, "metrics_url": metrics_url }),
-        [format!("Proxying at {url}. Give OpenAI's SDKs the base URL {url}/v1")]
+        [format!("Proxying at {url}. Use {url}/v1 as the base URL in OpenAI's SDKs")]
             .into_iter()
             .chain(metrics_url.iter().map(|url| format!("Metrics at {url}"))),
     )?;

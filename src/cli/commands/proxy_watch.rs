@@ -17,7 +17,7 @@ pub struct MonitoringArgs {
 impl MonitoringArgs {
     /// Returns the metrics URL, if metrics are enabled.
     pub async fn start(&self, keyward: &Client) -> Result<Option<String>> {
-        log::start().context("cannot start the log's thread")?;
+        log::start().context("cannot start the log writer thread")?;
         match readiness::check(keyward).await {
             Ok(()) => {}
             Err(rejected @ NotReady::CredentialRejected(_)) => return Err(rejected.into()),

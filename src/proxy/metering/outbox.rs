@@ -44,7 +44,7 @@ impl PendingReport {
             key,
             reservation,
             tokens,
-            cause: Some("the proxy stopped first".to_owned()),
+            cause: Some("the proxy shut down before the report was delivered".to_owned()),
         }
     }
 }
@@ -76,7 +76,7 @@ impl Outbox {
     pub fn queue(self: &Arc<Self>, mut report: PendingReport) {
         let group = report.identity.group_id.as_ref().map_or("", |id| id.as_str());
         let Some(slot) = self.bulkhead.try_acquire(group) else {
-            return report.cause = Some("too many reports are waiting".to_owned());
+            return report.cause = Some("the report queue is full".to_owned());
         };
         let outbox = self.clone();
         self.runtime.spawn(async move {

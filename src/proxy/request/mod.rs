@@ -20,7 +20,7 @@ use super::metering::usage::ModelApi;
 use super::upstream::isolation::{CACHE_SALT, FieldAction, IsolationPolicy};
 use crate::domain::group::MAX_TEXT_LENGTH;
 
-const NOT_AN_OBJECT: &str = "The body must be a JSON object, in UTF-8 and not compressed";
+const NOT_AN_OBJECT: &str = "Request body must be an uncompressed JSON object in UTF-8";
 
 /// The operator's settings for request bodies.
 pub struct RequestRules {

@@ -59,7 +59,7 @@ pub fn relay(
     ctx.status = status.as_u16();
     // An upstream's error text may quote the prompt, so it is never logged.
     if !status.is_success() {
-        ctx.cause = Some(format!("the upstream answered {}", ctx.status));
+        ctx.cause = Some(format!("the upstream returned {}", ctx.status));
     }
 
     let redactor = Redactor::new(upstream_key.as_ref().map_or(&[], HeaderValue::as_bytes));
@@ -147,7 +147,8 @@ impl<R: BodyFilter + Unpin> hyper::body::Body for RelayBody<R> {
 impl<R: BodyFilter> Drop for RelayBody<R> {
     fn drop(&mut self) {
         let (usage, cause) = self.filter.finish();
-        let error = usage.has_error.then(|| "the upstream's reply held an error".to_owned());
+        let error =
+            usage.has_error.then(|| "the upstream's response contained an error".to_owned());
         self.ctx.cause = self.ctx.cause.take().or(error).or(cause);
         self.ctx.usage = usage;
     }

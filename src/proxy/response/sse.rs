@@ -94,7 +94,7 @@ impl SseFilter {
     /// Returns a final error event, because SDKs treat a stream that simply stops as a success.
     /// Returns nothing if the answer had already ended.
     fn fail_stream(&mut self, cause: String) -> Vec<u8> {
-        let message = "The model server broke off its answer";
+        let message = "The model server's response was interrupted";
         self.close_with(cause, GateError::new(StatusCode::BAD_GATEWAY, "UPSTREAM_FAILED", message))
     }
 
@@ -179,7 +179,9 @@ impl BodyFilter for SseFilter {
             if !last.is_empty() {
                 last.extend(b"\n\n");
             }
-            last.extend(self.fail_stream("the stream ended before its answer did".to_owned()));
+            last.extend(
+                self.fail_stream("the stream ended before the answer was complete".to_owned()),
+            );
         } else {
             self.usage.end();
         }

@@ -4,7 +4,10 @@ use anyhow::{Context, Result};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 
 pub async fn bind(address: &str) -> Result<TcpListener> {
-    let address = tokio::net::lookup_host(address).await?.next().context("it names no address")?;
+    let address = tokio::net::lookup_host(address)
+        .await?
+        .next()
+        .context("the host resolves to no address")?;
     let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
     socket.set_reuseaddr(true)?;
     socket.bind(address)?;

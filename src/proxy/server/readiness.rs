@@ -21,9 +21,9 @@ const PROBE_KEY: &str = "keyward-proxy-readiness-probe-not-a-key";
 
 #[derive(Debug, thiserror::Error)]
 pub enum NotReady {
-    #[error("Keyward refuses KEYWARD_API_KEY: {0}")]
+    #[error("Keyward rejected KEYWARD_API_KEY: {0}")]
     CredentialRejected(Failure),
-    #[error("Keyward gives no verdicts: {0}")]
+    #[error("Keyward is unavailable: {0}")]
     Unavailable(String),
 }
 
@@ -41,7 +41,7 @@ pub async fn check(keyward: &Client) -> Result<(), NotReady> {
             failure @ Failure::Refused { status: Status::UNAUTHORIZED | Status::FORBIDDEN, .. },
         )) => Err(NotReady::CredentialRejected(failure)),
         Ok(Err(failure)) => Err(NotReady::Unavailable(failure.to_string())),
-        Err(_) => Err(NotReady::Unavailable("it did not answer in time".to_owned())),
+        Err(_) => Err(NotReady::Unavailable("the request timed out".to_owned())),
     }
 }
 
@@ -66,7 +66,7 @@ impl Readiness {
             refuse(
                 StatusCode::SERVICE_UNAVAILABLE,
                 "UNAVAILABLE",
-                "API keys cannot be checked just now",
+                "API key verification is temporarily unavailable",
             )
         }
     }

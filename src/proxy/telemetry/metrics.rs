@@ -54,7 +54,7 @@ impl Metrics {
         let mut registry = Registry::with_prefix("keyward_proxy");
         let to = &mut registry;
         Self {
-            calls: register(to, "calls", "Requests that have ended", Family::default()),
+            calls: register(to, "calls", "Completed requests", Family::default()),
             tokens: register(
                 to,
                 "tokens",
@@ -64,21 +64,16 @@ impl Metrics {
             verdict_seconds: register(
                 to,
                 "verdict_seconds",
-                "The wait for Keyward",
+                "Latency of verify requests to Keyward",
                 Histogram::new(VERDICT_BUCKETS),
             ),
             first_byte_seconds: register(
                 to,
                 "first_byte_seconds",
-                "From a request's head to the first byte of a successful answer",
+                "Time from the request headers to the first body byte of a successful response",
                 Histogram::new(FIRST_BYTE_BUCKETS),
             ),
-            open_calls: register(
-                to,
-                "open_calls",
-                "Requests that have not ended",
-                Gauge::default(),
-            ),
+            open_calls: register(to, "open_calls", "Requests in progress", Gauge::default()),
             reports_waiting: register(
                 to,
                 "reports_waiting",
@@ -88,13 +83,13 @@ impl Metrics {
             reports_lost: register(
                 to,
                 "reports_lost",
-                "Usage reports given up",
+                "Usage reports dropped without being delivered",
                 Counter::default(),
             ),
             log_lines_dropped: register(
                 to,
                 "log_lines_dropped",
-                "Lines that the log had no room for",
+                "Log lines dropped because the queue was full",
                 Counter::default(),
             ),
             models: Mutex::default(),

@@ -54,10 +54,10 @@ impl Upstream {
             .ok()
             .filter(|uri| matches!(uri.scheme_str(), Some("http" | "https")));
         let uri =
-            uri.ok_or("write it like http://127.0.0.1:8000 or lab/model=http://127.0.0.1:8000")?;
+            uri.ok_or("invalid URL; expected a value like http://127.0.0.1:8000 or lab/model=http://127.0.0.1:8000")?;
         if root.contains(['@', '?', '#']) {
             return Err(
-                "it must have no user name, query or fragment. Its key goes in KEYWARD_UPSTREAM_KEY",
+                "the URL must have no user name, query or fragment. Put the key in KEYWARD_UPSTREAM_KEY",
             );
         }
         let has_version = uri.path().rsplit('/').next().is_some_and(is_version);
@@ -107,7 +107,7 @@ impl UpstreamClient {
 
         let secret = |text: &str| {
             let mut value = HeaderValue::from_str(text).map_err(|_| {
-                anyhow::anyhow!("KEYWARD_UPSTREAM_KEY should hold only the key, on one line")
+                anyhow::anyhow!("KEYWARD_UPSTREAM_KEY must contain only the key, on one line")
             })?;
             value.set_sensitive(true);
             anyhow::Ok(value)

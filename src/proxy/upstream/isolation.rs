@@ -129,7 +129,7 @@ pub enum FieldAction {
 const REJECT_MODEL_OVERRIDE: FieldAction =
     FieldAction::Reject("it selects another model or adapter");
 const REJECT_STORED_STATE: FieldAction = FieldAction::Reject(
-    "it names something stored on a shared server. Send the whole input instead",
+    "it refers to state stored on a shared server. Send the full input instead",
 );
 
 /// The policy set by `--pass` and `--isolate`. Its methods take lower-case names.

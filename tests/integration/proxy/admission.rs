@@ -207,9 +207,10 @@ async fn oversized_body_is_rejected_from_its_content_length() {
 
 #[test]
 fn invalid_upstream_url_is_rejected_without_being_echoed() {
-    for (upstream, advice) in
-        [("localhost:8000", "write it like"), ("http://me:hunter2@127.0.0.1:1", "no user name")]
-    {
+    for (upstream, advice) in [
+        ("localhost:8000", "invalid URL; expected a value like"),
+        ("http://me:hunter2@127.0.0.1:1", "no user name"),
+    ] {
         Shell::new().run(&format!("proxy --upstream {upstream}")).fails(2, advice).hides("hunter2");
     }
 }

@@ -79,7 +79,7 @@ async fn azure_and_litellm_key_headers_are_accepted_and_never_forwarded() {
             401
         );
         let flags = format!("proxy --upstream http://127.0.0.1:1 --pass {name}");
-        Shell::new().run(&flags).fails(2, "never passes");
+        Shell::new().run(&flags).fails(2, "is never forwarded");
     }
 }
 
@@ -221,7 +221,7 @@ async fn responses_error_event_has_a_sequence_number_and_both_error_formats() {
     assert_eq!((&last["type"], &last["sequence_number"]), (&json!("error"), &json!(2)));
     for error in [&last, &last["error"]] {
         assert_eq!(error["code"], "UPSTREAM_FAILED");
-        assert_eq!(error["message"], "The model server broke off its answer");
+        assert_eq!(error["message"], "The model server's response was interrupted");
     }
 }
 

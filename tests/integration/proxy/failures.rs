@@ -25,9 +25,11 @@ async fn upstream_error_or_connection_failure_releases_the_reservation() {
     );
     assert_eq!(proxy.logged_charge(0).await, json!([503, 0, 0, 0, false]));
     assert_eq!(proxy.logged_charge(1).await, json!([502, 0, 0, 0, false]));
-    assert_eq!(proxy.log()[0]["cause"], "the upstream answered 503");
-    eventually("all is back", async || proxy.used(MODEL) + proxy.used("lab/unreachable") == 0)
-        .await;
+    assert_eq!(proxy.log()[0]["cause"], "the upstream returned 503");
+    eventually("the reservations are released", async || {
+        proxy.used(MODEL) + proxy.used("lab/unreachable") == 0
+    })
+    .await;
     assert_eq!(proxy.upstream.received.lock().unwrap().len(), 1);
 }
 
@@ -62,7 +64,7 @@ async fn client_disconnect_cancels_the_call_and_charges_for_output_so_far() {
 
     proxy.script(0, &[], &[]);
     tokio::select! {
-        _ = proxy.post(CHAT, stream_request()) => panic!("it was answered"),
+        _ = proxy.post(CHAT, stream_request()) => panic!("the upstream responded"),
         () = eventually("it is sent", async || !is_cancelled().await) => {}
     }
     eventually("the call is cancelled", is_cancelled).await;

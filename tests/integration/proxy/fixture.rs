@@ -129,7 +129,7 @@ pub async fn eventually(description: &str, condition: impl AsyncFn() -> bool) {
         }
         tokio::time::sleep(Duration::from_millis(20)).await;
     }
-    panic!("never so: {description}");
+    panic!("timed out waiting until: {description}");
 }
 
 impl ProxyFixture {

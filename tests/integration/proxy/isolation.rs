@@ -129,7 +129,7 @@ async fn upstream_401_becomes_a_502_and_costs_no_tokens() {
     let body = response.text().await.unwrap();
     assert!(body.contains("UPSTREAM_FAILED") && !body.contains("Incorrect"), "{body}");
     assert_eq!(proxy.logged_charge(0).await, json!([502, 0, 0, 0, false]));
-    assert_eq!(proxy.log()[0]["cause"], "the upstream refused KEYWARD_UPSTREAM_KEY");
+    assert_eq!(proxy.log()[0]["cause"], "the upstream rejected KEYWARD_UPSTREAM_KEY");
     proxy.wait_for_usage(0).await;
 }
 
@@ -149,8 +149,8 @@ async fn pass_flag_allows_only_the_given_names() {
 #[test]
 fn pass_flag_rejects_reserved_and_malformed_names() {
     for (name, advice) in [
-        ("Authorization", "never passes"),
-        ("x-keyward-group", "never passes"),
+        ("Authorization", "is never forwarded"),
+        ("x-keyward-group", "is never forwarded"),
         ("rid,priority", "repeat --pass"),
     ] {
         let command = format!("proxy --upstream http://127.0.0.1:1 --pass {name}");

@@ -158,7 +158,7 @@ async fn rejected_credential_fails_startup() {
     let taken = dev.url.replace("http://", "");
     let command = format!("proxy --listen {taken} --upstream {}", dev.url);
     let ran = dev.shell.with([("KEYWARD_API_KEY", credential)]).run(&command);
-    ran.fails(1, "error: Keyward refuses KEYWARD_API_KEY").hides(credential);
+    ran.fails(1, "error: Keyward rejected KEYWARD_API_KEY").hides(credential);
     dev.shell.run(&format!("{command} --metrics {taken}")).fails(1, "another with --metrics");
 }
 
@@ -185,8 +185,8 @@ async fn readiness_tracks_keyward_and_checks_at_most_once_per_second() {
     eventually("it is not ready", async || proxy.get("/readyz").await == 503).await;
     let log = proxy.stop().await;
     assert!(log.iter().all(|line| line["event"] == "problem"), "{log:?}");
-    assert!(text(&log[0]["message"]).starts_with("Keyward gives no verdicts"));
-    assert!(text(&log[log.len() - 1]["message"]).starts_with("Keyward refuses KEYWARD_API_KEY"));
+    assert!(text(&log[0]["message"]).starts_with("Keyward is unavailable"));
+    assert!(text(&log[log.len() - 1]["message"]).starts_with("Keyward rejected KEYWARD_API_KEY"));
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -70,7 +70,7 @@ async fn verify_timeout_returns_503_and_releases_the_late_reservation() {
     assert_eq!(proxy.post(CHAT, stream_request()).await.status(), 503);
     assert_eq!(proxy.used(MODEL), 60);
     drop(hold);
-    timeout(TEST_TIMEOUT, proxy.wait_for_usage(0)).await.expect("the tokens are given back");
+    timeout(TEST_TIMEOUT, proxy.wait_for_usage(0)).await.expect("the tokens are released");
     assert_eq!(proxy.logged_charge(0).await, json!([503, 0, 0, 0, false]));
     assert_eq!((proxy.log().len(), proxy.upstream.received.lock().unwrap().len()), (1, 0));
 }

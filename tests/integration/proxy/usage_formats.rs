@@ -135,7 +135,7 @@ async fn error_in_a_200_response_is_free_logged_and_redacted() {
         let (received, logged_charge) = call_and_charge(&proxy, CHAT, stream_request()).await;
         assert_eq!(received, reply.replace("upstream-secret", "***************"));
         assert_eq!(logged_charge, json!([200, 0, 0, 0, false]));
-        assert_eq!(proxy.log()[call]["cause"], "the upstream's reply held an error");
+        assert_eq!(proxy.log()[call]["cause"], "the upstream's response contained an error");
     }
     proxy.wait_for_usage(0).await;
 }

@@ -91,7 +91,7 @@ fn chunk_of_complete_events_is_forwarded_without_copying() {
     let chunk = Bytes::from(": ping\n\ndata: {\"choices\":[{\"text\":\"a\"}]}\n\n".repeat(3));
     let mut events = SseFilter::new(ModelApi::Chat, 1, true, Redactor::new(KEY.as_bytes()));
     let ControlFlow::Continue(passed) = events.on_chunk(chunk.clone()) else {
-        panic!("it gave up")
+        panic!("the filter ended the stream")
     };
     assert_eq!(passed.as_ptr_range(), chunk.as_ptr_range());
 }

@@ -55,7 +55,7 @@ fn streamed_counts() -> Cases {
         ("zeros after the count", chat(&[&plain(&finished_choice(0), 20, 5), &plain("", 0, 0), DONE]), (20, 0, 5, false)),
         ("fewer answers than were asked for", chat(&[&timed(&finished_choice(0), 7, 5), DONE]).with_answers(3), (7, 0, 5, false)),
         ("a break after the last count", chat(&[&timed(&finished_choice(0), 7, 5)]).ending(Broken), (7, 0, 5, false)),
-        ("a hang-up after one prompt of two", chat(&[&timed(&finished_choice(0), 7, 5)]).with_answers(2).ending(ClientDisconnect), (10, 0, 5, true)),
+        ("a disconnect after one prompt of two", chat(&[&timed(&finished_choice(0), 7, 5)]).with_answers(2).ending(ClientDisconnect), (10, 0, 5, true)),
         ("a break before vLLM's total", chat(&[&plain(&unfinished_choice(0), 20, 1), &plain(&finished_choice(0), 20, 2), &plain(&finished_choice(1), 20, 1)]).with_answers(2).ending(Broken), (20, 0, 3, true)),
         ("a count only at the start", chat(&[&plain(&unfinished_choice(0), 20, 1), TEXT, TEXT, FINISH, DONE]), (20, 0, 3, true)),
     ]
@@ -95,7 +95,7 @@ fn messages_counts() -> Cases {
         ("all of it cached", message(r#"{"input_tokens":500}"#, r#"{"input_tokens":0,"cache_read_input_tokens":500,"output_tokens":7}"#), (500, 500, 7, false)),
         ("no later input", message(start, r#"{"output_tokens":7}"#), (10_000, 9800, 7, false)),
         ("a later input of 0", message(start, r#"{"input_tokens":0,"cache_read_input_tokens":null,"output_tokens":7}"#), (10_000, 9800, 7, false)),
-        ("only the fresh input again", message(start, r#"{"input_tokens":200,"output_tokens":7}"#), (10_000, 9800, 7, false)),
+        ("only the uncached input again", message(start, r#"{"input_tokens":200,"output_tokens":7}"#), (10_000, 9800, 7, false)),
         ("a lower count with no cache", message(r#"{"input_tokens":500}"#, r#"{"input_tokens":200,"output_tokens":7}"#), (200, 0, 7, false)),
         ("no later count", message(start, "null"), (10_000, 9800, 1, true)),
         ("compaction, streamed", message(r#"{"input_tokens":23}"#, &compacted.to_string()), (223, 20, 45, false)),
@@ -155,7 +155,7 @@ fn check(cases: Cases) {
     let charged =
         cases.into_iter().map(|(name, sample, expected)| (name, sample.charge(), expected));
     let wrong: Vec<_> = charged.filter(|(_, charge, expected)| charge != expected).collect();
-    assert!(wrong.is_empty(), "the case, its charge and the right one: {wrong:?}");
+    assert!(wrong.is_empty(), "(case, actual, expected): {wrong:?}");
 }
 
 #[test]
