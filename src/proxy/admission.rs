@@ -1,4 +1,4 @@
-//! Admission control: has Keyward verify a call's key and reserve its tokens. The proxy fails
+//! Admission control: calls Keyward to verify a key and reserve the call's tokens. The proxy fails
 //! closed: a call with no verdict is rejected.
 //!
 //! Keyward reserves the tokens even if nobody is waiting for the verdict any more, and only the

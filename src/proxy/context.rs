@@ -119,7 +119,7 @@ impl RequestContext {
         Ok(verdict)
     }
 
-    /// Records the time to the first body byte. Headers are no measure, because servers send a
+    /// Records the time to the first body byte. The headers are not timed, because servers send a
     /// stream's headers before they start work.
     pub fn record_first_byte(&mut self) {
         if !std::mem::replace(&mut self.has_sent_first_byte, true) && self.status < 300 {

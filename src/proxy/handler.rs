@@ -68,8 +68,8 @@ impl Handler {
                 response
             }
             // The body is relayed long after this function returns, so it takes the context.
-            Ok(HandlerResponse::Upstream(answer)) => {
-                relay(ctx, answer, self.upstreams.key(), deadline)
+            Ok(HandlerResponse::Upstream(response)) => {
+                relay(ctx, response, self.upstreams.key(), deadline)
             }
         };
         response.headers_mut().extend(proxy_headers);

@@ -14,7 +14,7 @@ async fn call_and_charge(proxy: &ProxyFixture, path: &str, body: Value) -> (Stri
     (received, proxy.logged_charge(call).await)
 }
 
-/// A streaming request that reserves 60 tokens: 10 for its prompt and 50 for output.
+/// A request with two prompts, estimated at 10 tokens in all.
 fn batch(stream: bool) -> Value {
     json!({"model": MODEL, "stream": stream, "prompt": ["x".repeat(20), "x".repeat(20)]})
 }
