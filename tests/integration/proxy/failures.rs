@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
-use std::time::Duration;
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
@@ -109,7 +108,9 @@ async fn keyward_outage_mid_stream_loses_neither_the_response_nor_its_report() {
     proxy.keyward_is_down.store(true, SeqCst);
     proxy.upstream.resume.add_permits(1);
     assert!(response.text().await.unwrap().ends_with("data: [DONE]\n\n"));
-    tokio::time::sleep(Duration::from_secs(10)).await;
+    // The outage lasts for several rounds of backoff.
+    let failed_reports = || proxy.keyward_faults.failed_reports.load(SeqCst);
+    eventually("the report is retried", async || failed_reports() >= 5).await;
     assert_eq!(proxy.used(MODEL), 60);
     proxy.keyward_is_down.store(false, SeqCst);
     proxy.wait_for_usage(12).await;

@@ -87,6 +87,8 @@ pub struct KeywardFaults {
     pub arrived: Notify,
     /// This many responses are dropped, each by closing its connection.
     pub responses_to_drop: AtomicUsize,
+    /// How many usage reports have failed because Keyward was down.
+    pub failed_reports: AtomicUsize,
 }
 
 pub struct ProxyFixture {
@@ -163,6 +165,9 @@ impl ProxyFixture {
         let faults = keyward_faults.clone();
         let interceptor = move |method: Method, uri: Uri, headers: HeaderMap, body: Bytes| async move {
             if down.load(SeqCst) {
+                faults
+                    .failed_reports
+                    .fetch_add(usize::from(uri.path().ends_with("/usage")), SeqCst);
                 return broken();
             }
             let reply = http
