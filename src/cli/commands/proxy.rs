@@ -1,72 +1,117 @@
-//! `keyward proxy`.
+//! `keyward proxy`: parses the flags into a [`ProxyConfig`] and runs the server.
+
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use axum::http::HeaderValue;
+use reqwest::Url;
 use serde_json::json;
-use tokio::net::{TcpListener, TcpSocket};
 
-use super::proxy_watch::WatchArgs;
+use super::proxy_watch::MonitoringArgs;
 use crate::cli::output::Output;
 use crate::cli::usage_error::UsageError;
 use crate::cli::{connect, input, signal};
-use crate::proxy::cors::{Cors, CorsArgs};
-use crate::proxy::headers;
-use crate::proxy::request::Rules;
-use crate::proxy::server::serve;
-use crate::proxy::sharing::Sharing;
-use crate::proxy::timing::Timing;
-use crate::proxy::upstream::{Upstream, Upstreams};
+use crate::proxy::config::{ProxyConfig, Timeouts};
+use crate::proxy::request::RequestRules;
+use crate::proxy::server::{listener, serve};
+use crate::proxy::upstream::client::{Upstream, UpstreamClient};
+use crate::proxy::upstream::headers;
+use crate::proxy::upstream::isolation::IsolationPolicy;
 
 const AFTER_HELP: &str = "\
 Environment:
-  KEYWARD_URL           The API
+  KEYWARD_URL           The URL of the Keyward API
   KEYWARD_API_KEY       A credential with the verify scope
-  KEYWARD_UPSTREAM_KEY  Sent to the model servers in place of the customer's key, if they need one
+  KEYWARD_UPSTREAM_KEY  Sent to the model servers instead of the customer's key, if they need one
 
 Examples:
   keyward proxy --upstream http://127.0.0.1:8000
   keyward proxy --listen 0.0.0.0:8788 --upstream big=http://127.0.0.1:8000 --upstream small=http://127.0.0.1:8001";
 
-/// Check keys and count tokens before an OpenAI- or Anthropic-compatible model server
+/// Verify keys and meter tokens in front of an OpenAI- or Anthropic-compatible model server
 #[derive(clap::Args)]
 #[command(after_help = AFTER_HELP)]
 pub struct Args {
-    /// A model server's root, or a base URL that ends in a version such as /v1: for one slug, or for
-    /// all others. May be repeated
+    /// A model server's root URL, or a base URL that ends in a version such as /v1. With SLUG= it
+    /// serves that model; without, all other models. May be repeated
     #[arg(long, value_name = "[SLUG=]URL", required = true, num_args = 1..)]
     upstream: Vec<String>,
-    /// Port 0 picks a free one
+    /// The address to listen on. Port 0 picks a free port
     #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:8788")]
     listen: String,
-    /// The most output to reserve for one answer, however high a maximum the call states
+    /// The maximum output tokens to reserve per answer, even if the request asks for more
     #[arg(long, value_name = "TOKENS", default_value_t = 1024)]
     reserve_output: u64,
-    /// Let through a field or header that would be refused or left out. May be repeated
-    #[arg(long, value_name = "NAME", value_parser = passable)]
+    /// Forward a field or header that would otherwise be rejected or stripped. May be repeated
+    #[arg(long, value_name = "NAME", value_parser = parse_pass_name)]
     pass: Vec<String>,
-    /// For customers who must not learn of each other: pass only harmless headers, give each group
-    /// its own prompt cache, and refuse calls that name something stored on the server
+    /// Isolate customers from each other: forward only allowlisted headers, give each group its own
+    /// prompt cache, and reject requests that refer to state stored on the server
     #[arg(long)]
     isolate: bool,
-    #[command(flatten)]
-    cors: CorsArgs,
-    #[command(flatten)]
-    timing: Timing,
-    /// Take less CPU for each call, but use at most one core
+    /// Allow web pages on this origin to call the proxy, such as https://app.example.com, or * for
+    /// any. May be repeated
+    #[arg(long, value_name = "ORIGIN", value_parser = parse_origin)]
+    cors_origin: Vec<HeaderValue>,
+    /// Send a keep-alive comment on a stream that has been idle for this long
+    #[arg(long, value_name = "SECONDS", value_parser = parse_positive_seconds)]
+    heartbeat: Option<Duration>,
+    /// Abort calls that are still open this long after SIGTERM. By default all calls may finish
+    #[arg(long, value_name = "SECONDS", value_parser = parse_seconds)]
+    drain_timeout: Option<Duration>,
+    /// For tests: the length of a minute in the client write and idle timeouts, which shortens them.
+    #[cfg_attr(feature = "harness", arg(long, hide = true, value_parser = parse_seconds))]
+    #[cfg_attr(not(feature = "harness"), arg(skip))]
+    minute: Option<Duration>,
+    /// Use less CPU per call, but at most one core
     #[arg(long)]
     pub single_thread: bool,
     #[command(flatten)]
-    watch: WatchArgs,
+    monitoring: MonitoringArgs,
 }
 
-fn passable(name: &str) -> Result<String, &'static str> {
-    let is_in_name = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte);
-    if name.is_empty() || !name.bytes().all(is_in_name) {
-        Err("give the whole name of one field or header, and repeat --pass for more")
+impl Args {
+    fn timeouts(&self) -> Timeouts {
+        let scaled = |timeout: Duration| {
+            self.minute.map_or(timeout, |minute| minute.mul_f64(timeout.as_secs_f64() / 60.0))
+        };
+        let Timeouts { write, idle, .. } = Timeouts::default();
+        Timeouts { write: scaled(write), idle: scaled(idle), drain: self.drain_timeout }
+    }
+}
+
+fn parse_pass_name(name: &str) -> Result<String, &'static str> {
+    let is_name_byte = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte);
+    if name.is_empty() || !name.bytes().all(is_name_byte) {
+        Err("expected the full name of one field or header; repeat --pass for more")
     } else if headers::is_reserved(name) {
-        Err("that header holds a key or is the proxy's own, so it never passes")
+        Err("this header carries a key or is managed by the proxy, so it is never forwarded")
     } else {
         Ok(name.to_owned())
     }
+}
+
+/// Origins are compared byte for byte, so this normalises one to the form that browsers send.
+fn parse_origin(text: &str) -> Result<HeaderValue, &'static str> {
+    if text == "*" {
+        return Ok(HeaderValue::from_static("*"));
+    }
+    Url::parse(text)
+        .ok()
+        .filter(|url| url.has_host() && ["", "/"].contains(&url.path()))
+        .filter(|_| !text.contains(['*', '@', '?', '#', ',']))
+        .and_then(|url| format!("{}://{}", url.scheme(), url.authority()).try_into().ok())
+        .ok_or("expected one origin with no path or wildcard, such as https://app.example.com, or * alone")
+}
+
+fn parse_seconds(text: &str) -> Result<Duration, &'static str> {
+    let seconds = text.parse().ok().filter(|seconds| (0.0..=86_400.0).contains(seconds));
+    seconds.map(Duration::from_secs_f64).ok_or("expected a number of seconds from 0 to 86400")
+}
+
+fn parse_positive_seconds(text: &str) -> Result<Duration, &'static str> {
+    let time = Some(parse_seconds(text)?).filter(|time| *time >= Duration::from_millis(10));
+    time.ok_or("expected at least 0.01 seconds; omit the flag to disable heartbeats")
 }
 
 pub async fn run(args: Args, out: &Output) -> Result<()> {
@@ -79,44 +124,76 @@ pub async fn run(args: Args, out: &Output) -> Result<()> {
         ensure!(
             is_new,
             UsageError(
-                "--upstream: each slug can have one server, and one can serve the rest".to_owned()
+                "--upstream: duplicate upstream; give at most one per slug and one without a slug"
+                    .to_owned()
             )
         );
         servers.push(server);
     }
     let key = std::env::var("KEYWARD_UPSTREAM_KEY").unwrap_or_default();
-    let upstreams = Upstreams::new(servers, Some(key.trim()).filter(|key| !key.is_empty()))?;
+    let upstreams = UpstreamClient::new(servers, Some(key.trim()).filter(|key| !key.is_empty()))?;
     let keyward = connect::client()?;
-    let mut sharing = Sharing::passing(&args.pass);
+    let mut isolation = IsolationPolicy::allowing(&args.pass);
     if args.isolate {
-        sharing =
-            sharing.isolated(&input::variable("KEYWARD_API_KEY", "a workspace credential")?)?;
+        isolation =
+            isolation.isolated(&input::variable("KEYWARD_API_KEY", "a workspace credential")?)?;
     }
-    let rules = Rules { reserve_output: args.reserve_output, sharing };
-    // Each open call takes two sockets, and many systems allow 1,024 unless asked.
+    let rules = RequestRules { reserve_output: args.reserve_output, isolation };
+    // Each open call uses two sockets, and many systems default to 1,024 file descriptors.
     rlimit::increase_nofile_limit(u64::MAX).ok();
 
-    let metrics_url = args.watch.start(&keyward).await?;
-    let listener = listen(&args.listen).await.with_context(|| {
+    let metrics_url = args.monitoring.start(&keyward).await?;
+    let listener = listener::bind(&args.listen).await.with_context(|| {
         format!("cannot listen on {} (choose another with --listen)", args.listen)
     })?;
     let signal = signal::stop()?;
     let url = format!("http://{}", listener.local_addr()?);
     out.show(
         &json!({ "url": url, "metrics_url": metrics_url }),
-        [format!("Proxying at {url}. Give OpenAI's SDKs the base URL {url}/v1")]
+        [format!("Proxying at {url}. Use {url}/v1 as the base URL in OpenAI's SDKs")]
             .into_iter()
             .chain(metrics_url.iter().map(|url| format!("Metrics at {url}"))),
     )?;
-    serve(listener, keyward, upstreams, rules, Cors::new(args.cors), args.timing, signal).await;
+    let config = ProxyConfig {
+        keyward,
+        upstreams,
+        rules,
+        timeouts: args.timeouts(),
+        cors_origins: args.cors_origin,
+        heartbeat: args.heartbeat,
+    };
+    serve(listener, config, signal).await;
     Ok(())
 }
 
-async fn listen(address: &str) -> Result<TcpListener> {
-    let address = tokio::net::lookup_host(address).await?.next().context("it names no address")?;
-    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-    socket.set_reuseaddr(true)?;
-    socket.bind(address)?;
-    // The default backlog of 128 would make a burst of clients wait a second to try again.
-    Ok(socket.listen(4096)?)
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn origin_is_normalised_to_the_form_browsers_send() {
+        for (given, sent) in [
+            ("HTTPS://App.Example.com:443/", "https://app.example.com"),
+            ("http://[::1]:5173", "http://[::1]:5173"),
+            ("https://bücher.example", "https://xn--bcher-kva.example"),
+            ("tauri://localhost", "tauri://localhost"),
+        ] {
+            assert_eq!(parse_origin(given).unwrap(), sent);
+        }
+    }
+
+    #[test]
+    fn origin_that_no_browser_would_send_is_rejected() {
+        for given in [
+            "",
+            "null",
+            "example.com",
+            "localhost:5173",
+            "https://*.example.com",
+            "https://example.com/app",
+            "https://a.example,b.example",
+        ] {
+            assert!(parse_origin(given).is_err(), "{given}");
+        }
+    }
 }

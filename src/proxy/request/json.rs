@@ -1,9 +1,14 @@
-//! Looks into JSON without building it. A tree can take 90 times the size of its text, and a
-//! stranger can send the text.
+//! Scans a request's JSON without building a tree.
 //!
-//! `serde_json` alone decides what is valid, in [`each_member`]. Its visitors cannot look inside
-//! every valid value: they fail on half a surrogate pair, which JavaScript writes and servers take,
-//! and on deep nesting. So [`values`] steps through text that has already passed, and checks nothing.
+//! A parsed tree can take 90 times the memory of its text, and an unauthenticated client can send
+//! that text. Scanning bounds the memory, and yields slices of the original, so the body can be
+//! forwarded byte for byte. Responses need a separate, incremental scanner
+//! (`metering::usage::scanner`), because they are never in memory all at once.
+//!
+//! Only `serde_json` decides what is valid, in [`for_each_member`]. Its visitors cannot descend
+//! into every valid value: they fail on deep nesting, and on lone surrogates, which JavaScript
+//! emits and servers accept. So [`values`] walks text that is already validated, and checks
+//! nothing.
 
 use std::borrow::Cow;
 use std::fmt;
@@ -13,21 +18,24 @@ use serde::Deserializer;
 use serde::de::{MapAccess, Visitor};
 use serde_json::value::RawValue;
 
-/// No name or value that the proxy reads is longer as written, even with every character escaped.
-const LONGEST_DECODED: usize = 16 * 1024;
+use crate::proxy::upstream::isolation::fold_case;
 
-/// Both parts are slices of the object's text. The name has its quotes.
+/// No name or value that the proxy reads is longer than this, even with every character escaped.
+const MAX_DECODED_BYTES: usize = 16 * 1024;
+
+/// A member of an object, as two slices of its text. The name includes its quotes.
 #[derive(Clone, Copy)]
-pub struct Member<'a> {
+pub struct JsonMember<'a> {
     pub name: &'a str,
     pub value: &'a str,
 }
 
-/// Visits the members in order, repeats included. False if the text is not one valid object.
-pub fn each_member<'a>(object: &'a str, visit: impl FnMut(Member<'a>)) -> bool {
+/// Visits the members in order, including duplicates. Returns false unless the text is exactly one
+/// valid object.
+pub fn for_each_member<'a>(object: &'a str, visit: impl FnMut(JsonMember<'a>)) -> bool {
     struct Each<F>(F);
 
-    impl<'a, F: FnMut(Member<'a>)> Visitor<'a> for Each<F> {
+    impl<'a, F: FnMut(JsonMember<'a>)> Visitor<'a> for Each<F> {
         type Value = ();
 
         fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -36,7 +44,7 @@ pub fn each_member<'a>(object: &'a str, visit: impl FnMut(Member<'a>)) -> bool {
 
         fn visit_map<A: MapAccess<'a>>(mut self, mut members: A) -> Result<(), A::Error> {
             while let Some((name, value)) = members.next_entry::<&RawValue, &RawValue>()? {
-                self.0(Member { name: name.get(), value: value.get() });
+                self.0(JsonMember { name: name.get(), value: value.get() });
             }
             Ok(())
         }
@@ -48,57 +56,48 @@ pub fn each_member<'a>(object: &'a str, visit: impl FnMut(Member<'a>)) -> bool {
         && json.deserialize_map(Each(visit)).and_then(|()| json.end()).is_ok()
 }
 
-/// The text of a valid value, if that is a string of whole characters and not a very long one.
+/// Decodes a valid JSON value, if it is a string with no lone surrogates and is not too long.
 pub fn short_string(value: &str) -> Option<Cow<'_, str>> {
     let inner = value.strip_prefix('"')?.strip_suffix('"')?;
     match inner {
-        _ if inner.len() > LONGEST_DECODED => None,
+        _ if inner.len() > MAX_DECODED_BYTES => None,
         _ if inner.contains('\\') => serde_json::from_str(value).ok().map(Cow::Owned),
         _ => Some(Cow::Borrowed(inner)),
     }
 }
 
-/// A name without its letter case. Go takes `ſ` for `s`, which lower-casing alone would miss, so
-/// the name goes through upper case first.
-pub fn fold(name: Cow<'_, str>) -> Cow<'_, str> {
-    if name.bytes().all(|byte| byte.is_ascii() && !byte.is_ascii_uppercase()) {
-        name
-    } else {
-        name.to_uppercase().to_lowercase().into()
-    }
-}
-
-/// A quoted name as the most lenient server reads it. It is empty if no server could know it.
+/// Decodes and case-folds a quoted name, as the most lenient server would. Returns an empty string
+/// for a name that no server could recognise.
 pub fn folded_name(quoted: &str) -> Cow<'_, str> {
-    fold(short_string(quoted).unwrap_or_default())
+    fold_case(short_string(quoted).unwrap_or_default())
 }
 
-pub enum Kind<'a> {
+pub enum JsonKind<'a> {
     /// An array or an object. Its contents follow, one level deeper.
     Container,
-    String(Quoted<'a>),
+    String(JsonString<'a>),
     Number,
     /// `true`, `false` or `null`.
-    Word,
+    Keyword,
 }
 
-pub struct Quoted<'a> {
-    /// As it was written, with its quotes.
-    pub written: &'a str,
-    /// The bytes of its text in UTF-8, once escapes are decoded.
+pub struct JsonString<'a> {
+    /// The source text, including quotes and escapes.
+    pub raw: &'a str,
+    /// The decoded length in UTF-8 bytes.
     pub length: usize,
 }
 
-pub struct Value<'a> {
+pub struct JsonValue<'a> {
     /// 0 for the outermost value.
     pub depth: usize,
-    /// With its quotes. Only a member of an object has one.
+    /// The quoted name, if the value is a member of an object.
     pub name: Option<&'a str>,
-    pub kind: Kind<'a>,
+    pub kind: JsonKind<'a>,
 }
 
-/// Every value in valid JSON, in the order in which they start.
-pub fn values(json: &str) -> impl Iterator<Item = Value<'_>> {
+/// Yields every value of valid JSON, in document order.
+pub fn values(json: &str) -> impl Iterator<Item = JsonValue<'_>> {
     let (bytes, mut at, mut depth) = (json.as_bytes(), 0, 0_usize);
     std::iter::from_fn(move || {
         let mut name = None;
@@ -108,7 +107,7 @@ pub fn values(json: &str) -> impl Iterator<Item = Value<'_>> {
             let kind = match *bytes.get(start)? {
                 b'{' | b'[' => {
                     depth += 1;
-                    Kind::Container
+                    JsonKind::Container
                 }
                 b'}' | b']' => {
                     depth = depth.saturating_sub(1);
@@ -116,35 +115,35 @@ pub fn values(json: &str) -> impl Iterator<Item = Value<'_>> {
                 }
                 b'"' => {
                     let string = quoted(json.get(start..)?)?;
-                    at = start + string.written.len();
+                    at = start + string.raw.len();
                     if bytes.get(at..)?.trim_ascii_start().starts_with(b":") {
-                        name = Some(string.written);
+                        name = Some(string.raw);
                         continue;
                     }
-                    Kind::String(string)
+                    JsonKind::String(string)
                 }
                 first @ (b'-' | b'0'..=b'9' | b't' | b'f' | b'n') => {
                     let rest = bytes.get(at..)?.iter();
                     at += rest.take_while(|byte| !b",]}".contains(byte)).count();
-                    if first.is_ascii_alphabetic() { Kind::Word } else { Kind::Number }
+                    if first.is_ascii_alphabetic() { JsonKind::Keyword } else { JsonKind::Number }
                 }
                 _ => continue,
             };
-            return Some(Value { depth: outer, name, kind });
+            return Some(JsonValue { depth: outer, name, kind });
         }
     })
 }
 
-/// The string with which `json` starts.
-fn quoted(json: &str) -> Option<Quoted<'_>> {
+/// Scans the string at the start of `json`.
+fn quoted(json: &str) -> Option<JsonString<'_>> {
     let (bytes, mut at, mut length) = (json.as_bytes(), 1, 0);
     loop {
         let rest = bytes.get(at..)?;
         match rest.first()? {
-            b'"' => return Some(Quoted { written: json.get(..=at)?, length }),
+            b'"' => return Some(JsonString { raw: json.get(..=at)?, length }),
             b'\\' => {
-                let (unit, written) = escape(rest)?;
-                at += written;
+                let (unit, width) = escape(rest)?;
+                at += width;
                 // Each half of a surrogate pair stands for two of a character's four bytes.
                 length += char::from_u32(unit).map_or(2, char::len_utf8);
             }
@@ -157,7 +156,8 @@ fn quoted(json: &str) -> Option<Quoted<'_>> {
     }
 }
 
-/// The escape with which `text` starts: its UTF-16 unit, and how many bytes it is written in.
+/// Decodes the escape at the start of `text`, returning its UTF-16 code unit and its length in
+/// bytes.
 pub fn escape(text: &[u8]) -> Option<(u32, usize)> {
     let unit = match *text.get(1)? {
         b'u' => {

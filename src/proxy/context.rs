@@ -1,0 +1,196 @@
+//! The per-request context, which each phase borrows and which alone logs and settles a call.
+//!
+//! hyper does not signal a client disconnect: it drops the handler's future or the response body at
+//! whichever point it was waiting. Code after an `await` may therefore never run, whereas a
+//! destructor runs exactly once. So a call is logged and settled when its [`RequestContext`] is
+//! dropped.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use axum::http::{HeaderMap, HeaderValue};
+use axum::response::Response;
+use futures_util::future::BoxFuture;
+use secrecy::SecretString;
+
+use super::admission::{VerifyResult, spawn_background, verify};
+use super::error::ProxyError;
+use super::metering::bill::Bill;
+use super::metering::outbox::{Outbox, PendingReport};
+use super::metering::usage::observed::ObservedUsage;
+use super::route::Route;
+use super::telemetry::log::{CallIdentity, LogEvent};
+use super::telemetry::metrics::METRICS;
+use crate::wire::gate::RefusalCode;
+use crate::wire::verdict::{Question, Verdict};
+
+/// The status logged when the client disconnects before any response, following nginx.
+const CLIENT_GONE: u16 = 499;
+
+type PendingVerdict = BoxFuture<'static, Result<VerifyResult, ProxyError>>;
+
+/// What Keyward needs to settle an admitted call.
+struct HeldReservation {
+    key: SecretString,
+    reservation: Option<String>,
+}
+
+pub struct RequestContext {
+    pub identity: CallIdentity,
+    route: Option<Route>,
+    pub status: u16,
+    /// The error code, if the proxy itself failed the call.
+    pub error_code: Option<String>,
+    /// How Keyward or the upstream failed. It is logged and never sent to the client.
+    pub cause: Option<String>,
+    pub bill: Bill,
+    pub usage: ObservedUsage,
+    /// The `x-ratelimit-*` headers, which an admitted call gets even if its upstream fails.
+    pub limit_headers: HeaderMap,
+    pending_verdict: Option<PendingVerdict>,
+    held_reservation: Option<HeldReservation>,
+    outbox: Arc<Outbox>,
+    started: Instant,
+    has_sent_first_byte: bool,
+}
+
+impl RequestContext {
+    pub fn new(outbox: &Arc<Outbox>, route: Option<Route>) -> Self {
+        METRICS.open_calls.inc();
+        // Keyward deduplicates usage reports by request id. Clients and model servers reuse their
+        // ids, so the proxy generates its own.
+        let request_id = format!("req_{:032x}", rand::random::<u128>());
+        Self {
+            identity: CallIdentity { request_id, ..CallIdentity::default() },
+            route,
+            status: CLIENT_GONE,
+            error_code: None,
+            cause: None,
+            bill: Bill::NotSent,
+            usage: ObservedUsage::default(),
+            limit_headers: HeaderMap::new(),
+            pending_verdict: None,
+            held_reservation: None,
+            outbox: outbox.clone(),
+            started: Instant::now(),
+            has_sent_first_byte: false,
+        }
+    }
+
+    /// Sets `x-request-id` to the id in the call's log line.
+    pub fn add_request_id(&self, headers: &mut HeaderMap) {
+        if let Ok(id) = HeaderValue::from_str(&self.identity.request_id) {
+            headers.insert("x-request-id", id);
+        }
+    }
+
+    /// Returns the verdict if it is valid, and an error otherwise. Any tokens reserved are settled
+    /// on drop.
+    pub async fn admit(&mut self, request: Question) -> Result<Verdict, ProxyError> {
+        // If the client disconnects during this wait, Keyward still reserves the tokens. The future
+        // is stored in the context so that `drop` can finish it.
+        let pending =
+            Box::pin(verify(self.outbox.clone(), self.identity.request_id.clone(), request));
+        let verify_started = Instant::now();
+        let result = self.pending_verdict.insert(pending).await;
+        METRICS.verdict_seconds.observe(verify_started.elapsed().as_secs_f64());
+        self.pending_verdict = None;
+        self.apply_verdict(result?)
+    }
+
+    fn apply_verdict(
+        &mut self,
+        VerifyResult { request, verdict }: VerifyResult,
+    ) -> Result<Verdict, ProxyError> {
+        if let Some(holder) = &verdict.holder {
+            self.identity.prefix = Some(holder.prefix.clone());
+            self.identity.group_id = Some(holder.group_id.clone());
+            self.identity.customer = Some(holder.external_entity_id.clone());
+            let key_has_model = verdict.valid || verdict.limit.is_some();
+            self.identity.model = request.model.filter(|_| key_has_model);
+        }
+        let Some((_, grant)) = verdict.admitted() else {
+            return Err(ProxyError::Denied(Box::new(verdict)));
+        };
+        if request.tokens.is_some() {
+            let reservation = grant.reservation.clone();
+            self.held_reservation = Some(HeldReservation { key: request.key, reservation });
+        }
+        Ok(verdict)
+    }
+
+    /// Records the time to the first body byte. The headers are not timed, because servers send a
+    /// stream's headers before they start work.
+    pub fn record_first_byte(&mut self) {
+        if !std::mem::replace(&mut self.has_sent_first_byte, true) && self.status < 300 {
+            METRICS.first_byte_seconds.observe(self.started.elapsed().as_secs_f64());
+        }
+    }
+
+    /// Records the error for the log, and returns its response.
+    pub fn fail(&mut self, error: &ProxyError) -> Response {
+        let response = error.to_response();
+        self.status = response.status().as_u16();
+        self.error_code = response.extensions().get().map(|RefusalCode(code)| code.clone());
+        self.cause = error.cause().map(str::to_owned);
+        response
+    }
+
+    /// Only the verdict identifies the caller and the reservation, and a destructor cannot await
+    /// it. So a successor context awaits it in a background task, and is logged and settled instead
+    /// of this one.
+    fn finish_in_background(&self, pending_verdict: PendingVerdict) {
+        let mut successor = Self::new(&self.outbox, self.route);
+        successor.identity = self.identity.clone();
+        successor.started = self.started;
+        (successor.status, successor.error_code) = (self.status, self.error_code.clone());
+        successor.cause = self.cause.clone();
+        spawn_background(&self.outbox, async move {
+            let result = pending_verdict.await;
+            if let Err(error) = result.and_then(|result| successor.apply_verdict(result)) {
+                successor.fail(&error);
+            }
+        });
+    }
+
+    /// The outcome code for the log and metrics. An upstream's own error code could be any text, so
+    /// it is never used.
+    fn code(&self) -> &str {
+        self.error_code.as_deref().unwrap_or(match (self.status, &self.cause) {
+            (CLIENT_GONE, None) => "CLIENT_GONE",
+            (_, None) => "OK",
+            (400..500, Some(_)) => "UPSTREAM_REFUSED",
+            (_, Some(_)) => "UPSTREAM_FAILED",
+        })
+    }
+
+    fn log_and_settle(&mut self) {
+        let tokens = self.bill.tokens(&self.usage);
+        let code = self.code();
+        let served = self.identity.model.as_deref().filter(|_| code != "MODEL_NOT_SERVED");
+        METRICS.record_call(code, served, &tokens);
+        LogEvent::Call {
+            identity: &self.identity,
+            route: self.route.map(Route::template),
+            status: self.status,
+            code,
+            tokens: &tokens,
+            duration_ms: self.started.elapsed().as_millis() as u64,
+            cause: self.cause.as_deref(),
+        }
+        .write();
+        if let Some(HeldReservation { key, reservation }) = self.held_reservation.take() {
+            self.outbox.queue(PendingReport::new(self.identity.clone(), key, reservation, tokens));
+        }
+    }
+}
+
+impl Drop for RequestContext {
+    fn drop(&mut self) {
+        match self.pending_verdict.take() {
+            Some(pending_verdict) => self.finish_in_background(pending_verdict),
+            None => self.log_and_settle(),
+        }
+        METRICS.open_calls.dec();
+    }
+}

@@ -1,0 +1,132 @@
+//! The errors that end a call before an upstream's response is relayed, and their HTTP responses.
+
+use axum::http::{StatusCode, header};
+use axum::response::{IntoResponse, Response};
+
+use crate::domain::group::LimitType;
+use crate::wire::gate::{refusal, refusal_with_advice, refuse};
+use crate::wire::verdict::{Verdict, VerdictCode};
+
+/// The `cause` logged for a call that is aborted at the drain timeout.
+pub const DRAIN_TIMEOUT_CAUSE: &str = "the call was still open when --drain-timeout expired";
+/// The message sent to that call's client.
+pub const RESTARTING_MESSAGE: &str = "The gateway is restarting";
+
+pub enum ProxyError {
+    RouteNotFound,
+    MissingKey,
+    BodyTooLarge,
+    /// The connection failed or timed out before the body was complete.
+    BodyTruncated,
+    /// Other requests are using the entire memory budget for unverified bodies.
+    BodyMemoryExhausted,
+    /// The message is sent to the client.
+    InvalidBody {
+        message: String,
+    },
+    /// The verify request to Keyward failed or timed out.
+    VerifyFailed {
+        cause: String,
+    },
+    /// Keyward's verdict is not `VALID`.
+    Denied(Box<Verdict>),
+    /// The call alone exceeds a token limit, so retrying can never succeed.
+    LargerThanLimit {
+        verdict: Box<Verdict>,
+        advice: String,
+    },
+    /// No upstream serves the model, and the key may not use it either.
+    ModelNotAllowed,
+    /// The key may use the model, but no upstream serves it.
+    ModelNotServed,
+    /// `GET /v1/models/{id}` named a model that the key does not have.
+    ModelNotListed,
+    UpstreamUnreachable {
+        cause: String,
+    },
+    /// The upstream returned 401, which is about the operator's key. Forwarding it would tell the
+    /// customer that their own key is wrong.
+    UpstreamUnauthorized,
+    /// The proxy is shutting down, and `--drain-timeout` has expired.
+    DrainTimeout,
+}
+
+impl ProxyError {
+    /// Adds advice to a denial of a call that is larger than a token limit, since only the proxy
+    /// knows what makes the call large. `advice` is given the limit's threshold.
+    pub fn with_size_advice(self, advice: impl FnOnce(u64) -> String) -> Self {
+        let Self::Denied(verdict) = self else { return self };
+        match verdict.limit.as_ref().map(|hit| &hit.limit) {
+            Some(limit) if limit.kind == LimitType::Token && verdict.retryable == Some(false) => {
+                Self::LargerThanLimit { advice: advice(limit.threshold), verdict }
+            }
+            _ => Self::Denied(verdict),
+        }
+    }
+
+    /// The response for the client.
+    pub fn to_response(&self) -> Response {
+        match self {
+            Self::RouteNotFound => {
+                refuse(StatusCode::NOT_FOUND, "ROUTE_NOT_FOUND", "No such route")
+            }
+            Self::MissingKey => refusal(&Verdict::NOT_FOUND),
+            Self::BodyTooLarge => refuse(
+                StatusCode::PAYLOAD_TOO_LARGE,
+                "BODY_TOO_LARGE",
+                "Request body is larger than 64 MiB",
+            ),
+            Self::BodyTruncated => invalid("Request body was truncated or timed out"),
+            Self::BodyMemoryExhausted => {
+                unavailable("Too many concurrent large requests. Retry shortly")
+            }
+            Self::InvalidBody { message } => invalid(message),
+            Self::VerifyFailed { .. } => {
+                unavailable("API key verification is temporarily unavailable")
+            }
+            Self::DrainTimeout => unavailable(RESTARTING_MESSAGE),
+            Self::Denied(verdict) => refusal(verdict),
+            Self::LargerThanLimit { verdict, advice } => refusal_with_advice(verdict, Some(advice)),
+            Self::ModelNotAllowed => {
+                refusal(&Verdict { code: VerdictCode::ModelNotAllowed, ..Verdict::NOT_FOUND })
+            }
+            Self::ModelNotServed => refuse(
+                StatusCode::NOT_FOUND,
+                "MODEL_NOT_SERVED",
+                "No model server is configured for this model",
+            ),
+            Self::ModelNotListed => {
+                refuse(StatusCode::NOT_FOUND, "MODEL_NOT_FOUND", "Model not found for this API key")
+            }
+            Self::UpstreamUnreachable { .. } => refuse(
+                StatusCode::BAD_GATEWAY,
+                "UPSTREAM_FAILED",
+                "The model server is unreachable",
+            ),
+            Self::UpstreamUnauthorized => refuse(
+                StatusCode::BAD_GATEWAY,
+                "UPSTREAM_FAILED",
+                "The model server rejected the gateway's credentials. Your API key is not the cause",
+            ),
+        }
+    }
+
+    /// Detail for the log. Clients never see it, since it may describe the operator's network.
+    pub fn cause(&self) -> Option<&str> {
+        match self {
+            Self::VerifyFailed { cause } | Self::UpstreamUnreachable { cause } => Some(cause),
+            Self::UpstreamUnauthorized => Some("the upstream rejected KEYWARD_UPSTREAM_KEY"),
+            Self::DrainTimeout => Some(DRAIN_TIMEOUT_CAUSE),
+            _ => None,
+        }
+    }
+}
+
+fn invalid(message: &str) -> Response {
+    refuse(StatusCode::BAD_REQUEST, "INVALID_REQUEST", message)
+}
+
+fn unavailable(message: &str) -> Response {
+    let response = refuse(StatusCode::SERVICE_UNAVAILABLE, "UNAVAILABLE", message);
+    ([(header::RETRY_AFTER, "1")], response).into_response()
+}

@@ -1,0 +1,208 @@
+//! The request handler: takes a call through its phases, up to the start of the response.
+//!
+//! Each phase borrows the [`RequestContext`] and may fail with a [`ProxyError`]. Only
+//! [`Handler::handle`] turns the outcome into a response.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::body::Bytes;
+use axum::http::request::Parts;
+use axum::http::{StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use futures_util::future::OptionFuture;
+use hyper::body::Incoming;
+use secrecy::{ExposeSecret, SecretString};
+use serde_json::Value;
+
+use super::context::RequestContext;
+use super::error::ProxyError;
+use super::metering::bill::Bill;
+use super::metering::outbox::Outbox;
+use super::metering::usage::ModelApi;
+use super::models;
+use super::request::body;
+use super::request::{RequestRules, ScannedRequest};
+use super::response::{DrainDeadline, UpstreamResponse, relay};
+use super::route::{Route, model_id};
+use super::upstream::client::UpstreamClient;
+use super::upstream::headers;
+use crate::wire::gate;
+use crate::wire::verdict::Question;
+
+pub struct Handler {
+    pub outbox: Arc<Outbox>,
+    pub upstreams: UpstreamClient,
+    pub rules: RequestRules,
+    pub heartbeat: Option<Duration>,
+}
+
+enum HandlerResponse {
+    Local(Response),
+    Upstream(UpstreamResponse),
+}
+
+impl Handler {
+    /// `route` is `None` if no route matches. The call is aborted when `deadline` completes.
+    pub async fn handle(
+        &self,
+        route: Option<Route>,
+        request: hyper::Request<Incoming>,
+        mut deadline: Option<DrainDeadline>,
+    ) -> Response {
+        let (head, body) = request.into_parts();
+        let mut ctx = RequestContext::new(&self.outbox, route);
+        let outcome = tokio::select! {
+            biased;
+            Some(()) = OptionFuture::from(deadline.as_mut()) => Err(ProxyError::DrainTimeout),
+            outcome = self.run(&mut ctx, route, head, body) => outcome,
+        };
+
+        let mut proxy_headers = std::mem::take(&mut ctx.limit_headers);
+        ctx.add_request_id(&mut proxy_headers);
+        headers::alias_request_id(&mut proxy_headers);
+        let mut response = match outcome {
+            Err(error) => ctx.fail(&error),
+            Ok(HandlerResponse::Local(response)) => {
+                ctx.status = response.status().as_u16();
+                response
+            }
+            // The body is relayed long after this function returns, so it takes the context.
+            Ok(HandlerResponse::Upstream(response)) => {
+                relay(ctx, response, self.upstreams.key(), deadline)
+            }
+        };
+        response.headers_mut().extend(proxy_headers);
+        response
+    }
+
+    async fn run(
+        &self,
+        ctx: &mut RequestContext,
+        route: Option<Route>,
+        head: Parts,
+        body: Incoming,
+    ) -> Result<HandlerResponse, ProxyError> {
+        let route = route.ok_or(ProxyError::RouteNotFound)?;
+        let key = headers::customer_key(&head.headers).ok_or(ProxyError::MissingKey)?;
+        Ok(match route.api() {
+            None if route == Route::Model => {
+                HandlerResponse::Local(get_model(ctx, key, head.uri.path()).await?)
+            }
+            None => HandlerResponse::Local(json_response(&models::list(
+                &allowed_slugs(ctx, key).await?,
+            ))),
+            Some(api) => {
+                HandlerResponse::Upstream(self.forward(ctx, route, api, key, head, body).await?)
+            }
+        })
+    }
+
+    async fn forward(
+        &self,
+        ctx: &mut RequestContext,
+        route: Route,
+        api: ModelApi,
+        key: SecretString,
+        head: Parts,
+        body: Incoming,
+    ) -> Result<UpstreamResponse, ProxyError> {
+        // 1. Read the body, which names the model and so the upstream.
+        let (body, memory_permit) = body::read(body).await?;
+        let request = ScannedRequest::scan(api, body, &self.rules)
+            .map_err(|message| ProxyError::InvalidBody { message })?;
+        let (model, estimate, isolation) =
+            (request.model.clone(), request.estimate, &self.rules.isolation);
+        let Some(server) = self.upstreams.server_for(&model) else {
+            return reject_unserved_model(ctx, key, model).await;
+        };
+        let mut upstream_headers =
+            headers::for_upstream(&head.headers, key.expose_secret(), isolation);
+        let target = headers::target(route, &head.uri, key.expose_secret(), isolation);
+
+        // 2. Verify the key and reserve the call's tokens. `count_tokens` reserves none, so it is
+        // neither settled nor recorded.
+        let is_count_only = route == Route::CountTokens;
+        let tokens = (!is_count_only).then(|| estimate.reserved());
+        let admitted = ctx.admit(Question { key, model: Some(model), tokens }).await;
+        let verdict = admitted.map_err(|error| {
+            if is_count_only {
+                error
+            } else {
+                error.with_size_advice(|threshold| estimate.advice(threshold))
+            }
+        })?;
+        // The model may take minutes, and other calls need the budget for unverified bodies.
+        drop((memory_permit, head));
+        let mut cache_salt = None;
+        if let Some((holder, grant)) = verdict.admitted() {
+            upstream_headers.extend(gate::identity_headers(holder));
+            ctx.limit_headers = gate::limit_headers(grant);
+            cache_salt = isolation.cache_salt(holder.group_id.as_str());
+        }
+        ctx.add_request_id(&mut upstream_headers);
+
+        // 3. Forward the request, and wait for the response headers.
+        let (hides_usage, prompt_estimate) = (request.adds_usage, estimate.prompt);
+        let body = Bytes::from(request.into_body(cache_salt));
+        ctx.bill = if is_count_only { Bill::CountOnly } else { Bill::Sent { prompt_estimate } };
+        let sent = self.upstreams.send(server, api, &target, upstream_headers, body).await;
+        ctx.bill = match &sent {
+            _ if is_count_only => Bill::CountOnly,
+            Ok(response) if response.status().is_success() => Bill::Responded { prompt_estimate },
+            _ => Bill::UpstreamFailed,
+        };
+        let mut response = sent.map_err(|error| ProxyError::UpstreamUnreachable {
+            cause: error.root_cause().to_string(),
+        })?;
+        if response.status() == StatusCode::UNAUTHORIZED {
+            return Err(ProxyError::UpstreamUnauthorized);
+        }
+        *response.headers_mut() = headers::for_client(response.headers(), isolation);
+        Ok(UpstreamResponse {
+            response,
+            api,
+            answers: estimate.answers,
+            hides_usage,
+            heartbeat: self.heartbeat,
+        })
+    }
+}
+
+async fn get_model(
+    ctx: &mut RequestContext,
+    key: SecretString,
+    path: &str,
+) -> Result<Response, ProxyError> {
+    let slugs = allowed_slugs(ctx, key).await?;
+    let slug = model_id(path).filter(|id| slugs.contains(id)).ok_or(ProxyError::ModelNotListed)?;
+    Ok(json_response(&models::entry(&slug)))
+}
+
+/// An immediate 404 would let anyone enumerate the served models. So the key is verified first, and
+/// only a key that may use the model learns that it has no upstream.
+async fn reject_unserved_model(
+    ctx: &mut RequestContext,
+    key: SecretString,
+    slug: String,
+) -> Result<UpstreamResponse, ProxyError> {
+    if !allowed_slugs(ctx, key).await?.contains(&slug) {
+        return Err(ProxyError::ModelNotAllowed);
+    }
+    ctx.identity.model = Some(slug);
+    Err(ProxyError::ModelNotServed)
+}
+
+/// Verifies the key without naming a model, which consumes none of its limits.
+async fn allowed_slugs(
+    ctx: &mut RequestContext,
+    key: SecretString,
+) -> Result<Vec<String>, ProxyError> {
+    let verdict = ctx.admit(Question { key, model: None, tokens: None }).await?;
+    let models = verdict.grant.into_iter().flat_map(|grant| grant.effective_models);
+    Ok(models.map(|model| model.slug).collect())
+}
+
+pub fn json_response(value: &Value) -> Response {
+    ([(header::CONTENT_TYPE, "application/json")], value.to_string()).into_response()
+}

@@ -1,0 +1,181 @@
+//! Accumulates token usage over a stream's events.
+//!
+//! Servers report usage in these ways, and nothing in an event identifies which:
+//!
+//! | Server | Sends | The call's count is |
+//! | --- | --- | --- |
+//! | OpenAI, vLLM, SGLang, Ollama | one total at the end | that total |
+//! | llama.cpp | one count for each answer, beside `timings` | their sum |
+//! | TGI | one count on each choice's last chunk | their sum |
+//! | some others | a running total on every chunk | the last |
+//! | any, on Messages | one count at the start and one at the end | the last that has each number |
+
+use std::collections::BTreeMap;
+
+use super::ModelApi;
+use super::document::{DocumentSummary, EventKind};
+use super::observed::{Coverage, ObservedUsage, OutputText, UpstreamUsage};
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum StreamState {
+    InProgress,
+    /// The answer is complete if the stream now ends cleanly.
+    MayEnd,
+    /// The server has signalled the end of the answer, or an error.
+    Ended,
+}
+
+/// The counts so far, in the form that this server reports them.
+enum UsageCounts {
+    Total(UpstreamUsage),
+    Running(UpstreamUsage),
+    EachAnswer {
+        sum: UpstreamUsage,
+        answers: u64,
+    },
+    /// By index, since some servers send a choice's last chunk twice.
+    EachChoice(BTreeMap<u64, UpstreamUsage>),
+}
+
+pub struct StreamUsage {
+    api: ModelApi,
+    /// How many answers the call asked for. A server may give fewer.
+    answers: u64,
+    counts: UsageCounts,
+    compaction: UpstreamUsage,
+    /// Whether an earlier count had cached input.
+    has_cache: bool,
+    /// Whether the counts are known to be the last, even if the stream now breaks.
+    is_final: bool,
+    /// Whether there has been no output since the last count.
+    is_up_to_date: bool,
+    text: OutputText,
+    has_error: bool,
+    progress: StreamState,
+}
+
+impl StreamUsage {
+    pub fn new(api: ModelApi, answers: u64) -> Self {
+        Self {
+            api,
+            answers,
+            counts: UsageCounts::Total(UpstreamUsage::default()),
+            compaction: UpstreamUsage::default(),
+            has_cache: false,
+            is_final: false,
+            is_up_to_date: false,
+            text: OutputText::default(),
+            has_error: false,
+            progress: StreamState::InProgress,
+        }
+    }
+
+    pub fn progress(&self) -> StreamState {
+        self.progress
+    }
+
+    pub fn add(&mut self, event: &DocumentSummary) {
+        if event.text.pieces > 0 {
+            self.text.bytes += event.text.bytes;
+            self.text.pieces += event.text.pieces;
+            // One of several answers may have ended, but another continues.
+            (self.is_final, self.is_up_to_date) = (false, false);
+            self.progress = StreamState::InProgress;
+        }
+        if !event.compaction.is_empty() {
+            self.compaction = event.compaction;
+        }
+        if !event.usage.is_empty() {
+            self.is_up_to_date = true;
+            match self.api {
+                ModelApi::Messages => self.add_messages_usage(event),
+                ModelApi::Chat | ModelApi::Embeddings => self.add_usage(event, event.choices == 0),
+                ModelApi::Responses => self.add_usage(event, event.kind == EventKind::Last),
+            }
+        }
+        if event.has_error {
+            self.fail();
+        } else if event.kind == EventKind::Last && self.api != ModelApi::Chat {
+            self.progress = StreamState::Ended;
+        } else if event.ends_choice
+            && self.api == ModelApi::Chat
+            && self.progress != StreamState::Ended
+        {
+            self.progress = StreamState::MayEnd;
+        }
+    }
+
+    pub fn fail(&mut self) {
+        (self.has_error, self.progress) = (true, StreamState::Ended);
+    }
+
+    /// Records a clean end of the stream, after which no more usage can arrive.
+    pub fn end(&mut self) {
+        self.is_final |= self.is_up_to_date && !self.has_error && self.api != ModelApi::Messages;
+        self.progress = StreamState::Ended;
+    }
+
+    /// vLLM reports the entire prompt as `input_tokens` at the start, and splits it into uncached
+    /// and cached at the end. So the input counts are replaced together, never mixed. Other servers
+    /// repeat only the uncached input at the end, which must not discard the cached count.
+    fn add_messages_usage(&mut self, event: &DocumentSummary) {
+        let (earlier, later) = (self.usage(), event.usage);
+        let omits_cache = self.has_cache && !event.has_cache && later.input <= earlier.input;
+        self.has_cache |= event.has_cache;
+        let prompt = if later.input > 0 && !omits_cache { later } else { earlier };
+        let output = if later.output > 0 { later.output } else { earlier.output };
+        self.counts = UsageCounts::Total(UpstreamUsage { output, ..prompt });
+        self.is_final = event.kind == EventKind::MessageDelta;
+    }
+
+    /// `is_summary` means that the event is not part of an answer still being generated.
+    fn add_usage(&mut self, event: &DocumentSummary, is_summary: bool) {
+        let usage = event.usage;
+        let earlier = std::mem::replace(&mut self.counts, UsageCounts::Total(usage));
+        self.counts = match earlier {
+            UsageCounts::Running(_) => UsageCounts::Running(usage),
+            _ if !is_summary && !event.ends_choice => UsageCounts::Running(usage),
+            UsageCounts::EachAnswer { sum, answers } if event.has_timings => {
+                UsageCounts::EachAnswer { sum: sum + usage, answers: answers + 1 }
+            }
+            _ if event.has_timings => UsageCounts::EachAnswer { sum: usage, answers: 1 },
+            _ if is_summary => UsageCounts::Total(usage),
+            UsageCounts::EachChoice(mut choices) => {
+                choices.insert(event.index, usage);
+                UsageCounts::EachChoice(choices)
+            }
+            _ => UsageCounts::EachChoice([(event.index, usage)].into()),
+        };
+        self.is_final = match &self.counts {
+            UsageCounts::Total(_) => true,
+            // vLLM's running counts are each for one choice, until its total.
+            UsageCounts::Running(_) => is_summary || (event.ends_choice && self.answers == 1),
+            UsageCounts::EachAnswer { answers, .. } => *answers >= self.answers,
+            UsageCounts::EachChoice(choices) => choices.len() as u64 >= self.answers,
+        };
+    }
+
+    fn usage(&self) -> UpstreamUsage {
+        match &self.counts {
+            UsageCounts::Total(usage) | UsageCounts::Running(usage) => *usage,
+            UsageCounts::EachAnswer { sum, .. } => *sum,
+            UsageCounts::EachChoice(choices) => {
+                choices.values().fold(UpstreamUsage::default(), |a, b| a + *b)
+            }
+        }
+    }
+
+    pub fn count(&self) -> ObservedUsage {
+        let usage = self.usage() + self.compaction;
+        let coverage = if usage.is_empty() {
+            Coverage::Nothing
+        } else if self.is_final {
+            Coverage::Complete
+        } else if self.answers > 1 && self.api != ModelApi::Messages {
+            Coverage::SomeAnswers
+        } else {
+            Coverage::Start
+        };
+        ObservedUsage { usage, coverage, text: self.text, has_error: self.has_error }
+    }
+}

@@ -1,0 +1,119 @@
+//! Estimates how many tokens to reserve for a call.
+
+use super::json::{JsonKind, short_string, values};
+use super::prompt_text::text_bytes;
+use crate::proxy::metering::usage::observed::estimate;
+
+/// Servers differ in which of these they obey, so the largest value is used.
+const MAX_OUTPUT_FIELDS: [&str; 5] =
+    ["max_tokens", "max_completion_tokens", "max_output_tokens", "max_new_tokens", "n_predict"];
+const ANSWER_COUNT_FIELDS: [&str; 3] = ["n", "n_cmpl", "best_of"];
+
+/// Accumulates the estimate from a body's members.
+#[derive(Default)]
+pub struct EstimateBuilder {
+    text_bytes: u64,
+    /// The largest output maximum, and its field.
+    maximum: (u64, &'static str),
+    answers_per_prompt: u64,
+    prompts: u64,
+}
+
+impl EstimateBuilder {
+    pub fn record(&mut self, name: &str, json: &str) {
+        if let Some(field) = MAX_OUTPUT_FIELDS.into_iter().find(|field| *field == name) {
+            self.maximum = self.maximum.max((number(json), field));
+        } else if ANSWER_COUNT_FIELDS.contains(&name) {
+            self.answers_per_prompt = self.answers_per_prompt.max(number(json));
+        } else if name == "prompt" && json.starts_with('[') {
+            self.prompts = self.prompts.max(prompts_in(json));
+        }
+        self.text_bytes += text_bytes(name, json) as u64;
+    }
+
+    /// Caps each answer at `max_output`, because coding agents ask for a maximum far above what
+    /// they use, and often above a customer's entire limit.
+    pub fn build(&self, max_output: u64) -> TokenEstimate {
+        let (maximum, maximum_field) = self.maximum;
+        TokenEstimate {
+            prompt: estimate(self.text_bytes).max(1),
+            answers: self.answers_per_prompt.max(1).saturating_mul(self.prompts.max(1)),
+            output: maximum.min(max_output),
+            maximum_field,
+        }
+    }
+}
+
+/// Some servers accept a number in a string. A negative number or any other value gives 0.
+fn number(json: &str) -> u64 {
+    short_string(json).as_deref().unwrap_or(json).trim().parse().unwrap_or(0.0_f64) as u64
+}
+
+/// An array that contains a token id is one prompt. Any other array is a batch of prompts.
+fn prompts_in(array: &str) -> u64 {
+    let mut elements = values(array).filter(|value| value.depth == 1);
+    let batch = elements.try_fold(0, |count, element| {
+        (!matches!(element.kind, JsonKind::Number)).then_some(count + 1)
+    });
+    batch.unwrap_or(1)
+}
+
+/// The estimated size of a call, in tokens.
+#[derive(Clone, Copy)]
+pub struct TokenEstimate {
+    /// The estimate for all of the call's prompts.
+    pub prompt: u64,
+    pub answers: u64,
+    /// The output reserved per answer.
+    output: u64,
+    maximum_field: &'static str,
+}
+
+impl TokenEstimate {
+    pub fn reserved(&self) -> u64 {
+        self.output.saturating_mul(self.answers).saturating_add(self.prompt)
+    }
+
+    /// Tells a client whose call exceeds `threshold` how large the call is and what to reduce.
+    pub fn advice(&self, threshold: u64) -> String {
+        let Self { prompt, answers, output, maximum_field } = *self;
+        let parts = match (output, answers) {
+            (0, _) => ", all for its prompt".to_owned(),
+            (_, 1) => format!(": {prompt} for its prompt and {output} for its answer"),
+            _ => format!(": {prompt} for its prompt and {output} for each of {answers} answers"),
+        };
+        let available = threshold.saturating_sub(prompt);
+        let remedy = match (available / answers, answers) {
+            _ if threshold == 0 => "No call fits until the limit is raised".to_owned(),
+            _ if available == 0 => "Shorten the prompt".to_owned(),
+            (0, _) => "Ask for fewer answers".to_owned(),
+            (max, 1) => format!("Lower {maximum_field} to {max}, or shorten the prompt"),
+            (max, _) => format!("Lower {maximum_field} to {max}, or ask for fewer answers"),
+        };
+        format!("It needs {} tokens{parts}. {remedy}", self.reserved())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn advice_says_how_to_fit_within_the_limit() {
+        let advice = |prompt, answers, output, threshold| {
+            TokenEstimate { prompt, answers, output, maximum_field: "n_predict" }.advice(threshold)
+        };
+        assert_eq!(
+            advice(10, 3, 50, 100),
+            "It needs 160 tokens: 10 for its prompt and 50 for each of 3 answers. \
+             Lower n_predict to 30, or ask for fewer answers"
+        );
+        assert_eq!(
+            advice(101, 1, 0, 100),
+            "It needs 101 tokens, all for its prompt. Shorten the prompt"
+        );
+        assert!(advice(100, 1, 5, 100).ends_with(". Shorten the prompt"));
+        assert!(advice(10, 91, 5, 100).ends_with(". Ask for fewer answers"));
+        assert!(advice(1, 1, 5, 0).ends_with("until the limit is raised"));
+    }
+}
