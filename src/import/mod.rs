@@ -13,9 +13,9 @@
 //! uncertainty about what the file means, stops the run before anything is sent. The file holds keys,
 //! so no message quotes its values.
 
+pub mod apply;
+pub mod formats;
+mod heuristics;
 pub mod mapping;
-mod meaning;
 pub mod plan;
-pub mod read;
-pub mod send;
-pub mod source;
+pub mod rows;

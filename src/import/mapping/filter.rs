@@ -7,11 +7,11 @@ use jaq_core::{Compiler, Ctx, Vars};
 use jaq_json::Val;
 use serde_json::Value;
 
+use super::builtins;
+use super::field_names::FieldNames;
 use super::input::{Input, TableInput};
-use super::names::FieldNames;
-use super::natives;
-use crate::import::meaning::shape::discreet;
-use crate::import::source::pages::LISTS;
+use crate::import::formats::pagination::LISTS;
+use crate::import::heuristics::key_shape::discreet;
 
 const HELPERS: &str = include_str!("systems/helpers.jq");
 
@@ -25,7 +25,7 @@ impl Filter {
     pub fn compile(source: &str) -> Result<Self> {
         let lists = LISTS.map(|name| format!(".{name}")).join(", ");
         let code = format!("def _lists: {lists}; {HELPERS}\n{source}");
-        let natives = natives::all();
+        let natives = builtins::all();
         let names: Vec<&str> = natives.iter().map(|(name, ..)| *name).collect();
         let definitions = jaq_core::defs().chain(jaq_std::defs()).chain(jaq_json::defs());
         let definitions = definitions.filter(|definition| !names.contains(&definition.name));

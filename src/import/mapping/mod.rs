@@ -1,18 +1,18 @@
 //! How records become rows: as they are, or through a system's filter or the user's.
 
+mod builtins;
+mod field_names;
 pub mod filter;
 pub mod input;
-mod names;
-mod natives;
 pub mod systems;
 
 use anyhow::{Result, bail, ensure};
 
 use self::filter::Filter;
 use self::systems::System;
-use crate::import::meaning::heading::{Column, Role, plain};
-use crate::import::meaning::shape::{discreet, may_hold_key};
-use crate::import::source::record::Portion;
+use crate::import::formats::sink::Portion;
+use crate::import::heuristics::heading::{Column, Role, plain};
+use crate::import::heuristics::key_shape::{discreet, may_hold_key};
 
 pub enum Mapping {
     Headings,

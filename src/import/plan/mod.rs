@@ -1,11 +1,11 @@
 //! Settles all that the file alone can: which rows are sent and how, and which are at odds.
 
-mod evidence;
+mod plausibility;
 mod preview;
 
 use secrecy::SecretString;
 
-use self::evidence::weigh;
+use self::plausibility::weigh;
 use self::preview::first_rows;
 use crate::domain::digest::{MAX_ADOPTED_LENGTH, MIN_HASHED_LENGTH};
 use crate::domain::group::MAX_TEXT_LENGTH;
@@ -13,9 +13,9 @@ use crate::domain::id::GroupId;
 use crate::domain::key::{ApiKey, KeyRule, MAX_NAME_LENGTH, PREFIX_LENGTH, shannon_entropy};
 use crate::domain::record::{Fingerprint, adopted_key_appears_in};
 use crate::domain::restrictions::Restrictions;
-use crate::import::read::Read;
-use crate::import::read::report::{Remark, Report};
-use crate::import::read::row::{Action, Row, Secret, Target};
+use crate::import::rows::Read;
+use crate::import::rows::row::{Action, Row, Secret, Target};
+use crate::import::rows::summary::{Remark, Report};
 
 /// A few keys may share a prefix by chance, and then the first is registered. If more than this
 /// many do, their system gives all keys the same start, and none of them is registered.

@@ -1,8 +1,8 @@
 //! The first rows of a file as they were read, for a person to judge.
 
-use crate::import::meaning::shape::discreet;
-use crate::import::read::report::Sample;
-use crate::import::read::row::{Row, Secret, Target};
+use crate::import::heuristics::key_shape::discreet;
+use crate::import::rows::row::{Row, Secret, Target};
+use crate::import::rows::summary::Sample;
 
 const ROWS: usize = 5;
 

@@ -1,9 +1,9 @@
 //! `keyward import`.
 
-mod checks;
 mod exports;
-mod files;
 mod flags;
-mod limits;
+mod formats;
 mod network;
+mod restrictions;
 mod rows;
+mod source_systems;

@@ -1,6 +1,6 @@
 //! `keyward import`: read the file, settle all that needs no server, and send the rest.
 
-mod draw;
+mod render;
 mod warnings;
 
 use std::path::{Path, PathBuf};
@@ -18,13 +18,13 @@ use crate::cli::which_group::Customer;
 use crate::cli::{connect, pem};
 use crate::client::Failure;
 use crate::domain::id::GroupId;
+use crate::import::apply::{Server, check_server, send};
 use crate::import::mapping::Mapping;
 use crate::import::mapping::filter::Filter;
 use crate::import::mapping::systems::{SYSTEMS, System};
 use crate::import::plan::{Options, Plan};
-use crate::import::read::read;
-use crate::import::read::report::Stopped;
-use crate::import::send::{Server, check_server, send};
+use crate::import::rows::read;
+use crate::import::rows::summary::Stopped;
 
 const MAX_FILE: u64 = 128 * MIB;
 
@@ -152,8 +152,8 @@ pub async fn run(args: Args, out: &Output) -> Result<()> {
     let stopped = stopped.context("stopped early, and safe to run again");
     report.stopped =
         stopped.as_ref().err().map(|error| Stopped { error: format!("{error:#}"), code });
-    draw::notes(&report).for_each(|note| out.note(&note));
-    out.show(&report, draw::lines(&report))?;
+    render::notes(&report).for_each(|note| out.note(&note));
+    out.show(&report, render::lines(&report))?;
     if let Some(doubt) = report.doubt {
         bail!("{}, and nothing is sent: {doubt}", cannot_import());
     }

@@ -12,7 +12,7 @@ use std::collections::HashSet;
 
 use serde_json::Value;
 
-use crate::import::meaning::heading::plain;
+use crate::import::heuristics::heading::plain;
 
 pub struct System {
     pub name: &'static str,

@@ -1,0 +1,80 @@
+//! Splits delimited text into cells.
+//!
+//! The `csv` crate mends stray quotes without a word, which can change a key,
+//! so this reader is strict about quotes and lenient about spaces.
+
+use super::sink::MAX_ROW_BYTES;
+
+pub struct Split<'a> {
+    /// The record as the file has it, without its line end.
+    pub raw: &'a str,
+    pub cells: Result<Vec<String>, &'static str>,
+    pub rest: &'a str,
+}
+
+const BAD_QUOTES: &str = "a quoted cell is not closed, or has text after its closing quote";
+
+/// The first record of `text`. The cell at `list_column` may be in single quotes.
+///
+/// After bad quotes only the first line is given up, so the rows below it are still read.
+pub fn split(text: &str, delimiter: char, list_column: Option<usize>) -> Split<'_> {
+    let is_padding = |it: char| it.is_whitespace() && ![delimiter, '\r', '\n'].contains(&it);
+    let mut cells = Vec::new();
+    let mut rest = text;
+    let (cells, length) = loop {
+        rest = rest.trim_start_matches(is_padding);
+        let quotes: &[char] = if list_column == Some(cells.len()) { &['"', '\''] } else { &['"'] };
+        let cell = match rest.chars().next().filter(|first| quotes.contains(first)) {
+            Some(quote) => quoted(rest, quote),
+            None => {
+                let (cell, after) =
+                    rest.split_at(rest.find([delimiter, '\r', '\n']).unwrap_or(rest.len()));
+                Some((cell.trim_end().to_owned(), after))
+            }
+        };
+        let cell = cell.map(|(cell, after)| (cell, after.trim_start_matches(is_padding)));
+        let Some((cell, after)) = cell
+            .filter(|(_, after)| after.is_empty() || after.starts_with([delimiter, '\r', '\n']))
+        else {
+            break (Err(BAD_QUOTES), text.find(['\r', '\n']).unwrap_or(text.len()));
+        };
+        cells.push(cell);
+        let length = text.len() - after.len();
+        match after.strip_prefix(delimiter) {
+            Some(next) if length <= MAX_ROW_BYTES => rest = next,
+            _ => break (Ok(cells), length),
+        }
+    };
+    let (raw, rest) = text.split_at(length);
+    Split { raw, cells, rest }
+}
+
+/// The cell that `text` opens with `quote`, and what follows it. A doubled quote stands for one.
+fn quoted(text: &str, quote: char) -> Option<(String, &str)> {
+    let mut rest = text.strip_prefix(quote)?;
+    let mut cell = String::new();
+    loop {
+        let (part, after) = rest.split_once(quote)?;
+        cell.push_str(part);
+        match after.strip_prefix(quote) {
+            Some(more) if cell.len() <= MAX_ROW_BYTES => rest = more,
+            _ => return Some((cell, after)),
+        }
+        cell.push(quote);
+    }
+}
+
+/// The first line of `text`, in a table that was drawn for reading. Quotes mean nothing there.
+pub fn split_drawn(text: &str, delimiter: char, is_boxed: bool) -> Split<'_> {
+    let (raw, rest) = text.split_at(text.find(['\r', '\n']).unwrap_or(text.len()));
+    let inner = match raw.trim().strip_prefix(delimiter).filter(|_| is_boxed) {
+        Some(inner) => inner.strip_suffix(delimiter).unwrap_or(inner),
+        None => raw,
+    };
+    // Markdown escapes a bar that is part of a cell, and may set a cell as code.
+    let cell = |cell: &str| {
+        let code = cell.trim().strip_prefix('`').and_then(|cell| cell.strip_suffix('`'));
+        code.unwrap_or(cell.trim()).replace('\0', "|")
+    };
+    Split { raw, cells: Ok(inner.replace("\\|", "\0").split(delimiter).map(cell).collect()), rest }
+}

@@ -1,0 +1,149 @@
+//! YAML, rewritten as JSON with every value on its own line still, and then read as JSON is.
+//!
+//! Working on the parser's events keeps a long run of digits a string, and bounds what aliases expand to.
+
+use std::collections::HashMap;
+use std::ops::Range;
+
+use yaml_rust2::parser::{Event, Parser};
+use yaml_rust2::scanner::TScalarStyle;
+
+use super::json::MAX_DEPTH;
+use super::sink::lines;
+
+const MAX_ALIAS_BYTES: usize = 16 * 1024 * 1024;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Refusal {
+    #[error("it is not valid YAML, at line {0}")]
+    Invalid(usize),
+    #[error("it is nested deeper than the limit of {MAX_DEPTH} levels")]
+    TooDeep,
+    #[error("its aliases expand to more than the limit of 16 MiB")]
+    TooLarge,
+    #[error(
+        "line {0} has a YAML merge key, tag or complex key, which could hide a status: convert the file to JSON"
+    )]
+    Unsupported(usize),
+}
+
+pub fn looks_like_yaml(text: &str) -> bool {
+    let Some((_, first)) = lines(text).find(|(_, line)| !line.trim_start().starts_with('#')) else {
+        return false;
+    };
+    let first = format!("{} ", first.trim());
+    let is_name = |name: &str| {
+        name.chars().all(|letter| letter.is_alphanumeric() || "_-.\"'".contains(letter))
+    };
+    ["--- ", "%YAML", "- "].iter().any(|start| first.starts_with(start))
+        || first.split_once(": ").is_some_and(|(name, _)| is_name(name))
+}
+
+struct Open {
+    is_mapping: bool,
+    nodes: usize,
+    start: usize,
+    anchor: usize,
+}
+
+#[derive(Default)]
+struct Writer {
+    json: String,
+    line_ends: usize,
+    open: Vec<Open>,
+    anchors: HashMap<usize, Range<usize>>,
+    alias_bytes: usize,
+}
+
+pub fn to_json(text: &str) -> Result<String, Refusal> {
+    let (mut parser, mut writer) = (Parser::new_from_str(text), Writer::default());
+    loop {
+        let (event, mark) = parser.next_token().map_err(|error| match error.info() {
+            "recursion limit exceeded" => Refusal::TooDeep,
+            _ => Refusal::Invalid(error.marker().line()),
+        })?;
+        if event == Event::StreamEnd {
+            return Ok(writer.json);
+        }
+        writer.write(event, mark.line())?;
+    }
+}
+
+fn scalar(text: &str, style: TScalarStyle) -> String {
+    let is_small_number =
+        text.len() <= 15 && text.parse::<i64>().is_ok_and(|number| number.to_string() == text);
+    match (style, text.to_lowercase().as_str()) {
+        (TScalarStyle::Plain, "" | "~" | "null") => "null".to_owned(),
+        (TScalarStyle::Plain, flag @ ("true" | "false")) => flag.to_owned(),
+        (TScalarStyle::Plain, _) if is_small_number => text.to_owned(),
+        _ => serde_json::Value::from(text).to_string(),
+    }
+}
+
+impl Writer {
+    fn write(&mut self, event: Event, line: usize) -> Result<(), Refusal> {
+        let is_name = self.open.last().is_some_and(|open| open.is_mapping && open.nodes % 2 == 0);
+        match event {
+            Event::SequenceEnd | Event::MappingEnd => {
+                let Open { is_mapping, start, anchor, .. } =
+                    self.open.pop().ok_or(Refusal::Invalid(line))?;
+                self.json.push(if is_mapping { '}' } else { ']' });
+                self.anchors.insert(anchor, start..self.json.len());
+            }
+            // An empty document is nothing, and any other lone scalar is not what YAML is used for.
+            Event::Scalar(text, ..) if self.open.is_empty() => {
+                return if text.is_empty() { Ok(()) } else { Err(Refusal::Invalid(line)) };
+            }
+            Event::Scalar(text, style, anchor, tag) => {
+                if (is_name && text == "<<") || tag.as_ref().is_some_and(|tag| tag.suffix != "str")
+                {
+                    return Err(Refusal::Unsupported(line));
+                }
+                let start = self.begin_node(line);
+                let style =
+                    if is_name || tag.is_some() { TScalarStyle::DoubleQuoted } else { style };
+                self.json += &scalar(&text, style);
+                self.anchors.insert(anchor, start..self.json.len());
+            }
+            Event::Alias(_) | Event::SequenceStart(..) | Event::MappingStart(..) if is_name => {
+                return Err(Refusal::Unsupported(line));
+            }
+            Event::Alias(anchor) => {
+                let range = self.anchors.get(&anchor).cloned().ok_or(Refusal::Invalid(line))?;
+                self.alias_bytes += range.len();
+                if self.alias_bytes > MAX_ALIAS_BYTES {
+                    return Err(Refusal::TooLarge);
+                }
+                self.begin_node(line);
+                let copy = self.json.get(range).unwrap_or_default().replace('\n', "");
+                self.json += &copy;
+            }
+            Event::SequenceStart(anchor, _) | Event::MappingStart(anchor, _) => {
+                let (is_mapping, start) =
+                    (matches!(event, Event::MappingStart(..)), self.begin_node(line));
+                self.json.push(if is_mapping { '{' } else { '[' });
+                self.open.push(Open { is_mapping, nodes: 0, start, anchor });
+                if self.open.len() > MAX_DEPTH {
+                    return Err(Refusal::TooDeep);
+                }
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    /// Writes what comes before a node, and says where it starts.
+    fn begin_node(&mut self, line: usize) -> usize {
+        if let Some(open) = self.open.last_mut() {
+            if open.nodes > 0 {
+                self.json.push(if open.is_mapping && open.nodes % 2 == 1 { ':' } else { ',' });
+            }
+            open.nodes += 1;
+        }
+        while self.line_ends + 1 < line {
+            self.json.push('\n');
+            self.line_ends += 1;
+        }
+        self.json.len()
+    }
+}

@@ -1,0 +1,95 @@
+//! The fields that a filter's text names. A table's headings are matched to them in any case and
+//! punctuation, since export tools change both.
+
+use std::collections::{BTreeSet, HashMap, HashSet};
+
+use crate::import::heuristics::heading::plain;
+
+#[derive(Default)]
+pub struct FieldNames {
+    /// The plain forms of the fields whose values the filter reads.
+    read: HashSet<String>,
+    /// Each way in which the filter spells a field, by its plain form.
+    spellings: HashMap<String, BTreeSet<String>>,
+}
+
+impl FieldNames {
+    pub fn of(source: &str) -> Self {
+        let mut names = Self::default();
+        let listed = texts_after(source, "any_set(").flat_map(str::split_whitespace);
+        for name in accessed(source).chain(listed).filter(|name| !plain(name).is_empty()) {
+            names.read.insert(plain(name));
+            names.spell(name);
+        }
+        for call in ["has(", "getpath(["] {
+            texts_after(source, call).for_each(|name| names.spell(name));
+        }
+        names
+    }
+
+    fn spell(&mut self, name: &str) {
+        self.spellings.entry(plain(name)).or_default().insert(name.to_owned());
+    }
+
+    pub fn reads(&self, heading: &str) -> bool {
+        self.read.contains(&plain(heading))
+    }
+
+    /// The names under which the filter looks for a table's heading. The heading's own, if none.
+    pub fn spellings<'a>(&'a self, heading: &'a str) -> Vec<&'a str> {
+        let spellings = self.spellings.get(&plain(heading));
+        spellings.map_or(vec![heading], |all| all.iter().map(String::as_str).collect())
+    }
+}
+
+/// The words after a dot, as in `.token` or `."api key"`, and those in braces, as in `{key}`.
+fn accessed(source: &str) -> impl Iterator<Item = &str> {
+    source.match_indices(['.', '{', ',']).filter_map(|(at, mark)| {
+        let rest = source.get(at + 1..)?;
+        let rest = if mark == "." { rest.trim_start_matches('[') } else { rest.trim_start() };
+        let length = rest
+            .find(|letter: char| !letter.is_alphanumeric() && letter != '_')
+            .unwrap_or(rest.len());
+        let (word, after) = rest.split_at(length);
+        let is_shorthand = |after: &str| after.trim_start().starts_with([',', '}']);
+        let (name, after) = quoted(rest).unwrap_or((word, after));
+        let is_field = mark == "." || (is_shorthand(after) && (mark == "{" || name == word));
+        is_field.then_some(name)
+    })
+}
+
+/// The string that follows each `opening`.
+fn texts_after<'a>(source: &'a str, opening: &'a str) -> impl Iterator<Item = &'a str> {
+    source.split(opening).skip(1).filter_map(|rest| Some(quoted(rest.trim_start())?.0))
+}
+
+/// The string that `text` starts with, and what follows it.
+fn quoted(text: &str) -> Option<(&str, &str)> {
+    text.strip_prefix('"')?.split_once('"')
+}
+
+#[cfg(test)]
+mod tests {
+    use super::FieldNames;
+
+    #[test]
+    fn a_heading_takes_the_filters_spelling_wherever_the_filter_names_a_field() {
+        for (source, heading, spelling, is_read) in [
+            (".api_key", "API Key", "api_key", true),
+            (r#"."api key""#, "ApiKey", "api key", true),
+            (r#"{"api key", name}"#, "ApiKey", "api key", true),
+            ("{key, name}", "NAME", "name", true),
+            (r#"any_set("a max_budget")"#, "Max Budget", "max_budget", true),
+            (r#"has("role")"#, "ROLE", "role", false),
+            (".key = .Key", "KEY", "Key|key", true),
+            (r#"{key: getpath(["Key"])} | .key"#, "Key", "Key|key", true),
+            (r#"{digest: .token, type: "TOKEN"}"#, "TOKEN", "token", true),
+            (".Key, .key_type", "key", "Key", true),
+            (r#"["a", "revoked", "b"]"#, "Revoked", "Revoked", false),
+        ] {
+            let names = FieldNames::of(source);
+            assert_eq!(names.spellings(heading).join("|"), spelling, "{source}");
+            assert_eq!(names.reads(heading), is_read, "{source}");
+        }
+    }
+}
