@@ -20,7 +20,7 @@ pub struct GroupModels {
 }
 
 impl GroupModels {
-    pub async fn lacking<'a>(
+    pub async fn missing_from_group<'a>(
         &self,
         client: &Client,
         retry: &Retry,

@@ -8,18 +8,18 @@ use tokio::sync::OnceCell;
 use crate::client::{Client, Failure, Retry};
 use crate::domain::group::Model;
 use crate::domain::id::GroupId;
-use crate::import::plan::Options;
-use crate::import::rows::row::{Row, Target};
+use crate::import::plan::ImportOptions;
+use crate::import::rows::row::{GroupRef, Row};
 use crate::wire::error::Code;
 use crate::wire::group::Metadata;
 use crate::wire::group_request::{NewGroup, NewHierarchy};
 
-pub struct Groups<'a> {
+pub struct GroupResolver<'a> {
     client: &'a Client,
     retry: &'a Retry,
     /// The group under which missing ones are made. `None` without `--create-groups`.
     parent: Option<&'a GroupId>,
-    inherits_models: bool,
+    inherit_models: bool,
     /// What a new group gets unless it inherits: the parent's slugs, with no limits of its own.
     models: OnceCell<Vec<Model>>,
     /// Each external id is looked up once, by the first row that needs it.
@@ -27,35 +27,35 @@ pub struct Groups<'a> {
     pub created: Cell<usize>,
 }
 
-impl<'a> Groups<'a> {
+impl<'a> GroupResolver<'a> {
     pub fn new(
         client: &'a Client,
         retry: &'a Retry,
         rows: &'a [Row],
-        options: &'a Options,
+        options: &'a ImportOptions,
     ) -> Self {
         let mut by_external_id = HashMap::new();
         for row in rows {
-            if let Some(Target::External(id)) = &row.target {
+            if let Some(GroupRef::External(id)) = &row.group_ref {
                 by_external_id.insert(id.as_str(), OnceCell::new());
             }
         }
-        let parent = options.group.as_ref().filter(|_| options.creates_groups);
+        let parent = options.group.as_ref().filter(|_| options.create_groups);
         Self {
             client,
             retry,
             parent,
-            inherits_models: options.inherits_models,
+            inherit_models: options.inherit_models,
             models: OnceCell::new(),
             by_external_id,
             created: Cell::new(0),
         }
     }
 
-    pub async fn of(&self, target: &Target) -> Result<Option<GroupId>, Failure> {
-        let external_id = match target {
-            Target::Id(id) => return Ok(Some(id.clone())),
-            Target::External(id) => id.as_str(),
+    pub async fn resolve(&self, group_ref: &GroupRef) -> Result<Option<GroupId>, Failure> {
+        let external_id = match group_ref {
+            GroupRef::Id(id) => return Ok(Some(id.clone())),
+            GroupRef::External(id) => id.as_str(),
         };
         let Some(cell) = self.by_external_id.get(external_id) else { return Ok(None) };
         let found =
@@ -76,7 +76,7 @@ impl<'a> Groups<'a> {
         parent: &GroupId,
     ) -> Result<Option<GroupId>, Failure> {
         let models = self.models.get_or_try_init(async || {
-            if self.inherits_models {
+            if self.inherit_models {
                 return Ok(Vec::new());
             }
             let parent = self.retry.run(|| self.client.get_group(parent)).await?;
@@ -86,7 +86,7 @@ impl<'a> Groups<'a> {
             Ok::<_, Failure>(slugs.map(unlimited).collect())
         });
         let request = NewGroup {
-            inherit_models: self.inherits_models.then_some(true),
+            inherit_models: self.inherit_models.then_some(true),
             metadata: Metadata { name: None, external_entity_id: external_id.to_owned() },
             models: models.await?,
             hierarchy: NewHierarchy {
@@ -120,8 +120,8 @@ impl<'a> Groups<'a> {
     pub async fn covered(&self, rows: &[Row]) -> Result<Vec<GroupId>, Failure> {
         let mut covered: Vec<GroupId> = self.parent.cloned().into_iter().collect();
         for row in rows {
-            match &row.target {
-                Some(Target::Id(id)) if covered.last() != Some(id) => covered.push(id.clone()),
+            match &row.group_ref {
+                Some(GroupRef::Id(id)) if covered.last() != Some(id) => covered.push(id.clone()),
                 _ => {}
             }
         }

@@ -3,16 +3,19 @@
 
 use futures_util::{StreamExt, stream};
 
-use super::row_sender::Sender;
+use super::row_sender::RowSender;
 use crate::client::Failure;
 use crate::domain::timestamp::Timestamp;
 use crate::import::rows::row::Row;
-use crate::import::rows::summary::Missing;
+use crate::import::rows::summary::MissingKey;
 use crate::wire::error::Code;
 use crate::wire::key::KeyView;
 
 /// `sender` must have sent all of `rows`, and so know which keys they matched.
-pub async fn keys_not_in(sender: &Sender<'_>, rows: &[Row]) -> Result<Vec<Missing>, Failure> {
+pub async fn find_missing_keys(
+    sender: &RowSender<'_>,
+    rows: &[Row],
+) -> Result<Vec<MissingKey>, Failure> {
     let lists = stream::iter(sender.groups.covered(rows).await?).map(async |group| {
         (sender.retry.run(|| sender.server.client.list_keys(&group)).await, group)
     });
@@ -28,9 +31,9 @@ pub async fn keys_not_in(sender: &Sender<'_>, rows: &[Row]) -> Result<Vec<Missin
             keys => keys?,
         };
         for KeyView { prefix, name, expires_at, enabled, .. } in keys {
-            let is_live = enabled && expires_at.is_none_or(|end| end > Timestamp::now());
-            if is_live && !sender.matched.borrow().contains(&prefix) {
-                missing.push(Missing { prefix, group_id: group_id.clone(), name });
+            let is_active = enabled && expires_at.is_none_or(|end| end > Timestamp::now());
+            if is_active && !sender.matched.borrow().contains(&prefix) {
+                missing.push(MissingKey { prefix, group_id: group_id.clone(), name });
             }
         }
     }

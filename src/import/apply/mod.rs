@@ -14,33 +14,33 @@ use std::cell::RefCell;
 use futures_util::{StreamExt, stream};
 
 use self::group_models::GroupModels;
-use self::group_resolver::Groups;
-use self::missing_keys::keys_not_in;
-use self::reconcile::Outcome;
-pub use self::row_sender::Server;
-use self::row_sender::{Sender, Sent};
-pub use self::support::check_server;
+use self::group_resolver::GroupResolver;
+use self::missing_keys::find_missing_keys;
+use self::reconcile::RowOutcome;
+pub use self::row_sender::Destination;
+use self::row_sender::{RowResult, RowSender};
+pub use self::support::check_server_features;
 use crate::client::{Failure, Retry};
-use crate::import::plan::{Options, Plan};
+use crate::import::plan::{ImportOptions, ImportPlan};
 use crate::import::rows::row::Row;
-use crate::import::rows::summary::Report;
+use crate::import::rows::summary::ImportSummary;
 use crate::wire::error::Code;
 
 /// After this many rows in a row have run out of retries, the server is taken to be down.
-const MOST_GIVEN_UP: usize = 3;
+const MAX_CONSECUTIVE_FAILURES: usize = 3;
 
 /// Fills in the plan's report. An error is one that every other row would meet too.
-pub async fn send(
-    server: &Server,
-    plan: &mut Plan,
-    options: &Options,
+pub async fn apply(
+    server: &Destination,
+    plan: &mut ImportPlan,
+    options: &ImportOptions,
     progress: &dyn Fn(),
 ) -> Result<(), Failure> {
-    let Plan { rows, repeats, report } = plan;
+    let ImportPlan { rows, duplicates, summary } = plan;
     let retry = &Retry::default();
-    let groups = Groups::new(&server.client, retry, rows, options);
-    let has_one_group = rows.len() > 1 && rows.is_sorted_by(|a, b| a.target == b.target);
-    let sender = Sender {
+    let groups = GroupResolver::new(&server.client, retry, rows, options);
+    let has_one_group = rows.len() > 1 && rows.is_sorted_by(|a, b| a.group_ref == b.group_ref);
+    let sender = RowSender {
         server,
         options,
         retry,
@@ -51,81 +51,86 @@ pub async fn send(
 
     // The first row goes alone, so that a wrong credential or key costs one request.
     let (first, rest) = rows.split_at(rows.len().min(1));
-    report.unfinished = rows.len() + repeats.len();
-    let sent = send_waves(&sender, has_one_group, [first, rest, repeats], report, progress).await;
-    report.groups_created = sender.groups.created.get();
-    if let strangers @ [first, ..] = sender.groups.outside_parent().as_slice() {
-        report.note(format!(
+    summary.unfinished = rows.len() + duplicates.len();
+    let sent =
+        send_batches(&sender, has_one_group, [first, rest, duplicates], summary, progress).await;
+    summary.groups_created = sender.groups.created.get();
+    if let outside @ [first, ..] = sender.groups.outside_parent().as_slice() {
+        summary.add_note(format!(
             "owners whose group was here already, and is not under --group: {}, such as {first}",
-            strangers.len()
+            outside.len()
         ));
     }
     sent?;
-    if options.lists_missing {
-        report.not_in_file = keys_not_in(&sender, rows).await?;
+    if options.list_missing {
+        summary.not_in_file = find_missing_keys(&sender, rows).await?;
     }
     Ok(())
 }
 
-async fn send_waves(
-    sender: &Sender<'_>,
+async fn send_batches(
+    sender: &RowSender<'_>,
     has_one_group: bool,
-    waves: [&[Row]; 3],
-    report: &mut Report,
+    batches: [&[Row]; 3],
+    summary: &mut ImportSummary,
     progress: &dyn Fn(),
 ) -> Result<(), Failure> {
-    let mut given_up = 0;
-    for wave in waves {
-        let sent = stream::iter(wave).map(async |row| (row, sender.send(row).await));
+    let mut consecutive_failures = 0;
+    for batch in batches {
+        let sent = stream::iter(batch).map(async |row| (row, sender.send(row).await));
         let mut sent = sent.buffer_unordered(sender.server.concurrency);
         while let Some((row, outcome)) = sent.next().await {
-            let ran_out_of_tries = outcome.as_ref().err().and_then(Failure::may_pass).is_some();
-            given_up = if ran_out_of_tries { given_up + 1 } else { 0 };
+            let retries_exhausted = outcome.as_ref().err().and_then(Failure::may_pass).is_some();
+            consecutive_failures = if retries_exhausted { consecutive_failures + 1 } else { 0 };
             match outcome {
-                Ok(sent) => count(report, row, sent),
+                Ok(sent) => record_result(summary, row, sent),
                 Err(failure)
-                    if given_up == MOST_GIVEN_UP
-                        || hits_every_row(&failure, sender, has_one_group) =>
+                    if consecutive_failures == MAX_CONSECUTIVE_FAILURES
+                        || affects_every_row(&failure, sender, has_one_group) =>
                 {
                     return Err(failure);
                 }
-                Err(failure) => report.fail(row.place, row.prefix(), failure.to_string()),
+                Err(failure) => summary.fail(row.location, row.prefix(), failure.to_string()),
             }
-            report.unfinished -= 1;
+            summary.unfinished -= 1;
             progress();
         }
     }
     Ok(())
 }
 
-fn hits_every_row(failure: &Failure, sender: &Sender<'_>, has_one_group: bool) -> bool {
+fn affects_every_row(failure: &Failure, sender: &RowSender<'_>, has_one_group: bool) -> bool {
     match failure.code() {
         _ if failure.may_pass().is_some() => !sender.retry.has_connected(),
         // If no group could be made yet, the fault is likely the parent's (it is at the deepest
         // level, or has no models), and every row would meet it.
         Some(Code::InvalidRequest) => {
-            sender.options.creates_groups && sender.groups.created.get() == 0
+            sender.options.create_groups && sender.groups.created.get() == 0
         }
         Some(Code::InvalidKey | Code::BodyTooLarge | Code::KeyNotFound) => false,
         Some(Code::GroupNotFound | Code::ForeignGroup) => {
-            has_one_group || sender.options.creates_groups
+            has_one_group || sender.options.create_groups
         }
         _ => true,
     }
 }
 
-fn count(report: &mut Report, row: &Row, Sent { outcome, held, notes, prefix }: Sent) {
+fn record_result(
+    summary: &mut ImportSummary,
+    row: &Row,
+    RowResult { outcome, enforced, notes, prefix }: RowResult,
+) {
     let prefix = || prefix.clone().or_else(|| row.prefix());
-    notes.into_iter().for_each(|message| report.note_row(row.place, prefix(), message));
+    notes.into_iter().for_each(|message| summary.add_row_note(row.location, prefix(), message));
     match outcome {
-        Outcome::Arrived(action) => {
-            report.registered += 1;
-            report.arrive(row, action);
+        RowOutcome::Created(action) => {
+            summary.registered += 1;
+            summary.count_new_key(row, action);
         }
-        Outcome::AlreadyPresent => report.already_present += 1,
-        Outcome::Updated => report.updated += 1,
-        Outcome::Skipped => return report.skip(row.place, prefix()),
-        Outcome::Failed(message) => return report.fail(row.place, prefix(), message),
+        RowOutcome::AlreadyPresent => summary.already_present += 1,
+        RowOutcome::Updated => summary.updated += 1,
+        RowOutcome::Skipped => return summary.skip(row.location, prefix()),
+        RowOutcome::Failed(message) => return summary.fail(row.location, prefix(), message),
     }
-    report.not_carried.add(row, &held);
+    summary.not_carried.add(row, &enforced);
 }

@@ -5,96 +5,101 @@ use std::cell::RefCell;
 use std::collections::HashSet;
 
 use super::group_models::GroupModels;
-use super::group_resolver::Groups;
-use super::reconcile::{Outcome, decide, describe, differences};
+use super::group_resolver::GroupResolver;
+use super::reconcile::{RowOutcome, decide, describe, differences};
 use crate::client::{Client, Failure, PrivateKey, Retry};
 use crate::domain::id::GroupId;
 use crate::domain::key::Prefix;
 use crate::domain::restrictions::Restrictions;
-use crate::import::plan::Options;
-use crate::import::rows::row::{Action, Row, Secret};
+use crate::import::plan::ImportOptions;
+use crate::import::rows::row::{Row, RowAction, RowSecret};
 use crate::wire::error::Code;
 use crate::wire::key::FoundKey;
 use crate::wire::key_request::{Adoption, NewKey, Registration};
 
-pub struct Server {
+pub struct Destination {
     pub client: Client,
     pub signer: PrivateKey,
     pub concurrency: usize,
 }
 
-pub struct Sender<'a> {
-    pub server: &'a Server,
-    pub options: &'a Options,
+pub struct RowSender<'a> {
+    pub server: &'a Destination,
+    pub options: &'a ImportOptions,
     pub retry: &'a Retry,
-    pub groups: Groups<'a>,
+    pub groups: GroupResolver<'a>,
     pub models: GroupModels,
     /// The records that rows have been matched to, if missing keys are to be listed.
     pub matched: RefCell<HashSet<Prefix>>,
 }
 
-pub struct Sent {
-    pub outcome: Outcome,
+pub struct RowResult {
+    pub outcome: RowOutcome,
     /// What the key is now held to.
-    pub held: Restrictions,
+    pub enforced: Restrictions,
     pub notes: Vec<Cow<'static, str>>,
     /// That of the key's record, if it was here. It is not the row's own if the key had to be adopted.
     pub prefix: Option<Prefix>,
 }
 
-impl Sent {
-    fn new(outcome: Outcome, held: Restrictions) -> Self {
-        Self { outcome, held, notes: Vec::new(), prefix: None }
+impl RowResult {
+    fn new(outcome: RowOutcome, enforced: Restrictions) -> Self {
+        Self { outcome, enforced, notes: Vec::new(), prefix: None }
     }
 }
 
-fn failed(message: &str) -> Result<Sent, Failure> {
-    Ok(Sent::new(Outcome::Failed(message.to_owned()), Restrictions::default()))
+fn failed(message: &str) -> Result<RowResult, Failure> {
+    Ok(RowResult::new(RowOutcome::Failed(message.to_owned()), Restrictions::default()))
 }
 
-impl Sender<'_> {
-    pub async fn send(&self, row: &Row) -> Result<Sent, Failure> {
-        if row.action == Action::Skip {
-            let skipped = Sent::new(Outcome::Skipped, Restrictions::default());
+impl RowSender<'_> {
+    pub async fn send(&self, row: &Row) -> Result<RowResult, Failure> {
+        if row.action == RowAction::Skip {
+            let skipped = RowResult::new(RowOutcome::Skipped, Restrictions::default());
             return Ok(self.reconcile(row, None).await?.unwrap_or(skipped));
         }
-        let Some(target) = &row.target else {
+        let Some(group_ref) = &row.group_ref else {
             return failed("the row names no group, and --group is not given");
         };
-        let Some(group) = self.groups.of(target).await? else {
+        let Some(group) = self.groups.resolve(group_ref).await? else {
             return failed("no group has this external_entity_id: --create-groups makes it");
         };
-        let note = self.note_on_models(row, &group).await?.map(Cow::from);
-        let mut sent = self.place(row, &group).await?;
+        let note = self.missing_models_note(row, &group).await?.map(Cow::from);
+        let mut sent = self.import_into(row, &group).await?;
         sent.notes.extend(
-            note.filter(|_| !matches!(sent.outcome, Outcome::Failed(_) | Outcome::Skipped)),
+            note.filter(|_| !matches!(sent.outcome, RowOutcome::Failed(_) | RowOutcome::Skipped)),
         );
         Ok(sent)
     }
 
-    async fn note_on_models(&self, row: &Row, group: &GroupId) -> Result<Option<String>, Failure> {
+    async fn missing_models_note(
+        &self,
+        row: &Row,
+        group: &GroupId,
+    ) -> Result<Option<String>, Failure> {
         let allowed = self.options.limits_of(row).and_then(|own| own.allowed_models.as_ref());
         let Some(allowed) = allowed else { return Ok(None) };
-        let lacking = self.models.lacking(&self.server.client, self.retry, group, allowed).await?;
-        Ok((!lacking.is_empty()).then(|| {
-            format!("its group lacks {}, which the key therefore cannot call", lacking.join(", "))
+        let missing =
+            self.models.missing_from_group(&self.server.client, self.retry, group, allowed).await?;
+        Ok((!missing.is_empty()).then(|| {
+            format!("its group lacks {}, which the key therefore cannot call", missing.join(", "))
         }))
     }
 
-    async fn place(&self, row: &Row, group: &GroupId) -> Result<Sent, Failure> {
+    async fn import_into(&self, row: &Row, group: &GroupId) -> Result<RowResult, Failure> {
         // The server cannot tell that a key which was registered is now being adopted, or the
         // reverse, and would keep a second record of it. So look for the key first.
-        let may_have_twin =
-            row.secret.key().is_some() && (self.options.adopts || self.options.lists_missing);
-        if may_have_twin && let Some(sent) = self.reconcile(row, Some(group)).await? {
+        let may_exist_in_other_form =
+            row.secret.key().is_some() && (self.options.adopt || self.options.list_missing);
+        if may_exist_in_other_form && let Some(sent) = self.reconcile(row, Some(group)).await? {
             return Ok(sent);
         }
         let fallback =
-            (row.action == Action::Register && self.options.adopts).then_some(Action::Adopt);
+            (row.action == RowAction::Register && self.options.adopt).then_some(RowAction::Adopt);
         for action in std::iter::once(row.action).chain(fallback) {
-            match self.claim(row, action, group).await {
+            match self.create_key(row, action, group).await {
                 Err(failure) if failure.code() == Some(Code::PrefixTaken) => {}
-                claimed => return claimed,
+                created => return created,
             }
             if let Some(sent) = self.reconcile(row, Some(group)).await? {
                 return Ok(sent);
@@ -103,38 +108,43 @@ impl Sender<'_> {
         failed("a different key already has this prefix: use --adopt")
     }
 
-    async fn claim(&self, row: &Row, action: Action, group: &GroupId) -> Result<Sent, Failure> {
-        let Server { client, signer, .. } = self.server;
-        let held = self.options.limits_of(row).cloned().unwrap_or_default();
+    async fn create_key(
+        &self,
+        row: &Row,
+        action: RowAction,
+        group: &GroupId,
+    ) -> Result<RowResult, Failure> {
+        let Destination { client, signer, .. } = self.server;
+        let enforced = self.options.limits_of(row).cloned().unwrap_or_default();
         let details = NewKey {
             name: row.name.clone(),
             expires_at: row.expires_at,
             enabled: row.paused().map(|_| false),
-            restrictions: held.clone(),
+            restrictions: enforced.clone(),
         };
         let digest = match &row.secret {
-            Secret::Digest(digest) => digest.clone(),
-            Secret::Key(_)
-                if action == Action::Adopt
+            RowSecret::Digest(digest) => digest.clone(),
+            RowSecret::Key(_)
+                if action == RowAction::Adopt
                     && let Some(digest) = row.secret.digest() =>
             {
                 digest
             }
-            Secret::Key(key) => {
+            RowSecret::Key(key) => {
                 let registration = Registration { key: key.clone(), details };
                 self.retry.run(|| client.register(signer, group, &registration)).await?;
-                self.remember(Prefix::of(key));
-                return Ok(Sent::new(Outcome::Arrived(Action::Register), held));
+                self.mark_matched(Prefix::of(key));
+                return Ok(RowResult::new(RowOutcome::Created(RowAction::Register), enforced));
             }
         };
         let adoption = Adoption::new(digest, details);
         let prefix = self.retry.run(|| client.adopt(signer, group, &adoption)).await?;
-        self.remember([prefix]);
-        Ok(Sent::new(Outcome::Arrived(Action::Adopt), held))
+        self.mark_matched([prefix]);
+        Ok(RowResult::new(RowOutcome::Created(RowAction::Adopt), enforced))
     }
 
-    fn remember(&self, prefixes: impl IntoIterator<Item = Prefix>) {
-        if self.options.lists_missing {
+    fn mark_matched(&self, prefixes: impl IntoIterator<Item = Prefix>) {
+        if self.options.list_missing {
             self.matched.borrow_mut().extend(prefixes);
         }
     }
@@ -143,10 +153,10 @@ impl Sender<'_> {
     async fn find(&self, row: &Row) -> Result<Option<FoundKey>, Failure> {
         let client = &self.server.client;
         let prefix = match &row.secret {
-            Secret::Digest(_) => row.secret.stand_in(),
-            Secret::Key(key) => {
+            RowSecret::Digest(_) => row.secret.adopted_prefix(),
+            RowSecret::Key(key) => {
                 self.retry.run(|| client.identify(key)).await?.holder.map(|holder| {
-                    self.remember(holder.other_prefixes);
+                    self.mark_matched(holder.other_prefixes);
                     holder.prefix
                 })
             }
@@ -159,16 +169,25 @@ impl Sender<'_> {
     }
 
     /// `None` if Keyward does not have the key.
-    async fn reconcile(&self, row: &Row, group: Option<&GroupId>) -> Result<Option<Sent>, Failure> {
-        let Some(here) = self.find(row).await? else { return Ok(None) };
-        let decision = decide(row, group, &here, self.options);
+    async fn reconcile(
+        &self,
+        row: &Row,
+        group: Option<&GroupId>,
+    ) -> Result<Option<RowResult>, Failure> {
+        let Some(existing) = self.find(row).await? else { return Ok(None) };
+        let decision = decide(row, group, &existing, self.options);
         if let Some(change) = &decision.change {
-            self.retry.run(|| self.server.client.update_key(&here.key.prefix, change)).await?;
+            self.retry.run(|| self.server.client.update_key(&existing.key.prefix, change)).await?;
         }
         let changes = decision.change.iter().flat_map(describe);
-        let notes = changes.chain(differences(row, &here)).map(Cow::from).collect();
-        let prefix = Some(here.key.prefix);
-        self.remember(prefix.clone());
-        Ok(Some(Sent { outcome: decision.outcome, held: decision.held, notes, prefix }))
+        let notes = changes.chain(differences(row, &existing)).map(Cow::from).collect();
+        let prefix = Some(existing.key.prefix);
+        self.mark_matched(prefix.clone());
+        Ok(Some(RowResult {
+            outcome: decision.outcome,
+            enforced: decision.enforced,
+            notes,
+            prefix,
+        }))
     }
 }

@@ -3,13 +3,17 @@
 use anyhow::Result;
 
 use crate::client::{Client, Feature};
-use crate::import::plan::{Options, Plan};
+use crate::import::plan::{ImportOptions, ImportPlan};
 
-pub async fn check_server(client: &Client, plan: &Plan, options: &Options) -> Result<()> {
-    let has_paused_key = plan.live().any(|row| row.paused().is_some());
+pub async fn check_server_features(
+    client: &Client,
+    plan: &ImportPlan,
+    options: &ImportOptions,
+) -> Result<()> {
+    let has_paused_key = plan.active_rows().any(|row| row.paused().is_some());
     let needs = [
-        options.carries_limits.then_some((Feature::KeyRestrictions, "--with-limits")),
-        options.inherits_models.then_some((Feature::InheritedModels, "--inherit-models")),
+        options.with_limits.then_some((Feature::KeyRestrictions, "--with-limits")),
+        options.inherit_models.then_some((Feature::InheritedModels, "--inherit-models")),
         has_paused_key.then_some((Feature::Pause, "that a key is paused")),
     ];
     client.require(needs.into_iter().flatten()).await

@@ -5,7 +5,7 @@
 
 use super::sink::MAX_ROW_BYTES;
 
-pub struct Split<'a> {
+pub struct SplitRow<'a> {
     /// The record as the file has it, without its line end.
     pub raw: &'a str,
     pub cells: Result<Vec<String>, &'static str>,
@@ -17,8 +17,10 @@ const BAD_QUOTES: &str = "a quoted cell is not closed, or has text after its clo
 /// The first record of `text`. The cell at `list_column` may be in single quotes.
 ///
 /// After bad quotes only the first line is given up, so the rows below it are still read.
-pub fn split(text: &str, delimiter: char, list_column: Option<usize>) -> Split<'_> {
-    let is_padding = |it: char| it.is_whitespace() && ![delimiter, '\r', '\n'].contains(&it);
+pub fn split(text: &str, delimiter: char, list_column: Option<usize>) -> SplitRow<'_> {
+    let is_padding = |character: char| {
+        character.is_whitespace() && ![delimiter, '\r', '\n'].contains(&character)
+    };
     let mut cells = Vec::new();
     let mut rest = text;
     let (cells, length) = loop {
@@ -46,7 +48,7 @@ pub fn split(text: &str, delimiter: char, list_column: Option<usize>) -> Split<'
         }
     };
     let (raw, rest) = text.split_at(length);
-    Split { raw, cells, rest }
+    SplitRow { raw, cells, rest }
 }
 
 /// The cell that `text` opens with `quote`, and what follows it. A doubled quote stands for one.
@@ -65,7 +67,7 @@ fn quoted(text: &str, quote: char) -> Option<(String, &str)> {
 }
 
 /// The first line of `text`, in a table that was drawn for reading. Quotes mean nothing there.
-pub fn split_drawn(text: &str, delimiter: char, is_boxed: bool) -> Split<'_> {
+pub fn split_text_table(text: &str, delimiter: char, is_boxed: bool) -> SplitRow<'_> {
     let (raw, rest) = text.split_at(text.find(['\r', '\n']).unwrap_or(text.len()));
     let inner = match raw.trim().strip_prefix(delimiter).filter(|_| is_boxed) {
         Some(inner) => inner.strip_suffix(delimiter).unwrap_or(inner),
@@ -76,5 +78,9 @@ pub fn split_drawn(text: &str, delimiter: char, is_boxed: bool) -> Split<'_> {
         let code = cell.trim().strip_prefix('`').and_then(|cell| cell.strip_suffix('`'));
         code.unwrap_or(cell.trim()).replace('\0', "|")
     };
-    Split { raw, cells: Ok(inner.replace("\\|", "\0").split(delimiter).map(cell).collect()), rest }
+    SplitRow {
+        raw,
+        cells: Ok(inner.replace("\\|", "\0").split(delimiter).map(cell).collect()),
+        rest,
+    }
 }

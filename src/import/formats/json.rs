@@ -5,25 +5,25 @@ use anyhow::{Result, bail, ensure};
 use serde_json::value::RawValue;
 use serde_json::{Map, Value};
 
-use super::pagination::{LISTS, Pages};
-use super::sink::{Lines, Portion, Record, Sink, check_length, lines};
+use super::pagination::{LIST_FIELDS, Pagination};
+use super::sink::{Granularity, LineCounter, RawRecord, RecordSink, check_length, lines};
 use crate::domain::unambiguous::Unambiguous;
 use crate::import::heuristics::heading::Column;
 
 pub const MAX_DEPTH: usize = 64;
-pub const BURIED: &str = "starts JSON, but other text comes before it";
+pub const EMBEDDED_JSON: &str = "starts JSON, but other text comes before it";
 
 /// A value's text, and where it starts in the file.
 #[derive(Clone, Copy)]
-struct Span<'a> {
+struct JsonSpan<'a> {
     offset: usize,
     text: &'a str,
 }
 
-impl<'a> Span<'a> {
+impl<'a> JsonSpan<'a> {
     /// The values in the text, from `start` on, until one is not valid. In an object, names and
     /// values take turns.
-    fn values_from(self, mut start: usize) -> impl Iterator<Item = Span<'a>> + Clone {
+    fn values_from(self, mut start: usize) -> impl Iterator<Item = JsonSpan<'a>> + Clone {
         std::iter::from_fn(move || {
             let rest =
                 self.text.get(start..)?.trim_start_matches([' ', '\t', '\r', '\n', ',', ':']);
@@ -31,7 +31,7 @@ impl<'a> Span<'a> {
                 serde_json::Deserializer::from_str(rest).into_iter::<&RawValue>().next()?.ok()?;
             let at = self.text.len() - rest.len();
             start = at + value.get().len();
-            Some(Span { offset: self.offset + at, text: value.get() })
+            Some(JsonSpan { offset: self.offset + at, text: value.get() })
         })
     }
 
@@ -45,32 +45,32 @@ impl<'a> Span<'a> {
 
     /// For an API's page: the member that lists its rows, and the page with that list emptied.
     /// An object with a key of its own is a row, whatever else it has.
-    fn open_page(self) -> Option<(&'static str, Span<'a>, Map<String, Value>)> {
-        if !self.text.starts_with('{') || !LISTS.iter().any(|name| self.text.contains(name)) {
+    fn split_page(self) -> Option<(&'static str, JsonSpan<'a>, Map<String, Value>)> {
+        if !self.text.starts_with('{') || !LIST_FIELDS.iter().any(|name| self.text.contains(name)) {
             return None;
         }
         let (mut members, mut values) = (Vec::new(), self.values_from(1));
         while let Some((name, value)) = values.next().zip(values.next()) {
             members.push((serde_json::from_str::<String>(name.text).ok()?, value));
         }
-        let is_key = |name: &str, value: &Span| {
+        let is_key = |name: &str, value: &JsonSpan| {
             Column::named(name) == Some(Column::Key) && value.text.starts_with('"')
         };
         if members.iter().any(|(name, value)| is_key(name, value)) {
             return None;
         }
-        let (under, list) = LISTS.into_iter().find_map(|wanted| {
+        let (list_field, list) = LIST_FIELDS.into_iter().find_map(|wanted| {
             let (_, value) = members.iter().find(|(name, _)| name == wanted)?;
-            let inner = || value.open_page().map(|(_, list, _)| list).filter(|_| wanted == "data");
+            let inner = || value.split_page().map(|(_, list, _)| list).filter(|_| wanted == "data");
             Some((wanted, if value.text.starts_with('[') { *value } else { inner()? }))
         })?;
         let start = list.offset - self.offset;
-        let around =
+        let envelope =
             [self.text.get(..start)?, "[]", self.text.get(start + list.text.len()..)?].concat();
-        let Ok(Unambiguous(Value::Object(around))) = serde_json::from_str(&around) else {
+        let Ok(Unambiguous(Value::Object(envelope))) = serde_json::from_str(&envelope) else {
             return None;
         };
-        Some((under, list, around))
+        Some((list_field, list, envelope))
     }
 }
 
@@ -78,8 +78,8 @@ impl<'a> Span<'a> {
 pub fn looks_like_json(text: &str) -> bool {
     let is_string = |(_, line): (usize, &str)| serde_json::from_str::<String>(line).is_ok();
     let is_heading = |(_, line): (usize, &str)| Column::named(line).is_some();
-    let mut marks = text.chars().filter(|mark| !mark.is_whitespace());
-    match (marks.next(), marks.next()) {
+    let mut characters = text.chars().filter(|character| !character.is_whitespace());
+    match (characters.next(), characters.next()) {
         (Some('{'), Some('"' | '}')) | (Some('['), Some('{' | '[' | '"' | ']')) => true,
         (Some('"'), _) => {
             lines(text).take(3).all(is_string) && !lines(text).take(3).any(is_heading)
@@ -90,7 +90,7 @@ pub fn looks_like_json(text: &str) -> bool {
 
 /// In a text that does not start as JSON, the offset of the first line that opens an object or an
 /// array, provided that this is valid and ends with a line.
-pub fn buried_start(text: &str) -> Option<usize> {
+pub fn find_embedded(text: &str) -> Option<usize> {
     if looks_like_json(text) {
         return None;
     }
@@ -99,7 +99,7 @@ pub fn buried_start(text: &str) -> Option<usize> {
         (line.trim_start().starts_with(['{', '[']) && looks_like_json(rest))
             .then_some((offset, rest))
     })?;
-    let value = Span { offset: 0, text: rest }.values_from(0).next()?;
+    let value = JsonSpan { offset: 0, text: rest }.values_from(0).next()?;
     let after = rest.get(value.offset + value.text.len()..)?;
     after.split(['\r', '\n']).next()?.trim().is_empty().then_some(start)
 }
@@ -121,33 +121,34 @@ fn check_depth(text: &str) -> Result<()> {
     Ok(())
 }
 
-struct Reader<'a> {
-    sink: &'a mut dyn Sink,
-    lines: Lines<'a>,
-    pages: Pages,
+struct JsonReader<'a> {
+    sink: &'a mut dyn RecordSink,
+    lines: LineCounter<'a>,
+    pages: Pagination,
 }
 
-pub fn read(text: &str, sink: &mut dyn Sink) -> Result<()> {
+pub fn read(text: &str, sink: &mut dyn RecordSink) -> Result<()> {
     check_depth(text)?;
-    let mut reader = Reader { sink, lines: Lines::new(text), pages: Pages::default() };
-    let is_whole = |line: &str| {
+    let mut reader =
+        JsonReader { sink, lines: LineCounter::new(text), pages: Pagination::default() };
+    let is_complete_value = |line: &str| {
         serde_json::from_str::<&RawValue>(line).is_ok() && line.starts_with(['{', '"'])
     };
     match serde_json::Deserializer::from_str(text).into_iter::<&RawValue>().find_map(Result::err) {
-        None => (Span { offset: 0, text })
+        None => (JsonSpan { offset: 0, text })
             .values_from(0)
             .try_for_each(|value| reader.top_level(value))?,
         // In JSON Lines a damaged line is one bad row. In any other layout nothing after it is certain.
         Some(_)
             if !text.trim_start().starts_with('[')
-                && lines(text).take(3).any(|(_, line)| is_whole(line)) =>
+                && lines(text).take(3).any(|(_, line)| is_complete_value(line)) =>
         {
             for (offset, line) in lines(text) {
-                let value = Span { offset, text: line.trim() };
-                if is_whole(value.text) {
+                let value = JsonSpan { offset, text: line.trim() };
+                if is_complete_value(value.text) {
                     reader.top_level(value)?
                 } else {
-                    reader.give(value, None)?
+                    reader.emit(value, None)?
                 }
             }
         }
@@ -156,33 +157,37 @@ pub fn read(text: &str, sink: &mut dyn Sink) -> Result<()> {
     reader.pages.check()
 }
 
-impl Reader<'_> {
-    fn top_level(&mut self, value: Span) -> Result<()> {
-        let portion = self.sink.portion();
-        let (under, list) = match value.open_page() {
-            Some((under, list, around)) => {
-                self.pages.add(&around, list.values_from(1).count() as u64);
-                let around = Value::Object(around);
-                self.sink.glance(&around)?;
-                if portion == Portion::Pieces {
+impl JsonReader<'_> {
+    fn top_level(&mut self, value: JsonSpan) -> Result<()> {
+        let granularity = self.sink.granularity();
+        let (list_field, list) = match value.split_page() {
+            Some((list_field, list, envelope)) => {
+                self.pages.add(&envelope, list.values_from(1).count() as u64);
+                let envelope = Value::Object(envelope);
+                self.sink.on_envelope(&envelope)?;
+                if granularity == Granularity::RowsAndEnvelope {
                     let line = self.lines.at(value.offset);
-                    self.sink.take(Record { line, under: None, value: Ok(around) })?;
+                    self.sink.on_record(RawRecord {
+                        line,
+                        list_field: None,
+                        value: Ok(envelope),
+                    })?;
                 }
-                (Some(under), list)
+                (Some(list_field), list)
             }
             None => (None, value),
         };
-        if portion == Portion::Whole || !list.text.starts_with('[') {
-            return self.give(value, None);
+        if granularity == Granularity::Document || !list.text.starts_with('[') {
+            return self.emit(value, None);
         }
-        list.values_from(1).try_for_each(|element| self.give(element, under))
+        list.values_from(1).try_for_each(|element| self.emit(element, list_field))
     }
 
-    fn give(&mut self, value: Span, under: Option<&'static str>) -> Result<()> {
+    fn emit(&mut self, value: JsonSpan, list_field: Option<&'static str>) -> Result<()> {
         let line = self.lines.at(value.offset);
-        if self.sink.portion() == Portion::Rows {
+        if self.sink.granularity() == Granularity::Rows {
             check_length(line, value.text)?;
         }
-        self.sink.take(Record { line, under, value: value.parse() })
+        self.sink.on_record(RawRecord { line, list_field, value: value.parse() })
     }
 }

@@ -4,81 +4,87 @@ use std::collections::HashSet;
 
 use anyhow::{Result, bail};
 
-use super::json::{BURIED, looks_like_json};
-use super::sink::{Format, Lines, Portion, Record, Sink, check_length, lines};
-use crate::import::heuristics::key_shape::{Bounds, is_wide_alphabet, may_hold_key, oddity};
+use super::json::{EMBEDDED_JSON, looks_like_json};
+use super::sink::{
+    FileFormat, Granularity, LineCounter, RawRecord, RecordSink, check_length, lines,
+};
+use crate::import::heuristics::key_shape::{
+    KeyContext, anomaly, is_wide_alphabet, may_contain_key,
+};
 
 const NO_HEADER: &str = "no header names a key, api_key or value column. Export it as CSV with a header, \
                          or say what it is with --from or --map";
 const MAYBE_COMMENT: &str = "the line may be a comment or a key: remove it, or import it from JSON";
 
-enum Line {
+enum LineKind {
     Content,
     Comment,
-    Either,
+    Ambiguous,
 }
 
 /// Keys can start with a comment's mark too. Such a key is as long as the others.
-fn classify(line: &str, lengths: &HashSet<usize>, has_symbols: bool) -> Line {
-    let Some(rest) = ["#", "//", "--", ";"].iter().find_map(|mark| line.strip_prefix(mark)) else {
-        return Line::Content;
+fn classify(line: &str, lengths: &HashSet<usize>, has_symbols: bool) -> LineKind {
+    let Some(rest) = ["#", "//", "--", ";"].iter().find_map(|marker| line.strip_prefix(marker))
+    else {
+        return LineKind::Content;
     };
     // A longer run of dashes is no comment, but the edge of something else.
-    if line.starts_with("---") && !may_hold_key(line) {
-        return Line::Content;
+    if line.starts_with("---") && !may_contain_key(line) {
+        return LineKind::Content;
     }
     let could_be_key = has_symbols || !line.starts_with(['#', ';']);
-    if !could_be_key || rest.contains(char::is_whitespace) || !may_hold_key(rest) {
-        return Line::Comment;
+    if !could_be_key || rest.contains(char::is_whitespace) || !may_contain_key(rest) {
+        return LineKind::Comment;
     }
     match (lengths.contains(&line.len()), lengths.contains(&rest.len())) {
-        (true, false) => Line::Content,
-        (false, true) => Line::Comment,
-        _ => Line::Either,
+        (true, false) => LineKind::Content,
+        (false, true) => LineKind::Comment,
+        _ => LineKind::Ambiguous,
     }
 }
 
-pub fn read(text: &str, sink: &mut dyn Sink) -> Result<()> {
-    sink.begin(Format::List, &[])?;
+pub fn read(text: &str, sink: &mut dyn RecordSink) -> Result<()> {
+    sink.on_start(FileFormat::List, &[])?;
     let all = || lines(text).map(|(offset, line)| (offset, line.trim()));
-    let unmarked =
+    let uncommented =
         || all().map(|(_, line)| line).filter(|line| !line.starts_with(['#', '/', '-', ';']));
-    let lengths: HashSet<usize> = unmarked().map(str::len).collect();
-    let has_symbols = is_wide_alphabet(unmarked().take(100));
+    let lengths: HashSet<usize> = uncommented().map(str::len).collect();
+    let has_symbols = is_wide_alphabet(uncommented().take(100));
     // A filter is there to make sense of whatever the lines are.
-    let is_checked = sink.portion() == Portion::Rows;
-    if is_checked {
+    let validate = sink.granularity() == Granularity::Rows;
+    if validate {
         let starts_json = |line: &str| {
             (looks_like_json(line) && !line.starts_with('"')) || ["{", "["].contains(&line)
         };
         if let Some((offset, _)) = all().find(|(_, line)| starts_json(line)) {
-            bail!("line {} {BURIED}", Lines::new(text).at(offset));
+            bail!("line {} {EMBEDDED_JSON}", LineCounter::new(text).at(offset));
         }
-        check_start(unmarked().take(3).collect(), has_symbols)?;
+        check_start(uncommented().take(3).collect(), has_symbols)?;
     }
 
-    let (mut numbers, mut comments) = (Lines::new(text), 0);
+    let (mut numbers, mut comments) = (LineCounter::new(text), 0);
     for (offset, content) in all() {
         let line = numbers.at(offset);
         check_length(line, content)?;
         let value = match classify(content, &lengths, has_symbols) {
-            Line::Comment => {
+            LineKind::Comment => {
                 comments += 1;
                 continue;
             }
-            Line::Either => Err(MAYBE_COMMENT.to_owned()),
-            Line::Content => Ok(content.into()),
+            LineKind::Ambiguous => Err(MAYBE_COMMENT.to_owned()),
+            LineKind::Content => Ok(content.into()),
         };
         // A key with litter around it fails alone. Text with no key in it belongs to another format.
-        let is_other_text =
-            !has_symbols && !may_hold_key(content) && oddity(content, Bounds::Line).is_some();
-        if is_checked && is_other_text {
+        let is_other_text = !has_symbols
+            && !may_contain_key(content)
+            && anomaly(content, KeyContext::Line).is_some();
+        if validate && is_other_text {
             bail!("line {line} is other text, so this is not a list of keys, and {NO_HEADER}");
         }
-        sink.take(Record { line, under: None, value })?;
+        sink.on_record(RawRecord { line, list_field: None, value })?;
     }
     if comments > 0 {
-        sink.note(format!("lines that are commented out, and ignored: {comments}"));
+        sink.add_note(format!("lines that are commented out, and ignored: {comments}"));
     }
     Ok(())
 }
@@ -89,8 +95,8 @@ fn check_start(start: Vec<&str>, has_symbols: bool) -> Result<()> {
         bail!("it looks like a table, but {NO_HEADER}");
     }
     if let [first, second, ..] = *start
-        && !may_hold_key(first)
-        && may_hold_key(second)
+        && !may_contain_key(first)
+        && may_contain_key(second)
     {
         bail!("its first line looks like a heading, but {NO_HEADER}");
     }

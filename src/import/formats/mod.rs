@@ -11,34 +11,36 @@ mod yaml;
 
 use anyhow::{Result, bail};
 
-use self::header::Header;
-use self::sink::{Format, Lines, Sink};
+use self::header::TableHeader;
+use self::sink::{FileFormat, LineCounter, RecordSink};
 
 /// Fails if the text is JSON but for what precedes it, such as a comment or a Markdown fence.
-pub fn check_for_buried_json(text: &str) -> Result<()> {
+pub fn check_for_embedded_json(text: &str) -> Result<()> {
     let is_yaml = || yaml::looks_like_yaml(text) && yaml::to_json(text).is_ok();
-    match json::buried_start(text) {
-        Some(start) if !is_yaml() => bail!("line {} {}", Lines::new(text).at(start), json::BURIED),
+    match json::find_embedded(text) {
+        Some(start) if !is_yaml() => {
+            bail!("line {} {}", LineCounter::new(text).at(start), json::EMBEDDED_JSON)
+        }
         _ => Ok(()),
     }
 }
 
-pub fn read(text: &str, sink: &mut dyn Sink) -> Result<()> {
+pub fn read(text: &str, sink: &mut dyn RecordSink) -> Result<()> {
     if json::looks_like_json(text) {
-        sink.begin(Format::Json, &[])?;
+        sink.on_start(FileFormat::Json, &[])?;
         return json::read(text, sink);
     }
     // A table's title can look like YAML too, so only what parses is taken for it.
     let not_yaml = match yaml::looks_like_yaml(text).then(|| yaml::to_json(text)) {
         Some(Ok(json)) => {
-            sink.begin(Format::Yaml, &[])?;
+            sink.on_start(FileFormat::Yaml, &[])?;
             return json::read(&json, sink);
         }
-        Some(Err(error @ yaml::Refusal::Invalid(_))) => Some(error),
+        Some(Err(error @ yaml::YamlError::Invalid(_))) => Some(error),
         Some(Err(error)) => return Err(error.into()),
         None => None,
     };
-    match (Header::find(text, sink), not_yaml) {
+    match (TableHeader::find(text, sink), not_yaml) {
         (Some(header), _) => table::read(text, &header, sink),
         (None, Some(error)) => Err(error.into()),
         (None, None) => key_list::read(text, sink),

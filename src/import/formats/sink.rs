@@ -8,7 +8,7 @@ pub const MAX_ROW_BYTES: usize = 64 * 1024;
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, strum::Display)]
 #[serde(rename_all = "lowercase")]
-pub enum Format {
+pub enum FileFormat {
     #[strum(to_string = "JSON")]
     Json,
     #[strum(to_string = "YAML")]
@@ -19,46 +19,46 @@ pub enum Format {
     List,
 }
 
-pub struct Record {
+pub struct RawRecord {
     pub line: u32,
     /// The member of a JSON object under which the record was listed.
-    pub under: Option<&'static str>,
+    pub list_field: Option<&'static str>,
     /// Or else why it is damaged.
     pub value: Result<Value, String>,
 }
 
 /// How JSON is handed over.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Portion {
+pub enum Granularity {
     /// Each row.
     Rows,
     /// Each row, and also what surrounds the rows. A filter reads that as it would the whole.
-    Pieces,
+    RowsAndEnvelope,
     /// Each top-level value.
-    Whole,
+    Document,
 }
 
-pub trait Sink {
-    fn portion(&self) -> Portion;
+pub trait RecordSink {
+    fn granularity(&self) -> Granularity;
     /// How well these cells would do as a table's header: 0 if not at all.
-    fn rate_header(&self, headings: &[String]) -> usize;
-    fn begin(&mut self, format: Format, headings: &[String]) -> Result<()>;
+    fn score_header(&self, headings: &[String]) -> usize;
+    fn on_start(&mut self, format: FileFormat, headings: &[String]) -> Result<()>;
     /// Shows what surrounds a page's rows, which may tell whose export it is.
-    fn glance(&mut self, value: &Value) -> Result<()>;
-    fn take(&mut self, record: Record) -> Result<()>;
+    fn on_envelope(&mut self, value: &Value) -> Result<()>;
+    fn on_record(&mut self, record: RawRecord) -> Result<()>;
     /// Takes a sound row of a table, which has a cell for each heading.
-    fn take_cells(&mut self, line: u32, cells: Vec<String>) -> Result<()>;
-    fn note(&mut self, message: String);
+    fn on_cells(&mut self, line: u32, cells: Vec<String>) -> Result<()>;
+    fn add_note(&mut self, message: String);
 }
 
 /// Turns offsets into line numbers. Lines end with LF, CRLF or CR.
-pub struct Lines<'a> {
+pub struct LineCounter<'a> {
     text: &'a [u8],
     offset: usize,
     line: u32,
 }
 
-impl<'a> Lines<'a> {
+impl<'a> LineCounter<'a> {
     pub fn new(text: &'a str) -> Self {
         Self { text: text.as_bytes(), offset: 0, line: 1 }
     }

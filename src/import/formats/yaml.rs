@@ -14,7 +14,7 @@ use super::sink::lines;
 const MAX_ALIAS_BYTES: usize = 16 * 1024 * 1024;
 
 #[derive(Debug, thiserror::Error)]
-pub enum Refusal {
+pub enum YamlError {
     #[error("it is not valid YAML, at line {0}")]
     Invalid(usize),
     #[error("it is nested deeper than the limit of {MAX_DEPTH} levels")]
@@ -33,13 +33,13 @@ pub fn looks_like_yaml(text: &str) -> bool {
     };
     let first = format!("{} ", first.trim());
     let is_name = |name: &str| {
-        name.chars().all(|letter| letter.is_alphanumeric() || "_-.\"'".contains(letter))
+        name.chars().all(|character| character.is_alphanumeric() || "_-.\"'".contains(character))
     };
     ["--- ", "%YAML", "- "].iter().any(|start| first.starts_with(start))
         || first.split_once(": ").is_some_and(|(name, _)| is_name(name))
 }
 
-struct Open {
+struct OpenNode {
     is_mapping: bool,
     nodes: usize,
     start: usize,
@@ -47,20 +47,20 @@ struct Open {
 }
 
 #[derive(Default)]
-struct Writer {
+struct JsonWriter {
     json: String,
     line_ends: usize,
-    open: Vec<Open>,
+    open: Vec<OpenNode>,
     anchors: HashMap<usize, Range<usize>>,
     alias_bytes: usize,
 }
 
-pub fn to_json(text: &str) -> Result<String, Refusal> {
-    let (mut parser, mut writer) = (Parser::new_from_str(text), Writer::default());
+pub fn to_json(text: &str) -> Result<String, YamlError> {
+    let (mut parser, mut writer) = (Parser::new_from_str(text), JsonWriter::default());
     loop {
         let (event, mark) = parser.next_token().map_err(|error| match error.info() {
-            "recursion limit exceeded" => Refusal::TooDeep,
-            _ => Refusal::Invalid(error.marker().line()),
+            "recursion limit exceeded" => YamlError::TooDeep,
+            _ => YamlError::Invalid(error.marker().line()),
         })?;
         if event == Event::StreamEnd {
             return Ok(writer.json);
@@ -80,24 +80,24 @@ fn scalar(text: &str, style: TScalarStyle) -> String {
     }
 }
 
-impl Writer {
-    fn write(&mut self, event: Event, line: usize) -> Result<(), Refusal> {
+impl JsonWriter {
+    fn write(&mut self, event: Event, line: usize) -> Result<(), YamlError> {
         let is_name = self.open.last().is_some_and(|open| open.is_mapping && open.nodes % 2 == 0);
         match event {
             Event::SequenceEnd | Event::MappingEnd => {
-                let Open { is_mapping, start, anchor, .. } =
-                    self.open.pop().ok_or(Refusal::Invalid(line))?;
+                let OpenNode { is_mapping, start, anchor, .. } =
+                    self.open.pop().ok_or(YamlError::Invalid(line))?;
                 self.json.push(if is_mapping { '}' } else { ']' });
                 self.anchors.insert(anchor, start..self.json.len());
             }
             // An empty document is nothing, and any other lone scalar is not what YAML is used for.
             Event::Scalar(text, ..) if self.open.is_empty() => {
-                return if text.is_empty() { Ok(()) } else { Err(Refusal::Invalid(line)) };
+                return if text.is_empty() { Ok(()) } else { Err(YamlError::Invalid(line)) };
             }
             Event::Scalar(text, style, anchor, tag) => {
                 if (is_name && text == "<<") || tag.as_ref().is_some_and(|tag| tag.suffix != "str")
                 {
-                    return Err(Refusal::Unsupported(line));
+                    return Err(YamlError::Unsupported(line));
                 }
                 let start = self.begin_node(line);
                 let style =
@@ -106,13 +106,13 @@ impl Writer {
                 self.anchors.insert(anchor, start..self.json.len());
             }
             Event::Alias(_) | Event::SequenceStart(..) | Event::MappingStart(..) if is_name => {
-                return Err(Refusal::Unsupported(line));
+                return Err(YamlError::Unsupported(line));
             }
             Event::Alias(anchor) => {
-                let range = self.anchors.get(&anchor).cloned().ok_or(Refusal::Invalid(line))?;
+                let range = self.anchors.get(&anchor).cloned().ok_or(YamlError::Invalid(line))?;
                 self.alias_bytes += range.len();
                 if self.alias_bytes > MAX_ALIAS_BYTES {
-                    return Err(Refusal::TooLarge);
+                    return Err(YamlError::TooLarge);
                 }
                 self.begin_node(line);
                 let copy = self.json.get(range).unwrap_or_default().replace('\n', "");
@@ -122,9 +122,9 @@ impl Writer {
                 let (is_mapping, start) =
                     (matches!(event, Event::MappingStart(..)), self.begin_node(line));
                 self.json.push(if is_mapping { '{' } else { '[' });
-                self.open.push(Open { is_mapping, nodes: 0, start, anchor });
+                self.open.push(OpenNode { is_mapping, nodes: 0, start, anchor });
                 if self.open.len() > MAX_DEPTH {
-                    return Err(Refusal::TooDeep);
+                    return Err(YamlError::TooDeep);
                 }
             }
             _ => {}

@@ -7,7 +7,7 @@ use crate::domain::timestamp::Timestamp;
 
 /// Each message follows the column's heading.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Unreadable {
+pub enum ValueError {
     #[error("is not a date that can be read: write it like 2040-01-31T00:00:00Z")]
     NotADate,
     #[error("is ambiguous, as day and month could swap: write it like 2040-01-31")]
@@ -17,36 +17,36 @@ pub enum Unreadable {
     #[error(
         "is not a date that a key ends on, but 0, -1, the year 1 or 1970. If that means never, pass it through zero_is_never"
     )]
-    Zero,
+    ZeroDate,
     #[error("is neither true nor false")]
-    NotAFlag,
+    NotABoolean,
     #[error("is not a status whose meaning is sure")]
-    NotAState,
+    UnknownStatus,
     #[error("is a length of time with no known start")]
     Duration,
     #[error("is in the future, and a key cannot start later")]
-    NotYet,
+    FutureStart,
 }
 
 /// What systems write for "no date" lies within a time zone of 1970, or before it.
-const FIRST_REAL_MILLIS: i64 = 2 * 24 * 60 * 60 * 1000;
+const MIN_EXPIRY_MILLIS: i64 = 2 * 24 * 60 * 60 * 1000;
 
 const MONTHS: &str =
     "january february march april may june july august september october november december";
 const WEEKDAYS: &str = "monday tuesday wednesday thursday friday saturday sunday";
 
 /// `None` if the text says that the key never expires.
-pub fn parse(text: &str) -> Result<Option<Timestamp>, Unreadable> {
+pub fn parse(text: &str) -> Result<Option<Timestamp>, ValueError> {
     let text = text.split_whitespace().collect::<Vec<_>>().join(" ").to_lowercase();
     if ["never", "none", "n/a", "-", "infinity"].contains(&text.as_str()) {
         return Ok(None);
     }
     if ["0", "-1", "-62135596800"].contains(&text.as_str()) || text.starts_with("0000-00-00") {
-        return Err(Unreadable::Zero);
+        return Err(ValueError::ZeroDate);
     }
     // Unix time has these lengths from 2001 to 2286.
-    let whole = text.split_once('.').map_or(text.as_str(), |(whole, _)| whole);
-    match (whole.len(), text.parse::<f64>()) {
+    let integer = text.split_once('.').map_or(text.as_str(), |(integer, _)| integer);
+    match (integer.len(), text.parse::<f64>()) {
         (10, Ok(seconds @ 0.0..)) => {
             return Ok(Some(Timestamp::from_millis((seconds * 1000.0) as i64)));
         }
@@ -55,51 +55,54 @@ pub fn parse(text: &str) -> Result<Option<Timestamp>, Unreadable> {
     }
 
     let before_colon = text.split_once(':').map(|(before, _)| before);
-    let hour_at = before_colon.map(|it| it.trim_end_matches(|it: char| it.is_ascii_digit()).len());
+    let hour_at =
+        before_colon.map(|text| text.trim_end_matches(|text: char| text.is_ascii_digit()).len());
     let (day, clock) = text.split_at(hour_at.unwrap_or(text.len()));
     let day = date(day.strip_suffix('t').filter(|_| hour_at.is_some()).unwrap_or(day))?;
-    let (time, offset) = time_and_zone(clock).ok_or(Unreadable::NotADate)?;
+    let (time, offset) = time_and_zone(clock).ok_or(ValueError::NotADate)?;
     let end = Timestamp::from(day.with_time(time).assume_offset(offset));
-    if end.millis() < FIRST_REAL_MILLIS { Err(Unreadable::Zero) } else { Ok(Some(end)) }
+    if end.millis() < MIN_EXPIRY_MILLIS { Err(ValueError::ZeroDate) } else { Ok(Some(end)) }
 }
 
 /// The place, from 1, of the name in `names` that `word` spells or abbreviates.
-fn place_in(names: &str, word: &str) -> Option<u8> {
-    let place =
+fn position_in(names: &str, word: &str) -> Option<u8> {
+    let position =
         names.split(' ').zip(1..).find(|(name, _)| word.len() >= 3 && name.starts_with(word));
-    place.map(|(_, place)| place)
+    position.map(|(_, position)| position)
 }
 
-fn date(text: &str) -> Result<Date, Unreadable> {
+fn date(text: &str) -> Result<Date, ValueError> {
     if let Ok(compact) = Date::parse(text, format_description!("[year][month][day]")) {
         return Ok(compact);
     }
-    let words = text.split(|it: char| !it.is_alphanumeric());
-    let words =
-        words.filter(|it| !it.is_empty() && *it != "at" && place_in(WEEKDAYS, it).is_none());
+    let words = text.split(|character: char| !character.is_alphanumeric());
+    let words = words
+        .filter(|word| !word.is_empty() && *word != "at" && position_in(WEEKDAYS, word).is_none());
     let words: Vec<&str> = words.collect();
     let number = |word: &str| {
         let ordinal = ["st", "nd", "rd", "th"].iter().find_map(|ending| word.strip_suffix(ending));
         ordinal.unwrap_or(word).parse::<u8>().ok()
     };
-    let is_year = |word: &str| word.len() == 4 && word.bytes().all(|it| it.is_ascii_digit());
+    let is_year = |word: &str| word.len() == 4 && word.bytes().all(|byte| byte.is_ascii_digit());
     let (year, month, day) = match *words {
         [year, month, day] if is_year(year) => (year, month, day),
         [_, _, year] if !is_year(year) => {
-            return Err(number(year).map_or(Unreadable::NotADate, |_| Unreadable::ShortYear));
+            return Err(number(year).map_or(ValueError::NotADate, |_| ValueError::ShortYear));
         }
         [first, second, year] => match (number(first), number(second)) {
             (None, _) | (_, Some(13..)) => (year, first, second),
             (_, None) | (Some(13..), _) => (year, second, first),
             // With dots the day comes first wherever they are used.
             _ if text.contains('.') || number(first) == number(second) => (year, second, first),
-            _ => return Err(Unreadable::Ambiguous),
+            _ => return Err(ValueError::Ambiguous),
         },
-        _ => return Err(Unreadable::NotADate),
+        _ => return Err(ValueError::NotADate),
     };
-    let month = number(month).or(place_in(MONTHS, month)).and_then(|it| Month::try_from(it).ok());
+    let month = number(month)
+        .or(position_in(MONTHS, month))
+        .and_then(|number| Month::try_from(number).ok());
     let date = || Date::from_calendar_date(year.parse().ok()?, month?, number(day)?).ok();
-    date().ok_or(Unreadable::NotADate)
+    date().ok_or(ValueError::NotADate)
 }
 
 fn time_and_zone(text: &str) -> Option<(Time, UtcOffset)> {

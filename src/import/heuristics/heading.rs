@@ -16,7 +16,7 @@ pub enum Column {
 /// A column that holds a list about what restricts the key.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, strum::IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
-pub enum Term {
+pub enum PolicyField {
     AllowedModels,
     RateLimits,
     UsageLimits,
@@ -24,7 +24,7 @@ pub enum Term {
     Unknown,
 }
 
-impl Term {
+impl PolicyField {
     pub fn name(self) -> &'static str {
         self.into()
     }
@@ -32,15 +32,15 @@ impl Term {
 
 /// How a column bears on whether a key works.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Signal {
+pub enum StatusKind {
     /// `is_active`
-    Alive,
+    Active,
     /// `revoked`, `deleted_at`
-    Dead,
+    Inactive,
     /// `status`
     State,
     /// `expires`
-    End,
+    Expiry,
     /// `ttl`, where a number has no known start.
     Lifetime,
     /// `valid_from`
@@ -48,53 +48,59 @@ pub enum Signal {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Role {
+pub enum HeadingRole {
     Column(Column),
-    Term(Term),
+    PolicyField(PolicyField),
     /// Not sure if other words qualify it: `mfa_enabled` may or may not be about the key.
     Status {
-        signal: Signal,
-        is_sure: bool,
+        status_kind: StatusKind,
+        is_certain: bool,
     },
     /// `secondary_key`
     SecondKey,
     /// `secret`, which may be the real key.
-    Rival,
+    OtherSecret,
     /// `salt` or `encrypted`, which would make the key a hash or ciphertext.
-    Cipher,
+    HashMetadata,
     /// `prefix` or `last4`, which has to be part of the key.
-    Excerpt,
+    KeyExcerpt,
     Other,
 }
 
-const ALIVE: &str = "enabled enable active activated valid live approved usable";
-const DEAD: &str = "revoked revoke revocation disabled disable deleted delete deletion del blocked \
+const ACTIVE_WORDS: &str = "enabled enable active activated valid live approved usable";
+const INACTIVE_WORDS: &str = "revoked revoke revocation disabled disable deleted delete deletion del blocked \
     suspended banned archived inactive expired cancelled canceled deactivated locked paused removed \
     invalid invalidated terminated frozen compromised leaked dead retired discarded trashed destroyed \
     blacklisted denylisted denied closed rejected deactivation termination suspension cancellation \
     superseded purged quarantined withdrawn void voided killed obsolete";
-const END: &str = "expires expire expiry expiration expiring exp expirydate expirationdate expiretime \
+const EXPIRY_WORDS: &str = "expires expire expiry expiration expiring exp expirydate expirationdate expiretime \
     validuntil validto notafter until till thru end ends ended enddate deadline sunset eol cutoff";
-const FILLER: &str = "is was has key api apikey token user account at on date time datetime timestamp \
+const FILLER_WORDS: &str = "is was has key api apikey token user account at on date time datetime timestamp \
     ts dt utc ms m unix epoch flag valid";
 
 /// A heading without its case, spaces and punctuation.
-pub fn plain(heading: &str) -> String {
-    heading.chars().filter(|letter| letter.is_alphanumeric()).flat_map(char::to_lowercase).collect()
+pub fn normalise(heading: &str) -> String {
+    heading
+        .chars()
+        .filter(|character| character.is_alphanumeric())
+        .flat_map(char::to_lowercase)
+        .collect()
 }
 
 /// In lower case, from snake case, camel case or plain words.
 fn words(heading: &str) -> Vec<String> {
     let mut spaced = String::new();
     let mut after_lower = false;
-    for letter in heading.chars() {
-        if after_lower && !letter.is_lowercase() {
+    for character in heading.chars() {
+        if after_lower && !character.is_lowercase() {
             spaced.push(' ');
         }
-        spaced.extend(letter.to_lowercase());
-        after_lower = letter.is_lowercase();
+        spaced.extend(character.to_lowercase());
+        after_lower = character.is_lowercase();
     }
-    let words = spaced.split(|mark: char| !mark.is_alphanumeric()).filter(|word| !word.is_empty());
+    let words = spaced
+        .split(|character: char| !character.is_alphanumeric())
+        .filter(|word| !word.is_empty());
     words.map(str::to_owned).collect()
 }
 
@@ -104,7 +110,7 @@ fn is_in(list: &str, word: &str) -> bool {
 
 impl Column {
     pub fn named(heading: &str) -> Option<Self> {
-        Some(match plain(heading).as_str() {
+        Some(match normalise(heading).as_str() {
             "key" | "apikey" | "value" => Self::Key,
             "digest" => Self::Digest,
             "scheme" => Self::Scheme,
@@ -117,18 +123,18 @@ impl Column {
         })
     }
 
-    pub fn twice(self) -> String {
+    pub fn duplicate_message(self) -> String {
         let aliases = if self == Self::Key { " (key, api_key and value all name it)" } else { "" };
         format!("{self} is given twice{aliases}: choose one with --map")
     }
 }
 
-impl Signal {
+impl StatusKind {
     fn of_word(word: &str) -> Option<Self> {
         let lists = [
-            (END, Self::End),
-            (DEAD, Self::Dead),
-            (ALIVE, Self::Alive),
+            (EXPIRY_WORDS, Self::Expiry),
+            (INACTIVE_WORDS, Self::Inactive),
+            (ACTIVE_WORDS, Self::Active),
             ("status state", Self::State),
             ("ttl lifetime validity", Self::Lifetime),
         ];
@@ -136,17 +142,17 @@ impl Signal {
         let forms =
             [Some(word), word.strip_prefix("is"), word.strip_suffix("at"), word.strip_suffix("on")];
         let known = |list: &str| forms.iter().flatten().any(|form| is_in(list, form));
-        lists.into_iter().find(|(list, _)| known(list)).map(|(_, signal)| signal)
+        lists.into_iter().find(|(list, _)| known(list)).map(|(_, status_kind)| status_kind)
     }
 }
 
-impl Role {
+impl HeadingRole {
     /// For a status, whether the heading alone says that it is about the key.
-    pub fn signal(self) -> Option<(Signal, bool)> {
+    pub fn status_kind(self) -> Option<(StatusKind, bool)> {
         match self {
-            Self::Column(Column::Enabled) => Some((Signal::Alive, true)),
-            Self::Column(Column::ExpiresAt) => Some((Signal::End, true)),
-            Self::Status { signal, is_sure } => Some((signal, is_sure)),
+            Self::Column(Column::Enabled) => Some((StatusKind::Active, true)),
+            Self::Column(Column::ExpiresAt) => Some((StatusKind::Expiry, true)),
+            Self::Status { status_kind, is_certain } => Some((status_kind, is_certain)),
             _ => None,
         }
     }
@@ -155,46 +161,48 @@ impl Role {
         if let Some(column) = Column::named(heading) {
             return Self::Column(column);
         }
-        let (whole, words) = (plain(heading), words(heading));
-        let sure = |signal| Self::Status { signal, is_sure: true };
-        match whole.as_str() {
-            "allowedmodels" => return Self::Term(Term::AllowedModels),
-            "ratelimits" => return Self::Term(Term::RateLimits),
-            "usagelimits" => return Self::Term(Term::UsageLimits),
-            "notcarried" => return Self::Term(Term::NotCarried),
-            "unknown" => return Self::Term(Term::Unknown),
+        let (normalised, words) = (normalise(heading), words(heading));
+        let certain = |status_kind| Self::Status { status_kind, is_certain: true };
+        match normalised.as_str() {
+            "allowedmodels" => return Self::PolicyField(PolicyField::AllowedModels),
+            "ratelimits" => return Self::PolicyField(PolicyField::RateLimits),
+            "usagelimits" => return Self::PolicyField(PolicyField::UsageLimits),
+            "notcarried" => return Self::PolicyField(PolicyField::NotCarried),
+            "unknown" => return Self::PolicyField(PolicyField::Unknown),
             "validto" | "notafter" | "expiredtime" | "expiredat" | "effectiveto" | "dateto"
-            | "todate" => return sure(Signal::End),
+            | "todate" => return certain(StatusKind::Expiry),
             "allowed" | "isallowed" | "authorized" | "hasaccess" | "iscurrent" | "activo"
-            | "aktiv" | "actif" => return sure(Signal::Alive),
-            "onhold" => return sure(Signal::Dead),
-            "expiresin" | "expirein" => return sure(Signal::Lifetime),
+            | "aktiv" | "actif" => return certain(StatusKind::Active),
+            "onhold" => return certain(StatusKind::Inactive),
+            "expiresin" | "expirein" => return certain(StatusKind::Lifetime),
             "validfrom" | "notbefore" | "nbf" | "startsat" | "activatesat" | "activefrom"
-            | "activatedat" | "approvedat" | "enabledat" => return sure(Signal::Start),
+            | "activatedat" | "approvedat" | "enabledat" => return certain(StatusKind::Start),
             "start" | "prefix" | "keyprefix" | "keystart" | "last4" | "lastfour" | "keyhint" => {
-                return Self::Excerpt;
+                return Self::KeyExcerpt;
             }
             "salt" | "iv" | "hashed" | "ishashed" | "encrypted" | "isencrypted" | "algorithm"
-            | "hashalgorithm" | "hashalgo" | "hashtype" => return Self::Cipher,
+            | "hashalgorithm" | "hashalgo" | "hashtype" => return Self::HashMetadata,
             _ => {}
         }
         let (Some(first), Some(last)) = (words.first(), words.last()) else { return Self::Other };
-        let is_telling = |word: &&String| words.len() == 1 || !is_in(FILLER, word);
-        let telling: Vec<&String> = words.iter().filter(is_telling).collect();
-        let signal = words.iter().rev().find_map(|word| Signal::of_word(word));
+        let is_significant = |word: &&String| words.len() == 1 || !is_in(FILLER_WORDS, word);
+        let significant: Vec<&String> = words.iter().filter(is_significant).collect();
+        let status_kind = words.iter().rev().find_map(|word| StatusKind::of_word(word));
         // `last_active` and `approved_by` record what once happened.
         let is_history = first == "last"
             || words.iter().any(|word| is_in("changed updated", word))
-            || (signal == Some(Signal::Alive) && is_in("by since", last));
-        let noun = whole.trim_end_matches(char::is_numeric);
-        match signal {
-            Some(signal) if !is_history => Self::Status { signal, is_sure: telling.len() <= 1 },
+            || (status_kind == Some(StatusKind::Active) && is_in("by since", last));
+        let noun = normalised.trim_end_matches(char::is_numeric);
+        match status_kind {
+            Some(status_kind) if !is_history => {
+                Self::Status { status_kind, is_certain: significant.len() <= 1 }
+            }
             _ if noun.ends_with("key") || noun.ends_with("keys") => Self::SecondKey,
             _ if ["secret", "token", "password", "plaintext"]
                 .iter()
                 .any(|end| noun.ends_with(end)) =>
             {
-                Self::Rival
+                Self::OtherSecret
             }
             _ => Self::Other,
         }

@@ -1,12 +1,12 @@
 //! Whether text looks like a key, by what keys are made of.
 //!
 //! Text with any character that keys are not usually made of is *odd*, and is not imported unless
-//! `--expect-key` gives a working key that is odd in the same way. The kind of [`Oddity`] chooses
+//! `--expect-key` gives a working key that is odd in the same way. The kind of [`KeyAnomaly`] chooses
 //! the message, and decides what counts as the same way.
 
 /// What marks where the text starts and ends.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Bounds {
+pub enum KeyContext {
     /// Nothing but the line, which could be a whole row of a table.
     Line,
     Cell,
@@ -15,7 +15,7 @@ pub enum Bounds {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Oddity {
+pub enum KeyAnomaly {
     #[error(
         "the key is a password hash or a tagged digest. Salted hashes (bcrypt, PBKDF2, scrypt, Argon2) cannot be adopted; give an unsalted one as `digest` with --map"
     )]
@@ -27,7 +27,7 @@ pub enum Oddity {
     #[error(
         "the line holds a space or a delimiter, so it may be more than a key: export with a header, or split it with --map"
     )]
-    Several,
+    MultipleFields,
     #[error("the key starts with a quote, which may not be part of it")]
     Quoted,
     #[error("the key holds an invisible or damaged character")]
@@ -43,26 +43,26 @@ pub enum Oddity {
 }
 
 /// What keys are made of beside letters and digits: RFC 6750's token, and marks that no format uses.
-const MARKS: &str = "-._~+/@!&^?%";
-const HASHES: [&str; 10] =
+const KEY_SYMBOLS: &str = "-._~+/@!&^?%";
+const HASH_TAGS: [&str; 10] =
     ["2a", "2b", "2y", "argon2", "bcrypt", "md5", "murmur", "pbkdf2", "scrypt", "sha"];
 const QUOTES: [char; 7] = ['"', '\'', '`', '‘', '’', '“', '”'];
 
-fn is_plain(key: &str, bounds: Bounds) -> bool {
+fn has_usual_characters(key: &str, context: KeyContext) -> bool {
     let mut after_padding = false;
     key.chars().all(|character| {
         // Base64's padding ends a part, so nothing of that part follows it.
         let follows_padding = std::mem::replace(&mut after_padding, character == '=');
         (character.is_alphanumeric() && !follows_padding)
             || character == '='
-            || MARKS.contains(character)
-            || (bounds != Bounds::Line && "|:".contains(character))
+            || KEY_SYMBOLS.contains(character)
+            || (context != KeyContext::Line && "|:".contains(character))
     })
 }
 
 fn is_hash(key: &str) -> bool {
     let tagged = key.trim_start_matches(['$', '{']).split_once(['$', ':', '}']);
-    let names_hash = |tag: &str| HASHES.iter().any(|name| tag.to_lowercase().starts_with(name));
+    let names_hash = |tag: &str| HASH_TAGS.iter().any(|name| tag.to_lowercase().starts_with(name));
     tagged.is_some_and(|(tag, _)| {
         tag.len() <= 14 && (names_hash(tag) || (key.starts_with('$') && tag.len() == 1))
     })
@@ -80,31 +80,32 @@ fn is_invisible(character: char) -> bool {
         || ['\u{ad}', '\u{2060}', '\u{feff}', '\u{fffd}'].contains(&character)
 }
 
-pub fn oddity(key: &str, bounds: Bounds) -> Option<Oddity> {
-    let is_name =
-        |name: &str| name.chars().all(|letter| letter.is_ascii_alphanumeric() || letter == '_');
+pub fn anomaly(key: &str, context: KeyContext) -> Option<KeyAnomaly> {
+    let is_name = |name: &str| {
+        name.chars().all(|character| character.is_ascii_alphanumeric() || character == '_')
+    };
     Some(if is_hash(key) {
-        Oddity::Hash
+        KeyAnomaly::Hash
     } else if is_masked(key) {
-        Oddity::Masked
-    } else if ["://", "${", "{{"].iter().any(|mark| key.contains(mark)) {
-        Oddity::Reference
-    } else if bounds == Bounds::Exact || is_plain(key, bounds) {
+        KeyAnomaly::Masked
+    } else if ["://", "${", "{{"].iter().any(|symbol| key.contains(symbol)) {
+        KeyAnomaly::Reference
+    } else if context == KeyContext::Exact || has_usual_characters(key, context) {
         return None;
-    } else if bounds == Bounds::Line && key.contains([',', ';', '|', ':', '\t', ' ']) {
-        Oddity::Several
+    } else if context == KeyContext::Line && key.contains([',', ';', '|', ':', '\t', ' ']) {
+        KeyAnomaly::MultipleFields
     } else if key.starts_with(QUOTES) || key.starts_with("=\"") {
-        Oddity::Quoted
+        KeyAnomaly::Quoted
     } else if key.contains(is_invisible) {
-        Oddity::Invisible
+        KeyAnomaly::Invisible
     } else if key.trim() != key {
-        Oddity::Padded
+        KeyAnomaly::Padded
     } else if key.contains(char::is_whitespace) {
-        Oddity::Spaced
+        KeyAnomaly::Spaced
     } else if key.split_once('=').is_some_and(|(name, _)| is_name(name) && name.contains('_')) {
-        Oddity::Assignment
+        KeyAnomaly::Assignment
     } else {
-        Oddity::Symbols
+        KeyAnomaly::Symbols
     })
 }
 
@@ -116,8 +117,8 @@ pub fn is_wide_alphabet<'a>(keys: impl Iterator<Item = &'a str> + Clone) -> bool
 }
 
 /// Whether some word of `text` is long and random enough to be a key or a digest.
-pub fn may_hold_key(text: &str) -> bool {
-    let words = text.split(|mark: char| !mark.is_alphanumeric() && !"-._~+/".contains(mark));
+pub fn may_contain_key(text: &str) -> bool {
+    let words = text.split(|symbol: char| !symbol.is_alphanumeric() && !"-._~+/".contains(symbol));
     words.filter(|word| word.len() >= 16).any(|word| {
         let capitals = word.chars().filter(char::is_ascii_uppercase).count();
         let is_mixed = capitals * 4 > word.len() && word.contains(char::is_lowercase);
@@ -126,8 +127,8 @@ pub fn may_hold_key(text: &str) -> bool {
 }
 
 /// For showing a heading or a name, where shifted columns may have put a key.
-pub fn discreet(text: &str) -> String {
-    let shown = if may_hold_key(text) { 4 } else { 40 };
+pub fn redact(text: &str) -> String {
+    let shown = if may_contain_key(text) { 4 } else { 40 };
     let start: String = text.chars().take(shown).collect();
     if start.len() < text.len() { start + "…" } else { start }
 }

@@ -1,20 +1,20 @@
 //! What a value in a column of statuses or dates says about its key.
 
-use super::date::{self, Unreadable};
-use super::heading::Signal;
+use super::date::{self, ValueError};
+use super::heading::StatusKind;
 use crate::domain::timestamp::Timestamp;
 
-pub enum Says {
-    Nothing,
-    Dead,
-    EndsAt(Timestamp),
+pub enum KeyStatus {
+    NoEffect,
+    Inactive,
+    ExpiresAt(Timestamp),
     /// With the rest of a sentence that starts with the heading.
-    Unclear(Unreadable),
+    Unrecognised(ValueError),
 }
 
-const LIVE_STATES: [&str; 8] =
+const ACTIVE_STATES: [&str; 8] =
     ["active", "enabled", "approved", "valid", "live", "ok", "true", "t"];
-const DEAD_STATES: [&str; 20] = [
+const INACTIVE_STATES: [&str; 20] = [
     "inactive",
     "disabled",
     "revoked",
@@ -38,7 +38,7 @@ const DEAD_STATES: [&str; 20] = [
 ];
 
 /// Spreadsheets translate TRUE and FALSE when they save.
-fn truth(text: &str) -> Option<bool> {
+fn parse_bool(text: &str) -> Option<bool> {
     match text {
         "true" | "t" | "yes" | "y" | "1" | "1.0" | "on" | "wahr" | "vrai" | "verdadero" => {
             Some(true)
@@ -51,49 +51,51 @@ fn truth(text: &str) -> Option<bool> {
 }
 
 /// A number is no state: 0 and 1 each mean "live" somewhere.
-fn is_live(text: &str) -> Option<bool> {
-    let is_live = LIVE_STATES.contains(&text);
-    (is_live || DEAD_STATES.contains(&text)).then_some(is_live)
+fn is_active(text: &str) -> Option<bool> {
+    let is_active = ACTIVE_STATES.contains(&text);
+    (is_active || INACTIVE_STATES.contains(&text)).then_some(is_active)
 }
 
 /// Whether a value is a word for a dead key, under whatever heading.
-pub fn is_dead_word(text: &str) -> bool {
+pub fn is_inactive_word(text: &str) -> bool {
     let text = text.trim().to_lowercase();
-    is_live(&text) == Some(false) && truth(&text).is_none()
+    is_active(&text) == Some(false) && parse_bool(&text).is_none()
 }
 
 pub fn is_off(text: &str) -> bool {
     let text = text.trim().to_lowercase();
-    truth(&text) == Some(false)
+    parse_bool(&text) == Some(false)
         || ["none", "plain", "plaintext", "[]", "{}"].contains(&text.as_str())
 }
 
 /// `text` is not empty.
-pub fn read(signal: Signal, text: &str, now: Timestamp) -> Says {
+pub fn interpret(status_kind: StatusKind, text: &str, now: Timestamp) -> KeyStatus {
     let text = text.trim().to_lowercase();
-    let flag = |is_live: Option<bool>, otherwise| match is_live {
-        Some(true) => Says::Nothing,
-        Some(false) => Says::Dead,
-        None => Says::Unclear(otherwise),
+    let flag = |is_active: Option<bool>, otherwise| match is_active {
+        Some(true) => KeyStatus::NoEffect,
+        Some(false) => KeyStatus::Inactive,
+        None => KeyStatus::Unrecognised(otherwise),
     };
-    let end = |date| match date {
-        Ok(end) => Option::map_or(end, Says::Nothing, Says::EndsAt),
-        Err(unreadable) => Says::Unclear(unreadable),
+    let expiry = |date| match date {
+        Ok(expiry) => Option::map_or(expiry, KeyStatus::NoEffect, KeyStatus::ExpiresAt),
+        Err(error) => KeyStatus::Unrecognised(error),
     };
-    match signal {
-        Signal::Alive => flag(truth(&text).or(is_live(&text)), Unreadable::NotAFlag),
-        Signal::State => flag(is_live(&text), Unreadable::NotAState),
-        Signal::Dead => match (truth(&text), date::parse(&text)) {
-            (Some(true), _) => Says::Dead,
-            (Some(false), _) | (_, Err(Unreadable::Zero)) => Says::Nothing,
-            (None, date) => end(date),
+    match status_kind {
+        StatusKind::Active => flag(parse_bool(&text).or(is_active(&text)), ValueError::NotABoolean),
+        StatusKind::State => flag(is_active(&text), ValueError::UnknownStatus),
+        StatusKind::Inactive => match (parse_bool(&text), date::parse(&text)) {
+            (Some(true), _) => KeyStatus::Inactive,
+            (Some(false), _) | (_, Err(ValueError::ZeroDate)) => KeyStatus::NoEffect,
+            (None, date) => expiry(date),
         },
-        Signal::Lifetime if text.parse::<f64>().is_ok() => Says::Unclear(Unreadable::Duration),
-        Signal::End | Signal::Lifetime => end(date::parse(&text)),
-        Signal::Start => match date::parse(&text) {
-            Ok(Some(start)) if start > now => Says::Unclear(Unreadable::NotYet),
-            Ok(_) | Err(Unreadable::Zero) => Says::Nothing,
-            Err(unreadable) => Says::Unclear(unreadable),
+        StatusKind::Lifetime if text.parse::<f64>().is_ok() => {
+            KeyStatus::Unrecognised(ValueError::Duration)
+        }
+        StatusKind::Expiry | StatusKind::Lifetime => expiry(date::parse(&text)),
+        StatusKind::Start => match date::parse(&text) {
+            Ok(Some(start)) if start > now => KeyStatus::Unrecognised(ValueError::FutureStart),
+            Ok(_) | Err(ValueError::ZeroDate) => KeyStatus::NoEffect,
+            Err(error) => KeyStatus::Unrecognised(error),
         },
     }
 }

@@ -12,7 +12,7 @@ type Data = JustLut<Val>;
 
 /// jaq has most of these too, largely as definitions in jq: its `null` is `[][0]`. These take their place.
 pub fn all() -> Vec<Fun<Data>> {
-    let plain: [(&str, RunPtr<Data>); 9] = [
+    let nullary: [(&str, RunPtr<Data>); 9] = [
         ("given", |(_, cell)| bome(Ok(if is_given(&cell) { cell } else { Val::Null }))),
         ("is_set", |(_, cell)| bome(Ok(is_set(&cell).into()))),
         ("list", |(_, cell)| bome(list(cell))),
@@ -27,9 +27,9 @@ pub fn all() -> Vec<Fun<Data>> {
     let empty = Native::<Data>::new(|_| Box::new(std::iter::empty()))
         .with_paths(|_| Box::new(std::iter::empty()))
         .with_update(|(_, value), _| bome(Ok(value)));
-    let plain = plain.into_iter().map(|(name, run)| (name, v(0), Native::<Data>::new(run)));
+    let nullary = nullary.into_iter().map(|(name, run)| (name, v(0), Native::<Data>::new(run)));
     let any_set = Native::<Data>::new(|cv| unary(cv, |row, names| any_set(&row, names)));
-    plain.chain([("empty", v(0), empty), ("any_set", v(1), any_set)]).collect()
+    nullary.chain([("empty", v(0), empty), ("any_set", v(1), any_set)]).collect()
 }
 
 /// Exactly one value, as in jq. jaq's own yields as many as the text holds, and so does its `tonumber`:
@@ -103,14 +103,14 @@ fn list(cell: Val) -> ValR<Val> {
 
 /// The elements of `{a,"b c"}`, or `None` if it is cut short.
 fn postgres_array(text: &str) -> Option<Vec<String>> {
-    let mut letters = text.strip_prefix('{')?.strip_suffix('}')?.chars();
+    let mut characters = text.strip_prefix('{')?.strip_suffix('}')?.chars();
     let (mut elements, mut element, mut is_quoted) = (Vec::new(), String::new(), false);
-    while let Some(letter) = letters.next() {
-        match letter {
+    while let Some(character) = characters.next() {
+        match character {
             '"' => is_quoted = !is_quoted,
-            '\\' => element.push(letters.next()?),
+            '\\' => element.push(characters.next()?),
             ',' if !is_quoted => elements.push(std::mem::take(&mut element)),
-            _ => element.push(letter),
+            _ => element.push(character),
         }
     }
     elements.push(element);
@@ -121,14 +121,14 @@ fn postgres_array(text: &str) -> Option<Vec<String>> {
 mod tests {
     use serde_json::{Value, json};
 
-    use crate::import::mapping::filter::Filter;
+    use crate::import::mapping::filter::JqFilter;
 
     fn run(filter: &str, input: &Value) -> Result<Vec<Value>, String> {
-        Filter::compile(filter).unwrap().run(input.into()).collect()
+        JqFilter::compile(filter).unwrap().run(input.into()).collect()
     }
 
     #[test]
-    fn jqs_own_functions_keep_their_meaning() {
+    fn overridden_jq_builtins_behave_as_in_jq() {
         let input = json!([null, false, true, 0, 1.5, "", [], {"a": 1}]);
         let types = ["null", "boolean", "boolean", "number", "number", "string", "array", "object"];
         for (filter, expected) in [
@@ -145,7 +145,7 @@ mod tests {
     }
 
     #[test]
-    fn a_missing_value_is_told_from_an_empty_list_and_from_zero() {
+    fn given_and_is_set_distinguish_missing_empty_and_zero() {
         for (cells, is_given, is_set) in [
             (json!([null, "", "NULL", "null", "\\N"]), false, false),
             (json!([[], {}, "[]", "{}"]), true, false),
@@ -159,7 +159,7 @@ mod tests {
     }
 
     #[test]
-    fn any_set_passes_over_what_is_empty_false_or_not_named() {
+    fn any_set_ignores_empty_false_and_unlisted_fields() {
         let row =
             json!({"a": "", "b": "f", "c": false, "d": "{}", "e": "0", "f": "t", "g": "FALSE"});
         for (names, expected) in [("a b c d g absent", false), ("a\n  e", true), ("f", true)] {
@@ -168,7 +168,7 @@ mod tests {
     }
 
     #[test]
-    fn a_list_is_read_in_each_form_that_tables_hold() {
+    fn list_parses_json_postgres_and_comma_separated_cells() {
         for (cell, expected) in [
             (json!("NULL"), json!([])),
             (json!("{}"), json!([])),

@@ -3,7 +3,7 @@
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 
-use crate::import::heuristics::heading::plain;
+use crate::import::heuristics::heading::normalise;
 
 #[derive(Default)]
 pub struct FieldNames {
@@ -16,39 +16,40 @@ pub struct FieldNames {
 impl FieldNames {
     pub fn of(source: &str) -> Self {
         let mut names = Self::default();
-        let listed = texts_after(source, "any_set(").flat_map(str::split_whitespace);
-        for name in accessed(source).chain(listed).filter(|name| !plain(name).is_empty()) {
-            names.read.insert(plain(name));
-            names.spell(name);
+        let listed = strings_after(source, "any_set(").flat_map(str::split_whitespace);
+        for name in accessed_fields(source).chain(listed).filter(|name| !normalise(name).is_empty())
+        {
+            names.read.insert(normalise(name));
+            names.add_spelling(name);
         }
         for call in ["has(", "getpath(["] {
-            texts_after(source, call).for_each(|name| names.spell(name));
+            strings_after(source, call).for_each(|name| names.add_spelling(name));
         }
         names
     }
 
-    fn spell(&mut self, name: &str) {
-        self.spellings.entry(plain(name)).or_default().insert(name.to_owned());
+    fn add_spelling(&mut self, name: &str) {
+        self.spellings.entry(normalise(name)).or_default().insert(name.to_owned());
     }
 
     pub fn reads(&self, heading: &str) -> bool {
-        self.read.contains(&plain(heading))
+        self.read.contains(&normalise(heading))
     }
 
     /// The names under which the filter looks for a table's heading. The heading's own, if none.
     pub fn spellings<'a>(&'a self, heading: &'a str) -> Vec<&'a str> {
-        let spellings = self.spellings.get(&plain(heading));
+        let spellings = self.spellings.get(&normalise(heading));
         spellings.map_or(vec![heading], |all| all.iter().map(String::as_str).collect())
     }
 }
 
 /// The words after a dot, as in `.token` or `."api key"`, and those in braces, as in `{key}`.
-fn accessed(source: &str) -> impl Iterator<Item = &str> {
+fn accessed_fields(source: &str) -> impl Iterator<Item = &str> {
     source.match_indices(['.', '{', ',']).filter_map(|(at, mark)| {
         let rest = source.get(at + 1..)?;
         let rest = if mark == "." { rest.trim_start_matches('[') } else { rest.trim_start() };
         let length = rest
-            .find(|letter: char| !letter.is_alphanumeric() && letter != '_')
+            .find(|character: char| !character.is_alphanumeric() && character != '_')
             .unwrap_or(rest.len());
         let (word, after) = rest.split_at(length);
         let is_shorthand = |after: &str| after.trim_start().starts_with([',', '}']);
@@ -59,7 +60,7 @@ fn accessed(source: &str) -> impl Iterator<Item = &str> {
 }
 
 /// The string that follows each `opening`.
-fn texts_after<'a>(source: &'a str, opening: &'a str) -> impl Iterator<Item = &'a str> {
+fn strings_after<'a>(source: &'a str, opening: &'a str) -> impl Iterator<Item = &'a str> {
     source.split(opening).skip(1).filter_map(|rest| Some(quoted(rest.trim_start())?.0))
 }
 
@@ -73,7 +74,7 @@ mod tests {
     use super::FieldNames;
 
     #[test]
-    fn a_heading_takes_the_filters_spelling_wherever_the_filter_names_a_field() {
+    fn headings_map_to_the_spelling_that_the_filter_uses() {
         for (source, heading, spelling, is_read) in [
             (".api_key", "API Key", "api_key", true),
             (r#"."api key""#, "ApiKey", "api key", true),

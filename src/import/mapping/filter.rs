@@ -9,28 +9,28 @@ use serde_json::Value;
 
 use super::builtins;
 use super::field_names::FieldNames;
-use super::input::{Input, TableInput};
-use crate::import::formats::pagination::LISTS;
-use crate::import::heuristics::key_shape::discreet;
+use super::input::{FilterInput, TableInput};
+use crate::import::formats::pagination::LIST_FIELDS;
+use crate::import::heuristics::key_shape::redact;
 
 const HELPERS: &str = include_str!("systems/helpers.jq");
 
-pub struct Filter {
+pub struct JqFilter {
     source: String,
     compiled: jaq_core::Filter<JustLut<Val>>,
     fields: FieldNames,
 }
 
-impl Filter {
+impl JqFilter {
     pub fn compile(source: &str) -> Result<Self> {
-        let lists = LISTS.map(|name| format!(".{name}")).join(", ");
+        let lists = LIST_FIELDS.map(|name| format!(".{name}")).join(", ");
         let code = format!("def _lists: {lists}; {HELPERS}\n{source}");
-        let natives = builtins::all();
-        let names: Vec<&str> = natives.iter().map(|(name, ..)| *name).collect();
+        let builtins = builtins::all();
+        let names: Vec<&str> = builtins.iter().map(|(name, ..)| *name).collect();
         let definitions = jaq_core::defs().chain(jaq_std::defs()).chain(jaq_json::defs());
         let definitions = definitions.filter(|definition| !names.contains(&definition.name));
         let functions = jaq_core::funs().chain(jaq_std::funs()).chain(jaq_json::funs());
-        let functions = natives.into_iter().chain(functions);
+        let functions = builtins.into_iter().chain(functions);
         let arena = Arena::default();
         let modules = Loader::new(definitions).load(&arena, File { code: code.as_str(), path: () });
         let modules = modules.map_err(|errors| match errors.first() {
@@ -44,13 +44,13 @@ impl Filter {
         let compiled =
             Compiler::default().with_funs(functions).compile(modules).map_err(|errors| {
                 let mut undefined = errors.iter().flat_map(|(_, undefined)| undefined);
-                let name = undefined.next().map(|(name, _)| discreet(name));
+                let name = undefined.next().map(|(name, _)| redact(name));
                 anyhow!("it uses {}, which is not defined", name.unwrap_or_default())
             })?;
         Ok(Self { source: source.to_owned(), compiled, fields: FieldNames::of(source) })
     }
 
-    pub fn names(&self, heading: &str) -> bool {
+    pub fn reads_field(&self, heading: &str) -> bool {
         self.fields.reads(heading)
     }
 
@@ -59,13 +59,16 @@ impl Filter {
     }
 
     /// Whether `text` is the filter's own words, and so none of the file's.
-    pub fn says(&self, text: &str) -> bool {
+    pub fn has_literal(&self, text: &str) -> bool {
         let quoted = format!("\"{text}\"");
         self.source.contains(&quoted) || HELPERS.contains(&quoted)
     }
 
     /// An error holds the filter's message, or else only what kind of failure it was.
-    pub fn run(&self, Input(input): Input) -> impl Iterator<Item = Result<Value, String>> {
+    pub fn run(
+        &self,
+        FilterInput(input): FilterInput,
+    ) -> impl Iterator<Item = Result<Value, String>> {
         let context = Ctx::<JustLut<Val>>::new(&self.compiled.lut, Vars::new([]));
         let outputs = self.compiled.id.run((context, input));
         outputs.map(|output| match output {
@@ -76,13 +79,14 @@ impl Filter {
                     .get_err()
                     .map(|error| error.into_val().to_string())
                     .unwrap_or_default();
-                Err(self.explain(&serde_json::from_str::<String>(&message).unwrap_or_default()))
+                Err(self
+                    .sanitise_error(&serde_json::from_str::<String>(&message).unwrap_or_default()))
             }
         })
     }
 
-    fn explain(&self, message: &str) -> String {
-        if !message.is_empty() && self.says(message) {
+    fn sanitise_error(&self, message: &str) -> String {
+        if !message.is_empty() && self.has_literal(message) {
             return message.to_owned();
         }
         let kinds = [

@@ -6,9 +6,9 @@ use jaq_json::{Map, Rc, Val};
 use serde::Deserialize;
 use serde_json::Value;
 
-pub struct Input(pub(super) Val);
+pub struct FilterInput(pub(super) Val);
 
-impl From<&Value> for Input {
+impl From<&Value> for FilterInput {
     fn from(record: &Value) -> Self {
         Self(Val::deserialize(record).unwrap_or_default())
     }
@@ -32,13 +32,13 @@ impl TableInput {
         Self { object: Rc::new(object), columns: columns.into_values().collect() }
     }
 
-    pub fn of(&mut self, cells: &[String]) -> Input {
+    pub fn for_row(&mut self, cells: &[String]) -> FilterInput {
         for (member, column) in Rc::make_mut(&mut self.object).values_mut().zip(&self.columns) {
             let cell = cells.get(*column).map_or("", String::as_str);
-            if !matches!(member, Val::TStr(held) if **held == cell) {
+            if !matches!(member, Val::TStr(current) if **current == cell) {
                 *member = Val::from(cell.to_owned());
             }
         }
-        Input(Val::Obj(self.object.clone()))
+        FilterInput(Val::Obj(self.object.clone()))
     }
 }

@@ -8,27 +8,27 @@ pub mod systems;
 
 use anyhow::{Result, bail, ensure};
 
-use self::filter::Filter;
-use self::systems::System;
-use crate::import::formats::sink::Portion;
-use crate::import::heuristics::heading::{Column, Role, plain};
-use crate::import::heuristics::key_shape::{discreet, may_hold_key};
+use self::filter::JqFilter;
+use self::systems::SourceSystem;
+use crate::import::formats::sink::Granularity;
+use crate::import::heuristics::heading::{Column, HeadingRole, normalise};
+use crate::import::heuristics::key_shape::{may_contain_key, redact};
 
 pub enum Mapping {
     Headings,
-    System(&'static System, Filter),
-    Custom(Filter),
+    SourceSystem(&'static SourceSystem, JqFilter),
+    Custom(JqFilter),
 }
 
 impl Mapping {
-    pub fn from_system(system: &'static System) -> Result<Self> {
-        Ok(Self::System(system, Filter::compile(system.filter)?))
+    pub fn from_system(system: &'static SourceSystem) -> Result<Self> {
+        Ok(Self::SourceSystem(system, JqFilter::compile(system.filter)?))
     }
 
-    pub fn filter(&self) -> Option<&Filter> {
+    pub fn filter(&self) -> Option<&JqFilter> {
         match self {
             Self::Headings => None,
-            Self::System(_, filter) | Self::Custom(filter) => Some(filter),
+            Self::SourceSystem(_, filter) | Self::Custom(filter) => Some(filter),
         }
     }
 
@@ -36,35 +36,36 @@ impl Mapping {
     pub fn remedy(&self) -> &'static str {
         match self {
             Self::Headings => "Say how to read the file with --from or --map",
-            Self::System(..) => "If --from is right, mend the export, or read it with --map",
+            Self::SourceSystem(..) => "If --from is right, mend the export, or read it with --map",
             Self::Custom(_) => "Change the filter of --map to read such a row",
         }
     }
 
-    pub fn portion(&self) -> Portion {
+    pub fn granularity(&self) -> Granularity {
         match self {
-            Self::Headings => Portion::Rows,
-            Self::System(system, _) if !system.reads_whole() => Portion::Pieces,
-            _ => Portion::Whole,
+            Self::Headings => Granularity::Rows,
+            Self::SourceSystem(system, _) if !system.needs_slurp() => Granularity::RowsAndEnvelope,
+            _ => Granularity::Document,
         }
     }
 
-    pub fn gathers(&self) -> bool {
-        matches!(self, Self::System(system, _) if system.reads_whole())
+    pub fn needs_slurp(&self) -> bool {
+        matches!(self, Self::SourceSystem(system, _) if system.needs_slurp())
     }
 
     /// How many of the cells name something that would be read, or 0 if they are no header.
-    pub fn rate_header(&self, cells: &[String]) -> usize {
-        let is_named = |cell: &String| self.filter().is_some_and(|filter| filter.names(cell));
+    pub fn score_header(&self, cells: &[String]) -> usize {
+        let is_named = |cell: &String| self.filter().is_some_and(|filter| filter.reads_field(cell));
         let is_secret =
             |cell: &String| matches!(Column::named(cell), Some(Column::Key | Column::Digest));
         let known =
             cells.iter().filter(|cell| is_named(cell) || Column::named(cell).is_some()).count();
         if cells.iter().any(|cell| is_secret(cell) || is_named(cell)) {
             known
-        } else if cells.len() > 1 && !cells.iter().any(|cell| may_hold_key(cell) && cell.len() > 31)
+        } else if cells.len() > 1
+            && !cells.iter().any(|cell| may_contain_key(cell) && cell.len() > 31)
         {
-            usize::from(System::recognise(cells).is_some())
+            usize::from(SourceSystem::detect(cells).is_some())
         } else {
             0
         }
@@ -73,28 +74,24 @@ impl Mapping {
     pub fn check_header(&self, headings: &[String]) -> Result<()> {
         for (index, heading) in headings.iter().enumerate() {
             let mut earlier = headings.iter().take(index);
-            match (self.filter(), Role::of(heading)) {
-                (None, Role::Column(column)) => {
+            match (self.filter(), HeadingRole::of(heading)) {
+                (None, HeadingRole::Column(column)) => {
                     ensure!(
                         !earlier.any(|other| Column::named(other) == Some(column)),
-                        column.twice()
+                        column.duplicate_message()
                     );
                 }
                 (filter, role)
-                    if role != Role::Other
-                        || filter.is_some_and(|filter| filter.names(heading)) =>
+                    if role != HeadingRole::Other
+                        || filter.is_some_and(|filter| filter.reads_field(heading)) =>
                 {
-                    let is_repeat = earlier.any(|other| plain(other) == plain(heading));
-                    ensure!(
-                        !is_repeat,
-                        "{} is given twice: rename or remove one",
-                        discreet(heading)
-                    );
+                    let is_repeat = earlier.any(|other| normalise(other) == normalise(heading));
+                    ensure!(!is_repeat, "{} is given twice: rename or remove one", redact(heading));
                 }
                 _ => {}
             }
         }
-        if let Self::System(system, _) = self
+        if let Self::SourceSystem(system, _) = self
             && let Some(column) = system.missing_column(headings)
         {
             bail!(

@@ -5,7 +5,7 @@ mod preview;
 
 use secrecy::SecretString;
 
-use self::plausibility::weigh;
+use self::plausibility::check_plausibility;
 use self::preview::first_rows;
 use crate::domain::digest::{MAX_ADOPTED_LENGTH, MIN_HASHED_LENGTH};
 use crate::domain::group::MAX_TEXT_LENGTH;
@@ -13,80 +13,80 @@ use crate::domain::id::GroupId;
 use crate::domain::key::{ApiKey, KeyRule, MAX_NAME_LENGTH, PREFIX_LENGTH, shannon_entropy};
 use crate::domain::record::{Fingerprint, adopted_key_appears_in};
 use crate::domain::restrictions::Restrictions;
-use crate::import::rows::Read;
-use crate::import::rows::row::{Action, Row, Secret, Target};
-use crate::import::rows::summary::{Remark, Report};
+use crate::import::rows::ParsedFile;
+use crate::import::rows::row::{GroupRef, Row, RowAction, RowSecret};
+use crate::import::rows::summary::{Diagnostic, ImportSummary};
 
 /// A few keys may share a prefix by chance, and then the first is registered. If more than this
 /// many do, their system gives all keys the same start, and none of them is registered.
-const MOST_BY_ACCIDENT: usize = 10;
+const MAX_ACCIDENTAL_COLLISIONS: usize = 10;
 const MIN_ENTROPY_TO_ADOPT: f64 = 2.0;
 
-pub struct Options {
+pub struct ImportOptions {
     /// For rows that name no group, and the parent of those that are made.
     pub group: Option<GroupId>,
     /// Whether a row's `external_entity_id` chooses its group.
-    pub uses_owners: bool,
-    pub adopts: bool,
-    pub creates_groups: bool,
+    pub group_by_owner: bool,
+    pub adopt: bool,
+    pub create_groups: bool,
     /// Whether the groups that are made follow their parent's models.
-    pub inherits_models: bool,
-    pub carries_limits: bool,
-    pub syncs: bool,
+    pub inherit_models: bool,
+    pub with_limits: bool,
+    pub sync: bool,
     /// Whether the live keys that the file lacks are listed.
-    pub lists_missing: bool,
+    pub list_missing: bool,
     /// A key that is known to work.
     pub expected: Option<SecretString>,
 }
 
-impl Options {
+impl ImportOptions {
     /// The models and limits that this run gives the row's key.
     pub fn limits_of<'a>(&self, row: &'a Row) -> Option<&'a Restrictions> {
-        row.restrictions().filter(|_| self.carries_limits)
+        row.restrictions().filter(|_| self.with_limits)
     }
 }
 
-pub struct Plan {
+pub struct ImportPlan {
     /// In file order, dead ones too. No two live ones are the same key or claim one prefix.
     pub rows: Vec<Row>,
     /// Rows that say again what a live one of `rows` says. They are sent after it.
-    pub repeats: Vec<Row>,
-    pub report: Report,
+    pub duplicates: Vec<Row>,
+    pub summary: ImportSummary,
 }
 
-impl Plan {
-    pub fn new(read: Read, options: &Options) -> Self {
-        let (mut rows, mut report) = weigh(read, options.expected.as_ref());
+impl ImportPlan {
+    pub fn new(parsed: ParsedFile, options: &ImportOptions) -> Self {
+        let (mut rows, mut summary) = check_plausibility(parsed, options.expected.as_ref());
         rows.retain_mut(|row| {
             let own = row
-                .target
+                .group_ref
                 .take()
-                .filter(|target| options.uses_owners || matches!(target, Target::Id(_)));
-            row.target = own.or_else(|| options.group.clone().map(Target::Id));
-            let checked = check(row, options);
-            checked.map_err(|message| report.fail(row.place, row.prefix(), message)).is_ok()
+                .filter(|group_ref| options.group_by_owner || matches!(group_ref, GroupRef::Id(_)));
+            row.group_ref = own.or_else(|| options.group.clone().map(GroupRef::Id));
+            let checked = validate(row, options);
+            checked.map_err(|message| summary.fail(row.location, row.prefix(), message)).is_ok()
         });
-        let mut plan = Self { rows, repeats: Vec::new(), report };
-        plan.settle_twins(options);
-        plan.settle_prefixes(options.adopts);
+        let mut plan = Self { rows, duplicates: Vec::new(), summary };
+        plan.deduplicate(options);
+        plan.resolve_prefix_collisions(options.adopt);
         plan
     }
 
-    pub fn live(&self) -> impl Iterator<Item = &Row> {
-        self.rows.iter().filter(|row| row.action != Action::Skip)
+    pub fn active_rows(&self) -> impl Iterator<Item = &Row> {
+        self.rows.iter().filter(|row| row.action != RowAction::Skip)
     }
 
     /// Fills in the report with what would be done.
-    pub fn rehearse(&mut self, options: &Options) {
-        self.report.ready = Some(self.live().count());
-        self.report.already_present = self.repeats.len();
-        self.report.first_rows = first_rows(&self.rows);
+    pub fn summarise_dry_run(&mut self, options: &ImportOptions) {
+        self.summary.ready = Some(self.active_rows().count());
+        self.summary.already_present = self.duplicates.len();
+        self.summary.first_rows = first_rows(&self.rows);
         for row in &self.rows {
-            if row.action == Action::Skip {
-                self.report.skip(row.place, row.prefix());
+            if row.action == RowAction::Skip {
+                self.summary.skip(row.location, row.prefix());
             } else {
-                self.report.arrive(row, row.action);
-                self.report
+                self.summary.count_new_key(row, row.action);
+                self.summary
                     .not_carried
                     .add(row, options.limits_of(row).unwrap_or(&Restrictions::default()));
             }
@@ -96,126 +96,130 @@ impl Plan {
     /// A file may list one key several times. If any of its rows is disabled or expired, the key is
     /// not imported. Otherwise the first paused row or else the first row decides,
     /// and a later one that disagrees with it fails.
-    fn settle_twins(&mut self, options: &Options) {
+    fn deduplicate(&mut self, options: &ImportOptions) {
         self.rows.sort_by_cached_key(|row| {
-            (row.secret.identity(), row.action != Action::Skip, row.paused().is_none())
+            (row.secret.identity(), row.action != RowAction::Skip, row.paused().is_none())
         });
         let mut first = None;
-        let mut objections = Vec::with_capacity(self.rows.len());
+        let mut conflicts = Vec::with_capacity(self.rows.len());
         for row in &self.rows {
             let identity = row.secret.identity();
             match first {
-                Some((known, first)) if known == identity && row.action != Action::Skip => {
-                    objections.push(Some(objection(first, row, options)));
+                Some((known, first)) if known == identity && row.action != RowAction::Skip => {
+                    conflicts.push(Some(conflict(first, row, options)));
                 }
                 _ => {
                     first = Some((identity, row));
-                    objections.push(None);
+                    conflicts.push(None);
                 }
             }
         }
-        let mut kept = objections.iter();
-        let twins = self.rows.extract_if(.., |_| kept.next().is_some_and(Option::is_some));
-        for (row, objection) in twins.zip(objections.iter().flatten()) {
-            match objection {
-                Some(message) => self.report.fail(row.place, row.prefix(), message.clone()),
-                None => self.repeats.push(row),
+        let mut kept = conflicts.iter();
+        let duplicates = self.rows.extract_if(.., |_| kept.next().is_some_and(Option::is_some));
+        for (row, conflict) in duplicates.zip(conflicts.iter().flatten()) {
+            match conflict {
+                Some(message) => self.summary.fail(row.location, row.prefix(), message.clone()),
+                None => self.duplicates.push(row),
             }
         }
     }
 
-    fn settle_prefixes(&mut self, adopts: bool) {
-        let total = self.live().count();
-        self.rows.sort_unstable_by(|a, b| (start(a), a.place).cmp(&(start(b), b.place)));
-        let mut refused = Vec::new();
-        for rivals in self.rows.chunk_by_mut(|a, b| start(a).is_some() && start(a) == start(b)) {
-            let count = rivals.len();
-            let is_by_design = count > MOST_BY_ACCIDENT || (count > 2 && count == total);
-            let Some((first, others)) = rivals.split_first_mut().filter(|_| count > 1) else {
+    fn resolve_prefix_collisions(&mut self, adopt: bool) {
+        let total = self.active_rows().count();
+        self.rows.sort_unstable_by(|a, b| {
+            (claimed_prefix(a), a.location).cmp(&(claimed_prefix(b), b.location))
+        });
+        let mut rejected = Vec::new();
+        for colliding in self.rows.chunk_by_mut(|a, b| {
+            claimed_prefix(a).is_some() && claimed_prefix(a) == claimed_prefix(b)
+        }) {
+            let count = colliding.len();
+            let is_by_design = count > MAX_ACCIDENTAL_COLLISIONS || (count > 2 && count == total);
+            let Some((first, others)) = colliding.split_first_mut().filter(|_| count > 1) else {
                 continue;
             };
-            if adopts {
+            if adopt {
                 others
                     .iter_mut()
                     .chain(is_by_design.then_some(first))
-                    .for_each(|row| row.action = Action::Adopt);
+                    .for_each(|row| row.action = RowAction::Adopt);
                 continue;
             }
-            refused.extend(others.iter().map(|row| row.place));
+            rejected.extend(others.iter().map(|row| row.location));
             if is_by_design {
-                refused.push(first.place);
-                self.report.failed += count;
-                self.report.problems.push(shared_start(first, count));
+                rejected.push(first.location);
+                self.summary.failed += count;
+                self.summary.problems.push(shared_prefix_problem(first, count));
                 continue;
             }
             for row in others {
                 let message = format!(
                     "its prefix collides with a different key's on {}: use --adopt",
-                    first.place
+                    first.location
                 );
-                self.report.fail(row.place, row.prefix(), message);
+                self.summary.fail(row.location, row.prefix(), message);
             }
         }
-        refused.sort_unstable();
-        self.rows.retain(|row| refused.binary_search(&row.place).is_err());
-        self.rows.sort_unstable_by_key(|row| row.place);
+        rejected.sort_unstable();
+        self.rows.retain(|row| rejected.binary_search(&row.location).is_err());
+        self.rows.sort_unstable_by_key(|row| row.location);
     }
 }
 
 /// The prefix that the row would claim by being registered.
-fn start(row: &Row) -> Option<&str> {
-    let key = row.secret.key().filter(|_| row.action == Action::Register)?;
+fn claimed_prefix(row: &Row) -> Option<&str> {
+    let key = row.secret.key().filter(|_| row.action == RowAction::Register)?;
     key.get(..key.char_indices().nth(PREFIX_LENGTH)?.0)
 }
 
-fn objection(first: &Row, twin: &Row, options: &Options) -> Option<String> {
-    let difference = if first.action == Action::Skip {
+fn conflict(first: &Row, duplicate: &Row, options: &ImportOptions) -> Option<String> {
+    let difference = if first.action == RowAction::Skip {
         "has this key as disabled or expired"
-    } else if first.paused().is_some() && twin.paused().is_none() {
+    } else if first.paused().is_some() && duplicate.paused().is_none() {
         "has this key as paused"
-    } else if options.limits_of(first) != options.limits_of(twin) {
+    } else if options.limits_of(first) != options.limits_of(duplicate) {
         "gives this key other limits"
-    } else if first.target != twin.target {
+    } else if first.group_ref != duplicate.group_ref {
         "puts this key in another group"
-    } else if first.expires_at != twin.expires_at {
+    } else if first.expires_at != duplicate.expires_at {
         "gives this key another expiry"
     } else {
         return None;
     };
-    Some(format!("{} {difference}", first.place))
+    Some(format!("{} {difference}", first.location))
 }
 
 /// The server's rules. A key that only adopting can take is marked for that.
-fn check(row: &mut Row, options: &Options) -> Result<(), String> {
-    if row.action == Action::Skip {
+fn validate(row: &mut Row, options: &ImportOptions) -> Result<(), String> {
+    if row.action == RowAction::Skip {
         return Ok(());
     }
-    let owner = match &row.target {
-        Some(Target::External(id)) => Some(id),
+    let owner = match &row.group_ref {
+        Some(GroupRef::External(id)) => Some(id),
         _ => None,
     };
-    let holds_secret = |text: &String| match &row.secret {
-        Secret::Key(_) => {
+    let contains_secret = |text: &String| match &row.secret {
+        RowSecret::Key(_) => {
             row.secret.key().is_some_and(|key| key.len() >= MIN_HASHED_LENGTH && text.contains(key))
         }
-        Secret::Digest(digest) => {
+        RowSecret::Digest(digest) => {
             adopted_key_appears_in(digest.scheme(), &Fingerprint::of_digest(digest).hash, text)
         }
     };
     if row.name.as_ref().is_some_and(|name| name.chars().count() > MAX_NAME_LENGTH) {
         return Err(format!("name is longer than {MAX_NAME_LENGTH} characters"));
-    } else if owner.is_some_and(|id| id.chars().count() > MAX_TEXT_LENGTH || holds_secret(id)) {
+    } else if owner.is_some_and(|id| id.chars().count() > MAX_TEXT_LENGTH || contains_secret(id)) {
         return Err(format!(
             "external_entity_id must have at most {MAX_TEXT_LENGTH} characters, and not contain the key"
         ));
-    } else if row.name.as_ref().is_some_and(holds_secret) {
+    } else if row.name.as_ref().is_some_and(contains_secret) {
         return Err(KeyRule::InName.to_string());
     }
 
-    if let Some(terms) = row.terms.as_ref().filter(|_| options.carries_limits) {
-        if let Some((_, cause)) = terms.refused.first() {
+    if let Some(policy) = row.policy.as_ref().filter(|_| options.with_limits) {
+        if let Some((_, cause)) = policy.rejected.first() {
             return Err(cause.clone());
-        } else if terms.restrictions.allowed_models.iter().flatten().any(holds_secret) {
+        } else if policy.restrictions.allowed_models.iter().flatten().any(contains_secret) {
             return Err("allowed_models must not contain the key".to_owned());
         }
     }
@@ -228,17 +232,17 @@ fn check(row: &mut Row, options: &Options) -> Result<(), String> {
              {MIN_ENTROPY_TO_ADOPT} bits each"
         ));
     }
-    if !options.adopts {
+    if !options.adopt {
         return Err(format!("{rule}: use --adopt"));
     }
-    row.action = Action::Adopt;
+    row.action = RowAction::Adopt;
     Ok(())
 }
 
-fn shared_start(first: &Row, count: usize) -> Remark {
+fn shared_prefix_problem(first: &Row, count: usize) -> Diagnostic {
     let message = format!(
         "{count} keys start with the same 16 characters, so none of them is imported: that prefix \
          is how a registered key is looked up. Use --adopt to take them by digest"
     );
-    Remark { place: Some(first.place), prefix: first.prefix(), message: message.into() }
+    Diagnostic { location: Some(first.location), prefix: first.prefix(), message: message.into() }
 }

@@ -1,19 +1,19 @@
 //! The first rows of a file as they were read, for a person to judge.
 
-use crate::import::heuristics::key_shape::discreet;
-use crate::import::rows::row::{Row, Secret, Target};
-use crate::import::rows::summary::Sample;
+use crate::import::heuristics::key_shape::redact;
+use crate::import::rows::row::{GroupRef, Row, RowSecret};
+use crate::import::rows::summary::RowPreview;
 
-const ROWS: usize = 5;
+const PREVIEW_ROWS: usize = 5;
 
-pub fn first_rows(rows: &[Row]) -> Vec<Sample> {
-    rows.iter().take(ROWS).map(sample).collect()
+pub fn first_rows(rows: &[Row]) -> Vec<RowPreview> {
+    rows.iter().take(PREVIEW_ROWS).map(preview).collect()
 }
 
-fn sample(row: &Row) -> Sample {
+fn preview(row: &Row) -> RowPreview {
     let key = match &row.secret {
-        Secret::Digest(digest) => format!("{} digest", digest.scheme()),
-        Secret::Key(_) => {
+        RowSecret::Digest(digest) => format!("{} digest", digest.scheme()),
+        RowSecret::Key(_) => {
             format!("{} characters", row.secret.key().unwrap_or_default().chars().count())
         }
     };
@@ -21,15 +21,15 @@ fn sample(row: &Row) -> Sample {
     // row's own key is searched for as well.
     let shown = |text: &String| match row.secret.key() {
         Some(key) if text.contains(key) => "…".to_owned(),
-        _ => discreet(text),
+        _ => redact(text),
     };
-    let group = row.target.as_ref().map(|target| match target {
-        Target::Id(id) => id.to_string(),
-        Target::External(id) => shown(id),
+    let group = row.group_ref.as_ref().map(|group_ref| match group_ref {
+        GroupRef::Id(id) => id.to_string(),
+        GroupRef::External(id) => shown(id),
     });
     let name = row.name.as_ref().map(shown);
-    Sample {
-        place: row.place,
+    RowPreview {
+        location: row.location,
         action: row.action,
         paused: row.paused().is_some(),
         key,

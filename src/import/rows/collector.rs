@@ -2,63 +2,78 @@
 
 use anyhow::{Result, ensure};
 
-use super::row::{Place, Row};
-use super::row_fields::{Fault, NO_KEY};
-use super::summary::Report;
+use super::row::{Row, RowLocation};
+use super::row_fields::{NO_KEY, RowError};
+use super::summary::ImportSummary;
 
 const MAX_ROWS: usize = 1_000_000;
-const UNCERTAIN: &str = "the key is not ASCII and the file is not UTF-8: save it as UTF-8";
+const NON_ASCII_KEY: &str = "the key is not ASCII and the file is not UTF-8: save it as UTF-8";
 
-pub struct Read {
+pub struct ParsedFile {
     pub rows: Vec<Row>,
-    pub report: Report,
+    pub summary: ImportSummary,
     /// A sign that the key column is not the keys.
-    pub suspicion: Option<String>,
+    pub key_column_warning: Option<String>,
     /// Records that had no key at all.
-    pub keyless: usize,
+    pub rows_without_key: usize,
 }
 
 pub struct Collector {
-    pub read: Read,
+    pub parsed: ParsedFile,
     /// Rows and faults alike.
     pub count: usize,
     /// The first record for which a filter yielded nothing, and how many there were.
-    pub dropped: Option<(Place, usize)>,
-    last: Place,
+    pub dropped: Option<(RowLocation, usize)>,
+    last: RowLocation,
     /// Whether the file's encoding was guessed, so that only its ASCII is certain.
-    is_guess: bool,
+    encoding_is_guessed: bool,
     /// What to do about a row in doubt.
     remedy: &'static str,
 }
 
 impl Collector {
-    pub fn new(is_guess: bool, remedy: &'static str) -> Self {
-        let read =
-            Read { rows: Vec::new(), report: Report::default(), suspicion: None, keyless: 0 };
-        Self { read, count: 0, dropped: None, last: Place { line: 0, row: None }, is_guess, remedy }
+    pub fn new(encoding_is_guessed: bool, remedy: &'static str) -> Self {
+        let parsed = ParsedFile {
+            rows: Vec::new(),
+            summary: ImportSummary::default(),
+            key_column_warning: None,
+            rows_without_key: 0,
+        };
+        Self {
+            parsed,
+            count: 0,
+            dropped: None,
+            last: RowLocation { line: 0, row: None },
+            encoding_is_guessed,
+            remedy,
+        }
     }
 
-    pub fn keep(&mut self, place: Place, row: Result<Row, Fault>) -> Result<()> {
+    pub fn push(&mut self, location: RowLocation, row: Result<Row, RowError>) -> Result<()> {
         self.count += 1;
         // Minified JSON, and a filter, put many rows on one line.
-        let is_same_line = self.last.line == place.line;
-        let place = Place { row: is_same_line.then(|| self.last.row.unwrap_or(1) + 1), ..place };
-        self.last = place;
+        let is_same_line = self.last.line == location.line;
+        let location =
+            RowLocation { row: is_same_line.then(|| self.last.row.unwrap_or(1) + 1), ..location };
+        self.last = location;
         ensure!(self.count <= MAX_ROWS, "it has more than the limit of 1,000,000 rows");
-        let report = &mut self.read.report;
+        let summary = &mut self.parsed.summary;
         match row {
-            Ok(row) if self.is_guess && row.secret.key().is_some_and(|key| !key.is_ascii()) => {
-                report.fail(place, None, UNCERTAIN);
+            Ok(row)
+                if self.encoding_is_guessed
+                    && row.secret.key().is_some_and(|key| !key.is_ascii()) =>
+            {
+                summary.fail(location, None, NON_ASCII_KEY);
             }
-            Ok(row) => self.read.rows.push(Row { place, ..row }),
-            Err(Fault::DeadAnyway) => report.skip(place, None),
-            Err(Fault::Doubt(message)) => {
-                report.doubt(format!("{place}: {message}. {}", self.remedy));
-                report.fail_in_doubt(place, message);
+            Ok(row) => self.parsed.rows.push(Row { location, ..row }),
+            Err(RowError::InactiveWithoutKey) => summary.skip(location, None),
+            Err(RowError::Ambiguous(message)) => {
+                summary.reject_file(format!("{location}: {message}. {}", self.remedy));
+                summary.fail_ambiguous(location, message);
             }
-            Err(Fault::Row(message)) => {
-                self.read.keyless += usize::from(message == NO_KEY);
-                report.fail(place, None, message);
+            Err(RowError::Invalid(message)) => {
+                self.parsed.rows_without_key += usize::from(message == NO_KEY);
+                summary.fail(location, None, message);
             }
         }
         Ok(())

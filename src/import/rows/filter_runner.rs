@@ -7,64 +7,72 @@ use serde_json::Value;
 
 use super::collector::Collector;
 use super::nested_status;
-use super::row::Place;
-use super::row_fields::Fault;
-use super::row_parser::Fields;
-use crate::import::formats::sink::{Format, Portion};
-use crate::import::heuristics::heading::plain;
-use crate::import::heuristics::key_shape::Bounds;
+use super::row::RowLocation;
+use super::row_fields::RowError;
+use super::row_parser::RowParser;
+use crate::import::formats::sink::{FileFormat, Granularity};
+use crate::import::heuristics::heading::normalise;
+use crate::import::heuristics::key_shape::KeyContext;
 use crate::import::mapping::Mapping;
-use crate::import::mapping::filter::Filter;
-use crate::import::mapping::input::{Input, TableInput};
+use crate::import::mapping::filter::JqFilter;
+use crate::import::mapping::input::{FilterInput, TableInput};
 
 /// A filter, with the places that its rows go to.
-pub struct Filtered<'a> {
-    pub filter: &'a Filter,
-    pub fields: &'a mut Fields,
+pub struct FilterRunner<'a> {
+    pub filter: &'a JqFilter,
+    pub parser: &'a mut RowParser,
     pub collector: &'a mut Collector,
 }
 
 /// What is the same for every row of a table.
-pub struct Table {
+pub struct TableState {
     input: TableInput,
     /// The columns for which [`Filtered::would_drop`] holds.
     statuses: Vec<(String, usize)>,
 }
 
-impl Filtered<'_> {
-    pub fn table(&mut self, headings: &[String]) -> Table {
+impl FilterRunner<'_> {
+    pub fn table(&mut self, headings: &[String]) -> TableState {
         let columns = headings.iter().cloned().zip(0..);
         let statuses = columns.filter(|(heading, _)| self.would_drop(heading)).collect();
-        Table { input: self.filter.table_input(headings), statuses }
+        TableState { input: self.filter.table_input(headings), statuses }
     }
 
-    pub fn take_cells(&mut self, place: Place, table: &mut Table, cells: &[String]) -> Result<()> {
+    pub fn on_cells(
+        &mut self,
+        location: RowLocation,
+        table: &mut TableState,
+        cells: &[String],
+    ) -> Result<()> {
         let statuses = table.statuses.iter();
         let statuses: Vec<(&String, Value)> = statuses
             .filter_map(|(heading, column)| Some((heading, cells.get(*column)?.as_str().into())))
             .collect();
-        self.keep_rows(place, table.input.of(cells), Bounds::Cell, &statuses, |_| {}).map(drop)
+        self.run_filter(location, table.input.for_row(cells), KeyContext::Cell, &statuses, |_| {})
+            .map(drop)
     }
 
-    pub fn take_record(
+    pub fn on_record(
         &mut self,
-        place: Place,
+        location: RowLocation,
         record: &Value,
         mapping: &Mapping,
-        format: Format,
+        format: FileFormat,
     ) -> Result<()> {
-        let members = record.as_object().filter(|_| mapping.portion() == Portion::Pieces);
+        let members =
+            record.as_object().filter(|_| mapping.granularity() == Granularity::RowsAndEnvelope);
         let statuses: Vec<(&String, Value)> = (members.into_iter().flatten())
             .filter(|(heading, _)| self.would_drop(heading))
             .map(|(heading, status)| (heading, status.clone()))
             .collect();
-        let bounds = if format == Format::List { Bounds::Line } else { Bounds::Cell };
+        let context = if format == FileFormat::List { KeyContext::Line } else { KeyContext::Cell };
         let (is_custom, mut passed_on) = (matches!(mapping, Mapping::Custom(_)), BTreeSet::new());
-        let has_ended = self.keep_rows(place, record.into(), bounds, &statuses, |heading| {
-            passed_on.extend(is_custom.then(|| plain(heading)));
-        })?;
-        if is_custom && has_ended {
-            self.doubt_unread_status(record, &passed_on);
+        let succeeded =
+            self.run_filter(location, record.into(), context, &statuses, |heading| {
+                passed_on.extend(is_custom.then(|| normalise(heading)));
+            })?;
+        if is_custom && succeeded {
+            self.reject_unread_status(record, &passed_on);
         }
         Ok(())
     }
@@ -73,34 +81,34 @@ impl Filtered<'_> {
     /// joined from another table. The filter would drop it, and a dead key would pass as live. So
     /// such a column is added to the filter's output.
     fn would_drop(&mut self, heading: &str) -> bool {
-        matches!(self.fields.columns.role(heading).signal(), Some((_, true)))
-            && !self.filter.names(heading)
+        matches!(self.parser.columns.role(heading).status_kind(), Some((_, true)))
+            && !self.filter.reads_field(heading)
     }
 
     /// Keeps each row that the filter yields, with `statuses` added, and shows `on_heading` their
     /// headings. `bounds` are those of a row that is only a string. Returns false if the filter failed.
-    fn keep_rows(
+    fn run_filter(
         &mut self,
-        place: Place,
-        input: Input,
-        bounds: Bounds,
+        location: RowLocation,
+        input: FilterInput,
+        context: KeyContext,
         statuses: &[(&String, Value)],
         mut on_heading: impl FnMut(&str),
     ) -> Result<bool> {
         let mut outputs = self.filter.run(input).peekable();
         if outputs.peek().is_none() {
-            self.collector.dropped.get_or_insert((place, 0)).1 += 1;
+            self.collector.dropped.get_or_insert((location, 0)).1 += 1;
         }
         for output in outputs {
             let mut output = match output {
                 Ok(output) => output,
-                Err(failure) => {
-                    self.collector.keep(place, Err(Fault::Doubt(failure)))?;
+                Err(error) => {
+                    self.collector.push(location, Err(RowError::Ambiguous(error)))?;
                     return Ok(false);
                 }
             };
-            if let Some(terms) = self.fields.loss_apart(&output) {
-                self.collector.read.report.not_carried.add_apart(place, terms);
+            if let Some(policy) = self.parser.standalone_not_carried(&output) {
+                self.collector.parsed.summary.not_carried.add_standalone(location, policy);
                 continue;
             }
             if let Value::Object(row) = &mut output {
@@ -111,19 +119,20 @@ impl Filtered<'_> {
                 }
                 row.keys().for_each(|heading| on_heading(heading));
             }
-            let bounds = if output.is_string() { bounds } else { Bounds::Cell };
-            self.collector.keep(place, self.fields.row(place, &output, bounds))?;
+            let context = if output.is_string() { context } else { KeyContext::Cell };
+            self.collector.push(location, self.parser.parse(location, &output, context))?;
         }
         Ok(true)
     }
 
     /// A user's filter gets a whole document, in which a status may lie at any depth.
-    fn doubt_unread_status(&mut self, record: &Value, passed_on: &BTreeSet<String>) {
-        let is_read =
-            |heading: &str| self.filter.names(heading) || passed_on.contains(&plain(heading));
-        let Fields { columns, now, .. } = self.fields;
+    fn reject_unread_status(&mut self, record: &Value, passed_on: &BTreeSet<String>) {
+        let is_read = |heading: &str| {
+            self.filter.reads_field(heading) || passed_on.contains(&normalise(heading))
+        };
+        let RowParser { columns, now, .. } = self.parser;
         if let Some(status) = nested_status::unread_status(record, &is_read, columns, *now) {
-            self.collector.read.report.doubt(format!(
+            self.collector.parsed.summary.reject_file(format!(
                 "the filter does not read {status}, which may end keys. Use it in --map, or name it with del(.{status})"
             ));
         }

@@ -17,215 +17,236 @@ use anyhow::{Result, ensure};
 use serde_json::Value;
 
 use self::collector::Collector;
-pub use self::collector::Read;
-use self::detected_system::Lookalike;
-use self::filter_runner::Filtered;
-use self::row::Place;
-use self::row_fields::Fault;
-use self::row_parser::Fields;
-use self::summary::Reading;
+pub use self::collector::ParsedFile;
+use self::detected_system::DetectedSystem;
+use self::filter_runner::FilterRunner;
+use self::row::RowLocation;
+use self::row_fields::RowError;
+use self::row_parser::RowParser;
+use self::summary::FileInfo;
 use crate::domain::timestamp::Timestamp;
 use crate::import::formats;
-use crate::import::formats::sink::{Format, Portion, Record, Sink};
-use crate::import::heuristics::key_shape::{Bounds, discreet};
+use crate::import::formats::sink::{FileFormat, Granularity, RawRecord, RecordSink};
+use crate::import::heuristics::key_shape::{KeyContext, redact};
 use crate::import::mapping::Mapping;
-use crate::import::mapping::filter::Filter;
-use crate::import::mapping::systems::System;
+use crate::import::mapping::filter::JqFilter;
+use crate::import::mapping::systems::SourceSystem;
 
 /// How many records may pass before one shows which system's the file is.
-const RECORDS_TO_RECOGNISE: usize = 200;
+const MAX_RECORDS_FOR_DETECTION: usize = 200;
 
-struct Reader<'a> {
+struct RowReader<'a> {
     mapping: &'a Mapping,
-    format: Format,
-    fields: Fields,
+    format: FileFormat,
+    parser: RowParser,
     collector: Collector,
     records: usize,
     /// Some systems' filters join records to each other, and so must see them all at once. Their
     /// records wait here until the file ends.
-    gathered: Vec<Value>,
+    slurped: Vec<Value>,
     /// A table's headings.
     columns: Vec<String>,
-    filtered_table: Option<filter_runner::Table>,
-    lookalike: Option<Lookalike>,
+    filtered_table: Option<filter_runner::TableState>,
+    detected: Option<DetectedSystem>,
 }
 
 /// `is_guess` says that the file's encoding was guessed, so only its ASCII is reliable.
-pub fn read(text: &str, is_guess: bool, mapping: &Mapping) -> Result<Read> {
-    let read = read_records(text, is_guess, mapping);
+pub fn parse_file(text: &str, encoding_is_guessed: bool, mapping: &Mapping) -> Result<ParsedFile> {
+    let parsed = read_records(text, encoding_is_guessed, mapping);
     // JSON with other text before it is taken for a list or a table, and its lines then fail one by
     // one. That is looked for only afterwards, because a filter may be written for just such lines.
-    let makes_sense = read.as_ref().is_ok_and(|read| {
-        read.report.doubt.is_none() && read.rows.iter().any(|row| row.oddity.is_none())
+    let is_plausible = parsed.as_ref().is_ok_and(|parsed| {
+        parsed.summary.rejection.is_none() && parsed.rows.iter().any(|row| row.anomaly.is_none())
     });
-    if !makes_sense {
-        formats::check_for_buried_json(text)?;
+    if !is_plausible {
+        formats::check_for_embedded_json(text)?;
     }
-    read
+    parsed
 }
 
-fn read_records(text: &str, is_guess: bool, mapping: &Mapping) -> Result<Read> {
-    let mut reader = Reader {
+fn read_records(text: &str, encoding_is_guessed: bool, mapping: &Mapping) -> Result<ParsedFile> {
+    let mut reader = RowReader {
         mapping,
-        format: Format::List,
-        fields: Fields::new(Timestamp::now()),
-        collector: Collector::new(is_guess, mapping.remedy()),
+        format: FileFormat::List,
+        parser: RowParser::new(Timestamp::now()),
+        collector: Collector::new(encoding_is_guessed, mapping.remedy()),
         records: 0,
-        gathered: Vec::new(),
+        slurped: Vec::new(),
         columns: Vec::new(),
         filtered_table: None,
-        lookalike: None,
+        detected: None,
     };
-    if is_guess {
-        reader.note("the file is not UTF-8, so names are read as Windows-1252".to_owned());
+    if encoding_is_guessed {
+        reader.add_note("the file is not UTF-8, so names are read as Windows-1252".to_owned());
     }
     formats::read(text, &mut reader)?;
-    if let Some(filter) = mapping.filter().filter(|_| !reader.gathered.is_empty()) {
-        let all = Value::Array(std::mem::take(&mut reader.gathered));
-        reader.take_through(filter, Place { line: 1, row: None }, &all)?;
+    if let Some(filter) = mapping.filter().filter(|_| !reader.slurped.is_empty()) {
+        let all = Value::Array(std::mem::take(&mut reader.slurped));
+        reader.parse_with_filter(filter, RowLocation { line: 1, row: None }, &all)?;
     }
     reader.finish()
 }
 
-impl Sink for Reader<'_> {
-    fn portion(&self) -> Portion {
-        self.mapping.portion()
+impl RecordSink for RowReader<'_> {
+    fn granularity(&self) -> Granularity {
+        self.mapping.granularity()
     }
 
-    fn rate_header(&self, headings: &[String]) -> usize {
-        self.mapping.rate_header(headings)
+    fn score_header(&self, headings: &[String]) -> usize {
+        self.mapping.score_header(headings)
     }
 
-    fn begin(&mut self, format: Format, headings: &[String]) -> Result<()> {
+    fn on_start(&mut self, format: FileFormat, headings: &[String]) -> Result<()> {
         self.format = format;
         self.columns = headings.to_vec();
-        if format == Format::Table { self.mapping.check_header(headings) } else { Ok(()) }
+        if format == FileFormat::Table { self.mapping.check_header(headings) } else { Ok(()) }
     }
 
-    fn note(&mut self, message: String) {
-        self.collector.read.report.note(message);
+    fn add_note(&mut self, message: String) {
+        self.collector.parsed.summary.add_note(message);
     }
 
-    fn glance(&mut self, around: &Value) -> Result<()> {
+    fn on_envelope(&mut self, envelope: &Value) -> Result<()> {
         let lists =
-            around.as_object().into_iter().flatten().filter(|(_, value)| value.get(0).is_some());
+            envelope.as_object().into_iter().flatten().filter(|(_, value)| value.get(0).is_some());
         for (heading, _) in lists.filter(|_| self.mapping.filter().is_none()) {
-            if self.fields.columns.role(heading).signal().is_some() {
-                self.collector.read.report.doubt(format!(
+            if self.parser.columns.role(heading).status_kind().is_some() {
+                self.collector.parsed.summary.reject_file(format!(
                     "{} beside the rows may end keys. Say how with --map",
-                    discreet(heading)
+                    redact(heading)
                 ));
             }
         }
-        self.recognise(|_| System::of_record(around))
+        self.detect(|_| SourceSystem::detect_in_record(envelope))
     }
 
-    fn take(&mut self, Record { line, under, value }: Record) -> Result<()> {
-        let place = Place { line, row: None };
+    fn on_record(&mut self, RawRecord { line, list_field, value }: RawRecord) -> Result<()> {
+        let location = RowLocation { line, row: None };
         self.records += 1;
         let value = match value {
             Ok(value) => value,
-            Err(damage) => return self.collector.keep(place, Err(Fault::Row(damage))),
+            Err(reason) => return self.collector.push(location, Err(RowError::Invalid(reason))),
         };
-        self.recognise(|_| System::of_record(&value))?;
+        self.detect(|_| SourceSystem::detect_in_record(&value))?;
         match self.mapping.filter() {
-            Some(_) if self.mapping.gathers() => {
-                self.gathered.push(value);
+            Some(_) if self.mapping.needs_slurp() => {
+                self.slurped.push(value);
                 Ok(())
             }
-            Some(filter) => self.take_through(filter, place, &value),
-            None => self.take_as_it_is(place, under, &value),
+            Some(filter) => self.parse_with_filter(filter, location, &value),
+            None => self.parse_by_headings(location, list_field, &value),
         }
     }
 
-    fn take_cells(&mut self, line: u32, cells: Vec<String>) -> Result<()> {
-        let place = Place { line, row: None };
+    fn on_cells(&mut self, line: u32, cells: Vec<String>) -> Result<()> {
+        let location = RowLocation { line, row: None };
         self.records += 1;
-        self.recognise(|headings| System::recognise(headings))?;
-        let (fields, collector) = (&mut self.fields, &mut self.collector);
+        self.detect(|headings| SourceSystem::detect(headings))?;
+        let (parser, collector) = (&mut self.parser, &mut self.collector);
         if let Some(filter) = self.mapping.filter() {
-            let mut filtered = Filtered { filter, fields, collector };
-            let table = self.filtered_table.get_or_insert_with(|| filtered.table(&self.columns));
-            return filtered.take_cells(place, table, &cells);
+            let mut runner = FilterRunner { filter, parser, collector };
+            let table = self.filtered_table.get_or_insert_with(|| runner.table(&self.columns));
+            return runner.on_cells(location, table, &cells);
         }
         let record = self.columns.iter().cloned().zip(cells.iter().cloned()).collect();
-        let row = fields.row(place, &record, Bounds::Cell);
-        if let Some(lookalike) = &mut self.lookalike {
-            lookalike.compare_cells(&cells, &row);
+        let row = parser.parse(location, &record, KeyContext::Cell);
+        if let Some(detected) = &mut self.detected {
+            detected.compare_cells(&cells, &row);
         }
-        collector.keep(place, row)
+        collector.push(location, row)
     }
 }
 
-impl Reader<'_> {
+impl RowReader<'_> {
     /// `find` is given a table's headings.
-    fn recognise(&mut self, find: impl FnOnce(&[String]) -> Option<&'static System>) -> Result<()> {
-        if self.lookalike.is_none()
-            && self.records <= RECORDS_TO_RECOGNISE
+    fn detect(
+        &mut self,
+        find: impl FnOnce(&[String]) -> Option<&'static SourceSystem>,
+    ) -> Result<()> {
+        if self.detected.is_none()
+            && self.records <= MAX_RECORDS_FOR_DETECTION
             && let Some(system) = find(&self.columns)
         {
-            self.lookalike = Some(Lookalike::new(system, &self.columns, self.fields.now)?);
+            self.detected = Some(DetectedSystem::new(system, &self.columns, self.parser.now)?);
         }
         Ok(())
     }
 
-    fn take_as_it_is(&mut self, place: Place, under: Option<&str>, value: &Value) -> Result<()> {
-        let bounds = match self.format {
-            Format::Json => Bounds::Exact,
-            Format::List => Bounds::Line,
-            Format::Table | Format::Yaml => Bounds::Cell,
+    fn parse_by_headings(
+        &mut self,
+        location: RowLocation,
+        list_field: Option<&str>,
+        value: &Value,
+    ) -> Result<()> {
+        let context = match self.format {
+            FileFormat::Json => KeyContext::Exact,
+            FileFormat::List => KeyContext::Line,
+            FileFormat::Table | FileFormat::Yaml => KeyContext::Cell,
         };
-        let mut row = self.fields.row(place, value, bounds);
-        if let Some(lookalike) = &mut self.lookalike {
-            lookalike.compare_record(value, &row);
-        } else if let Some(list) = under.filter(|list| *list != "items") {
-            row = Err(Fault::Doubt(format!(
+        let mut row = self.parser.parse(location, value, context);
+        if let Some(detected) = &mut self.detected {
+            detected.compare_record(value, &row);
+        } else if let Some(list) = list_field.filter(|list| *list != "items") {
+            row = Err(RowError::Ambiguous(format!(
                 "the rows are under `{list}`, in an export of no known system"
             )));
         }
-        self.collector.keep(place, row)
+        self.collector.push(location, row)
     }
 
-    fn take_through(&mut self, filter: &Filter, place: Place, value: &Value) -> Result<()> {
-        let (fields, collector) = (&mut self.fields, &mut self.collector);
-        Filtered { filter, fields, collector }.take_record(place, value, self.mapping, self.format)
+    fn parse_with_filter(
+        &mut self,
+        filter: &JqFilter,
+        location: RowLocation,
+        value: &Value,
+    ) -> Result<()> {
+        let (parser, collector) = (&mut self.parser, &mut self.collector);
+        FilterRunner { filter, parser, collector }.on_record(
+            location,
+            value,
+            self.mapping,
+            self.format,
+        )
     }
 
-    fn finish(mut self) -> Result<Read> {
-        let report = &mut self.collector.read.report;
-        if let Some((heading, place)) = self.fields.blank_status() {
-            report.doubt(format!(
-                "{place}: {} is empty, which may mean live or dead. Say which with --map",
-                discreet(heading)
+    fn finish(mut self) -> Result<ParsedFile> {
+        let summary = &mut self.collector.parsed.summary;
+        if let Some((heading, location)) = self.parser.blank_status() {
+            summary.reject_file(format!(
+                "{location}: {} is empty, which may mean live or dead. Say which with --map",
+                redact(heading)
             ));
         }
         let system = match self.mapping {
-            Mapping::System(system, _) => Some(system.name),
+            Mapping::SourceSystem(system, _) => Some(system.name),
             _ => None,
         };
-        let is_empty = self.collector.read.rows.is_empty() && report.skipped == 0;
-        if let Some(lookalike) = &self.lookalike {
-            lookalike.advise(self.mapping, is_empty, report);
+        let is_empty = self.collector.parsed.rows.is_empty() && summary.skipped == 0;
+        if let Some(detected) = &self.detected {
+            detected.advise(self.mapping, is_empty, summary);
         }
-        ensure!(self.collector.count > 0 || report.doubt.is_some(), "it holds no keys");
+        ensure!(self.collector.count > 0 || summary.rejection.is_some(), "it holds no keys");
 
-        let (read, ignored) = self.fields.columns.read_and_ignored(
-            self.mapping.filter().filter(|_| self.format == Format::Table),
+        let (read, ignored) = self.parser.columns.read_and_ignored(
+            self.mapping.filter().filter(|_| self.format == FileFormat::Table),
             self.columns,
         );
         if !ignored.is_empty() {
-            report.note(format!("ignored columns: {}.", ignored.join(", ")));
+            summary.add_note(format!("ignored columns: {}.", ignored.join(", ")));
         }
         // A system's filter drops only what is no customer's key. A user's may do so by mistake.
         if let (Mapping::Custom(_), Some((first, count))) = (self.mapping, self.collector.dropped) {
-            report.note(format!(
+            summary.add_note(format!(
                 "records for which the filter gave nothing: {count}, the first on {first}"
             ));
         }
-        if let Some(caveat) = system.and_then(System::named).and_then(System::caveat) {
-            report.note(caveat);
+        if let Some(caveat) = system.and_then(SourceSystem::named).and_then(SourceSystem::caveat) {
+            summary.add_note(caveat);
         }
-        report.reading = Some(Reading { format: self.format, system, columns: read });
-        Ok(Read { suspicion: self.fields.suspicion, ..self.collector.read })
+        summary.reading = Some(FileInfo { format: self.format, system, columns: read });
+        Ok(ParsedFile {
+            key_column_warning: self.parser.key_column_warning,
+            ..self.collector.parsed
+        })
     }
 }

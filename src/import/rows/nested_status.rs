@@ -3,36 +3,52 @@
 
 use serde_json::Value;
 
-use super::column_tracker::Columns;
-use super::row_fields::{Found, text_of};
+use super::column_tracker::ColumnTracker;
+use super::row_fields::{RowFields, text_of};
 use crate::domain::timestamp::Timestamp;
-use crate::import::heuristics::heading::{Role, Signal};
-use crate::import::heuristics::key_shape::discreet;
-use crate::import::heuristics::status::{self, Says};
+use crate::import::heuristics::heading::{HeadingRole, StatusKind};
+use crate::import::heuristics::key_shape::redact;
+use crate::import::heuristics::status::{self, KeyStatus};
 
 /// Looks through a field that is not read. A status in there may or may not be the key's.
-pub fn search(path: &str, value: &Value, found: &mut Found, columns: &mut Columns, now: Timestamp) {
+pub fn search(
+    path: &str,
+    value: &Value,
+    fields: &mut RowFields,
+    columns: &mut ColumnTracker,
+    now: Timestamp,
+) {
     match value {
-        Value::String(text) if status::is_dead_word(text) => {
-            found.weigh(path, Role::Status { signal: Signal::State, is_sure: false }, text, now);
+        Value::String(text) if status::is_inactive_word(text) => {
+            fields.apply_status(
+                path,
+                HeadingRole::Status { status_kind: StatusKind::State, is_certain: false },
+                text,
+                now,
+            );
         }
         Value::String(text) if text.starts_with("{\"") => {
-            search(path, &serde_json::from_str(text).unwrap_or_default(), found, columns, now);
+            search(path, &serde_json::from_str(text).unwrap_or_default(), fields, columns, now);
         }
         Value::Array(elements) => {
             elements
                 .iter()
                 .filter(|element| element.is_string())
-                .for_each(|word| search(path, word, found, columns, now));
+                .for_each(|word| search(path, word, fields, columns, now));
         }
         Value::Object(object) => {
             for (heading, value) in object {
                 let path = format!("{path}.{heading}");
-                match (columns.role(heading).signal(), text_of(value)) {
-                    (Some((signal, _)), Some(text)) => {
-                        found.weigh(&path, Role::Status { signal, is_sure: false }, &text, now);
+                match (columns.role(heading).status_kind(), text_of(value)) {
+                    (Some((status_kind, _)), Some(text)) => {
+                        fields.apply_status(
+                            &path,
+                            HeadingRole::Status { status_kind, is_certain: false },
+                            &text,
+                            now,
+                        );
                     }
-                    _ => search(&path, value, found, columns, now),
+                    _ => search(&path, value, fields, columns, now),
                 }
             }
         }
@@ -45,7 +61,7 @@ pub fn search(path: &str, value: &Value, found: &mut Found, columns: &mut Column
 pub fn unread_status(
     value: &Value,
     is_read: &dyn Fn(&str) -> bool,
-    columns: &mut Columns,
+    columns: &mut ColumnTracker,
     now: Timestamp,
 ) -> Option<String> {
     match value {
@@ -53,14 +69,14 @@ pub fn unread_status(
             elements.iter().find_map(|element| unread_status(element, is_read, columns, now))
         }
         Value::Object(object) => object.iter().find_map(|(heading, value)| {
-            let (Some((signal, true)), Some(text)) =
-                (columns.role(heading).signal(), text_of(value))
+            let (Some((status_kind, true)), Some(text)) =
+                (columns.role(heading).status_kind(), text_of(value))
             else {
                 return unread_status(value, is_read, columns, now);
             };
-            let says_nothing =
-                text == "[]" || matches!(status::read(signal, &text, now), Says::Nothing);
-            (!says_nothing && !is_read(heading)).then(|| discreet(heading))
+            let has_no_effect = text == "[]"
+                || matches!(status::interpret(status_kind, &text, now), KeyStatus::NoEffect);
+            (!has_no_effect && !is_read(heading)).then(|| redact(heading))
         }),
         _ => None,
     }

@@ -5,71 +5,73 @@ use std::rc::Rc;
 
 use serde::{Serialize, Serializer};
 
-use super::policy::Terms;
-use super::row::{Place, Row};
+use super::policy::KeyPolicy;
+use super::row::{Row, RowLocation};
 use crate::domain::restrictions::Restrictions;
-use crate::import::heuristics::heading::Term;
+use crate::import::heuristics::heading::PolicyField;
 
 /// One entry for each row that loses anything. The kinds stay in the rows' shared terms.
 #[derive(Default)]
-pub struct Losses(Vec<Lost>);
+pub struct NotCarried(Vec<RowEntry>);
 
-struct Lost {
-    place: Place,
-    terms: Rc<Terms>,
-    limits: Box<[Term]>,
+struct RowEntry {
+    location: RowLocation,
+    policy: Rc<KeyPolicy>,
+    limits: Box<[PolicyField]>,
 }
 
 #[derive(Serialize)]
-struct Loss<'a> {
+struct NotCarriedItem<'a> {
     #[serde(flatten)]
-    place: Place,
+    location: RowLocation,
     what: &'a str,
 }
 
-impl Losses {
+impl NotCarried {
     /// `held` is what the row's key is held to here.
-    pub fn add(&mut self, row: &Row, held: &Restrictions) {
-        let Some(terms) = &row.terms else { return };
-        let limits: Box<[Term]> = terms.limits_beyond(held).collect();
-        if !limits.is_empty() || !terms.not_carried.is_empty() {
-            self.0.push(Lost { place: row.place, terms: terms.clone(), limits });
+    pub fn add(&mut self, row: &Row, enforced: &Restrictions) {
+        let Some(policy) = &row.policy else { return };
+        let limits: Box<[PolicyField]> = policy.limits_missing_from(enforced).collect();
+        if !limits.is_empty() || !policy.not_carried.is_empty() {
+            self.0.push(RowEntry { location: row.location, policy: policy.clone(), limits });
         }
     }
 
     /// For a restriction that the file states apart from the keys that it binds.
-    pub fn add_apart(&mut self, place: Place, terms: Rc<Terms>) {
-        self.0.push(Lost { place, terms, limits: Box::default() });
+    pub fn add_standalone(&mut self, location: RowLocation, policy: Rc<KeyPolicy>) {
+        self.0.push(RowEntry { location, policy, limits: Box::default() });
     }
 
     pub fn sort(&mut self) {
-        self.0.sort_unstable_by_key(|lost| lost.place);
+        self.0.sort_unstable_by_key(|entry| entry.location);
     }
 
     /// Whether any of it is a limit that Keyward could enforce.
     pub fn has_limits(&self) -> bool {
-        self.0.iter().any(|lost| !lost.limits.is_empty())
+        self.0.iter().any(|entry| !entry.limits.is_empty())
     }
 
     /// How many rows lose each kind.
     pub fn by_kind(&self) -> BTreeMap<&str, usize> {
         let mut counts = BTreeMap::new();
-        self.each().for_each(|loss| *counts.entry(loss.what).or_default() += 1);
+        self.items().for_each(|item| *counts.entry(item.what).or_default() += 1);
         counts
     }
 
-    fn each(&self) -> impl Iterator<Item = Loss<'_>> {
-        self.0.iter().flat_map(|Lost { place, terms, limits }| {
-            let others = terms.not_carried.iter().map(String::as_str);
+    fn items(&self) -> impl Iterator<Item = NotCarriedItem<'_>> {
+        self.0.iter().flat_map(|RowEntry { location, policy, limits }| {
+            let others = policy.not_carried.iter().map(String::as_str);
             let limits = limits.iter().map(|limit| limit.name());
-            let limits = limits.filter(|name| !terms.not_carried.iter().any(|kind| kind == name));
-            others.chain(limits.map(|name| name as &str)).map(|what| Loss { place: *place, what })
+            let limits = limits.filter(|name| !policy.not_carried.iter().any(|kind| kind == name));
+            others
+                .chain(limits.map(|name| name as &str))
+                .map(|what| NotCarriedItem { location: *location, what })
         })
     }
 }
 
-impl Serialize for Losses {
+impl Serialize for NotCarried {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_seq(self.each())
+        serializer.collect_seq(self.items())
     }
 }

@@ -2,37 +2,40 @@
 //! held it back in the old system.
 
 use crate::domain::restrictions::Restrictions;
-use crate::import::heuristics::heading::Term;
+use crate::import::heuristics::heading::PolicyField;
 
 #[derive(Default)]
-pub struct Terms {
+pub struct KeyPolicy {
     /// Why the key arrives paused.
     pub paused: Option<String>,
     pub restrictions: Restrictions,
     /// The limits that the API would refuse, and why. They are not in `restrictions`.
-    pub refused: Vec<(Term, String)>,
+    pub rejected: Vec<(PolicyField, String)>,
     /// The kinds of restriction for which Keyward has nothing alike.
     pub not_carried: Vec<String>,
     /// The old system's checks that the export cannot show.
     pub unknown: Vec<String>,
 }
 
-impl Terms {
+impl KeyPolicy {
     /// Those of the row's limits that a key with `held` does not have.
-    pub fn limits_beyond(&self, held: &Restrictions) -> impl Iterator<Item = Term> + use<> {
-        fn within<T: PartialEq>(some: &[T], all: &[T]) -> bool {
-            some.iter().all(|it| all.contains(it))
+    pub fn limits_missing_from(
+        &self,
+        enforced: &Restrictions,
+    ) -> impl Iterator<Item = PolicyField> + use<> {
+        fn is_subset<T: PartialEq>(some: &[T], all: &[T]) -> bool {
+            some.iter().all(|item| all.contains(item))
         }
         let own = &self.restrictions;
-        let holds_models = own.allowed_models.is_none() || own.has_same_models(held);
+        let models_enforced = own.allowed_models.is_none() || own.has_same_models(enforced);
         let limits = [
-            (Term::AllowedModels, holds_models),
-            (Term::RateLimits, within(&own.rate_limits, &held.rate_limits)),
-            (Term::UsageLimits, within(&own.usage_limits, &held.usage_limits)),
+            (PolicyField::AllowedModels, models_enforced),
+            (PolicyField::RateLimits, is_subset(&own.rate_limits, &enforced.rate_limits)),
+            (PolicyField::UsageLimits, is_subset(&own.usage_limits, &enforced.usage_limits)),
         ];
-        let lost = limits.map(|(term, is_held)| {
-            let is_refused = self.refused.iter().any(|(refused, _)| *refused == term);
-            (is_refused || !is_held).then_some(term)
+        let lost = limits.map(|(field, is_enforced)| {
+            let is_rejected = self.rejected.iter().any(|(rejected, _)| *rejected == field);
+            (is_rejected || !is_enforced).then_some(field)
         });
         lost.into_iter().flatten()
     }

@@ -5,21 +5,25 @@ use std::rc::Rc;
 
 use serde_json::Value;
 
-use super::policy::Terms;
-use super::row_fields::{Fault, text_of};
+use super::policy::KeyPolicy;
+use super::row_fields::{RowError, text_of};
 use crate::domain::digest::MIN_HASHED_LENGTH;
 use crate::domain::group::Unit;
-use crate::import::heuristics::heading::Term;
-use crate::import::heuristics::key_shape::{discreet, may_hold_key};
+use crate::import::heuristics::heading::PolicyField;
+use crate::import::heuristics::key_shape::{may_contain_key, redact};
 use crate::import::heuristics::limits::{allowed_models, limits};
 
 /// Every row may have limits unlike any other's, so what is remembered of them has to be bounded.
-const MOST_SHARED: usize = 4096;
-const LONGEST_PHRASE: usize = 200;
+const MAX_CACHED_POLICIES: usize = 4096;
+const MAX_PHRASE_LENGTH: usize = 200;
 
 /// Phrases are shown, and a filter may have put anything in one.
 fn phrase(text: &str) -> String {
-    if may_hold_key(text) { discreet(text) } else { text.chars().take(LONGEST_PHRASE).collect() }
+    if may_contain_key(text) {
+        redact(text)
+    } else {
+        text.chars().take(MAX_PHRASE_LENGTH).collect()
+    }
 }
 
 fn phrases(list: &Value) -> Vec<String> {
@@ -32,41 +36,44 @@ fn phrases(list: &Value) -> Vec<String> {
 
 /// A record's terms, as it wrote them.
 #[derive(Default, PartialEq, Eq, Hash)]
-pub struct Stated {
+pub struct RawPolicy {
     pub paused: Option<String>,
-    lists: BTreeMap<Term, Value>,
+    lists: BTreeMap<PolicyField, Value>,
 }
 
-impl Stated {
+impl RawPolicy {
     /// Returns false for a column that merely has a term's name.
-    pub fn take(&mut self, term: Term, value: &Value) -> bool {
+    pub fn insert(&mut self, field: PolicyField, value: &Value) -> bool {
         let value = match value {
             // A table's cell holds a list as JSON.
             Value::String(_) => text_of(value)
                 .map_or(Value::Null, |cell| serde_json::from_str(&cell).unwrap_or(cell.into())),
             other => other.clone(),
         };
-        match (&value, term) {
+        match (&value, field) {
             (Value::Null, _) => {}
             // An empty `allowed_models` may mean all or none, and is left for the API's rule.
-            (Value::Array(list), _) if list.is_empty() && term != Term::AllowedModels => {}
-            (_, Term::NotCarried | Term::Unknown) if !value.is_array() => return false,
-            _ => drop(self.lists.insert(term, value)),
+            (Value::Array(list), _) if list.is_empty() && field != PolicyField::AllowedModels => {}
+            (_, PolicyField::NotCarried | PolicyField::Unknown) if !value.is_array() => {
+                return false;
+            }
+            _ => drop(self.lists.insert(field, value)),
         }
         true
     }
 
-    fn read(&self) -> Terms {
-        let mut terms = Terms { paused: self.paused.as_deref().map(phrase), ..Terms::default() };
-        for (&term, list) in &self.lists {
-            if let Err(cause) = read_into(&mut terms, term, list) {
-                terms.refused.push((term, cause));
+    fn parse(&self) -> KeyPolicy {
+        let mut policy =
+            KeyPolicy { paused: self.paused.as_deref().map(phrase), ..KeyPolicy::default() };
+        for (&field, list) in &self.lists {
+            if let Err(cause) = parse_into(&mut policy, field, list) {
+                policy.rejected.push((field, cause));
             }
         }
-        terms
+        policy
     }
 
-    fn holds(&self, key: &str) -> bool {
+    fn contains(&self, key: &str) -> bool {
         fn search(value: &Value, key: &str) -> bool {
             match value {
                 Value::String(text) => text.contains(key),
@@ -81,37 +88,41 @@ impl Stated {
 
 /// Most rows have no terms or those of many others, so equal ones are read once and shared.
 #[derive(Default)]
-pub struct SharedTerms(HashMap<Stated, Rc<Terms>>);
+pub struct PolicyCache(HashMap<RawPolicy, Rc<KeyPolicy>>);
 
-impl SharedTerms {
-    pub fn of(&mut self, stated: Stated, key: Option<&str>) -> Result<Option<Rc<Terms>>, Fault> {
-        if stated == Stated::default() {
+impl PolicyCache {
+    pub fn get_or_parse(
+        &mut self,
+        raw_policy: RawPolicy,
+        key: Option<&str>,
+    ) -> Result<Option<Rc<KeyPolicy>>, RowError> {
+        if raw_policy == RawPolicy::default() {
             return Ok(None);
         }
-        if key.is_some_and(|key| key.len() >= MIN_HASHED_LENGTH && stated.holds(key)) {
+        if key.is_some_and(|key| key.len() >= MIN_HASHED_LENGTH && raw_policy.contains(key)) {
             let message =
                 "paused, allowed_models, not_carried and unknown must not contain the key";
-            return Err(Fault::Row(message.to_owned()));
+            return Err(RowError::Invalid(message.to_owned()));
         }
-        if let Some(terms) = self.0.get(&stated) {
-            return Ok(Some(terms.clone()));
+        if let Some(policy) = self.0.get(&raw_policy) {
+            return Ok(Some(policy.clone()));
         }
-        let terms = Rc::new(stated.read());
-        if self.0.len() < MOST_SHARED {
-            self.0.insert(stated, terms.clone());
+        let policy = Rc::new(raw_policy.parse());
+        if self.0.len() < MAX_CACHED_POLICIES {
+            self.0.insert(raw_policy, policy.clone());
         }
-        Ok(Some(terms))
+        Ok(Some(policy))
     }
 }
 
-fn read_into(terms: &mut Terms, term: Term, list: &Value) -> Result<(), String> {
-    let (own, name) = (&mut terms.restrictions, term.name());
-    match term {
-        Term::AllowedModels => own.allowed_models = Some(allowed_models(list)?),
-        Term::RateLimits => own.rate_limits = limits(name, list, Unit::OF_RATES)?,
-        Term::UsageLimits => own.usage_limits = limits(name, list, Unit::OF_USAGE)?,
-        Term::NotCarried => terms.not_carried = phrases(list),
-        Term::Unknown => terms.unknown = phrases(list),
+fn parse_into(policy: &mut KeyPolicy, field: PolicyField, list: &Value) -> Result<(), String> {
+    let (own, name) = (&mut policy.restrictions, field.name());
+    match field {
+        PolicyField::AllowedModels => own.allowed_models = Some(allowed_models(list)?),
+        PolicyField::RateLimits => own.rate_limits = limits(name, list, Unit::OF_RATES)?,
+        PolicyField::UsageLimits => own.usage_limits = limits(name, list, Unit::OF_USAGE)?,
+        PolicyField::NotCarried => policy.not_carried = phrases(list),
+        PolicyField::Unknown => policy.unknown = phrases(list),
     }
     Ok(())
 }

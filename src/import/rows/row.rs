@@ -7,36 +7,36 @@ use secrecy::{ExposeSecret, SecretString};
 use serde::Serialize;
 use sha2::{Digest as _, Sha256};
 
-use super::policy::Terms;
+use super::policy::KeyPolicy;
 use crate::domain::digest::{Digest, Scheme};
 use crate::domain::id::GroupId;
 use crate::domain::key::Prefix;
 use crate::domain::record::Fingerprint;
 use crate::domain::restrictions::Restrictions;
 use crate::domain::timestamp::Timestamp;
-use crate::import::heuristics::key_shape::Oddity;
+use crate::import::heuristics::key_shape::KeyAnomaly;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
-pub struct Place {
+pub struct RowLocation {
     pub line: u32,
     /// For each row after the first that starts on this line, its number there.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub row: Option<u32>,
 }
 
-impl fmt::Display for Place {
+impl fmt::Display for RowLocation {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "line {}", self.line)?;
         self.row.map_or(Ok(()), |row| write!(f, ", row {row}"))
     }
 }
 
-pub enum Secret {
+pub enum RowSecret {
     Key(SecretString),
     Digest(Digest),
 }
 
-impl Secret {
+impl RowSecret {
     pub fn key(&self) -> Option<&str> {
         match self {
             Self::Key(key) => Some(key.expose_secret()),
@@ -52,7 +52,7 @@ impl Secret {
         }
     }
 
-    pub fn stand_in(&self) -> Option<Prefix> {
+    pub fn adopted_prefix(&self) -> Option<Prefix> {
         self.digest().map(|digest| Fingerprint::of_digest(&digest).prefix)
     }
 
@@ -63,7 +63,7 @@ impl Secret {
         Sha256::digest(text.unwrap_or_default()).into()
     }
 
-    pub fn is_of(&self, key: &SecretString) -> bool {
+    pub fn matches(&self, key: &SecretString) -> bool {
         let scheme = match self {
             Self::Key(own) => return own.expose_secret() == key.expose_secret(),
             Self::Digest(digest) => digest.scheme(),
@@ -74,7 +74,7 @@ impl Secret {
 }
 
 #[derive(Clone, PartialEq, Eq)]
-pub enum Target {
+pub enum GroupRef {
     Id(GroupId),
     External(String),
 }
@@ -82,7 +82,7 @@ pub enum Target {
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, strum::Display)]
 #[serde(rename_all = "lowercase")]
 #[strum(serialize_all = "lowercase")]
-pub enum Action {
+pub enum RowAction {
     Register,
     Adopt,
     /// The file has it disabled or expired.
@@ -90,26 +90,26 @@ pub enum Action {
 }
 
 pub struct Row {
-    pub place: Place,
-    pub secret: Secret,
-    pub action: Action,
-    pub oddity: Option<Oddity>,
+    pub location: RowLocation,
+    pub secret: RowSecret,
+    pub action: RowAction,
+    pub anomaly: Option<KeyAnomaly>,
     pub name: Option<String>,
-    pub target: Option<Target>,
+    pub group_ref: Option<GroupRef>,
     pub expires_at: Option<Timestamp>,
     /// `None` for a dead row too.
-    pub terms: Option<Rc<Terms>>,
+    pub policy: Option<Rc<KeyPolicy>>,
 }
 
 impl Row {
     /// Why the key arrives paused, if it does.
     pub fn paused(&self) -> Option<&str> {
-        self.terms.as_ref()?.paused.as_deref()
+        self.policy.as_ref()?.paused.as_deref()
     }
 
     /// The key's own models and limits, if it has any.
     pub fn restrictions(&self) -> Option<&Restrictions> {
-        self.terms.as_ref().map(|terms| &terms.restrictions).filter(|own| !own.is_empty())
+        self.policy.as_ref().map(|policy| &policy.restrictions).filter(|own| !own.is_empty())
     }
 
     /// What the key is listed under, if that is safe to show.
@@ -117,9 +117,9 @@ impl Row {
         match (&self.secret, self.action) {
             // An odd value may be a short key with other text after it. Its first 16 characters
             // could then be the whole key, so nothing is shown.
-            _ if self.oddity.is_some() => None,
-            (Secret::Key(key), Action::Register | Action::Skip) => Prefix::of(key),
-            _ => self.secret.stand_in(),
+            _ if self.anomaly.is_some() => None,
+            (RowSecret::Key(key), RowAction::Register | RowAction::Skip) => Prefix::of(key),
+            _ => self.secret.adopted_prefix(),
         }
     }
 }

@@ -2,25 +2,25 @@
 
 use serde_json::Value;
 
-use super::row::{Secret, Target};
+use super::row::{GroupRef, RowSecret};
 use crate::domain::digest::{Digest, Scheme};
 use crate::domain::id::GroupId;
 use crate::domain::timestamp::Timestamp;
 use crate::import::heuristics::MISSING;
-use crate::import::heuristics::date::Unreadable;
-use crate::import::heuristics::heading::{Column, Role, plain};
-use crate::import::heuristics::key_shape::{self, Bounds, discreet};
-use crate::import::heuristics::status::{self, Says};
+use crate::import::heuristics::date::ValueError;
+use crate::import::heuristics::heading::{Column, HeadingRole, normalise};
+use crate::import::heuristics::key_shape::{self, KeyContext, redact};
+use crate::import::heuristics::status::{self, KeyStatus};
 
 pub const NO_KEY: &str = "the row has no key";
 
-pub enum Fault {
+pub enum RowError {
     /// It fails this row alone.
-    Row(String),
+    Invalid(String),
     /// It is about what the file means, and stops the run.
-    Doubt(String),
+    Ambiguous(String),
     /// The row is dead, so that its missing or damaged key is no loss.
-    DeadAnyway,
+    InactiveWithoutKey,
 }
 
 /// `None` for an empty value, and for what databases write for a missing one.
@@ -34,81 +34,82 @@ pub fn text_of(value: &Value) -> Option<String> {
 }
 
 #[derive(Default)]
-pub struct Found {
+pub struct RowFields {
     pub columns: Vec<(Column, String)>,
-    pub is_dead: bool,
+    pub is_inactive: bool,
     pub expires_at: Option<Timestamp>,
-    pub unclear: Option<Fault>,
-    pub blank: Option<String>,
-    pub neighbours: Vec<(String, Role, String)>,
+    pub status_error: Option<RowError>,
+    pub blank_status: Option<String>,
+    pub neighbours: Vec<(String, HeadingRole, String)>,
     pub paused: Option<String>,
 }
 
-impl Found {
+impl RowFields {
     pub fn get(&self, wanted: Column) -> Option<&str> {
         self.columns.iter().find(|(column, _)| *column == wanted).map(|(_, text)| text.as_str())
     }
 
-    pub fn secret(&self) -> Result<Secret, Fault> {
+    pub fn secret(&self) -> Result<RowSecret, RowError> {
         const SCHEMES: &str = "a digest needs a scheme: sha256, sha512, sha256_after_bar or \
             sha256_after_underscore. Salted hashes and murmur cannot be adopted";
         if let Some(key) = self.get(Column::Key) {
-            return Ok(Secret::Key(key.into()));
+            return Ok(RowSecret::Key(key.into()));
         }
-        let digest = self.get(Column::Digest).ok_or(Fault::Row(NO_KEY.to_owned()))?;
-        if key_shape::oddity(digest, Bounds::Cell) == Some(key_shape::Oddity::Hash) {
-            return Err(Fault::Row(
+        let digest = self.get(Column::Digest).ok_or(RowError::Invalid(NO_KEY.to_owned()))?;
+        if key_shape::anomaly(digest, KeyContext::Cell) == Some(key_shape::KeyAnomaly::Hash) {
+            return Err(RowError::Invalid(
                 "the digest is a salted or tagged hash. Salted ones cannot be adopted".to_owned(),
             ));
         }
         let scheme =
             self.get(Column::Scheme).and_then(|name| name.to_lowercase().parse::<Scheme>().ok());
-        let digest = Digest::parse(scheme.ok_or(Fault::Doubt(SCHEMES.to_owned()))?, digest);
-        digest.map(Secret::Digest).map_err(|error| Fault::Row(error.to_string()))
+        let digest = Digest::parse(scheme.ok_or(RowError::Ambiguous(SCHEMES.to_owned()))?, digest);
+        digest.map(RowSecret::Digest).map_err(|error| RowError::Invalid(error.to_string()))
     }
 
-    pub fn target(&self) -> Result<Option<Target>, Fault> {
+    pub fn group_ref(&self) -> Result<Option<GroupRef>, RowError> {
         let Some(id) = self.get(Column::GroupId) else {
             return Ok(self
                 .get(Column::ExternalEntityId)
-                .map(|id| Target::External(id.to_owned())));
+                .map(|id| GroupRef::External(id.to_owned())));
         };
         let foreign = "group_id is not an id of Keyward's: yours go in external_entity_id";
         GroupId::parse(id.trim())
-            .map(|id| Some(Target::Id(id)))
-            .map_err(|_| Fault::Row(foreign.to_owned()))
+            .map(|id| Some(GroupRef::Id(id)))
+            .map_err(|_| RowError::Invalid(foreign.to_owned()))
     }
 
-    pub fn weigh(&mut self, heading: &str, role: Role, text: &str, now: Timestamp) {
-        let Some((signal, is_sure)) = role.signal() else { return };
+    pub fn apply_status(&mut self, heading: &str, role: HeadingRole, text: &str, now: Timestamp) {
+        let Some((status_kind, is_certain)) = role.status_kind() else { return };
         let heading = heading.trim_end();
-        let fault = match status::read(signal, text, now) {
-            Says::Nothing => return,
-            _ if !is_sure && ["[]", "{}"].contains(&text) => return,
-            Says::Dead if is_sure => return self.is_dead = true,
-            Says::EndsAt(end) if is_sure => {
+        let error = match status::interpret(status_kind, text, now) {
+            KeyStatus::NoEffect => return,
+            _ if !is_certain && ["[]", "{}"].contains(&text) => return,
+            KeyStatus::Inactive if is_certain => return self.is_inactive = true,
+            KeyStatus::ExpiresAt(end) if is_certain => {
                 return self.expires_at = Some(self.expires_at.map_or(end, |other| other.min(end)));
             }
             // Keyward defines the `enabled` and `expires_at` columns itself, so nonsense in one
             // casts no doubt on what the column means. It fails that row alone.
-            Says::Unclear(cause @ (Unreadable::NotADate | Unreadable::NotAFlag))
-                if matches!(role, Role::Column(_)) =>
+            KeyStatus::Unrecognised(cause @ (ValueError::NotADate | ValueError::NotABoolean))
+                if matches!(role, HeadingRole::Column(_)) =>
             {
-                Fault::Row(format!("{heading} {cause}"))
+                RowError::Invalid(format!("{heading} {cause}"))
             }
             // `paused` holds a flag or a time like any status, or else the reason in words.
-            Says::Unclear(_)
-                if plain(heading) == "paused" && text.trim().starts_with(char::is_alphabetic) =>
+            KeyStatus::Unrecognised(_)
+                if normalise(heading) == "paused"
+                    && text.trim().starts_with(char::is_alphabetic) =>
             {
                 return self.paused = Some(text.trim().to_owned());
             }
-            Says::Unclear(cause) if is_sure => {
-                Fault::Doubt(format!("{} {cause}", discreet(heading)))
+            KeyStatus::Unrecognised(cause) if is_certain => {
+                RowError::Ambiguous(format!("{} {cause}", redact(heading)))
             }
-            _ => Fault::Doubt(format!("{} may or may not end the key", discreet(heading))),
+            _ => RowError::Ambiguous(format!("{} may or may not end the key", redact(heading))),
         };
-        if !matches!(self.unclear, Some(Fault::Doubt(_))) {
-            self.unclear = Some(fault);
+        if !matches!(self.status_error, Some(RowError::Ambiguous(_))) {
+            self.status_error = Some(error);
         }
     }
 }

@@ -5,120 +5,154 @@ use std::rc::Rc;
 
 use serde_json::{Map, Value};
 
-use super::column_tracker::Columns;
+use super::column_tracker::ColumnTracker;
 use super::nested_status;
-use super::policy::Terms;
-use super::raw_policy::{SharedTerms, Stated};
-use super::row::{Action, Place, Row};
-use super::row_fields::{Fault, Found, text_of};
+use super::policy::KeyPolicy;
+use super::raw_policy::{PolicyCache, RawPolicy};
+use super::row::{Row, RowAction, RowLocation};
+use super::row_fields::{RowError, RowFields, text_of};
 use crate::domain::timestamp::Timestamp;
 use crate::import::heuristics::date;
-use crate::import::heuristics::heading::{Column, Role, Signal, Term};
-use crate::import::heuristics::key_shape::{self, Bounds, discreet, may_hold_key};
+use crate::import::heuristics::heading::{Column, HeadingRole, PolicyField, StatusKind};
+use crate::import::heuristics::key_shape::{self, KeyContext, may_contain_key, redact};
 use crate::import::heuristics::status;
 
 /// Reads rows, and keeps track of the headings that they have.
-pub struct Fields {
+pub struct RowParser {
     pub now: Timestamp,
-    pub columns: Columns,
+    pub columns: ColumnTracker,
     /// The status columns that have a value in some row.
     filled: BTreeSet<String>,
     /// The status columns that are empty in a live row, with the first such row.
-    blanks: BTreeMap<String, Place>,
+    blanks: BTreeMap<String, RowLocation>,
     /// The first sign that the key column is not the keys. A key that is known to work outweighs it.
-    pub suspicion: Option<String>,
-    terms: SharedTerms,
+    pub key_column_warning: Option<String>,
+    policy: PolicyCache,
 }
 
-impl Fields {
+impl RowParser {
     pub fn new(now: Timestamp) -> Self {
-        let (columns, filled, blanks, terms) = Default::default();
-        Self { now, columns, filled, blanks, suspicion: None, terms }
+        let (columns, filled, blanks, policy) = Default::default();
+        Self { now, columns, filled, blanks, key_column_warning: None, policy }
     }
 
-    pub fn row(&mut self, place: Place, record: &Value, bounds: Bounds) -> Result<Row, Fault> {
-        let (mut found, mut stated) = (Found::default(), Stated::default());
+    pub fn parse(
+        &mut self,
+        location: RowLocation,
+        record: &Value,
+        context: KeyContext,
+    ) -> Result<Row, RowError> {
+        let (mut fields, mut raw_policy) = (RowFields::default(), RawPolicy::default());
         match record {
             Value::String(key) if !key.trim().is_empty() => {
-                found.columns.push((Column::Key, key.clone()))
+                fields.columns.push((Column::Key, key.clone()))
             }
-            Value::Object(object) => self.gather(object, bounds, &mut found, &mut stated)?,
-            _ => return Err(Fault::Row("the row is neither an object nor a key".to_owned())),
+            Value::Object(object) => {
+                self.collect_fields(object, context, &mut fields, &mut raw_policy)?
+            }
+            _ => {
+                return Err(RowError::Invalid("the row is neither an object nor a key".to_owned()));
+            }
         }
-        let is_dead = found.is_dead || found.expires_at.is_some_and(|end| end <= self.now);
-        let secret = match found.secret() {
-            Err(Fault::Row(_)) if is_dead => return Err(Fault::DeadAnyway),
+        let is_inactive =
+            fields.is_inactive || fields.expires_at.is_some_and(|end| end <= self.now);
+        let secret = match fields.secret() {
+            Err(RowError::Invalid(_)) if is_inactive => return Err(RowError::InactiveWithoutKey),
             secret => secret?,
         };
-        let (action, target) = if is_dead {
-            (Action::Skip, found.target().unwrap_or_default())
+        let (action, group_ref) = if is_inactive {
+            (RowAction::Skip, fields.group_ref().unwrap_or_default())
         } else {
-            if let Some(heading) = found.blank.take() {
-                self.blanks.entry(heading).or_insert(place);
+            if let Some(heading) = fields.blank_status.take() {
+                self.blanks.entry(heading).or_insert(location);
             }
-            found.unclear.take().map_or(Ok(()), Err)?;
-            secret.key().map_or(Ok(()), |key| self.compare(key, &found.neighbours))?;
-            (if secret.key().is_some() { Action::Register } else { Action::Adopt }, found.target()?)
+            fields.status_error.take().map_or(Ok(()), Err)?;
+            secret.key().map_or(Ok(()), |key| self.cross_check_key(key, &fields.neighbours))?;
+            (
+                if secret.key().is_some() { RowAction::Register } else { RowAction::Adopt },
+                fields.group_ref()?,
+            )
         };
-        let oddity = secret.key().and_then(|key| key_shape::oddity(key, bounds));
-        let name = found.get(Column::Name).map(str::to_owned);
-        stated.paused = found.paused.take();
-        let terms = if is_dead { None } else { self.terms.of(stated, secret.key())? };
-        Ok(Row { place, secret, action, oddity, name, target, expires_at: found.expires_at, terms })
+        let anomaly = secret.key().and_then(|key| key_shape::anomaly(key, context));
+        let name = fields.get(Column::Name).map(str::to_owned);
+        raw_policy.paused = fields.paused.take();
+        let policy =
+            if is_inactive { None } else { self.policy.get_or_parse(raw_policy, secret.key())? };
+        Ok(Row {
+            location,
+            secret,
+            action,
+            anomaly,
+            name,
+            group_ref,
+            expires_at: fields.expires_at,
+            policy,
+        })
     }
 
     /// The terms of a filter's output that has `not_carried` and nothing else, and so is no key.
-    pub fn loss_apart(&mut self, output: &Value) -> Option<Rc<Terms>> {
-        let kinds = output.as_object().filter(|it| it.len() == 1)?.get(Term::NotCarried.name())?;
-        let mut stated = Stated::default();
-        stated.take(Term::NotCarried, kinds);
-        self.terms.of(stated, None).ok()?
+    pub fn standalone_not_carried(&mut self, output: &Value) -> Option<Rc<KeyPolicy>> {
+        let kinds = output
+            .as_object()
+            .filter(|object| object.len() == 1)?
+            .get(PolicyField::NotCarried.name())?;
+        let mut raw_policy = RawPolicy::default();
+        raw_policy.insert(PolicyField::NotCarried, kinds);
+        self.policy.get_or_parse(raw_policy, None).ok()?
     }
 
-    fn gather(
+    fn collect_fields(
         &mut self,
         object: &Map<String, Value>,
-        bounds: Bounds,
-        found: &mut Found,
-        stated: &mut Stated,
-    ) -> Result<(), Fault> {
+        context: KeyContext,
+        fields: &mut RowFields,
+        raw_policy: &mut RawPolicy,
+    ) -> Result<(), RowError> {
         for (heading, value) in object {
             let role = match self.columns.role(heading) {
-                Role::Term(term) if !stated.take(term, value) => Role::Other,
+                HeadingRole::PolicyField(field) if !raw_policy.insert(field, value) => {
+                    HeadingRole::Other
+                }
                 role => role,
             };
-            self.columns.list(heading, role);
-            if let Role::Term(_) = role {
+            self.columns.record(heading, role);
+            if let HeadingRole::PolicyField(_) = role {
                 continue;
             }
-            if role == Role::Other {
-                nested_status::search(heading, value, found, &mut self.columns, self.now);
+            if role == HeadingRole::Other {
+                nested_status::search(heading, value, fields, &mut self.columns, self.now);
                 continue;
             }
             let text = text_of(value);
-            if let Role::Status { signal: Signal::Alive | Signal::State, is_sure: true } = role {
+            if let HeadingRole::Status {
+                status_kind: StatusKind::Active | StatusKind::State,
+                is_certain: true,
+            } = role
+            {
                 match text {
                     Some(_) => drop(self.filled.insert(heading.trim_end().to_owned())),
-                    None => found.blank = Some(heading.trim_end().to_owned()),
+                    None => fields.blank_status = Some(heading.trim_end().to_owned()),
                 }
             }
             let Some(text) = text else { continue };
             match role {
-                _ if role.signal().is_some() => found.weigh(heading, role, &text, self.now),
-                Role::Column(column) => {
+                _ if role.status_kind().is_some() => {
+                    fields.apply_status(heading, role, &text, self.now)
+                }
+                HeadingRole::Column(column) => {
                     let is_secret = matches!(column, Column::Key | Column::Digest);
                     if value.is_array() || value.is_object() || (is_secret && !value.is_string()) {
-                        return Err(Fault::Row(format!("{column} must be a string")));
+                        return Err(RowError::Invalid(format!("{column} must be a string")));
                     }
-                    if found.get(column).is_some() {
-                        return Err(Fault::Doubt(column.twice()));
+                    if fields.get(column).is_some() {
+                        return Err(RowError::Ambiguous(column.duplicate_message()));
                     }
-                    let is_exact = column == Column::Key || bounds == Bounds::Exact;
-                    found
+                    let is_exact = column == Column::Key || context == KeyContext::Exact;
+                    fields
                         .columns
                         .push((column, if is_exact { text } else { text.trim().to_owned() }));
                 }
-                _ => found.neighbours.push((discreet(heading), role, text)),
+                _ => fields.neighbours.push((redact(heading), role, text)),
             }
         }
         Ok(())
@@ -126,26 +160,32 @@ impl Fields {
 
     /// A status column that some rows fill and a live row leaves empty. Empty means live in some
     /// systems and dead in others, so the user has to say which.
-    pub fn blank_status(&self) -> Option<(&String, &Place)> {
+    pub fn blank_status(&self) -> Option<(&String, &RowLocation)> {
         self.blanks.iter().find(|(heading, _)| self.filled.contains(*heading))
     }
 
     /// Whether the columns beside the key agree that it is the key.
-    fn compare(&mut self, key: &str, neighbours: &[(String, Role, String)]) -> Result<(), Fault> {
+    fn cross_check_key(
+        &mut self,
+        key: &str,
+        neighbours: &[(String, HeadingRole, String)],
+    ) -> Result<(), RowError> {
         for (heading, role, text) in neighbours.iter().filter(|(.., text)| text.trim() != key) {
-            let sign = match role {
-                Role::SecondKey if may_hold_key(text) && !key_shape::is_excerpt(text, key) => {
-                    return Err(Fault::Doubt(format!(
+            let warning = match role {
+                HeadingRole::SecondKey
+                    if may_contain_key(text) && !key_shape::is_excerpt(text, key) =>
+                {
+                    return Err(RowError::Ambiguous(format!(
                         "{heading} may hold keys too, which would be left behind"
                     )));
                 }
-                Role::Cipher if !status::is_off(text) => {
+                HeadingRole::HashMetadata if !status::is_off(text) => {
                     format!("beside {heading}, the key column may be hashed or encrypted")
                 }
-                Role::Rival if may_hold_key(text) => {
+                HeadingRole::OtherSecret if may_contain_key(text) => {
                     format!("beside {heading}, the key column may be only an id or a hash")
                 }
-                Role::Excerpt
+                HeadingRole::KeyExcerpt
                     if !key_shape::is_excerpt(text, key) && date::parse(text).is_err() =>
                 {
                     format!(
@@ -154,7 +194,7 @@ impl Fields {
                 }
                 _ => continue,
             };
-            self.suspicion.get_or_insert(sign);
+            self.key_column_warning.get_or_insert(warning);
         }
         Ok(())
     }

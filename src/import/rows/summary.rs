@@ -4,40 +4,40 @@ use std::borrow::Cow;
 
 use serde::Serialize;
 
-use super::not_carried::Losses;
-use super::row::{Action, Place, Row};
+use super::not_carried::NotCarried;
+use super::row::{Row, RowAction, RowLocation};
 use crate::domain::id::GroupId;
 use crate::domain::key::Prefix;
 use crate::domain::timestamp::Timestamp;
-use crate::import::formats::sink::Format;
+use crate::import::formats::sink::FileFormat;
 use crate::wire::error::Code;
 
 /// A doubt about a file tends to hold for every row, and would fill the report. So only this many
 /// rows are listed with one.
-const MOST_DOUBTS_LISTED: usize = 5;
+const MAX_AMBIGUOUS_ROWS_LISTED: usize = 5;
 
 #[derive(Serialize)]
-pub struct Remark {
+pub struct Diagnostic {
     #[serde(flatten)]
-    pub place: Option<Place>,
+    pub location: Option<RowLocation>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub prefix: Option<Prefix>,
     pub message: Cow<'static, str>,
 }
 
 #[derive(Serialize)]
-pub struct Reading {
-    pub format: Format,
+pub struct FileInfo {
+    pub format: FileFormat,
     pub system: Option<&'static str>,
     pub columns: Vec<String>,
 }
 
 /// A row as a dry run shows it.
 #[derive(Serialize)]
-pub struct Sample {
+pub struct RowPreview {
     #[serde(flatten)]
-    pub place: Place,
-    pub action: Action,
+    pub location: RowLocation,
+    pub action: RowAction,
     pub paused: bool,
     /// Such as "40 characters" or "sha256 digest".
     pub key: String,
@@ -48,7 +48,7 @@ pub struct Sample {
 
 /// A key that is live here, and that the file lacks.
 #[derive(Serialize)]
-pub struct Missing {
+pub struct MissingKey {
     pub prefix: Prefix,
     pub group_id: GroupId,
     pub name: Option<String>,
@@ -56,13 +56,13 @@ pub struct Missing {
 
 /// Why a run ended before its last row.
 #[derive(Serialize)]
-pub struct Stopped {
+pub struct EarlyExit {
     pub error: String,
     pub code: Option<Code>,
 }
 
 #[derive(Default, Serialize)]
-pub struct Report {
+pub struct ImportSummary {
     /// In a dry run, the keys that would be sent.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub ready: Option<usize>,
@@ -79,80 +79,84 @@ pub struct Report {
     /// Left over when the run stopped early.
     pub unfinished: usize,
     pub groups_created: usize,
-    pub problems: Vec<Remark>,
-    pub skipped_rows: Vec<Remark>,
-    pub notes: Vec<Remark>,
+    pub problems: Vec<Diagnostic>,
+    pub skipped_rows: Vec<Diagnostic>,
+    pub notes: Vec<Diagnostic>,
     /// How keys may be freer here than they were.
     pub warnings: Vec<String>,
     /// Where the file cannot show some of its system's checks, the command for an export that can.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub export_command: Option<&'static str>,
-    pub not_carried: Losses,
-    pub not_in_file: Vec<Missing>,
-    pub reading: Option<Reading>,
+    pub not_carried: NotCarried,
+    pub not_in_file: Vec<MissingKey>,
+    pub reading: Option<FileInfo>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
-    pub first_rows: Vec<Sample>,
+    pub first_rows: Vec<RowPreview>,
     /// Why nothing may be sent.
     #[serde(rename = "error", skip_serializing_if = "Option::is_none")]
-    pub doubt: Option<String>,
+    pub rejection: Option<String>,
     #[serde(flatten)]
-    pub stopped: Option<Stopped>,
+    pub stopped: Option<EarlyExit>,
     #[serde(skip)]
-    doubted_rows: usize,
+    ambiguous_rows: usize,
 }
 
-impl Report {
+impl ImportSummary {
     pub fn fail(
         &mut self,
-        place: Place,
+        location: RowLocation,
         prefix: Option<Prefix>,
         message: impl Into<Cow<'static, str>>,
     ) {
         self.failed += 1;
-        self.problems.push(Remark { place: Some(place), prefix, message: message.into() });
+        self.problems.push(Diagnostic {
+            location: Some(location),
+            prefix,
+            message: message.into(),
+        });
     }
 
-    pub fn skip(&mut self, place: Place, prefix: Option<Prefix>) {
+    pub fn skip(&mut self, location: RowLocation, prefix: Option<Prefix>) {
         self.skipped += 1;
-        self.skipped_rows.push(Remark {
-            place: Some(place),
+        self.skipped_rows.push(Diagnostic {
+            location: Some(location),
             prefix,
             message: "disabled or expired".into(),
         });
     }
 
-    pub fn note(&mut self, message: String) {
-        self.notes.push(Remark { place: None, prefix: None, message: message.into() });
+    pub fn add_note(&mut self, message: String) {
+        self.notes.push(Diagnostic { location: None, prefix: None, message: message.into() });
     }
 
-    pub fn note_row(
+    pub fn add_row_note(
         &mut self,
-        place: Place,
+        location: RowLocation,
         prefix: Option<Prefix>,
         message: impl Into<Cow<'static, str>>,
     ) {
-        self.notes.push(Remark { place: Some(place), prefix, message: message.into() });
+        self.notes.push(Diagnostic { location: Some(location), prefix, message: message.into() });
     }
 
     /// Counts a key that is new here.
-    pub fn arrive(&mut self, row: &Row, action: Action) {
-        self.adopted += usize::from(action == Action::Adopt);
+    pub fn count_new_key(&mut self, row: &Row, action: RowAction) {
+        self.adopted += usize::from(action == RowAction::Adopt);
         if let Some(reason) = row.paused() {
             self.paused += 1;
-            self.note_row(row.place, row.prefix(), format!("arrives paused: {reason}"));
+            self.add_row_note(row.location, row.prefix(), format!("arrives paused: {reason}"));
         }
     }
 
     /// Records why nothing may be sent. If there are several reasons, the first is kept.
-    pub fn doubt(&mut self, cause: impl Into<String>) {
-        self.doubt.get_or_insert_with(|| cause.into());
+    pub fn reject_file(&mut self, cause: impl Into<String>) {
+        self.rejection.get_or_insert_with(|| cause.into());
     }
 
     /// Fails a row that has put the whole file in doubt.
-    pub fn fail_in_doubt(&mut self, place: Place, message: String) {
-        self.doubted_rows += 1;
-        if self.doubted_rows <= MOST_DOUBTS_LISTED {
-            self.fail(place, None, message);
+    pub fn fail_ambiguous(&mut self, location: RowLocation, message: String) {
+        self.ambiguous_rows += 1;
+        if self.ambiguous_rows <= MAX_AMBIGUOUS_ROWS_LISTED {
+            self.fail(location, None, message);
         } else {
             self.failed += 1;
         }
@@ -160,8 +164,8 @@ impl Report {
 
     pub fn sort(&mut self) {
         self.not_carried.sort();
-        for remarks in [&mut self.problems, &mut self.skipped_rows, &mut self.notes] {
-            remarks.sort_by_key(|remark| remark.place);
+        for diagnostics in [&mut self.problems, &mut self.skipped_rows, &mut self.notes] {
+            diagnostics.sort_by_key(|diagnostic| diagnostic.location);
         }
     }
 }

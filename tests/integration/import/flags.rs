@@ -9,7 +9,7 @@ fn import(dev: &Dev, flags: &[&str], file: &str) -> Ran {
 }
 
 #[test]
-fn adopt_takes_what_register_cannot_and_a_second_run_adds_nothing() {
+fn adopt_imports_unregistrable_keys_and_is_idempotent() {
     let dev = Dev::start();
     dev.shell.feed(&format!("register --group {}", dev.group), key(1)).exits(0);
     let mut keys = vec![
@@ -35,7 +35,7 @@ fn adopt_takes_what_register_cannot_and_a_second_run_adds_nothing() {
 }
 
 #[test]
-fn a_filter_reads_anything_else() {
+fn map_filter_reads_custom_formats() {
     let dev = Dev::start();
     let cases = [
         ("Token;Off\nK;0\nD;1", r#"{key: .token, enabled: (.off == "0")}"#),
@@ -59,7 +59,7 @@ fn a_filter_reads_anything_else() {
 }
 
 #[test]
-fn a_failing_filter_stops_the_run_and_shows_nothing_of_the_file() {
+fn failing_filter_rejects_the_file_without_leaking_its_contents() {
     let dev = Dev::start();
     let file = json!([{"key": key(1)}, {"key": key(2)}]).to_string();
     for (filter, cause) in [
@@ -83,7 +83,7 @@ fn a_failing_filter_stops_the_run_and_shows_nothing_of_the_file() {
 }
 
 #[test]
-fn a_known_key_vouches_for_keys_like_it_and_for_no_others() {
+fn expect_key_accepts_only_keys_with_the_same_anomaly() {
     let dev = Dev::start();
     let file = format!("1|{}\n2|{}\n{}****abcd\n", key(1), key(2), key(3));
     let known = |key: &str| dev.shell.write("known", format!("{key}\r\n"));
@@ -105,7 +105,7 @@ fn a_known_key_vouches_for_keys_like_it_and_for_no_others() {
 }
 
 #[test]
-fn owners_become_groups_only_when_asked() {
+fn owners_become_groups_only_with_create_groups() {
     let dev = Dev::start();
     let file = |numbers: [usize; 3]| {
         let [a, b, c] = numbers.map(key);
@@ -135,7 +135,7 @@ fn owners_become_groups_only_when_asked() {
 }
 
 #[test]
-fn sync_takes_access_away_and_never_gives_it() {
+fn sync_only_ever_reduces_access() {
     let dev = Dev::start();
     let file = |rows: &[(usize, &str)]| {
         // Even numbers go by digest.
@@ -208,7 +208,7 @@ fn sync_takes_access_away_and_never_gives_it() {
 }
 
 #[test]
-fn a_dry_run_shows_how_the_file_was_read() {
+fn dry_run_previews_the_parsed_rows() {
     let [a, b] = [1, 2].map(|number| digest("sha256", &key(number)));
     let file = format!(
         "token,key_alias,rotation_count,expires,team_id,blocked\n{a},prod,0,2040-01-01,t1,\n{b},{},0,,t2,t\n",
@@ -228,7 +228,7 @@ Dry run: 1 ready (0 to register, 1 to adopt), 0 repeated, 1 skipped (disabled or
 }
 
 #[test]
-fn the_parent_can_be_named_by_customer_and_its_models_inherited() {
+fn parent_can_be_given_by_customer_and_its_models_inherited() {
     let dev = Dev::start();
     let file = format!("key,external_entity_id\n{},ann\n{},\n", key(1), key(2));
     let run = |flags: &str| dev.shell.feed(&format!("import - --json {flags}"), &file);
@@ -245,7 +245,7 @@ fn the_parent_can_be_named_by_customer_and_its_models_inherited() {
 }
 
 #[test]
-fn text_before_json_is_named_once_whatever_reads_the_file() {
+fn text_before_json_is_one_error_with_any_mapping() {
     let row = json!({"id": "a1", "value": key(1), "enabled": true});
     let page = json!({"items": [row]});
     let run = |flags: &[&str], file: &str| {
@@ -268,7 +268,7 @@ fn text_before_json_is_named_once_whatever_reads_the_file() {
 }
 
 #[test]
-fn a_cell_that_is_not_one_number_neither_loses_its_row_nor_doubles_it() {
+fn tonumber_on_a_non_number_neither_drops_nor_duplicates_the_row() {
     let file = format!("secret,rpm\n{},\n{},\"1,000\"\n{},1 2\n", key(1), key(2), key(3));
     let filter = r#"{key: .secret, name: (try (.rpm | tonumber | tostring) catch "none")}"#;
     let args = ["import", "-", "--dry-run", "--json", "--map", filter];
@@ -278,7 +278,7 @@ fn a_cell_that_is_not_one_number_neither_loses_its_row_nor_doubles_it() {
 }
 
 #[test]
-fn records_that_a_users_filter_drops_are_counted() {
+fn records_dropped_by_a_map_filter_are_counted() {
     let dev = Dev::start();
     let table = format!("secret,m\n{},a\n{},\n{},\n", key(1), key(2), key(3));
     let lines = [json!({"secret": key(1), "m": "a"}), json!({}), json!({}), json!({})];
@@ -292,7 +292,7 @@ fn records_that_a_users_filter_drops_are_counted() {
 }
 
 #[test]
-fn an_owner_whose_group_is_under_another_parent_is_noted() {
+fn existing_group_under_another_parent_is_reported() {
     let dev = Dev::start();
     let theirs = text(&dev.shell.run("group create 1 --model m --json").ok()["id"]);
     let file = format!("key,external_entity_id\n{},1\n{},2\n", key(1), key(2));
@@ -306,7 +306,7 @@ fn an_owner_whose_group_is_under_another_parent_is_noted() {
 }
 
 #[test]
-fn a_run_that_stops_early_says_why_in_its_json() {
+fn early_exit_reports_its_cause_in_json() {
     let dev = Dev::start();
     let shell = dev.shell.with([("KEYWARD_API_KEY", "kw_wrong")]);
     let line = format!("import - --group {} --json", dev.group);

@@ -6,8 +6,9 @@ use crate::support::*;
 
 /// Gives the placeholders `K1` to `K3` keys of their own.
 fn with_keys(template: &str, case: usize) -> String {
-    (1..=3)
-        .fold(template.to_owned(), |text, it| text.replace(&format!("K{it}"), &key(case * 10 + it)))
+    (1..=3).fold(template.to_owned(), |text, number| {
+        text.replace(&format!("K{number}"), &key(case * 10 + number))
+    })
 }
 
 fn dry_run(template: &str) -> Ran {
@@ -15,7 +16,7 @@ fn dry_run(template: &str) -> Ran {
 }
 
 #[test]
-fn every_format_and_encoding_gives_the_same_keys_and_names() {
+fn every_format_and_encoding_yields_the_same_keys_and_names() {
     let csv = "key,name,enabled\nK1,Zoë,true\nK2,\"Acme, \"\"Inc\"\"\",true\nK3,Off,false\n";
     let rows = [
         r#"{"value": "K1", "name": "Zoë", "enabled": true, "items": []}"#,
@@ -31,7 +32,7 @@ fn every_format_and_encoding_gives_the_same_keys_and_names() {
         (format!("\u{feff}{csv}"), |text| utf16(text, false)),
         (format!("\u{feff}{csv}"), |text| utf16(text, true)),
         (csv.into(), |text| utf16(text, false)),
-        (csv.into(), |text| text.chars().map(|it| it as u8).collect()),
+        (csv.into(), |text| text.chars().map(|character| character as u8).collect()),
         (csv.into(), |text| [b"Caf\xe9 export\n", text.as_bytes()].concat()),
         (format!("API key export, March\n\n{}\n,,\nkey,name,enabled\n", csv.replace('\n', "\n\n")), utf8),
         ("sep=;\nEnabled;Notes;API Key;NAME\nWAHR;x;K1;Zoë\n1;;K2;\"Acme, \"\"Inc\"\"\"\nno;;K3;\n".into(), utf8),
@@ -52,7 +53,7 @@ fn every_format_and_encoding_gives_the_same_keys_and_names() {
     for (case, (template, encode)) in cases.iter().enumerate() {
         let report = dev.shell.feed(&import, encode(&with_keys(template, case))).ok();
         assert_eq!(counts(&report), [2, 0, 1, 0], "case {case}");
-        let names = [1, 2].map(|it| dev.verify(&key(case * 10 + it))["name"].clone());
+        let names = [1, 2].map(|number| dev.verify(&key(case * 10 + number))["name"].clone());
         assert_eq!(names, ["Zoë", "Acme, \"Inc\""], "case {case}");
     }
     for (case, template) in (90..).zip(["K1\r\n\r\n  K2  ", "key\nK1\nK2\n", r#"["K1", "K2"]"#]) {
@@ -66,7 +67,7 @@ fn every_format_and_encoding_gives_the_same_keys_and_names() {
 }
 
 #[test]
-fn the_usual_date_spellings_mean_the_same_instant() {
+fn common_date_formats_parse_to_the_same_instant() {
     let midnight = "2040-01-31T00:00:00Z";
     let afternoon = "2040-01-31T15:30:00Z";
     let spellings = [
@@ -91,8 +92,10 @@ fn the_usual_date_spellings_mean_the_same_instant() {
         (json!("2040-03-03T00:00:00Z"), "3/3/2040"),
         (json!(null), "never|NULL| "),
     ];
-    let dates: Vec<_> =
-        spellings.iter().flat_map(|(time, all)| all.split('|').map(move |it| (time, it))).collect();
+    let dates: Vec<_> = spellings
+        .iter()
+        .flat_map(|(time, all)| all.split('|').map(move |date| (time, date)))
+        .collect();
     let rows =
         dates.iter().enumerate().map(|(number, (_, date))| format!("{}\t{date}\n", key(number)));
     let dev = Dev::start();
@@ -110,7 +113,7 @@ fn the_usual_date_spellings_mean_the_same_instant() {
 }
 
 #[test]
-fn a_doubtful_row_fails_alone_and_says_why() {
+fn invalid_row_fails_with_its_cause_and_other_rows_continue() {
     let cases = [
         ("key,expires_at\nK1,01/02/2040\nK2,", 2, "ambiguous"),
         ("key,expires_at\nK1,31/01/40\nK2,", 2, "four-digit year"),
@@ -157,7 +160,7 @@ fn a_doubtful_row_fails_alone_and_says_why() {
 }
 
 #[test]
-fn ignored_columns_are_named() {
+fn ignored_columns_are_listed() {
     let json = r#"{"key": "K1", "plan": "gold", "Last_Active": 0, "K2": 1}"#;
     for template in ["key,plan,Last_Active,\nK1,gold,2020-01-01,\n", json] {
         dry_run(template).fails(0, "ignored columns: Last_Active, plan.");
@@ -165,7 +168,7 @@ fn ignored_columns_are_named() {
 }
 
 #[test]
-fn a_column_that_suggests_a_status_is_understood() {
+fn status_columns_are_recognised_by_heading() {
     let cases = [
         ("status", "Active", "revoked"),
         ("isActive", "t", "0"),
@@ -176,8 +179,8 @@ fn a_column_that_suggests_a_status_is_understood() {
         ("valid_until", "", "1577836800"),
         ("expiresat", "never", "2020-01-01"),
     ];
-    for (heading, live, dead) in cases {
-        let report = dry_run(&format!("key,{heading}\nK1,{live}\nK2,{dead}\n")).ok();
+    for (heading, active, inactive) in cases {
+        let report = dry_run(&format!("key,{heading}\nK1,{active}\nK2,{inactive}\n")).ok();
         assert_eq!([&report["ready"], &report["skipped_rows"][0]["line"]], [1, 3], "{heading}");
     }
     // Why a key is dead does not have to be understood.
@@ -185,7 +188,7 @@ fn a_column_that_suggests_a_status_is_understood() {
 }
 
 #[test]
-fn doubt_about_the_file_stops_the_run_before_anything_is_sent() {
+fn ambiguous_file_is_rejected_before_anything_is_sent() {
     let hash = "$2b$12$c6AKtmYvFcJlNRsPNf36btcW70TF9BPoQTQuorn7925OYzbxF2AfB";
     let cases = [
         ("key,status\nK1,active\nK2,2", "status is not a status whose meaning is sure"),
@@ -233,7 +236,7 @@ fn doubt_about_the_file_stops_the_run_before_anything_is_sent() {
 }
 
 #[test]
-fn ordinary_output_of_other_tools_is_read_rightly() {
+fn output_of_common_tools_is_parsed() {
     let templates = [
         "| key | name |\n|:--|--:|\n| `K1` | NULL |\n| K2 | a \\| \"b |\n",
         "┌─────┬──────┐\n│ key │ name │\n├─────┼──────┤\n│ K1 │ \\N │\n│ K2 │ a | \"b │\n└─────┴──────┘\n",
@@ -271,7 +274,7 @@ fn ordinary_output_of_other_tools_is_read_rightly() {
 }
 
 #[test]
-fn a_file_that_cannot_be_read_for_sure_is_refused_whole() {
+fn malformed_or_oversized_file_is_rejected() {
     let long = "x".repeat(65 * 1024);
     let level = |n: usize| format!("a{}: &a{0} [{}]\n", n + 1, format!("*a{n}, ").repeat(9));
     let bomb = "a0: &a0 lol\n".to_owned() + &(0..30).map(level).collect::<String>();

@@ -16,21 +16,24 @@ use crate::support::*;
 #[derive(Default)]
 struct Traffic {
     requests: AtomicUsize,
-    open: AtomicUsize,
-    most_open: AtomicUsize,
+    in_flight: AtomicUsize,
+    max_in_flight: AtomicUsize,
 }
 
 /// Forwards to `dev`. `instead` gets each request's number, and may replace the reply, either
 /// after the request has landed (`true`) or without forwarding it.
-async fn proxy(dev: &Dev, instead: fn(usize) -> Option<(bool, Response)>) -> (Shell, Arc<Traffic>) {
+async fn faulty_proxy(
+    dev: &Dev,
+    inject: fn(usize) -> Option<(bool, Response)>,
+) -> (Shell, Arc<Traffic>) {
     let (traffic, http, url) = (Arc::new(Traffic::default()), http(), dev.url.clone());
-    let seen = traffic.clone();
+    let counters = traffic.clone();
     let relay = move |method: Method, uri: Uri, headers: HeaderMap, body: Bytes| async move {
-        let replacement = match instead(seen.requests.fetch_add(1, SeqCst)) {
+        let replacement = match inject(counters.requests.fetch_add(1, SeqCst)) {
             Some((false, reply)) => return reply,
             replacement => replacement,
         };
-        seen.most_open.fetch_max(seen.open.fetch_add(1, SeqCst) + 1, SeqCst);
+        counters.max_in_flight.fetch_max(counters.in_flight.fetch_add(1, SeqCst) + 1, SeqCst);
         let reply = http
             .request(method, format!("{url}{uri}"))
             .headers(headers)
@@ -39,7 +42,7 @@ async fn proxy(dev: &Dev, instead: fn(usize) -> Option<(bool, Response)>) -> (Sh
             .await
             .unwrap();
         let reply = (reply.status(), reply.bytes().await.unwrap()).into_response();
-        seen.open.fetch_sub(1, SeqCst);
+        counters.in_flight.fetch_sub(1, SeqCst);
         replacement.map_or(reply, |(_, reply)| reply)
     };
     let address = serve(axum::Router::new().fallback(relay)).await;
@@ -59,9 +62,9 @@ async fn assert_all_verify(dev: &Dev, count: usize) {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn it_retries_throttles_errors_and_broken_connections_a_few_at_a_time() {
+async fn transient_errors_are_retried_with_bounded_concurrency() {
     let dev = Dev::start();
-    let (shell, traffic) = proxy(&dev, |number| match number % 12 {
+    let (shell, traffic) = faulty_proxy(&dev, |number| match number % 12 {
         0 => Some((false, StatusCode::TOO_MANY_REQUESTS.into_response())),
         4 => Some((true, StatusCode::BAD_GATEWAY.into_response())),
         8 => Some((true, broken())),
@@ -72,7 +75,7 @@ async fn it_retries_throttles_errors_and_broken_connections_a_few_at_a_time() {
     let [registered, present, skipped, failed] =
         counts(&block_in_place(|| shell.feed(&line, key_list(0..60))).ok());
     assert_eq!([registered + present, skipped, failed], [60, 0, 0]);
-    assert!((2..=4).contains(&traffic.most_open.load(SeqCst)));
+    assert!((2..=4).contains(&traffic.max_in_flight.load(SeqCst)));
     assert_all_verify(&dev, 60).await;
 }
 
@@ -86,10 +89,10 @@ async fn kill_after(shell: &Shell, args: &[&str], traffic: &Traffic, requests: u
 
 /// `IMPORT_KEYS` sets the size.
 #[tokio::test(flavor = "multi_thread")]
-async fn killed_midway_and_run_again_it_loses_nothing() {
-    let count = std::env::var("IMPORT_KEYS").map_or(400, |it| it.parse().unwrap());
+async fn rerun_after_a_kill_imports_every_key() {
+    let count = std::env::var("IMPORT_KEYS").map_or(400, |size| size.parse().unwrap());
     let dev = Dev::start();
-    let (shell, traffic) = proxy(&dev, |_| None).await;
+    let (shell, traffic) = faulty_proxy(&dev, |_| None).await;
     shell.write("keys.txt", key_list(0..count));
     let args = ["import", "keys.txt", "--group", &dev.group, "--json"];
     kill_after(&shell, &args, &traffic, count / 2).await;
@@ -102,10 +105,10 @@ async fn killed_midway_and_run_again_it_loses_nothing() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn killed_midway_through_making_groups_it_ends_with_one_for_each_customer() {
+async fn rerun_after_a_kill_creates_one_group_per_customer() {
     let count = std::env::var("IMPORT_KEYS").map_or(200, |size| size.parse().unwrap());
     let dev = Dev::start();
-    let (shell, traffic) = proxy(&dev, |_| None).await;
+    let (shell, traffic) = faulty_proxy(&dev, |_| None).await;
     let rows: String =
         (0..count).map(|number| format!("{},customer-{number}\n", key(number))).collect();
     shell.write("keys.csv", format!("key,external_entity_id\n{rows}"));
@@ -121,7 +124,7 @@ async fn killed_midway_through_making_groups_it_ends_with_one_for_each_customer(
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn keys_go_nowhere_but_where_they_were_told_to() {
+async fn keys_are_sent_only_to_the_configured_url() {
     let dev = Dev::start();
     let import = |shell: &Shell| {
         block_in_place(|| shell.feed(&format!("import - --group {}", dev.group), key_list(0..50)))
@@ -130,12 +133,12 @@ async fn keys_go_nowhere_but_where_they_were_told_to() {
     let moved = |_| {
         Some((false, (StatusCode::TEMPORARY_REDIRECT, [("location", "/moved")]).into_response()))
     };
-    let (shell, traffic) = proxy(&dev, moved).await;
+    let (shell, traffic) = faulty_proxy(&dev, moved).await;
     import(&shell).fails(1, "redirects are not followed");
     assert_eq!(traffic.requests.load(SeqCst), 1);
 
     let (shell, traffic) =
-        proxy(&dev, |_| Some((false, "<html>Welcome</html>".into_response()))).await;
+        faulty_proxy(&dev, |_| Some((false, "<html>Welcome</html>".into_response()))).await;
     import(&shell).fails(1, "not one of Keyward's");
 
     // A proxy would carry plain HTTP off the machine.

@@ -23,7 +23,7 @@ fn shown(dev: &Dev, number: usize) -> Value {
     dev.shell.feed("key show --json", key(number)).ok()
 }
 
-fn lost(report: &Value) -> Vec<String> {
+fn not_carried(report: &Value) -> Vec<String> {
     let losses = report["not_carried"].as_array().unwrap().iter();
     losses.map(|loss| format!("{} {}", loss["line"], text(&loss["what"]))).collect()
 }
@@ -33,7 +33,7 @@ fn per_minute(threshold: u64) -> Value {
 }
 
 #[test]
-fn a_key_out_of_quota_arrives_paused_and_is_dead_for_sync() {
+fn key_out_of_quota_is_imported_paused_and_paused_by_sync() {
     let dev = Dev::start();
     let spent = json!({"paused": "its budget is spent"});
     let rows = [spent.clone(), json!({"paused": null}), json!({"paused": true})];
@@ -59,7 +59,7 @@ fn a_key_out_of_quota_arrives_paused_and_is_dead_for_sync() {
 }
 
 #[test]
-fn a_key_that_sync_pauses_in_another_group_is_said_to_be_paused_there() {
+fn sync_reports_pausing_a_key_in_another_group() {
     let dev = Dev::start();
     let other = text(&dev.shell.run("group create other --model m --json").ok()["id"]);
     import(&dev, "", &[json!({"group_id": other})]).ok();
@@ -69,7 +69,7 @@ fn a_key_that_sync_pauses_in_another_group_is_said_to_be_paused_there() {
 }
 
 #[test]
-fn of_two_rows_for_one_key_the_paused_one_decides() {
+fn paused_row_wins_among_duplicates() {
     let dev = Dev::start();
     let table = format!("key,paused\n{0},\n{0},no uses left\n", key(1));
     let ran = dev.shell.feed(&format!("import - --group {} --json", dev.group), table);
@@ -78,7 +78,7 @@ fn of_two_rows_for_one_key_the_paused_one_decides() {
 }
 
 #[test]
-fn with_limits_a_key_keeps_its_own_and_bad_ones_fail_their_row() {
+fn with_limits_carries_valid_limits_and_fails_rows_with_invalid_ones() {
     let dev = Dev::start();
     let daily = json!([limit("TOKEN", "DAY", 9)]);
     let rows = [
@@ -115,7 +115,7 @@ fn with_limits_a_key_keeps_its_own_and_bad_ones_fail_their_row() {
 }
 
 #[test]
-fn what_is_left_behind_is_counted_and_sync_gives_limits_only_to_keys_with_none() {
+fn uncarried_limits_are_counted_and_sync_sets_limits_only_on_keys_without_any() {
     let dev = Dev::start();
     let rows = [
         json!({"rate_limits": per_minute(2), "not_carried": ["budget"]}),
@@ -126,29 +126,32 @@ fn what_is_left_behind_is_counted_and_sync_gives_limits_only_to_keys_with_none()
     for flags in ["--dry-run", "", "--sync", "--with-limits"] {
         let ran =
             import(&dev, flags, &rows).fails(0, "allowed_models (1), budget (2), rate_limits (1)");
-        assert_eq!(lost(&ran.json()), all, "{flags}");
+        assert_eq!(not_carried(&ran.json()), all, "{flags}");
     }
     assert_eq!(shown(&dev, 1)["rate_limits"], json!([]));
 
     for (flags, updated) in [("--with-limits --sync", 2), ("--with-limits --sync", 0), ("", 0)] {
         let report = import(&dev, flags, &rows).ok();
         assert_eq!(report["updated"], updated);
-        assert_eq!(lost(&report), ["1 budget", "2 budget"]);
+        assert_eq!(not_carried(&report), ["1 budget", "2 budget"]);
     }
     let others = [json!({"rate_limits": per_minute(99)})];
-    assert_eq!(lost(&import(&dev, "--with-limits --sync", &others).ok()), ["1 rate_limits"]);
+    assert_eq!(not_carried(&import(&dev, "--with-limits --sync", &others).ok()), ["1 rate_limits"]);
     assert_eq!(shown(&dev, 1)["rate_limits"], per_minute(2));
 }
 
 #[test]
-fn columns_that_only_share_a_name_with_these_still_import() {
+fn unrelated_columns_named_like_policy_fields_do_not_fail_the_row() {
     let dev = Dev::start();
     let report = import(&dev, "", &[json!({"rate_limits": "60/min", "unknown": "x"})]).ok();
-    assert_eq!((counts(&report), lost(&report)), ([1, 0, 0, 0], vec!["1 rate_limits".to_owned()]));
+    assert_eq!(
+        (counts(&report), not_carried(&report)),
+        ([1, 0, 0, 0], vec!["1 rate_limits".to_owned()])
+    );
 }
 
 #[test]
-fn each_check_that_a_file_cannot_show_gets_one_warning() {
+fn each_unknown_check_gets_one_warning() {
     let dev = Dev::start();
     let rows = [
         json!({"unknown": ["a blocked team"]}),
@@ -161,7 +164,7 @@ fn each_check_that_a_file_cannot_show_gets_one_warning() {
 }
 
 #[test]
-fn an_export_without_its_joins_is_told_the_command_that_has_them() {
+fn incomplete_export_prints_the_full_export_command() {
     let table = format!("key,user_id,expires_at\n{},ann,\n", key(1));
     let ran = Shell::new().feed("import - --from open-webui --dry-run --json", table).exits(0);
     let command = text(&ran.json()["export_command"]);
@@ -184,7 +187,7 @@ async fn nothing_is_sent_to_a_server_that_would_ignore_a_field() {
 }
 
 #[test]
-fn whatever_holds_a_key_tighter_here_is_noted_whatever_else_becomes_of_its_row() {
+fn stricter_settings_in_keyward_are_reported_for_any_row_outcome() {
     let dev = Dev::start();
     let other = text(&dev.shell.run("group create other --model m --json").ok()["id"]);
     import(&dev, "", &[json!({}), json!({}), json!({})]).ok();
@@ -210,12 +213,12 @@ fn whatever_holds_a_key_tighter_here_is_noted_whatever_else_becomes_of_its_row()
 }
 
 #[test]
-fn a_note_names_an_adopted_key_by_its_own_prefix_and_not_by_the_one_that_was_taken() {
+fn note_identifies_an_adopted_key_by_its_adopted_prefix() {
     let dev = Dev::start();
-    let twin = format!("{}{}", prefix(&key(1)), key(2));
+    let colliding = format!("{}{}", prefix(&key(1)), key(2));
     import(&dev, "", &[json!({})]).ok();
     let line = format!("import - --group {} --adopt --json", dev.group);
-    assert_eq!(dev.shell.feed(&line, &twin).ok()["adopted"], 1);
-    let paused = dev.shell.feed("key update --pause --json", &twin).ok();
-    assert_eq!(dev.shell.feed(&line, &twin).ok()["notes"][0]["prefix"], paused["prefix"]);
+    assert_eq!(dev.shell.feed(&line, &colliding).ok()["adopted"], 1);
+    let paused = dev.shell.feed("key update --pause --json", &colliding).ok();
+    assert_eq!(dev.shell.feed(&line, &colliding).ok()["notes"][0]["prefix"], paused["prefix"]);
 }

@@ -24,7 +24,7 @@ pub fn key_list(numbers: std::ops::Range<usize>) -> String {
 }
 
 #[test]
-fn each_row_gets_its_own_outcome_and_a_second_run_changes_nothing() {
+fn each_row_has_its_own_outcome_and_a_rerun_is_idempotent() {
     let dev = Dev::start();
     let other = dev.add_group("other");
     for (number, group) in [(5, &dev.group), (6, &other), (7, &dev.group), (8, &dev.group)] {
@@ -73,7 +73,7 @@ fn each_row_gets_its_own_outcome_and_a_second_run_changes_nothing() {
 }
 
 #[test]
-fn a_dry_run_needs_no_server_and_reports_every_problem_by_line() {
+fn dry_run_needs_no_server_and_reports_every_problem_by_line() {
     let keys = [
         key(1),
         "tiny".into(),
@@ -102,9 +102,10 @@ fn a_dry_run_needs_no_server_and_reports_every_problem_by_line() {
 }
 
 #[test]
-fn keys_that_all_start_alike_get_one_explanation() {
+fn keys_that_all_share_a_prefix_get_one_error() {
     for count in [3, 10_000] {
-        let keys: String = (0..count).map(|it| format!("acme_live_secret_{}\n", key(it))).collect();
+        let keys: String =
+            (0..count).map(|number| format!("acme_live_secret_{}\n", key(number))).collect();
         let report = Shell::new().feed("import - --dry-run --json", keys).exits(1).json();
         assert_eq!(counts(&report), [0, 0, 0, count as u64]);
         assert_problems(
@@ -115,7 +116,7 @@ fn keys_that_all_start_alike_get_one_explanation() {
 }
 
 #[test]
-fn an_error_that_would_hit_every_row_stops_the_run() {
+fn error_that_affects_every_row_aborts_the_import() {
     let dev = Dev::start();
     let keyless = text(&dev.shell.run("workspace create keyless --json").ok()["api_key"]);
     dev.shell.run("keygen --out other.pem").exits(0);

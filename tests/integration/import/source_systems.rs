@@ -21,7 +21,7 @@ fn export_command(system: &str) -> String {
 }
 
 /// A live key that nothing restricts, as the system's export command gives it.
-fn plain_record(system: &str) -> Value {
+fn baseline_record(system: &str) -> Value {
     match system {
         "aws" => json!({"value": KEY, "enabled": true, "stageKeys": [],
             "usagePlans": [{"apiStages": [{"stage": "prod"}]}]}),
@@ -62,7 +62,7 @@ fn plain_record(system: &str) -> Value {
 
 /// The plain record with `changes`, in which null takes a field away.
 fn record(system: &str, changes: &Value) -> String {
-    let mut record = plain_record(system);
+    let mut record = baseline_record(system);
     let fields = record.as_object_mut().unwrap();
     fields.extend(changes.as_object().unwrap().clone());
     fields.retain(|_, value| !value.is_null());
@@ -91,7 +91,7 @@ fn outcome(system: &str, file: String) -> String {
 }
 
 #[test]
-fn a_file_that_loses_nothing_gets_no_warning() {
+fn export_without_restrictions_has_no_warnings() {
     // Apigee has no such file: a key works only with a product, whose terms stay behind.
     for system in systems().iter().filter(|system| *system != "apigee") {
         let line = format!("import - --from {system} --dry-run --json");
@@ -120,12 +120,12 @@ fn assert_checks(write: fn(String) -> Option<String>, at_least: usize) {
 }
 
 #[test]
-fn each_check_is_read_or_reported() {
+fn every_source_system_check_is_applied_or_reported() {
     assert_checks(Some, 130);
 }
 
 #[test]
-fn each_check_is_read_from_a_table_whose_headings_are_in_capitals() {
+fn checks_apply_to_a_table_with_upper_case_headings() {
     let as_table = |file: String| {
         let rows: Vec<BTreeMap<String, String>> = serde_json::from_str(&file).ok()?;
         let headings: Vec<String> = rows[0].keys().map(|heading| heading.to_uppercase()).collect();
@@ -137,7 +137,7 @@ fn each_check_is_read_from_a_table_whose_headings_are_in_capitals() {
 }
 
 #[test]
-fn a_kong_plugin_that_stands_apart_from_its_consumer_is_reported() {
+fn kong_plugin_declared_outside_its_consumer_is_reported() {
     let dump = format!(
         "plugins:
 - {{name: rate-limiting, consumer: erin, service: llm}}
@@ -159,7 +159,7 @@ consumers:
 }
 
 #[test]
-fn restrictions_that_only_from_would_read_get_a_warning_without_it() {
+fn restrictions_ignored_without_from_cause_a_warning() {
     let warnings = |changes: Value| {
         Shell::new().feed("import - --dry-run --json", record("kong", &changes)).ok()["warnings"]
             .to_string()
@@ -171,7 +171,7 @@ fn restrictions_that_only_from_would_read_get_a_warning_without_it() {
 }
 
 #[test]
-fn a_key_that_its_system_refuses_stops_a_run_without_from() {
+fn file_with_a_key_its_system_rejects_requires_from() {
     for (system, changes) in [
         ("aws", json!({"usagePlans": []})),
         ("kong", json!({"consumer_terminated": "t"})),
@@ -202,7 +202,7 @@ fn limit(kind: &str, unit: &str, threshold: u32) -> Value {
 }
 
 #[test]
-fn models_and_limits_come_along_where_keyward_has_the_same() {
+fn models_and_limits_with_an_equivalent_are_carried_over() {
     let token: String = Sha256::digest(KEY).iter().map(|byte| format!("{byte:02x}")).collect();
     let models =
         |own: &str, teams: &str| json!({"token": token, "models": own, "team_models": teams});
@@ -237,7 +237,7 @@ fn models_and_limits_come_along_where_keyward_has_the_same() {
 }
 
 #[test]
-fn exports_of_real_schemas_get_their_systems_verdicts() {
+fn real_exports_get_the_same_verdicts_as_in_their_source_system() {
     let read =
         |name: &str| std::fs::read(project_file("tests/fixtures/exports/verdicts").join(name));
     let cases: Value = serde_json::from_slice(&read("real-verdicts.json").unwrap()).unwrap();
@@ -245,7 +245,7 @@ fn exports_of_real_schemas_get_their_systems_verdicts() {
         let (file, from) = (read(name).unwrap(), format!("--from {}", text(&case["from"])));
         Shell::new().feed("import - --dry-run", &file).fails(1, &from);
         let verdicts = case["keys"].as_array().unwrap();
-        let keys: Vec<String> = verdicts.iter().map(|it| text(&it["key"])).collect();
+        let keys: Vec<String> = verdicts.iter().map(|verdict| text(&verdict["key"])).collect();
         for flags in [from.clone(), format!("{from} --with-limits")] {
             for (verdict, shown) in verdicts.iter().zip(imported(&file, &flags, &keys)) {
                 let state = match shown["state"].as_str() {
@@ -267,7 +267,7 @@ fn exports_of_real_schemas_get_their_systems_verdicts() {
 }
 
 #[test]
-fn one_apis_keys_can_be_brought_without_their_sk() {
+fn one_api_keys_can_be_imported_without_the_sk_prefix() {
     let dev = Dev::start();
     let filter = dev.shell.run("import --print-filter one-api").exits(0).stdout;
     let filter = format!("{} | .key |= ltrimstr(\"sk-\")", filter.trim_end());
@@ -278,7 +278,7 @@ fn one_apis_keys_can_be_brought_without_their_sk() {
 }
 
 #[test]
-fn a_django_users_name_is_not_taken_for_another_users_id() {
+fn django_username_is_not_confused_with_another_users_id() {
     let dump = json!([
         {"model": "auth.user", "pk": 7, "fields": {"username": "active", "is_active": true}},
         {"model": "auth.user", "pk": 8, "fields": {"username": "7", "is_active": false}},
@@ -290,7 +290,7 @@ fn a_django_users_name_is_not_taken_for_another_users_id() {
 }
 
 #[test]
-fn a_key_that_was_moved_into_unkey_keeps_its_first_systems_hash() {
+fn key_migrated_into_unkey_keeps_its_original_hash_scheme() {
     let hash: String = Sha256::digest(KEY).iter().map(|byte| format!("{byte:02x}")).collect();
     let changes = json!({"hash": hash, "pending_migration_id": "m",
         "migration_algorithm": "github.com/seamapi/prefixed-api-key"});
@@ -300,7 +300,7 @@ fn a_key_that_was_moved_into_unkey_keeps_its_first_systems_hash() {
 }
 
 #[test]
-fn the_docs_give_each_export_command_as_the_warning_does() {
+fn docs_contain_every_export_command() {
     let page = std::fs::read_to_string(project_file("docs/import.md")).unwrap();
     for system in &systems() {
         assert!(page.contains(&export_command(system)), "{system}");

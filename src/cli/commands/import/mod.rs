@@ -18,15 +18,15 @@ use crate::cli::which_group::Customer;
 use crate::cli::{connect, pem};
 use crate::client::Failure;
 use crate::domain::id::GroupId;
-use crate::import::apply::{Server, check_server, send};
+use crate::import::apply::{Destination, apply, check_server_features};
 use crate::import::mapping::Mapping;
-use crate::import::mapping::filter::Filter;
-use crate::import::mapping::systems::{SYSTEMS, System};
-use crate::import::plan::{Options, Plan};
-use crate::import::rows::read;
-use crate::import::rows::summary::Stopped;
+use crate::import::mapping::filter::JqFilter;
+use crate::import::mapping::systems::{SYSTEMS, SourceSystem};
+use crate::import::plan::{ImportOptions, ImportPlan};
+use crate::import::rows::parse_file;
+use crate::import::rows::summary::EarlyExit;
 
-const MAX_FILE: u64 = 128 * MIB;
+const MAX_FILE_BYTES: u64 = 128 * MIB;
 
 const AFTER_HELP: &str = "\
 Formats, recognised by content: a table with a header (CSV, TSV, psql, mysql, Markdown), JSON,
@@ -57,7 +57,7 @@ pub struct Args {
     customer: Option<Customer>,
     /// Read this system's export as it comes. Implies --adopt
     #[arg(long, value_name = "SYSTEM", value_parser = system(), conflicts_with = "map")]
-    from: Option<&'static System>,
+    from: Option<&'static SourceSystem>,
     /// A jq filter that makes rows of each row of a table, or of each top-level JSON or YAML value
     #[arg(long, value_name = "FILTER")]
     map: Option<String>,
@@ -91,12 +91,12 @@ pub struct Args {
     concurrency: u8,
     /// Print a system's filter, to edit and give to --map
     #[arg(long, value_name = "SYSTEM", value_parser = system(), conflicts_with = "file")]
-    print_filter: Option<&'static System>,
+    print_filter: Option<&'static SourceSystem>,
 }
 
-fn system() -> impl TypedValueParser<Value = &'static System> {
+fn system() -> impl TypedValueParser<Value = &'static SourceSystem> {
     let names = PossibleValuesParser::new(SYSTEMS.iter().map(|system| system.name));
-    names.try_map(|name| System::named(&name).ok_or("no such system"))
+    names.try_map(|name| SourceSystem::named(&name).ok_or("no such system"))
 }
 
 pub async fn run(args: Args, out: &Output) -> Result<()> {
@@ -108,57 +108,58 @@ pub async fn run(args: Args, out: &Output) -> Result<()> {
         None
     } else {
         let (client, signer) = (connect::client()?, pem::private_key_from_env()?);
-        Some(Server { client, signer, concurrency: args.concurrency.into() })
+        Some(Destination { client, signer, concurrency: args.concurrency.into() })
     };
     let mapping = args.mapping()?;
     let options = args.options(file, args.group(server.as_ref(), out).await?)?;
     let cannot_import = || format!("cannot import {}", input::describe(file));
-    let rows = decode(input::read(file, MAX_FILE)?)
-        .and_then(|file| read(&file.text, file.is_guess, &mapping));
-    let mut plan = Plan::new(rows.with_context(cannot_import)?, &options);
+    let rows = decode(input::read(file, MAX_FILE_BYTES)?)
+        .and_then(|file| parse_file(&file.text, file.is_guess, &mapping));
+    let mut plan = ImportPlan::new(rows.with_context(cannot_import)?, &options);
 
-    let live = plan.live().count();
-    let homeless = plan.live().filter(|row| row.target.is_none()).count();
+    let active_rows = plan.active_rows().count();
+    let without_group = plan.active_rows().filter(|row| row.group_ref.is_none()).count();
     let mut stopped = Ok(());
     match server {
         None => {
-            if homeless > 0 {
-                plan.report
-                    .note(format!("the import needs --group, for rows without one: {homeless}"));
+            if without_group > 0 {
+                plan.summary.add_note(format!(
+                    "the import needs --group, for rows without one: {without_group}"
+                ));
             }
-            plan.rehearse(&options);
+            plan.summarise_dry_run(&options);
         }
-        Some(_) if plan.report.doubt.is_some() => {
-            plan.report.unfinished = plan.rows.len() + plan.repeats.len()
+        Some(_) if plan.summary.rejection.is_some() => {
+            plan.summary.unfinished = plan.rows.len() + plan.duplicates.len()
         }
         Some(server) => {
             let no_group =
                 || UsageError("the file names no group: choose one with --group".to_owned());
-            ensure!(homeless == 0 || homeless < live, no_group());
-            check_server(&server.client, &plan, &options)
+            ensure!(without_group == 0 || without_group < active_rows, no_group());
+            check_server_features(&server.client, &plan, &options)
                 .await
                 .with_context(|| format!("{}, and nothing is sent", cannot_import()))?;
             let style = ProgressStyle::with_template("{wide_bar} {pos}/{len} keys, {eta} left")?;
-            let progress =
-                ProgressBar::new((plan.rows.len() + plan.repeats.len()) as u64).with_style(style);
-            stopped = send(&server, &mut plan, &options, &|| progress.inc(1)).await;
+            let progress = ProgressBar::new((plan.rows.len() + plan.duplicates.len()) as u64)
+                .with_style(style);
+            stopped = apply(&server, &mut plan, &options, &|| progress.inc(1)).await;
         }
     }
 
     warnings::add_to(&mut plan, args.from, &options);
-    let mut report = plan.report;
-    report.sort();
+    let mut summary = plan.summary;
+    summary.sort();
     let code = stopped.as_ref().err().and_then(Failure::code);
     let stopped = stopped.context("stopped early, and safe to run again");
-    report.stopped =
-        stopped.as_ref().err().map(|error| Stopped { error: format!("{error:#}"), code });
-    render::notes(&report).for_each(|note| out.note(&note));
-    out.show(&report, render::lines(&report))?;
-    if let Some(doubt) = report.doubt {
-        bail!("{}, and nothing is sent: {doubt}", cannot_import());
+    summary.stopped =
+        stopped.as_ref().err().map(|error| EarlyExit { error: format!("{error:#}"), code });
+    render::notes(&summary).for_each(|note| out.note(&note));
+    out.show(&summary, render::lines(&summary))?;
+    if let Some(rejection) = summary.rejection {
+        bail!("{}, and nothing is sent: {rejection}", cannot_import());
     }
     stopped?;
-    ensure!(report.failed == 0, "{} of the file's rows failed", report.failed);
+    ensure!(summary.failed == 0, "{} of the file's rows failed", summary.failed);
     Ok(())
 }
 
@@ -167,8 +168,8 @@ impl Args {
         match (self.from, &self.map) {
             (Some(system), _) => Mapping::from_system(system),
             (_, Some(filter)) => {
-                let filter =
-                    Filter::compile(filter).map_err(|error| UsageError(format!("--map: {error}")));
+                let filter = JqFilter::compile(filter)
+                    .map_err(|error| UsageError(format!("--map: {error}")));
                 Ok(Mapping::Custom(filter?))
             }
             _ => Ok(Mapping::Headings),
@@ -177,7 +178,7 @@ impl Args {
 
     /// A dry run has no `server`, and is often made before the group exists. Any placeholder will do
     /// for it.
-    async fn group(&self, server: Option<&Server>, out: &Output) -> Result<Option<GroupId>> {
+    async fn group(&self, server: Option<&Destination>, out: &Output) -> Result<Option<GroupId>> {
         match (&self.customer, server) {
             (Some(customer), Some(server)) => {
                 return customer.group(&server.client).await.map(Some);
@@ -201,7 +202,7 @@ impl Args {
         })
     }
 
-    fn options(&self, file: &Path, group: Option<GroupId>) -> Result<Options> {
+    fn options(&self, file: &Path, group: Option<GroupId>) -> Result<ImportOptions> {
         let expected = self.expect_key.as_ref().map(|path| {
             ensure!(
                 path != "-" || file != "-",
@@ -214,15 +215,15 @@ impl Args {
             );
             input::one_key(input::read(path, MIB)?, "--expect-key's file")
         });
-        Ok(Options {
-            uses_owners: self.from.is_none() || self.create_groups || group.is_none(),
+        Ok(ImportOptions {
+            group_by_owner: self.from.is_none() || self.create_groups || group.is_none(),
             group,
-            adopts: self.adopt || self.from.is_some(),
-            creates_groups: self.create_groups,
-            inherits_models: self.inherit_models,
-            carries_limits: self.with_limits,
-            syncs: self.sync,
-            lists_missing: self.sync || self.list_missing,
+            adopt: self.adopt || self.from.is_some(),
+            create_groups: self.create_groups,
+            inherit_models: self.inherit_models,
+            with_limits: self.with_limits,
+            sync: self.sync,
+            list_missing: self.sync || self.list_missing,
             expected: expected.transpose()?,
         })
     }

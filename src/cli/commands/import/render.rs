@@ -1,27 +1,27 @@
 //! An import's report as lines for a terminal.
 
 use crate::cli::output::table;
-use crate::import::rows::summary::{Remark, Report};
+use crate::import::rows::summary::{Diagnostic, ImportSummary};
 
 /// `--json` has them all.
-const MOST_NOTES: usize = 20;
+const MAX_NOTES: usize = 20;
 
-fn remark(Remark { place, prefix, message }: &Remark) -> String {
-    match (place, prefix) {
-        (Some(place), Some(prefix)) => format!("{place} ({}): {message}", prefix.as_str()),
-        (Some(place), None) => format!("{place}: {message}"),
+fn diagnostic(Diagnostic { location, prefix, message }: &Diagnostic) -> String {
+    match (location, prefix) {
+        (Some(location), Some(prefix)) => format!("{location} ({}): {message}", prefix.as_str()),
+        (Some(location), None) => format!("{location}: {message}"),
         (None, _) => message.to_string(),
     }
 }
 
-pub fn notes(report: &Report) -> impl Iterator<Item = String> {
-    let more = report.notes.len().checked_sub(MOST_NOTES).filter(|more| *more > 0);
-    let shown = report.notes.iter().take(MOST_NOTES).map(remark);
+pub fn notes(summary: &ImportSummary) -> impl Iterator<Item = String> {
+    let more = summary.notes.len().checked_sub(MAX_NOTES).filter(|more| *more > 0);
+    let shown = summary.notes.iter().take(MAX_NOTES).map(diagnostic);
     shown
         .chain(more.map(|more| format!("{more} more, which --json lists")))
         .map(|note| format!("note: {note}"))
-        .chain(report.warnings.iter().map(|warning| format!("warning: {warning}")))
-        .chain(report.export_command.into_iter().flat_map(export_advice))
+        .chain(summary.warnings.iter().map(|warning| format!("warning: {warning}")))
+        .chain(summary.export_command.into_iter().flat_map(export_advice))
 }
 
 /// The command's lines stand alone, so that they can be pasted.
@@ -30,8 +30,8 @@ fn export_advice(command: &str) -> impl Iterator<Item = String> {
     std::iter::once(lead).chain(command.lines()).map(str::to_owned)
 }
 
-pub fn lines(report: &Report) -> impl Iterator<Item = String> {
-    let missing = report.not_in_file.iter().map(|key| {
+pub fn lines(summary: &ImportSummary) -> impl Iterator<Item = String> {
+    let missing = summary.not_in_file.iter().map(|key| {
         let name = key.name.as_ref().map(|name| format!(" ({name})")).unwrap_or_default();
         format!(
             "live here, but not in the file: {}{name} in group {}",
@@ -39,26 +39,26 @@ pub fn lines(report: &Report) -> impl Iterator<Item = String> {
             key.group_id
         )
     });
-    let rehearsal = if report.ready.is_some() { rehearsal(report) } else { Vec::new() };
-    rehearsal
+    let preview = if summary.ready.is_some() { dry_run_preview(summary) } else { Vec::new() };
+    preview
         .into_iter()
-        .chain(report.problems.iter().map(remark))
+        .chain(summary.problems.iter().map(diagnostic))
         .chain(missing)
-        .chain([summary(report)])
+        .chain([totals(summary)])
 }
 
-fn rehearsal(report: &Report) -> Vec<String> {
-    let Some(reading) = &report.reading else { return Vec::new() };
-    let mut how = format!("Read as {}", reading.format);
+fn dry_run_preview(summary: &ImportSummary) -> Vec<String> {
+    let Some(reading) = &summary.reading else { return Vec::new() };
+    let mut description = format!("Read as {}", reading.format);
     if let Some(system) = reading.system {
-        how += &format!(" from {system}");
+        description += &format!(" from {system}");
     }
     if !reading.columns.is_empty() {
-        how += &format!(", using {}", reading.columns.join(", "));
+        description += &format!(", using {}", reading.columns.join(", "));
     }
-    let rows = report.first_rows.iter().map(|row| {
+    let rows = summary.first_rows.iter().map(|row| {
         [
-            row.place.to_string(),
+            row.location.to_string(),
             format!("{}{}", row.action, if row.paused { " paused" } else { "" }),
             row.key.clone(),
             row.expires_at.map_or("never".to_owned(), |end| end.to_string()),
@@ -67,12 +67,16 @@ fn rehearsal(report: &Report) -> Vec<String> {
         ]
     });
     let rows = table(["ROW", "WOULD", "KEY", "EXPIRES", "GROUP", "NAME"], rows);
-    if report.first_rows.is_empty() { vec![how] } else { [vec![how], rows].concat() }
+    if summary.first_rows.is_empty() {
+        vec![description]
+    } else {
+        [vec![description], rows].concat()
+    }
 }
 
-fn summary(report: &Report) -> String {
-    let Report { registered, adopted, already_present, skipped, failed, .. } = report;
-    let mut summary = match report.ready {
+fn totals(summary: &ImportSummary) -> String {
+    let ImportSummary { registered, adopted, already_present, skipped, failed, .. } = summary;
+    let mut line = match summary.ready {
         Some(ready) => {
             let registered = ready - adopted;
             format!(
@@ -84,16 +88,16 @@ fn summary(report: &Report) -> String {
         ),
         None => format!("{registered} registered, {already_present} already present"),
     };
-    summary += &format!(", {skipped} skipped (disabled or expired), {failed} failed");
+    line += &format!(", {skipped} skipped (disabled or expired), {failed} failed");
     for (count, label) in [
-        (report.paused, "paused on arrival"),
-        (report.updated, "updated"),
-        (report.groups_created, "groups created"),
-        (report.unfinished, "unfinished"),
+        (summary.paused, "paused on arrival"),
+        (summary.updated, "updated"),
+        (summary.groups_created, "groups created"),
+        (summary.unfinished, "unfinished"),
     ] {
         if count > 0 {
-            summary += &format!(", {count} {label}");
+            line += &format!(", {count} {label}");
         }
     }
-    summary
+    line
 }

@@ -2,38 +2,38 @@
 
 use std::collections::BTreeSet;
 
-use crate::import::mapping::systems::System;
-use crate::import::plan::{Options, Plan};
+use crate::import::mapping::systems::SourceSystem;
+use crate::import::plan::{ImportOptions, ImportPlan};
 
 /// A filter can make a phrase of each row's own data, which would fill the terminal.
-const MOST_PHRASES: usize = 20;
+const MAX_PHRASES: usize = 20;
 
-pub fn add_to(plan: &mut Plan, system: Option<&System>, options: &Options) {
+pub fn add_to(plan: &mut ImportPlan, system: Option<&SourceSystem>, options: &ImportOptions) {
     let mut warnings = unknown(plan);
-    plan.report.export_command =
-        system.filter(|_| !warnings.is_empty()).map(System::export_command);
+    plan.summary.export_command =
+        system.filter(|_| !warnings.is_empty()).map(SourceSystem::export_command);
     warnings.extend(not_carried(plan, options));
-    plan.report.warnings.extend(warnings);
+    plan.summary.warnings.extend(warnings);
 }
 
-fn unknown(plan: &Plan) -> Vec<String> {
-    let terms = plan.live().filter_map(|row| row.terms.as_ref());
-    let risks: BTreeSet<&String> = terms.flat_map(|terms| &terms.unknown).collect();
-    let warning = |risk| {
-        format!("a key that the old system refuses may be live here. The file cannot show: {risk}")
+fn unknown(plan: &ImportPlan) -> Vec<String> {
+    let policies = plan.active_rows().filter_map(|row| row.policy.as_ref());
+    let checks: BTreeSet<&String> = policies.flat_map(|policy| &policy.unknown).collect();
+    let warning = |check| {
+        format!("a key that the old system refuses may be live here. The file cannot show: {check}")
     };
-    risks.into_iter().take(MOST_PHRASES).map(warning).collect()
+    checks.into_iter().take(MAX_PHRASES).map(warning).collect()
 }
 
-fn not_carried(plan: &Plan, options: &Options) -> Option<String> {
-    let losses = &plan.report.not_carried;
-    let kinds = losses.by_kind();
+fn not_carried(plan: &ImportPlan, options: &ImportOptions) -> Option<String> {
+    let not_carried = &plan.summary.not_carried;
+    let kinds = not_carried.by_kind();
     let mut counts: Vec<String> =
-        kinds.iter().take(MOST_PHRASES).map(|(kind, keys)| format!("{kind} ({keys})")).collect();
-    if kinds.len() > MOST_PHRASES {
-        counts.push(format!("{} more kinds", kinds.len() - MOST_PHRASES));
+        kinds.iter().take(MAX_PHRASES).map(|(kind, keys)| format!("{kind} ({keys})")).collect();
+    if kinds.len() > MAX_PHRASES {
+        counts.push(format!("{} more kinds", kinds.len() - MAX_PHRASES));
     }
-    let advice = match (losses.has_limits(), options.carries_limits, options.syncs) {
+    let advice = match (not_carried.has_limits(), options.with_limits, options.sync) {
         (false, ..) => "",
         (true, false, _) => ". --with-limits carries models and limits over",
         (true, true, false) => ". --sync gives limits to keys that are here and have none",

@@ -12,9 +12,9 @@ use std::collections::HashSet;
 
 use serde_json::Value;
 
-use crate::import::heuristics::heading::plain;
+use crate::import::heuristics::heading::normalise;
 
-pub struct System {
+pub struct SourceSystem {
     pub name: &'static str,
     pub filter: &'static str,
     export: &'static str,
@@ -22,7 +22,7 @@ pub struct System {
 
 macro_rules! systems {
     ($($name:literal),*) => {
-        &[$(System {
+        &[$(SourceSystem {
             name: $name,
             filter: include_str!(concat!($name, ".jq")),
             export: include_str!(concat!("exports/", $name, ".sh")),
@@ -30,7 +30,7 @@ macro_rules! systems {
     };
 }
 
-pub const SYSTEMS: &[System] = systems![
+pub const SYSTEMS: &[SourceSystem] = systems![
     "aws",
     "kong",
     "apisix",
@@ -47,22 +47,25 @@ pub const SYSTEMS: &[System] = systems![
     "drf-api-key"
 ];
 
-impl System {
+impl SourceSystem {
     pub fn named(name: &str) -> Option<&'static Self> {
         SYSTEMS.iter().find(|system| system.name == name)
     }
 
     /// The system whose signs are among these field names.
-    pub fn recognise<'a>(names: impl IntoIterator<Item = &'a String>) -> Option<&'static Self> {
-        let names: HashSet<String> = names.into_iter().map(|name| plain(name)).collect();
-        let is_shown =
-            |signs: &str| signs.split_whitespace().all(|sign| names.contains(&plain(sign)));
+    pub fn detect<'a>(names: impl IntoIterator<Item = &'a String>) -> Option<&'static Self> {
+        let names: HashSet<String> = names.into_iter().map(|name| normalise(name)).collect();
+        let is_present = |field_sets: &str| {
+            field_sets.split_whitespace().all(|field| names.contains(&normalise(field)))
+        };
         SYSTEMS.iter().find(|system| {
-            system.setting("signs").is_some_and(|signs| signs.split('|').any(is_shown))
+            system
+                .directive("signs")
+                .is_some_and(|field_sets| field_sets.split('|').any(is_present))
         })
     }
 
-    pub fn of_record(record: &Value) -> Option<&'static Self> {
+    pub fn detect_in_record(record: &Value) -> Option<&'static Self> {
         let (mut names, mut pending) = (Vec::new(), vec![record]);
         while let Some(value) = pending.pop() {
             match value {
@@ -74,18 +77,18 @@ impl System {
                 _ => {}
             }
         }
-        Self::recognise(names)
+        Self::detect(names)
     }
 
-    fn setting(&self, name: &str) -> Option<&'static str> {
+    fn directive(&self, name: &str) -> Option<&'static str> {
         self.filter
             .lines()
             .find_map(|line| line.strip_prefix("# ")?.strip_prefix(name)?.strip_prefix(": "))
     }
 
     pub fn missing_column(&self, headings: &[String]) -> Option<&'static str> {
-        let mut needed = self.setting("needs")?.split_whitespace();
-        needed.find(|name| !headings.iter().any(|heading| plain(heading) == plain(name)))
+        let mut needed = self.directive("needs")?.split_whitespace();
+        needed.find(|name| !headings.iter().any(|heading| normalise(heading) == normalise(name)))
     }
 
     /// The shell command whose output has every column that the filter reads. It may span lines.
@@ -95,10 +98,11 @@ impl System {
 
     /// A note on the checks that even the output of `export_command` cannot show.
     pub fn caveat(&self) -> Option<String> {
-        self.setting("beyond").map(|what| format!("the export of {} cannot show {what}", self.name))
+        self.directive("beyond")
+            .map(|what| format!("the export of {} cannot show {what}", self.name))
     }
 
-    pub fn reads_whole(&self) -> bool {
-        self.setting("whole").is_some()
+    pub fn needs_slurp(&self) -> bool {
+        self.directive("whole").is_some()
     }
 }
