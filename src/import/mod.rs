@@ -1,17 +1,17 @@
-//! Turns another system's export into keys. There is a folder per stage, and each uses only those
-//! above it in this list:
+//! Imports keys from another system's export. Each stage is a module, and depends only on those
+//! listed before it:
 //!
-//! - `meaning` says what one heading, status, date or key-like text means.
-//! - `source` tells the file's format, and splits it into records.
-//! - `mapping` holds the jq filter, a known system's or the user's, that may reshape the records.
-//! - `read` makes a row of each record: one key, with its name, group and expiry.
-//! - `plan` settles all that needs no server, such as rows that contradict each other.
-//! - `send` registers or adopts the planned rows.
+//! - `heuristics` classifies a single heading, status, date or key-like string.
+//! - `formats` detects the file's format and splits it into raw records.
+//! - `mapping` holds the optional jq filter (`--from` or `--map`) that reshapes those records.
+//! - `rows` parses each record into a row: one key, with its name, group and expiry.
+//! - `plan` does all the validation that needs no server, such as finding conflicting rows.
+//! - `apply` registers or adopts the planned rows.
 //!
-//! A prefix can never be used again, even after its key is revoked, so importing a misread key does
-//! lasting harm. A reading is therefore accepted only on evidence, and a *doubt*, which is any
-//! uncertainty about what the file means, stops the run before anything is sent. The file holds keys,
-//! so no message quotes its values.
+//! A prefix can never be reused, even after its key is revoked, so importing a misread key does
+//! permanent harm. The importer therefore fails closed: an invalid row fails on its own, but any
+//! ambiguity about what the file means rejects the whole file before anything is sent. The file
+//! contains plaintext keys, so no message quotes its values.
 
 pub mod apply;
 pub mod formats;

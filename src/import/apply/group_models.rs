@@ -1,4 +1,4 @@
-//! Finds the models that a key is allowed and its group lacks. The key cannot call those.
+//! Finds models that are in a key's `allowed_models` but not in its group, and so cannot be called.
 
 use std::cell::RefCell;
 use std::collections::{BTreeSet, HashMap, HashSet};
@@ -13,9 +13,9 @@ type Slugs = Rc<BTreeSet<String>>;
 
 #[derive(Default)]
 pub struct GroupModels {
-    /// Each group is read once, by the first row that needs it.
+    /// Each group is fetched once, by the first row that needs it.
     by_group: RefCell<HashMap<String, Rc<OnceCell<Slugs>>>>,
-    /// Most groups have the same slugs, and share one copy.
+    /// Interns the sets of slugs, since most groups have the same ones.
     distinct: RefCell<HashSet<Slugs>>,
 }
 

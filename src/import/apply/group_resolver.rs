@@ -1,4 +1,4 @@
-//! Finds each row's group, and makes it if it is missing and that was asked for.
+//! Resolves each row's group, and creates missing groups under `--create-groups`.
 
 use std::cell::Cell;
 use std::collections::HashMap;
@@ -17,10 +17,10 @@ use crate::wire::group_request::{NewGroup, NewHierarchy};
 pub struct GroupResolver<'a> {
     client: &'a Client,
     retry: &'a Retry,
-    /// The group under which missing ones are made. `None` without `--create-groups`.
+    /// The parent for created groups. `None` without `--create-groups`.
     parent: Option<&'a GroupId>,
     inherit_models: bool,
-    /// What a new group gets unless it inherits: the parent's slugs, with no limits of its own.
+    /// The models of a created group that does not inherit: the parent's slugs, without limits.
     models: OnceCell<Vec<Model>>,
     /// Each external id is looked up once, by the first row that needs it.
     by_external_id: HashMap<&'a str, OnceCell<Option<GroupId>>>,
@@ -100,7 +100,7 @@ impl<'a> GroupResolver<'a> {
                 self.created.set(self.created.get() + 1);
                 Ok(Some(group.id))
             }
-            // An earlier try landed, or another import is running.
+            // An earlier attempt succeeded, or a concurrent import created the group.
             Err(failure) if failure.code() == Some(Code::ExternalIdTaken) => {
                 self.look_up(external_id).await
             }
@@ -108,15 +108,16 @@ impl<'a> GroupResolver<'a> {
         }
     }
 
-    /// With `--create-groups`, the groups that rows were sent to although they are not under the parent.
-    /// External ids are one space, so user 1 of this file may have met user 1 of another system.
+    /// With `--create-groups`, returns the resolved groups that are not under the parent. External
+    /// ids share one namespace, so user 1 of this export may have matched user 1 of another system.
     pub fn outside_parent(&self) -> Vec<&GroupId> {
         let found = self.by_external_id.values().filter_map(|cell| cell.get()?.as_ref());
         found.filter(|group| self.parent.is_some_and(|parent| !group.is_within(parent))).collect()
     }
 
-    /// The groups whose keys should all be in the file. A customer whose rows were all deleted no
-    /// longer appears in it, so with `--create-groups` every child of the parent counts too.
+    /// Returns the groups whose keys should all be in the file. A customer whose keys were all
+    /// deleted no longer appears in it, so with `--create-groups` this includes every child of the
+    /// parent.
     pub async fn covered(&self, rows: &[Row]) -> Result<Vec<GroupId>, Failure> {
         let mut covered: Vec<GroupId> = self.parent.cloned().into_iter().collect();
         for row in rows {

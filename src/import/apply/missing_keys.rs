@@ -1,5 +1,5 @@
-//! Finds the keys that are live in Keyward but not in the file. Some systems revoke a key by deleting
-//! its row, so such a key may be one that should have stopped working.
+//! Finds keys that are active in Keyward but not in the file. Some systems revoke a key by deleting
+//! its row, so these may be keys that should no longer work.
 
 use futures_util::{StreamExt, stream};
 
@@ -11,7 +11,7 @@ use crate::import::rows::summary::MissingKey;
 use crate::wire::error::Code;
 use crate::wire::key::KeyView;
 
-/// `sender` must have sent all of `rows`, and so know which keys they matched.
+/// Call this after `sender` has sent all of `rows`, so that it knows which keys they matched.
 pub async fn find_missing_keys(
     sender: &RowSender<'_>,
     rows: &[Row],
@@ -22,7 +22,7 @@ pub async fn find_missing_keys(
     let (mut lists, mut missing) = (lists.buffered(sender.server.concurrency), Vec::new());
     while let Some((keys, group_id)) = lists.next().await {
         let keys = match keys {
-            // The rows that name this group have failed already.
+            // The rows that name this group have already failed.
             Err(failure)
                 if matches!(failure.code(), Some(Code::GroupNotFound | Code::ForeignGroup)) =>
             {

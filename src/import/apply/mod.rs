@@ -1,6 +1,7 @@
-//! Sends the planned rows, a bounded number at a time.
+//! Applies a plan: sends its rows to the server with bounded concurrency.
 //!
-//! It keeps no state of its own. The server knows what is there, so running again is safe.
+//! There is no checkpoint. Each row is reconciled with the server's state, so an import is
+//! idempotent and safe to run again.
 
 mod group_models;
 mod group_resolver;
@@ -26,10 +27,11 @@ use crate::import::rows::row::Row;
 use crate::import::rows::summary::ImportSummary;
 use crate::wire::error::Code;
 
-/// After this many rows in a row have run out of retries, the server is taken to be down.
+/// The server is assumed to be down after this many consecutive rows exhaust their retries.
 const MAX_CONSECUTIVE_FAILURES: usize = 3;
 
-/// Fills in the plan's report. An error is one that every other row would meet too.
+/// Sends the rows and fills in the plan's summary. Returns an error only if it would affect every
+/// remaining row.
 pub async fn apply(
     server: &Destination,
     plan: &mut ImportPlan,
@@ -49,7 +51,7 @@ pub async fn apply(
         matched: RefCell::default(),
     };
 
-    // The first row goes alone, so that a wrong credential or key costs one request.
+    // Send the first row alone, so that a wrong credential or signing key costs only one request.
     let (first, rest) = rows.split_at(rows.len().min(1));
     summary.unfinished = rows.len() + duplicates.len();
     let sent =
@@ -57,7 +59,7 @@ pub async fn apply(
     summary.groups_created = sender.groups.created.get();
     if let outside @ [first, ..] = sender.groups.outside_parent().as_slice() {
         summary.add_note(format!(
-            "owners whose group was here already, and is not under --group: {}, such as {first}",
+            "owners whose existing group is not under --group: {}, such as {first}",
             outside.len()
         ));
     }
@@ -102,8 +104,8 @@ async fn send_batches(
 fn affects_every_row(failure: &Failure, sender: &RowSender<'_>, has_one_group: bool) -> bool {
     match failure.code() {
         _ if failure.may_pass().is_some() => !sender.retry.has_connected(),
-        // If no group could be made yet, the fault is likely the parent's (it is at the deepest
-        // level, or has no models), and every row would meet it.
+        // If no group has been created yet, the parent is the likely cause (it is at the maximum
+        // depth, or has no models), and every row would fail in the same way.
         Some(Code::InvalidRequest) => {
             sender.options.create_groups && sender.groups.created.get() == 0
         }

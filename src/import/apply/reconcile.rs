@@ -1,5 +1,5 @@
-//! Compares a row with what Keyward already has of its key. An import may only ever take access away
-//! from such a key, and only with `--sync`.
+//! Reconciles a row with a key that already exists in Keyward. An import only ever reduces such a
+//! key's access, and only with `--sync`.
 
 use crate::domain::id::GroupId;
 use crate::domain::record::KeyState;
@@ -11,7 +11,7 @@ use crate::wire::key::FoundKey;
 use crate::wire::key_request::KeyChange;
 
 pub enum RowOutcome {
-    /// Registered or adopted by this run.
+    /// Registered or adopted by this import.
     Created(RowAction),
     AlreadyPresent,
     Updated,
@@ -20,14 +20,14 @@ pub enum RowOutcome {
 }
 
 pub struct Reconciliation {
-    /// The `PATCH` to send first.
+    /// The `PATCH` to send, if any.
     pub change: Option<KeyChange>,
     pub outcome: RowOutcome,
-    /// What the key is held to afterwards.
+    /// The key's restrictions after the change.
     pub enforced: Restrictions,
 }
 
-/// `group` is where a live row belongs.
+/// Decides what to do with a row whose key exists. `group` is the group of an active row.
 pub fn decide(
     row: &Row,
     group: Option<&GroupId>,
@@ -39,14 +39,14 @@ pub fn decide(
     let failed = |message: &str| unchanged(RowOutcome::Failed(message.to_owned()));
     if row.action == RowAction::Skip {
         return match existing.state {
-            // A key that is disabled only through its group would work again once the group is
-            // resumed. So the key itself is paused too.
+            // A key that is disabled only through its group would work again when the group is
+            // resumed, so pause the key itself too.
             KeyState::Valid | KeyState::Disabled if sync && existing.key.enabled => {
                 let pause = KeyChange { enabled: Some(false), ..KeyChange::default() };
                 Reconciliation { change: Some(pause), ..unchanged(RowOutcome::Updated) }
             }
             KeyState::Valid => failed(
-                "this key is live here, but disabled or expired in the file: --sync pauses it",
+                "this key is active in Keyward, but disabled or expired in the file: --sync pauses it",
             ),
             _ => unchanged(RowOutcome::Skipped),
         };
@@ -55,7 +55,7 @@ pub fn decide(
     if existing.state == KeyState::Revoked && is_paused {
         return unchanged(RowOutcome::Skipped);
     } else if existing.state == KeyState::Revoked {
-        return failed("this key was revoked, and cannot be brought back");
+        return failed("this key was revoked, and cannot be restored");
     }
 
     let expires_earlier_in_file = expires_before(row.expires_at, existing.key.expires_at);
@@ -82,11 +82,11 @@ pub fn decide(
         RowOutcome::AlreadyPresent
     } else if let Some(reason) = row.paused().filter(|_| existing.state == KeyState::Valid) {
         RowOutcome::Failed(format!(
-            "this key is live here, but paused in the file ({reason}): --sync pauses it"
+            "this key is active in Keyward, but paused in the file ({reason}): --sync pauses it"
         ))
     } else if expires_earlier_in_file {
         RowOutcome::Failed(
-            "this key ends sooner in the file than here: --sync brings its expiry forward"
+            "this key expires earlier in the file than in Keyward: --sync shortens its expiry"
                 .to_owned(),
         )
     } else {
@@ -95,43 +95,46 @@ pub fn decide(
     Reconciliation { change, outcome, enforced: limits.unwrap_or(enforced).clone() }
 }
 
-/// What a change of [`decide`] does to its key.
+/// Describes a change made by [`decide`].
 pub fn describe(change: &KeyChange) -> impl Iterator<Item = &'static str> + use<> {
     let parts = [
         (change.enabled.is_some(), "--sync has paused this key"),
-        (change.expires_at.is_some(), "--sync has brought this key's expiry forward"),
+        (change.expires_at.is_some(), "--sync has shortened this key's expiry"),
         (change.allowed_models.is_some(), "--sync has given this key the file's models and limits"),
     ];
     parts.into_iter().filter_map(|(applies, note)| applies.then_some(note))
 }
 
-/// What holds the key back in Keyward and not in the file, and so would be lost by going back.
+/// Lists the ways in which the key is more restricted in Keyward than in the file. A rollback to
+/// the source system would lose these.
 pub fn differences(row: &Row, existing: &FoundKey) -> Vec<&'static str> {
     if row.action == RowAction::Skip {
         return Vec::new();
     } else if existing.state == KeyState::Revoked {
-        // The row of a key that is live in the file fails instead.
-        return Vec::from_iter(row.paused().map(|_| "this key was revoked here, and stays so"));
+        // If the key is active in the file, its row fails instead.
+        return Vec::from_iter(
+            row.paused().map(|_| "this key is revoked in Keyward, and stays revoked"),
+        );
     }
     let enforced = &existing.key.restrictions;
     let differences = [
         (
             existing.state == KeyState::Disabled && row.paused().is_none(),
-            "this key is paused here, and stays so",
+            "this key is paused in Keyward, and stays paused",
         ),
         (
             expires_before(existing.key.expires_at, row.expires_at),
-            "this key ends sooner here than in the file, and stays so",
+            "this key expires earlier in Keyward than in the file, and keeps its expiry",
         ),
         (
             !enforced.is_empty() && row.restrictions().is_none_or(|own| !own.is_same_as(enforced)),
-            "this key has other models or limits here than in the file, and keeps them",
+            "this key has different models or limits in Keyward than in the file, and keeps them",
         ),
     ];
     differences.into_iter().filter_map(|(applies, note)| applies.then_some(note)).collect()
 }
 
-/// `None` is never.
+/// `None` means no expiry.
 fn expires_before(one: Option<Timestamp>, other: Option<Timestamp>) -> bool {
     one.is_some() && (other.is_none() || one < other)
 }

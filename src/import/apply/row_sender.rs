@@ -1,4 +1,4 @@
-//! Sends one row: registers or adopts its key, or else compares it with the key that is already there.
+//! Sends one row: registers or adopts its key, or reconciles it if the key already exists.
 
 use std::borrow::Cow;
 use std::cell::RefCell;
@@ -17,6 +17,7 @@ use crate::wire::error::Code;
 use crate::wire::key::FoundKey;
 use crate::wire::key_request::{Adoption, NewKey, Registration};
 
+/// The server to import into, and how to call it.
 pub struct Destination {
     pub client: Client,
     pub signer: PrivateKey,
@@ -29,16 +30,17 @@ pub struct RowSender<'a> {
     pub retry: &'a Retry,
     pub groups: GroupResolver<'a>,
     pub models: GroupModels,
-    /// The records that rows have been matched to, if missing keys are to be listed.
+    /// The prefixes of the keys that rows have matched. Tracked only when listing missing keys.
     pub matched: RefCell<HashSet<Prefix>>,
 }
 
 pub struct RowResult {
     pub outcome: RowOutcome,
-    /// What the key is now held to.
+    /// The key's restrictions in Keyward after this row.
     pub enforced: Restrictions,
     pub notes: Vec<Cow<'static, str>>,
-    /// That of the key's record, if it was here. It is not the row's own if the key had to be adopted.
+    /// The stored prefix, if the key already existed. It differs from the row's if the key was
+    /// adopted.
     pub prefix: Option<Prefix>,
 }
 
@@ -62,7 +64,9 @@ impl RowSender<'_> {
             return failed("the row names no group, and --group is not given");
         };
         let Some(group) = self.groups.resolve(group_ref).await? else {
-            return failed("no group has this external_entity_id: --create-groups makes it");
+            return failed(
+                "no group has this external_entity_id: use --create-groups to create it",
+            );
         };
         let note = self.missing_models_note(row, &group).await?.map(Cow::from);
         let mut sent = self.import_into(row, &group).await?;
@@ -82,13 +86,13 @@ impl RowSender<'_> {
         let missing =
             self.models.missing_from_group(&self.server.client, self.retry, group, allowed).await?;
         Ok((!missing.is_empty()).then(|| {
-            format!("its group lacks {}, which the key therefore cannot call", missing.join(", "))
+            format!("the key cannot call {}, which its group does not have", missing.join(", "))
         }))
     }
 
     async fn import_into(&self, row: &Row, group: &GroupId) -> Result<RowResult, Failure> {
-        // The server cannot tell that a key which was registered is now being adopted, or the
-        // reverse, and would keep a second record of it. So look for the key first.
+        // The server cannot detect that a registered key is now being adopted, or the reverse, and
+        // would store it twice. So look the key up first.
         let may_exist_in_other_form =
             row.secret.key().is_some() && (self.options.adopt || self.options.list_missing);
         if may_exist_in_other_form && let Some(sent) = self.reconcile(row, Some(group)).await? {
@@ -149,7 +153,8 @@ impl RowSender<'_> {
         }
     }
 
-    /// The record that decides the key's verdict. A key is matched whole, never by its prefix alone.
+    /// Finds the record that determines the key's verdict. This matches the full key, never just
+    /// its prefix.
     async fn find(&self, row: &Row) -> Result<Option<FoundKey>, Failure> {
         let client = &self.server.client;
         let prefix = match &row.secret {
@@ -168,7 +173,7 @@ impl RowSender<'_> {
         }
     }
 
-    /// `None` if Keyward does not have the key.
+    /// Returns `None` if the key does not exist in Keyward.
     async fn reconcile(
         &self,
         row: &Row,

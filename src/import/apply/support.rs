@@ -1,4 +1,5 @@
-//! What a run needs of the server, beyond what every release has.
+//! Checks that the server supports the features this import needs, since an older release would
+//! silently ignore them.
 
 use anyhow::Result;
 

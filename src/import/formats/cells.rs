@@ -1,12 +1,12 @@
-//! Splits delimited text into cells.
+//! Splits a line of CSV, TSV or a text table into cells.
 //!
-//! The `csv` crate mends stray quotes without a word, which can change a key,
-//! so this reader is strict about quotes and lenient about spaces.
+//! This does not use the `csv` crate, which silently repairs stray quotes and so can change a key.
+//! The splitter is strict about quotes and lenient about whitespace.
 
 use super::sink::MAX_ROW_BYTES;
 
 pub struct SplitRow<'a> {
-    /// The record as the file has it, without its line end.
+    /// The row's original text, without its line ending.
     pub raw: &'a str,
     pub cells: Result<Vec<String>, &'static str>,
     pub rest: &'a str,
@@ -14,9 +14,9 @@ pub struct SplitRow<'a> {
 
 const BAD_QUOTES: &str = "a quoted cell is not closed, or has text after its closing quote";
 
-/// The first record of `text`. The cell at `list_column` may be in single quotes.
+/// Splits off the first row of `text`. The cell at `list_column` may be single-quoted.
 ///
-/// After bad quotes only the first line is given up, so the rows below it are still read.
+/// On a quoting error only the first line is consumed, so that later rows are still parsed.
 pub fn split(text: &str, delimiter: char, list_column: Option<usize>) -> SplitRow<'_> {
     let is_padding = |character: char| {
         character.is_whitespace() && ![delimiter, '\r', '\n'].contains(&character)
@@ -51,7 +51,8 @@ pub fn split(text: &str, delimiter: char, list_column: Option<usize>) -> SplitRo
     SplitRow { raw, cells, rest }
 }
 
-/// The cell that `text` opens with `quote`, and what follows it. A doubled quote stands for one.
+/// Parses the quoted cell at the start of `text`, and returns it with the remaining text. A doubled
+/// quote is an escaped quote.
 fn quoted(text: &str, quote: char) -> Option<(String, &str)> {
     let mut rest = text.strip_prefix(quote)?;
     let mut cell = String::new();
@@ -66,14 +67,15 @@ fn quoted(text: &str, quote: char) -> Option<(String, &str)> {
     }
 }
 
-/// The first line of `text`, in a table that was drawn for reading. Quotes mean nothing there.
+/// Splits off the first line of a text table, as printed by `psql` or `mysql` or written in
+/// Markdown. These have no quoting.
 pub fn split_text_table(text: &str, delimiter: char, is_boxed: bool) -> SplitRow<'_> {
     let (raw, rest) = text.split_at(text.find(['\r', '\n']).unwrap_or(text.len()));
     let inner = match raw.trim().strip_prefix(delimiter).filter(|_| is_boxed) {
         Some(inner) => inner.strip_suffix(delimiter).unwrap_or(inner),
         None => raw,
     };
-    // Markdown escapes a bar that is part of a cell, and may set a cell as code.
+    // Markdown escapes a `|` inside a cell, and may wrap a cell in backticks.
     let cell = |cell: &str| {
         let code = cell.trim().strip_prefix('`').and_then(|cell| cell.strip_suffix('`'));
         code.unwrap_or(cell.trim()).replace('\0', "|")

@@ -1,31 +1,31 @@
-//! Finds a table's header, which also says how the table is laid out.
+//! Finds a table's header line, and detects the delimiter and layout from it.
 
 use super::cells::{self, SplitRow};
 use super::sink::{MAX_ROW_BYTES, RecordSink, lines};
 use crate::import::heuristics::heading::normalise;
 
 const DELIMITERS: [char; 5] = [',', '\t', ';', '|', '│'];
-/// How far down a title can push the header.
+/// A title or preamble may come before the header.
 const MAX_HEADER_SEARCH_LINES: usize = 20;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum TableLayout {
-    /// CSV and its kin.
+    /// CSV, TSV and similar.
     Delimited,
-    /// With a rule below the header, as `psql` prints it.
+    /// A separator line below the header, as `psql` prints.
     Underlined,
-    /// With bars at both ends too, as `mysql` and Markdown have it.
+    /// A separator line, and a `|` at both ends of each row, as in `mysql` output and Markdown.
     Boxed,
 }
 
 pub struct TableHeader {
-    /// Where its line starts and ends.
+    /// The byte offsets of the header line.
     pub start: usize,
     pub end: usize,
     pub headings: Vec<String>,
     pub layout: TableLayout,
     delimiter: char,
-    /// API Gateway writes a list of usage plans as 'a,b'.
+    /// The column in which API Gateway writes a list of usage plans as `'a,b'`.
     list_column: Option<usize>,
 }
 
@@ -37,7 +37,7 @@ pub fn is_separator_line(line: &str) -> bool {
 }
 
 impl TableHeader {
-    /// The line, among the first, that `sink` rates highest. The earlier wins a tie.
+    /// Returns the line near the top of `text` that `sink` scores highest. The earliest wins a tie.
     pub fn find(text: &str, sink: &dyn RecordSink) -> Option<Self> {
         let mut best: Option<((usize, usize), Self)> = None;
         let mut candidates = lines(text).take(MAX_HEADER_SEARCH_LINES + 1).peekable();
@@ -61,7 +61,7 @@ impl TableHeader {
         let layout = match (is_underlined, is_bar) {
             (true, true) if line.trim_start().starts_with(delimiter) => TableLayout::Boxed,
             (true, true) => TableLayout::Underlined,
-            // A single drawn column is found under a bar instead.
+            // A single-column text table is matched when `|` is tried as the delimiter.
             (true, false) if !line.contains(delimiter) => return None,
             _ => TableLayout::Delimited,
         };
@@ -75,7 +75,7 @@ impl TableHeader {
         Some(header)
     }
 
-    /// The first row of `text`.
+    /// Splits off the first row of `text`.
     pub fn split<'t>(&self, text: &'t str) -> SplitRow<'t> {
         match self.layout {
             TableLayout::Delimited => cells::split(text, self.delimiter, self.list_column),

@@ -1,5 +1,7 @@
-//! JSON: one value after another. A list is read an element at a time, which keeps a large export
-//! out of memory and gives each row its line.
+//! Reads JSON, JSON Lines and concatenated JSON values.
+//!
+//! Arrays are parsed one element at a time, which avoids building a large export's whole tree in
+//! memory and gives each row a line number.
 
 use anyhow::{Result, bail, ensure};
 use serde_json::value::RawValue;
@@ -13,7 +15,7 @@ use crate::import::heuristics::heading::Column;
 pub const MAX_DEPTH: usize = 64;
 pub const EMBEDDED_JSON: &str = "starts JSON, but other text comes before it";
 
-/// A value's text, and where it starts in the file.
+/// The text of a JSON value, and its byte offset in the file.
 #[derive(Clone, Copy)]
 struct JsonSpan<'a> {
     offset: usize,
@@ -21,8 +23,8 @@ struct JsonSpan<'a> {
 }
 
 impl<'a> JsonSpan<'a> {
-    /// The values in the text, from `start` on, until one is not valid. In an object, names and
-    /// values take turns.
+    /// Iterates over the values from `start` up to the first invalid one. Inside an object, this
+    /// alternates between names and values.
     fn values_from(self, mut start: usize) -> impl Iterator<Item = JsonSpan<'a>> + Clone {
         std::iter::from_fn(move || {
             let rest =
@@ -38,13 +40,14 @@ impl<'a> JsonSpan<'a> {
     fn parse(self) -> Result<Value, String> {
         match serde_json::from_str(self.text) {
             Ok(Unambiguous(value)) => Ok(value),
-            Err(error) if error.is_data() => Err("the row gives a field twice".to_owned()),
+            Err(error) if error.is_data() => Err("the row has a duplicate field".to_owned()),
             Err(_) => Err("the row is not valid JSON".to_owned()),
         }
     }
 
-    /// For an API's page: the member that lists its rows, and the page with that list emptied.
-    /// An object with a key of its own is a row, whatever else it has.
+    /// If this is a page of an API response, returns the name of the field that lists its rows,
+    /// that list, and the envelope (the page with the list emptied). An object that has a key field
+    /// of its own is always a row, never a page.
     fn split_page(self) -> Option<(&'static str, JsonSpan<'a>, Map<String, Value>)> {
         if !self.text.starts_with('{') || !LIST_FIELDS.iter().any(|name| self.text.contains(name)) {
             return None;
@@ -74,7 +77,8 @@ impl<'a> JsonSpan<'a> {
     }
 }
 
-/// A title or a key can start with a bracket too, and a table's header with a quote.
+/// Checks more than the first character, because a title or a key can also start with a bracket,
+/// and a table's header with a quote.
 pub fn looks_like_json(text: &str) -> bool {
     let is_string = |(_, line): (usize, &str)| serde_json::from_str::<String>(line).is_ok();
     let is_heading = |(_, line): (usize, &str)| Column::named(line).is_some();
@@ -88,8 +92,8 @@ pub fn looks_like_json(text: &str) -> bool {
     }
 }
 
-/// In a text that does not start as JSON, the offset of the first line that opens an object or an
-/// array, provided that this is valid and ends with a line.
+/// Finds JSON that is preceded by other text. Returns the offset of the first line that opens an
+/// object or array, provided that the value is valid and nothing follows it on its last line.
 pub fn find_embedded(text: &str) -> Option<usize> {
     if looks_like_json(text) {
         return None;
@@ -116,7 +120,10 @@ fn check_depth(text: &str) -> Result<()> {
             b']' | b'}' if !in_string => depth = depth.saturating_sub(1),
             _ => {}
         }
-        ensure!(depth <= MAX_DEPTH, "it is nested deeper than the limit of {MAX_DEPTH} levels");
+        ensure!(
+            depth <= MAX_DEPTH,
+            "the file is nested deeper than the limit of {MAX_DEPTH} levels"
+        );
     }
     Ok(())
 }
@@ -138,7 +145,8 @@ pub fn read(text: &str, sink: &mut dyn RecordSink) -> Result<()> {
         None => (JsonSpan { offset: 0, text })
             .values_from(0)
             .try_for_each(|value| reader.top_level(value))?,
-        // In JSON Lines a damaged line is one bad row. In any other layout nothing after it is certain.
+        // In JSON Lines, a malformed line is just one invalid row. In any other layout, nothing
+        // after a syntax error can be trusted.
         Some(_)
             if !text.trim_start().starts_with('[')
                 && lines(text).take(3).any(|(_, line)| is_complete_value(line)) =>
@@ -152,7 +160,7 @@ pub fn read(text: &str, sink: &mut dyn RecordSink) -> Result<()> {
                 }
             }
         }
-        Some(error) => bail!("it is not valid JSON: {error}"),
+        Some(error) => bail!("the file is not valid JSON: {error}"),
     }
     reader.pages.check()
 }

@@ -1,4 +1,7 @@
-//! One key a line. Nothing here says that the lines are keys, so every line has to bear that out.
+//! Reads a plain list with one key per line.
+//!
+//! This is the fallback format, and no header confirms that the lines are keys, so each line is
+//! checked.
 
 use std::collections::HashSet;
 
@@ -13,7 +16,7 @@ use crate::import::heuristics::key_shape::{
 };
 
 const NO_HEADER: &str = "no header names a key, api_key or value column. Export it as CSV with a header, \
-                         or say what it is with --from or --map";
+                         or specify its format with --from or --map";
 const MAYBE_COMMENT: &str = "the line may be a comment or a key: remove it, or import it from JSON";
 
 enum LineKind {
@@ -22,13 +25,14 @@ enum LineKind {
     Ambiguous,
 }
 
-/// Keys can start with a comment's mark too. Such a key is as long as the others.
+/// A key can also start with a comment marker. It is recognised by having the same length as other
+/// keys in the file.
 fn classify(line: &str, lengths: &HashSet<usize>, has_symbols: bool) -> LineKind {
     let Some(rest) = ["#", "//", "--", ";"].iter().find_map(|marker| line.strip_prefix(marker))
     else {
         return LineKind::Content;
     };
-    // A longer run of dashes is no comment, but the edge of something else.
+    // Three or more dashes are not a comment but a delimiter of another format, such as PEM.
     if line.starts_with("---") && !may_contain_key(line) {
         return LineKind::Content;
     }
@@ -50,7 +54,7 @@ pub fn read(text: &str, sink: &mut dyn RecordSink) -> Result<()> {
         || all().map(|(_, line)| line).filter(|line| !line.starts_with(['#', '/', '-', ';']));
     let lengths: HashSet<usize> = uncommented().map(str::len).collect();
     let has_symbols = is_wide_alphabet(uncommented().take(100));
-    // A filter is there to make sense of whatever the lines are.
+    // With a filter, the lines may be anything that the filter can parse.
     let validate = sink.granularity() == Granularity::Rows;
     if validate {
         let starts_json = |line: &str| {
@@ -74,31 +78,33 @@ pub fn read(text: &str, sink: &mut dyn RecordSink) -> Result<()> {
             LineKind::Ambiguous => Err(MAYBE_COMMENT.to_owned()),
             LineKind::Content => Ok(content.into()),
         };
-        // A key with litter around it fails alone. Text with no key in it belongs to another format.
+        // A key with stray text around it fails only its own row. A line with nothing like a key
+        // suggests that the file is in another format.
         let is_other_text = !has_symbols
             && !may_contain_key(content)
             && anomaly(content, KeyContext::Line).is_some();
         if validate && is_other_text {
-            bail!("line {line} is other text, so this is not a list of keys, and {NO_HEADER}");
+            bail!("line {line} is not a key, so the file is not a list of keys, and {NO_HEADER}");
         }
         sink.on_record(RawRecord { line, list_field: None, value })?;
     }
     if comments > 0 {
-        sink.add_note(format!("lines that are commented out, and ignored: {comments}"));
+        sink.add_note(format!("commented-out lines ignored: {comments}"));
     }
     Ok(())
 }
 
+/// Rejects a file whose first lines look like a table with no recognised header.
 fn check_start(start: Vec<&str>, has_symbols: bool) -> Result<()> {
     let is_table = |delimiter| start.len() > 1 && start.iter().all(|line| line.contains(delimiter));
     if !has_symbols && [',', ';', '\t'].into_iter().any(is_table) {
-        bail!("it looks like a table, but {NO_HEADER}");
+        bail!("the file looks like a table, but {NO_HEADER}");
     }
     if let [first, second, ..] = *start
         && !may_contain_key(first)
         && may_contain_key(second)
     {
-        bail!("its first line looks like a heading, but {NO_HEADER}");
+        bail!("the first line looks like a heading, but {NO_HEADER}");
     }
     Ok(())
 }

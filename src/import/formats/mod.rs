@@ -1,4 +1,4 @@
-//! Tells a file's format from its content, and splits it into records.
+//! Detects a file's format from its content, and splits it into raw records.
 
 mod cells;
 mod header;
@@ -14,7 +14,7 @@ use anyhow::{Result, bail};
 use self::header::TableHeader;
 use self::sink::{FileFormat, LineCounter, RecordSink};
 
-/// Fails if the text is JSON but for what precedes it, such as a comment or a Markdown fence.
+/// Fails if the text is JSON preceded by something else, such as a comment or a Markdown fence.
 pub fn check_for_embedded_json(text: &str) -> Result<()> {
     let is_yaml = || yaml::looks_like_yaml(text) && yaml::to_json(text).is_ok();
     match json::find_embedded(text) {
@@ -25,12 +25,13 @@ pub fn check_for_embedded_json(text: &str) -> Result<()> {
     }
 }
 
+/// Detects the format of `text`, and passes each of its records to `sink`.
 pub fn read(text: &str, sink: &mut dyn RecordSink) -> Result<()> {
     if json::looks_like_json(text) {
         sink.on_start(FileFormat::Json, &[])?;
         return json::read(text, sink);
     }
-    // A table's title can look like YAML too, so only what parses is taken for it.
+    // A table's title can also look like YAML, so the text counts as YAML only if it parses.
     let not_yaml = match yaml::looks_like_yaml(text).then(|| yaml::to_json(text)) {
         Some(Ok(json)) => {
             sink.on_start(FileFormat::Yaml, &[])?;

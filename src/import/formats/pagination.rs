@@ -1,11 +1,11 @@
-//! What an API puts around its rows, and whether that says that more are to come.
+//! Detects an incomplete export from the pagination fields in an API response's envelope.
 
 use anyhow::{Result, bail};
 use serde_json::{Map, Value};
 
 use crate::import::heuristics::heading::normalise;
 
-/// The members under which APIs list rows. The first that is there holds them.
+/// The fields in which APIs list rows, in order of precedence.
 pub const LIST_FIELDS: [&str; 8] =
     ["items", "data", "list", "value", "app", "consumers", "results", "keys"];
 
@@ -25,8 +25,8 @@ const NEXT_PAGE_FIELDS: [&str; 11] = [
 const TOTAL_FIELDS: [&str; 6] =
     ["total", "count", "totalcount", "totalitems", "totalsize", "totalresults"];
 
-/// Notices an export that stops before its last page. A file may hold several pages in a row, so
-/// only the last of them says whether more are to come.
+/// Tracks pagination across a file. The file may be several pages concatenated, so only the last
+/// page determines whether any are missing.
 #[derive(Default)]
 pub struct Pagination {
     rows: u64,
@@ -35,7 +35,7 @@ pub struct Pagination {
 }
 
 impl Pagination {
-    /// `around` is a page without its rows.
+    /// Records a page of `rows` rows. `envelope` is the page without them.
     pub fn add(&mut self, envelope: &Map<String, Value>, rows: u64) {
         self.rows += rows;
         self.incomplete_reason = None;
@@ -50,13 +50,13 @@ impl Pagination {
         if page.is_some()
             && page < number(&["pages", "lastpage", "totalpages", "numpages", "pagecount"])
         {
-            self.incomplete_reason = Some("it ends before its last page");
+            self.incomplete_reason = Some("the export ends before its last page");
         }
         for (name, value) in object {
             let name = normalise(name);
             let is_set = !(value.is_null() || *value == false || *value == "" || *value == 0);
             if is_set && (name.starts_with("next") || NEXT_PAGE_FIELDS.contains(&name.as_str())) {
-                self.incomplete_reason = Some("it ends with a token for the next page");
+                self.incomplete_reason = Some("the export ends with a token for the next page");
             } else if TOTAL_FIELDS.contains(&name.as_str()) {
                 self.total = self.total.max(value.as_u64().unwrap_or(0));
             } else if ["limit", "pagesize", "perpage"].contains(&name.as_str())
@@ -70,17 +70,18 @@ impl Pagination {
         }
     }
 
+    /// Fails if pages appear to be missing.
     pub fn check(&self) -> Result<()> {
         let incomplete_reason = match self.incomplete_reason {
-            _ if self.total > self.rows => "it counts more rows than it holds",
+            _ if self.total > self.rows => "the export's total is higher than its number of rows",
             Some(LAST_PAGE_FULL) if self.total > 0 => return Ok(()),
             Some(incomplete_reason) => incomplete_reason,
             None => return Ok(()),
         };
         bail!(
-            "{incomplete_reason}, so keys would be left behind. Export every page, and join them in order with `cat`"
+            "{incomplete_reason}, so keys would be missed. Export every page and concatenate them in order with `cat`"
         )
     }
 }
 
-const LAST_PAGE_FULL: &str = "its last page is full, and there may be a next page";
+const LAST_PAGE_FULL: &str = "the export's last page is full and may have a next page";

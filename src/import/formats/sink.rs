@@ -1,4 +1,4 @@
-//! What every format's reader gives, and to whom.
+//! The interface through which the format readers emit records.
 
 use anyhow::{Result, ensure};
 use serde::Serialize;
@@ -19,39 +19,43 @@ pub enum FileFormat {
     List,
 }
 
+/// One record of the file, before its fields are interpreted.
 pub struct RawRecord {
     pub line: u32,
-    /// The member of a JSON object under which the record was listed.
+    /// The field of the API response that listed this record, if any.
     pub list_field: Option<&'static str>,
-    /// Or else why it is damaged.
+    /// The record, or the reason why it is malformed.
     pub value: Result<Value, String>,
 }
 
-/// How JSON is handed over.
+/// The units in which JSON is passed to a sink.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Granularity {
     /// Each row.
     Rows,
-    /// Each row, and also what surrounds the rows. A filter reads that as it would the whole.
+    /// Each row, and also each page's envelope. To a system's filter this is equivalent to the
+    /// whole document.
     RowsAndEnvelope,
-    /// Each top-level value.
+    /// Each top-level value, unsplit.
     Document,
 }
 
+/// Receives the records of a file.
 pub trait RecordSink {
     fn granularity(&self) -> Granularity;
-    /// How well these cells would do as a table's header: 0 if not at all.
+    /// Scores these cells as a candidate header. 0 means that they are not a header.
     fn score_header(&self, headings: &[String]) -> usize;
+    /// Called once, before any record. `headings` is empty unless the file is a table.
     fn on_start(&mut self, format: FileFormat, headings: &[String]) -> Result<()>;
-    /// Shows what surrounds a page's rows, which may tell whose export it is.
+    /// Receives a page's envelope, which may identify the source system.
     fn on_envelope(&mut self, value: &Value) -> Result<()>;
     fn on_record(&mut self, record: RawRecord) -> Result<()>;
-    /// Takes a sound row of a table, which has a cell for each heading.
+    /// Receives a well-formed table row, with exactly one cell per heading.
     fn on_cells(&mut self, line: u32, cells: Vec<String>) -> Result<()>;
     fn add_note(&mut self, message: String);
 }
 
-/// Turns offsets into line numbers. Lines end with LF, CRLF or CR.
+/// Converts byte offsets to line numbers. Lines end with LF, CRLF or CR.
 pub struct LineCounter<'a> {
     text: &'a [u8],
     offset: usize,
@@ -63,7 +67,7 @@ impl<'a> LineCounter<'a> {
         Self { text: text.as_bytes(), offset: 0, line: 1 }
     }
 
-    /// Offsets come in rising order.
+    /// Returns the line number at `offset`. Offsets must not decrease between calls.
     pub fn at(&mut self, offset: usize) -> u32 {
         for at in self.offset..offset {
             let ends_line = match self.text.get(at) {
@@ -77,7 +81,7 @@ impl<'a> LineCounter<'a> {
     }
 }
 
-/// The lines that are not blank, each with its offset.
+/// Iterates over the non-blank lines, with their byte offsets.
 pub fn lines(text: &str) -> impl Iterator<Item = (usize, &str)> + Clone {
     let all = text.split(['\r', '\n']).scan(0, |offset, line| {
         let start = *offset;

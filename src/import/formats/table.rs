@@ -1,4 +1,4 @@
-//! The rows below a table's header.
+//! Reads the rows of a table, skipping separators and footers and detecting misaligned cells.
 
 use anyhow::{Result, bail, ensure};
 
@@ -17,7 +17,7 @@ pub fn read(text: &str, header: &TableHeader, sink: &mut dyn RecordSink) -> Resu
         bail!("the header is on line {number}, below rows of keys: move it to the top");
     }
     if !above().all(is_separator_line) {
-        sink.add_note(format!("the header is on line {number}, and what is above it is ignored"));
+        sink.add_note(format!("the header is on line {number}, so the lines above it are ignored"));
     }
     sink.on_start(FileFormat::Table, &header.headings)?;
 
@@ -35,7 +35,7 @@ pub fn read(text: &str, header: &TableHeader, sink: &mut dyn RecordSink) -> Resu
             let found = std::mem::take(&mut rows);
             ensure!(
                 found >= counted,
-                "line {line} counts {counted} rows, but {found} are above it"
+                "the footer on line {line} reports {counted} rows, but only {found} precede it"
             );
             continue;
         }
@@ -45,7 +45,7 @@ pub fn read(text: &str, header: &TableHeader, sink: &mut dyn RecordSink) -> Resu
             }
             Ok(cells) if table.is_blank_or_header(cells) => continue,
             Ok(cells) if table.is_other_header(cells, sink) => {
-                bail!("line {line} is a header with other columns: split the file");
+                bail!("line {line} is a header with different columns: split the file");
             }
             _ => rows += 1,
         }
@@ -58,7 +58,7 @@ pub fn read(text: &str, header: &TableHeader, sink: &mut dyn RecordSink) -> Resu
     }
 }
 
-/// The number in `(5 rows)`, in any language, or in `5 rows in set (0.00 sec)`.
+/// Parses the row count from a footer: `(5 rows)` in any language, or `5 rows in set (0.00 sec)`.
 fn footer_count(line: &str) -> Option<usize> {
     let line = line.trim();
     let bracketed = line.strip_prefix('(').and_then(|inner| inner.strip_suffix(')'));
@@ -103,7 +103,7 @@ impl<'a> TableReader<'a> {
         !self.has_key(cells) && sink.score_header(cells) > 1
     }
 
-    /// An empty row, or the header again where exports were joined.
+    /// Whether the row is empty, or repeats the header, as it does in concatenated exports.
     fn is_blank_or_header(&self, cells: &[String]) -> bool {
         cells.iter().all(|cell| cell.trim().is_empty())
             || cells
@@ -112,26 +112,29 @@ impl<'a> TableReader<'a> {
                 .eq(self.normalised_headings.iter().map(String::as_str))
     }
 
-    /// Whether the row's cells are surely under the right headings. `below` is the rest of the file.
+    /// Checks that the cells line up with the headings. `below` is the rest of the file.
     fn check_shape(&self, raw: &str, cells: &[String], below: &str) -> Result<(), String> {
         if lines(raw).skip(1).any(|(_, line)| self.looks_like_row(line)) {
-            return Err("a quote that is left open takes in the rows below".to_owned());
+            return Err("an unclosed quote extends over the following rows".to_owned());
         }
         let found = cells.len();
         if self.header.layout != TableLayout::Delimited {
             let expected = self.normalised_headings.len();
-            let mismatch =
-                || format!("the row has {found} cells and the header {expected}: export it as CSV");
+            let mismatch = || {
+                format!("the row has {found} cells but the header has {expected}: export it as CSV")
+            };
             return if found == expected { Ok(()) } else { Err(mismatch()) };
         }
-        // A cell under no heading means that a delimiter inside some value has shifted the rest.
+        // A cell beyond the last heading means that an unquoted delimiter has shifted the row.
         let last_heading = self.normalised_headings.iter().rposition(|heading| !heading.is_empty());
         let expected = last_heading.map_or(0, |last| last + 1);
         if cells.iter().skip(expected).any(|cell| !cell.is_empty()) {
-            let advice = "put quotes around a cell that holds the delimiter";
-            return Err(format!("the row has {found} cells and the header {expected}: {advice}"));
+            let advice = "quote any cell that contains the delimiter";
+            return Err(format!(
+                "the row has {found} cells but the header has {expected}: {advice}"
+            ));
         }
-        // Editors drop empty cells from a row's end, so a short row alone is no sign of damage.
+        // Editors drop trailing empty cells, so a short row is not an error by itself.
         let is_remainder = |next: Vec<String>| {
             found + next.len() - 1 <= expected
                 && !self.is_blank_or_header(&next)
@@ -139,13 +142,13 @@ impl<'a> TableReader<'a> {
         };
         let next = || self.header.split(below.trim_start_matches(['\r', '\n'])).cells;
         if found < expected && (below.is_empty() || next().is_ok_and(is_remainder)) {
-            let hint = "is it cut short, or broken over two lines?";
+            let hint = "it may be truncated or split over two lines";
             return Err(format!("the row ends after {found} of {expected} cells: {hint}"));
         }
         Ok(())
     }
 
-    /// Exactly one cell for each heading.
+    /// Validates the row, and pads or trims it to exactly one cell per heading.
     fn align(&self, raw: &str, mut cells: Vec<String>, below: &str) -> Result<Vec<String>, String> {
         self.check_shape(raw, &cells, below)?;
         cells.resize(self.header.headings.len(), String::new());

@@ -1,6 +1,7 @@
-//! YAML, rewritten as JSON with every value on its own line still, and then read as JSON is.
+//! Converts YAML to JSON for the JSON reader, keeping every value on its original line.
 //!
-//! Working on the parser's events keeps a long run of digits a string, and bounds what aliases expand to.
+//! Working on parser events, not on a parsed tree, keeps a long all-digit key a string and bounds
+//! alias expansion.
 
 use std::collections::HashMap;
 use std::ops::Range;
@@ -15,11 +16,11 @@ const MAX_ALIAS_BYTES: usize = 16 * 1024 * 1024;
 
 #[derive(Debug, thiserror::Error)]
 pub enum YamlError {
-    #[error("it is not valid YAML, at line {0}")]
+    #[error("the file is not valid YAML: error at line {0}")]
     Invalid(usize),
-    #[error("it is nested deeper than the limit of {MAX_DEPTH} levels")]
+    #[error("the file is nested deeper than the limit of {MAX_DEPTH} levels")]
     TooDeep,
-    #[error("its aliases expand to more than the limit of 16 MiB")]
+    #[error("the file's YAML aliases expand to more than the limit of 16 MiB")]
     TooLarge,
     #[error(
         "line {0} has a YAML merge key, tag or complex key, which could hide a status: convert the file to JSON"
@@ -39,6 +40,7 @@ pub fn looks_like_yaml(text: &str) -> bool {
         || first.split_once(": ").is_some_and(|(name, _)| is_name(name))
 }
 
+/// A mapping or sequence that has not been closed yet.
 struct OpenNode {
     is_mapping: bool,
     nodes: usize,
@@ -90,7 +92,8 @@ impl JsonWriter {
                 self.json.push(if is_mapping { '}' } else { ']' });
                 self.anchors.insert(anchor, start..self.json.len());
             }
-            // An empty document is nothing, and any other lone scalar is not what YAML is used for.
+            // Skip an empty document. Any other top-level scalar means that this is not a YAML
+            // export.
             Event::Scalar(text, ..) if self.open.is_empty() => {
                 return if text.is_empty() { Ok(()) } else { Err(YamlError::Invalid(line)) };
             }
@@ -132,7 +135,7 @@ impl JsonWriter {
         Ok(())
     }
 
-    /// Writes what comes before a node, and says where it starts.
+    /// Writes the separator and newlines that precede a node, and returns the node's offset.
     fn begin_node(&mut self, line: usize) -> usize {
         if let Some(open) = self.open.last_mut() {
             if open.nodes > 0 {

@@ -1,41 +1,47 @@
-//! Expiry dates as exports spell them. A time without a zone is UTC, and a date alone is its start.
+//! Parses expiry dates in the formats that exports use. A time without a zone is UTC, and a date
+//! without a time is midnight.
+//!
+//! This does not use a lenient date-parsing crate, because those guess at ambiguous input such as
+//! `01/02/2040`, and a wrong guess changes when a key expires. Ambiguous dates are rejected.
 
 use time::macros::format_description;
 use time::{Date, Month, Time, UtcOffset};
 
 use crate::domain::timestamp::Timestamp;
 
-/// Each message follows the column's heading.
+/// Why a date or status cannot be interpreted. Each message completes a sentence that starts with
+/// the column's heading.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum ValueError {
-    #[error("is not a date that can be read: write it like 2040-01-31T00:00:00Z")]
+    #[error("is not a recognised date: use a format like 2040-01-31T00:00:00Z")]
     NotADate,
-    #[error("is ambiguous, as day and month could swap: write it like 2040-01-31")]
+    #[error("is ambiguous between day-first and month-first: use a format like 2040-01-31")]
     Ambiguous,
-    #[error("is ambiguous without a four-digit year: write it like 2040-01-31")]
+    #[error("is ambiguous without a four-digit year: use a format like 2040-01-31")]
     ShortYear,
     #[error(
-        "is not a date that a key ends on, but 0, -1, the year 1 or 1970. If that means never, pass it through zero_is_never"
+        "is a placeholder date (0, -1, or the year 1 or 1970). If it means no expiry, pass it through zero_is_never"
     )]
     ZeroDate,
     #[error("is neither true nor false")]
     NotABoolean,
-    #[error("is not a status whose meaning is sure")]
+    #[error("is not a recognised status")]
     UnknownStatus,
-    #[error("is a length of time with no known start")]
+    #[error("is a duration with no known start")]
     Duration,
-    #[error("is in the future, and a key cannot start later")]
+    #[error("is in the future, and delayed activation is not supported")]
     FutureStart,
 }
 
-/// What systems write for "no date" lies within a time zone of 1970, or before it.
+/// The placeholders that systems write for "no date" fall before 1970, or within a time zone offset
+/// of its start.
 const MIN_EXPIRY_MILLIS: i64 = 2 * 24 * 60 * 60 * 1000;
 
 const MONTHS: &str =
     "january february march april may june july august september october november december";
 const WEEKDAYS: &str = "monday tuesday wednesday thursday friday saturday sunday";
 
-/// `None` if the text says that the key never expires.
+/// Returns `None` if the text means that the key never expires.
 pub fn parse(text: &str) -> Result<Option<Timestamp>, ValueError> {
     let text = text.split_whitespace().collect::<Vec<_>>().join(" ").to_lowercase();
     if ["never", "none", "n/a", "-", "infinity"].contains(&text.as_str()) {
@@ -44,7 +50,7 @@ pub fn parse(text: &str) -> Result<Option<Timestamp>, ValueError> {
     if ["0", "-1", "-62135596800"].contains(&text.as_str()) || text.starts_with("0000-00-00") {
         return Err(ValueError::ZeroDate);
     }
-    // Unix time has these lengths from 2001 to 2286.
+    // From 2001 to 2286, Unix time has 10 digits in seconds and 13 in milliseconds.
     let integer = text.split_once('.').map_or(text.as_str(), |(integer, _)| integer);
     match (integer.len(), text.parse::<f64>()) {
         (10, Ok(seconds @ 0.0..)) => {
@@ -64,7 +70,7 @@ pub fn parse(text: &str) -> Result<Option<Timestamp>, ValueError> {
     if end.millis() < MIN_EXPIRY_MILLIS { Err(ValueError::ZeroDate) } else { Ok(Some(end)) }
 }
 
-/// The place, from 1, of the name in `names` that `word` spells or abbreviates.
+/// Returns the 1-based position in `names` of the name that `word` equals or abbreviates.
 fn position_in(names: &str, word: &str) -> Option<u8> {
     let position =
         names.split(' ').zip(1..).find(|(name, _)| word.len() >= 3 && name.starts_with(word));
@@ -92,7 +98,7 @@ fn date(text: &str) -> Result<Date, ValueError> {
         [first, second, year] => match (number(first), number(second)) {
             (None, _) | (_, Some(13..)) => (year, first, second),
             (_, None) | (Some(13..), _) => (year, second, first),
-            // With dots the day comes first wherever they are used.
+            // Every locale that separates with dots puts the day first.
             _ if text.contains('.') || number(first) == number(second) => (year, second, first),
             _ => return Err(ValueError::Ambiguous),
         },

@@ -1,5 +1,6 @@
-//! What a column's heading says about it.
+//! Infers a column's role from its heading.
 
+/// A column that the import format defines.
 #[derive(Clone, Copy, PartialEq, Eq, strum::Display)]
 #[strum(serialize_all = "snake_case")]
 pub enum Column {
@@ -13,7 +14,7 @@ pub enum Column {
     Enabled,
 }
 
-/// A column that holds a list about what restricts the key.
+/// A list-valued column that describes a key's restrictions.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, strum::IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
 pub enum PolicyField {
@@ -30,7 +31,7 @@ impl PolicyField {
     }
 }
 
-/// How a column bears on whether a key works.
+/// How a column affects whether a key is active.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum StatusKind {
     /// `is_active`
@@ -41,17 +42,19 @@ pub enum StatusKind {
     State,
     /// `expires`
     Expiry,
-    /// `ttl`, where a number has no known start.
+    /// `ttl`: either a date, or a duration whose start is unknown.
     Lifetime,
     /// `valid_from`
     Start,
 }
 
+/// What a column appears to contain.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum HeadingRole {
     Column(Column),
     PolicyField(PolicyField),
-    /// Not sure if other words qualify it: `mfa_enabled` may or may not be about the key.
+    /// `is_certain` is false if other words qualify the heading: `mfa_enabled` may not be about the
+    /// key.
     Status {
         status_kind: StatusKind,
         is_certain: bool,
@@ -60,9 +63,9 @@ pub enum HeadingRole {
     SecondKey,
     /// `secret`, which may be the real key.
     OtherSecret,
-    /// `salt` or `encrypted`, which would make the key a hash or ciphertext.
+    /// `salt` or `encrypted`, which suggests that the key column holds a hash or ciphertext.
     HashMetadata,
-    /// `prefix` or `last4`, which has to be part of the key.
+    /// `prefix` or `last4`, whose value must be part of the key.
     KeyExcerpt,
     Other,
 }
@@ -78,7 +81,7 @@ const EXPIRY_WORDS: &str = "expires expire expiry expiration expiring exp expiry
 const FILLER_WORDS: &str = "is was has key api apikey token user account at on date time datetime timestamp \
     ts dt utc ms m unix epoch flag valid";
 
-/// A heading without its case, spaces and punctuation.
+/// Lower-cases a heading, and removes its spaces and punctuation.
 pub fn normalise(heading: &str) -> String {
     heading
         .chars()
@@ -87,7 +90,7 @@ pub fn normalise(heading: &str) -> String {
         .collect()
 }
 
-/// In lower case, from snake case, camel case or plain words.
+/// Splits a snake case, camel case or spaced heading into lower-case words.
 fn words(heading: &str) -> Vec<String> {
     let mut spaced = String::new();
     let mut after_lower = false;
@@ -124,8 +127,8 @@ impl Column {
     }
 
     pub fn duplicate_message(self) -> String {
-        let aliases = if self == Self::Key { " (key, api_key and value all name it)" } else { "" };
-        format!("{self} is given twice{aliases}: choose one with --map")
+        let aliases = if self == Self::Key { " (key, api_key and value are synonyms)" } else { "" };
+        format!("{self} appears twice{aliases}: choose one with --map")
     }
 }
 
@@ -138,7 +141,7 @@ impl StatusKind {
             ("status state", Self::State),
             ("ttl lifetime validity", Self::Lifetime),
         ];
-        // Databases fold `isActive` and `revokedAt` to one word.
+        // Databases fold `isActive` and `revokedAt` to a single lower-case word.
         let forms =
             [Some(word), word.strip_prefix("is"), word.strip_suffix("at"), word.strip_suffix("on")];
         let known = |list: &str| forms.iter().flatten().any(|form| is_in(list, form));
@@ -147,7 +150,7 @@ impl StatusKind {
 }
 
 impl HeadingRole {
-    /// For a status, whether the heading alone says that it is about the key.
+    /// For a status column, returns its kind and whether it is certain to be about the key.
     pub fn status_kind(self) -> Option<(StatusKind, bool)> {
         match self {
             Self::Column(Column::Enabled) => Some((StatusKind::Active, true)),
@@ -188,7 +191,7 @@ impl HeadingRole {
         let is_significant = |word: &&String| words.len() == 1 || !is_in(FILLER_WORDS, word);
         let significant: Vec<&String> = words.iter().filter(is_significant).collect();
         let status_kind = words.iter().rev().find_map(|word| StatusKind::of_word(word));
-        // `last_active` and `approved_by` record what once happened.
+        // Headings like `last_active` and `approved_by` record history, not the current status.
         let is_history = first == "last"
             || words.iter().any(|word| is_in("changed updated", word))
             || (status_kind == Some(StatusKind::Active) && is_in("by since", last));

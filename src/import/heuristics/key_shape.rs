@@ -1,48 +1,51 @@
-//! Whether text looks like a key, by what keys are made of.
+//! Checks whether a string looks like a key.
 //!
-//! Text with any character that keys are not usually made of is *odd*, and is not imported unless
-//! `--expect-key` gives a working key that is odd in the same way. The kind of [`KeyAnomaly`] chooses
-//! the message, and decides what counts as the same way.
+//! A string with characters that keys do not usually contain is *anomalous*. It is imported only if
+//! `--expect-key` supplies a working key with the same kind of [`KeyAnomaly`]. The kind also
+//! determines the error message.
 
-/// What marks where the text starts and ends.
+/// Where a key was found, which determines how reliably it is delimited.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum KeyContext {
-    /// Nothing but the line, which could be a whole row of a table.
+    /// A line of a plain list, which could really be a whole table row.
     Line,
+    /// A table cell, a YAML value or a filter's output.
     Cell,
-    /// A JSON string that no filter made, which is the way to import an unusual key as it is.
+    /// A JSON string that has not been through a filter. This is how to import an unusual key
+    /// verbatim.
     Exact,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum KeyAnomaly {
     #[error(
-        "the key is a password hash or a tagged digest. Salted hashes (bcrypt, PBKDF2, scrypt, Argon2) cannot be adopted; give an unsalted one as `digest` with --map"
+        "the key is a password hash or a tagged digest. Salted hashes (bcrypt, PBKDF2, scrypt, Argon2) cannot be adopted; map an unsalted one to `digest` with --map"
     )]
     Hash,
-    #[error("the key looks masked or shortened: export it whole")]
+    #[error("the key looks masked or truncated: export the full key")]
     Masked,
-    #[error("the key is a reference to a secret that is kept elsewhere: export the secret itself")]
+    #[error("the key is a reference to a secret stored elsewhere: export the secret itself")]
     Reference,
     #[error(
-        "the line holds a space or a delimiter, so it may be more than a key: export with a header, or split it with --map"
+        "the line contains a space or a delimiter, so it may be more than a key: export with a header, or split it with --map"
     )]
     MultipleFields,
     #[error("the key starts with a quote, which may not be part of it")]
     Quoted,
-    #[error("the key holds an invisible or damaged character")]
+    #[error("the key contains an invisible or corrupt character")]
     Invisible,
     #[error("the key has spaces inside its quotes")]
     Padded,
-    #[error("the key holds a space, so it may be other text")]
+    #[error("the key contains a space, so it may not be a key")]
     Spaced,
     #[error("the key starts like NAME=, as in an env file")]
     Assignment,
-    #[error("the key holds symbols that keys rarely do")]
+    #[error("the key contains unusual symbols")]
     Symbols,
 }
 
-/// What keys are made of beside letters and digits: RFC 6750's token, and marks that no format uses.
+/// The symbols allowed in a key: those of an RFC 6750 token, and those that no file format uses as
+/// syntax.
 const KEY_SYMBOLS: &str = "-._~+/@!&^?%";
 const HASH_TAGS: [&str; 10] =
     ["2a", "2b", "2y", "argon2", "bcrypt", "md5", "murmur", "pbkdf2", "scrypt", "sha"];
@@ -51,7 +54,7 @@ const QUOTES: [char; 7] = ['"', '\'', '`', '‘', '’', '“', '”'];
 fn has_usual_characters(key: &str, context: KeyContext) -> bool {
     let mut after_padding = false;
     key.chars().all(|character| {
-        // Base64's padding ends a part, so nothing of that part follows it.
+        // Base64 padding ends a segment, so a letter or digit cannot follow it.
         let follows_padding = std::mem::replace(&mut after_padding, character == '=');
         (character.is_alphanumeric() && !follows_padding)
             || character == '='
@@ -80,6 +83,7 @@ fn is_invisible(character: char) -> bool {
         || ['\u{ad}', '\u{2060}', '\u{feff}', '\u{fffd}'].contains(&character)
 }
 
+/// Returns why `key` does not look like a key, or `None` if it does.
 pub fn anomaly(key: &str, context: KeyContext) -> Option<KeyAnomaly> {
     let is_name = |name: &str| {
         name.chars().all(|character| character.is_ascii_alphanumeric() || character == '_')
@@ -109,14 +113,14 @@ pub fn anomaly(key: &str, context: KeyContext) -> Option<KeyAnomaly> {
     })
 }
 
-/// Whether the keys were drawn from an alphabet with many symbols. A file format uses only one or
-/// two symbols for its structure, so many different ones must belong to the keys.
+/// Whether the keys were generated from an alphabet with many symbols. A file format uses only one
+/// or two symbols as syntax, so many distinct symbols must be part of the keys.
 pub fn is_wide_alphabet<'a>(keys: impl Iterator<Item = &'a str> + Clone) -> bool {
     let is_used = |symbol: &char| keys.clone().any(|key| key.contains(*symbol));
     "!#$%&*()<>?@^~".chars().filter(is_used).count() >= 5
 }
 
-/// Whether some word of `text` is long and random enough to be a key or a digest.
+/// Whether any word of `text` is long and random enough to be a key or a digest.
 pub fn may_contain_key(text: &str) -> bool {
     let words = text.split(|symbol: char| !symbol.is_alphanumeric() && !"-._~+/".contains(symbol));
     words.filter(|word| word.len() >= 16).any(|word| {
@@ -126,14 +130,15 @@ pub fn may_contain_key(text: &str) -> bool {
     })
 }
 
-/// For showing a heading or a name, where shifted columns may have put a key.
+/// Truncates a heading or name for display. Misaligned columns can put a key there, so anything
+/// like a key is cut to four characters.
 pub fn redact(text: &str) -> String {
     let shown = if may_contain_key(text) { 4 } else { 40 };
     let start: String = text.chars().take(shown).collect();
     if start.len() < text.len() { start + "…" } else { start }
 }
 
-/// Whether `text` is part of `key`, or the key with its middle masked.
+/// Whether `text` is a substring of `key`, or `key` with its middle masked.
 pub fn is_excerpt(text: &str, key: &str) -> bool {
     text.trim().split(['*', '.', '…', '•']).all(|part| key.contains(part))
 }

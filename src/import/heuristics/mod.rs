@@ -1,4 +1,4 @@
-//! What one piece of text means: a column's heading, a status, a date, or something shaped like a key.
+//! Pure functions that classify a single value: a heading, a status, a date or a possible key.
 
 pub mod date;
 pub mod heading;
@@ -6,5 +6,5 @@ pub mod key_shape;
 pub mod limits;
 pub mod status;
 
-/// What tables write for a missing value.
+/// The strings that table exports write for a missing value.
 pub const MISSING: [&str; 4] = ["", "NULL", "null", "\\N"];

@@ -1,14 +1,15 @@
-//! What a value in a column of statuses or dates says about its key.
+//! Interprets the value of a status or date column.
 
 use super::date::{self, ValueError};
 use super::heading::StatusKind;
 use crate::domain::timestamp::Timestamp;
 
+/// What one column's value implies about a key.
 pub enum KeyStatus {
     NoEffect,
     Inactive,
     ExpiresAt(Timestamp),
-    /// With the rest of a sentence that starts with the heading.
+    /// The value cannot be interpreted.
     Unrecognised(ValueError),
 }
 
@@ -37,7 +38,7 @@ const INACTIVE_STATES: [&str; 20] = [
     "f",
 ];
 
-/// Spreadsheets translate TRUE and FALSE when they save.
+/// Includes translations, because spreadsheets localise TRUE and FALSE on saving.
 fn parse_bool(text: &str) -> Option<bool> {
     match text {
         "true" | "t" | "yes" | "y" | "1" | "1.0" | "on" | "wahr" | "vrai" | "verdadero" => {
@@ -50,25 +51,26 @@ fn parse_bool(text: &str) -> Option<bool> {
     }
 }
 
-/// A number is no state: 0 and 1 each mean "live" somewhere.
+/// Numbers are not accepted, because some systems use 0 for active and others 1.
 fn is_active(text: &str) -> Option<bool> {
     let is_active = ACTIVE_STATES.contains(&text);
     (is_active || INACTIVE_STATES.contains(&text)).then_some(is_active)
 }
 
-/// Whether a value is a word for a dead key, under whatever heading.
+/// Whether a value, such as `revoked`, marks a key as inactive regardless of its heading.
 pub fn is_inactive_word(text: &str) -> bool {
     let text = text.trim().to_lowercase();
     is_active(&text) == Some(false) && parse_bool(&text).is_none()
 }
 
+/// Whether a value of a column like `encrypted` or `algorithm` means that the feature is off.
 pub fn is_off(text: &str) -> bool {
     let text = text.trim().to_lowercase();
     parse_bool(&text) == Some(false)
         || ["none", "plain", "plaintext", "[]", "{}"].contains(&text.as_str())
 }
 
-/// `text` is not empty.
+/// `text` must not be empty.
 pub fn interpret(status_kind: StatusKind, text: &str, now: Timestamp) -> KeyStatus {
     let text = text.trim().to_lowercase();
     let flag = |is_active: Option<bool>, otherwise| match is_active {

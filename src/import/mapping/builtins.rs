@@ -1,5 +1,6 @@
-//! The jq functions that filters call for nearly every cell. Written in jq, they would take most of the
-//! time that reading a file does. `systems/helpers.jq` has the other helpers.
+//! Native implementations of the jq functions that filters call for nearly every cell. Written in
+//! jq, they would dominate the time taken to read a file. The other helpers are in
+//! `systems/helpers.jq`.
 
 use jaq_core::data::JustLut;
 use jaq_core::native::{Fun, bome, unary, v};
@@ -10,7 +11,8 @@ use crate::import::heuristics::MISSING;
 
 type Data = JustLut<Val>;
 
-/// jaq has most of these too, largely as definitions in jq: its `null` is `[][0]`. These take their place.
+/// These override jaq's functions of the same name, most of which it defines in jq: its `null` is
+/// `[][0]`.
 pub fn all() -> Vec<Fun<Data>> {
     let nullary: [(&str, RunPtr<Data>); 9] = [
         ("given", |(_, cell)| bome(Ok(if is_given(&cell) { cell } else { Val::Null }))),
@@ -23,7 +25,7 @@ pub fn all() -> Vec<Fun<Data>> {
         ("not", |(_, value)| bome(Ok(matches!(value, Val::Null | Val::Bool(false)).into()))),
         ("type", |(_, value)| bome(Ok(Val::utf8_str(type_of(&value))))),
     ];
-    // `select` ends in `empty`, which therefore has to work in a path and on the left of `|=`.
+    // `select` calls `empty`, so `empty` must also work in a path and on the left of `|=`.
     let empty = Native::<Data>::new(|_| Box::new(std::iter::empty()))
         .with_paths(|_| Box::new(std::iter::empty()))
         .with_update(|(_, value), _| bome(Ok(value)));
@@ -32,8 +34,8 @@ pub fn all() -> Vec<Fun<Data>> {
     nullary.chain([("empty", v(0), empty), ("any_set", v(1), any_set)]).collect()
 }
 
-/// Exactly one value, as in jq. jaq's own yields as many as the text holds, and so does its `tonumber`:
-/// an empty cell would silently drop its row, and `1,000` would be 1.
+/// Parses exactly one value, as jq does. jaq's `fromjson`, and hence its `tonumber`, yields every
+/// value in the text, so an empty cell would silently drop its row and `1,000` would be 1.
 fn from_json(text: Val) -> ValR<Val> {
     let Val::TStr(bytes) = &text else { return Err(Error::typ(text, "string")) };
     jaq_json::read::parse_single(bytes).map_err(|_| Error::str("cannot parse as JSON"))
@@ -58,7 +60,7 @@ fn is_given(cell: &Val) -> bool {
     }
 }
 
-/// Whether a cell holds anything: an empty list or object is nothing.
+/// Whether a cell has a value other than an empty array or object.
 fn is_set(cell: &Val) -> bool {
     match cell {
         Val::Arr(elements) => !elements.is_empty(),
@@ -68,7 +70,7 @@ fn is_set(cell: &Val) -> bool {
     }
 }
 
-/// Whether any of the fields that `names` lists, between spaces, is set to something other than false.
+/// Whether any of the whitespace-separated fields in `names` is set to something other than false.
 fn any_set(row: &Val, names: Val) -> ValR<Val> {
     let (Val::Obj(row), Val::TStr(list)) = (row, &names) else {
         return Err(Error::typ(names, "a row's field names"));
@@ -82,7 +84,7 @@ fn any_set(row: &Val, names: Val) -> ValR<Val> {
     Ok(cells.any(|cell| is_set(cell) && !is_false(cell)).into())
 }
 
-/// A cell as an array, from JSON, from a Postgres array, or from names between commas.
+/// Parses a cell as a JSON array, a Postgres array or a comma-separated list.
 fn list(cell: Val) -> ValR<Val> {
     let text = match &cell {
         _ if !is_set(&cell) => return Ok(Val::from_iter([])),
@@ -101,7 +103,7 @@ fn list(cell: Val) -> ValR<Val> {
     }
 }
 
-/// The elements of `{a,"b c"}`, or `None` if it is cut short.
+/// Parses `{a,"b c"}`. Returns `None` if it is truncated.
 fn postgres_array(text: &str) -> Option<Vec<String>> {
     let mut characters = text.strip_prefix('{')?.strip_suffix('}')?.chars();
     let (mut elements, mut element, mut is_quoted) = (Vec::new(), String::new(), false);

@@ -1,5 +1,7 @@
-//! The fields that a filter's text names. A table's headings are matched to them in any case and
+//! Finds the field names in a filter's source. Table headings are matched to them ignoring case and
 //! punctuation, since export tools change both.
+//!
+//! The scan is textual, so it includes the filter's comments.
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 
@@ -7,9 +9,9 @@ use crate::import::heuristics::heading::normalise;
 
 #[derive(Default)]
 pub struct FieldNames {
-    /// The plain forms of the fields whose values the filter reads.
+    /// The normalised names of the fields whose values the filter reads.
     read: HashSet<String>,
-    /// Each way in which the filter spells a field, by its plain form.
+    /// Each spelling of a field in the filter, by normalised name.
     spellings: HashMap<String, BTreeSet<String>>,
 }
 
@@ -36,14 +38,14 @@ impl FieldNames {
         self.read.contains(&normalise(heading))
     }
 
-    /// The names under which the filter looks for a table's heading. The heading's own, if none.
+    /// The names that the filter uses for a heading, or the heading itself if there are none.
     pub fn spellings<'a>(&'a self, heading: &'a str) -> Vec<&'a str> {
         let spellings = self.spellings.get(&normalise(heading));
         spellings.map_or(vec![heading], |all| all.iter().map(String::as_str).collect())
     }
 }
 
-/// The words after a dot, as in `.token` or `."api key"`, and those in braces, as in `{key}`.
+/// The names that follow a dot, as in `.token` or `."api key"`, or are shorthand, as in `{key}`.
 fn accessed_fields(source: &str) -> impl Iterator<Item = &str> {
     source.match_indices(['.', '{', ',']).filter_map(|(at, mark)| {
         let rest = source.get(at + 1..)?;
@@ -59,12 +61,12 @@ fn accessed_fields(source: &str) -> impl Iterator<Item = &str> {
     })
 }
 
-/// The string that follows each `opening`.
+/// The string literal that follows each occurrence of `opening`.
 fn strings_after<'a>(source: &'a str, opening: &'a str) -> impl Iterator<Item = &'a str> {
     source.split(opening).skip(1).filter_map(|rest| Some(quoted(rest.trim_start())?.0))
 }
 
-/// The string that `text` starts with, and what follows it.
+/// Splits the string literal at the start of `text` from what follows it.
 fn quoted(text: &str) -> Option<(&str, &str)> {
     text.strip_prefix('"')?.split_once('"')
 }

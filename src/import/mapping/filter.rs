@@ -1,4 +1,5 @@
-//! jq filters, run by `jaq`. Its errors quote their input, so none is passed on as it is.
+//! Compiles and runs jq filters with `jaq`. Its errors quote their input, which may be a key, so
+//! they are never shown verbatim.
 
 use anyhow::{Result, anyhow};
 use jaq_core::data::JustLut;
@@ -37,19 +38,20 @@ impl JqFilter {
             Some((_, load::Error::Parse(errors))) if !errors.is_empty() => {
                 let expected: Vec<&str> =
                     errors.iter().map(|(expected, _)| expected.as_str()).collect();
-                anyhow!("it is not valid jq: expected {}", expected.join(", "))
+                anyhow!("the filter is not valid jq: expected {}", expected.join(", "))
             }
-            _ => anyhow!("it is not valid jq: look for an unclosed bracket or quote"),
+            _ => anyhow!("the filter is not valid jq: look for an unclosed bracket or quote"),
         })?;
         let compiled =
             Compiler::default().with_funs(functions).compile(modules).map_err(|errors| {
                 let mut undefined = errors.iter().flat_map(|(_, undefined)| undefined);
                 let name = undefined.next().map(|(name, _)| redact(name));
-                anyhow!("it uses {}, which is not defined", name.unwrap_or_default())
+                anyhow!("the filter uses {}, which is not defined", name.unwrap_or_default())
             })?;
         Ok(Self { source: source.to_owned(), compiled, fields: FieldNames::of(source) })
     }
 
+    /// Whether the filter reads the field with this heading.
     pub fn reads_field(&self, heading: &str) -> bool {
         self.fields.reads(heading)
     }
@@ -58,13 +60,14 @@ impl JqFilter {
         TableInput::new(headings.iter().map(|heading| self.fields.spellings(heading)))
     }
 
-    /// Whether `text` is the filter's own words, and so none of the file's.
+    /// Whether `text` is a string literal in the filter, and so is safe to show.
     pub fn has_literal(&self, text: &str) -> bool {
         let quoted = format!("\"{text}\"");
         self.source.contains(&quoted) || HELPERS.contains(&quoted)
     }
 
-    /// An error holds the filter's message, or else only what kind of failure it was.
+    /// Runs the filter. An error is either the filter's own literal message or a generic
+    /// description.
     pub fn run(
         &self,
         FilterInput(input): FilterInput,
@@ -73,7 +76,7 @@ impl JqFilter {
         let outputs = self.compiled.id.run((context, input));
         outputs.map(|output| match output {
             Ok(value) => serde_json::from_str(&value.to_string())
-                .map_err(|_| "the filter gave something that is not JSON".to_owned()),
+                .map_err(|_| "the filter's output is not valid JSON".to_owned()),
             Err(exception) => {
                 let message = exception
                     .get_err()
@@ -90,13 +93,15 @@ impl JqFilter {
             return message.to_owned();
         }
         let kinds = [
-            ("cannot index", "it took a field of something that has none"),
+            ("cannot index", "it indexed a value that has no fields"),
             ("cannot use", "a value has the wrong type, or is missing"),
             ("cannot calculate", "it combined values of different types"),
-            ("cannot parse", "it parsed text that has another form"),
+            ("cannot parse", "it could not parse a string"),
         ];
         let kind = kinds.into_iter().find(|(start, _)| message.starts_with(start));
         let kind = kind.map_or("it raised an error", |(_, kind)| kind);
-        format!("the filter failed: {kind}. jq's own message is not shown, since it may hold a key")
+        format!(
+            "the filter failed: {kind}. jq's own message is not shown, since it may contain a key"
+        )
     }
 }

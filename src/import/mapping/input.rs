@@ -1,4 +1,4 @@
-//! A record in the form in which a filter takes it.
+//! Converts records to the values that a jq filter takes as input.
 
 use std::collections::BTreeMap;
 
@@ -14,16 +14,16 @@ impl From<&Value> for FilterInput {
     }
 }
 
-/// Makes an object of strings of each of a table's rows. One object is refilled for every row: in a
-/// wide table, building it anew would take longer than most filters do.
+/// Converts table rows to objects of strings. One object is reused for every row, because for a
+/// wide table, building it would take longer than running most filters.
 pub struct TableInput {
     object: Rc<Map>,
-    /// The column that fills each of the object's members.
+    /// For each field of the object, the index of the column that fills it.
     columns: Vec<usize>,
 }
 
 impl TableInput {
-    /// `names` has, for each column, the members that it fills.
+    /// `names` yields, for each column, the names of the fields that it fills.
     pub fn new<'a>(names: impl Iterator<Item = Vec<&'a str>>) -> Self {
         let columns: BTreeMap<&str, usize> = (names.enumerate())
             .flat_map(|(column, names)| names.into_iter().map(move |name| (name, column)))

@@ -1,4 +1,4 @@
-//! How records become rows: as they are, or through a system's filter or the user's.
+//! Maps records to rows, either by their headings or through a jq filter.
 
 mod builtins;
 mod field_names;
@@ -15,8 +15,11 @@ use crate::import::heuristics::heading::{Column, HeadingRole, normalise};
 use crate::import::heuristics::key_shape::{may_contain_key, redact};
 
 pub enum Mapping {
+    /// No filter: fields are recognised by their headings.
     Headings,
+    /// `--from`: a known system's filter.
     SourceSystem(&'static SourceSystem, JqFilter),
+    /// `--map`: the user's filter.
     Custom(JqFilter),
 }
 
@@ -32,12 +35,12 @@ impl Mapping {
         }
     }
 
-    /// What the user can do about a row whose meaning is in doubt.
+    /// The advice to show for an ambiguous row.
     pub fn remedy(&self) -> &'static str {
         match self {
-            Self::Headings => "Say how to read the file with --from or --map",
-            Self::SourceSystem(..) => "If --from is right, mend the export, or read it with --map",
-            Self::Custom(_) => "Change the filter of --map to read such a row",
+            Self::Headings => "Specify how to read the file with --from or --map",
+            Self::SourceSystem(..) => "If --from is correct, fix the export or read it with --map",
+            Self::Custom(_) => "Change the --map filter to handle this row",
         }
     }
 
@@ -53,7 +56,8 @@ impl Mapping {
         matches!(self, Self::SourceSystem(system, _) if system.needs_slurp())
     }
 
-    /// How many of the cells name something that would be read, or 0 if they are no header.
+    /// Scores a candidate header by how many of its cells name a field that would be read. Returns
+    /// 0 if the cells are not a header.
     pub fn score_header(&self, cells: &[String]) -> usize {
         let is_named = |cell: &String| self.filter().is_some_and(|filter| filter.reads_field(cell));
         let is_secret =
@@ -71,6 +75,7 @@ impl Mapping {
         }
     }
 
+    /// Rejects a header that repeats a significant column or lacks a required one.
     pub fn check_header(&self, headings: &[String]) -> Result<()> {
         for (index, heading) in headings.iter().enumerate() {
             let mut earlier = headings.iter().take(index);
@@ -86,7 +91,7 @@ impl Mapping {
                         || filter.is_some_and(|filter| filter.reads_field(heading)) =>
                 {
                     let is_repeat = earlier.any(|other| normalise(other) == normalise(heading));
-                    ensure!(!is_repeat, "{} is given twice: rename or remove one", redact(heading));
+                    ensure!(!is_repeat, "{} appears twice: rename or remove one", redact(heading));
                 }
                 _ => {}
             }
@@ -95,7 +100,7 @@ impl Mapping {
             && let Some(column) = system.missing_column(headings)
         {
             bail!(
-                "it has no column {column}, which --from {} needs. Export it too, or use --map",
+                "the file has no column {column}, which --from {} requires. Add it to the export, or use --map",
                 system.name
             );
         }

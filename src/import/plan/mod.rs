@@ -1,4 +1,5 @@
-//! Settles all that the file alone can: which rows are sent and how, and which are at odds.
+//! Plans an import without contacting the server: validates the rows, deduplicates them and
+//! resolves prefix collisions.
 
 mod plausibility;
 mod preview;
@@ -18,38 +19,39 @@ use crate::import::rows::row::{GroupRef, Row, RowAction, RowSecret};
 use crate::import::rows::summary::{Diagnostic, ImportSummary};
 
 /// A few keys may share a prefix by chance, and then the first is registered. If more than this
-/// many do, their system gives all keys the same start, and none of them is registered.
+/// many do, the source system gives all of its keys a common prefix, and none is registered.
 const MAX_ACCIDENTAL_COLLISIONS: usize = 10;
 const MIN_ENTROPY_TO_ADOPT: f64 = 2.0;
 
+/// The flags that control planning and applying an import.
 pub struct ImportOptions {
-    /// For rows that name no group, and the parent of those that are made.
+    /// The group for rows that name none, and the parent of any groups that are created.
     pub group: Option<GroupId>,
-    /// Whether a row's `external_entity_id` chooses its group.
+    /// Whether a row's `external_entity_id` selects its group.
     pub group_by_owner: bool,
     pub adopt: bool,
     pub create_groups: bool,
-    /// Whether the groups that are made follow their parent's models.
+    /// Whether created groups inherit their parent's models.
     pub inherit_models: bool,
     pub with_limits: bool,
     pub sync: bool,
-    /// Whether the live keys that the file lacks are listed.
+    /// Whether to list active keys that are not in the file.
     pub list_missing: bool,
-    /// A key that is known to work.
+    /// A key that is known to work, from `--expect-key`.
     pub expected: Option<SecretString>,
 }
 
 impl ImportOptions {
-    /// The models and limits that this run gives the row's key.
+    /// The models and limits that this import sets on the row's key.
     pub fn limits_of<'a>(&self, row: &'a Row) -> Option<&'a Restrictions> {
         row.restrictions().filter(|_| self.with_limits)
     }
 }
 
 pub struct ImportPlan {
-    /// In file order, dead ones too. No two live ones are the same key or claim one prefix.
+    /// In file order, including inactive rows. No two active rows share a key or a prefix.
     pub rows: Vec<Row>,
-    /// Rows that say again what a live one of `rows` says. They are sent after it.
+    /// Rows that duplicate an active row of `rows`. They are sent last.
     pub duplicates: Vec<Row>,
     pub summary: ImportSummary,
 }
@@ -76,7 +78,7 @@ impl ImportPlan {
         self.rows.iter().filter(|row| row.action != RowAction::Skip)
     }
 
-    /// Fills in the report with what would be done.
+    /// Fills in the summary with what the import would do.
     pub fn summarise_dry_run(&mut self, options: &ImportOptions) {
         self.summary.ready = Some(self.active_rows().count());
         self.summary.already_present = self.duplicates.len();
@@ -93,9 +95,9 @@ impl ImportPlan {
         }
     }
 
-    /// A file may list one key several times. If any of its rows is disabled or expired, the key is
-    /// not imported. Otherwise the first paused row or else the first row decides,
-    /// and a later one that disagrees with it fails.
+    /// Handles a key that is listed more than once. If any of its rows is disabled or expired, the
+    /// key is not imported. Otherwise the first paused row, or else the first row, wins, and any
+    /// row that conflicts with it fails.
     fn deduplicate(&mut self, options: &ImportOptions) {
         self.rows.sort_by_cached_key(|row| {
             (row.secret.identity(), row.action != RowAction::Skip, row.paused().is_none())
@@ -124,6 +126,8 @@ impl ImportPlan {
         }
     }
 
+    /// Of the keys that share a prefix, at most the first can be registered. The others are adopted
+    /// if `adopt` is set, and otherwise fail.
     fn resolve_prefix_collisions(&mut self, adopt: bool) {
         let total = self.active_rows().count();
         self.rows.sort_unstable_by(|a, b| {
@@ -166,30 +170,31 @@ impl ImportPlan {
     }
 }
 
-/// The prefix that the row would claim by being registered.
+/// The prefix that registering the row would claim.
 fn claimed_prefix(row: &Row) -> Option<&str> {
     let key = row.secret.key().filter(|_| row.action == RowAction::Register)?;
     key.get(..key.char_indices().nth(PREFIX_LENGTH)?.0)
 }
 
+/// Describes how a duplicate row conflicts with the winning one, if it does.
 fn conflict(first: &Row, duplicate: &Row, options: &ImportOptions) -> Option<String> {
     let difference = if first.action == RowAction::Skip {
-        "has this key as disabled or expired"
+        "marks this key as disabled or expired"
     } else if first.paused().is_some() && duplicate.paused().is_none() {
-        "has this key as paused"
+        "marks this key as paused"
     } else if options.limits_of(first) != options.limits_of(duplicate) {
-        "gives this key other limits"
+        "gives this key different limits"
     } else if first.group_ref != duplicate.group_ref {
         "puts this key in another group"
     } else if first.expires_at != duplicate.expires_at {
-        "gives this key another expiry"
+        "gives this key a different expiry"
     } else {
         return None;
     };
     Some(format!("{} {difference}", first.location))
 }
 
-/// The server's rules. A key that only adopting can take is marked for that.
+/// Applies the server's validation rules. Marks a key for adoption if it cannot be registered.
 fn validate(row: &mut Row, options: &ImportOptions) -> Result<(), String> {
     if row.action == RowAction::Skip {
         return Ok(());
@@ -228,8 +233,8 @@ fn validate(row: &mut Row, options: &ImportOptions) -> Result<(), String> {
     let Err(rule) = ApiKey::check(key.into(), None) else { return Ok(()) };
     if row.secret.digest().is_none() || shannon_entropy(key) < MIN_ENTROPY_TO_ADOPT {
         return Err(format!(
-            "{rule}. Even --adopt needs {MIN_HASHED_LENGTH} to {MAX_ADOPTED_LENGTH} characters of \
-             {MIN_ENTROPY_TO_ADOPT} bits each"
+            "{rule}. Even --adopt needs {MIN_HASHED_LENGTH} to {MAX_ADOPTED_LENGTH} characters with \
+             {MIN_ENTROPY_TO_ADOPT} bits of entropy each"
         ));
     }
     if !options.adopt {
@@ -241,8 +246,8 @@ fn validate(row: &mut Row, options: &ImportOptions) -> Result<(), String> {
 
 fn shared_prefix_problem(first: &Row, count: usize) -> Diagnostic {
     let message = format!(
-        "{count} keys start with the same 16 characters, so none of them is imported: that prefix \
-         is how a registered key is looked up. Use --adopt to take them by digest"
+        "{count} keys start with the same 16 characters, so none of them is imported: a registered \
+         key needs a unique prefix. Use --adopt to import them by digest"
     );
     Diagnostic { location: Some(first.location), prefix: first.prefix(), message: message.into() }
 }

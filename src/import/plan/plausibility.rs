@@ -1,4 +1,4 @@
-//! Weighs the file as a whole: are these texts really the keys?
+//! Checks, over the file as a whole, that the values read as keys really are keys.
 
 use secrecy::SecretString;
 
@@ -7,10 +7,9 @@ use crate::import::rows::ParsedFile;
 use crate::import::rows::row::{Row, RowAction};
 use crate::import::rows::summary::ImportSummary;
 
-const EXPECT_KEY_HINT: &str =
-    "If the keys are right as they are, give one that works with --expect-key";
+const EXPECT_KEY_HINT: &str = "If the keys are correct, pass a working one to --expect-key";
 
-/// The rows that may be sent. `expected` is a key that is known to work.
+/// Returns the rows that may be sent. `expected` is the known working key from `--expect-key`.
 pub fn check_plausibility(
     parsed: ParsedFile,
     expected: Option<&SecretString>,
@@ -18,7 +17,7 @@ pub fn check_plausibility(
     let ParsedFile { mut rows, mut summary, key_column_warning, rows_without_key } = parsed;
     if rows.is_empty() && rows_without_key > 0 {
         summary.reject_file(
-            "no row has a key, api_key, value or digest: say where the keys are with --from or --map. \
+            "no row has a key, api_key, value or digest: specify the key column with --from or --map. \
              `aws apigateway get-api-keys` needs --include-values",
         );
     }
@@ -29,8 +28,8 @@ pub fn check_plausibility(
         expected.and_then(|key| rows.iter().filter(works).find(|row| row.secret.matches(key)));
     match (expected, known_row, key_column_warning) {
         (Some(_), None, _) => summary.reject_file(
-            "no live row has the key of --expect-key, so the file may hold hashes, ids or parts of keys. \
-             Say what it is with --from or --map",
+            "no active row matches --expect-key, so the file may contain hashes, ids or partial keys. \
+             Specify its format with --from or --map",
         ),
         (None, _, Some(warning)) => summary.reject_file(format!("{warning}. Choose the column with --map. {EXPECT_KEY_HINT}")),
         _ => {}
@@ -42,12 +41,12 @@ pub fn check_plausibility(
         && keys.clone().all(|key| key.len() == 64 && hex::decode(key).is_ok())
     {
         summary.add_note(
-            "the keys have the shape of SHA-256 digests: --expect-key shows whether they are keys"
+            "the keys look like SHA-256 digests: use --expect-key to confirm that they are keys"
                 .to_owned(),
         );
     }
     if !rows.is_empty() && !rows.iter().any(|row| is_active(&row)) {
-        summary.add_note("every key in the file reads as disabled or expired".to_owned());
+        summary.add_note("every key in the file appears to be disabled or expired".to_owned());
     }
     let is_wide = is_wide_alphabet(keys.take(100));
     let accepted_anomaly = known_row.and_then(|row| row.anomaly);
@@ -58,8 +57,8 @@ pub fn check_plausibility(
             row.anomaly.filter(|&anomaly| Some(anomaly) != accepted_anomaly && !is_expected);
     }
 
-    // If a few values do not look like keys, those rows fail. If most do not, the column probably
-    // holds something else, and the whole file is in doubt.
+    // If a few values do not look like keys, only those rows fail. If most do not, the column
+    // probably contains something else, so the whole file is rejected.
     let active = rows.iter().filter(is_active).count();
     let anomalous: Vec<Row> =
         rows.extract_if(.., |row| row.action != RowAction::Skip && row.anomaly.is_some()).collect();

@@ -1,4 +1,4 @@
-//! The first rows of a file as they were read, for a person to judge.
+//! Builds the dry run's preview of the first rows, so that the user can check how they were parsed.
 
 use crate::import::heuristics::key_shape::redact;
 use crate::import::rows::row::{GroupRef, Row, RowSecret};
@@ -17,8 +17,8 @@ fn preview(row: &Row) -> RowPreview {
             format!("{} characters", row.secret.key().unwrap_or_default().chars().count())
         }
     };
-    // `discreet` hides only text that looks like a key, which a short or wordy key does not. So the
-    // row's own key is searched for as well.
+    // `redact` hides only text that looks like a key, which a short key or a passphrase does not.
+    // So also search for the row's own key.
     let shown = |text: &String| match row.secret.key() {
         Some(key) if text.contains(key) => "…".to_owned(),
         _ => redact(text),

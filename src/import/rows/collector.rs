@@ -1,4 +1,4 @@
-//! Collects what each record turned out to be: a row to go on with, or an entry in the report.
+//! Collects the result of parsing each record: rows are kept, and errors go into the summary.
 
 use anyhow::{Result, ensure};
 
@@ -9,25 +9,26 @@ use super::summary::ImportSummary;
 const MAX_ROWS: usize = 1_000_000;
 const NON_ASCII_KEY: &str = "the key is not ASCII and the file is not UTF-8: save it as UTF-8";
 
+/// The result of parsing a file.
 pub struct ParsedFile {
     pub rows: Vec<Row>,
     pub summary: ImportSummary,
-    /// A sign that the key column is not the keys.
+    /// Evidence that the key column does not contain the real keys.
     pub key_column_warning: Option<String>,
-    /// Records that had no key at all.
+    /// The number of records that had no key.
     pub rows_without_key: usize,
 }
 
 pub struct Collector {
     pub parsed: ParsedFile,
-    /// Rows and faults alike.
+    /// The number of results so far, including errors.
     pub count: usize,
-    /// The first record for which a filter yielded nothing, and how many there were.
+    /// The first record for which the filter yielded nothing, and the number of such records.
     pub dropped: Option<(RowLocation, usize)>,
     last: RowLocation,
-    /// Whether the file's encoding was guessed, so that only its ASCII is certain.
+    /// If the encoding was guessed, only ASCII text is reliable.
     encoding_is_guessed: bool,
-    /// What to do about a row in doubt.
+    /// The advice to show for an ambiguous row.
     remedy: &'static str,
 }
 
@@ -51,12 +52,12 @@ impl Collector {
 
     pub fn push(&mut self, location: RowLocation, row: Result<Row, RowError>) -> Result<()> {
         self.count += 1;
-        // Minified JSON, and a filter, put many rows on one line.
+        // Minified JSON and filters can produce many rows from one line.
         let is_same_line = self.last.line == location.line;
         let location =
             RowLocation { row: is_same_line.then(|| self.last.row.unwrap_or(1) + 1), ..location };
         self.last = location;
-        ensure!(self.count <= MAX_ROWS, "it has more than the limit of 1,000,000 rows");
+        ensure!(self.count <= MAX_ROWS, "the file has more than the limit of 1,000,000 rows");
         let summary = &mut self.parsed.summary;
         match row {
             Ok(row)

@@ -1,4 +1,4 @@
-//! The headings that a file has shown so far: what each means, and which were read or ignored.
+//! Tracks the headings found in a file: the role of each, and whether it was read or ignored.
 
 use std::collections::{BTreeSet, HashMap};
 
@@ -6,12 +6,12 @@ use crate::import::heuristics::heading::HeadingRole;
 use crate::import::heuristics::key_shape::may_contain_key;
 use crate::import::mapping::filter::JqFilter;
 
-/// JSON can have new field names in every row, so what is remembered of them has to be bounded.
+/// Every JSON row can have new field names, so the number tracked must be bounded.
 const MAX_HEADINGS: usize = 200;
 
 #[derive(Default)]
 pub struct ColumnTracker {
-    /// Working out a role takes many comparisons, and most rows repeat the headings of the last.
+    /// A cache: inferring a role takes many comparisons, and most rows have the same headings.
     roles: HashMap<String, HeadingRole>,
     read: BTreeSet<String>,
     ignored: BTreeSet<String>,
@@ -29,7 +29,7 @@ impl ColumnTracker {
         role
     }
 
-    /// Records the heading for the report, unless it could be a key, which must not be shown.
+    /// Records the heading for the summary, unless it could be a key, which must not be shown.
     pub fn record(&mut self, heading: &str, role: HeadingRole) {
         let (heading, is_read) = (
             heading.trim_end(),
@@ -48,8 +48,8 @@ impl ColumnTracker {
         }
     }
 
-    /// The columns that were read, and those that were not. A table's own `headings` count where
-    /// `filter` stood between them and the rows.
+    /// Returns the columns that were read and those that were ignored. With a `filter`, these are
+    /// the table's own `headings`, not only those of the filter's output.
     pub fn read_and_ignored(
         &self,
         filter: Option<&JqFilter>,

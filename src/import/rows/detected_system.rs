@@ -1,5 +1,5 @@
-//! Notices that a file is a known system's although `--from` does not say so, and finds out whether
-//! that matters by reading it both ways.
+//! Handles a file that looks like a known system's export when `--from` does not name that system.
+//! Records are parsed both ways, to find out whether the difference matters.
 
 use anyhow::Result;
 use serde_json::Value;
@@ -17,9 +17,9 @@ use crate::import::mapping::systems::SourceSystem;
 
 pub struct DetectedSystem {
     name: &'static str,
-    /// Whether some record reads differently with the system's filter.
+    /// Whether the system's filter parses any record differently.
     differs: bool,
-    /// Whether the system's filter finds that some key has restrictions, or may have.
+    /// Whether the system's filter finds a key that has, or may have, restrictions.
     restricts: bool,
     filter: JqFilter,
     parser: RowParser,
@@ -27,7 +27,7 @@ pub struct DetectedSystem {
 }
 
 impl DetectedSystem {
-    /// `headings` are those of a table, and empty for any other format.
+    /// `headings` is empty unless the file is a table.
     pub fn new(system: &SourceSystem, headings: &[String], now: Timestamp) -> Result<Self> {
         let filter = JqFilter::compile(system.filter)?;
         let table = filter.table_input(headings);
@@ -35,7 +35,7 @@ impl DetectedSystem {
         Ok(Self { name: system.name, differs: false, restricts: false, filter, parser, table })
     }
 
-    /// `ours` is what the record's headings alone made of it.
+    /// `by_headings` is the result of parsing the record without a filter.
     pub fn compare_record(&mut self, record: &Value, by_headings: &Result<Row, RowError>) {
         if !self.differs {
             self.compare(record.into(), by_headings);
@@ -58,40 +58,40 @@ impl DetectedSystem {
             self.restricts |= row.as_ref().is_ok_and(|row| row.policy.is_some());
             by_filter.extend(comparison_key(&row));
         }
-        // A status that the filter does not know of can end a key, and does so under `--from` too.
+        // A status column that the filter does not read deactivates a key under `--from` too, so an
+        // inactive row is not a difference.
         let is_inactive = by_headings.as_ref().is_ok_and(|row| row.action == RowAction::Skip);
         self.differs = !is_inactive && by_filter != Vec::from_iter(comparison_key(by_headings));
     }
 
-    /// Says in `report` whose export the file seems to be: as a doubt if it may have been misread, and
-    /// otherwise as a warning or a note. `is_empty` is whether `mapping` found no key in it, live or
-    /// dead.
+    /// Reports the detected system: by rejecting the file if it may have been misread, and
+    /// otherwise in a warning or a note. `is_empty` is true if `mapping` found no keys, active or
+    /// inactive.
     pub fn advise(&self, mapping: &Mapping, is_empty: bool, summary: &mut ImportSummary) {
         let name = self.name;
         match mapping {
             Mapping::Headings if self.differs || summary.rejection.is_some() => {
                 summary.rejection = Some(format!(
-                    "it looks like an export of {name}, which would be misread without --from {name}. \
-                     If it is not one, say how to read it with --map"
+                    "the file looks like an export from {name}, which would be misread without --from {name}. \
+                     If it is not, specify how to read it with --map"
                 ));
             }
             Mapping::Headings if self.restricts => summary.warnings.push(format!(
-                "it looks like an export of {name}, whose keys may be freer here than they were. \
-                 Only --from {name} carries over or lists what restricts them"
+                "the file looks like an export from {name}, and its keys may lose restrictions. \
+                 Only --from {name} carries over or lists those restrictions"
             )),
-            Mapping::Headings => {
-                summary.add_note(format!("it looks like an export of {name}: see --from {name}"))
-            }
+            Mapping::Headings => summary
+                .add_note(format!("the file looks like an export from {name}: see --from {name}")),
             Mapping::SourceSystem(system, _) if is_empty && system.name != name => {
                 summary.rejection =
-                    Some(format!("it looks like an export of {name}: use --from {name}"));
+                    Some(format!("the file looks like an export from {name}: use --from {name}"));
             }
             _ => {}
         }
     }
 }
 
-/// What makes a live key: its text, when it ends, and whether it arrives paused.
+/// The parts of an active row that must match: its key, its expiry and whether it is paused.
 fn comparison_key(row: &Result<Row, RowError>) -> Option<([u8; 32], Option<Timestamp>, bool)> {
     let row = row.as_ref().ok().filter(|row| row.action != RowAction::Skip)?;
     Some((row.secret.identity(), row.expires_at, row.paused().is_some()))

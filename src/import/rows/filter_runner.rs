@@ -1,4 +1,4 @@
-//! Runs a filter over records, and sees to it that no status is lost on the way through.
+//! Runs a jq filter over records, and ensures that the filter drops no status field unnoticed.
 
 use std::collections::BTreeSet;
 
@@ -17,17 +17,17 @@ use crate::import::mapping::Mapping;
 use crate::import::mapping::filter::JqFilter;
 use crate::import::mapping::input::{FilterInput, TableInput};
 
-/// A filter, with the places that its rows go to.
+/// A filter, with the parser and collector that receive its output.
 pub struct FilterRunner<'a> {
     pub filter: &'a JqFilter,
     pub parser: &'a mut RowParser,
     pub collector: &'a mut Collector,
 }
 
-/// What is the same for every row of a table.
+/// State that is computed once per table.
 pub struct TableState {
     input: TableInput,
-    /// The columns for which [`Filtered::would_drop`] holds.
+    /// The heading and index of each column for which [`FilterRunner::would_drop`] is true.
     statuses: Vec<(String, usize)>,
 }
 
@@ -77,16 +77,17 @@ impl FilterRunner<'_> {
         Ok(())
     }
 
-    /// An export may have a status column that the filter does not know, such as an `is_active`
-    /// joined from another table. The filter would drop it, and a dead key would pass as live. So
-    /// such a column is added to the filter's output.
+    /// Whether this is a status column that the filter does not read, such as an `is_active` joined
+    /// from another table. Dropping it would import an inactive key as active, so it is added to
+    /// the filter's output.
     fn would_drop(&mut self, heading: &str) -> bool {
         matches!(self.parser.columns.role(heading).status_kind(), Some((_, true)))
             && !self.filter.reads_field(heading)
     }
 
-    /// Keeps each row that the filter yields, with `statuses` added, and shows `on_heading` their
-    /// headings. `bounds` are those of a row that is only a string. Returns false if the filter failed.
+    /// Collects each row that the filter yields, with `statuses` added, and calls `on_heading` for
+    /// each of its fields. `context` applies to an output that is a bare string. Returns false if
+    /// the filter failed.
     fn run_filter(
         &mut self,
         location: RowLocation,
@@ -112,8 +113,8 @@ impl FilterRunner<'_> {
                 continue;
             }
             if let Value::Object(row) = &mut output {
-                // The filter may have made a field with the same name, which must not be overwritten.
-                // So these get a trailing space, which is ignored when a heading is read.
+                // Do not overwrite a field of the same name in the filter's output. The trailing
+                // space is ignored when the heading is interpreted.
                 for (heading, status) in statuses {
                     row.insert(format!("{heading} "), status.clone());
                 }
@@ -125,7 +126,8 @@ impl FilterRunner<'_> {
         Ok(true)
     }
 
-    /// A user's filter gets a whole document, in which a status may lie at any depth.
+    /// A `--map` filter receives a whole document, which may have a status field at any depth.
+    /// Rejects the file if the filter ignores one.
     fn reject_unread_status(&mut self, record: &Value, passed_on: &BTreeSet<String>) {
         let is_read = |heading: &str| {
             self.filter.reads_field(heading) || passed_on.contains(&normalise(heading))
@@ -133,7 +135,7 @@ impl FilterRunner<'_> {
         let RowParser { columns, now, .. } = self.parser;
         if let Some(status) = nested_status::unread_status(record, &is_read, columns, *now) {
             self.collector.parsed.summary.reject_file(format!(
-                "the filter does not read {status}, which may end keys. Use it in --map, or name it with del(.{status})"
+                "the filter does not read {status}, which may deactivate keys. Use it in --map, or discard it with del(.{status})"
             ));
         }
     }

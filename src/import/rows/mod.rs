@@ -1,4 +1,4 @@
-//! Reads a file into rows, and notes every doubt that comes up on the way.
+//! Parses a file into rows, and records any error or ambiguity in the import's summary.
 
 mod collector;
 mod column_tracker;
@@ -32,7 +32,7 @@ use crate::import::mapping::Mapping;
 use crate::import::mapping::filter::JqFilter;
 use crate::import::mapping::systems::SourceSystem;
 
-/// How many records may pass before one shows which system's the file is.
+/// Only this many records are examined to detect the source system.
 const MAX_RECORDS_FOR_DETECTION: usize = 200;
 
 struct RowReader<'a> {
@@ -41,20 +41,19 @@ struct RowReader<'a> {
     parser: RowParser,
     collector: Collector,
     records: usize,
-    /// Some systems' filters join records to each other, and so must see them all at once. Their
-    /// records wait here until the file ends.
+    /// Records buffered until the end of the file, for a filter that joins records to each other.
     slurped: Vec<Value>,
-    /// A table's headings.
+    /// The headings, if the file is a table.
     columns: Vec<String>,
     filtered_table: Option<filter_runner::TableState>,
     detected: Option<DetectedSystem>,
 }
 
-/// `is_guess` says that the file's encoding was guessed, so only its ASCII is reliable.
+/// Parses a decoded file. If `encoding_is_guessed`, only its ASCII text is reliable.
 pub fn parse_file(text: &str, encoding_is_guessed: bool, mapping: &Mapping) -> Result<ParsedFile> {
     let parsed = read_records(text, encoding_is_guessed, mapping);
-    // JSON with other text before it is taken for a list or a table, and its lines then fail one by
-    // one. That is looked for only afterwards, because a filter may be written for just such lines.
+    // JSON preceded by other text is misdetected as a list or table, and then fails line by line.
+    // Check for that only after a failure, because a filter may be written for such lines.
     let is_plausible = parsed.as_ref().is_ok_and(|parsed| {
         parsed.summary.rejection.is_none() && parsed.rows.iter().any(|row| row.anomaly.is_none())
     });
@@ -112,7 +111,7 @@ impl RecordSink for RowReader<'_> {
         for (heading, _) in lists.filter(|_| self.mapping.filter().is_none()) {
             if self.parser.columns.role(heading).status_kind().is_some() {
                 self.collector.parsed.summary.reject_file(format!(
-                    "{} beside the rows may end keys. Say how with --map",
+                    "{} is listed outside the rows and may deactivate keys. Handle it with --map",
                     redact(heading)
                 ));
             }
@@ -158,7 +157,7 @@ impl RecordSink for RowReader<'_> {
 }
 
 impl RowReader<'_> {
-    /// `find` is given a table's headings.
+    /// Tries to detect the source system. `find` receives the table's headings, if any.
     fn detect(
         &mut self,
         find: impl FnOnce(&[String]) -> Option<&'static SourceSystem>,
@@ -188,7 +187,7 @@ impl RowReader<'_> {
             detected.compare_record(value, &row);
         } else if let Some(list) = list_field.filter(|list| *list != "items") {
             row = Err(RowError::Ambiguous(format!(
-                "the rows are under `{list}`, in an export of no known system"
+                "the rows are under `{list}`, and the export is not from a known system"
             )));
         }
         self.collector.push(location, row)
@@ -213,7 +212,7 @@ impl RowReader<'_> {
         let summary = &mut self.collector.parsed.summary;
         if let Some((heading, location)) = self.parser.blank_status() {
             summary.reject_file(format!(
-                "{location}: {} is empty, which may mean live or dead. Say which with --map",
+                "{location}: {} is empty, which could mean active or inactive. Specify which with --map",
                 redact(heading)
             ));
         }
@@ -225,7 +224,10 @@ impl RowReader<'_> {
         if let Some(detected) = &self.detected {
             detected.advise(self.mapping, is_empty, summary);
         }
-        ensure!(self.collector.count > 0 || summary.rejection.is_some(), "it holds no keys");
+        ensure!(
+            self.collector.count > 0 || summary.rejection.is_some(),
+            "the file contains no keys"
+        );
 
         let (read, ignored) = self.parser.columns.read_and_ignored(
             self.mapping.filter().filter(|_| self.format == FileFormat::Table),
@@ -234,11 +236,11 @@ impl RowReader<'_> {
         if !ignored.is_empty() {
             summary.add_note(format!("ignored columns: {}.", ignored.join(", ")));
         }
-        // A system's filter drops only what is no customer's key. A user's may do so by mistake.
+        // A system's filter drops only records that are not customer keys. A user's filter may drop
+        // records by mistake.
         if let (Mapping::Custom(_), Some((first, count))) = (self.mapping, self.collector.dropped) {
-            summary.add_note(format!(
-                "records for which the filter gave nothing: {count}, the first on {first}"
-            ));
+            summary
+                .add_note(format!("records dropped by the filter: {count}, the first on {first}"));
         }
         if let Some(caveat) = system.and_then(SourceSystem::named).and_then(SourceSystem::caveat) {
             summary.add_note(caveat);

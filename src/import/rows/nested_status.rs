@@ -1,5 +1,5 @@
-//! Finds statuses inside values that are not otherwise read, such as `metadata.revoked`. Overlooking
-//! one could import a dead key as a live one.
+//! Finds statuses nested in fields that are otherwise ignored, such as `metadata.revoked`. Missing
+//! one could import an inactive key as active.
 
 use serde_json::Value;
 
@@ -10,7 +10,7 @@ use crate::import::heuristics::heading::{HeadingRole, StatusKind};
 use crate::import::heuristics::key_shape::redact;
 use crate::import::heuristics::status::{self, KeyStatus};
 
-/// Looks through a field that is not read. A status in there may or may not be the key's.
+/// Searches an ignored field. A status found there is not certain to be about the key.
 pub fn search(
     path: &str,
     value: &Value,
@@ -56,8 +56,8 @@ pub fn search(
     }
 }
 
-/// The heading of the first status in `value`, at any depth, that may end a key and that `is_read`
-/// says the filter does not read.
+/// Returns the heading of the first status in `value`, at any depth, that may deactivate a key and
+/// for which `is_read` is false.
 pub fn unread_status(
     value: &Value,
     is_read: &dyn Fn(&str) -> bool,

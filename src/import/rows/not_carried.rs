@@ -1,4 +1,4 @@
-//! What restricted each key in the old system, and does not here.
+//! Lists the restrictions that keys had in the source system but will not have in Keyward.
 
 use std::collections::BTreeMap;
 use std::rc::Rc;
@@ -10,7 +10,7 @@ use super::row::{Row, RowLocation};
 use crate::domain::restrictions::Restrictions;
 use crate::import::heuristics::heading::PolicyField;
 
-/// One entry for each row that loses anything. The kinds stay in the rows' shared terms.
+/// One entry per row that loses a restriction. The descriptions stay in the row's policy.
 #[derive(Default)]
 pub struct NotCarried(Vec<RowEntry>);
 
@@ -28,7 +28,7 @@ struct NotCarriedItem<'a> {
 }
 
 impl NotCarried {
-    /// `held` is what the row's key is held to here.
+    /// `enforced` is the restrictions that the row's key has in Keyward.
     pub fn add(&mut self, row: &Row, enforced: &Restrictions) {
         let Some(policy) = &row.policy else { return };
         let limits: Box<[PolicyField]> = policy.limits_missing_from(enforced).collect();
@@ -37,7 +37,7 @@ impl NotCarried {
         }
     }
 
-    /// For a restriction that the file states apart from the keys that it binds.
+    /// Adds a restriction that the export declares separately from the keys it applies to.
     pub fn add_standalone(&mut self, location: RowLocation, policy: Rc<KeyPolicy>) {
         self.0.push(RowEntry { location, policy, limits: Box::default() });
     }
@@ -46,12 +46,12 @@ impl NotCarried {
         self.0.sort_unstable_by_key(|entry| entry.location);
     }
 
-    /// Whether any of it is a limit that Keyward could enforce.
+    /// Whether any entry is a limit that Keyward could enforce.
     pub fn has_limits(&self) -> bool {
         self.0.iter().any(|entry| !entry.limits.is_empty())
     }
 
-    /// How many rows lose each kind.
+    /// Counts the rows that lose each kind of restriction.
     pub fn by_kind(&self) -> BTreeMap<&str, usize> {
         let mut counts = BTreeMap::new();
         self.items().for_each(|item| *counts.entry(item.what).or_default() += 1);

@@ -1,24 +1,24 @@
-//! What a row says beside whether its key works: why it is paused, its own limits, and what else
-//! held it back in the old system.
+//! A key's policy in the source system: its pause, its models and limits, and any restrictions that
+//! Keyward cannot represent.
 
 use crate::domain::restrictions::Restrictions;
 use crate::import::heuristics::heading::PolicyField;
 
 #[derive(Default)]
 pub struct KeyPolicy {
-    /// Why the key arrives paused.
+    /// The reason why the key is imported paused.
     pub paused: Option<String>,
     pub restrictions: Restrictions,
-    /// The limits that the API would refuse, and why. They are not in `restrictions`.
+    /// The limits that the API would reject, with the reasons. They are left out of `restrictions`.
     pub rejected: Vec<(PolicyField, String)>,
-    /// The kinds of restriction for which Keyward has nothing alike.
+    /// The kinds of restriction that have no equivalent in Keyward.
     pub not_carried: Vec<String>,
-    /// The old system's checks that the export cannot show.
+    /// The source system's checks that the export does not include.
     pub unknown: Vec<String>,
 }
 
 impl KeyPolicy {
-    /// Those of the row's limits that a key with `held` does not have.
+    /// Returns the policy's limits that are absent from `enforced`.
     pub fn limits_missing_from(
         &self,
         enforced: &Restrictions,

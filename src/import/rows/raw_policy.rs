@@ -1,4 +1,4 @@
-//! Makes a row's terms of what its record states.
+//! Parses a record's policy fields into a [`KeyPolicy`].
 
 use std::collections::{BTreeMap, HashMap};
 use std::rc::Rc;
@@ -13,11 +13,11 @@ use crate::import::heuristics::heading::PolicyField;
 use crate::import::heuristics::key_shape::{may_contain_key, redact};
 use crate::import::heuristics::limits::{allowed_models, limits};
 
-/// Every row may have limits unlike any other's, so what is remembered of them has to be bounded.
+/// Every row could have a different policy, so the cache must be bounded.
 const MAX_CACHED_POLICIES: usize = 4096;
 const MAX_PHRASE_LENGTH: usize = 200;
 
-/// Phrases are shown, and a filter may have put anything in one.
+/// Sanitises a description for display, since a filter may have put anything in it.
 fn phrase(text: &str) -> String {
     if may_contain_key(text) {
         redact(text)
@@ -34,7 +34,7 @@ fn phrases(list: &Value) -> Vec<String> {
     phrases
 }
 
-/// A record's terms, as it wrote them.
+/// A record's policy fields, before validation.
 #[derive(Default, PartialEq, Eq, Hash)]
 pub struct RawPolicy {
     pub paused: Option<String>,
@@ -42,17 +42,18 @@ pub struct RawPolicy {
 }
 
 impl RawPolicy {
-    /// Returns false for a column that merely has a term's name.
+    /// Returns false if the column has a policy field's name but is evidently something else.
     pub fn insert(&mut self, field: PolicyField, value: &Value) -> bool {
         let value = match value {
-            // A table's cell holds a list as JSON.
+            // In a table cell, a list is written as JSON.
             Value::String(_) => text_of(value)
                 .map_or(Value::Null, |cell| serde_json::from_str(&cell).unwrap_or(cell.into())),
             other => other.clone(),
         };
         match (&value, field) {
             (Value::Null, _) => {}
-            // An empty `allowed_models` may mean all or none, and is left for the API's rule.
+            // An empty `allowed_models` could mean all or none, so keep it for validation to
+            // reject.
             (Value::Array(list), _) if list.is_empty() && field != PolicyField::AllowedModels => {}
             (_, PolicyField::NotCarried | PolicyField::Unknown) if !value.is_array() => {
                 return false;
@@ -86,7 +87,7 @@ impl RawPolicy {
     }
 }
 
-/// Most rows have no terms or those of many others, so equal ones are read once and shared.
+/// Interns policies. Most rows have none or share one with many others, so each is parsed once.
 #[derive(Default)]
 pub struct PolicyCache(HashMap<RawPolicy, Rc<KeyPolicy>>);
 

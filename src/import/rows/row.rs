@@ -1,4 +1,4 @@
-//! One key as a file has it, whatever the format was.
+//! A parsed row: one key and its attributes, independent of the file's format.
 
 use std::fmt;
 use std::rc::Rc;
@@ -19,7 +19,7 @@ use crate::import::heuristics::key_shape::KeyAnomaly;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 pub struct RowLocation {
     pub line: u32,
-    /// For each row after the first that starts on this line, its number there.
+    /// The row's position on its line, if it is not the first to start there.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub row: Option<u32>,
 }
@@ -44,7 +44,7 @@ impl RowSecret {
         }
     }
 
-    /// What it is adopted as. `None` for a key too short or too long for that.
+    /// The digest under which the key is adopted. `None` if it is too short or too long to adopt.
     pub fn digest(&self) -> Option<Digest> {
         match self {
             Self::Key(key) => Digest::of(Scheme::Sha256, key),
@@ -52,17 +52,19 @@ impl RowSecret {
         }
     }
 
+    /// The prefix under which the key is listed once adopted.
     pub fn adopted_prefix(&self) -> Option<Prefix> {
         self.digest().map(|digest| Fingerprint::of_digest(&digest).prefix)
     }
 
-    /// The same for a key and for its SHA-256 digest.
+    /// A hash for deduplication. A key and its SHA-256 digest have the same identity.
     pub fn identity(&self) -> [u8; 32] {
         let canonical = self.digest().map(|digest| digest.canonical());
         let text = canonical.as_ref().map(ExposeSecret::expose_secret).or(self.key());
         Sha256::digest(text.unwrap_or_default()).into()
     }
 
+    /// Whether this is `key` or its digest.
     pub fn matches(&self, key: &SecretString) -> bool {
         let scheme = match self {
             Self::Key(own) => return own.expose_secret() == key.expose_secret(),
@@ -73,6 +75,7 @@ impl RowSecret {
     }
 }
 
+/// A row's group, by Keyward's id or by external id.
 #[derive(Clone, PartialEq, Eq)]
 pub enum GroupRef {
     Id(GroupId),
@@ -85,7 +88,7 @@ pub enum GroupRef {
 pub enum RowAction {
     Register,
     Adopt,
-    /// The file has it disabled or expired.
+    /// The export marks the key as disabled or expired.
     Skip,
 }
 
@@ -97,12 +100,12 @@ pub struct Row {
     pub name: Option<String>,
     pub group_ref: Option<GroupRef>,
     pub expires_at: Option<Timestamp>,
-    /// `None` for a dead row too.
+    /// `None` if the row has no policy or is inactive.
     pub policy: Option<Rc<KeyPolicy>>,
 }
 
 impl Row {
-    /// Why the key arrives paused, if it does.
+    /// The reason why the key is imported paused, if it is.
     pub fn paused(&self) -> Option<&str> {
         self.policy.as_ref()?.paused.as_deref()
     }
@@ -112,11 +115,11 @@ impl Row {
         self.policy.as_ref().map(|policy| &policy.restrictions).filter(|own| !own.is_empty())
     }
 
-    /// What the key is listed under, if that is safe to show.
+    /// The prefix under which the key is listed, if it is safe to show.
     pub fn prefix(&self) -> Option<Prefix> {
         match (&self.secret, self.action) {
-            // An odd value may be a short key with other text after it. Its first 16 characters
-            // could then be the whole key, so nothing is shown.
+            // An anomalous value may be a short key followed by other text. Its first 16 characters
+            // could then contain the whole key.
             _ if self.anomaly.is_some() => None,
             (RowSecret::Key(key), RowAction::Register | RowAction::Skip) => Prefix::of(key),
             _ => self.secret.adopted_prefix(),

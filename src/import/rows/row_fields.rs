@@ -1,4 +1,4 @@
-//! What one record's fields have said so far.
+//! Accumulates the fields of one record while it is parsed.
 
 use serde_json::Value;
 
@@ -14,16 +14,17 @@ use crate::import::heuristics::status::{self, KeyStatus};
 
 pub const NO_KEY: &str = "the row has no key";
 
+/// Why a record did not produce a row.
 pub enum RowError {
-    /// It fails this row alone.
+    /// Fails only this row.
     Invalid(String),
-    /// It is about what the file means, and stops the run.
+    /// The file's meaning is unclear, so the whole file is rejected.
     Ambiguous(String),
-    /// The row is dead, so that its missing or damaged key is no loss.
+    /// The key is missing or malformed, but the row is inactive and would be skipped anyway.
     InactiveWithoutKey,
 }
 
-/// `None` for an empty value, and for what databases write for a missing one.
+/// Returns a value as text, or `None` if it is empty or a database's placeholder for null.
 pub fn text_of(value: &Value) -> Option<String> {
     let text = match value {
         Value::Null => return None,
@@ -38,8 +39,11 @@ pub struct RowFields {
     pub columns: Vec<(Column, String)>,
     pub is_inactive: bool,
     pub expires_at: Option<Timestamp>,
+    /// A status that could not be interpreted. It is an error only if the row is otherwise active.
     pub status_error: Option<RowError>,
+    /// The heading of a status column that is empty in this record.
     pub blank_status: Option<String>,
+    /// The heading, role and value of each column that the key is cross-checked against.
     pub neighbours: Vec<(String, HeadingRole, String)>,
     pub paused: Option<String>,
 }
@@ -73,12 +77,13 @@ impl RowFields {
                 .get(Column::ExternalEntityId)
                 .map(|id| GroupRef::External(id.to_owned())));
         };
-        let foreign = "group_id is not an id of Keyward's: yours go in external_entity_id";
+        let foreign = "group_id is not a Keyward group id: put your own ids in external_entity_id";
         GroupId::parse(id.trim())
             .map(|id| Some(GroupRef::Id(id)))
             .map_err(|_| RowError::Invalid(foreign.to_owned()))
     }
 
+    /// Applies the value of a status column. If there are several expiries, the earliest wins.
     pub fn apply_status(&mut self, heading: &str, role: HeadingRole, text: &str, now: Timestamp) {
         let Some((status_kind, is_certain)) = role.status_kind() else { return };
         let heading = heading.trim_end();
@@ -89,14 +94,15 @@ impl RowFields {
             KeyStatus::ExpiresAt(end) if is_certain => {
                 return self.expires_at = Some(self.expires_at.map_or(end, |other| other.min(end)));
             }
-            // Keyward defines the `enabled` and `expires_at` columns itself, so nonsense in one
-            // casts no doubt on what the column means. It fails that row alone.
+            // Keyward defines the `enabled` and `expires_at` columns, so their meaning is not
+            // ambiguous. An invalid value in one fails only that row.
             KeyStatus::Unrecognised(cause @ (ValueError::NotADate | ValueError::NotABoolean))
                 if matches!(role, HeadingRole::Column(_)) =>
             {
                 RowError::Invalid(format!("{heading} {cause}"))
             }
-            // `paused` holds a flag or a time like any status, or else the reason in words.
+            // Like any status, `paused` may be a boolean or a time. It may also be a reason in
+            // words.
             KeyStatus::Unrecognised(_)
                 if normalise(heading) == "paused"
                     && text.trim().starts_with(char::is_alphabetic) =>
@@ -106,7 +112,10 @@ impl RowFields {
             KeyStatus::Unrecognised(cause) if is_certain => {
                 RowError::Ambiguous(format!("{} {cause}", redact(heading)))
             }
-            _ => RowError::Ambiguous(format!("{} may or may not end the key", redact(heading))),
+            _ => RowError::Ambiguous(format!(
+                "{} may indicate that the key is inactive",
+                redact(heading)
+            )),
         };
         if !matches!(self.status_error, Some(RowError::Ambiguous(_))) {
             self.status_error = Some(error);

@@ -1,4 +1,5 @@
-//! Makes a row of a record's fields. Every field that may bear on the key is understood or doubted.
+//! Parses a record's fields into a row. Any field that may affect whether the key is active must be
+//! understood, or else the row is ambiguous.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
@@ -17,15 +18,16 @@ use crate::import::heuristics::heading::{Column, HeadingRole, PolicyField, Statu
 use crate::import::heuristics::key_shape::{self, KeyContext, may_contain_key, redact};
 use crate::import::heuristics::status;
 
-/// Reads rows, and keeps track of the headings that they have.
+/// Parses rows, and keeps the state needed for checks that span several rows.
 pub struct RowParser {
     pub now: Timestamp,
     pub columns: ColumnTracker,
-    /// The status columns that have a value in some row.
+    /// The status columns that have a value in at least one row.
     filled: BTreeSet<String>,
-    /// The status columns that are empty in a live row, with the first such row.
+    /// The status columns that are empty in an active row, with the first such row.
     blanks: BTreeMap<String, RowLocation>,
-    /// The first sign that the key column is not the keys. A key that is known to work outweighs it.
+    /// The first evidence that the key column does not contain the real keys. A match with
+    /// `--expect-key` overrides it.
     pub key_column_warning: Option<String>,
     policy: PolicyCache,
 }
@@ -90,7 +92,8 @@ impl RowParser {
         })
     }
 
-    /// The terms of a filter's output that has `not_carried` and nothing else, and so is no key.
+    /// Parses a filter output whose only field is `not_carried`. That describes a restriction which
+    /// the export declares separately from any key.
     pub fn standalone_not_carried(&mut self, output: &Value) -> Option<Rc<KeyPolicy>> {
         let kinds = output
             .as_object()
@@ -158,13 +161,13 @@ impl RowParser {
         Ok(())
     }
 
-    /// A status column that some rows fill and a live row leaves empty. Empty means live in some
-    /// systems and dead in others, so the user has to say which.
+    /// Finds a status column that is filled in some rows but empty in an active one. Empty means
+    /// active in some systems and inactive in others, so the user has to specify which.
     pub fn blank_status(&self) -> Option<(&String, &RowLocation)> {
         self.blanks.iter().find(|(heading, _)| self.filled.contains(*heading))
     }
 
-    /// Whether the columns beside the key agree that it is the key.
+    /// Checks that the other columns are consistent with `key` being the row's only real key.
     fn cross_check_key(
         &mut self,
         key: &str,
@@ -176,20 +179,20 @@ impl RowParser {
                     if may_contain_key(text) && !key_shape::is_excerpt(text, key) =>
                 {
                     return Err(RowError::Ambiguous(format!(
-                        "{heading} may hold keys too, which would be left behind"
+                        "{heading} may also contain keys, which would not be imported"
                     )));
                 }
                 HeadingRole::HashMetadata if !status::is_off(text) => {
-                    format!("beside {heading}, the key column may be hashed or encrypted")
+                    format!("{heading} suggests that the key column is hashed or encrypted")
                 }
                 HeadingRole::OtherSecret if may_contain_key(text) => {
-                    format!("beside {heading}, the key column may be only an id or a hash")
+                    format!("{heading} suggests that the key column is only an id or a hash")
                 }
                 HeadingRole::KeyExcerpt
                     if !key_shape::is_excerpt(text, key) && date::parse(text).is_err() =>
                 {
                     format!(
-                        "{heading} is no part of the key, which may be a hash or lack its start"
+                        "{heading} does not match the key, which may be hashed or missing its prefix"
                     )
                 }
                 _ => continue,

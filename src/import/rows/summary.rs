@@ -1,4 +1,5 @@
-//! What became of every row. Rows are named by line and prefix, never by key.
+//! The summary of an import, which `--json` prints. It identifies rows by line and prefix, never by
+//! key.
 
 use std::borrow::Cow;
 
@@ -12,10 +13,11 @@ use crate::domain::timestamp::Timestamp;
 use crate::import::formats::sink::FileFormat;
 use crate::wire::error::Code;
 
-/// A doubt about a file tends to hold for every row, and would fill the report. So only this many
-/// rows are listed with one.
+/// An ambiguity usually affects every row and would flood the summary, so only this many are
+/// listed.
 const MAX_AMBIGUOUS_ROWS_LISTED: usize = 5;
 
+/// An error or note, about one row or the whole file.
 #[derive(Serialize)]
 pub struct Diagnostic {
     #[serde(flatten)]
@@ -25,6 +27,7 @@ pub struct Diagnostic {
     pub message: Cow<'static, str>,
 }
 
+/// How the file was parsed.
 #[derive(Serialize)]
 pub struct FileInfo {
     pub format: FileFormat,
@@ -32,7 +35,7 @@ pub struct FileInfo {
     pub columns: Vec<String>,
 }
 
-/// A row as a dry run shows it.
+/// A row in the dry run's preview.
 #[derive(Serialize)]
 pub struct RowPreview {
     #[serde(flatten)]
@@ -46,7 +49,7 @@ pub struct RowPreview {
     pub expires_at: Option<Timestamp>,
 }
 
-/// A key that is live here, and that the file lacks.
+/// A key that is active in Keyward but is not in the file.
 #[derive(Serialize)]
 pub struct MissingKey {
     pub prefix: Prefix,
@@ -54,7 +57,7 @@ pub struct MissingKey {
     pub name: Option<String>,
 }
 
-/// Why a run ended before its last row.
+/// Why an import stopped before its last row.
 #[derive(Serialize)]
 pub struct EarlyExit {
     pub error: String,
@@ -63,28 +66,28 @@ pub struct EarlyExit {
 
 #[derive(Default, Serialize)]
 pub struct ImportSummary {
-    /// In a dry run, the keys that would be sent.
+    /// In a dry run, the number of keys that would be sent.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub ready: Option<usize>,
     pub registered: usize,
-    /// Those among `registered`, or among `ready`, that go by digest.
+    /// How many of `registered`, or of `ready`, are adopted by digest.
     pub adopted: usize,
-    /// Those among `registered`, or among `ready`, that arrive paused.
+    /// How many of `registered`, or of `ready`, are imported paused.
     pub paused: usize,
     pub already_present: usize,
     pub updated: usize,
-    /// Disabled or expired.
+    /// Rows that are disabled or expired.
     pub skipped: usize,
     pub failed: usize,
-    /// Left over when the run stopped early.
+    /// Rows that were not processed because the import stopped early.
     pub unfinished: usize,
     pub groups_created: usize,
     pub problems: Vec<Diagnostic>,
     pub skipped_rows: Vec<Diagnostic>,
     pub notes: Vec<Diagnostic>,
-    /// How keys may be freer here than they were.
+    /// The ways in which keys may be less restricted than in the source system.
     pub warnings: Vec<String>,
-    /// Where the file cannot show some of its system's checks, the command for an export that can.
+    /// If the file omits some of its system's checks, the command for an export that includes them.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub export_command: Option<&'static str>,
     pub not_carried: NotCarried,
@@ -92,7 +95,7 @@ pub struct ImportSummary {
     pub reading: Option<FileInfo>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub first_rows: Vec<RowPreview>,
-    /// Why nothing may be sent.
+    /// Why the whole file is rejected, in which case nothing is sent.
     #[serde(rename = "error", skip_serializing_if = "Option::is_none")]
     pub rejection: Option<String>,
     #[serde(flatten)]
@@ -138,21 +141,21 @@ impl ImportSummary {
         self.notes.push(Diagnostic { location: Some(location), prefix, message: message.into() });
     }
 
-    /// Counts a key that is new here.
+    /// Counts a newly imported key.
     pub fn count_new_key(&mut self, row: &Row, action: RowAction) {
         self.adopted += usize::from(action == RowAction::Adopt);
         if let Some(reason) = row.paused() {
             self.paused += 1;
-            self.add_row_note(row.location, row.prefix(), format!("arrives paused: {reason}"));
+            self.add_row_note(row.location, row.prefix(), format!("imported as paused: {reason}"));
         }
     }
 
-    /// Records why nothing may be sent. If there are several reasons, the first is kept.
+    /// Rejects the whole file. If called more than once, the first cause is kept.
     pub fn reject_file(&mut self, cause: impl Into<String>) {
         self.rejection.get_or_insert_with(|| cause.into());
     }
 
-    /// Fails a row that has put the whole file in doubt.
+    /// Fails a row whose ambiguity has caused the file to be rejected.
     pub fn fail_ambiguous(&mut self, location: RowLocation, message: String) {
         self.ambiguous_rows += 1;
         if self.ambiguous_rows <= MAX_AMBIGUOUS_ROWS_LISTED {

@@ -29,7 +29,7 @@ fn adopt_imports_unregistrable_keys_and_is_idempotent() {
     assert!(keys.iter().all(|key| dev.verify(key)["code"] == "VALID"));
     assert_eq!(counts(&import(&dev, &["--adopt"], &file).json()), [0, 17, 0, 3]);
 
-    // Alone in its file, this one could be registered, beside its revoked record.
+    // In a file of its own, this key could be registered alongside its revoked, adopted record.
     dev.shell.feed("key revoke", &keys[5]).exits(0);
     assert_problems(&import(&dev, &["--adopt"], &keys[5]).json(), &[(1, "was revoked")]);
 }
@@ -63,7 +63,7 @@ fn failing_filter_rejects_the_file_without_leaking_its_contents() {
     let dev = Dev::start();
     let file = json!([{"key": key(1)}, {"key": key(2)}]).to_string();
     for (filter, cause) in [
-        (".[] | .key.inner", "it took a field of something that has none"),
+        (".[] | .key.inner", "it indexed a value that has no fields"),
         (".[] | .key + 1", "different types"),
         (".[] | .key | fromjson", "the filter failed"),
         (".[0], error(.[1].key)", "the filter failed"),
@@ -73,7 +73,7 @@ fn failing_filter_rejects_the_file_without_leaking_its_contents() {
     ] {
         import(&dev, &["--map", filter], &file).fails(1, cause);
     }
-    import(&dev, &["--map", ".[] | .key + 1"], &file).fails(1, "Change the filter of --map");
+    import(&dev, &["--map", ".[] | .key + 1"], &file).fails(1, "Change the --map filter");
     let unread = json!([{"secret": key(1), "revoked": true}]).to_string();
     import(&dev, &["--map", "rows | {key: .secret}"], &unread).fails(1, "does not read revoked");
     assert_eq!(dev.verify(&key(1))["code"], "NOT_FOUND");
@@ -89,19 +89,19 @@ fn expect_key_accepts_only_keys_with_the_same_anomaly() {
     let known = |key: &str| dev.shell.write("known", format!("{key}\r\n"));
     import(&dev, &[], &file).fails(1, "--expect-key");
     known(&key(1));
-    import(&dev, &["--expect-key", "known"], &file).fails(1, "no live row has the key");
+    import(&dev, &["--expect-key", "known"], &file).fails(1, "no active row matches --expect-key");
     known(&format!("1|{}", key(1)));
     let report = import(&dev, &["--expect-key", "known"], &file).exits(1).json();
     assert_eq!(report["registered"], 2);
     assert_problems(&report, &[(3, "masked")]);
 
     let digests = |scheme| format!("digest,scheme\n{},{scheme}\n", digest("sha256", &key(1)));
-    import(&dev, &["--expect-key", "known"], &digests("sha256")).fails(1, "no live row");
+    import(&dev, &["--expect-key", "known"], &digests("sha256")).fails(1, "no active row");
     assert_eq!(
         import(&dev, &["--expect-key", "known"], &digests("sha256_after_bar")).ok()["adopted"],
         1
     );
-    import(&dev, &["--expect-key", &key(1)], &file).fails(1, "should name a file");
+    import(&dev, &["--expect-key", &key(1)], &file).fails(1, "must be the path of a file");
 }
 
 #[test]
@@ -138,7 +138,7 @@ fn owners_become_groups_only_with_create_groups() {
 fn sync_only_ever_reduces_access() {
     let dev = Dev::start();
     let file = |rows: &[(usize, &str)]| {
-        // Even numbers go by digest.
+        // Even-numbered keys are imported by digest.
         let row = |&(number, rest): &(usize, &str)| match number % 2 {
             0 => format!(",{},sha256,{rest}\n", digest("sha256", &key(number))),
             _ => format!("{},,,{rest}\n", key(number)),
@@ -153,7 +153,7 @@ fn sync_only_ever_reduces_access() {
 
     let later =
         [(1, "f,"), (2, ",2020-01-01"), (3, ",2040-01-01"), (4, ",2040-01-01"), (5, ","), (6, ",")];
-    // This dead key only starts like a live one.
+    // This inactive key only shares a prefix with an active one.
     let later = file(&later) + &format!("{}x,,,f,\n", key(7));
     let report = import(&dev, &[], &later).exits(1).json();
     assert_problems(
@@ -161,8 +161,8 @@ fn sync_only_ever_reduces_access() {
         &[
             (2, "--sync pauses"),
             (3, "--sync pauses"),
-            (4, "ends sooner in the file"),
-            (5, "ends sooner in the file"),
+            (4, "expires earlier in the file"),
+            (5, "expires earlier in the file"),
         ],
     );
     assert_eq!(report["not_in_file"], json!([]));
@@ -173,8 +173,8 @@ fn sync_only_ever_reduces_access() {
 
     for (updated, expected) in [(4, [0, 2, 1, 0]), (0, [0, 4, 3, 0])] {
         let report = import(&dev, &["--sync"], &later)
-            .fails(0, "ends sooner here")
-            .fails(0, "paused here")
+            .fails(0, "expires earlier in Keyward")
+            .fails(0, "paused in Keyward")
             .json();
         assert_eq!((counts(&report), &report["updated"]), (expected, &json!(updated)));
         let changes = report["notes"].as_array().unwrap().iter().filter_map(|note| {
@@ -184,7 +184,7 @@ fn sync_only_ever_reduces_access() {
                 text(&note["message"]).strip_prefix("--sync has ")?
             ))
         });
-        let (pause, shorten) = ("paused this key", "brought this key's expiry forward");
+        let (pause, shorten) = ("paused this key", "shortened this key's expiry");
         let all = [(2, pause), (3, pause), (4, shorten), (5, shorten)];
         let all = all.map(|(line, change)| format!("{line} {change}"));
         assert_eq!(changes.collect::<Vec<_>>(), all[..updated]);
@@ -287,7 +287,7 @@ fn records_dropped_by_a_map_filter_are_counted() {
         (lines.map(|line| format!("{line}\n")).concat(), "3, the first on line 2"),
     ] {
         import(&dev, &["--map", "{key: .secret, name: when(.m | is_set; .m)}"], &file)
-            .fails(0, &format!("records for which the filter gave nothing: {dropped}"));
+            .fails(0, &format!("records dropped by the filter: {dropped}"));
     }
 }
 

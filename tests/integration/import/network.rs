@@ -1,4 +1,4 @@
-//! Imports through a proxy that misbehaves.
+//! Imports over a faulty network: retries, interruptions and redirects.
 
 use std::process::Stdio;
 use std::sync::Arc;
@@ -20,8 +20,8 @@ struct Traffic {
     max_in_flight: AtomicUsize,
 }
 
-/// Forwards to `dev`. `instead` gets each request's number, and may replace the reply, either
-/// after the request has landed (`true`) or without forwarding it.
+/// Forwards requests to `dev`. `inject` receives each request's number and may replace the
+/// response, either after forwarding the request (`true`) or without forwarding it (`false`).
 async fn faulty_proxy(
     dev: &Dev,
     inject: fn(usize) -> Option<(bool, Response)>,
@@ -87,7 +87,7 @@ async fn kill_after(shell: &Shell, args: &[&str], traffic: &Traffic, requests: u
     }
 }
 
-/// `IMPORT_KEYS` sets the size.
+/// `IMPORT_KEYS` overrides the number of keys.
 #[tokio::test(flavor = "multi_thread")]
 async fn rerun_after_a_kill_imports_every_key() {
     let count = std::env::var("IMPORT_KEYS").map_or(400, |size| size.parse().unwrap());
@@ -141,7 +141,7 @@ async fn keys_are_sent_only_to_the_configured_url() {
         faulty_proxy(&dev, |_| Some((false, "<html>Welcome</html>".into_response()))).await;
     import(&shell).fails(1, "not one of Keyward's");
 
-    // A proxy would carry plain HTTP off the machine.
+    // `http_proxy` is ignored, since it could send plain HTTP off the machine.
     let proxied = dev.shell.with([("http_proxy", shell.variable("KEYWARD_URL"))]);
     import(&proxied).exits(0);
     assert_eq!(traffic.requests.load(SeqCst), 1);

@@ -1,10 +1,11 @@
-//! What held a key back in the old system: pauses, its own limits, and what is left behind.
+//! Restrictions from the source system: pauses, per-key limits, and those that are not carried
+//! over.
 
 use super::rows::{assert_problems, counts};
 use crate::cli::restrictions::before_an_older_server;
 use crate::support::*;
 
-/// Each row gets the key of its line.
+/// Builds JSON Lines in which the row on line `n` has `key(n)`.
 fn file(rows: &[Value]) -> String {
     let line = |(index, row): (usize, &Value)| {
         let mut row = row.clone();
@@ -39,11 +40,11 @@ fn key_out_of_quota_is_imported_paused_and_paused_by_sync() {
     let rows = [spent.clone(), json!({"paused": null}), json!({"paused": true})];
     assert_eq!(import(&dev, "--dry-run", &rows).ok()["paused"], 1);
     dev.shell.write("known", key(1));
-    import(&dev, "--expect-key known", &rows).fails(1, "no live row has the key");
+    import(&dev, "--expect-key known", &rows).fails(1, "no active row matches --expect-key");
 
     let report = import(&dev, "", &rows).ok();
     assert_eq!((counts(&report), &report["paused"]), ([2, 0, 1, 0], &json!(1)));
-    let note = json!({"line": 1, "prefix": prefix(&key(1)), "message": "arrives paused: its budget is spent"});
+    let note = json!({"line": 1, "prefix": prefix(&key(1)), "message": "imported as paused: its budget is spent"});
     assert_eq!(report["notes"], json!([note]));
     let codes = || [1, 2, 3].map(|number| text(&dev.verify(&key(number))["code"]));
     assert_eq!(codes(), ["DISABLED", "VALID", "NOT_FOUND"]);
@@ -73,7 +74,7 @@ fn paused_row_wins_among_duplicates() {
     let dev = Dev::start();
     let table = format!("key,paused\n{0},\n{0},no uses left\n", key(1));
     let ran = dev.shell.feed(&format!("import - --group {} --json", dev.group), table);
-    assert_problems(&ran.exits(1).json(), &[(2, "line 3 has this key as paused")]);
+    assert_problems(&ran.exits(1).json(), &[(2, "line 3 marks this key as paused")]);
     assert_eq!(dev.verify(&key(1))["code"], "DISABLED");
 }
 
@@ -87,12 +88,13 @@ fn with_limits_carries_valid_limits_and_fails_rows_with_invalid_ones() {
         json!({"allowed_models": []}),
         json!({"rate_limits": "60/min"}),
         json!({"allowed_models": [key(5)]}),
-        // As a table's cell has it.
+        // JSON in a string, as in a table cell.
         json!({"rate_limits": r#"[{"type": "REQUEST", "unit": "MINUTE", "threshold": 3.0}]"#}),
         json!({"usage_limits": [daily[0], daily[0]]}),
         json!({"usage_limits": [{"type": "TOKEN", "unit": "DAY", "threshold": -1}]}),
     ];
-    let ran = import(&dev, "--with-limits", &rows).fails(1, "its group lacks lab/gone, which");
+    let ran = import(&dev, "--with-limits", &rows)
+        .fails(1, "cannot call lab/gone, which its group does not have");
     let report = ran.hides(&key(5)[16..]).json();
     assert_problems(
         &report,
@@ -203,11 +205,11 @@ fn stricter_settings_in_keyward_are_reported_for_any_row_outcome() {
     let notes = report["notes"].as_array().unwrap().iter();
     let notes = notes.map(|note| format!("{} {}", note["line"], text(&note["message"])));
     let expected = [
-        "1 this key is paused here, and stays so",
-        "1 this key ends sooner here than in the file, and stays so",
-        "2 --sync has brought this key's expiry forward",
-        "2 this key is paused here, and stays so",
-        "3 this key has other models or limits here than in the file, and keeps them",
+        "1 this key is paused in Keyward, and stays paused",
+        "1 this key expires earlier in Keyward than in the file, and keeps its expiry",
+        "2 --sync has shortened this key's expiry",
+        "2 this key is paused in Keyward, and stays paused",
+        "3 this key has different models or limits in Keyward than in the file, and keeps them",
     ];
     assert_eq!(Vec::from_iter(notes), expected);
 }

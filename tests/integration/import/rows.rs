@@ -1,4 +1,4 @@
-//! What an import does with each row.
+//! The outcome of each row of an import.
 
 use crate::support::*;
 
@@ -60,7 +60,7 @@ fn each_row_has_its_own_outcome_and_a_rerun_is_idempotent() {
         (11, "No such group"),
         (12, "no group has this external_entity_id"),
         (13, "length"),
-        (15, "line 9 has this key as disabled"),
+        (15, "line 9 marks this key as disabled"),
     ];
     for expected in [[3, 2, 2, 7], [0, 5, 2, 7]] {
         let report = import();

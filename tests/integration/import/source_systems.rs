@@ -1,4 +1,4 @@
-//! What an old system refused stays refused: each check that it makes on a key is read or reported.
+//! The `--from` filters: every check that a source system makes on a key is applied or reported.
 
 use std::collections::BTreeMap;
 
@@ -20,7 +20,7 @@ fn export_command(system: &str) -> String {
     std::fs::read_to_string(project_file(EXPORTS).join(format!("{system}.sh"))).unwrap()
 }
 
-/// A live key that nothing restricts, as the system's export command gives it.
+/// An active, unrestricted key, as the system's export command outputs it.
 fn baseline_record(system: &str) -> Value {
     match system {
         "aws" => json!({"value": KEY, "enabled": true, "stageKeys": [],
@@ -56,11 +56,11 @@ fn baseline_record(system: &str) -> Value {
         "drf-api-key" => {
             json!({"hashed_key": format!("sha512$${HASH}{HASH}"), "revoked": "f", "expiry_date": ""})
         }
-        other => panic!("{other} has no plain record"),
+        other => panic!("{other} has no baseline record"),
     }
 }
 
-/// The plain record with `changes`, in which null takes a field away.
+/// The baseline record with `changes` applied. A null removes the field.
 fn record(system: &str, changes: &Value) -> String {
     let mut record = baseline_record(system);
     let fields = record.as_object_mut().unwrap();
@@ -69,7 +69,8 @@ fn record(system: &str, changes: &Value) -> String {
     json!([record]).to_string()
 }
 
-/// The key's state, then `unknown` if the output asks for a fuller export, then each kind lost.
+/// Summarises a dry run: the key's state, `unknown` if a fuller export is suggested, and each
+/// restriction that is not carried over.
 fn outcome(system: &str, file: String) -> String {
     let line = format!("import - --from {system} --with-limits --dry-run --json");
     let ran = Shell::new().feed(&line, file).hides(KEY);
@@ -92,7 +93,7 @@ fn outcome(system: &str, file: String) -> String {
 
 #[test]
 fn export_without_restrictions_has_no_warnings() {
-    // Apigee has no such file: a key works only with a product, whose terms stay behind.
+    // Every working Apigee key has an API product, whose restrictions are never carried over.
     for system in systems().iter().filter(|system| *system != "apigee") {
         let line = format!("import - --from {system} --dry-run --json");
         let report = Shell::new().feed(&line, record(system, &json!({}))).ok();
@@ -101,7 +102,7 @@ fn export_without_restrictions_has_no_warnings() {
     }
 }
 
-/// Runs each case of `checks.tsv` that `write` can make a file of, from its JSON.
+/// Runs the cases in `checks.tsv`. `write` converts a case's JSON to a file, or skips the case.
 fn assert_checks(write: fn(String) -> Option<String>, at_least: usize) {
     let cases = std::fs::read_to_string(project_file("tests/fixtures/exports/checks.tsv")).unwrap();
     let (mut count, mut wrong) = (0, Vec::new());
@@ -179,7 +180,7 @@ fn file_with_a_key_its_system_rejects_requires_from() {
         ("better-auth", json!({"remaining": "0"})),
     ] {
         let run = |changes: &Value| {
-            // Without --from, this column would be a doubt of its own.
+            // Without --from, this column would itself make the file ambiguous.
             let file = record(system, changes).replace("rateLimitEnabled", "refillInterval");
             Shell::new().feed("import - --dry-run", file)
         };
@@ -188,7 +189,7 @@ fn file_with_a_key_its_system_rejects_requires_from() {
     }
 }
 
-/// Each key of a file, as `key show` gives it after an import.
+/// Imports a file, and returns the output of `key show` for each of `keys`.
 fn imported(file: &[u8], flags: &str, keys: &[String]) -> Vec<Value> {
     let dev = Dev::start();
     let group =

@@ -1,4 +1,4 @@
-//! `keyward import`: read the file, settle all that needs no server, and send the rest.
+//! `keyward import`: parses the file, plans the import and applies it.
 
 mod render;
 mod warnings;
@@ -30,11 +30,11 @@ const MAX_FILE_BYTES: u64 = 128 * MIB;
 
 const AFTER_HELP: &str = "\
 Formats, recognised by content: a table with a header (CSV, TSV, psql, mysql, Markdown), JSON,
-JSON Lines, YAML, or one key a line. A row has key (or api_key, value), or else digest and scheme,
+JSON Lines, YAML, or one key per line. A row has key (or api_key, value), or digest and scheme,
 and optionally name, group_id, external_entity_id, expires_at, enabled, paused,
 allowed_models, rate_limits and usage_limits.
 
-Limits: 128 MiB and 1,000,000 rows a file, 64 KiB a row, 64 levels of nesting.
+Limits: 128 MiB and 1,000,000 rows per file, 64 KiB per row, 64 levels of nesting.
 
 Examples:
   keyward import keys.csv --dry-run
@@ -42,54 +42,56 @@ Examples:
   keyward import tokens.csv --from litellm --group GROUP_ID --create-groups
   keyward import keys.json --map 'rows | {key: .secret, enabled: (.status == 1)}' --group GROUP_ID";
 
-/// Move in a whole export of keys. Safe to stop and run again
+/// Import keys in bulk from an export. Safe to interrupt and run again
 #[derive(clap::Args)]
 #[command(after_help = AFTER_HELP)]
 pub struct Args {
-    /// The file, or - for stdin
+    /// The export file, or - for stdin
     #[arg(required_unless_present = "print_filter")]
     file: Option<PathBuf>,
-    /// The group for rows that name none of their own
-    #[arg(long, value_name = "ID", group = "home")]
+    /// The group for rows that do not specify one
+    #[arg(long, value_name = "ID", group = "default_group")]
     group: Option<String>,
-    /// That group's external id, in place of --group
-    #[arg(long, value_name = "EXTERNAL_ID", value_parser = Customer::parse, group = "home")]
+    /// Select that group by external id instead of --group
+    #[arg(long, value_name = "EXTERNAL_ID", value_parser = Customer::parse, group = "default_group")]
     customer: Option<Customer>,
-    /// Read this system's export as it comes. Implies --adopt
+    /// Read an unmodified export of this system. Implies --adopt
     #[arg(long, value_name = "SYSTEM", value_parser = system(), conflicts_with = "map")]
     from: Option<&'static SourceSystem>,
-    /// A jq filter that makes rows of each row of a table, or of each top-level JSON or YAML value
+    /// A jq filter that maps each table row, or each top-level JSON or YAML value, to import rows
     #[arg(long, value_name = "FILTER")]
     map: Option<String>,
-    /// Take by digest the keys that are too short or long to register, or whose prefix is taken
+    /// Adopt by digest any key that is too short or long to register, or whose prefix is taken
     #[arg(long)]
     adopt: bool,
-    /// A file with one key that works today. Nothing is sent unless a live row matches it
+    /// A file containing one working key. Nothing is sent unless an active row matches it
     #[arg(long, value_name = "FILE")]
     expect_key: Option<PathBuf>,
-    /// Make each missing external_entity_id a child of --group, with its models
-    #[arg(long, requires = "home")]
+    /// Create a child of --group, with the same models, for each unknown external_entity_id
+    #[arg(long, requires = "default_group")]
     create_groups: bool,
-    /// Let the groups that are made follow their parent's models, now and later
+    /// Make created groups inherit their parent's models, including later changes
     #[arg(long, requires = "create_groups")]
     inherit_models: bool,
-    /// Give each key its own models and limits. With --sync, also keys that are here and have none
+    /// Import each key's models and limits. With --sync, also set them on existing keys that have
+    /// none
     #[arg(long)]
     with_limits: bool,
-    /// Pause keys that the file has dead, bring expiries forward, and list the keys that it lacks
+    /// Pause keys that the export marks as disabled or expired, shorten expiries to match, and list
+    /// keys missing from the export
     #[arg(long)]
     sync: bool,
-    /// List the live keys that the file lacks, as --sync does, but change no key that is here
+    /// List active keys missing from the export, as --sync does, without changing existing keys
     #[arg(long)]
     list_missing: bool,
-    /// Only show how the file is read. Needs no server, credential or private key
+    /// Show how the file is parsed, and send nothing. Needs no server, credential or private key
     #[arg(long)]
     dry_run: bool,
-    /// Requests in flight at once
+    /// Maximum number of concurrent requests
     #[arg(long, value_name = "N", default_value_t = 16)]
     #[arg(value_parser = clap::value_parser!(u8).range(1..))]
     concurrency: u8,
-    /// Print a system's filter, to edit and give to --map
+    /// Print a system's jq filter, to customise and pass to --map
     #[arg(long, value_name = "SYSTEM", value_parser = system(), conflicts_with = "file")]
     print_filter: Option<&'static SourceSystem>,
 }
@@ -123,9 +125,8 @@ pub async fn run(args: Args, out: &Output) -> Result<()> {
     match server {
         None => {
             if without_group > 0 {
-                plan.summary.add_note(format!(
-                    "the import needs --group, for rows without one: {without_group}"
-                ));
+                plan.summary
+                    .add_note(format!("rows that have no group and need --group: {without_group}"));
             }
             plan.summarise_dry_run(&options);
         }
@@ -138,7 +139,7 @@ pub async fn run(args: Args, out: &Output) -> Result<()> {
             ensure!(without_group == 0 || without_group < active_rows, no_group());
             check_server_features(&server.client, &plan, &options)
                 .await
-                .with_context(|| format!("{}, and nothing is sent", cannot_import()))?;
+                .with_context(|| format!("{}, so nothing was sent", cannot_import()))?;
             let style = ProgressStyle::with_template("{wide_bar} {pos}/{len} keys, {eta} left")?;
             let progress = ProgressBar::new((plan.rows.len() + plan.duplicates.len()) as u64)
                 .with_style(style);
@@ -150,13 +151,13 @@ pub async fn run(args: Args, out: &Output) -> Result<()> {
     let mut summary = plan.summary;
     summary.sort();
     let code = stopped.as_ref().err().and_then(Failure::code);
-    let stopped = stopped.context("stopped early, and safe to run again");
+    let stopped = stopped.context("stopped early; it is safe to run the import again");
     summary.stopped =
         stopped.as_ref().err().map(|error| EarlyExit { error: format!("{error:#}"), code });
     render::notes(&summary).for_each(|note| out.note(&note));
     out.show(&summary, render::lines(&summary))?;
     if let Some(rejection) = summary.rejection {
-        bail!("{}, and nothing is sent: {rejection}", cannot_import());
+        bail!("{}, so nothing was sent: {rejection}", cannot_import());
     }
     stopped?;
     ensure!(summary.failed == 0, "{} of the file's rows failed", summary.failed);
@@ -176,8 +177,8 @@ impl Args {
         }
     }
 
-    /// A dry run has no `server`, and is often made before the group exists. Any placeholder will do
-    /// for it.
+    /// Resolves `--group` or `--customer`. A dry run has no `server` and often precedes the group's
+    /// creation, so it falls back to a placeholder id.
     async fn group(&self, server: Option<&Destination>, out: &Output) -> Result<Option<GroupId>> {
         match (&self.customer, server) {
             (Some(customer), Some(server)) => {
@@ -185,7 +186,7 @@ impl Args {
             }
             (Some(_), None) => {
                 out.note(
-                    "note: a dry run does not look up --customer, and shows a made-up id for it",
+                    "note: a dry run does not look up --customer, and shows a placeholder id instead",
                 );
                 return Ok(Some(GroupId::random_root()));
             }
@@ -193,11 +194,11 @@ impl Args {
         }
         Ok(match self.group.as_deref().map(GroupId::parse) {
             Some(Err(error)) if self.dry_run => {
-                out.note(&format!("note: the import will refuse this --group, which is {error}"));
+                out.note(&format!("note: the import will reject this --group, which is {error}"));
                 Some(GroupId::random_root())
             }
             group => group.transpose().map_err(|error| {
-                UsageError(format!("--group is {error}. An external id goes in --customer"))
+                UsageError(format!("--group is {error}. For an external id, use --customer"))
             })?,
         })
     }
@@ -208,10 +209,11 @@ impl Args {
                 path != "-" || file != "-",
                 UsageError("the file and --expect-key cannot both be stdin".to_owned())
             );
-            // The name is never shown: people put the key itself there, and it may be a short one.
+            // Never show the path: users pass the key itself by mistake, and a short key would not
+            // be recognised and redacted.
             ensure!(
                 path == "-" || path.exists(),
-                "--expect-key should name a file that holds the key"
+                "--expect-key must be the path of a file that contains the key"
             );
             input::one_key(input::read(path, MIB)?, "--expect-key's file")
         });

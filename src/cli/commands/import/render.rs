@@ -1,9 +1,9 @@
-//! An import's report as lines for a terminal.
+//! Renders an import's summary for the terminal.
 
 use crate::cli::output::table;
 use crate::import::rows::summary::{Diagnostic, ImportSummary};
 
-/// `--json` has them all.
+/// `--json` lists all of them.
 const MAX_NOTES: usize = 20;
 
 fn diagnostic(Diagnostic { location, prefix, message }: &Diagnostic) -> String {
@@ -24,9 +24,9 @@ pub fn notes(summary: &ImportSummary) -> impl Iterator<Item = String> {
         .chain(summary.export_command.into_iter().flat_map(export_advice))
 }
 
-/// The command's lines stand alone, so that they can be pasted.
+/// The command's lines have no prefix, so that they can be copied and pasted.
 fn export_advice(command: &str) -> impl Iterator<Item = String> {
-    let lead = "To include what the file cannot show, export with this command:";
+    let lead = "To include the missing information, export with this command:";
     std::iter::once(lead).chain(command.lines()).map(str::to_owned)
 }
 
@@ -34,7 +34,7 @@ pub fn lines(summary: &ImportSummary) -> impl Iterator<Item = String> {
     let missing = summary.not_in_file.iter().map(|key| {
         let name = key.name.as_ref().map(|name| format!(" ({name})")).unwrap_or_default();
         format!(
-            "live here, but not in the file: {}{name} in group {}",
+            "active in Keyward, but not in the file: {}{name} in group {}",
             key.prefix.as_str(),
             key.group_id
         )
@@ -90,7 +90,7 @@ fn totals(summary: &ImportSummary) -> String {
     };
     line += &format!(", {skipped} skipped (disabled or expired), {failed} failed");
     for (count, label) in [
-        (summary.paused, "paused on arrival"),
+        (summary.paused, "imported as paused"),
         (summary.updated, "updated"),
         (summary.groups_created, "groups created"),
         (summary.unfinished, "unfinished"),

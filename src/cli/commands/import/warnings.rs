@@ -1,11 +1,11 @@
-//! The ways in which a file's keys may be freer here than they were in the old system.
+//! Warns about the ways in which imported keys may be less restricted than in the source system.
 
 use std::collections::BTreeSet;
 
 use crate::import::mapping::systems::SourceSystem;
 use crate::import::plan::{ImportOptions, ImportPlan};
 
-/// A filter can make a phrase of each row's own data, which would fill the terminal.
+/// A filter can build a different phrase from each row's data, which would flood the terminal.
 const MAX_PHRASES: usize = 20;
 
 pub fn add_to(plan: &mut ImportPlan, system: Option<&SourceSystem>, options: &ImportOptions) {
@@ -20,7 +20,9 @@ fn unknown(plan: &ImportPlan) -> Vec<String> {
     let policies = plan.active_rows().filter_map(|row| row.policy.as_ref());
     let checks: BTreeSet<&String> = policies.flat_map(|policy| &policy.unknown).collect();
     let warning = |check| {
-        format!("a key that the old system refuses may be live here. The file cannot show: {check}")
+        format!(
+            "a key that the source system rejects may be active in Keyward. The file does not show: {check}"
+        )
     };
     checks.into_iter().take(MAX_PHRASES).map(warning).collect()
 }
@@ -36,10 +38,8 @@ fn not_carried(plan: &ImportPlan, options: &ImportOptions) -> Option<String> {
     let advice = match (not_carried.has_limits(), options.with_limits, options.sync) {
         (false, ..) => "",
         (true, false, _) => ". --with-limits carries models and limits over",
-        (true, true, false) => ". --sync gives limits to keys that are here and have none",
-        (true, true, true) => {
-            ". Keys that are here with any models or limits of their own keep those"
-        }
+        (true, true, false) => ". --sync sets limits on existing keys that have none",
+        (true, true, true) => ". Existing keys that have their own models or limits keep them",
     };
     let counts = counts.join(", ");
     (!kinds.is_empty()).then(|| {

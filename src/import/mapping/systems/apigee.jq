@@ -1,6 +1,6 @@
 # Apigee: apps, listed with expand=true, each with the status of its developer or group as ownerStatus.
-# signs: credentials consumerKey
-# beyond: the policies of the API proxies
+# detect: credentials consumerKey
+# caveat: the policies of the API proxies
 rows
 | if .status == null then error("the app has no status: list the apps with expand=true and includeCred=true") else . end
 | . as $app
@@ -14,7 +14,7 @@ rows
       and (.apiProducts == null or any(.apiProducts[]; .status == "approved"))
     ),
     expires_at: (.expiresAt | if tostring == "-1" then null else . end),
-    # Two developers' apps can have one name.
+    # App names are unique only per developer.
     external_entity_id: ($app.appId // $app.name),
     not_carried: [when(.apiProducts | is_set; "an API product's paths and quota")],
     unknown: [

@@ -1,6 +1,6 @@
 # Apache APISIX: the Admin API's consumers or credentials, or a standalone file.
-# signs: plugins key-auth
-# beyond: the plugins of routes and services, such as a consumer-restriction
+# detect: plugins key-auth
+# caveat: the plugins of routes and services, such as a consumer-restriction
 
 def kind:
   if startswith("limit-") or . == "ai-rate-limiting" then "a consumer's limits"
@@ -10,7 +10,7 @@ def kind:
   else other_plugin end;
 
 rows
-# The outer key is a path, which for a credential is the only place that names its consumer.
+# The outer key is a path. For a credential, nothing else identifies the consumer.
 | (.key // .id // "" | tostring | split("/") | if index("credentials") then .[index("credentials") - 1] else null end) as $consumer
 | (.value // .)
 | (.username // $consumer) as $owner
@@ -24,5 +24,5 @@ rows
 | (.plugins["key-auth"] // (select(.type == "key-auth") | .config))
 | select(. != null)
 | {key, name: $owner, external_entity_id: $owner, enabled: ($aborts | not)} + $rest
-# APISIX's source does not read this mark on a key, but whoever set it meant the key to stop.
+# APISIX's source ignores this flag on a key, but whoever set it meant to disable the key.
 + if ._meta.disable then {paused: "the key is marked as disabled, which APISIX may have ignored"} else null end

@@ -1,7 +1,8 @@
-# Azure API Management: subscriptions, with what listSecrets gives merged in, and their ownerState.
-# Azure keeps .expirationDate and .endDate for auditing only, and goes by the state.
-# signs: primaryKey secondaryKey | properties scope state
-# beyond: the policies of products and APIs, which hold their rate limits and quotas
+# Azure API Management: subscriptions, merged with their listSecrets result and their ownerState.
+# Azure uses only the state: .expirationDate and .endDate are for auditing. Naming them here, with
+# their dots, stops the importer from treating them as expiry columns that the filter overlooked.
+# detect: primaryKey secondaryKey | properties scope state
+# caveat: the policies of products and APIs, which define their rate limits and quotas
 rows
 | (.name // .subscriptionId) as $owner
 | . + (.properties // {})

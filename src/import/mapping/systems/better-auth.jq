@@ -1,9 +1,9 @@
 # better-auth: the table apikey.
-# signs: key start prefix expiresAt | key referenceId expiresAt | key refillInterval | key rateLimitEnabled
-# needs: key enabled expiresAt
-# beyond: the plugin's options, which can add a validator or turn all rate limits off
+# detect: key start prefix expiresAt | key referenceId expiresAt | key refillInterval | key rateLimitEnabled
+# requires: key enabled expiresAt
+# caveat: the plugin's options, which can add a validator or turn all rate limits off
 rows
-# With disableKeyHashing the column holds the key itself, whose start is stored beside it.
+# With disableKeyHashing the key column is plaintext, and so begins with the start column.
 | (.start | given) as $start
 | (.remaining | number) as $remaining
 | (if (.rateLimitEnabled | flag) and (.rateLimitMax | is_set) then .rateLimitTimeWindow | number else null end) as $window
@@ -27,7 +27,7 @@ rows
 + if $remaining and $remaining <= 0 and ((.refillAmount | number) > 0 and (.refillInterval | number) > 0 | not)
   then {paused: "the key has no uses left"} else null end
 + if $unit then
-    # The library admits a window's first call, even if the most is 0.
+    # The library allows the first request of a window even if the maximum is 0.
     [{type: "REQUEST", unit: $unit, threshold: ([(.rateLimitMax | number), 1] | max)}]
     | if $unit == "DAY" then {usage_limits: .} else {rate_limits: .} end
   else null end

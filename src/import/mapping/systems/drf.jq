@@ -1,14 +1,14 @@
 # Django REST framework's tokens: the table authtoken_token joined with is_active, or dumpdata.
-# signs: pk model user created | key created user_id | key username is_active
-# needs: key
-# whole: users and their tokens are separate rows
-# beyond: the permissions and throttles of the application's views
+# detect: pk model user created | key created user_id | key username is_active
+# requires: key
+# slurp: users and their tokens are separate rows
+# caveat: the permissions and throttles of the application's views
 
 def unknown($is_known): [when($is_known | not; "whether the token's user is active")];
 
 [rows]
 | (map(.fields.is_active as $active | select($active != null) | (.pk, .fields.username, .fields.email) | values | {key: tojson, value: $active})
-  # An inactive user goes last, and so prevails over anything else that has the same id.
+  # Sort inactive users last, so that they win over any other entry with the same id.
   | sort_by(.value | not) | from_entries) as $active
 | .[]
 | if has("model") | not then

@@ -1,9 +1,10 @@
 # Kong: the Admin API's key-auths, a decK dump, or the table keyauth_credentials with its joins.
-# signs: key ttl consumer | key ttl consumer_id | keyauth_credentials
-# beyond: which keys are bound by global plugins and by those of routes, services and consumer groups, such as an acl
+# detect: key ttl consumer | key ttl consumer_id | keyauth_credentials
+# caveat: which keys are restricted by global plugins and by those of routes, services and consumer groups, such as an acl
 
-# The table has a time, and `kong config db_export` a Unix time. The API and decK have the seconds that
-# were left, which count from now. Kong takes no ttl of over 100,000,000 seconds.
+# In the table, ttl is a timestamp, and in `kong config db_export` a Unix time. In the Admin API and
+# decK it is the seconds remaining, counted here from now. Kong's maximum ttl is 100,000,000
+# seconds.
 def expiry:
   given
   | if tostring | test("^-?[0-9]+$") | not then .
@@ -20,7 +21,7 @@ def kind:
 def refuses_all:
   .name == "request-termination" and .enabled != false and .route == null and .service == null and .config.trigger == null;
 
-# What a consumer's plugins and groups mean for its keys.
+# The effect of a consumer's plugins and groups on its keys.
 def checks($is_terminated; $plugins): {
   disabled: $is_terminated,
   not_carried: ([($plugins[] | kind), when(.acls | is_set; "permissions"), when(.groups | is_set; "a consumer group's limits")] | unique)
@@ -36,7 +37,7 @@ def credential($consumer):
 
 (objects | select(has("consumers"))
   | if any((.plugins[]? | select(.consumer or .consumer_group)), .consumer_groups[]?.plugins[]?; refuses_all) then
-      error("a request-termination plugin stands apart from its consumer: move it under the consumer, or export the table")
+      error("a request-termination plugin is declared outside its consumer: move it under the consumer, or export the table")
     else
       (del(.consumers) | .. | objects | .plugins | arrays[] | select(.consumer and .enabled != false) | {not_carried: [.name | kind]}
         | select(.not_carried != [])),

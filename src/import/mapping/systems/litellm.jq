@@ -1,9 +1,9 @@
 # LiteLLM: the table LiteLLM_VerificationToken, joined with each key's team and user.
-# signs: token key_name | token key_alias | token spend blocked
-# needs: token blocked expires
-# beyond: the proxy's configuration, or the budgets of team members and end users
+# detect: token key_name | token key_alias | token spend blocked
+# requires: token blocked expires
+# caveat: the proxy's configuration, or the budgets of team members and end users
 
-# Null for a list that allows every model.
+# Null if the list allows every model.
 def model_list:
   list
   | if . == [] or . - ["*", "all-proxy-models", "all-team-models"] != . then null
@@ -16,7 +16,7 @@ def matches($pattern):
     ($pattern | split("*")) as $parts | startswith($parts[0]) and endswith($parts[-1]) and (. as $name | all($parts[]; inside($name)))
   else . == $pattern end;
 
-# The models that two lists both allow. Wildcards stay only if neither list is free of them.
+# The intersection of two model lists. Wildcards remain only if both lists have them.
 def both($other):
   if . == null then $other
   elif $other == null then .
@@ -24,7 +24,7 @@ def both($other):
   elif $other | has_wildcard then .
   else . as $own | $other | both($own) end;
 
-# An entry of allowed_routes is the name of a set of routes, or else a path or its start.
+# An entry of allowed_routes is the name of a route group, a path or a path prefix.
 def calls_models:
   startswith("llm_api_routes")
   or test("^(openai|anthropic|google|litellm_native|mapped_pass_through|passthrough)_routes"
@@ -43,8 +43,8 @@ def models($personal):
     elif has_wildcard then {not_carried: ["a list of models with a wildcard"]}
     else {allowed_models: unique} end;
 
-# Most keys leave most columns empty. So a part with several columns is skipped after one look at them
-# all, which is much faster than reading each.
+# Most columns are empty for most keys, so each of these functions first tests all of its columns
+# with any_set, which is much faster than parsing each one.
 def budgets($personal):
   select(any_set("max_budget tier_max_budget user_max_budget team_max_budget"))
   | ((.max_budget | number) // (.tier_max_budget | number)) as $own
@@ -75,7 +75,7 @@ def others:
       or .key_type == "management" or .key_type == "read_only" or ($routes != [] and (any($routes[]; calls_models) | not));
       {enabled: false}),
     when((.max_parallel_requests | number) == 0; {paused: "the key may make 0 requests at a time"}),
-    # An export of the keys in their rotation grace has the old hash beside its successor's row.
+    # An export of keys in their rotation grace period has the old hash in the new key's row.
     when(.grace_token | is_set; {digest: .grace_token, valid_until: .grace_until}),
     {
       not_carried: [
@@ -98,12 +98,12 @@ def others:
     };
 
 if .token? // false then . else
-  rows | if type == "string" then error("the list has only hashes, and not which keys are blocked: export the table") else . end
+  rows | if type == "string" then error("the list has only hashes and does not show which keys are blocked: export the table") else . end
 end
-# These are logins to its admin pages.
+# Skip the sessions of LiteLLM's admin UI.
 | select(.team_id != "litellm-dashboard")
 | (.team_id | given) as $team
-# A user's own models and budget bind only the keys that have no team.
+# A user's models and budget apply only to keys that have no team.
 | ($team == null and (.user_id | is_set)) as $personal
 | reduce (models($personal), rates, budgets($personal), others, metadata) as $part (
     {

@@ -1,12 +1,14 @@
-//! The systems that `--from` knows. Each is one jq filter, whose comments say how to treat it:
+//! The source systems that `--from` supports. Each is a jq filter, configured by directives in its
+//! comments:
 //!
-//! - `signs`: sets of field names, between bars. A file with all of one set is this system's.
-//! - `needs`: the columns without which a table cannot say which keys are dead.
-//! - `whole`: the filter has to see all of a JSON file at once.
-//! - `beyond`: what else can refuse a key there, and is in no export.
+//! - `detect`: sets of field names, separated by `|`. A file that has every field of one set is
+//!   detected as this system's export.
+//! - `requires`: the columns that a table must have to show which keys are inactive.
+//! - `slurp`: the filter needs all of a JSON file's records at once. The value gives the reason.
+//! - `caveat`: what else can make the system reject a key, but appears in no export.
 //!
-//! A filter reads every other check that its system makes on a key, or names it in the row's
-//! `not_carried` or `unknown`. The command in `exports` gives a file that leaves nothing unknown.
+//! A filter must apply every other check that its system makes on a key, or list it in the row's
+//! `not_carried` or `unknown`. The command in `exports/` produces a file with nothing `unknown`.
 
 use std::collections::HashSet;
 
@@ -52,7 +54,7 @@ impl SourceSystem {
         SYSTEMS.iter().find(|system| system.name == name)
     }
 
-    /// The system whose signs are among these field names.
+    /// Returns the first system whose `detect` directive matches these field names.
     pub fn detect<'a>(names: impl IntoIterator<Item = &'a String>) -> Option<&'static Self> {
         let names: HashSet<String> = names.into_iter().map(|name| normalise(name)).collect();
         let is_present = |field_sets: &str| {
@@ -60,11 +62,12 @@ impl SourceSystem {
         };
         SYSTEMS.iter().find(|system| {
             system
-                .directive("signs")
+                .directive("detect")
                 .is_some_and(|field_sets| field_sets.split('|').any(is_present))
         })
     }
 
+    /// Detects the system from the field names of a record, at any depth.
     pub fn detect_in_record(record: &Value) -> Option<&'static Self> {
         let (mut names, mut pending) = (Vec::new(), vec![record]);
         while let Some(value) = pending.pop() {
@@ -87,22 +90,22 @@ impl SourceSystem {
     }
 
     pub fn missing_column(&self, headings: &[String]) -> Option<&'static str> {
-        let mut needed = self.directive("needs")?.split_whitespace();
+        let mut needed = self.directive("requires")?.split_whitespace();
         needed.find(|name| !headings.iter().any(|heading| normalise(heading) == normalise(name)))
     }
 
-    /// The shell command whose output has every column that the filter reads. It may span lines.
+    /// The shell command that exports every column the filter reads. It may span several lines.
     pub fn export_command(&self) -> &'static str {
         self.export.trim_end()
     }
 
-    /// A note on the checks that even the output of `export_command` cannot show.
+    /// A note about the checks that even the output of `export_command` does not include.
     pub fn caveat(&self) -> Option<String> {
-        self.directive("beyond")
-            .map(|what| format!("the export of {} cannot show {what}", self.name))
+        self.directive("caveat")
+            .map(|what| format!("an export from {} does not show {what}", self.name))
     }
 
     pub fn needs_slurp(&self) -> bool {
-        self.directive("whole").is_some()
+        self.directive("slurp").is_some()
     }
 }

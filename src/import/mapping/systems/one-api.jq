@@ -1,12 +1,12 @@
 # one-api and new-api: the table tokens joined with its users, or the API's list.
-# signs: key remain_quota | key unlimited_quota | key expired_time status user_id
-# needs: key status expired_time
-# beyond: which models a user's group may call, the site's rate limits, or a subscription, which in new-api serves a user with no quota
+# detect: key remain_quota | key unlimited_quota | key expired_time status user_id
+# requires: key status expired_time
+# caveat: which models a user's group may call, the site's rate limits, or a subscription, which in new-api serves a user with no quota
 rows
 | if (.status | given) == null then error("the token has no status") else . end
 | (.status | tostring) as $status
 | has("model_limits_enabled") as $is_new_api
-# In new-api, an empty list that is switched on allows no model.
+# In new-api, an enabled but empty list allows no models.
 | (if .model_limits_enabled | flag then .model_limits | list elif .models | is_set then .models | list else null end) as $models
 | (if .unlimited_quota | flag then null else .remain_quota | number end) as $quota
 | (.user_quota | number) as $users_quota
@@ -16,7 +16,7 @@ rows
     name,
     enabled: (
       ($status == "1" or $status == "4") and $models != []
-      # Only -1 means never. To one-api, 0 is a time long past.
+      # Only -1 means never. one-api treats 0 as a time in the past.
       and (.expired_time | tostring) != "0"
       and ((has("user_status") | not) or (.user_status | tostring) == "1")
       and (.user_deleted_at | given | zero_is_never) == null

@@ -1,11 +1,11 @@
 # Unkey: the table keys, joined with each key's API and workspace.
-# signs: hash start enabled | hash deleted_at_m | hash key_auth_id
-# needs: hash enabled expires deleted_at_m
-# beyond: credits that are kept in a table of their own, and not in remaining_requests, or which of the APIs your service accepts keys of
+# detect: hash start enabled | hash deleted_at_m | hash key_auth_id
+# requires: hash enabled expires deleted_at_m
+# caveat: credits that are kept in a table of their own, and not in remaining_requests, or which APIs' keys your service accepts
 rows
-# These are Unkey's own root keys.
+# Skip Unkey's own root keys.
 | select((.for_workspace_id | given) == null)
-# A key that was moved into Unkey may still have the hash that its first system gave it.
+# A key that was migrated into Unkey may still have its original system's hash.
 | (if (.pending_migration_id | given) == null or .migration_algorithm == "sha256" then "sha256"
   elif .migration_algorithm == "github.com/seamapi/prefixed-api-key" then "sha256_after_underscore"
   else error("a key with a pending_migration_id may have another kind of hash: join key_migrations, and export its algorithm as migration_algorithm")

@@ -1,6 +1,6 @@
 # Zuplo: consumers, listed with include-api-keys=true and key-format=visible.
-# signs: apiKeys createdOn | apiKeys expiresOn
-# beyond: the policies of routes, which may go by a consumer's metadata, or a consumer's subscription and payments
+# detect: apiKeys createdOn | apiKeys expiresOn
+# caveat: the policies of routes, which may depend on a consumer's metadata, or a consumer's subscription and payments
 rows
 | if .apiKeys == null then error("the consumer has no apiKeys: list them with include-api-keys=true") else . end
 | .name as $consumer
