@@ -8,7 +8,6 @@ mod group_resolver;
 mod missing_keys;
 mod reconcile;
 mod row_sender;
-mod support;
 
 use std::cell::RefCell;
 
@@ -20,8 +19,7 @@ use self::missing_keys::find_missing_keys;
 use self::reconcile::RowOutcome;
 pub use self::row_sender::Destination;
 use self::row_sender::{RowResult, RowSender};
-pub use self::support::check_server_features;
-use crate::client::{Failure, Retry};
+use crate::client::{Client, Failure, Feature, Retry};
 use crate::import::plan::{ImportOptions, ImportPlan};
 use crate::import::rows::row::Row;
 use crate::import::rows::summary::ImportSummary;
@@ -29,6 +27,22 @@ use crate::wire::error::Code;
 
 /// The server is assumed to be down after this many consecutive rows exhaust their retries.
 const MAX_CONSECUTIVE_FAILURES: usize = 3;
+
+/// Checks that the server supports the features this import needs, since an older release would
+/// silently ignore them.
+pub async fn check_server_features(
+    client: &Client,
+    plan: &ImportPlan,
+    options: &ImportOptions,
+) -> anyhow::Result<()> {
+    let has_paused_key = plan.active_rows().any(|row| row.paused().is_some());
+    let needs = [
+        options.with_limits.then_some((Feature::KeyRestrictions, "--with-limits")),
+        options.inherit_models.then_some((Feature::InheritedModels, "--inherit-models")),
+        has_paused_key.then_some((Feature::Pause, "that a key is paused")),
+    ];
+    client.require(needs.into_iter().flatten()).await
+}
 
 /// Sends the rows and fills in the plan's summary. Returns an error only if it would affect every
 /// remaining row.

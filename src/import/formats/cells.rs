@@ -3,7 +3,7 @@
 //! This does not use the `csv` crate, which silently repairs stray quotes and so can change a key.
 //! The splitter is strict about quotes and lenient about whitespace.
 
-use super::sink::MAX_ROW_BYTES;
+use super::lines::MAX_ROW_BYTES;
 
 pub struct SplitRow<'a> {
     /// The row's original text, without its line ending.

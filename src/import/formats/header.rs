@@ -1,7 +1,8 @@
 //! Finds a table's header line, and detects the delimiter and layout from it.
 
 use super::cells::{self, SplitRow};
-use super::sink::{MAX_ROW_BYTES, RecordSink, lines};
+use super::lines::{MAX_ROW_BYTES, lines};
+use super::sink::RecordSink;
 use crate::import::heuristics::heading::normalise;
 
 const DELIMITERS: [char; 5] = [',', '\t', ';', '|', '│'];

@@ -7,8 +7,9 @@ use anyhow::{Result, bail, ensure};
 use serde_json::value::RawValue;
 use serde_json::{Map, Value};
 
+use super::lines::{LineCounter, check_length, lines};
 use super::pagination::{LIST_FIELDS, Pagination};
-use super::sink::{Granularity, LineCounter, RawRecord, RecordSink, check_length, lines};
+use super::sink::{Granularity, RawRecord, RecordSink};
 use crate::domain::unambiguous::Unambiguous;
 use crate::import::heuristics::heading::Column;
 

@@ -8,9 +8,8 @@ use std::collections::HashSet;
 use anyhow::{Result, bail};
 
 use super::json::{EMBEDDED_JSON, looks_like_json};
-use super::sink::{
-    FileFormat, Granularity, LineCounter, RawRecord, RecordSink, check_length, lines,
-};
+use super::lines::{LineCounter, check_length, lines};
+use super::sink::{FileFormat, Granularity, RawRecord, RecordSink};
 use crate::import::heuristics::key_shape::{
     KeyContext, anomaly, is_wide_alphabet, may_contain_key,
 };

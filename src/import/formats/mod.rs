@@ -4,6 +4,7 @@ mod cells;
 mod header;
 mod json;
 mod key_list;
+mod lines;
 pub mod pagination;
 pub mod sink;
 mod table;
@@ -12,7 +13,8 @@ mod yaml;
 use anyhow::{Result, bail};
 
 use self::header::TableHeader;
-use self::sink::{FileFormat, LineCounter, RecordSink};
+use self::lines::LineCounter;
+use self::sink::{FileFormat, RecordSink};
 
 /// Fails if the text is JSON preceded by something else, such as a comment or a Markdown fence.
 pub fn check_for_embedded_json(text: &str) -> Result<()> {

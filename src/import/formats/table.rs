@@ -4,7 +4,8 @@ use anyhow::{Result, bail, ensure};
 
 use super::cells::SplitRow;
 use super::header::{TableHeader, TableLayout, is_separator_line};
-use super::sink::{FileFormat, LineCounter, RawRecord, RecordSink, check_length, lines};
+use super::lines::{LineCounter, check_length, lines};
+use super::sink::{FileFormat, RawRecord, RecordSink};
 use crate::import::heuristics::heading::{Column, normalise};
 use crate::import::heuristics::key_shape::{KeyContext, anomaly, may_contain_key};
 

@@ -10,7 +10,7 @@ use yaml_rust2::parser::{Event, Parser};
 use yaml_rust2::scanner::TScalarStyle;
 
 use super::json::MAX_DEPTH;
-use super::sink::lines;
+use super::lines::lines;
 
 const MAX_ALIAS_BYTES: usize = 16 * 1024 * 1024;
 

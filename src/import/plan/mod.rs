@@ -1,53 +1,26 @@
 //! Plans an import without contacting the server: validates the rows, deduplicates them and
 //! resolves prefix collisions.
 
+mod options;
 mod plausibility;
 mod preview;
+mod validate;
 
-use secrecy::SecretString;
-
+pub use self::options::ImportOptions;
 use self::plausibility::check_plausibility;
 use self::preview::first_rows;
-use crate::domain::digest::{MAX_ADOPTED_LENGTH, MIN_HASHED_LENGTH};
-use crate::domain::group::MAX_TEXT_LENGTH;
-use crate::domain::id::GroupId;
-use crate::domain::key::{ApiKey, KeyRule, MAX_NAME_LENGTH, PREFIX_LENGTH, shannon_entropy};
-use crate::domain::record::{Fingerprint, adopted_key_appears_in};
+use self::validate::validate;
+use crate::domain::key::PREFIX_LENGTH;
 use crate::domain::restrictions::Restrictions;
 use crate::import::rows::ParsedFile;
-use crate::import::rows::row::{GroupRef, Row, RowAction, RowSecret};
+use crate::import::rows::row::{GroupRef, Row, RowAction};
 use crate::import::rows::summary::{Diagnostic, ImportSummary};
 
 /// A few keys may share a prefix by chance, and then the first is registered. If more than this
 /// many do, the source system gives all of its keys a common prefix, and none is registered.
 const MAX_ACCIDENTAL_COLLISIONS: usize = 10;
-const MIN_ENTROPY_TO_ADOPT: f64 = 2.0;
 
-/// The flags that control planning and applying an import.
-pub struct ImportOptions {
-    /// The group for rows that name none, and the parent of any groups that are created.
-    pub group: Option<GroupId>,
-    /// Whether a row's `external_entity_id` selects its group.
-    pub group_by_owner: bool,
-    pub adopt: bool,
-    pub create_groups: bool,
-    /// Whether created groups inherit their parent's models.
-    pub inherit_models: bool,
-    pub with_limits: bool,
-    pub sync: bool,
-    /// Whether to list active keys that are not in the file.
-    pub list_missing: bool,
-    /// A key that is known to work, from `--expect-key`.
-    pub expected: Option<SecretString>,
-}
-
-impl ImportOptions {
-    /// The models and limits that this import sets on the row's key.
-    pub fn limits_of<'a>(&self, row: &'a Row) -> Option<&'a Restrictions> {
-        row.restrictions().filter(|_| self.with_limits)
-    }
-}
-
+/// The rows to send, and the summary so far.
 pub struct ImportPlan {
     /// In file order, including inactive rows. No two active rows share a key or a prefix.
     pub rows: Vec<Row>,
@@ -192,56 +165,6 @@ fn conflict(first: &Row, duplicate: &Row, options: &ImportOptions) -> Option<Str
         return None;
     };
     Some(format!("{} {difference}", first.location))
-}
-
-/// Applies the server's validation rules. Marks a key for adoption if it cannot be registered.
-fn validate(row: &mut Row, options: &ImportOptions) -> Result<(), String> {
-    if row.action == RowAction::Skip {
-        return Ok(());
-    }
-    let owner = match &row.group_ref {
-        Some(GroupRef::External(id)) => Some(id),
-        _ => None,
-    };
-    let contains_secret = |text: &String| match &row.secret {
-        RowSecret::Key(_) => {
-            row.secret.key().is_some_and(|key| key.len() >= MIN_HASHED_LENGTH && text.contains(key))
-        }
-        RowSecret::Digest(digest) => {
-            adopted_key_appears_in(digest.scheme(), &Fingerprint::of_digest(digest).hash, text)
-        }
-    };
-    if row.name.as_ref().is_some_and(|name| name.chars().count() > MAX_NAME_LENGTH) {
-        return Err(format!("name is longer than {MAX_NAME_LENGTH} characters"));
-    } else if owner.is_some_and(|id| id.chars().count() > MAX_TEXT_LENGTH || contains_secret(id)) {
-        return Err(format!(
-            "external_entity_id must have at most {MAX_TEXT_LENGTH} characters, and not contain the key"
-        ));
-    } else if row.name.as_ref().is_some_and(contains_secret) {
-        return Err(KeyRule::InName.to_string());
-    }
-
-    if let Some(policy) = row.policy.as_ref().filter(|_| options.with_limits) {
-        if let Some((_, cause)) = policy.rejected.first() {
-            return Err(cause.clone());
-        } else if policy.restrictions.allowed_models.iter().flatten().any(contains_secret) {
-            return Err("allowed_models must not contain the key".to_owned());
-        }
-    }
-
-    let Some(key) = row.secret.key() else { return Ok(()) };
-    let Err(rule) = ApiKey::check(key.into(), None) else { return Ok(()) };
-    if row.secret.digest().is_none() || shannon_entropy(key) < MIN_ENTROPY_TO_ADOPT {
-        return Err(format!(
-            "{rule}. Even --adopt needs {MIN_HASHED_LENGTH} to {MAX_ADOPTED_LENGTH} characters with \
-             {MIN_ENTROPY_TO_ADOPT} bits of entropy each"
-        ));
-    }
-    if !options.adopt {
-        return Err(format!("{rule}: use --adopt"));
-    }
-    row.action = RowAction::Adopt;
-    Ok(())
 }
 
 fn shared_prefix_problem(first: &Row, count: usize) -> Diagnostic {

@@ -2,8 +2,8 @@
 
 use anyhow::{Result, ensure};
 
-use super::row::{Row, RowLocation};
-use super::row_fields::{NO_KEY, RowError};
+use super::row::{Row, RowError, RowLocation};
+use super::row_fields::NO_KEY;
 use super::summary::ImportSummary;
 
 const MAX_ROWS: usize = 1_000_000;

@@ -4,8 +4,7 @@
 use anyhow::Result;
 use serde_json::Value;
 
-use super::row::{Row, RowAction, RowLocation};
-use super::row_fields::RowError;
+use super::row::{Row, RowAction, RowError, RowLocation};
 use super::row_parser::RowParser;
 use super::summary::ImportSummary;
 use crate::domain::timestamp::Timestamp;

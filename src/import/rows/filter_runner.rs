@@ -7,8 +7,7 @@ use serde_json::Value;
 
 use super::collector::Collector;
 use super::nested_status;
-use super::row::RowLocation;
-use super::row_fields::RowError;
+use super::row::{RowError, RowLocation};
 use super::row_parser::RowParser;
 use crate::import::formats::sink::{FileFormat, Granularity};
 use crate::import::heuristics::heading::normalise;

@@ -6,7 +6,8 @@ use std::rc::Rc;
 use serde_json::Value;
 
 use super::policy::KeyPolicy;
-use super::row_fields::{RowError, text_of};
+use super::row::RowError;
+use super::row_fields::text_of;
 use crate::domain::digest::MIN_HASHED_LENGTH;
 use crate::domain::group::Unit;
 use crate::import::heuristics::heading::PolicyField;

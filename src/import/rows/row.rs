@@ -126,3 +126,13 @@ impl Row {
         }
     }
 }
+
+/// Why a record did not produce a row.
+pub enum RowError {
+    /// Fails only this row.
+    Invalid(String),
+    /// The file's meaning is unclear, so the whole file is rejected.
+    Ambiguous(String),
+    /// The key is missing or malformed, but the row is inactive and would be skipped anyway.
+    InactiveWithoutKey,
+}

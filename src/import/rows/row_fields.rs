@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use super::row::{GroupRef, RowSecret};
+use super::row::{GroupRef, RowError, RowSecret};
 use crate::domain::digest::{Digest, Scheme};
 use crate::domain::id::GroupId;
 use crate::domain::timestamp::Timestamp;
@@ -13,16 +13,6 @@ use crate::import::heuristics::key_shape::{self, KeyContext, redact};
 use crate::import::heuristics::status::{self, KeyStatus};
 
 pub const NO_KEY: &str = "the row has no key";
-
-/// Why a record did not produce a row.
-pub enum RowError {
-    /// Fails only this row.
-    Invalid(String),
-    /// The file's meaning is unclear, so the whole file is rejected.
-    Ambiguous(String),
-    /// The key is missing or malformed, but the row is inactive and would be skipped anyway.
-    InactiveWithoutKey,
-}
 
 /// Returns a value as text, or `None` if it is empty or a database's placeholder for null.
 pub fn text_of(value: &Value) -> Option<String> {

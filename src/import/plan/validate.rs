@@ -1,0 +1,61 @@
+//! Validates a row by the server's rules, so that a dry run reports what the server would reject.
+
+use super::options::ImportOptions;
+use crate::domain::digest::{MAX_ADOPTED_LENGTH, MIN_HASHED_LENGTH};
+use crate::domain::group::MAX_TEXT_LENGTH;
+use crate::domain::key::{ApiKey, KeyRule, MAX_NAME_LENGTH, shannon_entropy};
+use crate::domain::record::{Fingerprint, adopted_key_appears_in};
+use crate::import::rows::row::{GroupRef, Row, RowAction, RowSecret};
+
+/// In bits per character.
+const MIN_ENTROPY_TO_ADOPT: f64 = 2.0;
+
+/// Validates an active row, and marks its key for adoption if it cannot be registered.
+pub fn validate(row: &mut Row, options: &ImportOptions) -> Result<(), String> {
+    if row.action == RowAction::Skip {
+        return Ok(());
+    }
+    let owner = match &row.group_ref {
+        Some(GroupRef::External(id)) => Some(id),
+        _ => None,
+    };
+    let contains_secret = |text: &String| match &row.secret {
+        RowSecret::Key(_) => {
+            row.secret.key().is_some_and(|key| key.len() >= MIN_HASHED_LENGTH && text.contains(key))
+        }
+        RowSecret::Digest(digest) => {
+            adopted_key_appears_in(digest.scheme(), &Fingerprint::of_digest(digest).hash, text)
+        }
+    };
+    if row.name.as_ref().is_some_and(|name| name.chars().count() > MAX_NAME_LENGTH) {
+        return Err(format!("name is longer than {MAX_NAME_LENGTH} characters"));
+    } else if owner.is_some_and(|id| id.chars().count() > MAX_TEXT_LENGTH || contains_secret(id)) {
+        return Err(format!(
+            "external_entity_id must have at most {MAX_TEXT_LENGTH} characters, and not contain the key"
+        ));
+    } else if row.name.as_ref().is_some_and(contains_secret) {
+        return Err(KeyRule::InName.to_string());
+    }
+
+    if let Some(policy) = row.policy.as_ref().filter(|_| options.with_limits) {
+        if let Some((_, cause)) = policy.rejected.first() {
+            return Err(cause.clone());
+        } else if policy.restrictions.allowed_models.iter().flatten().any(contains_secret) {
+            return Err("allowed_models must not contain the key".to_owned());
+        }
+    }
+
+    let Some(key) = row.secret.key() else { return Ok(()) };
+    let Err(rule) = ApiKey::check(key.into(), None) else { return Ok(()) };
+    if row.secret.digest().is_none() || shannon_entropy(key) < MIN_ENTROPY_TO_ADOPT {
+        return Err(format!(
+            "{rule}. Even --adopt needs {MIN_HASHED_LENGTH} to {MAX_ADOPTED_LENGTH} characters with \
+             {MIN_ENTROPY_TO_ADOPT} bits of entropy each"
+        ));
+    }
+    if !options.adopt {
+        return Err(format!("{rule}: use --adopt"));
+    }
+    row.action = RowAction::Adopt;
+    Ok(())
+}
