@@ -129,3 +129,59 @@ fn time_and_zone(text: &str) -> Option<(Time, UtcOffset)> {
         if zone.is_empty() { UtcOffset::UTC } else { UtcOffset::parse(zone, zone_format).ok()? };
     Some((Time::parse(clock, clock_format).ok()?, offset))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn unambiguous_dates_are_parsed() {
+        for (texts, expected) in [
+            ("2040-01-31|2040/1/31|20400131|31/01/2040|1/31/2040", "2040-01-31T00:00:00Z"),
+            ("31-Jan-2040|January 31st, 2040|1/31/2040 12:00 AM", "2040-01-31T00:00:00Z"),
+            ("2211580800|2211580800.0|2211580800000", "2040-01-31T00:00:00Z"),
+            (
+                "2040-01-31T15:30:00Z|2040-01-31  15:30|Jan 31, 2040 at 3:30 pm",
+                "2040-01-31T15:30:00Z",
+            ),
+            ("2040-01-31T17:30:00+02:00|2040-01-31 10:30:00-05", "2040-01-31T15:30:00Z"),
+            ("Tue, 31 Jan 2040 15:30:00 GMT|2040-01-31 21:00:00 +0530", "2040-01-31T15:30:00Z"),
+            ("2040-01-31 15:30:00.250 UTC", "2040-01-31T15:30:00.250Z"),
+            ("01.02.2040", "2040-02-01T00:00:00Z"),
+            ("3/3/2040", "2040-03-03T00:00:00Z"),
+            ("2040-02-29", "2040-02-29T00:00:00Z"),
+            ("1970-01-03", "1970-01-03T00:00:00Z"),
+        ] {
+            let expected = Timestamp::parse(expected).unwrap();
+            for text in texts.split('|') {
+                assert_eq!(parse(text), Ok(Some(expected)), "{text}");
+            }
+        }
+    }
+
+    #[test]
+    fn words_for_no_expiry_are_none() {
+        for text in ["never", "None", "N/A", "-", "infinity"] {
+            assert_eq!(parse(text), Ok(None), "{text}");
+        }
+    }
+
+    #[test]
+    fn ambiguous_placeholder_and_invalid_dates_are_rejected() {
+        for (texts, expected) in [
+            ("01/02/2040|12-11-2040 10:00", ValueError::Ambiguous),
+            ("31/01/40|31-Jan-40", ValueError::ShortYear),
+            ("0|-1|-62135596800|0000-00-00 00:00:00|0001-01-01T00:00:00Z", ValueError::ZeroDate),
+            ("1970-01-01|1970-01-02 23:59:59|1969-12-31", ValueError::ZeroDate),
+            (
+                "2040-02-30|2041-02-29|13/13/2040|2040-01|soon|3600|22115808000",
+                ValueError::NotADate,
+            ),
+            ("2040-01-31 25:00|2040-01-31 10:00 EST", ValueError::NotADate),
+        ] {
+            for text in texts.split('|') {
+                assert_eq!(parse(text), Err(expected), "{text}");
+            }
+        }
+    }
+}

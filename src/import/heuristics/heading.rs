@@ -1,7 +1,7 @@
 //! Infers a column's role from its heading.
 
 /// A column that the import format defines.
-#[derive(Clone, Copy, PartialEq, Eq, strum::Display)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display)]
 #[strum(serialize_all = "snake_case")]
 pub enum Column {
     Key,
@@ -15,7 +15,7 @@ pub enum Column {
 }
 
 /// A list-valued column that describes a key's restrictions.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, strum::IntoStaticStr)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, strum::IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
 pub enum PolicyField {
     AllowedModels,
@@ -32,7 +32,7 @@ impl PolicyField {
 }
 
 /// How a column affects whether a key is active.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum StatusKind {
     /// `is_active`
     Active,
@@ -49,7 +49,7 @@ pub enum StatusKind {
 }
 
 /// What a column appears to contain.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum HeadingRole {
     Column(Column),
     PolicyField(PolicyField),
@@ -208,6 +208,90 @@ impl HeadingRole {
                 Self::OtherSecret
             }
             _ => Self::Other,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn headings_are_split_into_words_in_any_naming_style() {
+        for (heading, expected) in [
+            ("revoked_at", "revoked at"),
+            ("isActive", "is active"),
+            ("Expiration Date", "expiration date"),
+            ("API_KEY", "api key"),
+            ("last4", "last 4"),
+            (" - ", ""),
+        ] {
+            assert_eq!(words(heading).join(" "), expected, "{heading}");
+        }
+    }
+
+    #[test]
+    fn defined_columns_match_ignoring_case_and_punctuation() {
+        for (heading, expected) in [
+            ("key", Some(Column::Key)),
+            ("API Key", Some(Column::Key)),
+            ("Value", Some(Column::Key)),
+            ("digest", Some(Column::Digest)),
+            ("scheme", Some(Column::Scheme)),
+            ("NAME", Some(Column::Name)),
+            ("group-id", Some(Column::GroupId)),
+            ("externalEntityId", Some(Column::ExternalEntityId)),
+            ("expires_at", Some(Column::ExpiresAt)),
+            ("Enabled ", Some(Column::Enabled)),
+            ("key_id", None),
+            ("token", None),
+            ("", None),
+        ] {
+            assert_eq!(Column::named(heading), expected, "{heading}");
+        }
+    }
+
+    #[test]
+    fn status_headings_are_certain_unless_other_words_qualify_them() {
+        use StatusKind::{Active, Expiry, Inactive, Lifetime, Start, State};
+        for (headings, kind, is_certain) in [
+            ("enabled is_active isActive isactive user_active has_access aktiv", Active, true),
+            ("revoked deleted_at revokedat is_blocked on_hold", Inactive, true),
+            ("status key_state", State, true),
+            ("expires_at expires expiry_date valid_until not_after expired_time", Expiry, true),
+            ("ttl expires_in", Lifetime, true),
+            ("valid_from nbf activated_at", Start, true),
+            ("mfa_enabled", Active, false),
+            ("revoked_by team_blocked", Inactive, false),
+            ("billing_status", State, false),
+            ("trial_ends_at", Expiry, false),
+        ] {
+            for heading in headings.split(' ') {
+                let found = HeadingRole::of(heading).status_kind();
+                assert_eq!(found, Some((kind, is_certain)), "{heading}");
+            }
+        }
+    }
+
+    #[test]
+    fn other_headings_are_classified_by_their_relation_to_the_key() {
+        for (headings, expected) in [
+            ("allowed_models allowedModels", HeadingRole::PolicyField(PolicyField::AllowedModels)),
+            ("rate_limits", HeadingRole::PolicyField(PolicyField::RateLimits)),
+            ("usage_limits", HeadingRole::PolicyField(PolicyField::UsageLimits)),
+            ("not_carried", HeadingRole::PolicyField(PolicyField::NotCarried)),
+            ("unknown", HeadingRole::PolicyField(PolicyField::Unknown)),
+            ("secondary_key key2 apiKeys", HeadingRole::SecondKey),
+            ("secret access_token password", HeadingRole::OtherSecret),
+            ("salt is_hashed hash_algorithm", HeadingRole::HashMetadata),
+            ("prefix last4 start", HeadingRole::KeyExcerpt),
+            // These contain a status word, but record history.
+            ("last_active approved_by active_since status_changed_at", HeadingRole::Other),
+            ("id created_at plan sender -", HeadingRole::Other),
+        ] {
+            for heading in headings.split(' ') {
+                assert_eq!(HeadingRole::of(heading), expected, "{heading}");
+            }
         }
     }
 }

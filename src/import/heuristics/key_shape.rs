@@ -142,3 +142,97 @@ pub fn redact(text: &str) -> String {
 pub fn is_excerpt(text: &str, key: &str) -> bool {
     text.trim().split(['*', '.', '…', '•']).all(|part| key.contains(part))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const KEY: &str = "Zq3vN8xLr5TbW2mKd7HsYc4PjF9aGe6U";
+
+    #[test]
+    fn anomalies_depend_on_the_text_and_where_it_was_found() {
+        use KeyAnomaly::{
+            Assignment, Hash, Invisible, Masked, MultipleFields, Padded, Quoted, Reference, Spaced,
+            Symbols,
+        };
+        // The expected anomaly in a list's line, in a cell, and in a JSON string.
+        for (template, expected) in [
+            ("sk-KEY", [None; 3]),
+            ("a.b_c~d+e/KEY==", [None; 3]),
+            ("$2b$12$KEY", [Some(Hash); 3]),
+            ("$6$KEY", [Some(Hash); 3]),
+            ("pbkdf2_sha256$1000$KEY", [Some(Hash); 3]),
+            ("{SHA}KEY", [Some(Hash); 3]),
+            ("sk-...abcd", [Some(Masked); 3]),
+            ("KEY****", [Some(Masked); 3]),
+            ("vault://keys/one", [Some(Reference); 3]),
+            ("${API_TOKEN}", [Some(Reference); 3]),
+            ("7|KEY", [Some(MultipleFields), None, None]),
+            ("user:KEY", [Some(MultipleFields), None, None]),
+            ("'KEY", [Some(Quoted), Some(Quoted), None]),
+            ("=\"KEY\"", [Some(Quoted), Some(Quoted), None]),
+            ("KEY\u{200b}", [Some(Invisible), Some(Invisible), None]),
+            (" KEY", [Some(MultipleFields), Some(Padded), None]),
+            ("Bearer KEY", [Some(MultipleFields), Some(Spaced), None]),
+            ("API_TOKEN=KEY", [Some(Assignment), Some(Assignment), None]),
+            ("KEY(1)", [Some(Symbols), Some(Symbols), None]),
+        ] {
+            let key = template.replace("KEY", KEY);
+            let contexts = [KeyContext::Line, KeyContext::Cell, KeyContext::Exact];
+            assert_eq!(contexts.map(|context| anomaly(&key, context)), expected, "{template:?}");
+        }
+    }
+
+    #[test]
+    fn a_wide_alphabet_has_five_distinct_symbols_across_all_keys() {
+        for (keys, expected) in [
+            (&["a!#", "b$%", "c&"][..], true),
+            (&["a!#", "b$%", "c!#"], false),
+            (&["a,b;c|d:e-f_g"], false),
+            (&[], false),
+        ] {
+            assert_eq!(is_wide_alphabet(keys.iter().copied()), expected, "{keys:?}");
+        }
+    }
+
+    #[test]
+    fn a_possible_key_is_a_long_random_looking_word() {
+        for (text, expected) in [
+            (KEY, true),
+            ("abcdefghijklmno1", true),
+            ("abcdefghijklmn1", false),
+            ("aBcDeFgHiJkLmNoP", true),
+            ("abcdefghijklmnopqrstuvwxyzabcdef", true),
+            ("token: abcdefghijklmno1, old", true),
+            ("external_entity_id", false),
+            ("rateLimitTimeWindow", false),
+            ("EXTERNAL_ENTITY_ID", false),
+            ("a long sentence with 1 number in it", false),
+        ] {
+            assert_eq!(may_contain_key(text), expected, "{text}");
+        }
+    }
+
+    #[test]
+    fn redact_truncates_possible_keys_and_long_text() {
+        let long = "word ".repeat(9);
+        let truncated = "word ".repeat(8) + "…";
+        for (text, expected) in [("Zoë", "Zoë"), (KEY, "Zq3v…"), (&long, &truncated)] {
+            assert_eq!(redact(text), expected);
+        }
+    }
+
+    #[test]
+    fn an_excerpt_is_part_of_the_key_or_the_key_masked() {
+        for (text, expected) in [
+            ("Zq3v", true),
+            (" Ge6U ", true),
+            ("Zq3v...Ge6U", true),
+            ("Zq****6U", true),
+            ("zq3v", false),
+            ("Zq3v…nope", false),
+        ] {
+            assert_eq!(is_excerpt(text, KEY), expected, "{text}");
+        }
+    }
+}

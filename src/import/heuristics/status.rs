@@ -5,6 +5,7 @@ use super::heading::StatusKind;
 use crate::domain::timestamp::Timestamp;
 
 /// What one column's value implies about a key.
+#[derive(Debug, PartialEq, Eq)]
 pub enum KeyStatus {
     NoEffect,
     Inactive,
@@ -99,5 +100,71 @@ pub fn interpret(status_kind: StatusKind, text: &str, now: Timestamp) -> KeyStat
             Ok(_) | Err(ValueError::ZeroDate) => KeyStatus::NoEffect,
             Err(error) => KeyStatus::Unrecognised(error),
         },
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_value_is_interpreted_by_its_columns_kind() {
+        use KeyStatus::{ExpiresAt, Inactive, NoEffect, Unrecognised};
+        let at = |text| Timestamp::parse(text).unwrap();
+        let (now, past, future) =
+            (at("2030-01-01T00:00:00Z"), at("2020-01-01T00:00:00Z"), at("2040-01-01T00:00:00Z"));
+        for (kind, values, expected) in [
+            (StatusKind::Active, "true| T |1|1.0|yes|WAHR|active", NoEffect),
+            (StatusKind::Active, "false|0|No|off|faux|revoked", Inactive),
+            (StatusKind::Active, "2|maybe", Unrecognised(ValueError::NotABoolean)),
+            (StatusKind::State, "Active|approved|ok|t", NoEffect),
+            (StatusKind::State, "revoked|Suspended|canceled|f", Inactive),
+            (StatusKind::State, "0|1|pending", Unrecognised(ValueError::UnknownStatus)),
+            (StatusKind::Inactive, "true|1|yes", Inactive),
+            (StatusKind::Inactive, "false|0|never|-1|0001-01-01T00:00:00Z", NoEffect),
+            (StatusKind::Inactive, "2020-01-01", ExpiresAt(past)),
+            (StatusKind::Inactive, "admin", Unrecognised(ValueError::NotADate)),
+            (StatusKind::Expiry, "2040-01-01|2208988800", ExpiresAt(future)),
+            (StatusKind::Expiry, "never", NoEffect),
+            (StatusKind::Expiry, "0|1970-01-01", Unrecognised(ValueError::ZeroDate)),
+            (StatusKind::Lifetime, "3600|0|2208988800", Unrecognised(ValueError::Duration)),
+            (StatusKind::Lifetime, "2040-01-01", ExpiresAt(future)),
+            (StatusKind::Start, "2020-01-01|2030-01-01|0|none", NoEffect),
+            (StatusKind::Start, "2030-01-01 00:00:01", Unrecognised(ValueError::FutureStart)),
+            (StatusKind::Start, "01/02/2020", Unrecognised(ValueError::Ambiguous)),
+        ] {
+            for value in values.split('|') {
+                assert_eq!(interpret(kind, value, now), expected, "{kind:?} {value:?}");
+            }
+        }
+    }
+
+    #[test]
+    fn booleans_are_not_inactive_words() {
+        for (value, expected) in [
+            ("revoked", true),
+            (" Expired ", true),
+            ("false", false),
+            ("f", false),
+            ("0", false),
+            ("active", false),
+        ] {
+            assert_eq!(is_inactive_word(value), expected, "{value}");
+        }
+    }
+
+    #[test]
+    fn is_off_accepts_false_empty_and_plaintext_values() {
+        for (value, expected) in [
+            ("FALSE", true),
+            ("0", true),
+            ("none", true),
+            ("Plaintext", true),
+            ("{}", true),
+            ("1", false),
+            ("sha256", false),
+        ] {
+            assert_eq!(is_off(value), expected, "{value}");
+        }
     }
 }
