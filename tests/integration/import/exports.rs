@@ -1,8 +1,48 @@
-//! Exports of real systems. Each folder's `expected.json` gives a file's real keys, and how it may end.
+//! Imports each export fixture, and checks the exact outcome that its `expected.json` specifies.
+//! `tests/fixtures/exports/README.md` describes that file.
 
+use std::collections::BTreeMap;
+
+use serde::Deserialize;
+
+use super::rows::assert_problems;
 use crate::support::*;
 
-/// A workspace of its own, with one group.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Fixture {
+    system: Option<String>,
+    no_flags: Option<ExpectedOutcome>,
+    with_from: Option<ExpectedOutcome>,
+    with_expect_key: Option<ExpectedOutcome>,
+    keys: Vec<SourceKey>,
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct SourceKey {
+    key: String,
+    live: bool,
+    #[serde(default)]
+    expires: bool,
+    #[serde(default)]
+    paused: bool,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct ExpectedOutcome {
+    exit: i32,
+    /// Why the whole file is rejected.
+    error: Option<String>,
+    #[serde(default)]
+    failed_rows: Vec<(u64, String)>,
+    /// The failed rows' keys, as indexes into the fixture's `keys`.
+    #[serde(default)]
+    failed_keys: Vec<usize>,
+}
+
+/// A fresh workspace with one group, so that imports cannot affect each other.
 struct Tenant {
     shell: Shell,
     group: String,
@@ -22,99 +62,101 @@ impl Tenant {
         Self { shell, group }
     }
 
-    fn import(&self, file: &[u8], flags: &str, keys: &[Value]) -> Ran {
+    /// Imports `file`, and checks that the output leaks no key or digest.
+    fn import(&self, file: &[u8], flags: &str, keys: &[SourceKey]) -> Ran {
         let ran = self.shell.feed(&format!("import - --group {} {flags}", self.group), file);
-        let digests = String::from_utf8_lossy(file).into_owned();
-        let digests =
-            digests.split(|mark: char| !mark.is_alphanumeric()).filter(|word| word.len() >= 40);
-        keys.iter()
-            .map(|key| text(&key["key"]))
-            .chain(digests.map(str::to_owned))
-            .fold(ran, |ran, secret| ran.hides(&secret))
+        let content = String::from_utf8_lossy(file);
+        let words = content.split(|character: char| !character.is_alphanumeric());
+        let digests = words.filter(|word| word.len() >= 40);
+        keys.iter().map(|key| key.key.as_str()).chain(digests).fold(ran, Ran::hides)
     }
 
-    /// Checks that nothing is live that should not be, and gives how many keys are.
-    fn live(&self, name: &str, keys: &[Value]) -> usize {
-        let mut live = 0;
-        for key in keys {
-            let found = self.shell.feed("key show --json", text(&key["key"])).json();
-            if found["state"] == "VALID" {
-                assert_eq!(key["live"], true, "{name}: {key}");
-                assert_eq!(
-                    found["expires_at"].is_string(),
-                    key["expires"] == true,
-                    "{name}: {key}"
-                );
-                live += 1;
+    /// Checks the state of each of `keys`, and that the group contains nothing else.
+    fn assert_stored(&self, keys: &[SourceKey], expected: &ExpectedOutcome) {
+        let mut stored = 0;
+        for (index, key) in keys.iter().enumerate() {
+            let state = match key {
+                _ if expected.error.is_some() || expected.failed_keys.contains(&index) => None,
+                SourceKey { live: true, .. } => Some("VALID"),
+                SourceKey { paused: true, .. } => Some("DISABLED"),
+                _ => None,
+            };
+            let found = self.shell.feed("key show --json", &key.key).json();
+            assert_eq!(found["state"].as_str(), state, "{key:?}");
+            if state.is_some() {
+                assert_eq!(found["expires_at"].is_string(), key.expires, "{key:?}");
+                stored += 1;
             }
         }
         let listed = self.shell.run(&format!("key list --group {} --json", self.group)).ok();
-        let enabled = listed.as_array().unwrap().iter().filter(|key| key["enabled"] == true);
-        assert_eq!(enabled.count(), live, "{name} made other text live");
-        live
+        assert_eq!(listed.as_array().unwrap().len(), stored, "something else was stored as a key");
     }
+}
+
+fn assert_output(ran: &Ran, expected: &ExpectedOutcome) {
+    assert_eq!(ran.code, expected.exit, "{ran:#?}");
+    let summary = ran.json();
+    if let Some(cause) = &expected.error {
+        assert!(text(&summary["error"]).contains(cause), "{cause:?} is not the error in {ran:#?}");
+    } else {
+        assert!(summary["error"].is_null(), "{ran:#?}");
+        let rows = expected.failed_rows.iter().map(|(line, cause)| (*line, cause.as_str()));
+        assert_problems(&summary, &Vec::from_iter(rows));
+    }
+}
+
+/// Passing the output of `--print-filter` to `--map` must be equivalent to `--from`.
+fn assert_printed_filter_matches(shell: &Shell, system: &str, file: &[u8]) {
+    let filter = shell.run(&format!("import --print-filter {system}")).exits(0).stdout;
+    let [with_from, with_map] = [["--from", system], ["--map", &filter]].map(|[flag, value]| {
+        let args = ["import", "-", "--dry-run", "--adopt", "--json", flag, value];
+        let summary = shell.pipe(&args, file).json();
+        ["ready", "adopted", "skipped", "failed"].map(|name| summary[name].as_u64().unwrap())
+    });
+    assert_eq!(with_from, with_map);
 }
 
 fn check_folder(folder: &str) {
     let folder = project_file("tests/fixtures/exports").join(folder);
-    let cases: Value =
+    let fixtures: BTreeMap<String, Fixture> =
         serde_json::from_slice(&std::fs::read(folder.join("expected.json")).unwrap()).unwrap();
-    assert_eq!(cases.as_object().unwrap().len() + 1, std::fs::read_dir(&folder).unwrap().count());
+    assert_eq!(fixtures.len() + 1, std::fs::read_dir(&folder).unwrap().count());
     let dev = Dev::start();
     let public_key = text(&dev.shell.run("keygen --out own.pem --json").ok()["public_key"]);
-    for (name, case) in cases.as_object().unwrap() {
-        let (file, keys) =
-            (std::fs::read(folder.join(name)).unwrap(), case["keys"].as_array().unwrap());
-        let all = keys.iter().filter(|key| key["live"] == true).count();
+    for (name, fixture) in &fixtures {
+        let file = std::fs::read(folder.join(name)).unwrap();
+        let check = |flags: &str, expected: &ExpectedOutcome| {
+            // Identifies the fixture if an assertion fails.
+            println!("{name} {flags}");
+            let tenant = Tenant::new(&dev, &public_key);
+            let ran = tenant.import(&file, flags, &fixture.keys);
+            assert_output(&ran, expected);
+            tenant.assert_stored(&fixture.keys, expected);
+            ran.stdout + &ran.stderr
+        };
 
-        let tenant = Tenant::new(&dev, &public_key);
-        if case["bare"] == "expect-key" {
-            dev.shell.write("known", text(&keys[0]["key"]));
-            tenant.import(&file, "--expect-key known", keys).fails(1, "--expect-key");
-            assert_eq!(tenant.live(name, keys), 0);
-            continue;
+        assert!(fixture.no_flags.is_some() || fixture.with_expect_key.is_some(), "{name}");
+        assert_eq!(fixture.system.is_some(), fixture.with_from.is_some(), "{name}");
+        let output = fixture.no_flags.as_ref().map(|expected| check("--json", expected));
+        if let Some(expected) = &fixture.with_expect_key {
+            dev.shell.write("known", &fixture.keys[0].key);
+            check("--expect-key known --json", expected);
         }
-        let ran = tenant.import(&file, "--json", keys);
-        let live = tenant.live(name, keys);
-        assert!(
-            (ran.code == 0 && live == all) || (ran.code == 1 && case["bare"] == "safe"),
-            "{name}: {ran:#?}"
-        );
-
-        let Some(system) = case["from"].as_str() else { continue };
-        let advice = ran.stdout + &ran.stderr;
-        assert!(
-            advice.contains(&format!("--from {system}")) || advice.contains("use --adopt"),
-            "{name}: {advice}"
-        );
-        let tenant = Tenant::new(&dev, &public_key);
-        let ran = tenant.import(&file, &format!("--from {system} --json"), keys);
-        assert_eq!(ran.code, case["exit"].as_i64().unwrap_or(0) as i32, "{name}: {ran:#?}");
-        assert_eq!(tenant.live(name, keys), all, "{name}");
-
-        // The printed filter reads the file as the system's does.
-        let filter = dev.shell.run(&format!("import --print-filter {system}")).exits(0).stdout;
-        let [ours, edited] = [["--from", system], ["--map", &filter]].map(|[flag, value]| {
-            counts(
-                dev.shell
-                    .pipe(&["import", "-", "--dry-run", "--adopt", "--json", flag, value], &file)
-                    .json(),
-            )
-        });
-        assert_eq!(ours, edited, "{name}");
+        if let (Some(system), Some(expected)) = (&fixture.system, &fixture.with_from) {
+            let (output, from) = (output.unwrap(), format!("--from {system}"));
+            assert!(output.contains(&from) || output.contains("use --adopt"), "{output}");
+            check(&format!("{from} --json"), expected);
+            assert_printed_filter_matches(&dev.shell, system, &file);
+        }
     }
 }
 
-fn counts(report: Value) -> [u64; 4] {
-    ["ready", "adopted", "skipped", "failed"].map(|name| report[name].as_u64().unwrap())
-}
-
 #[test]
-fn each_systems_usual_export_ends_as_it_should() {
+fn typical_exports_have_their_expected_outcomes() {
     check_folder("samples");
 }
 
 #[test]
-fn each_systems_other_exports_end_as_they_should() {
+fn variant_exports_have_their_expected_outcomes() {
     check_folder("own");
 }
