@@ -1,4 +1,4 @@
-//! A record in the form in which a filter takes it.
+//! Converts records to the values that a jq filter takes as input.
 
 use std::collections::BTreeMap;
 
@@ -6,24 +6,24 @@ use jaq_json::{Map, Rc, Val};
 use serde::Deserialize;
 use serde_json::Value;
 
-pub struct Input(pub(super) Val);
+pub struct FilterInput(pub(super) Val);
 
-impl From<&Value> for Input {
+impl From<&Value> for FilterInput {
     fn from(record: &Value) -> Self {
         Self(Val::deserialize(record).unwrap_or_default())
     }
 }
 
-/// Makes an object of strings of each of a table's rows. One object is refilled for every row: in a
-/// wide table, building it anew would take longer than most filters do.
+/// Converts table rows to objects of strings. One object is reused for every row, because for a
+/// wide table, building it would take longer than running most filters.
 pub struct TableInput {
     object: Rc<Map>,
-    /// The column that fills each of the object's members.
+    /// For each field of the object, the index of the column that fills it.
     columns: Vec<usize>,
 }
 
 impl TableInput {
-    /// `names` has, for each column, the members that it fills.
+    /// `names` yields, for each column, the names of the fields that it fills.
     pub fn new<'a>(names: impl Iterator<Item = Vec<&'a str>>) -> Self {
         let columns: BTreeMap<&str, usize> = (names.enumerate())
             .flat_map(|(column, names)| names.into_iter().map(move |name| (name, column)))
@@ -32,13 +32,13 @@ impl TableInput {
         Self { object: Rc::new(object), columns: columns.into_values().collect() }
     }
 
-    pub fn of(&mut self, cells: &[String]) -> Input {
+    pub fn for_row(&mut self, cells: &[String]) -> FilterInput {
         for (member, column) in Rc::make_mut(&mut self.object).values_mut().zip(&self.columns) {
             let cell = cells.get(*column).map_or("", String::as_str);
-            if !matches!(member, Val::TStr(held) if **held == cell) {
+            if !matches!(member, Val::TStr(current) if **current == cell) {
                 *member = Val::from(cell.to_owned());
             }
         }
-        Input(Val::Obj(self.object.clone()))
+        FilterInput(Val::Obj(self.object.clone()))
     }
 }

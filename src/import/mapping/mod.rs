@@ -1,104 +1,106 @@
-//! How records become rows: as they are, or through a system's filter or the user's.
+//! Maps records to rows, either by their headings or through a jq filter.
 
+mod builtins;
+mod field_names;
 pub mod filter;
 pub mod input;
-mod names;
-mod natives;
 pub mod systems;
 
 use anyhow::{Result, bail, ensure};
 
-use self::filter::Filter;
-use self::systems::System;
-use crate::import::meaning::heading::{Column, Role, plain};
-use crate::import::meaning::shape::{discreet, may_hold_key};
-use crate::import::source::record::Portion;
+use self::filter::JqFilter;
+use self::systems::SourceSystem;
+use crate::import::formats::sink::Granularity;
+use crate::import::heuristics::heading::{Column, HeadingRole, normalise};
+use crate::import::heuristics::key_shape::{may_contain_key, redact};
 
 pub enum Mapping {
+    /// No filter: fields are recognised by their headings.
     Headings,
-    System(&'static System, Filter),
-    Custom(Filter),
+    /// `--from`: a known system's filter.
+    SourceSystem(&'static SourceSystem, JqFilter),
+    /// `--map`: the user's filter.
+    Custom(JqFilter),
 }
 
 impl Mapping {
-    pub fn from_system(system: &'static System) -> Result<Self> {
-        Ok(Self::System(system, Filter::compile(system.filter)?))
+    pub fn from_system(system: &'static SourceSystem) -> Result<Self> {
+        Ok(Self::SourceSystem(system, JqFilter::compile(system.filter)?))
     }
 
-    pub fn filter(&self) -> Option<&Filter> {
+    pub fn filter(&self) -> Option<&JqFilter> {
         match self {
             Self::Headings => None,
-            Self::System(_, filter) | Self::Custom(filter) => Some(filter),
+            Self::SourceSystem(_, filter) | Self::Custom(filter) => Some(filter),
         }
     }
 
-    /// What the user can do about a row whose meaning is in doubt.
+    /// The advice to show for an ambiguous row.
     pub fn remedy(&self) -> &'static str {
         match self {
-            Self::Headings => "Say how to read the file with --from or --map",
-            Self::System(..) => "If --from is right, mend the export, or read it with --map",
-            Self::Custom(_) => "Change the filter of --map to read such a row",
+            Self::Headings => "Specify how to read the file with --from or --map",
+            Self::SourceSystem(..) => "If --from is correct, fix the export or read it with --map",
+            Self::Custom(_) => "Change the --map filter to handle this row",
         }
     }
 
-    pub fn portion(&self) -> Portion {
+    pub fn granularity(&self) -> Granularity {
         match self {
-            Self::Headings => Portion::Rows,
-            Self::System(system, _) if !system.reads_whole() => Portion::Pieces,
-            _ => Portion::Whole,
+            Self::Headings => Granularity::Rows,
+            Self::SourceSystem(system, _) if !system.needs_slurp() => Granularity::RowsAndEnvelope,
+            _ => Granularity::Document,
         }
     }
 
-    pub fn gathers(&self) -> bool {
-        matches!(self, Self::System(system, _) if system.reads_whole())
+    pub fn needs_slurp(&self) -> bool {
+        matches!(self, Self::SourceSystem(system, _) if system.needs_slurp())
     }
 
-    /// How many of the cells name something that would be read, or 0 if they are no header.
-    pub fn rate_header(&self, cells: &[String]) -> usize {
-        let is_named = |cell: &String| self.filter().is_some_and(|filter| filter.names(cell));
+    /// Scores a candidate header by how many of its cells name a field that would be read. Returns
+    /// 0 if the cells are not a header.
+    pub fn score_header(&self, cells: &[String]) -> usize {
+        let is_named = |cell: &String| self.filter().is_some_and(|filter| filter.reads_field(cell));
         let is_secret =
             |cell: &String| matches!(Column::named(cell), Some(Column::Key | Column::Digest));
         let known =
             cells.iter().filter(|cell| is_named(cell) || Column::named(cell).is_some()).count();
         if cells.iter().any(|cell| is_secret(cell) || is_named(cell)) {
             known
-        } else if cells.len() > 1 && !cells.iter().any(|cell| may_hold_key(cell) && cell.len() > 31)
+        } else if cells.len() > 1
+            && !cells.iter().any(|cell| may_contain_key(cell) && cell.len() > 31)
         {
-            usize::from(System::recognise(cells).is_some())
+            usize::from(SourceSystem::detect(cells).is_some())
         } else {
             0
         }
     }
 
+    /// Rejects a header that repeats a significant column or lacks a required one.
     pub fn check_header(&self, headings: &[String]) -> Result<()> {
         for (index, heading) in headings.iter().enumerate() {
             let mut earlier = headings.iter().take(index);
-            match (self.filter(), Role::of(heading)) {
-                (None, Role::Column(column)) => {
+            match (self.filter(), HeadingRole::of(heading)) {
+                (None, HeadingRole::Column(column)) => {
                     ensure!(
                         !earlier.any(|other| Column::named(other) == Some(column)),
-                        column.twice()
+                        column.duplicate_message()
                     );
                 }
                 (filter, role)
-                    if role != Role::Other
-                        || filter.is_some_and(|filter| filter.names(heading)) =>
+                    if role != HeadingRole::Other
+                        || filter.is_some_and(|filter| filter.reads_field(heading)) =>
                 {
-                    let is_repeat = earlier.any(|other| plain(other) == plain(heading));
-                    ensure!(
-                        !is_repeat,
-                        "{} is given twice: rename or remove one",
-                        discreet(heading)
-                    );
+                    let is_repeat = earlier.any(|other| normalise(other) == normalise(heading));
+                    ensure!(!is_repeat, "{} appears twice: rename or remove one", redact(heading));
                 }
                 _ => {}
             }
         }
-        if let Self::System(system, _) = self
+        if let Self::SourceSystem(system, _) = self
             && let Some(column) = system.missing_column(headings)
         {
             bail!(
-                "it has no column {column}, which --from {} needs. Export it too, or use --map",
+                "the file has no column {column}, which --from {} requires. Add it to the export, or use --map",
                 system.name
             );
         }

@@ -9,7 +9,7 @@ fn import(dev: &Dev, flags: &[&str], file: &str) -> Ran {
 }
 
 #[test]
-fn adopt_takes_what_register_cannot_and_a_second_run_adds_nothing() {
+fn adopt_imports_unregistrable_keys_and_is_idempotent() {
     let dev = Dev::start();
     dev.shell.feed(&format!("register --group {}", dev.group), key(1)).exits(0);
     let mut keys = vec![
@@ -29,13 +29,13 @@ fn adopt_takes_what_register_cannot_and_a_second_run_adds_nothing() {
     assert!(keys.iter().all(|key| dev.verify(key)["code"] == "VALID"));
     assert_eq!(counts(&import(&dev, &["--adopt"], &file).json()), [0, 17, 0, 3]);
 
-    // Alone in its file, this one could be registered, beside its revoked record.
+    // In a file of its own, this key could be registered alongside its revoked, adopted record.
     dev.shell.feed("key revoke", &keys[5]).exits(0);
     assert_problems(&import(&dev, &["--adopt"], &keys[5]).json(), &[(1, "was revoked")]);
 }
 
 #[test]
-fn a_filter_reads_anything_else() {
+fn map_filter_reads_custom_formats() {
     let dev = Dev::start();
     let cases = [
         ("Token;Off\nK;0\nD;1", r#"{key: .token, enabled: (.off == "0")}"#),
@@ -59,11 +59,11 @@ fn a_filter_reads_anything_else() {
 }
 
 #[test]
-fn a_failing_filter_stops_the_run_and_shows_nothing_of_the_file() {
+fn failing_filter_rejects_the_file_without_leaking_its_contents() {
     let dev = Dev::start();
     let file = json!([{"key": key(1)}, {"key": key(2)}]).to_string();
     for (filter, cause) in [
-        (".[] | .key.inner", "it took a field of something that has none"),
+        (".[] | .key.inner", "it indexed a value that has no fields"),
         (".[] | .key + 1", "different types"),
         (".[] | .key | fromjson", "the filter failed"),
         (".[0], error(.[1].key)", "the filter failed"),
@@ -73,7 +73,7 @@ fn a_failing_filter_stops_the_run_and_shows_nothing_of_the_file() {
     ] {
         import(&dev, &["--map", filter], &file).fails(1, cause);
     }
-    import(&dev, &["--map", ".[] | .key + 1"], &file).fails(1, "Change the filter of --map");
+    import(&dev, &["--map", ".[] | .key + 1"], &file).fails(1, "Change the --map filter");
     let unread = json!([{"secret": key(1), "revoked": true}]).to_string();
     import(&dev, &["--map", "rows | {key: .secret}"], &unread).fails(1, "does not read revoked");
     assert_eq!(dev.verify(&key(1))["code"], "NOT_FOUND");
@@ -83,29 +83,29 @@ fn a_failing_filter_stops_the_run_and_shows_nothing_of_the_file() {
 }
 
 #[test]
-fn a_known_key_vouches_for_keys_like_it_and_for_no_others() {
+fn expect_key_accepts_only_keys_with_the_same_anomaly() {
     let dev = Dev::start();
     let file = format!("1|{}\n2|{}\n{}****abcd\n", key(1), key(2), key(3));
     let known = |key: &str| dev.shell.write("known", format!("{key}\r\n"));
     import(&dev, &[], &file).fails(1, "--expect-key");
     known(&key(1));
-    import(&dev, &["--expect-key", "known"], &file).fails(1, "no live row has the key");
+    import(&dev, &["--expect-key", "known"], &file).fails(1, "no active row matches --expect-key");
     known(&format!("1|{}", key(1)));
     let report = import(&dev, &["--expect-key", "known"], &file).exits(1).json();
     assert_eq!(report["registered"], 2);
     assert_problems(&report, &[(3, "masked")]);
 
     let digests = |scheme| format!("digest,scheme\n{},{scheme}\n", digest("sha256", &key(1)));
-    import(&dev, &["--expect-key", "known"], &digests("sha256")).fails(1, "no live row");
+    import(&dev, &["--expect-key", "known"], &digests("sha256")).fails(1, "no active row");
     assert_eq!(
         import(&dev, &["--expect-key", "known"], &digests("sha256_after_bar")).ok()["adopted"],
         1
     );
-    import(&dev, &["--expect-key", &key(1)], &file).fails(1, "should name a file");
+    import(&dev, &["--expect-key", &key(1)], &file).fails(1, "must be the path of a file");
 }
 
 #[test]
-fn owners_become_groups_only_when_asked() {
+fn owners_become_groups_only_with_create_groups() {
     let dev = Dev::start();
     let file = |numbers: [usize; 3]| {
         let [a, b, c] = numbers.map(key);
@@ -135,10 +135,10 @@ fn owners_become_groups_only_when_asked() {
 }
 
 #[test]
-fn sync_takes_access_away_and_never_gives_it() {
+fn sync_only_ever_reduces_access() {
     let dev = Dev::start();
     let file = |rows: &[(usize, &str)]| {
-        // Even numbers go by digest.
+        // Even-numbered keys are imported by digest.
         let row = |&(number, rest): &(usize, &str)| match number % 2 {
             0 => format!(",{},sha256,{rest}\n", digest("sha256", &key(number))),
             _ => format!("{},,,{rest}\n", key(number)),
@@ -153,7 +153,7 @@ fn sync_takes_access_away_and_never_gives_it() {
 
     let later =
         [(1, "f,"), (2, ",2020-01-01"), (3, ",2040-01-01"), (4, ",2040-01-01"), (5, ","), (6, ",")];
-    // This dead key only starts like a live one.
+    // This inactive key only shares a prefix with an active one.
     let later = file(&later) + &format!("{}x,,,f,\n", key(7));
     let report = import(&dev, &[], &later).exits(1).json();
     assert_problems(
@@ -161,8 +161,8 @@ fn sync_takes_access_away_and_never_gives_it() {
         &[
             (2, "--sync pauses"),
             (3, "--sync pauses"),
-            (4, "ends sooner in the file"),
-            (5, "ends sooner in the file"),
+            (4, "expires earlier in the file"),
+            (5, "expires earlier in the file"),
         ],
     );
     assert_eq!(report["not_in_file"], json!([]));
@@ -173,8 +173,8 @@ fn sync_takes_access_away_and_never_gives_it() {
 
     for (updated, expected) in [(4, [0, 2, 1, 0]), (0, [0, 4, 3, 0])] {
         let report = import(&dev, &["--sync"], &later)
-            .fails(0, "ends sooner here")
-            .fails(0, "paused here")
+            .fails(0, "expires earlier in Keyward")
+            .fails(0, "paused in Keyward")
             .json();
         assert_eq!((counts(&report), &report["updated"]), (expected, &json!(updated)));
         let changes = report["notes"].as_array().unwrap().iter().filter_map(|note| {
@@ -184,7 +184,7 @@ fn sync_takes_access_away_and_never_gives_it() {
                 text(&note["message"]).strip_prefix("--sync has ")?
             ))
         });
-        let (pause, shorten) = ("paused this key", "brought this key's expiry forward");
+        let (pause, shorten) = ("paused this key", "shortened this key's expiry");
         let all = [(2, pause), (3, pause), (4, shorten), (5, shorten)];
         let all = all.map(|(line, change)| format!("{line} {change}"));
         assert_eq!(changes.collect::<Vec<_>>(), all[..updated]);
@@ -208,7 +208,7 @@ fn sync_takes_access_away_and_never_gives_it() {
 }
 
 #[test]
-fn a_dry_run_shows_how_the_file_was_read() {
+fn dry_run_previews_the_parsed_rows() {
     let [a, b] = [1, 2].map(|number| digest("sha256", &key(number)));
     let file = format!(
         "token,key_alias,rotation_count,expires,team_id,blocked\n{a},prod,0,2040-01-01,t1,\n{b},{},0,,t2,t\n",
@@ -228,7 +228,7 @@ Dry run: 1 ready (0 to register, 1 to adopt), 0 repeated, 1 skipped (disabled or
 }
 
 #[test]
-fn the_parent_can_be_named_by_customer_and_its_models_inherited() {
+fn parent_can_be_given_by_customer_and_its_models_inherited() {
     let dev = Dev::start();
     let file = format!("key,external_entity_id\n{},ann\n{},\n", key(1), key(2));
     let run = |flags: &str| dev.shell.feed(&format!("import - --json {flags}"), &file);
@@ -245,7 +245,7 @@ fn the_parent_can_be_named_by_customer_and_its_models_inherited() {
 }
 
 #[test]
-fn text_before_json_is_named_once_whatever_reads_the_file() {
+fn text_before_json_is_one_error_with_any_mapping() {
     let row = json!({"id": "a1", "value": key(1), "enabled": true});
     let page = json!({"items": [row]});
     let run = |flags: &[&str], file: &str| {
@@ -268,7 +268,7 @@ fn text_before_json_is_named_once_whatever_reads_the_file() {
 }
 
 #[test]
-fn a_cell_that_is_not_one_number_neither_loses_its_row_nor_doubles_it() {
+fn tonumber_on_a_non_number_neither_drops_nor_duplicates_the_row() {
     let file = format!("secret,rpm\n{},\n{},\"1,000\"\n{},1 2\n", key(1), key(2), key(3));
     let filter = r#"{key: .secret, name: (try (.rpm | tonumber | tostring) catch "none")}"#;
     let args = ["import", "-", "--dry-run", "--json", "--map", filter];
@@ -278,7 +278,7 @@ fn a_cell_that_is_not_one_number_neither_loses_its_row_nor_doubles_it() {
 }
 
 #[test]
-fn records_that_a_users_filter_drops_are_counted() {
+fn records_dropped_by_a_map_filter_are_counted() {
     let dev = Dev::start();
     let table = format!("secret,m\n{},a\n{},\n{},\n", key(1), key(2), key(3));
     let lines = [json!({"secret": key(1), "m": "a"}), json!({}), json!({}), json!({})];
@@ -287,12 +287,12 @@ fn records_that_a_users_filter_drops_are_counted() {
         (lines.map(|line| format!("{line}\n")).concat(), "3, the first on line 2"),
     ] {
         import(&dev, &["--map", "{key: .secret, name: when(.m | is_set; .m)}"], &file)
-            .fails(0, &format!("records for which the filter gave nothing: {dropped}"));
+            .fails(0, &format!("records dropped by the filter: {dropped}"));
     }
 }
 
 #[test]
-fn an_owner_whose_group_is_under_another_parent_is_noted() {
+fn existing_group_under_another_parent_is_reported() {
     let dev = Dev::start();
     let theirs = text(&dev.shell.run("group create 1 --model m --json").ok()["id"]);
     let file = format!("key,external_entity_id\n{},1\n{},2\n", key(1), key(2));
@@ -306,7 +306,7 @@ fn an_owner_whose_group_is_under_another_parent_is_noted() {
 }
 
 #[test]
-fn a_run_that_stops_early_says_why_in_its_json() {
+fn early_exit_reports_its_cause_in_json() {
     let dev = Dev::start();
     let shell = dev.shell.with([("KEYWARD_API_KEY", "kw_wrong")]);
     let line = format!("import - --group {} --json", dev.group);

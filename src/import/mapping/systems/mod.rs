@@ -1,20 +1,22 @@
-//! The systems that `--from` knows. Each is one jq filter, whose comments say how to treat it:
+//! The source systems that `--from` supports. Each is a jq filter, configured by directives in its
+//! comments:
 //!
-//! - `signs`: sets of field names, between bars. A file with all of one set is this system's.
-//! - `needs`: the columns without which a table cannot say which keys are dead.
-//! - `whole`: the filter has to see all of a JSON file at once.
-//! - `beyond`: what else can refuse a key there, and is in no export.
+//! - `detect`: sets of field names, separated by `|`. A file that has every field of one set is
+//!   detected as this system's export.
+//! - `requires`: the columns that a table must have to show which keys are inactive.
+//! - `slurp`: the filter needs all of a JSON file's records at once. The value gives the reason.
+//! - `caveat`: what else can make the system reject a key, but appears in no export.
 //!
-//! A filter reads every other check that its system makes on a key, or names it in the row's
-//! `not_carried` or `unknown`. The command in `exports` gives a file that leaves nothing unknown.
+//! A filter must apply every other check that its system makes on a key, or list it in the row's
+//! `not_carried` or `unknown`. The command in `exports/` produces a file with nothing `unknown`.
 
 use std::collections::HashSet;
 
 use serde_json::Value;
 
-use crate::import::meaning::heading::plain;
+use crate::import::heuristics::heading::normalise;
 
-pub struct System {
+pub struct SourceSystem {
     pub name: &'static str,
     pub filter: &'static str,
     export: &'static str,
@@ -22,7 +24,7 @@ pub struct System {
 
 macro_rules! systems {
     ($($name:literal),*) => {
-        &[$(System {
+        &[$(SourceSystem {
             name: $name,
             filter: include_str!(concat!($name, ".jq")),
             export: include_str!(concat!("exports/", $name, ".sh")),
@@ -30,7 +32,7 @@ macro_rules! systems {
     };
 }
 
-pub const SYSTEMS: &[System] = systems![
+pub const SYSTEMS: &[SourceSystem] = systems![
     "aws",
     "kong",
     "apisix",
@@ -47,22 +49,26 @@ pub const SYSTEMS: &[System] = systems![
     "drf-api-key"
 ];
 
-impl System {
+impl SourceSystem {
     pub fn named(name: &str) -> Option<&'static Self> {
         SYSTEMS.iter().find(|system| system.name == name)
     }
 
-    /// The system whose signs are among these field names.
-    pub fn recognise<'a>(names: impl IntoIterator<Item = &'a String>) -> Option<&'static Self> {
-        let names: HashSet<String> = names.into_iter().map(|name| plain(name)).collect();
-        let is_shown =
-            |signs: &str| signs.split_whitespace().all(|sign| names.contains(&plain(sign)));
+    /// Returns the first system whose `detect` directive matches these field names.
+    pub fn detect<'a>(names: impl IntoIterator<Item = &'a String>) -> Option<&'static Self> {
+        let names: HashSet<String> = names.into_iter().map(|name| normalise(name)).collect();
+        let is_present = |field_sets: &str| {
+            field_sets.split_whitespace().all(|field| names.contains(&normalise(field)))
+        };
         SYSTEMS.iter().find(|system| {
-            system.setting("signs").is_some_and(|signs| signs.split('|').any(is_shown))
+            system
+                .directive("detect")
+                .is_some_and(|field_sets| field_sets.split('|').any(is_present))
         })
     }
 
-    pub fn of_record(record: &Value) -> Option<&'static Self> {
+    /// Detects the system from the field names of a record, at any depth.
+    pub fn detect_in_record(record: &Value) -> Option<&'static Self> {
         let (mut names, mut pending) = (Vec::new(), vec![record]);
         while let Some(value) = pending.pop() {
             match value {
@@ -74,31 +80,32 @@ impl System {
                 _ => {}
             }
         }
-        Self::recognise(names)
+        Self::detect(names)
     }
 
-    fn setting(&self, name: &str) -> Option<&'static str> {
+    fn directive(&self, name: &str) -> Option<&'static str> {
         self.filter
             .lines()
             .find_map(|line| line.strip_prefix("# ")?.strip_prefix(name)?.strip_prefix(": "))
     }
 
     pub fn missing_column(&self, headings: &[String]) -> Option<&'static str> {
-        let mut needed = self.setting("needs")?.split_whitespace();
-        needed.find(|name| !headings.iter().any(|heading| plain(heading) == plain(name)))
+        let mut needed = self.directive("requires")?.split_whitespace();
+        needed.find(|name| !headings.iter().any(|heading| normalise(heading) == normalise(name)))
     }
 
-    /// The shell command whose output has every column that the filter reads. It may span lines.
+    /// The shell command that exports every column the filter reads. It may span several lines.
     pub fn export_command(&self) -> &'static str {
         self.export.trim_end()
     }
 
-    /// A note on the checks that even the output of `export_command` cannot show.
+    /// A note about the checks that even the output of `export_command` does not include.
     pub fn caveat(&self) -> Option<String> {
-        self.setting("beyond").map(|what| format!("the export of {} cannot show {what}", self.name))
+        self.directive("caveat")
+            .map(|what| format!("an export from {} does not show {what}", self.name))
     }
 
-    pub fn reads_whole(&self) -> bool {
-        self.setting("whole").is_some()
+    pub fn needs_slurp(&self) -> bool {
+        self.directive("slurp").is_some()
     }
 }

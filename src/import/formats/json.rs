@@ -1,0 +1,202 @@
+//! Reads JSON, JSON Lines and concatenated JSON values.
+//!
+//! Arrays are parsed one element at a time, which avoids building a large export's whole tree in
+//! memory and gives each row a line number.
+
+use anyhow::{Result, bail, ensure};
+use serde_json::value::RawValue;
+use serde_json::{Map, Value};
+
+use super::lines::{LineCounter, check_length, lines};
+use super::pagination::{LIST_FIELDS, Pagination};
+use super::sink::{Granularity, RawRecord, RecordSink};
+use crate::domain::unambiguous::Unambiguous;
+use crate::import::heuristics::heading::Column;
+
+pub const MAX_DEPTH: usize = 64;
+pub const EMBEDDED_JSON: &str = "starts JSON, but other text comes before it";
+
+/// The text of a JSON value, and its byte offset in the file.
+#[derive(Clone, Copy)]
+struct JsonSpan<'a> {
+    offset: usize,
+    text: &'a str,
+}
+
+impl<'a> JsonSpan<'a> {
+    /// Iterates over the values from `start` up to the first invalid one. Inside an object, this
+    /// alternates between names and values.
+    fn values_from(self, mut start: usize) -> impl Iterator<Item = JsonSpan<'a>> + Clone {
+        std::iter::from_fn(move || {
+            let rest =
+                self.text.get(start..)?.trim_start_matches([' ', '\t', '\r', '\n', ',', ':']);
+            let value =
+                serde_json::Deserializer::from_str(rest).into_iter::<&RawValue>().next()?.ok()?;
+            let at = self.text.len() - rest.len();
+            start = at + value.get().len();
+            Some(JsonSpan { offset: self.offset + at, text: value.get() })
+        })
+    }
+
+    fn parse(self) -> Result<Value, String> {
+        match serde_json::from_str(self.text) {
+            Ok(Unambiguous(value)) => Ok(value),
+            Err(error) if error.is_data() => Err("the row has a duplicate field".to_owned()),
+            Err(_) => Err("the row is not valid JSON".to_owned()),
+        }
+    }
+
+    /// If this is a page of an API response, returns the name of the field that lists its rows,
+    /// that list, and the envelope (the page with the list emptied). An object that has a key field
+    /// of its own is always a row, never a page.
+    fn split_page(self) -> Option<(&'static str, JsonSpan<'a>, Map<String, Value>)> {
+        if !self.text.starts_with('{') || !LIST_FIELDS.iter().any(|name| self.text.contains(name)) {
+            return None;
+        }
+        let (mut members, mut values) = (Vec::new(), self.values_from(1));
+        while let Some((name, value)) = values.next().zip(values.next()) {
+            members.push((serde_json::from_str::<String>(name.text).ok()?, value));
+        }
+        let is_key = |name: &str, value: &JsonSpan| {
+            Column::named(name) == Some(Column::Key) && value.text.starts_with('"')
+        };
+        if members.iter().any(|(name, value)| is_key(name, value)) {
+            return None;
+        }
+        let (list_field, list) = LIST_FIELDS.into_iter().find_map(|wanted| {
+            let (_, value) = members.iter().find(|(name, _)| name == wanted)?;
+            let inner = || value.split_page().map(|(_, list, _)| list).filter(|_| wanted == "data");
+            Some((wanted, if value.text.starts_with('[') { *value } else { inner()? }))
+        })?;
+        let start = list.offset - self.offset;
+        let envelope =
+            [self.text.get(..start)?, "[]", self.text.get(start + list.text.len()..)?].concat();
+        let Ok(Unambiguous(Value::Object(envelope))) = serde_json::from_str(&envelope) else {
+            return None;
+        };
+        Some((list_field, list, envelope))
+    }
+}
+
+/// Checks more than the first character, because a title or a key can also start with a bracket,
+/// and a table's header with a quote.
+pub fn looks_like_json(text: &str) -> bool {
+    let is_string = |(_, line): (usize, &str)| serde_json::from_str::<String>(line).is_ok();
+    let is_heading = |(_, line): (usize, &str)| Column::named(line).is_some();
+    let mut characters = text.chars().filter(|character| !character.is_whitespace());
+    match (characters.next(), characters.next()) {
+        (Some('{'), Some('"' | '}')) | (Some('['), Some('{' | '[' | '"' | ']')) => true,
+        (Some('"'), _) => {
+            lines(text).take(3).all(is_string) && !lines(text).take(3).any(is_heading)
+        }
+        _ => false,
+    }
+}
+
+/// Finds JSON that is preceded by other text. Returns the offset of the first line that opens an
+/// object or array, provided that the value is valid and nothing follows it on its last line.
+pub fn find_embedded(text: &str) -> Option<usize> {
+    if looks_like_json(text) {
+        return None;
+    }
+    let (start, rest) = lines(text).find_map(|(offset, line)| {
+        let rest = text.get(offset..)?;
+        (line.trim_start().starts_with(['{', '[']) && looks_like_json(rest))
+            .then_some((offset, rest))
+    })?;
+    let value = JsonSpan { offset: 0, text: rest }.values_from(0).next()?;
+    let after = rest.get(value.offset + value.text.len()..)?;
+    after.split(['\r', '\n']).next()?.trim().is_empty().then_some(start)
+}
+
+fn check_depth(text: &str) -> Result<()> {
+    let (mut depth, mut in_string, mut is_escaped) = (0_usize, false, false);
+    for byte in text.bytes() {
+        match byte {
+            _ if std::mem::take(&mut is_escaped) => {}
+            b'\\' => is_escaped = true,
+            b'"' => in_string = !in_string,
+            b'\n' => in_string = false,
+            b'[' | b'{' if !in_string => depth += 1,
+            b']' | b'}' if !in_string => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+        ensure!(
+            depth <= MAX_DEPTH,
+            "the file is nested deeper than the limit of {MAX_DEPTH} levels"
+        );
+    }
+    Ok(())
+}
+
+struct JsonReader<'a> {
+    sink: &'a mut dyn RecordSink,
+    lines: LineCounter<'a>,
+    pages: Pagination,
+}
+
+pub fn read(text: &str, sink: &mut dyn RecordSink) -> Result<()> {
+    check_depth(text)?;
+    let mut reader =
+        JsonReader { sink, lines: LineCounter::new(text), pages: Pagination::default() };
+    let is_complete_value = |line: &str| {
+        serde_json::from_str::<&RawValue>(line).is_ok() && line.starts_with(['{', '"'])
+    };
+    match serde_json::Deserializer::from_str(text).into_iter::<&RawValue>().find_map(Result::err) {
+        None => (JsonSpan { offset: 0, text })
+            .values_from(0)
+            .try_for_each(|value| reader.top_level(value))?,
+        // In JSON Lines, a malformed line is just one invalid row. In any other layout, nothing
+        // after a syntax error can be trusted.
+        Some(_)
+            if !text.trim_start().starts_with('[')
+                && lines(text).take(3).any(|(_, line)| is_complete_value(line)) =>
+        {
+            for (offset, line) in lines(text) {
+                let value = JsonSpan { offset, text: line.trim() };
+                if is_complete_value(value.text) {
+                    reader.top_level(value)?
+                } else {
+                    reader.emit(value, None)?
+                }
+            }
+        }
+        Some(error) => bail!("the file is not valid JSON: {error}"),
+    }
+    reader.pages.check()
+}
+
+impl JsonReader<'_> {
+    fn top_level(&mut self, value: JsonSpan) -> Result<()> {
+        let granularity = self.sink.granularity();
+        let (list_field, list) = match value.split_page() {
+            Some((list_field, list, envelope)) => {
+                self.pages.add(&envelope, list.values_from(1).count() as u64);
+                let envelope = Value::Object(envelope);
+                self.sink.on_envelope(&envelope)?;
+                if granularity == Granularity::RowsAndEnvelope {
+                    let line = self.lines.at(value.offset);
+                    self.sink.on_record(RawRecord {
+                        line,
+                        list_field: None,
+                        value: Ok(envelope),
+                    })?;
+                }
+                (Some(list_field), list)
+            }
+            None => (None, value),
+        };
+        if granularity == Granularity::Document || !list.text.starts_with('[') {
+            return self.emit(value, None);
+        }
+        list.values_from(1).try_for_each(|element| self.emit(element, list_field))
+    }
+
+    fn emit(&mut self, value: JsonSpan, list_field: Option<&'static str>) -> Result<()> {
+        let line = self.lines.at(value.offset);
+        if self.sink.granularity() == Granularity::Rows {
+            check_length(line, value.text)?;
+        }
+        self.sink.on_record(RawRecord { line, list_field, value: value.parse() })
+    }
+}
