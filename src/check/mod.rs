@@ -1,8 +1,7 @@
 //! `keyward check`: tries a live deployment in a scratch group, for what no emulator can show.
 
-mod cause;
-mod keys;
-mod limits;
-mod record;
-pub mod run;
-mod scratch;
+mod diagnosis;
+mod key_steps;
+pub mod runner;
+mod scratch_group;
+mod usage_steps;

@@ -1,17 +1,16 @@
 //! The `keyward` command. It deals in arguments and the terminal, and leaves the work to others.
 
-mod choices;
 mod commands;
 mod connect;
 mod encoding;
+mod group_selector;
 mod input;
-mod lacking_models;
-mod limit_flag;
+mod limits;
 mod output;
 mod pem;
 mod signal;
 mod usage_error;
-mod which_group;
+mod value_enums;
 
 use std::process::ExitCode;
 
@@ -24,6 +23,7 @@ use self::commands::{
     check, credential, dev, events, group, import, invoke, key, keygen, proxy, register, sign,
     table, usage, workspace,
 };
+use self::group_selector as which_group; // TEMP-ALIAS
 use self::output::Output;
 use self::usage_error::UsageError;
 

@@ -1,20 +1,20 @@
 //! The typed HTTP client of Keyward's API.
 
 mod address;
-mod failure;
+mod error;
+mod feature;
 mod operations;
-pub mod pages;
-mod resend;
+pub mod pagination;
+mod private_key;
 mod retry;
-mod signer;
-mod support;
+mod stale_connection;
 mod transport;
 
 pub use self::address::{Address, is_private};
-pub use self::failure::Failure;
+pub use self::error::Failure;
+pub use self::feature::Feature;
 pub use self::operations::Client;
-pub use self::resend::RESEND_WITHIN;
+pub use self::private_key::PrivateKey;
 pub use self::retry::Retry;
-pub use self::signer::PrivateKey;
-pub use self::support::Feature;
+pub use self::stale_connection::RESEND_WITHIN;
 pub use self::transport::{http_for, retry_after};

@@ -9,9 +9,9 @@ use serde::de::{DeserializeOwned, IgnoredAny};
 use serde_json::Value;
 
 use super::address::Address;
-use super::failure::Failure;
-use super::pages::next_cursor;
-use super::signer::PrivateKey;
+use super::error::Failure;
+use super::pagination::next_cursor;
+use super::private_key::PrivateKey;
 use super::transport::{JSON, Transport, to_json};
 use crate::domain::id::GroupId;
 use crate::domain::key::Prefix;

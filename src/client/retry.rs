@@ -3,7 +3,7 @@
 use std::cell::Cell;
 use std::time::Duration;
 
-use super::failure::Failure;
+use super::error::Failure;
 use crate::domain::backoff;
 
 const ATTEMPTS: u32 = 10;

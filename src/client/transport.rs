@@ -12,9 +12,9 @@ use serde::de::DeserializeOwned;
 use tower::util::MapResponseLayer;
 
 use super::address::Address;
-use super::failure::Failure;
-use super::resend;
-use super::signer::PrivateKey;
+use super::error::Failure;
+use super::private_key::PrivateKey;
+use super::stale_connection;
 use crate::domain::signature::SIGNATURE_HEADER;
 
 pub const JSON: &str = "application/json";
@@ -38,7 +38,9 @@ impl Transport {
         let headers = HeaderMap::from_iter([(AUTHORIZATION, authorization), (CONTENT_TYPE, json)]);
         let http = || http_for(&url).default_headers(headers.clone());
         Ok(Self {
-            http: http().connector_layer(MapResponseLayer::new(resend::note_opened)).build()?,
+            http: http()
+                .connector_layer(MapResponseLayer::new(stale_connection::note_opened))
+                .build()?,
             unpooled: http().pool_max_idle_per_host(0).build()?,
             base: url.as_str().trim_end_matches('/').to_owned(),
         })
@@ -72,7 +74,7 @@ impl Transport {
         send(self.request(Method::POST, path).body(to_json(body)?)).await
     }
 
-    /// For a request that does little harm if it arrives twice. See [`resend`].
+    /// For a request that does little harm if it arrives twice. See [`stale_connection`].
     pub async fn post_resending<T: DeserializeOwned>(
         &self,
         path: &str,
@@ -80,7 +82,11 @@ impl Transport {
     ) -> Result<T, Failure> {
         let body = to_json(body)?;
         let request = self.request(Method::POST, path).body(body.clone());
-        read(resend::send(request, || self.unpooled.post(self.url(path)).body(body)).await?).await
+        read(
+            stale_connection::send(request, || self.unpooled.post(self.url(path)).body(body))
+                .await?,
+        )
+        .await
     }
 
     pub async fn patch<T: DeserializeOwned>(

@@ -1,4 +1,4 @@
 //! Keyward without AWS: an embedded DynamoDB, and a sample workspace to put in it.
 
-pub mod embedded;
+pub mod embedded_dynamo;
 pub mod sample;

@@ -3,7 +3,7 @@
 
 use anyhow::{Context, Result, ensure};
 
-use super::embedded::Embedded;
+use super::embedded_dynamo::Embedded;
 use crate::client::PrivateKey;
 use crate::domain::credential::{Credential, Scope, Token, Workspace};
 use crate::domain::group::{Group, Limit, LimitType, Mode, Model, Unit};

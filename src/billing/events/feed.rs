@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 
-use super::position::Position;
-use super::state::StateFile;
+use super::checkpoint::Position;
+use super::state_file::StateFile;
 use crate::billing::CHECK_MODEL;
-use crate::client::pages::{blame_the_way, next_cursor};
+use crate::client::pagination::{blame_the_way, next_cursor};
 use crate::client::{Client, Failure, Retry};
 use crate::domain::ledger::{KEEP_EVENTS_SECONDS, WITHHELD_SECONDS};
 use crate::domain::timestamp::Timestamp;

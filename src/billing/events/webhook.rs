@@ -14,7 +14,7 @@ use serde_json::json;
 use sha2::Sha256;
 use uuid::Uuid;
 
-use super::position::Position;
+use super::checkpoint::Position;
 use crate::client::{http_for, is_private, retry_after};
 use crate::domain::backoff;
 use crate::domain::signature::SIGNATURE_HEADER;

@@ -2,7 +2,7 @@
 
 use anyhow::{Result, ensure};
 
-use crate::client::pages::{blame_the_way, next_cursor};
+use crate::client::pagination::{blame_the_way, next_cursor};
 use crate::client::{Client, Failure, Retry};
 use crate::domain::ledger::DailyTotal;
 use crate::wire::ledger::TotalQuery;

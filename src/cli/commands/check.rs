@@ -3,7 +3,7 @@
 use anyhow::{Result, ensure};
 use serde_json::json;
 
-use crate::check::run::{Outcome, run as run_steps};
+use crate::check::runner::{Outcome, run as run_steps};
 use crate::cli::output::Output;
 use crate::cli::{connect, pem, signal};
 

@@ -12,7 +12,7 @@ use tower::limit::GlobalConcurrencyLimitLayer;
 use crate::api;
 use crate::cli::output::Output;
 use crate::cli::pem;
-use crate::local::embedded::{Embedded, TABLE};
+use crate::local::embedded_dynamo::{Embedded, TABLE};
 use crate::local::sample;
 
 /// The embedded database does one thing at a time. A flood waits its turn here, rather than run

@@ -5,9 +5,9 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, anyhow};
 use serde_json::json;
 
+use crate::billing::events::checkpoint::Position;
 use crate::billing::events::feed::{Feed, PAGE};
-use crate::billing::events::position::Position;
-use crate::billing::events::state::{Source, StateFile};
+use crate::billing::events::state_file::{Source, StateFile};
 use crate::billing::events::webhook::{BATCH, Undelivered, Webhook};
 use crate::cli::output::{Output, ReaderLeft};
 use crate::cli::usage_error::UsageError;

@@ -9,7 +9,7 @@ use crate::cli::encoding::decode;
 use crate::cli::input::{self, MIB};
 use crate::cli::output::Output;
 use crate::lambda::Function;
-use crate::local::embedded::Embedded;
+use crate::local::embedded_dynamo::Embedded;
 use crate::local::sample;
 
 /// The most that Lambda delivers.

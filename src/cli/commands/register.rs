@@ -3,13 +3,13 @@
 use anyhow::Result;
 use serde_json::json;
 
-use super::key_args::Details;
+use super::key::args::Details;
+use super::key::missing_models;
 use crate::cli::connect;
+use crate::cli::group_selector::GroupFlag;
 use crate::cli::input;
-use crate::cli::lacking_models;
 use crate::cli::output::Output;
 use crate::cli::pem;
-use crate::cli::which_group::GroupFlag;
 use crate::domain::key::ApiKey;
 use crate::wire::key_request::Registration;
 
@@ -31,7 +31,7 @@ pub async fn run(Args { group, details }: Args, out: &Output) -> Result<()> {
     let registration = Registration { key: key.secret().clone(), details };
     client.register(&signer, &group, &registration).await?;
     let allowed = registration.details.restrictions.allowed_models.as_deref();
-    lacking_models::note(&client, &group, allowed, out).await;
+    missing_models::note(&client, &group, allowed, out).await;
     let prefix = key.prefix().as_str();
     out.show(&json!({ "ok": true, "prefix": prefix }), [format!("Registered {prefix}")])
 }

@@ -7,9 +7,9 @@ use serde::Serialize;
 use crate::billing::usage::statement::{Dimension, Statement, Sums};
 use crate::billing::usage::{csv, totals};
 use crate::cli::connect;
+use crate::cli::group_selector::{self, Customer};
 use crate::cli::output::{Output, aligned};
 use crate::cli::usage_error::UsageError;
-use crate::cli::which_group::{self, Customer};
 use crate::domain::date::Date;
 use crate::domain::id::GroupId;
 use crate::domain::timestamp::Timestamp;
@@ -36,7 +36,7 @@ pub struct Args {
     #[arg(long, value_name = "DATE", value_parser = date, requires = "from")]
     to: Option<Date>,
     /// Only this group and its descendants, deleted or not
-    #[arg(long, value_name = "ID", value_parser = which_group::id_beside("--customer"))]
+    #[arg(long, value_name = "ID", value_parser = group_selector::id_beside("--customer"))]
     group: Option<GroupId>,
     /// As --group, for the live group with this external id. A deleted customer needs --group
     #[arg(long, value_name = "EXTERNAL_ID", value_parser = Customer::parse, conflicts_with = "group")]
@@ -83,7 +83,7 @@ pub async fn run(args: Args, out: &Output) -> Result<()> {
     ensure!(!(args.csv && out.is_json()), UsageError("give --csv or --json, not both".to_owned()));
     let (from, to) = args.days()?;
     let client = connect::client()?;
-    let group_id = which_group::either(&client, args.group, args.customer).await?;
+    let group_id = group_selector::either(&client, args.group, args.customer).await?;
     let query = TotalQuery { start_date: from, end_date: to.plus_days(1), group_id };
     let mut statement = Statement::by(&args.by);
     totals::for_each(&client, &query, |total| statement.add(&total)).await?;

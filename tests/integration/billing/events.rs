@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use tokio::task::block_in_place;
 
-use super::rig::*;
+use super::helpers::*;
 use crate::support::*;
 
 const RESUMING: &str = "events --since 2030-01-01 --state state.json";

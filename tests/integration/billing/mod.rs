@@ -2,6 +2,6 @@
 //! against a `World`, whose clock can be turned, and not against the dev server.
 
 mod events;
-mod rig;
+mod helpers;
 mod usage;
 mod webhooks;

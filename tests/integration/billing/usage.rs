@@ -1,4 +1,4 @@
-use super::rig::*;
+use super::helpers::*;
 use crate::support::*;
 
 const DAY: i64 = 24 * HOUR;

@@ -10,7 +10,7 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use sha2::Sha256;
 
-use super::rig::*;
+use super::helpers::*;
 use crate::support::*;
 
 const SECRET: &str = "whsec_Zq8vN3xLp0RtYw5Bc7Hd";

@@ -1,6 +1,6 @@
 //! The flags for a key's own models and limits, and for a group that follows its parent.
 
-use super::everyday::squeezed;
+use super::helpers::squeezed;
 use crate::support::*;
 
 fn restrictions(key: &Value) -> Value {

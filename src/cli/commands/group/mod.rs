@@ -1,17 +1,14 @@
 //! `keyward group`.
 
-mod create;
-mod draw;
-mod models;
-mod update;
+mod args;
+mod render;
 
 use std::io::IsTerminal;
 
 use anyhow::{Result, ensure};
 
-pub use self::draw::describe_limit;
+use crate::cli::group_selector::GroupArgument;
 use crate::cli::output::Output;
-use crate::cli::which_group::GroupArgument;
 use crate::cli::{connect, input};
 use crate::client::Client;
 use crate::domain::text::inert;
@@ -20,14 +17,14 @@ use crate::wire::group::GroupView;
 /// Manage groups, which carry models and limits
 #[derive(clap::Subcommand)]
 pub enum Command {
-    Create(create::Args),
+    Create(args::Args),
     /// Rename a group, replace its models and limits, or pause or resume it
-    #[command(after_help = update::AFTER_HELP)]
+    #[command(after_help = args::AFTER_HELP)]
     Update {
         #[command(flatten)]
         group: GroupArgument,
         #[command(flatten)]
-        change: update::Change,
+        change: args::Change,
     },
     /// Draw the workspace's groups as a tree
     List,
@@ -65,7 +62,7 @@ pub async fn run(command: Command, out: &Output) -> Result<()> {
         }
         Command::List => {
             let groups = client.list_groups().await?;
-            out.show(&groups, draw::tree(&groups))
+            out.show(&groups, render::tree(&groups))
         }
         Command::Show { group } => {
             let id = group.resolve(&client).await?;
@@ -73,7 +70,7 @@ pub async fn run(command: Command, out: &Output) -> Result<()> {
         }
         Command::Usage { group } => {
             let usage = client.get_usage(&group.resolve(&client).await?).await?;
-            out.show(&usage, draw::usage(&usage))
+            out.show(&usage, render::usage(&usage))
         }
         Command::Delete { group, yes } => {
             let id = group.resolve(&client).await?;
@@ -95,5 +92,5 @@ async fn show(client: &Client, group: &GroupView, out: &Output) -> Result<()> {
         // failing to read one must not make the command look as if it failed.
         ancestors.extend(client.get_group(&id).await.ok());
     }
-    out.show(group, draw::details(group, &ancestors))
+    out.show(group, render::details(group, &ancestors))
 }

@@ -6,7 +6,7 @@ use anyhow::{Context, Result, bail, ensure};
 use futures_util::future::join_all;
 use secrecy::ExposeSecret;
 
-use super::scratch::{AT_ONCE, Scratch, new_key, prefix_of, registration};
+use super::scratch_group::{AT_ONCE, Scratch, new_key, prefix_of, registration};
 use crate::client::PrivateKey;
 use crate::domain::digest::{Digest, Scheme};
 use crate::wire::error::Code;

@@ -1,15 +1,17 @@
 //! `keyward key`.
 
+pub mod args;
+pub mod missing_models;
+mod render;
+
 use anyhow::{Result, ensure};
 use serde_json::json;
 
-use super::key_args::{Change, Details, Which};
-use super::key_draw;
+use self::args::{Change, Details, Which};
 use crate::cli::connect;
+use crate::cli::group_selector::GroupFlag;
 use crate::cli::input;
-use crate::cli::lacking_models;
 use crate::cli::output::Output;
-use crate::cli::which_group::GroupFlag;
 use crate::wire::key::FoundKey;
 use crate::wire::verdict::Question;
 
@@ -68,12 +70,12 @@ pub async fn run(command: Command, out: &Output) -> Result<()> {
             out.note("Save the key now: only its hash is stored.");
             out.show(&key, [&key.api_key])?;
             let allowed = details.restrictions.allowed_models.as_deref();
-            lacking_models::note(&client, &group, allowed, out).await;
+            missing_models::note(&client, &group, allowed, out).await;
             Ok(())
         }
         Command::List { group } => {
             let keys = client.list_keys(&group.resolve(&client).await?).await?;
-            out.show(&keys, key_draw::list(&keys))
+            out.show(&keys, render::list(&keys))
         }
         Command::Show(which) => show(&which.records(&client).await?, out),
         Command::Update { which, change } => {
@@ -85,7 +87,7 @@ pub async fn run(command: Command, out: &Output) -> Result<()> {
             let may_lack = change.allowed_models.is_some() || change.group_id.is_some();
             if let Some(found) = records.first().filter(|_| may_lack) {
                 let allowed = found.key.restrictions.allowed_models.as_deref();
-                lacking_models::note(&client, &found.group_id, allowed, out).await;
+                missing_models::note(&client, &found.group_id, allowed, out).await;
             }
             Ok(())
         }
@@ -100,7 +102,7 @@ pub async fn run(command: Command, out: &Output) -> Result<()> {
         Command::Verify { model, tokens } => {
             let key = input::key_from_stdin()?;
             let verdict = client.verify(&Question { key, model, tokens }).await?;
-            out.show(&verdict, key_draw::verdict(&verdict))?;
+            out.show(&verdict, render::verdict(&verdict))?;
             ensure!(verdict.valid, "the key was refused: {}", verdict.code);
             Ok(())
         }
@@ -109,6 +111,6 @@ pub async fn run(command: Command, out: &Output) -> Result<()> {
 
 /// With `--json`, the first record alone.
 fn show(records: &[FoundKey], out: &Output) -> Result<()> {
-    let blocks: Vec<Vec<String>> = records.iter().map(key_draw::details).collect();
+    let blocks: Vec<Vec<String>> = records.iter().map(render::details).collect();
     out.show(&records.first(), blocks.join(&String::new()))
 }

@@ -1,10 +1,11 @@
 //! `keyward workspace`.
 
+mod public_keys;
+
 use anyhow::{Result, ensure};
 use secrecy::ExposeSecret;
 use serde_json::json;
 
-use super::public_keys;
 use crate::cli::connect::operator_store;
 use crate::cli::output::{Output, columns, table};
 use crate::cli::usage_error::UsageError;

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, Serialize};
 
-use super::position::Position;
+use super::checkpoint::Position;
 use crate::domain::id::Id;
 
 /// A real one is far smaller. This keeps a wrong path from filling the memory.

@@ -1,6 +1,6 @@
 //! Follows a listing from page to page.
 
-use super::failure::Failure;
+use super::error::Failure;
 use crate::wire::error::Code;
 use crate::wire::page::Pagination;
 

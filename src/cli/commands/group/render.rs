@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 
+use crate::cli::limits::describe_limit;
 use crate::cli::output::{columns, table};
 use crate::domain::group::Limit;
 use crate::domain::id::GroupId;
@@ -9,10 +10,6 @@ use crate::wire::group::GroupView;
 use crate::wire::usage::{GroupUsage, LimitUsage};
 
 const BAR_WIDTH: usize = 20;
-
-pub fn describe_limit(limit: &Limit) -> String {
-    format!("{} {}s/{}", limit.threshold, limit.kind, limit.unit).to_lowercase()
-}
 
 type Children<'a> = HashMap<Option<&'a str>, Vec<&'a GroupView>>;
 

@@ -1,6 +1,6 @@
 //! Keys and verdicts as lines for a terminal.
 
-use super::group::describe_limit;
+use crate::cli::limits::describe_limit;
 use crate::cli::output::{columns, table};
 use crate::domain::lineage::EffectiveLimit;
 use crate::domain::record::KeyState;

@@ -2,8 +2,8 @@
 
 use anyhow::{Context, Result, ensure};
 
-use crate::cli::which_group::{self, Customer};
-use crate::cli::{input, limit_flag};
+use crate::cli::group_selector::{self, Customer};
+use crate::cli::{input, limits};
 use crate::client::{Client, Failure, Feature};
 use crate::domain::group::Limit;
 use crate::domain::id::GroupId;
@@ -81,7 +81,7 @@ pub struct Details {
     #[arg(long, value_name = "SLUG")]
     model: Vec<String>,
     /// A limit of the key's own, over all its models and on top of its group's. May be repeated
-    #[arg(long, value_name = "TYPE/UNIT=N", value_parser = limit_flag::parse)]
+    #[arg(long, value_name = "TYPE/UNIT=N", value_parser = limits::parse)]
     limit: Vec<Limit>,
 }
 
@@ -91,7 +91,7 @@ impl Details {
     }
 
     pub async fn into_request(self, client: &Client) -> Result<NewKey<String>> {
-        let (rate_limits, usage_limits) = limit_flag::split(&self.limit);
+        let (rate_limits, usage_limits) = limits::split(&self.limit);
         let allowed_models = (!self.model.is_empty()).then_some(self.model);
         let restrictions = Restrictions { allowed_models, rate_limits, usage_limits };
         client.require((!restrictions.is_empty()).then_some(RESTRICTIONS)).await?;
@@ -115,7 +115,7 @@ pub struct Change {
     #[arg(long)]
     resume: bool,
     /// Move the key to this group
-    #[arg(long, value_name = "ID", value_parser = which_group::id_beside("--customer"))]
+    #[arg(long, value_name = "ID", value_parser = group_selector::id_beside("--customer"))]
     group: Option<GroupId>,
     /// Move the key to the group with this external id
     #[arg(long, visible_alias = "customer", value_name = "EXTERNAL_ID")]
@@ -128,7 +128,7 @@ pub struct Change {
     #[arg(long, conflicts_with = "model")]
     all_models: bool,
     /// A limit of the key's own. May be repeated, and replaces all its own limits
-    #[arg(long, value_name = "TYPE/UNIT=N", value_parser = limit_flag::parse)]
+    #[arg(long, value_name = "TYPE/UNIT=N", value_parser = limits::parse)]
     limit: Vec<Limit>,
     /// Take its own limits away. Its group's still hold
     #[arg(long, conflicts_with = "limit")]
@@ -139,11 +139,11 @@ impl Change {
     pub async fn into_request(self, client: &Client) -> Result<KeyChange<String>> {
         let restricts = !self.model.is_empty() || !self.limit.is_empty();
         client.require(restricts.then_some(RESTRICTIONS)).await?;
-        let group = which_group::either(client, self.group, self.to_customer).await?;
+        let group = group_selector::either(client, self.group, self.to_customer).await?;
         let models = (!self.model.is_empty()).then_some(self.model);
         let changes_limits = self.no_limits || !self.limit.is_empty();
         let (rate_limits, usage_limits) =
-            changes_limits.then(|| limit_flag::split(&self.limit)).unzip();
+            changes_limits.then(|| limits::split(&self.limit)).unzip();
         Ok(KeyChange {
             allowed_models: (self.all_models || models.is_some()).then_some(models),
             rate_limits,

@@ -7,8 +7,8 @@ use futures_util::FutureExt;
 use futures_util::future::LocalBoxFuture;
 use serde::Serialize;
 
-use super::cause::{ADDRESS, BODY, COUNTED, OLD, PATH, SHARED, SIGNATURE, cause_of};
-use super::scratch::{Scratch, create_group, new_external_id};
+use super::diagnosis::{ADDRESS, BODY, COUNTED, OLD, PATH, SHARED, SIGNATURE, cause_of};
+use super::scratch_group::{Scratch, create_group, new_external_id};
 use crate::client::{Client, Failure, PrivateKey, Retry};
 use crate::domain::id::GroupId;
 use crate::wire::error::Code;

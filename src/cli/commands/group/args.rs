@@ -1,0 +1,157 @@
+//! The arguments of `keyward group create` and `keyward group update`.
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use serde_json::{Value, json};
+
+use crate::cli::encoding::decode;
+use crate::cli::group_selector::{self, Customer};
+use crate::cli::input::{self, MIB};
+use crate::cli::limits;
+use crate::client::{Client, Feature};
+use crate::domain::group::{Limit, Mode, Model};
+use crate::domain::id::GroupId;
+use crate::domain::unambiguous::Unambiguous;
+use crate::wire::group::Metadata;
+use crate::wire::group_request::{GroupChange, MetadataChange, NewGroup, NewHierarchy};
+
+const EXAMPLES: &str = "\
+Examples:
+  keyward group create acct_7 --model lab/model --limit requests/minute=60 --limit tokens/day=500000
+  keyward group create acct_7_team --parent-customer acct_7 --models-file models.json
+  keyward group create acct_8 --parent-customer free_plan --inherit-models";
+
+/// Make a group
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+#[command(group = clap::ArgGroup::new("slugs").args(["model", "models_file", "inherit_models"]).required(true).multiple(true))]
+#[command(group = clap::ArgGroup::new("under").args(["parent", "parent_customer"]))]
+pub struct Args {
+    /// Your own id for the customer, unique in the workspace
+    external_id: String,
+    /// A name to show in lists
+    #[arg(long)]
+    name: Option<String>,
+    #[command(flatten)]
+    models: Models,
+    /// The parent group's id
+    #[arg(long, value_name = "ID", value_parser = group_selector::id_beside("--parent-customer"))]
+    parent: Option<GroupId>,
+    /// The parent group's external id, in place of --parent
+    #[arg(long, value_name = "EXTERNAL_ID", value_parser = Customer::parse)]
+    parent_customer: Option<Customer>,
+    /// Also allow whatever models its parent has, now and later
+    #[arg(long, requires = "under")]
+    inherit_models: bool,
+    /// For a root; independent if left out. A child always has its parent's
+    #[arg(long, ignore_case = true)]
+    mode: Option<Mode>,
+}
+
+impl Args {
+    pub async fn into_request(self, client: &Client) -> Result<NewGroup<Value>> {
+        let models = self.models.into_json()?;
+        client.require(self.inherit_models.then_some(INHERITANCE)).await?;
+        let parent = group_selector::either(client, self.parent, self.parent_customer).await?;
+        Ok(NewGroup {
+            inherit_models: self.inherit_models.then_some(true),
+            metadata: Metadata { name: self.name, external_entity_id: self.external_id },
+            models: if models.is_null() { json!([]) } else { models },
+            hierarchy: NewHierarchy {
+                limit_enforcement: self.mode,
+                parent_group_id: parent.map(|id| id.to_string()),
+            },
+            enabled: None,
+        })
+    }
+}
+
+pub const AFTER_HELP: &str = "\
+--model and --models-file replace all of the group's models and their limits.
+
+Examples:
+  keyward group update --customer acct_7 --pause
+  keyward group update GROUP_ID --model lab/model --limit requests/minute=120";
+
+const CHANGES: [&str; 9] = [
+    "name",
+    "model",
+    "limit",
+    "models_file",
+    "no_models",
+    "inherit_models",
+    "no_inherit_models",
+    "pause",
+    "resume",
+];
+
+#[derive(clap::Args)]
+#[command(group = clap::ArgGroup::new("change").args(CHANGES).required(true).multiple(true))]
+pub struct Change {
+    /// A name to show in lists
+    #[arg(long)]
+    name: Option<String>,
+    #[command(flatten)]
+    models: Models,
+    /// Take all its own models away
+    #[arg(long, conflicts_with_all = ["model", "limit", "models_file"])]
+    no_models: bool,
+    /// Also allow whatever models its parent has, now and later
+    #[arg(long, conflicts_with = "no_inherit_models")]
+    inherit_models: bool,
+    /// Allow only the models that it lists itself
+    #[arg(long)]
+    no_inherit_models: bool,
+    /// Refuse its keys, and its descendants', until it is resumed
+    #[arg(long, conflicts_with = "resume")]
+    pause: bool,
+    /// End a pause
+    #[arg(long)]
+    resume: bool,
+}
+
+impl Change {
+    pub async fn into_request(self, client: &Client) -> Result<GroupChange<Value>> {
+        let models = if self.no_models { json!([]) } else { self.models.into_json()? };
+        client.require(self.inherit_models.then_some(INHERITANCE)).await?;
+        Ok(GroupChange {
+            inherit_models: (self.inherit_models || self.no_inherit_models)
+                .then_some(self.inherit_models),
+            metadata: MetadataChange { name: self.name },
+            models: Some(models),
+            enabled: (self.pause || self.resume).then_some(self.resume),
+        })
+    }
+}
+
+const INHERITANCE: (Feature, &str) = (Feature::InheritedModels, "--inherit-models");
+
+#[derive(clap::Args)]
+struct Models {
+    /// A model that its keys may call. May be repeated
+    #[arg(long, value_name = "SLUG")]
+    model: Vec<String>,
+    /// A limit on each model: requests or tokens, per second, minute, day or month. May be repeated
+    #[arg(long, value_name = "TYPE/UNIT=N", value_parser = limits::parse, requires = "model")]
+    limit: Vec<Limit>,
+    /// The API's `models` array as JSON, for limits that differ by model
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["model", "limit"])]
+    models_file: Option<PathBuf>,
+}
+
+impl Models {
+    /// Null if no flag names a model.
+    fn into_json(self) -> Result<Value> {
+        if let Some(path) = &self.models_file {
+            let text = decode(input::read(path, MIB)?).context("cannot read --models-file")?.text;
+            let Unambiguous(models) =
+                serde_json::from_str(&text).context("--models-file is not valid JSON")?;
+            return Ok(models);
+        }
+        let (rate, usage) = limits::split(&self.limit);
+        let model = |slug| Model { slug, rate_limits: rate.clone(), usage_limits: usage.clone() };
+        let models: Vec<Model> = self.model.into_iter().map(model).collect();
+        Ok(if models.is_empty() { Value::Null } else { json!(models) })
+    }
+}

@@ -1,0 +1,73 @@
+use super::helpers::squeezed;
+use crate::support::*;
+
+#[test]
+fn groups_are_drawn_with_their_limits_and_usage() {
+    let dev = Dev::start();
+    let run = |line: String| squeezed(&dev.shell.run(&line).exits(0).stdout);
+    let create =
+        |rest: String| text(&dev.shell.run(&format!("group create {rest} --json")).ok()["id"]);
+    let root = create("acme --name Acme --mode cascading --model m --limit tokens/day=1000".into());
+    let team =
+        create(format!("team --parent {root} --model m --model free --limit requests/day=4"));
+    dev.shell.write("models.json", r#"[{"slug": "m"}]"#);
+    let leaf = create(format!("leaf --parent {team} --models-file models.json"));
+    let last = create(format!("zed --parent {root} --model m"));
+
+    let tree = [
+        "GROUP ID MODE MODELS NAME".to_owned(),
+        format!("acme {root} cascading 1 Acme"),
+        format!("├── team {team} cascading 2"),
+        format!("│ └── leaf {leaf} cascading 1"),
+        format!("└── zed {last} cascading 1"),
+        format!("sample {} independent 1 Sample group", dev.group),
+    ];
+    assert_eq!(run("group list".into()), tree);
+    let shown = run(format!("group show {team}"));
+    assert!(shown.contains(&"m 4 requests/day this group".into()), "{shown:?}");
+    assert!(shown.contains(&format!("m 1000 tokens/day acme ({root})")), "{shown:?}");
+
+    let key = dev.shell.run(&format!("key create --group {leaf}")).exits(0).stdout;
+    dev.shell.feed("key verify --model m --tokens 500", &key).exits(0);
+    let refused =
+        dev.shell.feed("key verify --model m --tokens 1001", &key).fails(1, "USAGE_EXCEEDED");
+    assert!(refused.stdout.contains(&format!("1000 tokens/day from {root}")));
+    let usage = run(format!("group usage {leaf}"));
+    assert!(
+        usage[0].starts_with("m █████░░░░░░░░░░░░░░░ 25% 1 of 4 requests/day resets "),
+        "{usage:?}"
+    );
+    assert!(
+        usage[1].starts_with("m ██████████░░░░░░░░░░ 50% 500 of 1000 tokens/day resets "),
+        "{usage:?}"
+    );
+
+    run(format!("group delete {team}"));
+    assert_eq!(dev.verify(&key)["code"], "REVOKED");
+    let gone = dev.shell.run(&format!("group show {leaf} --json")).fails(1, "No such group");
+    assert_eq!(gone.json()["code"], "GROUP_NOT_FOUND");
+    let too_long = dev.shell.with([("KEYWARD_URL", format!("{}/v1/gateway", dev.url))]);
+    too_long.run("group list").fails(1, "KEYWARD_URL should end before /v1");
+    dev.shell.run("group create x --model m --limit 60").fails(2, "requests/minute=60");
+}
+
+#[test]
+fn a_group_update_changes_only_what_its_flags_name() {
+    let dev = Dev::start();
+    let group = dev.add_group("acct");
+    let update = |flags: &str| dev.shell.run(&format!("group update {group} {flags}"));
+    let shown = squeezed(&update("--pause --name Acme").exits(0).stdout);
+    assert!(
+        shown.contains(&"m no limit".into())
+            && shown.iter().any(|line| line.starts_with("paused by"))
+    );
+    assert!(dev.shell.run("group list").stdout.contains("acct (paused)"));
+    let changed = update("--model n --limit tokens/day=5 --json").ok();
+    assert_eq!(changed["models"], json!([model("n", &[limit("TOKEN", "DAY", 5)])]));
+    assert_eq!(json!([changed["enabled"], changed["metadata"]["name"]]), json!([false, "Acme"]));
+    let changed = update("--resume --no-models --json").ok();
+    assert_eq!(json!([changed["enabled"], changed["models"]]), json!([true, []]));
+    update("--limit tokens/day=5").fails(2, "--model");
+    update("--no-models --limit tokens/day=5").exits(2);
+    update("--json").exits(2);
+}

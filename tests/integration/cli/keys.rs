@@ -1,0 +1,76 @@
+use super::helpers::squeezed;
+use crate::support::*;
+
+#[test]
+fn keys_are_listed_as_plain_text_and_revoked_by_any_prefix() {
+    let dev = Dev::start();
+    let (key, name) = (format!("-/../{}", key(1)), "a\u{1b}[2J\u{9b}\nb\u{202e}");
+    dev.shell.pipe(&["register", "--group", &dev.group, "--name", name], &key).exits(0);
+    let list = format!("key list --group {}", dev.group);
+    assert!(
+        dev.shell.run(&list).stdout.ends_with("none        a\\u001b[2J\\u009b\\u000ab\\u202e\n")
+    );
+    assert_eq!(dev.shell.run(&format!("{list} --json")).hides("\u{9b}").ok()[0]["name"], name);
+
+    assert_eq!(
+        dev.shell.run(&format!("key revoke {} --json", prefix(&key))).ok(),
+        json!({"prefix": prefix(&key)})
+    );
+    dev.shell.feed("key verify", &key).fails(1, "REVOKED");
+    assert_eq!(dev.shell.run(&format!("{list} --json")).ok(), json!([]));
+    dev.shell.feed("key verify", "one\ntwo\n").fails(1, "several lines");
+}
+
+#[test]
+fn a_key_is_found_changed_and_revoked_by_its_prefix_or_whole() {
+    let dev = Dev::start();
+    let other = dev.add_group("other");
+    dev.shell.feed(&format!("register --group {} --name old", dev.group), key(1)).exits(0);
+    let update = |flags: &str| dev.shell.run(&format!("key update {} {flags}", prefix(&key(1))));
+    let key_1 =
+        update(&format!("--pause --group {other} --expires-at 2040-01-01T00:00:00Z --json")).ok();
+    assert_eq!(
+        [&key_1["state"], &key_1["external_entity_id"], &key_1["name"]],
+        ["DISABLED", "other", "old"]
+    );
+    assert_eq!(dev.shell.feed("key show --json", key(1) + "\n").hides(&key(1)).ok(), key_1);
+    assert!(dev.shell.run(&format!("key list --group {other}")).stdout.contains("paused"));
+    let key_1 = update("--resume --name= --expires-at never --json").ok();
+    assert_eq!(
+        json!([key_1["state"], key_1["name"], key_1["expires_at"]]),
+        json!(["VALID", null, null])
+    );
+    update("--json").exits(2);
+    update("--pause --resume").exits(2);
+
+    // The right start with the wrong rest is some other key.
+    dev.shell.feed("key revoke", key(1) + "x").fails(1, "no such key");
+    assert_eq!(dev.shell.feed("key revoke - --json", key(1)).ok()["prefix"], prefix(&key(1)));
+    let shown = squeezed(&dev.shell.run(&format!("key show {}", prefix(&key(1)))).exits(0).stdout);
+    assert!(
+        shown.contains(&"state REVOKED".into())
+            && shown.contains(&format!("group other ({other})"))
+    );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_whole_key_names_every_record_that_it_matches() {
+    let dev = Dev::start();
+    let other = dev.add_group("other");
+    dev.shell.feed(&format!("register --group {}", dev.group), key(1)).exits(0);
+    let body = json!({"digest": digest("sha256", &key(1)), "enabled": false}).to_string();
+    let adopted = http()
+        .post(format!("{}/v1/gateway/groups/{}/api_keys/adopt", dev.url, dev.group))
+        .bearer_auth(text(&dev.ready["api_key"]))
+        .header("x-baseten-signature", dev.shell.feed("sign -", &body).stdout.trim());
+    assert_eq!(adopted.body(body).send().await.unwrap().status(), 200);
+    assert_eq!(dev.verify(&key(1))["other_prefixes"], json!([prefix(&key(1))]));
+
+    dev.shell.feed(&format!("key update --resume --group {other}"), key(1)).exits(0);
+    let verdict = dev.verify(&key(1));
+    assert_eq!([&verdict["code"], &verdict["group_id"]], ["VALID", &other]);
+    dev.shell.run(&format!("key revoke {}", text(&verdict["other_prefixes"][0]))).exits(0);
+    assert_eq!(dev.shell.feed("key revoke --json", key(1)).ok()["prefix"], prefix(&key(1)));
+    let again = dev.shell.feed("key revoke --json", key(1)).fails(1, "already revoked");
+    assert_eq!(again.json()["code"], "KEY_NOT_FOUND");
+}
