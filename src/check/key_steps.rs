@@ -6,7 +6,7 @@ use anyhow::{Context, Result, bail, ensure};
 use futures_util::future::join_all;
 use secrecy::ExposeSecret;
 
-use super::scratch_group::{AT_ONCE, Scratch, new_key, prefix_of, registration};
+use super::scratch_group::{CONCURRENCY, ScratchGroup, new_key, prefix_of, registration};
 use crate::client::PrivateKey;
 use crate::domain::digest::{Digest, Scheme};
 use crate::wire::error::Code;
@@ -14,7 +14,7 @@ use crate::wire::group_request::GroupChange;
 use crate::wire::key_request::{Adoption, KeyChange, NewKey, Registration};
 use crate::wire::verdict::VerdictCode::{Disabled, NotFound, Revoked, Valid};
 
-impl Scratch<'_> {
+impl ScratchGroup<'_> {
     /// A signature covers the body's exact bytes, and API Gateway passes a body on as text or as
     /// base64, by its content type. This body is written by hand, with odd spacing and text outside
     /// ASCII, so that anything on the way that reformats or re-encodes it breaks the signature.
@@ -28,13 +28,13 @@ impl Scratch<'_> {
     }
 
     pub async fn wrong_signature(&self) -> Result<()> {
-        let (stranger, key) = (PrivateKey::from_seed(rand::random()), new_key(""));
-        match self.client.register(&stranger, &self.root, &registration(&key)).await {
+        let (wrong_signer, key) = (PrivateKey::from_seed(rand::random()), new_key(""));
+        match self.client.register(&wrong_signer, &self.root, &registration(&key)).await {
             Ok(()) => bail!("a key was registered under a stranger's signature"),
-            Err(failure) if failure.code() == Some(Code::InvalidSignature) => {
-                self.expect(&key, NotFound).await
+            Err(error) if error.code() == Some(Code::InvalidSignature) => {
+                self.expect_verdict(&key, NotFound).await
             }
-            Err(failure) => Err(failure.into()),
+            Err(error) => Err(error.into()),
         }
     }
 
@@ -42,42 +42,42 @@ impl Scratch<'_> {
         let key = self.register(&self.root, start).await?;
         let prefix = prefix_of(&key)?;
         let name = Some(Some("found by its prefix".to_owned()));
-        self.change_key(&key, KeyChange { name, ..KeyChange::default() }).await?;
+        self.update_key(&key, KeyChange { name, ..KeyChange::default() }).await?;
         match self.client.revoke_key_by_path(&self.root, &prefix).await {
             Ok(revoked) => ensure!(revoked == prefix, "another prefix was revoked"),
             // API Gateway's HTTP APIs cut a path off at `?`, even an encoded one. The step still
             // passes if Keyward says that nothing was done, and revoking by the body works.
-            Err(failure)
-                if start.contains('?') && failure.to_string().starts_with("Nothing was done") =>
+            Err(error)
+                if start.contains('?') && error.to_string().starts_with("Nothing was done") =>
             {
                 self.client.revoke_key(&prefix).await?;
             }
-            Err(failure) => return Err(failure.into()),
+            Err(error) => return Err(error.into()),
         }
-        self.expect(&key, Revoked).await
+        self.expect_verdict(&key, Revoked).await
     }
 
-    pub async fn race_for_a_prefix(&self) -> Result<()> {
+    pub async fn concurrent_registration(&self) -> Result<()> {
         let prefix = prefix_of(&new_key(""))?;
         let bodies: Vec<Registration> =
-            (0..AT_ONCE).map(|_| registration(&new_key(prefix.as_str()))).collect();
+            (0..CONCURRENCY).map(|_| registration(&new_key(prefix.as_str()))).collect();
         let mut winners = 0;
-        for outcome in
+        for result in
             join_all(bodies.iter().map(|body| self.client.register(self.signer, &self.root, body)))
                 .await
         {
-            match outcome {
+            match result {
                 Ok(()) => winners += 1,
-                Err(failure) if failure.code() == Some(Code::PrefixTaken) => {}
-                Err(failure) => return Err(failure.into()),
+                Err(error) if error.code() == Some(Code::PrefixTaken) => {}
+                Err(error) => return Err(error.into()),
             }
         }
-        ensure!(winners == 1, "{winners} of {AT_ONCE} keys got the same prefix");
+        ensure!(winners == 1, "{winners} of {CONCURRENCY} keys got the same prefix");
         Ok(())
     }
 
     pub async fn list(&self) -> Result<()> {
-        let group = self.group(&self.root, Vec::new()).await?;
+        let group = self.create_child(&self.root, Vec::new()).await?;
         let prefix = prefix_of(&self.register(&group, "").await?)?;
         // Lists come from an index that DynamoDB updates a moment after the write, so keep trying.
         for _ in 0..25 {
@@ -96,43 +96,43 @@ impl Scratch<'_> {
             Digest::of(Scheme::Sha256, &key.as_str().into()).context("the key is too short")?;
         let adoption = Adoption::new(digest.clone(), NewKey::default());
         self.client.adopt(self.signer, &self.root, &adoption).await?;
-        self.expect(&key, Valid).await?;
-        self.expect(digest.hex().expose_secret(), NotFound).await
+        self.expect_verdict(&key, Valid).await?;
+        self.expect_verdict(digest.hex().expose_secret(), NotFound).await
     }
 
     pub async fn pause(&self) -> Result<()> {
-        let group = self.group(&self.root, Vec::new()).await?;
+        let group = self.create_child(&self.root, Vec::new()).await?;
         let key = self.register(&group, "").await?;
         for (enabled, expected) in [(false, Disabled), (true, Valid)] {
             let change = KeyChange { enabled: Some(enabled), ..KeyChange::default() };
-            self.change_key(&key, change).await?;
-            self.expect(&key, expected).await?;
-            let shown = self.client.find_key(&prefix_of(&key)?).await?.key;
-            ensure!(shown.enabled == enabled, "reading the key shows it as it was before");
+            self.update_key(&key, change).await?;
+            self.expect_verdict(&key, expected).await?;
+            let stored = self.client.find_key(&prefix_of(&key)?).await?.key;
+            ensure!(stored.enabled == enabled, "reading the key shows it as it was before");
         }
         let pause: GroupChange = GroupChange { enabled: Some(false), ..GroupChange::default() };
         self.client.update_group(&group, &pause).await?;
-        self.expect(&key, Disabled).await
+        self.expect_verdict(&key, Disabled).await
     }
 
-    pub async fn relocate(&self) -> Result<()> {
-        let old = self.group(&self.root, Vec::new()).await?;
+    pub async fn move_key(&self) -> Result<()> {
+        let old = self.create_child(&self.root, Vec::new()).await?;
         let key = self.register(&old, "").await?;
-        self.expect(&key, Valid).await?;
+        self.expect_verdict(&key, Valid).await?;
         let group_id = Some(self.root.to_string());
-        self.change_key(&key, KeyChange { group_id, ..KeyChange::default() }).await?;
+        self.update_key(&key, KeyChange { group_id, ..KeyChange::default() }).await?;
         self.client.delete_group(&old).await?;
-        self.expect(&key, Valid).await
+        self.expect_verdict(&key, Valid).await
     }
 
     pub async fn revoke(&self) -> Result<()> {
-        let group = self.group(&self.root, Vec::new()).await?;
+        let group = self.create_child(&self.root, Vec::new()).await?;
         let (first, second) = (self.register(&group, "").await?, self.register(&group, "").await?);
-        self.expect(&first, Valid).await?;
+        self.expect_verdict(&first, Valid).await?;
         self.client.revoke_key(&prefix_of(&first)?).await?;
-        self.expect(&first, Revoked).await?;
-        self.expect(&second, Valid).await?;
+        self.expect_verdict(&first, Revoked).await?;
+        self.expect_verdict(&second, Valid).await?;
         self.client.delete_group(&group).await?;
-        self.expect(&second, Revoked).await
+        self.expect_verdict(&second, Revoked).await
     }
 }

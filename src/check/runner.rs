@@ -7,14 +7,17 @@ use futures_util::FutureExt;
 use futures_util::future::LocalBoxFuture;
 use serde::Serialize;
 
-use super::diagnosis::{ADDRESS, BODY, COUNTED, OLD, PATH, SHARED, SIGNATURE, cause_of};
-use super::scratch_group::{Scratch, create_group, new_external_id};
-use crate::client::{Client, Failure, PrivateKey, Retry};
+use super::diagnosis::{
+    BAD_SIGNATURE, BODY_ALTERED, INCONSISTENT_TABLE, MISCOUNTED, OLD_RELEASE, PATH_REWRITTEN,
+    WRONG_URL, diagnose,
+};
+use super::scratch_group::{ScratchGroup, create_group, new_external_id};
+use crate::client::{Client, ClientError, PrivateKey, Retry};
 use crate::domain::id::GroupId;
 use crate::wire::error::Code;
 
 #[derive(Serialize)]
-pub struct Outcome {
+pub struct StepResult {
     pub name: &'static str,
     pub passed: bool,
     pub milliseconds: u128,
@@ -27,48 +30,52 @@ pub struct Outcome {
 /// A name, what its failing most likely means, and the step itself.
 type Step<'a> = (&'static str, &'static str, LocalBoxFuture<'a, Result<()>>);
 
-fn steps<'a>(scratch: &'a Scratch) -> Vec<Step<'a>> {
+fn steps<'a>(scratch: &'a ScratchGroup) -> Vec<Step<'a>> {
     vec![
         (
             "a wrong signature",
             "Something other than Keyward is answering",
             scratch.wrong_signature().boxed_local(),
         ),
-        ("a prefix with /", PATH, scratch.prefix_in_path("a/b+").boxed_local()),
-        ("a prefix with //", PATH, scratch.prefix_in_path("/a//").boxed_local()),
-        ("a prefix with %", PATH, scratch.prefix_in_path("%41%").boxed_local()),
-        ("a prefix with ?", PATH, scratch.prefix_in_path("a?b=").boxed_local()),
-        ("a race for one prefix", SHARED, scratch.race_for_a_prefix().boxed_local()),
+        ("a prefix with /", PATH_REWRITTEN, scratch.prefix_in_path("a/b+").boxed_local()),
+        ("a prefix with //", PATH_REWRITTEN, scratch.prefix_in_path("/a//").boxed_local()),
+        ("a prefix with %", PATH_REWRITTEN, scratch.prefix_in_path("%41%").boxed_local()),
+        ("a prefix with ?", PATH_REWRITTEN, scratch.prefix_in_path("a?b=").boxed_local()),
+        (
+            "a race for one prefix",
+            INCONSISTENT_TABLE,
+            scratch.concurrent_registration().boxed_local(),
+        ),
         (
             "listing keys",
             "The table's index `lists` is missing or still being built",
             scratch.list().boxed_local(),
         ),
-        ("a limit under parallel calls", COUNTED, scratch.limit().boxed_local()),
-        ("a cascade", COUNTED, scratch.cascade().boxed_local()),
-        ("a reservation", OLD, scratch.reservation().boxed_local()),
-        ("a report and its total", OLD, scratch.record().boxed_local()),
-        ("adopting a key", OLD, scratch.adopt().boxed_local()),
-        ("pausing and resuming", OLD, scratch.pause().boxed_local()),
-        ("moving a key", OLD, scratch.relocate().boxed_local()),
-        ("immediate revocation", SHARED, scratch.revoke().boxed_local()),
+        ("a limit under parallel calls", MISCOUNTED, scratch.limit().boxed_local()),
+        ("a cascade", MISCOUNTED, scratch.cascade().boxed_local()),
+        ("a reservation", OLD_RELEASE, scratch.reservation().boxed_local()),
+        ("a report and its total", OLD_RELEASE, scratch.usage_report().boxed_local()),
+        ("adopting a key", OLD_RELEASE, scratch.adopt().boxed_local()),
+        ("pausing and resuming", OLD_RELEASE, scratch.pause().boxed_local()),
+        ("moving a key", OLD_RELEASE, scratch.move_key().boxed_local()),
+        ("immediate revocation", INCONSISTENT_TABLE, scratch.revoke().boxed_local()),
     ]
 }
 
-async fn timed<T>(
+async fn run_step<T>(
     name: &'static str,
-    likely: &'static str,
+    default_cause: &'static str,
     step: impl Future<Output = Result<T>>,
-    tell: &mut impl FnMut(Outcome),
+    on_step: &mut impl FnMut(StepResult),
 ) -> Option<T> {
     let started = Instant::now();
     let result = step.await;
     let likely_cause = result
         .as_ref()
         .err()
-        .map(|error| error.downcast_ref().and_then(cause_of).unwrap_or(likely));
+        .map(|error| error.downcast_ref().and_then(diagnose).unwrap_or(default_cause));
     let error = result.as_ref().err().map(ToString::to_string);
-    tell(Outcome {
+    on_step(StepResult {
         name,
         passed: result.is_ok(),
         milliseconds: started.elapsed().as_millis(),
@@ -83,63 +90,84 @@ pub async fn run(
     client: &Client,
     signer: &PrivateKey,
     interrupt: impl Future<Output = ()>,
-    mut tell: impl FnMut(Outcome),
+    mut on_step: impl FnMut(StepResult),
 ) {
     let health = async { Ok(client.health().await?) };
-    if timed("reaching the function and its table", ADDRESS, health, &mut tell).await.is_none() {
+    if run_step("reaching the function and its table", WRONG_URL, health, &mut on_step)
+        .await
+        .is_none()
+    {
         return;
     }
 
-    let (external_id, mut root, mut was_refused) = (new_external_id(), None, false);
-    let all = async {
+    let (external_id, mut root, mut was_rejected) = (new_external_id(), None, false);
+    let all_steps = async {
         let create = create_group(client, &external_id, None, Vec::new()).inspect(|result| {
-            let failure = result.as_ref().err().and_then(|error| error.downcast_ref::<Failure>());
-            was_refused = failure.is_some_and(|it| it.code().is_some() && it.may_pass().is_none());
+            let error = result.as_ref().err().and_then(|error| error.downcast_ref::<ClientError>());
+            was_rejected =
+                error.is_some_and(|error| error.code().is_some() && !error.is_transient());
         });
-        root = timed("making a scratch group", ADDRESS, create, &mut tell).await;
+        root = run_step("making a scratch group", WRONG_URL, create, &mut on_step).await;
         if let Some(root) = root.clone() {
-            run_steps(&Scratch { client, signer, root }, &mut tell).await;
+            run_steps(&ScratchGroup { client, signer, root }, &mut on_step).await;
         }
     };
-    let was_interrupted = tokio::select! { () = all => false, () = interrupt => true };
+    let was_interrupted = tokio::select! { () = all_steps => false, () = interrupt => true };
     if was_interrupted {
-        let stop = async { Err::<(), _>(anyhow::anyhow!("interrupted")) };
-        timed("the remaining steps", "The check was stopped", stop, &mut tell).await;
+        let interrupted = async { Err::<(), _>(anyhow::anyhow!("interrupted")) };
+        run_step("the remaining steps", "The check was stopped", interrupted, &mut on_step).await;
     }
-    if !was_refused {
-        let left = "The same fault as above. If `keyward group list` shows the group, delete it";
-        timed("deleting the scratch group", left, delete(client, root, &external_id), &mut tell)
-            .await;
+    if !was_rejected {
+        let cause = "The same fault as above. If `keyward group list` shows the group, delete it";
+        run_step(
+            "deleting the scratch group",
+            cause,
+            delete_scratch_group(client, root, &external_id),
+            &mut on_step,
+        )
+        .await;
     }
 }
 
-async fn run_steps(scratch: &Scratch<'_>, tell: &mut impl FnMut(Outcome)) {
+async fn run_steps(scratch: &ScratchGroup<'_>, on_step: &mut impl FnMut(StepResult)) {
     let signed = |content_type| scratch.signed_body(content_type);
-    let text = timed("a signed body, as text", SIGNATURE, signed("application/json"), tell).await;
-    let likely = if text.is_some() { BODY } else { SIGNATURE };
-    timed("a signed body, as base64", likely, signed("application/octet-stream"), tell).await;
+    let text =
+        run_step("a signed body, as text", BAD_SIGNATURE, signed("application/json"), on_step)
+            .await;
+    let default_cause = if text.is_some() { BODY_ALTERED } else { BAD_SIGNATURE };
+    run_step(
+        "a signed body, as base64",
+        default_cause,
+        signed("application/octet-stream"),
+        on_step,
+    )
+    .await;
     // The remaining steps all register keys. If signatures do not work, each would fail for that
     // same reason, and together they would set off the stack's alarm on bad signatures.
     if text.is_some() {
-        for (name, likely, step) in steps(scratch) {
-            timed(name, likely, step, tell).await;
+        for (name, default_cause, step) in steps(scratch) {
+            run_step(name, default_cause, step, on_step).await;
         }
     }
 }
 
 /// `root` is `None` if the reply that held it was lost.
-async fn delete(client: &Client, root: Option<GroupId>, external_id: &str) -> Result<()> {
+async fn delete_scratch_group(
+    client: &Client,
+    root: Option<GroupId>,
+    external_id: &str,
+) -> Result<()> {
     let attempt = async || {
-        let found =
+        let group =
             if root.is_some() { root.clone() } else { client.find_group(external_id).await? };
-        let Some(id) = found else { return Ok(()) };
+        let Some(id) = group else { return Ok(()) };
         match client.delete_group(&id).await {
-            Err(failure) if failure.code() == Some(Code::GroupNotFound) => Ok(()),
+            Err(error) if error.code() == Some(Code::GroupNotFound) => Ok(()),
             deleted => deleted.map(drop),
         }
     };
     Retry::default()
         .run(attempt)
         .await
-        .map_err(|failure| anyhow::anyhow!("{external_id} may still exist: {failure}"))
+        .map_err(|error| anyhow::anyhow!("{external_id} may still exist: {error}"))
 }

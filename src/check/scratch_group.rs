@@ -15,12 +15,11 @@ use crate::wire::group_request::{NewGroup, NewHierarchy};
 use crate::wire::key_request::{KeyChange, NewKey, Registration};
 use crate::wire::verdict::{Question, Verdict, VerdictCode};
 
-pub const MODEL: &str = CHECK_MODEL;
 /// How many calls go out together. A new AWS account may run only 10 Lambda instances in all, and
 /// more calls than that would be throttled.
-pub const AT_ONCE: usize = 8;
+pub const CONCURRENCY: usize = 8;
 
-pub struct Scratch<'a> {
+pub struct ScratchGroup<'a> {
     pub client: &'a Client,
     pub signer: &'a PrivateKey,
     pub root: GroupId,
@@ -43,13 +42,13 @@ pub fn registration(key: &str) -> Registration {
     Registration { key: key.into(), details: NewKey::default() }
 }
 
-pub fn daily(kind: LimitType, threshold: u64) -> Vec<Limit> {
+pub fn daily_limit(kind: LimitType, threshold: u64) -> Vec<Limit> {
     vec![Limit { kind, unit: Unit::Day, threshold }]
 }
 
-/// The models of every group that a check makes: just [`MODEL`].
+/// The models of every group that a check makes: just [`CHECK_MODEL`].
 pub fn models(usage_limits: Vec<Limit>) -> Vec<Model> {
-    vec![Model { slug: MODEL.to_owned(), rate_limits: Vec::new(), usage_limits }]
+    vec![Model { slug: CHECK_MODEL.to_owned(), rate_limits: Vec::new(), usage_limits }]
 }
 
 pub async fn create_group(
@@ -74,8 +73,8 @@ pub async fn create_group(
     Ok(client.create_group(&group).await?.id)
 }
 
-impl Scratch<'_> {
-    pub async fn group(&self, parent: &GroupId, limits: Vec<Limit>) -> Result<GroupId> {
+impl ScratchGroup<'_> {
+    pub async fn create_child(&self, parent: &GroupId, limits: Vec<Limit>) -> Result<GroupId> {
         create_group(self.client, &new_external_id(), Some(parent), limits).await
     }
 
@@ -86,26 +85,26 @@ impl Scratch<'_> {
     }
 
     pub async fn verify(&self, key: &str, tokens: u64) -> Result<Verdict> {
-        let question =
-            Question { key: key.into(), model: Some(MODEL.to_owned()), tokens: Some(tokens) };
-        Ok(self.client.verify(&question).await?)
+        let request =
+            Question { key: key.into(), model: Some(CHECK_MODEL.to_owned()), tokens: Some(tokens) };
+        Ok(self.client.verify(&request).await?)
     }
 
     /// Verifies the key several times at once. One instance serves one call at a time, so this
     /// shows whether different instances agree.
-    pub async fn codes(&self, key: &str) -> Result<Vec<VerdictCode>> {
-        let verdicts = join_all((0..AT_ONCE).map(|_| self.verify(key, 0))).await;
+    pub async fn verify_concurrently(&self, key: &str) -> Result<Vec<VerdictCode>> {
+        let verdicts = join_all((0..CONCURRENCY).map(|_| self.verify(key, 0))).await;
         verdicts.into_iter().map(|verdict| Ok(verdict?.code)).collect()
     }
 
-    pub async fn expect(&self, key: &str, expected: VerdictCode) -> Result<()> {
-        for code in self.codes(key).await? {
+    pub async fn expect_verdict(&self, key: &str, expected: VerdictCode) -> Result<()> {
+        for code in self.verify_concurrently(key).await? {
             ensure!(code == expected, "verify answered {code}, where it should be {expected}");
         }
         Ok(())
     }
 
-    pub async fn change_key(&self, key: &str, change: KeyChange) -> Result<()> {
+    pub async fn update_key(&self, key: &str, change: KeyChange) -> Result<()> {
         Ok(self.client.update_key(&prefix_of(key)?, &change).await.map(drop)?)
     }
 }

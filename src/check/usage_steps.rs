@@ -2,7 +2,8 @@
 
 use anyhow::{Context, Result, ensure};
 
-use super::scratch_group::{AT_ONCE, MODEL, Scratch, daily, models};
+use super::scratch_group::{CONCURRENCY, ScratchGroup, daily_limit, models};
+use crate::billing::CHECK_MODEL;
 use crate::billing::usage::totals;
 use crate::domain::date::Date;
 use crate::domain::group::LimitType::{Request, Token};
@@ -13,46 +14,57 @@ use crate::wire::ledger::TotalQuery;
 use crate::wire::usage::UsageReport;
 use crate::wire::verdict::VerdictCode;
 
-impl Scratch<'_> {
-    async fn admitted(&self, key: &str) -> Result<usize> {
-        Ok(self.codes(key).await?.into_iter().filter(|code| *code == VerdictCode::Valid).count())
+impl ScratchGroup<'_> {
+    async fn count_admitted(&self, key: &str) -> Result<usize> {
+        Ok(self
+            .verify_concurrently(key)
+            .await?
+            .into_iter()
+            .filter(|code| *code == VerdictCode::Valid)
+            .count())
     }
 
     pub async fn limit(&self) -> Result<()> {
-        let key = self.register(&self.group(&self.root, daily(Request, 11)).await?, "").await?;
+        let key = self
+            .register(&self.create_child(&self.root, daily_limit(Request, 11)).await?, "")
+            .await?;
         let mut admitted = 0;
         for _ in 0..3 {
-            admitted += self.admitted(&key).await?;
+            admitted += self.count_admitted(&key).await?;
         }
-        ensure!(admitted == 11, "a limit of 11 admitted {admitted} of {} calls", 3 * AT_ONCE);
+        ensure!(admitted == 11, "a limit of 11 admitted {admitted} of {} calls", 3 * CONCURRENCY);
         Ok(())
     }
 
     pub async fn cascade(&self) -> Result<()> {
-        let parent = self.group(&self.root, daily(Request, 7)).await?;
+        let parent = self.create_child(&self.root, daily_limit(Request, 7)).await?;
         let mut admitted = Vec::new();
         for _ in 0..2 {
-            let key = self.register(&self.group(&parent, daily(Request, 5)).await?, "").await?;
-            admitted.push(self.admitted(&key).await?);
+            let key = self
+                .register(&self.create_child(&parent, daily_limit(Request, 5)).await?, "")
+                .await?;
+            admitted.push(self.count_admitted(&key).await?);
         }
         ensure!(admitted == [5, 2], "two children of 5 under a parent of 7 admitted {admitted:?}");
 
         let lower =
-            GroupChange { models: Some(models(daily(Request, 4))), ..GroupChange::default() };
-        let refusal = self.client.update_group(&parent, &lower).await.err();
-        let refusal = refusal.context("a parent was lowered below its children")?;
-        ensure!(refusal.code() == Some(Code::ExceedsParentLimit), refusal);
+            GroupChange { models: Some(models(daily_limit(Request, 4))), ..GroupChange::default() };
+        let error = self.client.update_group(&parent, &lower).await.err();
+        let error = error.context("a parent was lowered below its children")?;
+        ensure!(error.code() == Some(Code::ExceedsParentLimit), error);
         Ok(())
     }
 
     pub async fn reservation(&self) -> Result<()> {
-        let key = self.register(&self.group(&self.root, daily(Token, 1000)).await?, "").await?;
+        let key = self
+            .register(&self.create_child(&self.root, daily_limit(Token, 1000)).await?, "")
+            .await?;
         let reservation = self.verify(&key, 900).await?.grant.and_then(|grant| grant.reservation);
         let reservation = reservation.context("verify gave no reservation")?;
         for request_id in ["first", "repeat"] {
             let report = UsageReport {
                 key: key.as_str().into(),
-                model: MODEL.to_owned(),
+                model: CHECK_MODEL.to_owned(),
                 tokens: 100,
                 input_tokens: None,
                 output_tokens: None,
@@ -64,17 +76,18 @@ impl Scratch<'_> {
             self.client.report(&report).await?;
         }
         let allowances = self.verify(&key, 0).await?.grant.and_then(|grant| grant.allowances);
-        let left = allowances.iter().flatten().next().map_or(0, |allowance| allowance.remaining);
-        ensure!(left == 900, "after using 100 of 1,000 tokens, {left} are left");
+        let remaining =
+            allowances.iter().flatten().next().map_or(0, |allowance| allowance.remaining);
+        ensure!(remaining == 900, "after using 100 of 1,000 tokens, {remaining} are left");
         Ok(())
     }
 
     /// Events are withheld for a minute, so only the total is looked for.
-    pub async fn record(&self) -> Result<()> {
-        let group = self.group(&self.root, Vec::new()).await?;
+    pub async fn usage_report(&self) -> Result<()> {
+        let group = self.create_child(&self.root, Vec::new()).await?;
         let report = UsageReport {
             key: self.register(&group, "").await?.into(),
-            model: MODEL.to_owned(),
+            model: CHECK_MODEL.to_owned(),
             tokens: 43,
             input_tokens: Some(31),
             output_tokens: Some(12),
@@ -90,16 +103,21 @@ impl Scratch<'_> {
         let today = Date::of(Timestamp::now());
         let (start_date, end_date) = (today.plus_days(-1), today.plus_days(2));
         let query = TotalQuery { start_date, end_date, group_id: Some(group) };
-        let mut found = Vec::new();
-        totals::for_each(self.client, &query, |it| {
-            found.push([it.requests, it.input_tokens, it.cached_tokens, it.output_tokens]);
+        let mut actual = Vec::new();
+        totals::for_each(self.client, &query, |total| {
+            actual.push([
+                total.requests,
+                total.input_tokens,
+                total.cached_tokens,
+                total.output_tokens,
+            ]);
             Ok(())
         })
         .await?;
         let expected = [[1, 31, 24, 12]];
         ensure!(
-            found == expected,
-            "the requests and the input, cached and output tokens are {found:?}, not {expected:?}"
+            actual == expected,
+            "the requests and the input, cached and output tokens are {actual:?}, not {expected:?}"
         );
         Ok(())
     }

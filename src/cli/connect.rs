@@ -11,7 +11,7 @@ use crate::store::{Store, Table};
 pub const NO_SUCH_WORKSPACE: &str = "no such workspace: `keyward workspace list` shows their ids";
 
 pub fn client() -> Result<Client> {
-    let address = Address::parse(&input::variable("KEYWARD_URL", "the API's address")?)?;
+    let address = Address::parse(&input::required_env("KEYWARD_URL", "the API's address")?)?;
     Client::new(address, &credential()?)
 }
 
@@ -22,11 +22,11 @@ pub fn workspace() -> Result<Id> {
 }
 
 fn credential() -> Result<String> {
-    input::variable("KEYWARD_API_KEY", "a workspace credential")
+    input::required_env("KEYWARD_API_KEY", "a workspace credential")
 }
 
 /// The table that the operator's commands work on.
 pub async fn operator_store() -> Result<Store> {
-    input::variable("KEYWARD_TABLE", "the DynamoDB table's name")?;
+    input::required_env("KEYWARD_TABLE", "the DynamoDB table's name")?;
     Ok(Table::for_operator().await?.into())
 }

@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result};
 
-use crate::client::{Client, Failure};
+use crate::client::{Client, ClientError};
 use crate::domain::group::MAX_TEXT_LENGTH;
 use crate::domain::id::GroupId;
 use crate::wire::error::Code;
@@ -12,9 +12,16 @@ const NO_SUCH_CUSTOMER: &str = "No live group has this external id. `keyward gro
 
 /// An external id, as `--customer` takes it.
 #[derive(Clone)]
-pub struct Customer(String);
+pub struct ExternalId(String);
 
-impl Customer {
+pub use self::ExternalId as Customer; // TEMP-ALIAS
+
+impl ExternalId {
+    // TEMP-ALIAS
+    pub async fn group(&self, client: &Client) -> Result<GroupId> {
+        self.resolve(client).await
+    }
+
     pub fn parse(text: &str) -> Result<Self, String> {
         if (1..=MAX_TEXT_LENGTH).contains(&text.chars().count()) {
             Ok(Self(text.to_owned()))
@@ -24,27 +31,27 @@ impl Customer {
     }
 
     /// The live group that has this external id.
-    pub async fn group(&self, client: &Client) -> Result<GroupId> {
-        let found = client.find_group(&self.0).await?;
-        Ok(found.ok_or_else(|| Failure::of_our_own(Code::GroupNotFound, NO_SUCH_CUSTOMER))?)
+    pub async fn resolve(&self, client: &Client) -> Result<GroupId> {
+        let group = client.find_group(&self.0).await?;
+        Ok(group.ok_or_else(|| ClientError::local(Code::GroupNotFound, NO_SUCH_CUSTOMER))?)
     }
 }
 
 /// Reads a group's id, for an option beside which `flag` takes an external id.
-pub fn id_beside(flag: &'static str) -> impl Fn(&str) -> Result<GroupId, String> + Clone {
+pub fn group_id_parser(flag: &'static str) -> impl Fn(&str) -> Result<GroupId, String> + Clone {
     move |text| {
         GroupId::parse(text).map_err(|error| format!("{error}. An external id goes in {flag}"))
     }
 }
 
 /// The group that either of two conflicting options names, if one was given.
-pub async fn either(
+pub async fn resolve(
     client: &Client,
     id: Option<GroupId>,
-    customer: Option<Customer>,
+    customer: Option<ExternalId>,
 ) -> Result<Option<GroupId>> {
     match customer {
-        Some(customer) => customer.group(client).await.map(Some),
+        Some(customer) => customer.resolve(client).await.map(Some),
         None => Ok(id),
     }
 }
@@ -52,35 +59,35 @@ pub async fn either(
 /// `--group ID` or `--customer EXTERNAL_ID`.
 #[derive(clap::Args)]
 #[group(required = true, multiple = false)]
-pub struct GroupFlag {
+pub struct GroupOption {
     /// The group's id, from `keyward group list`
-    #[arg(long, value_name = "ID", value_parser = id_beside("--customer"))]
+    #[arg(long, value_name = "ID", value_parser = group_id_parser("--customer"))]
     group: Option<GroupId>,
     /// The group's external id, in place of --group
-    #[arg(long, value_name = "EXTERNAL_ID", value_parser = Customer::parse)]
-    customer: Option<Customer>,
+    #[arg(long, value_name = "EXTERNAL_ID", value_parser = ExternalId::parse)]
+    customer: Option<ExternalId>,
 }
 
-impl GroupFlag {
+impl GroupOption {
     pub async fn resolve(self, client: &Client) -> Result<GroupId> {
-        either(client, self.group, self.customer).await?.context("give --group or --customer")
+        resolve(client, self.group, self.customer).await?.context("give --group or --customer")
     }
 }
 
 /// `ID` or `--customer EXTERNAL_ID`.
 #[derive(clap::Args)]
 #[group(required = true, multiple = false)]
-pub struct GroupArgument {
+pub struct GroupPositional {
     /// The group's id, from `keyward group list`
-    #[arg(value_parser = id_beside("--customer"))]
+    #[arg(value_parser = group_id_parser("--customer"))]
     id: Option<GroupId>,
     /// The group's external id, in place of its id
-    #[arg(long, value_name = "EXTERNAL_ID", value_parser = Customer::parse)]
-    customer: Option<Customer>,
+    #[arg(long, value_name = "EXTERNAL_ID", value_parser = ExternalId::parse)]
+    customer: Option<ExternalId>,
 }
 
-impl GroupArgument {
+impl GroupPositional {
     pub async fn resolve(self, client: &Client) -> Result<GroupId> {
-        either(client, self.id, self.customer).await?.context("give a group's id or --customer")
+        resolve(client, self.id, self.customer).await?.context("give a group's id or --customer")
     }
 }

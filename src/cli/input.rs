@@ -11,35 +11,37 @@ use super::encoding::decode;
 use super::usage_error::UsageError;
 use crate::domain::key::MIN_LENGTH;
 
+pub use self::{display_path as describe, parse_key as one_key, required_env as variable}; // TEMP-ALIAS
+
 pub const MIB: u64 = 1024 * 1024;
 
-pub fn variable(name: &str, meaning: &str) -> Result<String> {
+pub fn required_env(name: &str, description: &str) -> Result<String> {
     let value = std::env::var(name).ok().filter(|value| !value.trim().is_empty());
-    value.ok_or_else(|| UsageError(format!("set {name} to {meaning}")).into())
+    value.ok_or_else(|| UsageError(format!("set {name} to {description}")).into())
 }
 
 /// Reads a file of at most `most` bytes, or stdin if the path is `-`.
-pub fn read(path: &Path, most: u64) -> Result<Vec<u8>> {
-    let too_large = || format!("it is larger than the limit of {} MiB", most / MIB);
+pub fn read(path: &Path, max_bytes: u64) -> Result<Vec<u8>> {
+    let too_large = || format!("it is larger than the limit of {} MiB", max_bytes / MIB);
     let read = || {
         let mut bytes = Vec::new();
         if path == "-" {
-            io::stdin().take(most + 1).read_to_end(&mut bytes)?;
+            io::stdin().take(max_bytes + 1).read_to_end(&mut bytes)?;
         } else {
             let file = File::open(path)?;
             let size = file.metadata()?.len();
-            ensure!(size <= most, too_large());
+            ensure!(size <= max_bytes, too_large());
             bytes.reserve_exact(usize::try_from(size)?);
-            file.take(most + 1).read_to_end(&mut bytes)?;
+            file.take(max_bytes + 1).read_to_end(&mut bytes)?;
         }
-        ensure!(bytes.len() as u64 <= most, too_large());
+        ensure!(bytes.len() as u64 <= max_bytes, too_large());
         Ok(bytes)
     };
-    read().with_context(|| format!("cannot read {}", describe(path)))
+    read().with_context(|| format!("cannot read {}", display_path(path)))
 }
 
 /// The path, unless it could be a secret that was pasted in its place.
-pub fn describe(path: &Path) -> String {
+pub fn display_path(path: &Path) -> String {
     let text = path.to_string_lossy();
     let has_extension = path.extension().is_some_and(|extension| extension.len() <= 5);
     match text.as_ref() {
@@ -59,11 +61,11 @@ pub fn key_from_stdin() -> Result<SecretString> {
     } else {
         read(Path::new("-"), MIB)?
     };
-    one_key(bytes, "stdin")
+    parse_key(bytes, "stdin")
 }
 
 /// `source` names where the bytes came from.
-pub fn one_key(bytes: Vec<u8>, source: &str) -> Result<SecretString> {
+pub fn parse_key(bytes: Vec<u8>, source: &str) -> Result<SecretString> {
     let decoded = decode(bytes).with_context(|| format!("cannot read {source}"))?;
     ensure!(!decoded.is_guess, "{source} is not UTF-8, so the key cannot be read exactly");
     let key = decoded.text.trim_end_matches(['\r', '\n']);
@@ -72,8 +74,8 @@ pub fn one_key(bytes: Vec<u8>, source: &str) -> Result<SecretString> {
     Ok(key.into())
 }
 
-pub fn ask(question: &str) -> Result<String> {
-    eprint!("{question}");
+pub fn prompt(message: &str) -> Result<String> {
+    eprint!("{message}");
     let mut answer = String::new();
     io::stdin().read_line(&mut answer)?;
     Ok(answer)

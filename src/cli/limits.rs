@@ -18,6 +18,6 @@ pub fn split(limits: &[Limit]) -> (Vec<Limit>, Vec<Limit>) {
     limits.iter().partition(|limit| limit.unit.is_rate())
 }
 
-pub fn describe_limit(limit: &Limit) -> String {
+pub fn format_limit(limit: &Limit) -> String {
     format!("{} {}s/{}", limit.threshold, limit.kind, limit.unit).to_lowercase()
 }

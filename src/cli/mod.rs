@@ -89,11 +89,11 @@ pub fn run_cli() -> ExitCode {
     let cli = Cli::try_parse().unwrap_or_else(|error| usage_error::exit(error));
     let out = Output::new(cli.json);
     let runtime = runtime_for(&cli.command).map_err(anyhow::Error::from);
-    let outcome = runtime.and_then(|runtime| runtime.block_on(run(cli.command, &out)));
+    let result = runtime.and_then(|runtime| runtime.block_on(run(cli.command, &out)));
     crate::proxy::log::flush();
-    outcome.map_or_else(
+    result.map_or_else(
         |error| {
-            out.fail(&error);
+            out.print_error(&error);
             ExitCode::from(if error.is::<UsageError>() { 2 } else { 1 })
         },
         |()| ExitCode::SUCCESS,
@@ -131,7 +131,7 @@ async fn run(command: Command, out: &Output) -> Result<()> {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "keyward", &mut script);
             let script = String::from_utf8(script)?;
-            out.show(&json!({ "script": script }), script.lines())
+            out.print(&json!({ "script": script }), script.lines())
         }
     }
 }

@@ -7,23 +7,23 @@ use anyhow::{Context, Result};
 use serde::Serialize;
 use serde_json::json;
 
-use crate::client::Failure;
+use crate::client::ClientError;
 use crate::domain::text::inert;
 use crate::wire::error::Code;
 
 /// Whatever was reading stdout has closed it, as `head` does.
 #[derive(Debug, thiserror::Error)]
 #[error("stdout is closed")]
-pub struct ReaderLeft;
+pub struct StdoutClosed;
 
 pub struct Output {
     json: bool,
-    shown: Cell<bool>,
+    has_result: Cell<bool>,
 }
 
 impl Output {
     pub fn new(json: bool) -> Self {
-        Self { json, shown: Cell::new(false) }
+        Self { json, has_result: Cell::new(false) }
     }
 
     pub fn is_json(&self) -> bool {
@@ -31,57 +31,75 @@ impl Output {
     }
 
     /// A command's result: `value` with `--json`, and `lines` without.
-    pub fn show(
+    pub fn print(
         &self,
         value: &impl Serialize,
         lines: impl IntoIterator<Item = impl AsRef<str>>,
     ) -> Result<()> {
-        self.shown.set(true);
-        let printed = if self.json { print([serde_json::to_string(value)?]) } else { print(lines) };
-        match printed {
+        self.has_result.set(true);
+        let result = if self.json {
+            write_lines([serde_json::to_string(value)?])
+        } else {
+            write_lines(lines)
+        };
+        match result {
             // A reader such as `head` has all that it wanted.
             Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
-            printed => printed.context("cannot write to stdout"),
+            result => result.context("cannot write to stdout"),
         }
     }
 
     /// A part of a result of any length, as JSON Lines. `Ok` means that all of it was written.
-    pub fn json_lines(&self, values: &[impl Serialize]) -> Result<()> {
-        self.shown.set(true);
+    pub fn print_json_lines(&self, values: &[impl Serialize]) -> Result<()> {
+        self.has_result.set(true);
         let lines: Vec<String> =
             values.iter().map(serde_json::to_string).collect::<Result<_, _>>()?;
-        match print(lines) {
-            Err(error) if error.kind() == ErrorKind::BrokenPipe => Err(ReaderLeft.into()),
-            printed => printed.context("cannot write to stdout"),
+        match write_lines(lines) {
+            Err(error) if error.kind() == ErrorKind::BrokenPipe => Err(StdoutClosed.into()),
+            result => result.context("cannot write to stdout"),
         }
     }
 
     /// A line of a result that is still being worked out. With `--json` it waits for the whole.
     pub fn progress(&self, line: &str) {
         if !self.json {
-            print([line]).ok();
+            write_lines([line]).ok();
         }
     }
 
-    pub fn note(&self, message: &str) {
+    pub fn eprint(&self, message: &str) {
         writeln!(io::stderr(), "{}", inert(message)).ok();
     }
 
-    pub fn fail(&self, error: &anyhow::Error) {
+    // TEMP-ALIAS
+    pub fn show(
+        &self,
+        value: &impl Serialize,
+        lines: impl IntoIterator<Item = impl AsRef<str>>,
+    ) -> Result<()> {
+        self.print(value, lines)
+    }
+
+    // TEMP-ALIAS
+    pub fn note(&self, message: &str) {
+        self.eprint(message)
+    }
+
+    pub fn print_error(&self, error: &anyhow::Error) {
         let message = format!("{error:#}");
-        self.note(&format!("error: {message}"));
-        self.show_failure(&message, error.downcast_ref().and_then(Failure::code));
+        self.eprint(&format!("error: {message}"));
+        self.print_json_error(&message, error.downcast_ref().and_then(ClientError::code));
     }
 
     /// With `--json`, the one value of a command that ended without a result.
-    pub fn show_failure(&self, message: &str, code: Option<Code>) {
-        if self.json && !self.shown.get() {
-            self.show(&json!({ "error": message, "code": code }), [""; 0]).ok();
+    pub fn print_json_error(&self, message: &str, code: Option<Code>) {
+        if self.json && !self.has_result.get() {
+            self.print(&json!({ "error": message, "code": code }), [""; 0]).ok();
         }
     }
 }
 
-fn print(lines: impl IntoIterator<Item = impl AsRef<str>>) -> io::Result<()> {
+fn write_lines(lines: impl IntoIterator<Item = impl AsRef<str>>) -> io::Result<()> {
     let mut stdout = io::BufWriter::new(io::stdout().lock());
     lines.into_iter().try_for_each(|line| writeln!(stdout, "{}", inert(line.as_ref())))?;
     stdout.flush()
@@ -89,11 +107,14 @@ fn print(lines: impl IntoIterator<Item = impl AsRef<str>>) -> io::Result<()> {
 
 /// Lines with their cells in aligned columns.
 pub fn columns<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> Vec<String> {
-    aligned(rows.into_iter().map(Vec::from), N)
+    align_columns(rows.into_iter().map(Vec::from), N)
 }
 
 /// The first `texts` columns are aligned to the left. The rest hold numbers, and go to the right.
-pub fn aligned(rows: impl IntoIterator<Item = Vec<String>>, texts: usize) -> Vec<String> {
+pub fn align_columns(
+    rows: impl IntoIterator<Item = Vec<String>>,
+    text_columns: usize,
+) -> Vec<String> {
     let rows: Vec<Vec<String>> =
         rows.into_iter().map(|row| row.iter().map(|cell| inert(cell)).collect()).collect();
     let mut widths = vec![0; rows.first().map_or(0, Vec::len)];
@@ -104,7 +125,11 @@ pub fn aligned(rows: impl IntoIterator<Item = Vec<String>>, texts: usize) -> Vec
     }
     let line = |row: &Vec<String>| {
         let cells = row.iter().zip(&widths).enumerate().map(|(column, (cell, &width))| {
-            if column < texts { format!("{cell:width$}  ") } else { format!("{cell:>width$}  ") }
+            if column < text_columns {
+                format!("{cell:width$}  ")
+            } else {
+                format!("{cell:>width$}  ")
+            }
         });
         cells.collect::<String>().trim_end().to_owned()
     };

@@ -14,13 +14,13 @@ use super::input::{self, MIB};
 use crate::client::PrivateKey;
 use crate::domain::signature::PublicKey;
 
-const IS_PRIVATE: &str = "this is a private key, which must stay with its owner. \
+const PRIVATE_KEY_GIVEN: &str = "this is a private key, which must stay with its owner. \
                           `openssl pkey -in FILE -pubout` prints its public key";
 
 /// The label of the first PEM block, if there is one, and the bytes inside.
 ///
 /// Line ends and indentation mean nothing here, though a strict PEM parser would refuse them.
-fn unwrap(bytes: Vec<u8>) -> Result<(String, Vec<u8>)> {
+fn decode_pem(bytes: Vec<u8>) -> Result<(String, Vec<u8>)> {
     // A file without PEM armour may be DER. For these keys that is one sequence that spans the
     // file, and starts with an integer or another sequence.
     if matches!(*bytes, [0x30, length, 0x02 | 0x30, ..] if usize::from(length) + 2 == bytes.len()) {
@@ -42,9 +42,12 @@ fn unwrap(bytes: Vec<u8>) -> Result<(String, Vec<u8>)> {
 }
 
 /// Takes PEM, DER, or base64 of the DER or of the bare 32 bytes.
-pub fn public_key(bytes: Vec<u8>) -> Result<PublicKey> {
-    let (label, der) = unwrap(bytes)?;
-    ensure!(!label.contains("PRIVATE") && SigningKey::from_pkcs8_der(&der).is_err(), IS_PRIVATE);
+pub fn parse_public_key(bytes: Vec<u8>) -> Result<PublicKey> {
+    let (label, der) = decode_pem(bytes)?;
+    ensure!(
+        !label.contains("PRIVATE") && SigningKey::from_pkcs8_der(&der).is_err(),
+        PRIVATE_KEY_GIVEN
+    );
     match VerifyingKey::from_public_key_der(&der) {
         Ok(key) => Ok(PublicKey::from_bytes(key.as_bytes())?),
         Err(_) if der.len() == 32 => Ok(PublicKey::from_bytes(&der)?),
@@ -54,10 +57,11 @@ pub fn public_key(bytes: Vec<u8>) -> Result<PublicKey> {
 
 /// The key in the file that KEYWARD_PRIVATE_KEY names.
 pub fn private_key_from_env() -> Result<PrivateKey> {
-    let path = input::variable("KEYWARD_PRIVATE_KEY", "the path of the private key's PEM file")?;
+    let path =
+        input::required_env("KEYWARD_PRIVATE_KEY", "the path of the private key's PEM file")?;
     let key = || {
         ensure!(!path.contains("PRIVATE KEY"), "it should be a file's path, not the key itself");
-        let (label, der) = unwrap(input::read(Path::new(&path), MIB)?)?;
+        let (label, der) = decode_pem(input::read(Path::new(&path), MIB)?)?;
         SigningKey::from_pkcs8_der(&der).map_err(|_| match label.as_str() {
             "PUBLIC KEY" => anyhow!("the file holds a public key, not the private one"),
             "ENCRYPTED PRIVATE KEY" => {
@@ -70,7 +74,7 @@ pub fn private_key_from_env() -> Result<PrivateKey> {
 }
 
 /// Writes a new file that only its owner can read.
-pub fn save(key: &PrivateKey, path: &Path) -> Result<()> {
+pub fn save_private_key(key: &PrivateKey, path: &Path) -> Result<()> {
     // With the public key in it the file would be PKCS #8 v2, which OpenSSL 3.0 cannot read.
     let pair = KeypairBytes { secret_key: key.0.to_bytes(), public_key: None };
     let pem = pair.to_pkcs8_pem(LineEnding::LF).map_err(|_| anyhow!("cannot encode the key"))?;

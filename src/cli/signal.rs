@@ -2,8 +2,10 @@
 
 use anyhow::Result;
 
+pub use self::shutdown_listener as stop; // TEMP-ALIAS
+
 #[cfg(unix)]
-pub fn stop() -> Result<impl AsyncFnMut()> {
+pub fn shutdown_listener() -> Result<impl AsyncFnMut()> {
     use tokio::signal::unix::{SignalKind, signal};
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
@@ -16,6 +18,6 @@ pub fn stop() -> Result<impl AsyncFnMut()> {
 }
 
 #[cfg(not(unix))]
-pub fn stop() -> Result<impl AsyncFnMut()> {
+pub fn shutdown_listener() -> Result<impl AsyncFnMut()> {
     Ok(async || drop(tokio::signal::ctrl_c().await))
 }

@@ -11,7 +11,7 @@ fn is_loopback(url: &Url) -> bool {
 }
 
 /// Whether what is sent there is hidden from the network.
-pub fn is_private(url: &Url) -> bool {
+pub fn is_secure(url: &Url) -> bool {
     url.scheme() == "https" || (url.scheme() == "http" && is_loopback(url))
 }
 
@@ -20,10 +20,11 @@ pub struct Address(pub(super) Url);
 
 impl Address {
     pub fn parse(url: &str) -> Result<Self> {
-        let url = Url::parse(url.trim()).ok().filter(|it| ["http", "https"].contains(&it.scheme()));
+        let url =
+            Url::parse(url.trim()).ok().filter(|url| ["http", "https"].contains(&url.scheme()));
         let url = url.context("KEYWARD_URL must start with https://, or http:// for loopback")?;
         ensure!(
-            is_private(&url),
+            is_secure(&url),
             "KEYWARD_URL must use https: keys are sent over plain HTTP to loopback only"
         );
         let is_bare = url.username().is_empty() && url.query().or(url.fragment()).is_none();

@@ -10,27 +10,27 @@ use serde_json::{Value, json};
 
 use crate::wire::error::Code;
 
-const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(60);
+const MAX_RETRY_AFTER: Duration = Duration::from_secs(60);
 
 #[derive(Debug, thiserror::Error)]
-pub enum Failure {
+pub enum ClientError {
     #[error("{error}")]
-    Refused { status: StatusCode, retry_after: Option<Duration>, error: ErrorReply },
+    Refused { status: StatusCode, retry_after: Option<Duration>, error: ErrorResponse },
     /// The body is not shown: whatever answered may have echoed the request.
-    #[error("the reply, {status}, is not one of Keyward's{}", advice(*status))]
-    Foreign { status: StatusCode, retry_after: Option<Duration> },
+    #[error("the reply, {status}, is not one of Keyward's{}", status_hint(*status))]
+    UnexpectedResponse { status: StatusCode, retry_after: Option<Duration> },
     #[error("cannot reach KEYWARD_URL: {cause}")]
-    Broken { cause: String, never_connected: bool },
+    Transport { cause: String, never_connected: bool },
     #[error(
         "the reply is not what was asked for: something before KEYWARD_URL drops or ignores query strings"
     )]
-    QueryLost,
+    QueryStripped,
     /// serde's own message is not shown, since it could quote a key.
     #[error("the request cannot be written as JSON")]
-    Unwritable,
+    Serialization,
 }
 
-fn advice(status: StatusCode) -> &'static str {
+fn status_hint(status: StatusCode) -> &'static str {
     match status.as_u16() {
         300..400 => ", and redirects are not followed: check KEYWARD_URL",
         429 | 500.. => "",
@@ -39,7 +39,7 @@ fn advice(status: StatusCode) -> &'static str {
 }
 
 #[derive(Debug, Deserialize)]
-pub struct ErrorReply {
+pub struct ErrorResponse {
     /// Not a [`Code`], since a later server may have more codes, and its message should still be
     /// shown.
     code: Value,
@@ -47,7 +47,7 @@ pub struct ErrorReply {
     hint: Option<String>,
 }
 
-impl fmt::Display for ErrorReply {
+impl fmt::Display for ErrorResponse {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} ({})", self.message, self.code.as_str().unwrap_or_default())?;
         // The server's hints are for someone who writes requests by hand. The CLI writes them
@@ -67,23 +67,35 @@ impl fmt::Display for ErrorReply {
     }
 }
 
-impl Failure {
+impl ClientError {
     /// What the API would answer, where the client already knows and can say more.
-    pub fn of_our_own(code: Code, message: &str) -> Self {
-        let error = ErrorReply { code: json!(code), message: message.to_owned(), hint: None };
+    pub fn local(code: Code, message: &str) -> Self {
+        let error = ErrorResponse { code: json!(code), message: message.to_owned(), hint: None };
         Self::Refused { status: code.status(), retry_after: None, error }
     }
 
     /// How long the server asks to be left alone, or `None` if trying again would not help.
-    pub fn may_pass(&self) -> Option<Duration> {
+    pub fn retry_delay(&self) -> Option<Duration> {
         match *self {
-            Self::Broken { .. } => Some(Duration::ZERO),
-            Self::QueryLost | Self::Unwritable => None,
-            Self::Refused { status, retry_after, .. } | Self::Foreign { status, retry_after } => {
-                let passing = status == StatusCode::TOO_MANY_REQUESTS || status.is_server_error();
-                passing.then(|| retry_after.unwrap_or_default().min(LONGEST_RETRY_AFTER))
+            Self::Transport { .. } => Some(Duration::ZERO),
+            Self::QueryStripped | Self::Serialization => None,
+            Self::Refused { status, retry_after, .. }
+            | Self::UnexpectedResponse { status, retry_after } => {
+                let is_transient =
+                    status == StatusCode::TOO_MANY_REQUESTS || status.is_server_error();
+                is_transient.then(|| retry_after.unwrap_or_default().min(MAX_RETRY_AFTER))
             }
         }
+    }
+
+    /// Whether a retry could succeed.
+    pub fn is_transient(&self) -> bool {
+        self.retry_delay().is_some()
+    }
+
+    // TEMP-ALIAS
+    pub fn may_pass(&self) -> Option<Duration> {
+        self.retry_delay()
     }
 
     pub fn code(&self) -> Option<Code> {
@@ -92,10 +104,10 @@ impl Failure {
     }
 }
 
-impl From<reqwest::Error> for Failure {
+impl From<reqwest::Error> for ClientError {
     fn from(error: reqwest::Error) -> Self {
         let never_connected = error.is_connect();
         let cause = anyhow!(error.without_url()).root_cause().to_string();
-        Self::Broken { cause, never_connected }
+        Self::Transport { cause, never_connected }
     }
 }

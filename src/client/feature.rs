@@ -28,31 +28,39 @@ impl Feature {
 impl Client {
     /// Each feature comes with what the user asked for, in words that follow "would ignore". If there
     /// is none, the server is not asked.
-    pub async fn require(&self, needs: impl IntoIterator<Item = (Feature, &str)>) -> Result<()> {
-        let mut needs = needs.into_iter().peekable();
-        if needs.peek().is_none() {
+    pub async fn require_features(
+        &self,
+        required: impl IntoIterator<Item = (Feature, &str)>,
+    ) -> Result<()> {
+        let mut required = required.into_iter().peekable();
+        if required.peek().is_none() {
             return Ok(());
         }
         let spec = Retry::default().run(|| self.spec()).await.context("cannot read /v1/spec")?;
-        for (feature, what) in needs {
+        for (feature, description) in required {
             ensure!(
-                describes(&spec, feature.fields()),
-                "the server is an older release, which would ignore {what}: upgrade it first"
+                has_schema_with(&spec, feature.fields()),
+                "the server is an older release, which would ignore {description}: upgrade it first"
             );
         }
         Ok(())
     }
+
+    // TEMP-ALIAS
+    pub async fn require(&self, required: impl IntoIterator<Item = (Feature, &str)>) -> Result<()> {
+        self.require_features(required).await
+    }
 }
 
 /// Whether some object in the OpenAPI document has all of these fields.
-fn describes(spec: &Value, fields: &[&str]) -> bool {
+fn has_schema_with(spec: &Value, fields: &[&str]) -> bool {
     let has_all = |properties: &Value| fields.iter().all(|field| properties.get(field).is_some());
     match spec {
         Value::Object(object) => {
             object.get("properties").is_some_and(has_all)
-                || object.values().any(|part| describes(part, fields))
+                || object.values().any(|part| has_schema_with(part, fields))
         }
-        Value::Array(parts) => parts.iter().any(|part| describes(part, fields)),
+        Value::Array(parts) => parts.iter().any(|part| has_schema_with(part, fields)),
         _ => false,
     }
 }

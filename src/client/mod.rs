@@ -10,11 +10,12 @@ mod retry;
 mod stale_connection;
 mod transport;
 
-pub use self::address::{Address, is_private};
-pub use self::error::Failure;
+pub use self::address::{Address, is_secure};
+pub use self::error::ClientError;
+pub use self::error::ClientError as Failure; // TEMP-ALIAS
 pub use self::feature::Feature;
 pub use self::operations::Client;
 pub use self::private_key::PrivateKey;
 pub use self::retry::Retry;
-pub use self::stale_connection::RESEND_WITHIN;
-pub use self::transport::{http_for, retry_after};
+pub use self::stale_connection::RESEND_WINDOW as RESEND_WITHIN; // TEMP-ALIAS
+pub use self::transport::{client_builder, retry_after};

@@ -9,7 +9,7 @@ use serde::de::{DeserializeOwned, IgnoredAny};
 use serde_json::Value;
 
 use super::address::Address;
-use super::error::Failure;
+use super::error::ClientError;
 use super::pagination::next_cursor;
 use super::private_key::PrivateKey;
 use super::transport::{JSON, Transport, to_json};
@@ -40,50 +40,52 @@ impl Client {
         self.http.base()
     }
 
-    pub async fn health(&self) -> Result<(), Failure> {
+    pub async fn health(&self) -> Result<(), ClientError> {
         self.http.get_from_root::<IgnoredAny>("healthz").await.map(drop)
     }
 
     /// The server's OpenAPI document.
-    pub async fn spec(&self) -> Result<Value, Failure> {
+    pub async fn spec(&self) -> Result<Value, ClientError> {
         self.http.get_from_root("v1/spec").await
     }
 
-    pub async fn verify(&self, question: &Question) -> Result<Verdict, Failure> {
-        self.http.post_resending("verify", question).await
+    pub async fn verify(&self, request: &Question) -> Result<Verdict, ClientError> {
+        self.http.post_with_resend("verify", request).await
     }
 
     /// Says whose a key is and whether it works, and spends nothing.
-    pub async fn identify(&self, key: &SecretString) -> Result<Verdict, Failure> {
+    pub async fn identify(&self, key: &SecretString) -> Result<Verdict, ClientError> {
         self.verify(&Question { key: key.clone(), model: None, tokens: None }).await
     }
 
-    pub async fn report(&self, report: &UsageReport) -> Result<(), Failure> {
+    pub async fn report(&self, report: &UsageReport) -> Result<(), ClientError> {
         self.http.post::<IgnoredAny>("usage", report).await.map(drop)
     }
 
     pub async fn create_group(
         &self,
         group: &NewGroup<impl Serialize>,
-    ) -> Result<GroupView, Failure> {
+    ) -> Result<GroupView, ClientError> {
         self.http.post("groups", group).await
     }
 
-    pub async fn list_groups(&self) -> Result<Vec<GroupView>, Failure> {
+    pub async fn list_groups(&self) -> Result<Vec<GroupView>, ClientError> {
         self.all_pages("groups").await
     }
 
-    pub async fn get_group(&self, id: &GroupId) -> Result<GroupView, Failure> {
+    pub async fn get_group(&self, id: &GroupId) -> Result<GroupView, ClientError> {
         self.http.get(&format!("groups/{id}")).await
     }
 
     /// If something on the way drops the query string, the server lists every group instead. So
     /// the reply is checked against what was asked for.
-    pub async fn find_group(&self, external_id: &str) -> Result<Option<GroupId>, Failure> {
-        let page: Page<GroupView> =
-            self.http.get(&format!("groups?external_entity_id={}", escape(external_id))).await?;
+    pub async fn find_group(&self, external_id: &str) -> Result<Option<GroupId>, ClientError> {
+        let page: Page<GroupView> = self
+            .http
+            .get(&format!("groups?external_entity_id={}", percent_encode(external_id)))
+            .await?;
         if page.items.iter().any(|group| group.metadata.external_entity_id != external_id) {
-            return Err(Failure::QueryLost);
+            return Err(ClientError::QueryStripped);
         }
         Ok(page.items.into_iter().next().map(|group| group.id))
     }
@@ -92,16 +94,16 @@ impl Client {
         &self,
         id: &GroupId,
         change: &GroupChange<impl Serialize>,
-    ) -> Result<GroupView, Failure> {
+    ) -> Result<GroupView, ClientError> {
         self.http.patch(&format!("groups/{id}"), change).await
     }
 
     /// Gives the reply as it came, which is what the CLI prints.
-    pub async fn delete_group(&self, id: &GroupId) -> Result<Value, Failure> {
+    pub async fn delete_group(&self, id: &GroupId) -> Result<Value, ClientError> {
         self.http.delete(&format!("groups/{id}")).await
     }
 
-    pub async fn get_usage(&self, id: &GroupId) -> Result<GroupUsage, Failure> {
+    pub async fn get_usage(&self, id: &GroupId) -> Result<GroupUsage, ClientError> {
         self.http.get(&format!("groups/{id}/usage")).await
     }
 
@@ -109,7 +111,7 @@ impl Client {
         &self,
         group: &GroupId,
         key: &NewKey<impl Serialize>,
-    ) -> Result<MintedKey, Failure> {
+    ) -> Result<MintedKey, ClientError> {
         self.http.post(&format!("groups/{group}/api_keys"), key).await
     }
 
@@ -118,7 +120,7 @@ impl Client {
         signer: &PrivateKey,
         group: &GroupId,
         registration: &Registration<impl Serialize>,
-    ) -> Result<(), Failure> {
+    ) -> Result<(), ClientError> {
         self.register_verbatim(signer, group, to_json(registration)?, JSON).await
     }
 
@@ -129,13 +131,13 @@ impl Client {
         group: &GroupId,
         body: String,
         content_type: &'static str,
-    ) -> Result<(), Failure> {
+    ) -> Result<(), ClientError> {
         let path = format!("groups/{group}/api_keys/register");
         let Done { ok } = self.http.post_signed(signer, &path, body, content_type).await?;
         if ok {
             Ok(())
         } else {
-            Err(Failure::Foreign { status: StatusCode::OK, retry_after: None })
+            Err(ClientError::UnexpectedResponse { status: StatusCode::OK, retry_after: None })
         }
     }
 
@@ -144,31 +146,31 @@ impl Client {
         signer: &PrivateKey,
         group: &GroupId,
         adoption: &Adoption,
-    ) -> Result<Prefix, Failure> {
+    ) -> Result<Prefix, ClientError> {
         let path = format!("groups/{group}/api_keys/adopt");
         let KeyPrefix { prefix } =
             self.http.post_signed(signer, &path, to_json(adoption)?, JSON).await?;
         Ok(prefix)
     }
 
-    pub async fn list_keys(&self, group: &GroupId) -> Result<Vec<KeyView>, Failure> {
+    pub async fn list_keys(&self, group: &GroupId) -> Result<Vec<KeyView>, ClientError> {
         self.all_pages(&format!("groups/{group}/api_keys")).await
     }
 
-    pub async fn find_key(&self, prefix: &Prefix) -> Result<FoundKey, Failure> {
-        let found: FoundKey = self.http.get(&key_path(prefix)).await?;
-        if found.key.prefix == *prefix { Ok(found) } else { Err(Failure::QueryLost) }
+    pub async fn find_key(&self, prefix: &Prefix) -> Result<FoundKey, ClientError> {
+        let record: FoundKey = self.http.get(&key_path(prefix)).await?;
+        if record.key.prefix == *prefix { Ok(record) } else { Err(ClientError::QueryStripped) }
     }
 
     pub async fn update_key(
         &self,
         prefix: &Prefix,
         change: &KeyChange<impl Serialize>,
-    ) -> Result<FoundKey, Failure> {
+    ) -> Result<FoundKey, ClientError> {
         self.http.patch(&key_path(prefix), change).await
     }
 
-    pub async fn revoke_key(&self, prefix: &Prefix) -> Result<(), Failure> {
+    pub async fn revoke_key(&self, prefix: &Prefix) -> Result<(), ClientError> {
         let request = KeyPrefix { prefix: prefix.clone() };
         self.http.post::<IgnoredAny>("api_keys/revoke", &request).await.map(drop)
     }
@@ -179,8 +181,8 @@ impl Client {
         &self,
         group: &GroupId,
         prefix: &Prefix,
-    ) -> Result<Prefix, Failure> {
-        let path = format!("groups/{group}/api_keys/{}", escape(prefix.as_str()));
+    ) -> Result<Prefix, ClientError> {
+        let path = format!("groups/{group}/api_keys/{}", percent_encode(prefix.as_str()));
         let KeyPrefix { prefix } = self.http.delete(&path).await?;
         Ok(prefix)
     }
@@ -190,7 +192,7 @@ impl Client {
         &self,
         query: &EventQuery,
         cursor: Option<&str>,
-    ) -> Result<EventPage, Failure> {
+    ) -> Result<EventPage, ClientError> {
         let mut pairs = form_urlencoded::Serializer::new(String::new());
         match cursor {
             Some(cursor) => pairs.append_pair("cursor", cursor),
@@ -212,18 +214,19 @@ impl Client {
         &self,
         TotalQuery { start_date, end_date, group_id }: &TotalQuery,
         cursor: Option<&str>,
-    ) -> Result<Page<DailyTotal>, Failure> {
+    ) -> Result<Page<DailyTotal>, ClientError> {
         let group = group_id.as_ref().map_or("", GroupId::as_str);
         let range = format!("start_date={start_date}&end_date={end_date}&group_id={group}");
-        let cursor = escape(cursor.unwrap_or_default());
+        let cursor = percent_encode(cursor.unwrap_or_default());
         self.http.get(&format!("usage/daily?{range}&limit=1000&cursor={cursor}")).await
     }
 
-    async fn all_pages<T: DeserializeOwned>(&self, path: &str) -> Result<Vec<T>, Failure> {
+    async fn all_pages<T: DeserializeOwned>(&self, path: &str) -> Result<Vec<T>, ClientError> {
         let (mut items, mut cursor) = (Vec::new(), None::<String>);
         loop {
-            let at = escape(cursor.as_deref().unwrap_or_default());
-            let page: Page<T> = self.http.get(&format!("{path}?limit=1000&cursor={at}")).await?;
+            let encoded = percent_encode(cursor.as_deref().unwrap_or_default());
+            let page: Page<T> =
+                self.http.get(&format!("{path}?limit=1000&cursor={encoded}")).await?;
             items.extend(page.items);
             cursor = next_cursor(page.pagination, cursor.as_deref())?;
             if cursor.is_none() {
@@ -234,10 +237,10 @@ impl Client {
 }
 
 /// For a query's value or one segment of a path.
-fn escape(text: &str) -> String {
+fn percent_encode(text: &str) -> String {
     utf8_percent_encode(text, NON_ALPHANUMERIC).to_string()
 }
 
 fn key_path(prefix: &Prefix) -> String {
-    format!("api_keys?prefix={}", escape(prefix.as_str()))
+    format!("api_keys?prefix={}", percent_encode(prefix.as_str()))
 }

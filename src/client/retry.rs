@@ -3,12 +3,12 @@
 use std::cell::Cell;
 use std::time::Duration;
 
-use super::error::Failure;
+use super::error::ClientError;
 use crate::domain::backoff;
 
-const ATTEMPTS: u32 = 10;
+const MAX_ATTEMPTS: u32 = 10;
 /// A server that has never answered is more likely a wrong address than a passing fault.
-const ATTEMPTS_TO_CONNECT: u32 = 3;
+const MAX_CONNECT_ATTEMPTS: u32 = 3;
 const INITIAL_DELAY: Duration = Duration::from_millis(70);
 const MAX_DELAY: Duration = Duration::from_millis(3500);
 
@@ -22,19 +22,23 @@ impl Retry {
         self.has_connected.get()
     }
 
-    pub async fn run<T>(&self, call: impl AsyncFn() -> Result<T, Failure>) -> Result<T, Failure> {
+    pub async fn run<T>(
+        &self,
+        call: impl AsyncFn() -> Result<T, ClientError>,
+    ) -> Result<T, ClientError> {
         let mut attempts = 0;
         let mut delays = backoff::delays(INITIAL_DELAY, MAX_DELAY);
         loop {
             let result = call().await;
             attempts += 1;
-            if !matches!(result, Err(Failure::Broken { never_connected: true, .. })) {
+            if !matches!(result, Err(ClientError::Transport { never_connected: true, .. })) {
                 self.has_connected.set(true);
             }
-            let allowed = if self.has_connected() { ATTEMPTS } else { ATTEMPTS_TO_CONNECT };
-            match result.as_ref().err().and_then(Failure::may_pass) {
-                Some(asked) if attempts < allowed => {
-                    tokio::time::sleep(asked + delays.next().unwrap_or(MAX_DELAY)).await;
+            let max_attempts =
+                if self.has_connected() { MAX_ATTEMPTS } else { MAX_CONNECT_ATTEMPTS };
+            match result.as_ref().err().and_then(ClientError::retry_delay) {
+                Some(retry_after) if attempts < max_attempts => {
+                    tokio::time::sleep(retry_after + delays.next().unwrap_or(MAX_DELAY)).await;
                 }
                 _ => return result,
             }

@@ -15,49 +15,49 @@ use hyper_util::client::legacy::connect::{Connected, Connection, HttpInfo};
 use reqwest::{RequestBuilder, Response};
 
 /// A connection that dies later than this after a request was sent may have died of that request.
-pub const RESEND_WITHIN: Duration = Duration::from_secs(1);
+pub const RESEND_WINDOW: Duration = Duration::from_secs(1);
 
 tokio::task_local! {
     /// The local address of the connection that was opened for the current request.
-    static OPENED: Cell<Option<SocketAddr>>;
+    static NEW_CONNECTION: Cell<Option<SocketAddr>>;
 }
 
 /// The client of `request` must pass each connection that it opens through this.
-pub fn note_opened<C: Connection>(connection: C) -> C {
-    OPENED.try_with(|opened| opened.set(local_address(&connection.connected()))).ok();
+pub fn record_new_connection<C: Connection>(connection: C) -> C {
+    NEW_CONNECTION.try_with(|opened| opened.set(local_address(&connection.connected()))).ok();
     connection
 }
 
 /// `again` is to be sent on a new connection, since the pool's others may be dead too.
 pub async fn send(
     request: RequestBuilder,
-    again: impl FnOnce() -> RequestBuilder,
+    resend: impl FnOnce() -> RequestBuilder,
 ) -> reqwest::Result<Response> {
-    let sent = Instant::now();
-    let first = async { (request.send().await, OPENED.with(Cell::get)) };
-    match OPENED.scope(Cell::new(None), first).await {
+    let sent_at = Instant::now();
+    let first = async { (request.send().await, NEW_CONNECTION.with(Cell::get)) };
+    match NEW_CONNECTION.scope(Cell::new(None), first).await {
         (Err(error), opened)
-            if sent.elapsed() <= RESEND_WITHIN
+            if sent_at.elapsed() <= RESEND_WINDOW
                 && dead_connection(&error).is_some_and(|dead| Some(dead) != opened) =>
         {
-            again().send().await
+            resend().send().await
         }
-        (reply, _) => reply,
+        (response, _) => response,
     }
 }
 
 fn dead_connection(error: &reqwest::Error) -> Option<SocketAddr> {
     let causes = || std::iter::successors(error.source(), |&cause| cause.source());
-    let has_died = causes().any(|cause| {
+    let is_dead = causes().any(|cause| {
         cause.is::<io::Error>()
             || cause.downcast_ref().is_some_and(hyper::Error::is_incomplete_message)
     });
-    let failure = causes().find_map(|cause| cause.downcast_ref::<legacy::Error>())?;
-    local_address(failure.connect_info()?).filter(|_| has_died)
+    let client_error = causes().find_map(|cause| cause.downcast_ref::<legacy::Error>())?;
+    local_address(client_error.connect_info()?).filter(|_| is_dead)
 }
 
 fn local_address(connection: &Connected) -> Option<SocketAddr> {
-    let mut notes = Extensions::new();
-    connection.get_extras(&mut notes);
-    notes.get().map(HttpInfo::local_addr)
+    let mut extensions = Extensions::new();
+    connection.get_extras(&mut extensions);
+    extensions.get().map(HttpInfo::local_addr)
 }

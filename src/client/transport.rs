@@ -12,7 +12,7 @@ use serde::de::DeserializeOwned;
 use tower::util::MapResponseLayer;
 
 use super::address::Address;
-use super::error::Failure;
+use super::error::ClientError;
 use super::private_key::PrivateKey;
 use super::stale_connection;
 use crate::domain::signature::SIGNATURE_HEADER;
@@ -36,10 +36,10 @@ impl Transport {
         let json = HeaderValue::from_static(JSON);
 
         let headers = HeaderMap::from_iter([(AUTHORIZATION, authorization), (CONTENT_TYPE, json)]);
-        let http = || http_for(&url).default_headers(headers.clone());
+        let http = || client_builder(&url).default_headers(headers.clone());
         Ok(Self {
             http: http()
-                .connector_layer(MapResponseLayer::new(stale_connection::note_opened))
+                .connector_layer(MapResponseLayer::new(stale_connection::record_new_connection))
                 .build()?,
             unpooled: http().pool_max_idle_per_host(0).build()?,
             base: url.as_str().trim_end_matches('/').to_owned(),
@@ -58,11 +58,11 @@ impl Transport {
         self.http.request(method, self.url(path))
     }
 
-    pub async fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T, Failure> {
+    pub async fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T, ClientError> {
         send(self.request(Method::GET, path)).await
     }
 
-    pub async fn delete<T: DeserializeOwned>(&self, path: &str) -> Result<T, Failure> {
+    pub async fn delete<T: DeserializeOwned>(&self, path: &str) -> Result<T, ClientError> {
         send(self.request(Method::DELETE, path)).await
     }
 
@@ -70,19 +70,19 @@ impl Transport {
         &self,
         path: &str,
         body: &impl Serialize,
-    ) -> Result<T, Failure> {
+    ) -> Result<T, ClientError> {
         send(self.request(Method::POST, path).body(to_json(body)?)).await
     }
 
     /// For a request that does little harm if it arrives twice. See [`stale_connection`].
-    pub async fn post_resending<T: DeserializeOwned>(
+    pub async fn post_with_resend<T: DeserializeOwned>(
         &self,
         path: &str,
         body: &impl Serialize,
-    ) -> Result<T, Failure> {
+    ) -> Result<T, ClientError> {
         let body = to_json(body)?;
         let request = self.request(Method::POST, path).body(body.clone());
-        read(
+        parse_response(
             stale_connection::send(request, || self.unpooled.post(self.url(path)).body(body))
                 .await?,
         )
@@ -93,7 +93,7 @@ impl Transport {
         &self,
         path: &str,
         body: &impl Serialize,
-    ) -> Result<T, Failure> {
+    ) -> Result<T, ClientError> {
         send(self.request(Method::PATCH, path).body(to_json(body)?)).await
     }
 
@@ -104,19 +104,19 @@ impl Transport {
         path: &str,
         body: String,
         content_type: &'static str,
-    ) -> Result<T, Failure> {
+    ) -> Result<T, ClientError> {
         let request = self.request(Method::POST, path).header(CONTENT_TYPE, content_type);
         send(request.header(SIGNATURE_HEADER, signer.sign(body.as_bytes())).body(body)).await
     }
 
     /// For a path outside `/v1/gateway/`.
-    pub async fn get_from_root<T: DeserializeOwned>(&self, path: &str) -> Result<T, Failure> {
+    pub async fn get_from_root<T: DeserializeOwned>(&self, path: &str) -> Result<T, ClientError> {
         send(self.http.get(format!("{}/{path}", self.base))).await
     }
 }
 
 /// A client whose requests go to `url` and nowhere else.
-pub fn http_for(url: &Url) -> ClientBuilder {
+pub fn client_builder(url: &Url) -> ClientBuilder {
     let http = reqwest::Client::builder()
         .user_agent(concat!("keyward/", env!("CARGO_PKG_VERSION")))
         .redirect(redirect::Policy::none())
@@ -130,25 +130,25 @@ pub fn retry_after(response: &Response) -> Option<Duration> {
     response.headers().get(RETRY_AFTER)?.to_str().ok()?.parse().ok().map(Duration::from_secs)
 }
 
-pub fn to_json(body: &impl Serialize) -> Result<String, Failure> {
-    serde_json::to_string(body).map_err(|_| Failure::Unwritable)
+pub fn to_json(body: &impl Serialize) -> Result<String, ClientError> {
+    serde_json::to_string(body).map_err(|_| ClientError::Serialization)
 }
 
-async fn send<T: DeserializeOwned>(request: RequestBuilder) -> Result<T, Failure> {
-    read(request.send().await?).await
+async fn send<T: DeserializeOwned>(request: RequestBuilder) -> Result<T, ClientError> {
+    parse_response(request.send().await?).await
 }
 
-async fn read<T: DeserializeOwned>(response: Response) -> Result<T, Failure> {
+async fn parse_response<T: DeserializeOwned>(response: Response) -> Result<T, ClientError> {
     let status = response.status();
     let retry_after = retry_after(&response);
     let body = response.bytes().await?;
-    let foreign = |_| Failure::Foreign { status, retry_after };
+    let unexpected = |_| ClientError::UnexpectedResponse { status, retry_after };
     if status == StatusCode::OK {
-        return serde_json::from_slice(&body).map_err(foreign);
+        return serde_json::from_slice(&body).map_err(unexpected);
     }
-    Err(Failure::Refused {
+    Err(ClientError::Refused {
         status,
         retry_after,
-        error: serde_json::from_slice(&body).map_err(foreign)?,
+        error: serde_json::from_slice(&body).map_err(unexpected)?,
     })
 }

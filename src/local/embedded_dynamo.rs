@@ -13,12 +13,12 @@ use crate::store::{Store, Table, Timeouts};
 pub const TABLE: &str = "keyward";
 
 /// Holding one proves that its store is not a deployed table.
-pub struct Embedded {
+pub struct EmbeddedDynamo {
     pub endpoint: String,
     store: Store,
 }
 
-impl Embedded {
+impl EmbeddedDynamo {
     /// Kept in `file`, or else in memory. It serves until the process ends.
     pub async fn start(file: Option<&Path>) -> Result<Self> {
         let database = match file {

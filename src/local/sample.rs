@@ -1,9 +1,9 @@
 //! The sample workspace. Its secrets are fixed, so that the files in `events/` stay valid, and
-//! therefore public. It can be put in an [`Embedded`] table only.
+//! therefore public. It can be put in an [`EmbeddedDynamo`] table only.
 
 use anyhow::{Context, Result, ensure};
 
-use super::embedded_dynamo::Embedded;
+use super::embedded_dynamo::EmbeddedDynamo;
 use crate::client::PrivateKey;
 use crate::domain::credential::{Credential, Scope, Token, Workspace};
 use crate::domain::group::{Group, Limit, LimitType, Mode, Model, Unit};
@@ -14,7 +14,7 @@ use crate::store::{Commit, Read};
 pub const WORKSPACE: &str = "sample000000";
 pub const API_KEY: &str = "kw_sample000000_sample000000_forLocalUseOnly";
 pub const MODEL: &str = "lab/model";
-const FIRST_GROUP: &str = "samplegroup0";
+const INITIAL_GROUP_ID: &str = "samplegroup0";
 const EXTERNAL_ID: &str = "sample";
 
 pub fn private_key() -> PrivateKey {
@@ -24,33 +24,36 @@ pub fn private_key() -> PrivateKey {
 pub struct Sample {
     pub group_id: GroupId,
     /// Whether the user has since revoked its credential or replaced its public key.
-    pub is_changed: bool,
+    pub is_modified: bool,
 }
 
 /// Adds whatever is missing of the sample, and undoes nothing that the user did.
-pub async fn install(embedded: &Embedded) -> Result<Sample> {
-    let (store, now) = (embedded.store(), Timestamp::now());
+pub async fn install(dynamo: &EmbeddedDynamo) -> Result<Sample> {
+    let (store, now) = (dynamo.store(), Timestamp::now());
     let token = Token::parse(API_KEY.into()).context("the sample credential is malformed")?;
     let (id, public_key) = (&token.workspace, private_key().public_key()?);
     let workspace = Workspace::new(id.clone(), "Sample".to_owned(), Some(public_key), now);
     store.create_workspace(&workspace, &Credential::new(&token, Scope::Management, now)).await?;
 
     let read = Read::new(id).workspace().credential(&token.id).claim(Some(EXTERNAL_ID));
-    let found = store.read(read).await?;
-    let public_keys = found.workspace()?.and_then(|it| it.public_keys());
-    let is_changed = !public_keys.is_some_and(|keys| keys.contains(public_key))
-        || !found.credential(&token.id)?.is_some_and(|it| it.accepts(&token));
+    let snapshot = store.read(read).await?;
+    let public_keys = snapshot.workspace()?.and_then(|workspace| workspace.public_keys());
+    let is_modified = !public_keys.is_some_and(|keys| keys.contains(public_key))
+        || !snapshot.credential(&token.id)?.is_some_and(|credential| credential.accepts(&token));
 
-    let holder = found.claim(EXTERNAL_ID)?;
-    let groups = store.read(Read::new(id).lineage(holder.as_ref())).await?;
-    if let Some(live) = groups.live_lineage(holder.as_ref())? {
-        return Ok(Sample { group_id: live.group.id.clone(), is_changed });
+    let claimed_by = snapshot.claim(EXTERNAL_ID)?;
+    let groups = store.read(Read::new(id).lineage(claimed_by.as_ref())).await?;
+    if let Some(live) = groups.live_lineage(claimed_by.as_ref())? {
+        return Ok(Sample { group_id: live.group.id.clone(), is_modified });
     }
-    let group_id =
-        if holder.is_some() { GroupId::random_root() } else { GroupId::parse(FIRST_GROUP)? };
-    let created = store.create_group(id, &group(&group_id, now), holder.as_ref()).await?;
+    let group_id = if claimed_by.is_some() {
+        GroupId::random_root()
+    } else {
+        GroupId::parse(INITIAL_GROUP_ID)?
+    };
+    let created = store.create_group(id, &group(&group_id, now), claimed_by.as_ref()).await?;
     ensure!(created == Commit::Landed, "cannot create the sample group");
-    Ok(Sample { group_id, is_changed })
+    Ok(Sample { group_id, is_modified })
 }
 
 fn group(id: &GroupId, now: Timestamp) -> Group {

@@ -6,13 +6,13 @@ use tokio::task::block_in_place;
 use crate::support::*;
 
 /// What stands between the CLI and the dev server. It may change a request, or answer it.
-type Meddle = fn(&mut String, &HeaderMap, &mut Vec<u8>) -> Option<(u16, Value)>;
+type Interceptor = fn(&mut String, &HeaderMap, &mut Vec<u8>) -> Option<(u16, Value)>;
 
-async fn through(dev: &Dev, meddle: Meddle) -> Shell {
+async fn shell_with_interceptor(dev: &Dev, intercept: Interceptor) -> Shell {
     let (url, http) = (dev.url.clone(), http());
     let relay = move |method: Method, uri: Uri, mut headers: HeaderMap, body: Bytes| async move {
         let (mut target, mut body) = (uri.to_string(), body.to_vec());
-        if let Some((status, reply)) = meddle(&mut target, &headers, &mut body) {
+        if let Some((status, reply)) = intercept(&mut target, &headers, &mut body) {
             return (StatusCode::from_u16(status).unwrap(), reply.to_string()).into_response();
         }
         headers.remove("content-length");
@@ -23,8 +23,9 @@ async fn through(dev: &Dev, meddle: Meddle) -> Shell {
     dev.shell.with([("KEYWARD_URL", serve(axum::Router::new().fallback(relay)).await)])
 }
 
-async fn check_through(dev: &Dev, meddle: Meddle) -> Ran {
-    let (shell, before) = (through(dev, meddle).await, dev.shell.run("group list --json").ok());
+async fn check_with_interceptor(dev: &Dev, intercept: Interceptor) -> Ran {
+    let (shell, before) =
+        (shell_with_interceptor(dev, intercept).await, dev.shell.run("group list --json").ok());
     let ran = block_in_place(|| shell.run("check --json"));
     assert_eq!(dev.shell.run("group list --json").ok(), before, "the workspace's groups changed");
     ran
@@ -35,44 +36,49 @@ fn drop_query(target: &mut String) {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_gateway_that_drops_query_strings_never_gets_another_customers_group_changed() {
+async fn stripped_query_strings_never_modify_another_customers_group() {
     let dev = Dev::start();
     for number in 0..8 {
         dev.shell.run(&format!("group create customer-{number} --model lab/model")).exits(0);
     }
-    let lossy: Meddle = |target, _, _| {
+    let lossy: Interceptor = |target, _, _| {
         drop_query(target);
         None
     };
-    check_through(&dev, lossy).await.exits(1);
-    let never_created: Meddle = |target, _, body| {
+    check_with_interceptor(&dev, lossy).await.exits(1);
+    let never_created: Interceptor = |target, _, body| {
         drop_query(target);
         (!body.is_empty()).then(|| (504, json!({})))
     };
-    assert!(check_through(&dev, never_created).await.exits(1).stdout.contains("query strings"));
+    assert!(
+        check_with_interceptor(&dev, never_created).await.exits(1).stdout.contains("query strings")
+    );
 
-    let (shell, key) = (through(&dev, lossy).await, "Zq8vN3xLp0RtYw5Bc7Hd-Ke2Ms9Fa4Gu6Jo1");
+    let (shell, key) =
+        (shell_with_interceptor(&dev, lossy).await, "Zq8vN3xLp0RtYw5Bc7Hd-Ke2Ms9Fa4Gu6Jo1");
     shell.write("keys.csv", format!("key,external_entity_id\n{key},customer-3\n"));
     block_in_place(|| shell.run("import keys.csv")).fails(1, "query strings");
     dev.shell.run(&format!("key show {}", prefix(key))).fails(1, "No such key");
 }
 
 #[test]
-fn a_wrong_setting_fails_at_once_and_is_named() {
+fn misconfiguration_fails_early_and_names_the_variable() {
     let dev = Dev::start();
     dev.shell.run("keygen --out other.pem").exits(0);
     let cases = [("KEYWARD_PRIVATE_KEY", "other.pem", 2), ("KEYWARD_API_KEY", "kw_wrong", 1)];
     for (variable, value, failed) in cases {
         let report = dev.shell.with([(variable, value)]).run("check --json").exits(1).json();
         assert_eq!(report["failed"], failed, "{report:#}");
-        for step in report["steps"].as_array().unwrap().iter().filter(|it| it["passed"] == false) {
+        for step in
+            report["steps"].as_array().unwrap().iter().filter(|step| step["passed"] == false)
+        {
             assert!(text(&step["likely_cause"]).starts_with(variable), "{step}");
         }
     }
 }
 
 #[test]
-fn it_passes_against_the_dev_server_with_a_line_for_each_step() {
+fn passes_against_the_dev_server_and_prints_each_step() {
     let dev = Dev::start();
     let output = dev.shell.run("check").exits(0).stdout;
     assert_eq!(
@@ -84,9 +90,9 @@ fn it_passes_against_the_dev_server_with_a_line_for_each_step() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_step_that_is_broken_on_purpose_fails_with_its_cause_and_nothing_is_left() {
+async fn injected_failure_is_diagnosed_and_the_scratch_group_is_deleted() {
     let dev = Dev::start();
-    let cases: [(Meddle, &[&str], &str); 6] = [
+    let cases: [(Interceptor, &[&str], &str); 6] = [
         (
             |_, headers, body| {
                 body.retain(|&byte| byte != b'\r' || headers["content-type"] == "application/json");
@@ -132,8 +138,8 @@ async fn a_step_that_is_broken_on_purpose_fails_with_its_cause_and_nothing_is_le
             "throttling",
         ),
     ];
-    for (meddle, broken, cause) in cases {
-        let report = check_through(&dev, meddle).await.exits(1).json();
+    for (intercept, broken, cause) in cases {
+        let report = check_with_interceptor(&dev, intercept).await.exits(1).json();
         let failed: Vec<&Value> = report["steps"]
             .as_array()
             .unwrap()

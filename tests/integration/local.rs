@@ -14,7 +14,7 @@ fn every_acknowledged_key_survives_kill_9() {
         for writer in 0..3 {
             let (client, register, acknowledge) = (&client, &register, acknowledge.clone());
             scope.spawn(move || {
-                let keys = (0..200).map(|it| key(writer * 1000 + it));
+                let keys = (0..200).map(|index| key(writer * 1000 + index));
                 keys.take_while(|key| client.feed(register, key).code == 0)
                     .for_each(|key| acknowledge.send(key).unwrap());
             });
@@ -34,7 +34,7 @@ fn every_acknowledged_key_survives_kill_9() {
 }
 
 #[test]
-fn a_restart_replaces_a_deleted_sample_group_without_reviving_its_keys() {
+fn restart_recreates_a_deleted_sample_group_and_its_keys_stay_revoked() {
     let shell = Shell::new();
     let dev = Dev::start_in(&shell);
     dev.shell.feed(&format!("register --group {}", dev.group), key(1)).exits(0);
@@ -46,7 +46,7 @@ fn a_restart_replaces_a_deleted_sample_group_without_reviving_its_keys() {
 }
 
 #[test]
-fn what_stops_it_from_starting_is_named() {
+fn startup_errors_name_their_cause() {
     let dev = Dev::start();
     let port = dev.url.rsplit(':').next().unwrap();
     dev.shell
@@ -61,7 +61,7 @@ fn what_stops_it_from_starting_is_named() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn the_sample_never_reaches_the_table_that_the_environment_names() {
+async fn sample_is_never_written_to_a_deployed_table() {
     let deployed = World::new().await;
     let shell =
         Shell::new().with(aws_variables(&deployed.tap.endpoint)).with([("AWS_PROFILE", "missing")]);

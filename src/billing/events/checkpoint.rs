@@ -10,14 +10,14 @@ use crate::wire::ledger::UsageEvent;
 
 /// A later position compares as greater.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Position {
+pub struct Checkpoint {
     /// Every event before this time has been handed on.
     pub since: Timestamp,
     /// So have those at that very millisecond, up to the one with this idempotency key.
     pub after: Option<String>,
 }
 
-impl Position {
+impl Checkpoint {
     pub fn at(since: Timestamp) -> Self {
         Self { since, after: None }
     }

@@ -4,55 +4,58 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 
-use super::checkpoint::Position;
+use super::checkpoint::Checkpoint;
 use super::state_file::StateFile;
 use crate::billing::CHECK_MODEL;
-use crate::client::pagination::{blame_the_way, next_cursor};
-use crate::client::{Client, Failure, Retry};
+use crate::client::pagination::{detect_stripped_query, next_cursor};
+use crate::client::{Client, ClientError, Retry};
 use crate::domain::ledger::{KEEP_EVENTS_SECONDS, WITHHELD_SECONDS};
 use crate::domain::timestamp::Timestamp;
 use crate::wire::ledger::{EventPage, EventQuery, UsageEvent};
 
-pub const PAGE: usize = 1000;
+pub const PAGE_SIZE: usize = 1000;
 /// Events are a minute old when they are listed, so asking more often would gain little.
-const BETWEEN_LISTINGS: Duration = Duration::from_secs(5);
+const POLL_INTERVAL: Duration = Duration::from_secs(5);
 
 pub struct Feed<'a> {
     pub client: &'a Client,
-    pub position: Position,
+    pub checkpoint: Checkpoint,
     pub state: Option<StateFile>,
     /// Whether to go on for ever, and to wait out faults that may pass.
     pub follow: bool,
-    pub note: &'a dyn Fn(&str),
+    pub warn: &'a dyn Fn(&str),
 }
 
 impl Feed<'_> {
     /// Gives `take` up to `batch` events at a time. Once it returns `Ok`, they count as handed on.
     pub async fn run(
         mut self,
-        batch: usize,
-        mut take: impl AsyncFnMut(&[UsageEvent]) -> Result<()>,
+        batch_size: usize,
+        mut consume: impl AsyncFnMut(&[UsageEvent]) -> Result<()>,
     ) -> Result<()> {
         loop {
-            self.catch_up(batch, &mut take).await?;
+            self.catch_up(batch_size, &mut consume).await?;
             if !self.follow {
                 return Ok(());
             }
-            tokio::time::sleep(BETWEEN_LISTINGS).await;
+            tokio::time::sleep(POLL_INTERVAL).await;
         }
     }
 
     /// One listing, from the position to wherever the record is complete.
     async fn catch_up(
         &mut self,
-        batch: usize,
-        take: &mut impl AsyncFnMut(&[UsageEvent]) -> Result<()>,
+        batch_size: usize,
+        consume: &mut impl AsyncFnMut(&[UsageEvent]) -> Result<()>,
     ) -> Result<()> {
-        let (start, mut cursor) = (self.position.clone(), None::<String>);
+        let (start, mut cursor) = (self.checkpoint.clone(), None::<String>);
         loop {
             let EventPage { mut items, pagination, complete_until } =
-                self.page(start.since, cursor.as_deref()).await?;
-            ensure!(items.iter().all(|event| event.timestamp >= start.since), Failure::QueryLost);
+                self.fetch_page(start.since, cursor.as_deref()).await?;
+            ensure!(
+                items.iter().all(|event| event.timestamp >= start.since),
+                ClientError::QueryStripped
+            );
             if cursor.is_none() {
                 // Saved, a mistyped year would stop the feed until then without a word.
                 ensure!(
@@ -60,58 +63,64 @@ impl Feed<'_> {
                     "the start, {}, is in the future",
                     start.since
                 );
-                self.warn_of_expiry(complete_until);
+                self.warn_if_expired(complete_until);
                 // A file that cannot be written must show before anything is handed on. Any
                 // earlier, and a mistyped address would be saved as the file's own.
                 self.advance(start.clone())?;
             }
             cursor = next_cursor(pagination, cursor.as_deref())?;
 
-            items.retain(|event| event.model_slug != CHECK_MODEL && Position::after(event) > start);
-            for events in items.chunks(batch) {
-                take(events).await?;
-                events.last().map_or(Ok(()), |last| self.advance(Position::after(last)))?;
+            items.retain(|event| {
+                event.model_slug != CHECK_MODEL && Checkpoint::after(event) > start
+            });
+            for events in items.chunks(batch_size) {
+                consume(events).await?;
+                events.last().map_or(Ok(()), |last| self.advance(Checkpoint::after(last)))?;
             }
             if cursor.is_none() {
-                return self.advance(Position::at(complete_until));
+                return self.advance(Checkpoint::at(complete_until));
             }
         }
     }
 
-    async fn page(&self, since: Timestamp, cursor: Option<&str>) -> Result<EventPage, Failure> {
+    async fn fetch_page(
+        &self,
+        since: Timestamp,
+        cursor: Option<&str>,
+    ) -> Result<EventPage, ClientError> {
         let query = EventQuery {
             start_time: since,
             end_time: None,
-            limit: PAGE,
+            limit: PAGE_SIZE,
             api_keys: Vec::new(),
             external_entity_ids: Vec::new(),
         };
         let retry = Retry::default();
         loop {
             match retry.run(async || self.client.list_events(&query, cursor).await).await {
-                Err(failure) if self.follow && failure.may_pass().is_some() => {
-                    (self.note)(&format!("warning: {failure}. Trying again"));
-                    tokio::time::sleep(BETWEEN_LISTINGS).await;
+                Err(error) if self.follow && error.is_transient() => {
+                    (self.warn)(&format!("warning: {error}. Trying again"));
+                    tokio::time::sleep(POLL_INTERVAL).await;
                 }
-                page => return page.map_err(blame_the_way),
+                page => return page.map_err(detect_stripped_query),
             }
         }
     }
 
     /// Never goes back. An instance whose clock is behind may end a listing short of the position,
     /// and events would then be handed on again.
-    fn advance(&mut self, to: Position) -> Result<()> {
-        self.position = to.max(self.position.clone());
-        self.state.as_ref().map_or(Ok(()), |state| state.save(&self.position))
+    fn advance(&mut self, to: Checkpoint) -> Result<()> {
+        self.checkpoint = to.max(self.checkpoint.clone());
+        self.state.as_ref().map_or(Ok(()), |state| state.save(&self.checkpoint))
     }
 
-    fn warn_of_expiry(&self, complete_until: Timestamp) {
+    fn warn_if_expired(&self, complete_until: Timestamp) {
         let oldest = complete_until.plus_seconds(WITHHELD_SECONDS - KEEP_EVENTS_SECONDS);
-        if self.position.since < oldest {
-            (self.note)(&format!(
+        if self.checkpoint.since < oldest {
+            (self.warn)(&format!(
                 "warning: any events from {} to {oldest} have expired. `keyward usage` still has \
                  their totals",
-                self.position.since
+                self.checkpoint.since
             ));
         }
     }

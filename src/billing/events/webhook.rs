@@ -14,34 +14,34 @@ use serde_json::json;
 use sha2::Sha256;
 use uuid::Uuid;
 
-use super::checkpoint::Position;
-use crate::client::{http_for, is_private, retry_after};
+use super::checkpoint::Checkpoint;
+use crate::client::{client_builder, is_secure, retry_after};
 use crate::domain::backoff;
 use crate::domain::signature::SIGNATURE_HEADER;
 use crate::domain::timestamp::Timestamp;
 use crate::wire::ledger::{EventType, UsageEvent};
 
-pub const BATCH: usize = 100;
+pub const BATCH_SIZE: usize = 100;
 const REQUEST_ID_HEADER: &str = "x-baseten-request-id";
-const ATTEMPTS: u32 = 6;
+const MAX_ATTEMPTS: u32 = 6;
 const INITIAL_DELAY: Duration = Duration::from_millis(330);
 const MAX_DELAY: Duration = Duration::from_secs(60);
 
 /// A batch that the receiver kept refusing.
 #[derive(Debug, thiserror::Error)]
 #[error(
-    "a batch of {count}, recorded from {first} to {}, was not delivered in {ATTEMPTS} attempts: {cause}",
-    past.since
+    "a batch of {count}, recorded from {first} to {}, was not delivered in {MAX_ATTEMPTS} attempts: {cause}",
+    skip_to.since
 )]
-pub struct Undelivered {
+pub struct DeliveryError {
     count: usize,
     cause: String,
     pub first: Timestamp,
     /// The position that passes over the batch.
-    pub past: Position,
+    pub skip_to: Checkpoint,
 }
 
-struct Refusal {
+struct AttemptError {
     cause: String,
     retry_after: Option<Duration>,
 }
@@ -65,10 +65,10 @@ pub struct Webhook {
 
 impl Webhook {
     pub fn new(url: &str, secret: &str) -> Result<Self> {
-        let url = Url::parse(url).ok().filter(is_private);
+        let url = Url::parse(url).ok().filter(is_secure);
         let url = url.context("--post takes a URL with https://, or http:// for loopback")?;
         Ok(Self {
-            http: http_for(&url).build()?,
+            http: client_builder(&url).build()?,
             url,
             signer: Hmac::new_from_slice(secret.as_bytes())?,
         })
@@ -78,21 +78,22 @@ impl Webhook {
     pub async fn deliver(
         &self,
         events: &[UsageEvent],
-        is_patient: bool,
-        note: impl Fn(&str),
+        retry_forever: bool,
+        warn: impl Fn(&str),
     ) -> Result<()> {
         let Some((first, last)) = events.first().zip(events.last()) else { return Ok(()) };
         let (body, id) = (body(events), Uuid::new_v4().to_string());
         let mut attempts = 0_u32;
         let mut delays = backoff::delays(INITIAL_DELAY, MAX_DELAY);
-        while let Err(Refusal { cause, retry_after }) = self.attempt(&body, &id).await {
+        while let Err(AttemptError { cause, retry_after }) = self.attempt(&body, &id).await {
             attempts = attempts.saturating_add(1);
-            if is_patient {
+            if retry_forever {
                 let (from, to) = (first.timestamp, last.timestamp);
-                note(&format!("warning: the events from {from} to {to} are waiting: {cause}"));
-            } else if attempts == ATTEMPTS {
-                let (count, first, past) = (events.len(), first.timestamp, Position::after(last));
-                return Err(Undelivered { count, cause, first, past }.into());
+                warn(&format!("warning: the events from {from} to {to} are waiting: {cause}"));
+            } else if attempts == MAX_ATTEMPTS {
+                let (count, first, skip_to) =
+                    (events.len(), first.timestamp, Checkpoint::after(last));
+                return Err(DeliveryError { count, cause, first, skip_to }.into());
             }
             let delay = delays.next().unwrap_or(MAX_DELAY);
             tokio::time::sleep(delay.max(retry_after.unwrap_or_default()).min(MAX_DELAY)).await;
@@ -100,7 +101,7 @@ impl Webhook {
         Ok(())
     }
 
-    async fn attempt(&self, body: &str, id: &str) -> Result<(), Refusal> {
+    async fn attempt(&self, body: &str, id: &str) -> Result<(), AttemptError> {
         let signature = hex::encode(self.signer.clone().chain_update(body).finalize().into_bytes());
         let request = self
             .http
@@ -112,15 +113,15 @@ impl Webhook {
         let response = request.send().await.map_err(|error| {
             let error = anyhow!(error.without_url());
             let cause = format!("cannot reach the receiver: {}", error.root_cause());
-            Refusal { cause, retry_after: None }
+            AttemptError { cause, retry_after: None }
         })?;
         let status = response.status();
         if status.is_success() {
             return Ok(());
         }
-        let advice = if status.is_redirection() { ", and redirects are not followed" } else { "" };
-        let cause = format!("the receiver answered {status}{advice}");
-        Err(Refusal { cause, retry_after: retry_after(&response) })
+        let hint = if status.is_redirection() { ", and redirects are not followed" } else { "" };
+        let cause = format!("the receiver answered {status}{hint}");
+        Err(AttemptError { cause, retry_after: retry_after(&response) })
     }
 }
 

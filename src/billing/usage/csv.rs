@@ -5,12 +5,13 @@ use crate::domain::text::inert;
 
 /// What makes a spreadsheet run a cell, with the full-width forms that some accept too. The
 /// apostrophe is here so that `'=a` and `=a` stay different once they are marked.
-const FORMULA_STARTS: [char; 9] = ['=', '+', '-', '@', '＝', '＋', '－', '＠', '\''];
+const FORMULA_PREFIXES: [char; 9] = ['=', '+', '-', '@', '＝', '＋', '－', '＠', '\''];
 
 pub fn lines(statement: &Statement) -> Vec<String> {
     let header = statement.by.iter().map(|dimension| dimension.field()).chain(SUM_FIELDS);
     let rows = statement.lines.iter().map(|(labels, sums)| {
-        let cells = labels.iter().map(|label| cell(label)).chain(sums.iter().map(u128::to_string));
+        let cells =
+            labels.iter().map(|label| escape_cell(label)).chain(sums.iter().map(u128::to_string));
         Vec::from_iter(cells).join(",")
     });
     std::iter::once(Vec::from_iter(header).join(",")).chain(rows).collect()
@@ -18,10 +19,11 @@ pub fn lines(statement: &Statement) -> Vec<String> {
 
 /// An apostrophe marks what looks like a formula as text. Where the decimal mark is a comma,
 /// spreadsheets split lines at semicolons, so what follows one may begin a cell too.
-fn cell(text: &str) -> String {
+fn escape_cell(text: &str) -> String {
     let as_text = |part: &str| {
-        let start = part.trim_start_matches(|mark: char| mark.is_whitespace() || mark == '"');
-        if start.starts_with(FORMULA_STARTS) { format!("'{part}") } else { part.to_owned() }
+        let start = part
+            .trim_start_matches(|character: char| character.is_whitespace() || character == '"');
+        if start.starts_with(FORMULA_PREFIXES) { format!("'{part}") } else { part.to_owned() }
     };
     let text = Vec::from_iter(inert(text).split(';').map(as_text)).join(";");
     if text.contains([',', '"', ';', ' ']) {
@@ -36,7 +38,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn no_cell_can_run_as_a_formula_or_leave_its_place() {
+    fn cells_are_escaped_against_formula_and_delimiter_injection() {
         let cases = [
             ("lab/model-2", "lab/model-2"),
             ("=1+1", "'=1+1"),
@@ -53,7 +55,7 @@ mod tests {
             (r#"a",=1"#, r#""a"",=1""#),
         ];
         for (text, expected) in cases {
-            assert_eq!(cell(text), expected);
+            assert_eq!(escape_cell(text), expected);
         }
     }
 }

@@ -99,13 +99,13 @@ impl Statement {
 impl Serialize for Statement {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         #[derive(Serialize)]
-        struct Line<'a> {
+        struct StatementLine<'a> {
             #[serde(flatten)]
             labels: BTreeMap<&'static str, &'a String>,
             #[serde(flatten)]
             sums: BTreeMap<&'static str, &'a u128>,
         }
-        serializer.collect_seq(self.lines.iter().map(|(labels, sums)| Line {
+        serializer.collect_seq(self.lines.iter().map(|(labels, sums)| StatementLine {
             labels: self.by.iter().map(|dimension| dimension.field()).zip(labels).collect(),
             sums: SUM_FIELDS.into_iter().zip(sums).collect(),
         }))
@@ -126,7 +126,7 @@ mod tests {
     }
 
     #[test]
-    fn sums_past_64_bits_keep_every_digit_and_never_wrap() {
+    fn sums_beyond_64_bits_are_exact_and_overflow_is_an_error() {
         let mut statement = Statement::by(&[Dimension::Model]);
         statement.add(&total(u64::MAX.into())).unwrap();
         statement.add(&total(2)).unwrap();

@@ -3,7 +3,7 @@
 use anyhow::{Result, ensure};
 use serde_json::json;
 
-use crate::check::runner::{Outcome, run as run_steps};
+use crate::check::runner::{StepResult, run as run_steps};
 use crate::cli::output::Output;
 use crate::cli::{connect, pem, signal};
 
@@ -15,8 +15,8 @@ pub struct Args {}
 
 pub async fn run(out: &Output) -> Result<()> {
     let (client, signer) = (connect::client()?, pem::private_key_from_env()?);
-    let (mut steps, mut stop) = (Vec::new(), signal::stop()?);
-    let tell = |step: Outcome| {
+    let (mut steps, mut shutdown) = (Vec::new(), signal::shutdown_listener()?);
+    let on_step = |step: StepResult| {
         out.progress(&format!(
             "{:4} {:>6} ms  {}",
             if step.passed { "ok" } else { "FAIL" },
@@ -29,11 +29,11 @@ pub async fn run(out: &Output) -> Result<()> {
         }
         steps.push(step);
     };
-    run_steps(&client, &signer, stop(), tell).await;
+    run_steps(&client, &signer, shutdown(), on_step).await;
 
     let passed = steps.iter().filter(|step| step.passed).count();
     let failed = steps.len() - passed;
-    out.show(
+    out.print(
         &json!({ "passed": passed, "failed": failed, "steps": steps }),
         [format!("{passed} passed, {failed} failed")],
     )?;

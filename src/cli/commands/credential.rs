@@ -4,7 +4,7 @@ use anyhow::{Result, ensure};
 use secrecy::ExposeSecret;
 use serde_json::{Value, json};
 
-use super::workspace::SHOWN_ONCE;
+use super::workspace::SAVE_CREDENTIAL_NOTICE;
 use crate::cli::connect::{NO_SUCH_WORKSPACE, operator_store};
 use crate::cli::output::{Output, columns, table};
 use crate::domain::credential::{Credential, Scope};
@@ -46,28 +46,32 @@ pub async fn run(command: Command, out: &Output) -> Result<()> {
     | Command::List { workspace }
     | Command::Revoke { workspace, .. }) = &command;
     let store = operator_store().await?;
-    let found = store.read(Read::new(workspace).workspace()).await?;
-    ensure!(found.workspace()?.is_some(), NO_SUCH_WORKSPACE);
+    let snapshot = store.read(Read::new(workspace).workspace()).await?;
+    ensure!(snapshot.workspace()?.is_some(), NO_SUCH_WORKSPACE);
 
     match &command {
         Command::Create { scope, .. } => {
             let (token, credential) = Credential::generate(workspace, *scope, Timestamp::now());
             store.create_credential(workspace, &credential).await?;
             let (id, api_key) = (&credential.id, token.secret.expose_secret());
-            out.note(SHOWN_ONCE);
-            out.show(
+            out.eprint(SAVE_CREDENTIAL_NOTICE);
+            out.print(
                 &json!({ "id": id, "scope": scope, "api_key": api_key }),
                 columns([["id".into(), id.to_string()], ["credential".into(), api_key.into()]]),
             )
         }
         Command::List { .. } => {
-            let all = store.list_credentials(workspace).await?;
+            let credentials = store.list_credentials(workspace).await?;
             let value = |Credential { id, scope, created_at, .. }: &Credential| json!({ "id": id, "scope": scope, "created_at": created_at });
-            let rows = all
-                .iter()
-                .map(|it| [it.id.to_string(), it.scope.to_string(), it.created_at.to_string()]);
-            out.show(
-                &all.iter().map(value).collect::<Value>(),
+            let rows = credentials.iter().map(|credential| {
+                [
+                    credential.id.to_string(),
+                    credential.scope.to_string(),
+                    credential.created_at.to_string(),
+                ]
+            });
+            out.print(
+                &credentials.iter().map(value).collect::<Value>(),
                 table(["ID", "SCOPE", "CREATED"], rows),
             )
         }
@@ -77,7 +81,7 @@ pub async fn run(command: Command, out: &Output) -> Result<()> {
                 revoked == Ending::Ended,
                 "this workspace has no such credential, or it is already revoked"
             );
-            out.show(&json!({ "id": id, "revoked": true }), [format!("Revoked credential {id}")])
+            out.print(&json!({ "id": id, "revoked": true }), [format!("Revoked credential {id}")])
         }
     }
 }

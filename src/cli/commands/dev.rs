@@ -12,12 +12,12 @@ use tower::limit::GlobalConcurrencyLimitLayer;
 use crate::api;
 use crate::cli::output::Output;
 use crate::cli::pem;
-use crate::local::embedded_dynamo::{Embedded, TABLE};
+use crate::local::embedded_dynamo::{EmbeddedDynamo, TABLE};
 use crate::local::sample;
 
 /// The embedded database does one thing at a time. A flood waits its turn here, rather than run
 /// into the SDK's timeouts and be retried.
-const REQUESTS_AT_ONCE: usize = 32;
+const MAX_CONCURRENT_REQUESTS: usize = 32;
 
 /// Serve the API on loopback, over an embedded DynamoDB with a sample workspace
 #[derive(clap::Args)]
@@ -38,14 +38,14 @@ pub async fn run(Args { data, port }: Args, out: &Output) -> Result<()> {
     let _lock = lock(&data)?;
     let data = data.canonicalize()?;
 
-    let embedded = Embedded::start(Some(&data.join("dynamodb.sqlite"))).await?;
-    let sample = sample::install(&embedded).await?;
-    if sample.is_changed {
-        out.note("note: the sample's credential was revoked or its public key replaced");
+    let dynamo = EmbeddedDynamo::start(Some(&data.join("dynamodb.sqlite"))).await?;
+    let sample = sample::install(&dynamo).await?;
+    if sample.is_modified {
+        out.eprint("note: the sample's credential was revoked or its public key replaced");
     }
     let private_key = data.join("sample-private.pem");
     fs::remove_file(&private_key).ok();
-    pem::save(&sample::private_key(), &private_key)?;
+    pem::save_private_key(&sample::private_key(), &private_key)?;
 
     let (private_key, env_file) = (private_key.to_string_lossy(), data.join("env"));
     let variables = [
@@ -54,49 +54,52 @@ pub async fn run(Args { data, port }: Args, out: &Output) -> Result<()> {
         ("KEYWARD_PRIVATE_KEY", &private_key),
         ("KEYWARD_TABLE", TABLE),
         ("GROUP_ID", sample.group_id.as_str()),
-        ("AWS_ENDPOINT_URL_DYNAMODB", &embedded.endpoint),
+        ("AWS_ENDPOINT_URL_DYNAMODB", &dynamo.endpoint),
         ("AWS_REGION", "us-east-1"),
         ("AWS_ACCESS_KEY_ID", "local"),
         ("AWS_SECRET_ACCESS_KEY", "local"),
     ];
-    let exports = variables.map(|(name, value)| format!("export {name}={}\n", shell_word(value)));
-    fs::write(&env_file, exports.concat()).with_context(|| unwritable(&data))?;
+    let exports = variables.map(|(name, value)| format!("export {name}={}\n", shell_quote(value)));
+    fs::write(&env_file, exports.concat()).with_context(|| write_error(&data))?;
 
     let ready = json!({
         "url": url,
-        "dynamodb_endpoint": embedded.endpoint,
+        "dynamodb_endpoint": dynamo.endpoint,
         "table": TABLE,
         "workspace_id": sample::WORKSPACE,
         "api_key": sample::API_KEY,
         "private_key_path": private_key,
         "group_id": sample.group_id,
     });
-    out.show(&ready, greeting(&url, &env_file).lines())?;
-    let router = api::router(embedded.into_app());
-    Ok(axum::serve(listener, router.layer(GlobalConcurrencyLimitLayer::new(REQUESTS_AT_ONCE)))
-        .await?)
+    out.print(&ready, welcome_message(&url, &env_file).lines())?;
+    let router = api::router(dynamo.into_app());
+    Ok(axum::serve(
+        listener,
+        router.layer(GlobalConcurrencyLimitLayer::new(MAX_CONCURRENT_REQUESTS)),
+    )
+    .await?)
 }
 
-fn unwritable(data: &Path) -> String {
+fn write_error(data: &Path) -> String {
     format!("cannot write to the folder {} (choose another with --data)", data.display())
 }
 
 fn lock(data: &Path) -> Result<File> {
     let file = fs::create_dir_all(data).and_then(|()| File::create(data.join("lock")));
-    let file = file.with_context(|| unwritable(data))?;
+    let file = file.with_context(|| write_error(data))?;
     match file.try_lock() {
         Ok(()) => Ok(file),
         Err(TryLockError::WouldBlock) => bail!("another `keyward dev` is using {}", data.display()),
-        Err(TryLockError::Error(error)) => Err(error).with_context(|| unwritable(data)),
+        Err(TryLockError::Error(error)) => Err(error).with_context(|| write_error(data)),
     }
 }
 
-fn shell_word(text: &str) -> String {
+fn shell_quote(text: &str) -> String {
     format!("'{}'", text.replace('\'', r"'\''"))
 }
 
-fn greeting(url: &str, env_file: &Path) -> String {
-    let (env_file, model) = (shell_word(&env_file.to_string_lossy()), sample::MODEL);
+fn welcome_message(url: &str, env_file: &Path) -> String {
+    let (env_file, model) = (shell_quote(&env_file.to_string_lossy()), sample::MODEL);
     format!(
         r#"Keyward is at {url}. To register a key and verify it, paste this into another terminal:
 

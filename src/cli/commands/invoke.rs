@@ -9,11 +9,11 @@ use crate::cli::encoding::decode;
 use crate::cli::input::{self, MIB};
 use crate::cli::output::Output;
 use crate::lambda::Function;
-use crate::local::embedded_dynamo::Embedded;
+use crate::local::embedded_dynamo::EmbeddedDynamo;
 use crate::local::sample;
 
 /// The most that Lambda delivers.
-const MAX_EVENT: u64 = 6 * MIB;
+const MAX_EVENT_BYTES: u64 = 6 * MIB;
 
 /// Run one API Gateway event through the function, on a throwaway table with the sample workspace
 ///
@@ -26,9 +26,10 @@ pub struct Args {
 }
 
 pub async fn run(args: &Args, out: &Output) -> Result<()> {
-    let event = decode(input::read(&args.event, MAX_EVENT)?).context("cannot read the event")?;
-    let embedded = Embedded::start(None).await?;
-    sample::install(&embedded).await?;
-    let reply = Function::from_env(embedded.into_app()).handle(&event.text, Duration::MAX).await?;
-    out.show(&reply, serde_json::to_string_pretty(&reply)?.lines())
+    let event =
+        decode(input::read(&args.event, MAX_EVENT_BYTES)?).context("cannot read the event")?;
+    let dynamo = EmbeddedDynamo::start(None).await?;
+    sample::install(&dynamo).await?;
+    let response = Function::from_env(dynamo.into_app()).handle(&event.text, Duration::MAX).await?;
+    out.print(&response, serde_json::to_string_pretty(&response)?.lines())
 }

@@ -19,13 +19,13 @@ pub struct Args {
 
 pub fn run(args: &Args, out: &Output) -> Result<()> {
     let key = PrivateKey::from_seed(rand::random());
-    pem::save(&key, &args.out)?;
+    pem::save_private_key(&key, &args.out)?;
     let is_project =
         |folder: &Path| [".git", "template.yaml"].iter().any(|name| folder.join(name).exists());
     if args.out.canonicalize()?.ancestors().any(is_project) {
-        out.note("note: this is inside a project's folder, where a commit or a deploy could upload it. Move it out");
+        out.eprint("note: this is inside a project's folder, where a commit or a deploy could upload it. Move it out");
     }
     let (path, public_key) = (args.out.display().to_string(), String::from(key.public_key()?));
     let value = json!({ "private_key_path": path, "public_key": public_key });
-    out.show(&value, columns([["private key".into(), path], ["public key".into(), public_key]]))
+    out.print(&value, columns([["private key".into(), path], ["public key".into(), public_key]]))
 }

@@ -3,10 +3,10 @@
 use anyhow::Result;
 use serde_json::json;
 
-use super::key::args::Details;
+use super::key::args::NewKeyArgs;
 use super::key::missing_models;
 use crate::cli::connect;
-use crate::cli::group_selector::GroupFlag;
+use crate::cli::group_selector::GroupOption;
 use crate::cli::input;
 use crate::cli::output::Output;
 use crate::cli::pem;
@@ -18,9 +18,9 @@ use crate::wire::key_request::Registration;
 #[command(after_help = "Example:\n  keyward register --customer acct_7 --name prod < key.txt")]
 pub struct Args {
     #[command(flatten)]
-    group: GroupFlag,
+    group: GroupOption,
     #[command(flatten)]
-    details: Details,
+    details: NewKeyArgs,
 }
 
 pub async fn run(Args { group, details }: Args, out: &Output) -> Result<()> {
@@ -31,7 +31,7 @@ pub async fn run(Args { group, details }: Args, out: &Output) -> Result<()> {
     let registration = Registration { key: key.secret().clone(), details };
     client.register(&signer, &group, &registration).await?;
     let allowed = registration.details.restrictions.allowed_models.as_deref();
-    missing_models::note(&client, &group, allowed, out).await;
+    missing_models::warn(&client, &group, allowed, out).await;
     let prefix = key.prefix().as_str();
-    out.show(&json!({ "ok": true, "prefix": prefix }), [format!("Registered {prefix}")])
+    out.print(&json!({ "ok": true, "prefix": prefix }), [format!("Registered {prefix}")])
 }

@@ -18,5 +18,5 @@ pub struct Args {
 
 pub fn run(args: &Args, out: &Output) -> Result<()> {
     let signature = pem::private_key_from_env()?.sign(&input::read(&args.file, MIB)?);
-    out.show(&json!({ "signature": signature }), [&signature])
+    out.print(&json!({ "signature": signature }), [&signature])
 }

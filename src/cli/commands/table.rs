@@ -20,9 +20,9 @@ pub async fn run(Command::Create: Command, out: &Output) -> Result<()> {
     let recovery =
         table.enable_recovery().await.context("cannot turn on point-in-time recovery")?;
     if recovery == Recovery::Unsupported {
-        out.note("note: this endpoint has no point-in-time recovery");
+        out.eprint("note: this endpoint has no point-in-time recovery");
     }
     let table = table.name;
     let line = if created { format!("Created {table}") } else { format!("{table} already exists") };
-    out.show(&json!({ "table": table, "created": created }), [line])
+    out.print(&json!({ "table": table, "created": created }), [line])
 }

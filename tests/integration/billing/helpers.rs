@@ -7,19 +7,19 @@ pub const CHECK_MODEL: &str = "keyward-check/model";
 
 /// Set up for this world, with a credential that may only view.
 pub async fn shell_for(world: &World) -> Shell {
-    shell_through(world, |_| None).await
+    shell_with_interceptor(world, |_| None).await
 }
 
 /// `meddle` may change a request's path and query, or answer in the API's place.
-pub async fn shell_through(
+pub async fn shell_with_interceptor(
     world: &World,
-    meddle: impl Fn(&mut String) -> Option<(u16, Value)> + Clone + Send + Sync + 'static,
+    intercept: impl Fn(&mut String) -> Option<(u16, Value)> + Clone + Send + Sync + 'static,
 ) -> Shell {
     let (served, credential) = (world.clone(), world.view.clone());
     let relay = move |uri: Uri, headers: HeaderMap| async move {
         let mut target = uri.to_string();
-        let (status, body) = match meddle(&mut target) {
-            Some(answer) => answer,
+        let (status, body) = match intercept(&mut target) {
+            Some(response) => response,
             None => {
                 let credential = headers["authorization"].to_str().unwrap();
                 let request = Request::new("GET", &target).header("authorization", credential);
@@ -50,7 +50,7 @@ pub fn command(shell: &Shell, line: &str) -> std::process::Command {
 
 /// Records calls, three to a millisecond so that batches end within one, and one by `keyward check`.
 /// Gives the events that should be handed on, once the clock has let them be listed.
-pub async fn record(world: &World, calls: usize) -> Vec<Value> {
+pub async fn record_calls(world: &World, calls: usize) -> Vec<Value> {
     let (key, start) = (world.mint(&world.group(&[]).await).await, world.time());
     let check = json!({"key": key, "model": CHECK_MODEL, "tokens": 5, "request_id": "check"});
     world.post("usage", check).await.ok();

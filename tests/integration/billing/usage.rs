@@ -3,13 +3,13 @@ use crate::support::*;
 
 const DAY: i64 = 24 * HOUR;
 
-async fn customer(world: &World, name: &str, hierarchy: Value) -> (String, String) {
+async fn create_customer(world: &World, name: &str, hierarchy: Value) -> (String, String) {
     let group = new_group(name, json!([model(MODEL, &[])]), hierarchy);
     let group = text(&world.post("groups", group).await.ok()["id"]);
     (world.mint(&group).await, group)
 }
 
-async fn call(world: &World, key: &str, model: &str, [input, cached, output]: [u64; 3]) {
+async fn report_call(world: &World, key: &str, model: &str, [input, cached, output]: [u64; 3]) {
     let report = json!({
         "key": key, "model": model, "tokens": 1, "request_id": rand::random::<u64>().to_string(),
         "input_tokens": input, "cached_tokens": cached, "output_tokens": output,
@@ -19,26 +19,26 @@ async fn call(world: &World, key: &str, model: &str, [input, cached, output]: [u
 }
 
 /// Calls on the first and last days of January and the first of February. Gives acme's group.
-async fn a_month(world: &World) -> String {
-    let (acme, group) = customer(world, "acme", json!({})).await;
-    let (team, _) = customer(world, "acme team", json!({"parent_group_id": group})).await;
-    let (other, _) = customer(world, "=1+1", json!({})).await;
-    call(world, &acme, MODEL, [1000, 24, 12]).await;
-    call(world, &acme, CHECK_MODEL, [5, 0, 5]).await;
-    call(world, &team, "lab/small", [7, 1, 2]).await;
-    call(world, &other, MODEL, [3, 0, 4]).await;
+async fn record_sample_month(world: &World) -> String {
+    let (acme, group) = create_customer(world, "acme", json!({})).await;
+    let (team, _) = create_customer(world, "acme team", json!({"parent_group_id": group})).await;
+    let (other, _) = create_customer(world, "=1+1", json!({})).await;
+    report_call(world, &acme, MODEL, [1000, 24, 12]).await;
+    report_call(world, &acme, CHECK_MODEL, [5, 0, 5]).await;
+    report_call(world, &team, "lab/small", [7, 1, 2]).await;
+    report_call(world, &other, MODEL, [3, 0, 4]).await;
     world.set_time(NOON + 30 * DAY);
-    call(world, &acme, MODEL, [1_000_000, 0, 8]).await;
+    report_call(world, &acme, MODEL, [1_000_000, 0, 8]).await;
     world.set_time(NOON + 31 * DAY);
-    call(world, &acme, MODEL, [50, 5, 50]).await;
+    report_call(world, &acme, MODEL, [50, 5, 50]).await;
     group
 }
 
 #[tokio::test]
-async fn a_customer_names_its_live_group_and_a_deleted_one_needs_its_id() {
+async fn customer_flag_selects_only_a_live_group() {
     let world = World::new().await;
-    let group = a_month(&world).await;
-    let shell = shell_through(&world, small_pages).await;
+    let group = record_sample_month(&world).await;
+    let shell = shell_with_interceptor(&world, small_pages).await;
     let by_id = format!("usage --month 2030-01 --json --group {group}");
     let by_customer = "usage --month 2030-01 --json --customer acme";
     let statement = run(&shell, &by_id).await.ok();
@@ -51,10 +51,10 @@ async fn a_customer_names_its_live_group_and_a_deleted_one_needs_its_id() {
 }
 
 #[tokio::test]
-async fn a_month_is_added_up_as_a_table_as_csv_and_as_json() {
+async fn statement_renders_as_a_table_csv_and_json() {
     let world = World::new().await;
-    let group = a_month(&world).await;
-    let shell = shell_through(&world, small_pages).await;
+    let group = record_sample_month(&world).await;
+    let shell = shell_with_interceptor(&world, small_pages).await;
     let table = "\
 From 2030-01-01 to 2030-01-31, UTC
 
@@ -92,12 +92,12 @@ acme,lab/model,2,1,1001000,24,20,1001020
 }
 
 #[tokio::test]
-async fn the_default_is_this_month_and_large_sums_keep_every_digit() {
+async fn defaults_to_the_current_month_and_prints_large_sums_exactly() {
     let world = World::new().await;
     world.set_time(std::time::UNIX_EPOCH.elapsed().unwrap().as_millis() as i64);
-    let (key, _) = customer(&world, "acme", json!({})).await;
+    let (key, _) = create_customer(&world, "acme", json!({})).await;
     for input in [(1 << 53) - 1, 2] {
-        call(&world, &key, MODEL, [input, 0, 0]).await;
+        report_call(&world, &key, MODEL, [input, 0, 0]).await;
     }
     let shell = shell_for(&world).await;
     for line in ["usage", "usage --csv", "usage --json"] {
@@ -107,22 +107,22 @@ async fn the_default_is_this_month_and_large_sums_keep_every_digit() {
 }
 
 #[tokio::test]
-async fn a_gateway_that_loses_a_parameter_gives_an_error_and_never_a_wrong_sum() {
+async fn stripped_query_parameter_is_an_error_not_a_wrong_sum() {
     let world = World::new().await;
-    let group = a_month(&world).await;
+    let group = record_sample_month(&world).await;
     for lost in ["start_date=", "group_id=", "cursor="] {
         let lossy = move |target: &mut String| {
             *target = target.replace("limit=1000", "limit=1").replace(lost, "lost=");
             None
         };
-        let shell = shell_through(&world, lossy).await;
+        let shell = shell_with_interceptor(&world, lossy).await;
         let ran = run(&shell, &format!("usage --month 2030-01 --group {group}")).await;
         assert_eq!(ran.fails(1, "query strings").stdout, "");
     }
 }
 
 #[test]
-fn wrong_usage_is_named() {
+fn invalid_arguments_exit_with_2_and_explain_why() {
     let cases = [
         ("usage --month 2030-13", "like 2030-01"),
         ("usage --from 2030-01-01", "--to"),

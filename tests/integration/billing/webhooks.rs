@@ -37,33 +37,34 @@ impl Delivery {
 /// As Baseten documents it: `v1=` and the hex HMAC-SHA-256 of the raw body, in constant time.
 fn is_signed(headers: &HeaderMap, body: &[u8]) -> bool {
     let header = headers["x-baseten-signature"].to_str().unwrap();
-    let signature = header.strip_prefix("v1=").and_then(|it| hex::decode(it).ok());
+    let signature = header.strip_prefix("v1=").and_then(|digits| hex::decode(digits).ok());
     let mac = Hmac::<Sha256>::new_from_slice(SECRET.as_bytes()).unwrap().chain_update(body);
     signature.is_some_and(|signature| mac.verify_slice(&signature).is_ok())
 }
 
 struct Receiver {
     /// The arguments that deliver to it.
-    line: String,
+    command_line: String,
     deliveries: Arc<Mutex<Vec<Delivery>>>,
 }
 
 impl Receiver {
     /// `answer` gives the status for a signed delivery, from how many came before it.
-    async fn start(answer: fn(usize) -> u16) -> Self {
+    async fn start(status_for: fn(usize) -> u16) -> Self {
         let deliveries = Arc::<Mutex<Vec<Delivery>>>::default();
         let log = deliveries.clone();
         let receive = move |uri: Uri, headers: HeaderMap, body: Bytes| async move {
             let mut log = log.lock().unwrap();
-            let status = if is_signed(&headers, &body) { answer(log.len()) } else { 401 };
+            let status = if is_signed(&headers, &body) { status_for(log.len()) } else { 401 };
             let body = serde_json::from_slice(&body).unwrap();
             log.push(Delivery { path: uri.path().to_owned(), headers, body, status });
             (StatusCode::from_u16(status).unwrap(), [("location", "/moved")], PASSWORD)
         };
         let url = serve(axum::Router::new().fallback(receive)).await;
         let url = url.replace("//", &format!("//user:{PASSWORD}@"));
-        let line = format!("{EVENTS} --state state.json --post {url}/hook?token={PASSWORD}");
-        Self { line, deliveries }
+        let command_line =
+            format!("{EVENTS} --state state.json --post {url}/hook?token={PASSWORD}");
+        Self { command_line, deliveries }
     }
 
     fn deliveries(&self) -> Vec<Delivery> {
@@ -71,7 +72,7 @@ impl Receiver {
     }
 
     fn accepted(&self) -> Vec<String> {
-        let accepted = self.deliveries().into_iter().filter(|it| it.status < 300);
+        let accepted = self.deliveries().into_iter().filter(|delivery| delivery.status < 300);
         accepted.flat_map(|delivery| ids(delivery.events())).collect()
     }
 
@@ -87,18 +88,19 @@ fn ids(events: &[Value]) -> Vec<String> {
     events.iter().map(|event| text(&event["idempotencyKey"])).collect()
 }
 
-fn signing(shell: Shell) -> Shell {
+fn with_webhook_secret(shell: Shell) -> Shell {
     shell.with([("KEYWARD_WEBHOOK_SECRET", SECRET)])
 }
 
 #[tokio::test]
-async fn batches_have_basetens_form_and_a_retry_keeps_its_request_id() {
+async fn batches_match_the_baseten_format_and_retries_reuse_the_request_id() {
     let world = World::new().await;
-    let (mut events, shell) = (record(&world, 103).await, signing(shell_for(&world).await));
-    let receiver = Receiver::start(|before| [500, 307, 200, 204][before]).await;
-    let line = format!("{} --json", receiver.line);
-    assert_eq!(run(&shell, &line).await.ok(), json!({"delivered": 103}));
-    assert_eq!(run(&shell, &line).await.ok(), json!({"delivered": 0}));
+    let (mut events, shell) =
+        (record_calls(&world, 103).await, with_webhook_secret(shell_for(&world).await));
+    let receiver = Receiver::start(|index| [500, 307, 200, 204][index]).await;
+    let command_line = format!("{} --json", receiver.command_line);
+    assert_eq!(run(&shell, &command_line).await.ok(), json!({"delivered": 103}));
+    assert_eq!(run(&shell, &command_line).await.ok(), json!({"delivered": 0}));
 
     for event in &mut events {
         event["requestMetadata"] = Value::Null;
@@ -117,41 +119,41 @@ async fn batches_have_basetens_form_and_a_retry_keeps_its_request_id() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn killed_at_random_before_a_receiver_that_sometimes_fails_it_skips_nothing() {
+async fn no_event_is_lost_under_random_kills_and_a_flaky_receiver() {
     let world = World::new().await;
-    let events = record(&world, 150).await;
-    let shell = signing(shell_through(&world, small_pages).await);
-    let sometimes =
-        |before| if StdRng::seed_from_u64(before as u64).random_bool(0.25) { 503 } else { 200 };
-    let (receiver, mut random) = (Receiver::start(sometimes).await, StdRng::seed_from_u64(7));
+    let events = record_calls(&world, 150).await;
+    let shell = with_webhook_secret(shell_with_interceptor(&world, small_pages).await);
+    let flaky =
+        |index| if StdRng::seed_from_u64(index as u64).random_bool(0.25) { 503 } else { 200 };
+    let (receiver, mut random) = (Receiver::start(flaky).await, StdRng::seed_from_u64(7));
     let mut kills = 0;
     while BTreeSet::from_iter(receiver.accepted()).len() < 130 && kills < 60 {
         let deliveries = receiver.deliveries().len() + random.random_range(0..4);
-        let mut sender = command(&shell, &format!("{} --follow", receiver.line));
+        let mut sender = command(&shell, &format!("{} --follow", receiver.command_line));
         let mut sender = Running(sender.stderr(Stdio::null()).spawn().unwrap());
         let wait = receiver.wait_for(deliveries, &mut sender);
         tokio::time::timeout(Duration::from_secs(60), wait).await.unwrap();
         tokio::time::sleep(Duration::from_micros(random.random_range(0..4000))).await;
         kills += 1;
     }
-    run(&shell, &receiver.line).await.exits(0);
+    run(&shell, &receiver.command_line).await.exits(0);
 
-    let (accepted, mut seen) = (receiver.accepted(), BTreeSet::new());
-    let first_arrivals = accepted.iter().filter(|id| seen.insert(*id)).cloned();
+    let (accepted, mut unique) = (receiver.accepted(), BTreeSet::new());
+    let first_arrivals = accepted.iter().filter(|id| unique.insert(*id)).cloned();
     assert_eq!(Vec::from_iter(first_arrivals), ids(&events));
     assert!(accepted.len() <= events.len() + 4 * kills, "a kill may repeat one batch at most");
-    let statuses = BTreeSet::from_iter(receiver.deliveries().iter().map(|it| it.status));
+    let statuses =
+        BTreeSet::from_iter(receiver.deliveries().iter().map(|delivery| delivery.status));
     assert!(kills >= 5 && statuses == [200, 503].into(), "{kills} kills, {statuses:?}");
 }
 
 #[tokio::test]
-async fn a_receiver_that_keeps_failing_ends_the_run_with_how_to_pass_over_the_batch() {
+async fn exhausted_retries_exit_with_instructions_to_skip_the_batch() {
     let world = World::new().await;
-    let events = record(&world, 9).await;
-    let shell = signing(shell_through(&world, small_pages).await);
-    let receiver =
-        Receiver::start(|before| if (1..=6).contains(&before) { 422 } else { 200 }).await;
-    let failed = run(&shell, &receiver.line).await.hides(PASSWORD).hides(SECRET);
+    let events = record_calls(&world, 9).await;
+    let shell = with_webhook_secret(shell_with_interceptor(&world, small_pages).await);
+    let receiver = Receiver::start(|index| if (1..=6).contains(&index) { 422 } else { 200 }).await;
+    let failed = run(&shell, &receiver.command_line).await.hides(PASSWORD).hides(SECRET);
     let batch = receiver.deliveries()[1].events().to_vec();
     let [from, to] = [&batch[0], &batch[3]].map(|event| text(&event["timestamp"]));
     let error = failed.fails(1, "answered 422").fails(1, &format!("from {from} to {to}")).stderr;
@@ -163,28 +165,29 @@ async fn a_receiver_that_keeps_failing_ends_the_run_with_how_to_pass_over_the_ba
     assert_eq!(quoted.len(), 4, "{error}");
     quoted.chunks(2).for_each(|setting| state[setting[0]] = json!(setting[1]));
     shell.write("state.json", state.to_string());
-    run(&shell, &receiver.line).await.exits(0);
+    run(&shell, &receiver.command_line).await.exits(0);
     let others = Vec::from_iter(
-        events.into_iter().filter(|it| !ids(&batch).contains(&text(&it["idempotencyKey"]))),
+        events.into_iter().filter(|event| !ids(&batch).contains(&text(&event["idempotencyKey"]))),
     );
     assert_eq!(receiver.accepted(), ids(&others));
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn following_outlasts_a_failing_receiver() {
+async fn follow_retries_until_the_receiver_recovers() {
     let world = World::new().await;
-    let (events, shell) = (record(&world, 1).await, signing(shell_for(&world).await));
-    let receiver = Receiver::start(|before| if before < 6 { 500 } else { 200 }).await;
-    let mut sender = command(&shell, &format!("{} --follow", receiver.line));
+    let (events, shell) =
+        (record_calls(&world, 1).await, with_webhook_secret(shell_for(&world).await));
+    let receiver = Receiver::start(|index| if index < 6 { 500 } else { 200 }).await;
+    let mut sender = command(&shell, &format!("{} --follow", receiver.command_line));
     let mut sender = Running(sender.stderr(Stdio::null()).spawn().unwrap());
     receiver.wait_for(7, &mut sender).await;
     assert_eq!(receiver.accepted(), ids(&events));
 }
 
 #[tokio::test]
-async fn a_wrong_setting_or_an_absent_receiver_is_named_without_the_url() {
+async fn configuration_and_connection_errors_never_print_the_url() {
     let world = World::new().await;
-    record(&world, 1).await;
+    record_calls(&world, 1).await;
     let shell = shell_for(&world).await;
     // Bound and not listening, so connections are refused and no other test can take the port.
     let socket = tokio::net::TcpSocket::new_v4().unwrap();
@@ -192,7 +195,7 @@ async fn a_wrong_setting_or_an_absent_receiver_is_named_without_the_url() {
     let address = format!("user:{PASSWORD}@{}/{PASSWORD}", socket.local_addr().unwrap());
     let post = |scheme| format!("{EVENTS} --post {scheme}{address}");
     run(&shell, &post("http://")).await.fails(2, "KEYWARD_WEBHOOK_SECRET");
-    let shell = signing(shell);
+    let shell = with_webhook_secret(shell);
     for scheme in ["", "ftp://"] {
         run(&shell, &post(scheme)).await.fails(2, "https://").hides(PASSWORD);
     }

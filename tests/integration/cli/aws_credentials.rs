@@ -20,7 +20,7 @@ fn shell_for(endpoint: &str, profile: &str) -> Shell {
 
 #[cfg(unix)]
 #[tokio::test(flavor = "multi_thread")]
-async fn a_slow_credential_process_is_started_once_and_a_failing_one_is_blamed() {
+async fn credential_process_runs_once_when_slow_and_its_failure_is_reported() {
     let world = World::new().await;
     let shell = shell_for(&world.tap.endpoint, "credential_process = sh process.sh");
     let credentials = json!({"Version": 1, "AccessKeyId": "local", "SecretAccessKey": "local"});
@@ -37,7 +37,7 @@ async fn a_slow_credential_process_is_started_once_and_a_failing_one_is_blamed()
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_profile_from_aws_login_works() {
+async fn aws_login_profile_is_supported() {
     const SESSION: &str = "arn:aws:iam::123456789012:user/operator";
     let world = World::new().await;
     let shell = shell_for(&world.tap.endpoint, &format!("login_session = {SESSION}"));
@@ -57,7 +57,7 @@ async fn a_profile_from_aws_login_works() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_source_of_credentials_that_never_answers_runs_into_its_own_timeout() {
+async fn unresponsive_credential_provider_times_out() {
     let silent = serve(axum::Router::new().fallback(std::future::pending::<()>)).await;
     let shell = shell_for(&silent, "").with([("AWS_CONTAINER_CREDENTIALS_FULL_URI", &silent)]);
     block_in_place(|| shell.run("workspace list"))
@@ -66,7 +66,7 @@ async fn a_source_of_credentials_that_never_answers_runs_into_its_own_timeout() 
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_missing_permission_is_named_and_never_reads_as_a_timeout() {
+async fn missing_permission_is_reported_as_access_denied_not_as_a_timeout() {
     let deny = async |headers: HeaderMap| match headers["x-amz-target"]
         .to_str()
         .unwrap()

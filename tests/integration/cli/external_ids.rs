@@ -3,7 +3,7 @@
 use crate::support::*;
 
 #[test]
-fn a_customer_stands_wherever_a_groups_id_does() {
+fn external_id_is_accepted_wherever_a_group_id_is() {
     let dev = Dev::start();
     let customer = "a&b=é/+%20";
     let (group, other) = (dev.add_group(customer), dev.add_group("other"));
@@ -28,7 +28,7 @@ fn a_customer_stands_wherever_a_groups_id_does() {
 }
 
 #[test]
-fn a_group_is_named_once_and_an_unknown_customer_changes_nothing() {
+fn unknown_missing_or_conflicting_selectors_change_nothing() {
     let dev = Dev::start();
     let group = &dev.group;
     dev.shell.feed("register --customer sample", key(1)).exits(0);
@@ -38,8 +38,8 @@ fn a_group_is_named_once_and_an_unknown_customer_changes_nothing() {
         "group create team --model m --parent-customer nobody",
         &format!("{update} --to-customer nobody"),
     ] {
-        let refused = dev.shell.run(&format!("{line} --json")).fails(1, "No live group");
-        assert_eq!(refused.json()["code"], "GROUP_NOT_FOUND");
+        let rejected = dev.shell.run(&format!("{line} --json")).fails(1, "No live group");
+        assert_eq!(rejected.json()["code"], "GROUP_NOT_FOUND");
     }
     for line in [
         "group delete",
@@ -58,7 +58,7 @@ fn a_group_is_named_once_and_an_unknown_customer_changes_nothing() {
 }
 
 #[test]
-fn an_external_id_in_place_of_a_groups_id_is_told_its_flag() {
+fn external_id_given_as_a_group_id_suggests_the_right_flag() {
     for (line, flag) in [
         ("group show acct_7", "--customer"),
         ("key list --group acct_7", "--customer"),

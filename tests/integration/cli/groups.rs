@@ -1,10 +1,10 @@
-use super::helpers::squeezed;
+use super::helpers::collapse_spaces;
 use crate::support::*;
 
 #[test]
-fn groups_are_drawn_with_their_limits_and_usage() {
+fn group_commands_render_the_tree_limits_and_usage() {
     let dev = Dev::start();
-    let run = |line: String| squeezed(&dev.shell.run(&line).exits(0).stdout);
+    let run = |line: String| collapse_spaces(&dev.shell.run(&line).exits(0).stdout);
     let create =
         |rest: String| text(&dev.shell.run(&format!("group create {rest} --json")).ok()["id"]);
     let root = create("acme --name Acme --mode cascading --model m --limit tokens/day=1000".into());
@@ -23,15 +23,15 @@ fn groups_are_drawn_with_their_limits_and_usage() {
         format!("sample {} independent 1 Sample group", dev.group),
     ];
     assert_eq!(run("group list".into()), tree);
-    let shown = run(format!("group show {team}"));
-    assert!(shown.contains(&"m 4 requests/day this group".into()), "{shown:?}");
-    assert!(shown.contains(&format!("m 1000 tokens/day acme ({root})")), "{shown:?}");
+    let output = run(format!("group show {team}"));
+    assert!(output.contains(&"m 4 requests/day this group".into()), "{output:?}");
+    assert!(output.contains(&format!("m 1000 tokens/day acme ({root})")), "{output:?}");
 
     let key = dev.shell.run(&format!("key create --group {leaf}")).exits(0).stdout;
     dev.shell.feed("key verify --model m --tokens 500", &key).exits(0);
-    let refused =
+    let rejected =
         dev.shell.feed("key verify --model m --tokens 1001", &key).fails(1, "USAGE_EXCEEDED");
-    assert!(refused.stdout.contains(&format!("1000 tokens/day from {root}")));
+    assert!(rejected.stdout.contains(&format!("1000 tokens/day from {root}")));
     let usage = run(format!("group usage {leaf}"));
     assert!(
         usage[0].starts_with("m █████░░░░░░░░░░░░░░░ 25% 1 of 4 requests/day resets "),
@@ -52,14 +52,14 @@ fn groups_are_drawn_with_their_limits_and_usage() {
 }
 
 #[test]
-fn a_group_update_changes_only_what_its_flags_name() {
+fn update_changes_only_the_given_fields() {
     let dev = Dev::start();
     let group = dev.add_group("acct");
     let update = |flags: &str| dev.shell.run(&format!("group update {group} {flags}"));
-    let shown = squeezed(&update("--pause --name Acme").exits(0).stdout);
+    let output = collapse_spaces(&update("--pause --name Acme").exits(0).stdout);
     assert!(
-        shown.contains(&"m no limit".into())
-            && shown.iter().any(|line| line.starts_with("paused by"))
+        output.contains(&"m no limit".into())
+            && output.iter().any(|line| line.starts_with("paused by"))
     );
     assert!(dev.shell.run("group list").stdout.contains("acct (paused)"));
     let changed = update("--model n --limit tokens/day=5 --json").ok();

@@ -1,4 +1,4 @@
 /// The lines of `output`, with single spaces between their columns.
-pub fn squeezed(output: &str) -> Vec<String> {
+pub fn collapse_spaces(output: &str) -> Vec<String> {
     output.lines().map(|line| line.split_whitespace().collect::<Vec<_>>().join(" ")).collect()
 }

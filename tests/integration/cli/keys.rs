@@ -1,8 +1,8 @@
-use super::helpers::squeezed;
+use super::helpers::collapse_spaces;
 use crate::support::*;
 
 #[test]
-fn keys_are_listed_as_plain_text_and_revoked_by_any_prefix() {
+fn list_escapes_control_characters_and_revoke_accepts_any_prefix() {
     let dev = Dev::start();
     let (key, name) = (format!("-/../{}", key(1)), "a\u{1b}[2J\u{9b}\nb\u{202e}");
     dev.shell.pipe(&["register", "--group", &dev.group, "--name", name], &key).exits(0);
@@ -22,7 +22,7 @@ fn keys_are_listed_as_plain_text_and_revoked_by_any_prefix() {
 }
 
 #[test]
-fn a_key_is_found_changed_and_revoked_by_its_prefix_or_whole() {
+fn show_update_and_revoke_accept_a_prefix_or_the_full_key() {
     let dev = Dev::start();
     let other = dev.add_group("other");
     dev.shell.feed(&format!("register --group {} --name old", dev.group), key(1)).exits(0);
@@ -46,15 +46,16 @@ fn a_key_is_found_changed_and_revoked_by_its_prefix_or_whole() {
     // The right start with the wrong rest is some other key.
     dev.shell.feed("key revoke", key(1) + "x").fails(1, "no such key");
     assert_eq!(dev.shell.feed("key revoke - --json", key(1)).ok()["prefix"], prefix(&key(1)));
-    let shown = squeezed(&dev.shell.run(&format!("key show {}", prefix(&key(1)))).exits(0).stdout);
+    let output =
+        collapse_spaces(&dev.shell.run(&format!("key show {}", prefix(&key(1)))).exits(0).stdout);
     assert!(
-        shown.contains(&"state REVOKED".into())
-            && shown.contains(&format!("group other ({other})"))
+        output.contains(&"state REVOKED".into())
+            && output.contains(&format!("group other ({other})"))
     );
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_whole_key_names_every_record_that_it_matches() {
+async fn full_key_selects_every_matching_record() {
     let dev = Dev::start();
     let other = dev.add_group("other");
     dev.shell.feed(&format!("register --group {}", dev.group), key(1)).exits(0);

@@ -6,7 +6,7 @@ use crate::support::*;
 const PRIVATE: &str = "MC4CAQAwBQYDK2VwBCIEIJ1hsZ3v/VpguoRK9JLsLMREScVpezJpGXA7rAMcrn9g";
 const PUBLIC: &str = "MCowBQYDK2VwAyEA11qYAYKxCrfVS/7TyWQHOg7hcvPapiMlrwIaaPcHURo=";
 const BARE: &str = "11qYAYKxCrfVS/7TyWQHOg7hcvPapiMlrwIaaPcHURo=";
-const SIGNATURE_OF_NOTHING: &str =
+const EMPTY_BODY_SIGNATURE: &str =
     "5VZDAMNgrHKQhuLMgG6CioSHfx645dl02HPgZSJJAVVfuIIVkKM7rMYeOXAc+bRr0lv18FlbviRlUUFDjnoQCw==";
 
 fn pem(label: &str, body: &str) -> String {
@@ -19,7 +19,7 @@ pub fn utf16(text: &str, big_endian: bool) -> Vec<u8> {
         .collect()
 }
 
-fn as_saved(label: &str, body: &str) -> [Vec<u8>; 8] {
+fn file_encodings(label: &str, body: &str) -> [Vec<u8>; 8] {
     let pem = pem(label, body);
     [
         pem.clone().into(),
@@ -34,7 +34,7 @@ fn as_saved(label: &str, body: &str) -> [Vec<u8>; 8] {
 }
 
 #[test]
-fn a_new_workspace_goes_from_nothing_to_a_verified_key() {
+fn workspace_setup_through_to_key_verification() {
     let dev = Dev::start();
     let workspace = dev.shell.run("workspace create acme --json").ok();
     let id = text(&workspace["id"]);
@@ -63,7 +63,7 @@ fn a_new_workspace_goes_from_nothing_to_a_verified_key() {
     gateway.run("group list").fails(1, "SCOPE_TOO_NARROW");
     let scopes = || {
         let listed = shell.run(&format!("credential list {id} --json")).hides("sha256").ok();
-        sorted(listed.as_array().unwrap().iter().map(|it| text(&it["scope"])))
+        sorted(listed.as_array().unwrap().iter().map(|credential| text(&credential["scope"])))
     };
     assert_eq!(scopes(), ["management", "verify"]);
     let revoke = format!("credential revoke {id} {}", text(&credential["id"]));
@@ -80,20 +80,20 @@ fn a_new_workspace_goes_from_nothing_to_a_verified_key() {
 }
 
 #[test]
-fn a_public_key_is_taken_however_it_was_saved_and_a_private_one_never() {
+fn set_public_key_accepts_every_encoding_and_rejects_private_keys() {
     let dev = Dev::start();
     let id = text(&dev.ready["workspace_id"]);
     let set = |argument: &str| {
         dev.shell.pipe(&["workspace", "set-public-key", &id, argument, "--json"], "")
     };
-    for content in as_saved("PUBLIC KEY", PUBLIC) {
+    for content in file_encodings("PUBLIC KEY", PUBLIC) {
         dev.shell.write("key", content);
         assert_eq!(set("key").ok()["public_key"], BARE);
     }
     for pasted in [BARE, &format!("{BARE}\n"), PUBLIC, &pem("PUBLIC KEY", PUBLIC)] {
         assert_eq!(set(pasted).ok()["public_key"], BARE);
     }
-    for content in as_saved("PRIVATE KEY", PRIVATE) {
+    for content in file_encodings("PRIVATE KEY", PRIVATE) {
         dev.shell.write("key", content);
         set("key").fails(1, "this is a private key").hides(PRIVATE);
     }
@@ -103,11 +103,11 @@ fn a_public_key_is_taken_however_it_was_saved_and_a_private_one_never() {
 }
 
 #[test]
-fn a_private_key_is_read_however_it_was_saved() {
+fn private_key_is_read_in_every_encoding() {
     let shell = Shell::new().with([("KEYWARD_PRIVATE_KEY", "key.pem")]);
-    for content in as_saved("PRIVATE KEY", PRIVATE) {
+    for content in file_encodings("PRIVATE KEY", PRIVATE) {
         shell.write("key.pem", content);
-        assert_eq!(shell.run("sign -").exits(0).stdout.trim_end(), SIGNATURE_OF_NOTHING);
+        assert_eq!(shell.run("sign -").exits(0).stdout.trim_end(), EMPTY_BODY_SIGNATURE);
     }
     shell.write("key.pem", pem("PUBLIC KEY", PUBLIC));
     shell.run("sign -").fails(1, "holds a public key");
@@ -121,7 +121,7 @@ fn a_private_key_is_read_however_it_was_saved() {
 }
 
 #[test]
-fn keygen_guards_its_file() {
+fn keygen_writes_an_owner_only_file_and_never_overwrites() {
     let shell = Shell::new();
     let path = shell.path(text(&shell.run("keygen --json").ok()["private_key_path"]));
     let written = std::fs::read_to_string(&path).unwrap();
@@ -135,7 +135,7 @@ fn keygen_guards_its_file() {
 }
 
 #[test]
-fn wrong_usage_exits_with_2_and_echoes_no_key() {
+fn usage_errors_exit_with_2_and_never_echo_a_key() {
     let (shell, key) = (Shell::new(), key(1));
     for line in [
         "KEY",

@@ -9,14 +9,15 @@ fn signer(number: u8) -> SigningKey {
     SigningKey::from_bytes(&[100 + number; 32])
 }
 
-fn public(number: u8) -> String {
+fn public_key(number: u8) -> String {
     BASE64_STANDARD.encode(signer(number).verifying_key())
 }
 
 /// Starts `workspace VERB-public-key`, while this thread goes on serving it.
 fn start(world: &World, verb: &str, number: u8) -> tokio::task::JoinHandle<Ran> {
     let shell = Shell::new().with(aws_variables(&world.tap.endpoint));
-    let line = format!("workspace {verb}-public-key {} {} --json", world.workspace, public(number));
+    let line =
+        format!("workspace {verb}-public-key {} {} --json", world.workspace, public_key(number));
     tokio::task::spawn_blocking(move || shell.run(&line))
 }
 
@@ -25,7 +26,7 @@ async fn run(world: &World, verb: &str, number: u8) -> Ran {
 }
 
 /// Which of the signers 1 to 3 can register a key.
-async fn accepted(world: &World) -> Vec<u8> {
+async fn accepted_signers(world: &World) -> Vec<u8> {
     let (group, mut numbers) = (world.group(&[]).await, Vec::new());
     for number in 1..=3 {
         let mut world = world.clone();
@@ -50,51 +51,50 @@ async fn with_keys(numbers: &[u8]) -> World {
 }
 
 #[tokio::test]
-async fn a_signing_key_is_replaced_with_no_gap() {
+async fn signing_key_rotates_without_downtime() {
     let world = with_keys(&[1]).await;
-    assert_eq!(accepted(&world).await, [1]);
+    assert_eq!(accepted_signers(&world).await, [1]);
     run(&world, "remove", 1).await.fails(1, "only public key");
-    let both =
-        json!({"id": world.workspace, "public_key": public(1), "second_public_key": public(2)});
+    let both = json!({"id": world.workspace, "public_key": public_key(1), "second_public_key": public_key(2)});
     for number in [2, 2, 1] {
         assert_eq!(run(&world, "add", number).await.ok(), both);
     }
     run(&world, "add", 3).await.fails(1, "two public keys already");
     run(&world, "remove", 3).await.fails(1, "no such public key");
-    assert_eq!(accepted(&world).await, [1, 2]);
+    assert_eq!(accepted_signers(&world).await, [1, 2]);
 
     // Earlier releases read `public_key`, and only from an item in a format that they know.
     let items = world.tap.items().await;
-    let item = items.iter().find(|item| item["second_public_key"]["S"] == public(2)).unwrap();
-    assert_eq!([&item["public_key"]["S"], &item["format"]["N"]], [&public(1), "1"]);
+    let item = items.iter().find(|item| item["second_public_key"]["S"] == public_key(2)).unwrap();
+    assert_eq!([&item["public_key"]["S"], &item["format"]["N"]], [&public_key(1), "1"]);
 
-    assert_eq!(run(&world, "remove", 1).await.ok()["public_key"], public(2));
-    assert_eq!(accepted(&world).await, [2]);
+    assert_eq!(run(&world, "remove", 1).await.ok()["public_key"], public_key(2));
+    assert_eq!(accepted_signers(&world).await, [2]);
     run(&world, "add", 3).await.exits(0);
     run(&world, "remove", 3).await.exits(0);
-    assert_eq!(accepted(&world).await, [2]);
+    assert_eq!(accepted_signers(&world).await, [2]);
     run(&world, "add", 3).await.exits(0);
     run(&world, "set", 1).await.exits(0);
-    assert_eq!(accepted(&world).await, [1]);
+    assert_eq!(accepted_signers(&world).await, [1]);
 }
 
 #[test]
-fn both_keys_are_listed_and_the_samples_is_never_added_elsewhere() {
+fn list_shows_both_keys_and_other_workspaces_reject_the_sample_key() {
     let dev = Dev::start();
     let run = |line: &str| dev.shell.run(&format!("workspace {line}"));
     let sample = text(&run("list --json").ok()[0]["public_key"]);
-    run(&format!("add-public-key {} {}", text(&dev.ready["workspace_id"]), public(1))).exits(0);
+    run(&format!("add-public-key {} {}", text(&dev.ready["workspace_id"]), public_key(1))).exits(0);
     let listed = &run("list --json").ok()[0];
-    assert_eq!([&listed["public_key"], &listed["second_public_key"]], [&sample, &public(1)]);
-    assert!(run("list").stdout.contains(&format!("{sample}  {}", public(1))));
+    assert_eq!([&listed["public_key"], &listed["second_public_key"]], [&sample, &public_key(1)]);
+    assert!(run("list").stdout.contains(&format!("{sample}  {}", public_key(1))));
 
     let other = text(&run("create other --json").ok()["id"]);
     run(&format!("add-public-key {other} {sample}")).fails(1, "the sample's key");
-    run(&format!("add-public-key aaaaaaaaaaaa {}", public(1))).fails(1, "no such workspace");
+    run(&format!("add-public-key aaaaaaaaaaaa {}", public_key(1))).fails(1, "no such workspace");
 }
 
 #[tokio::test]
-async fn of_two_changes_that_race_the_later_is_refused() {
+async fn later_of_two_concurrent_changes_is_rejected() {
     for (before, slow, fast, after) in [
         (&[1][..], ("add", 2), ("add", 3), &[1, 3][..]),
         (&[1, 2], ("remove", 1), ("remove", 2), &[1]),
@@ -102,22 +102,22 @@ async fn of_two_changes_that_race_the_later_is_refused() {
     ] {
         let world = with_keys(before).await;
         let gate = world.tap.hold(Op::is_write);
-        let held = start(&world, slow.0, slow.1);
+        let blocked = start(&world, slow.0, slow.1);
         gate.arrival().await;
         run(&world, fast.0, fast.1).await.exits(0);
         gate.release().await;
-        held.await.unwrap().fails(1, "meanwhile");
-        assert_eq!(accepted(&world).await, after);
+        blocked.await.unwrap().fails(1, "meanwhile");
+        assert_eq!(accepted_signers(&world).await, after);
     }
 }
 
 #[tokio::test]
-async fn a_change_whose_reply_is_lost_succeeds_and_never_brings_a_removed_key_back() {
+async fn retry_after_a_lost_response_succeeds_and_never_restores_a_removed_key() {
     let world = with_keys(&[1]).await;
     for (verb, number, after) in [("add", 2, &[1, 2][..]), ("remove", 1, &[2])] {
         world.tap.once(Fault::ErrorAfter, Op::is_write);
         run(&world, verb, number).await.exits(0);
-        assert_eq!(accepted(&world).await, after);
+        assert_eq!(accepted_signers(&world).await, after);
     }
 
     // The first attempt lands unanswered, and its key is removed before the second arrives.
@@ -129,5 +129,5 @@ async fn a_change_whose_reply_is_lost_succeeds_and_never_brings_a_removed_key_ba
     run(&world, "remove", 3).await.exits(0);
     gate.release().await;
     adding.await.unwrap().fails(1, "meanwhile");
-    assert_eq!(accepted(&world).await, [2]);
+    assert_eq!(accepted_signers(&world).await, [2]);
 }

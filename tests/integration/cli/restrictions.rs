@@ -1,7 +1,9 @@
 //! The flags for a key's own models and limits, and for a group that follows its parent.
 
-use super::helpers::squeezed;
+use super::helpers::collapse_spaces;
 use crate::support::*;
+
+pub use self::shell_with_older_server as before_an_older_server; // TEMP-ALIAS
 
 fn restrictions(key: &Value) -> Value {
     json!([key["allowed_models"], key["rate_limits"], key["usage_limits"]])
@@ -9,11 +11,14 @@ fn restrictions(key: &Value) -> Value {
 
 #[track_caller]
 fn assert_has_line(ran: &Ran, line: &str) {
-    assert!(squeezed(&ran.stdout).iter().any(|it| it == line), "{line:?} is not in {ran:#?}");
+    assert!(
+        collapse_spaces(&ran.stdout).iter().any(|actual| actual == line),
+        "{line:?} is not in {ran:#?}"
+    );
 }
 
 #[test]
-fn a_keys_restrictions_are_set_replaced_and_cleared_one_kind_at_a_time() {
+fn key_models_and_limits_are_set_replaced_and_cleared_independently() {
     let dev = Dev::start();
     let flags =
         "--customer sample --model a --model b --limit requests/minute=2 --limit tokens/day=9";
@@ -37,13 +42,13 @@ fn a_keys_restrictions_are_set_replaced_and_cleared_one_kind_at_a_time() {
 }
 
 #[test]
-fn a_keys_restrictions_and_last_use_are_shown_and_its_own_limit_is_named() {
+fn output_shows_key_restrictions_last_use_and_limit_source() {
     let dev = Dev::start();
     let register = "register --customer sample --model lab/model --limit tokens/month=9";
     dev.shell.feed(register, key(1)).exits(0);
-    let shown = dev.shell.feed("key show", key(1));
+    let output = dev.shell.feed("key show", key(1));
     for line in ["last used no record", "models lab/model", "own limits 9 tokens/month"] {
-        assert_has_line(&shown, line);
+        assert_has_line(&output, line);
     }
 
     let verify = |tokens: u64| {
@@ -54,15 +59,15 @@ fn a_keys_restrictions_and_last_use_are_shown_and_its_own_limit_is_named() {
 
     let used = text(&dev.shell.feed("key show --json", key(1)).ok()["last_used_at"]);
     assert_has_line(&dev.shell.feed("key show", key(1)), &format!("last used {used}"));
-    let listed = squeezed(&dev.shell.run("key list --customer sample").stdout);
+    let listed = collapse_spaces(&dev.shell.run("key list --customer sample").stdout);
     assert!(listed[1].ends_with(&format!("never {used} lab/model 9 tokens/month")), "{listed:?}");
 }
 
 #[test]
-fn a_group_follows_its_parents_models_until_told_not_to() {
+fn model_inheritance_can_be_turned_on_and_off() {
     let dev = Dev::start();
-    let made = dev.shell.run("group create team --parent-customer sample --inherit-models");
-    assert_has_line(&made, "inherits its parent's models");
+    let created = dev.shell.run("group create team --parent-customer sample --inherit-models");
+    assert_has_line(&created, "inherits its parent's models");
     assert!(dev.shell.run("group list").stdout.contains("0 + parent's"));
     dev.shell.feed("register --customer team", key(1)).exits(0);
     let verdict_after = |flags: &str| {
@@ -81,7 +86,7 @@ fn a_group_follows_its_parents_models_until_told_not_to() {
 }
 
 /// The server has only its OpenAPI document, in which models have limits and keys have none.
-pub async fn before_an_older_server(dev: &Dev) -> Shell {
+pub async fn shell_with_older_server(dev: &Dev) -> Shell {
     let spec = json!({"components": {"schemas": {"Model": {"properties": {"rate_limits": {}}}}}});
     let spec = axum::routing::get(async move || spec.to_string());
     let older = serve(axum::Router::new().route("/v1/spec", spec)).await;
@@ -89,9 +94,9 @@ pub async fn before_an_older_server(dev: &Dev) -> Shell {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_flag_that_an_older_server_would_ignore_is_not_sent_to_one() {
+async fn flags_that_an_older_server_would_ignore_are_rejected() {
     let dev = tokio::task::block_in_place(Dev::start);
-    let (shell, group) = (before_an_older_server(&dev).await, &dev.group);
+    let (shell, group) = (shell_with_older_server(&dev).await, &dev.group);
     for (command, ignored) in [
         (format!("key create --group {group} --model small"), "a key's --model"),
         (format!("register --group {group} --limit requests/minute=2"), "a key's --model"),
@@ -106,7 +111,7 @@ async fn a_flag_that_an_older_server_would_ignore_is_not_sent_to_one() {
 }
 
 #[test]
-fn a_model_that_the_keys_group_lacks_gets_a_note() {
+fn warns_when_the_group_lacks_an_allowed_model() {
     let dev = Dev::start();
     for command in ["register --customer sample", "key create --customer sample", "key update"] {
         let line = format!("{command} --model {MODEL} --model typo");

@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use serde_json::{Value, json};
 
 use crate::cli::encoding::decode;
-use crate::cli::group_selector::{self, Customer};
+use crate::cli::group_selector::{self, ExternalId};
 use crate::cli::input::{self, MIB};
 use crate::cli::limits;
 use crate::client::{Client, Feature};
@@ -16,7 +16,7 @@ use crate::domain::unambiguous::Unambiguous;
 use crate::wire::group::Metadata;
 use crate::wire::group_request::{GroupChange, MetadataChange, NewGroup, NewHierarchy};
 
-const EXAMPLES: &str = "\
+const CREATE_AFTER_HELP: &str = "\
 Examples:
   keyward group create acct_7 --model lab/model --limit requests/minute=60 --limit tokens/day=500000
   keyward group create acct_7_team --parent-customer acct_7 --models-file models.json
@@ -24,36 +24,36 @@ Examples:
 
 /// Make a group
 #[derive(clap::Args)]
-#[command(after_help = EXAMPLES)]
+#[command(after_help = CREATE_AFTER_HELP)]
 #[command(group = clap::ArgGroup::new("slugs").args(["model", "models_file", "inherit_models"]).required(true).multiple(true))]
-#[command(group = clap::ArgGroup::new("under").args(["parent", "parent_customer"]))]
-pub struct Args {
+#[command(group = clap::ArgGroup::new("any_parent").args(["parent", "parent_customer"]))]
+pub struct CreateArgs {
     /// Your own id for the customer, unique in the workspace
     external_id: String,
     /// A name to show in lists
     #[arg(long)]
     name: Option<String>,
     #[command(flatten)]
-    models: Models,
+    models: ModelArgs,
     /// The parent group's id
-    #[arg(long, value_name = "ID", value_parser = group_selector::id_beside("--parent-customer"))]
+    #[arg(long, value_name = "ID", value_parser = group_selector::group_id_parser("--parent-customer"))]
     parent: Option<GroupId>,
     /// The parent group's external id, in place of --parent
-    #[arg(long, value_name = "EXTERNAL_ID", value_parser = Customer::parse)]
-    parent_customer: Option<Customer>,
+    #[arg(long, value_name = "EXTERNAL_ID", value_parser = ExternalId::parse)]
+    parent_customer: Option<ExternalId>,
     /// Also allow whatever models its parent has, now and later
-    #[arg(long, requires = "under")]
+    #[arg(long, requires = "any_parent")]
     inherit_models: bool,
     /// For a root; independent if left out. A child always has its parent's
     #[arg(long, ignore_case = true)]
     mode: Option<Mode>,
 }
 
-impl Args {
+impl CreateArgs {
     pub async fn into_request(self, client: &Client) -> Result<NewGroup<Value>> {
         let models = self.models.into_json()?;
-        client.require(self.inherit_models.then_some(INHERITANCE)).await?;
-        let parent = group_selector::either(client, self.parent, self.parent_customer).await?;
+        client.require_features(self.inherit_models.then_some(INHERITANCE_FEATURE)).await?;
+        let parent = group_selector::resolve(client, self.parent, self.parent_customer).await?;
         Ok(NewGroup {
             inherit_models: self.inherit_models.then_some(true),
             metadata: Metadata { name: self.name, external_entity_id: self.external_id },
@@ -67,14 +67,14 @@ impl Args {
     }
 }
 
-pub const AFTER_HELP: &str = "\
+pub const UPDATE_AFTER_HELP: &str = "\
 --model and --models-file replace all of the group's models and their limits.
 
 Examples:
   keyward group update --customer acct_7 --pause
   keyward group update GROUP_ID --model lab/model --limit requests/minute=120";
 
-const CHANGES: [&str; 9] = [
+const UPDATE_FLAGS: [&str; 9] = [
     "name",
     "model",
     "limit",
@@ -87,13 +87,13 @@ const CHANGES: [&str; 9] = [
 ];
 
 #[derive(clap::Args)]
-#[command(group = clap::ArgGroup::new("change").args(CHANGES).required(true).multiple(true))]
-pub struct Change {
+#[command(group = clap::ArgGroup::new("change").args(UPDATE_FLAGS).required(true).multiple(true))]
+pub struct UpdateArgs {
     /// A name to show in lists
     #[arg(long)]
     name: Option<String>,
     #[command(flatten)]
-    models: Models,
+    models: ModelArgs,
     /// Take all its own models away
     #[arg(long, conflicts_with_all = ["model", "limit", "models_file"])]
     no_models: bool,
@@ -111,10 +111,10 @@ pub struct Change {
     resume: bool,
 }
 
-impl Change {
+impl UpdateArgs {
     pub async fn into_request(self, client: &Client) -> Result<GroupChange<Value>> {
         let models = if self.no_models { json!([]) } else { self.models.into_json()? };
-        client.require(self.inherit_models.then_some(INHERITANCE)).await?;
+        client.require_features(self.inherit_models.then_some(INHERITANCE_FEATURE)).await?;
         Ok(GroupChange {
             inherit_models: (self.inherit_models || self.no_inherit_models)
                 .then_some(self.inherit_models),
@@ -125,10 +125,10 @@ impl Change {
     }
 }
 
-const INHERITANCE: (Feature, &str) = (Feature::InheritedModels, "--inherit-models");
+const INHERITANCE_FEATURE: (Feature, &str) = (Feature::InheritedModels, "--inherit-models");
 
 #[derive(clap::Args)]
-struct Models {
+struct ModelArgs {
     /// A model that its keys may call. May be repeated
     #[arg(long, value_name = "SLUG")]
     model: Vec<String>,
@@ -140,7 +140,7 @@ struct Models {
     models_file: Option<PathBuf>,
 }
 
-impl Models {
+impl ModelArgs {
     /// Null if no flag names a model.
     fn into_json(self) -> Result<Value> {
         if let Some(path) = &self.models_file {

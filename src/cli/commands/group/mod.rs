@@ -7,7 +7,7 @@ use std::io::IsTerminal;
 
 use anyhow::{Result, ensure};
 
-use crate::cli::group_selector::GroupArgument;
+use crate::cli::group_selector::GroupPositional;
 use crate::cli::output::Output;
 use crate::cli::{connect, input};
 use crate::client::Client;
@@ -17,31 +17,31 @@ use crate::wire::group::GroupView;
 /// Manage groups, which carry models and limits
 #[derive(clap::Subcommand)]
 pub enum Command {
-    Create(args::Args),
+    Create(args::CreateArgs),
     /// Rename a group, replace its models and limits, or pause or resume it
-    #[command(after_help = args::AFTER_HELP)]
+    #[command(after_help = args::UPDATE_AFTER_HELP)]
     Update {
         #[command(flatten)]
-        group: GroupArgument,
+        group: GroupPositional,
         #[command(flatten)]
-        change: args::Change,
+        change: args::UpdateArgs,
     },
     /// Draw the workspace's groups as a tree
     List,
     /// Show a group, and where each of its limits comes from
     Show {
         #[command(flatten)]
-        group: GroupArgument,
+        group: GroupPositional,
     },
     /// Show how much of each usage limit has been spent today and this month
     Usage {
         #[command(flatten)]
-        group: GroupArgument,
+        group: GroupPositional,
     },
     /// Delete a group, its descendants and all their keys, for good
     Delete {
         #[command(flatten)]
-        group: GroupArgument,
+        group: GroupPositional,
         /// Do not ask first. It only ever asks on a terminal
         #[arg(long, short)]
         yes: bool,
@@ -53,44 +53,44 @@ pub async fn run(command: Command, out: &Output) -> Result<()> {
     match command {
         Command::Create(args) => {
             let group = client.create_group(&args.into_request(&client).await?).await?;
-            show(&client, &group, out).await
+            print_group(&client, &group, out).await
         }
         Command::Update { group, change } => {
             let change = change.into_request(&client).await?;
             let id = group.resolve(&client).await?;
-            show(&client, &client.update_group(&id, &change).await?, out).await
+            print_group(&client, &client.update_group(&id, &change).await?, out).await
         }
         Command::List => {
             let groups = client.list_groups().await?;
-            out.show(&groups, render::tree(&groups))
+            out.print(&groups, render::tree(&groups))
         }
         Command::Show { group } => {
             let id = group.resolve(&client).await?;
-            show(&client, &client.get_group(&id).await?, out).await
+            print_group(&client, &client.get_group(&id).await?, out).await
         }
         Command::Usage { group } => {
             let usage = client.get_usage(&group.resolve(&client).await?).await?;
-            out.show(&usage, render::usage(&usage))
+            out.print(&usage, render::usage(&usage))
         }
         Command::Delete { group, yes } => {
             let id = group.resolve(&client).await?;
             if !yes && std::io::stdin().is_terminal() {
                 let name = inert(&client.get_group(&id).await?.metadata.external_entity_id);
-                let question = format!("Delete {name}, its descendants and all their keys? [y/N] ");
-                let answer = input::ask(&question)?.trim().to_lowercase();
+                let prompt = format!("Delete {name}, its descendants and all their keys? [y/N] ");
+                let answer = input::prompt(&prompt)?.trim().to_lowercase();
                 ensure!(answer == "y" || answer == "yes", "nothing was deleted");
             }
-            out.show(&client.delete_group(&id).await?, [format!("Deleted {id}")])
+            out.print(&client.delete_group(&id).await?, [format!("Deleted {id}")])
         }
     }
 }
 
-async fn show(client: &Client, group: &GroupView, out: &Output) -> Result<()> {
+async fn print_group(client: &Client, group: &GroupView, out: &Output) -> Result<()> {
     let mut ancestors = Vec::new();
     for id in group.id.upward().skip(1) {
         // Ancestors are read only to show their names. The group may just have been created, so
         // failing to read one must not make the command look as if it failed.
         ancestors.extend(client.get_group(&id).await.ok());
     }
-    out.show(group, render::details(group, &ancestors))
+    out.print(group, render::details(group, &ancestors))
 }

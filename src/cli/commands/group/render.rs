@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use crate::cli::limits::describe_limit;
+use crate::cli::limits::format_limit;
 use crate::cli::output::{columns, table};
 use crate::domain::group::Limit;
 use crate::domain::id::GroupId;
@@ -35,7 +35,7 @@ fn add_branches(
 ) {
     let siblings = children.get(&parent).map_or(&[][..], Vec::as_slice);
     for (index, group) in siblings.iter().enumerate() {
-        let (branch, below) = match parent {
+        let (branch, child_indent) = match parent {
             None => ("", ""),
             Some(_) if index + 1 == siblings.len() => ("└── ", "    "),
             Some(_) => ("├── ", "│   "),
@@ -49,7 +49,7 @@ fn add_branches(
             format!("{}{inherited}", group.models.len()),
             group.metadata.name.clone().unwrap_or_default(),
         ]);
-        add_branches(children, Some(group.id.as_str()), &format!("{indent}{below}"), rows);
+        add_branches(children, Some(group.id.as_str()), &format!("{indent}{child_indent}"), rows);
     }
 }
 
@@ -60,7 +60,7 @@ pub fn details(group: &GroupView, ancestors: &[GroupView]) -> Vec<String> {
         None => id.to_string(),
     };
     let paused_by = std::iter::once(group).chain(ancestors).find(|group| !group.enabled);
-    let facts = [
+    let fields = [
         ("id", Some(group.id.to_string())),
         ("external id", Some(group.metadata.external_entity_id.clone())),
         ("name", group.metadata.name.clone()),
@@ -70,18 +70,22 @@ pub fn details(group: &GroupView, ancestors: &[GroupView]) -> Vec<String> {
         ("paused by", paused_by.map(|paused| name_of(&paused.id))),
         ("created", Some(group.created_at.to_string())),
     ];
-    let facts = facts.into_iter().filter_map(|(label, value)| Some([label.to_owned(), value?]));
+    let fields = fields.into_iter().filter_map(|(label, value)| Some([label.to_owned(), value?]));
 
     let mut limits = Vec::new();
     for model in &group.effective_models {
         if model.rate_limits.is_empty() && model.usage_limits.is_empty() {
             limits.push([model.slug.clone(), "no limit".to_owned(), String::new()]);
         }
-        for it in model.rate_limits.iter().chain(&model.usage_limits) {
-            limits.push([model.slug.clone(), describe_limit(&it.limit), name_of(&it.source_group)]);
+        for limit in model.rate_limits.iter().chain(&model.usage_limits) {
+            limits.push([
+                model.slug.clone(),
+                format_limit(&limit.limit),
+                name_of(&limit.source_group),
+            ]);
         }
     }
-    [columns(facts), vec![String::new()], table(["MODEL", "LIMIT", "FROM"], limits)].concat()
+    [columns(fields), vec![String::new()], table(["MODEL", "LIMIT", "FROM"], limits)].concat()
 }
 
 pub fn usage(usage: &GroupUsage) -> Vec<String> {
@@ -96,11 +100,14 @@ pub fn usage(usage: &GroupUsage) -> Vec<String> {
             slug.clone(),
             "█".repeat(filled) + &"░".repeat(BAR_WIDTH - filled),
             format!("{:.0}%", (share * 100.0).floor()),
-            format!("{used} of {}", describe_limit(&Limit { kind, unit, threshold })),
+            format!("{used} of {}", format_limit(&Limit { kind, unit, threshold })),
             reset_at.map(|time| format!("resets {time}")).unwrap_or_default(),
         ]
     };
     columns(
-        usage.usage.iter().flat_map(|(slug, limits)| limits.iter().map(move |it| row(slug, it))),
+        usage
+            .usage
+            .iter()
+            .flat_map(|(slug, limits)| limits.iter().map(move |limit| row(slug, limit))),
     )
 }

@@ -2,9 +2,9 @@
 
 use anyhow::{Context, Result, ensure};
 
-use crate::cli::group_selector::{self, Customer};
+use crate::cli::group_selector::{self, ExternalId};
 use crate::cli::{input, limits};
-use crate::client::{Client, Failure, Feature};
+use crate::client::{Client, ClientError, Feature};
 use crate::domain::group::Limit;
 use crate::domain::id::GroupId;
 use crate::domain::key::Prefix;
@@ -17,16 +17,17 @@ use crate::wire::key_request::{KeyChange, NewKey};
 const NO_SUCH_KEY: &str = "this workspace has no such key. Stdin should hold the whole key and \
                            nothing else: a prefix goes in the arguments";
 
-const RESTRICTIONS: (Feature, &str) = (Feature::KeyRestrictions, "a key's --model and --limit");
+const RESTRICTIONS_FEATURE: (Feature, &str) =
+    (Feature::KeyRestrictions, "a key's --model and --limit");
 
 #[derive(clap::Args)]
-pub struct Which {
+pub struct KeySelector {
     /// The prefix that `key list` shows, which for an adopted key is not its start. Without it, the whole key is read from stdin
-    #[arg(allow_hyphen_values = true, value_parser = prefix)]
+    #[arg(allow_hyphen_values = true, value_parser = parse_prefix)]
     prefix: Option<String>,
 }
 
-fn prefix(text: &str) -> Result<String, &'static str> {
+fn parse_prefix(text: &str) -> Result<String, &'static str> {
     if text == "-" || Prefix::parse(text).is_some() {
         Ok(text.to_owned())
     } else {
@@ -34,7 +35,7 @@ fn prefix(text: &str) -> Result<String, &'static str> {
     }
 }
 
-impl Which {
+impl KeySelector {
     /// A whole key may have several records, of which the first decides its verdict. It is
     /// verified, since its start alone could be another key's.
     pub async fn records(self, client: &Client) -> Result<Vec<FoundKey>> {
@@ -56,21 +57,21 @@ impl Which {
         Ok(records)
     }
 
-    pub async fn unrevoked(self, client: &Client) -> Result<Vec<Prefix>> {
+    pub async fn unrevoked_prefixes(self, client: &Client) -> Result<Vec<Prefix>> {
         let mut records = self.records(client).await?;
         records.retain(|record| record.state != KeyState::Revoked);
-        let gone = Failure::of_our_own(
+        let already_revoked = ClientError::local(
             Code::KeyNotFound,
             "This key is already revoked, or its group deleted",
         );
-        ensure!(!records.is_empty(), gone);
+        ensure!(!records.is_empty(), already_revoked);
         Ok(records.into_iter().map(|record| record.key.prefix).collect())
     }
 }
 
 /// What a key may be given when it is minted or registered.
 #[derive(clap::Args)]
-pub struct Details {
+pub struct NewKeyArgs {
     /// A name to show in lists
     #[arg(long)]
     name: Option<String>,
@@ -85,7 +86,7 @@ pub struct Details {
     limit: Vec<Limit>,
 }
 
-impl Details {
+impl NewKeyArgs {
     pub fn name(&self) -> Option<&str> {
         self.name.as_deref()
     }
@@ -94,14 +95,14 @@ impl Details {
         let (rate_limits, usage_limits) = limits::split(&self.limit);
         let allowed_models = (!self.model.is_empty()).then_some(self.model);
         let restrictions = Restrictions { allowed_models, rate_limits, usage_limits };
-        client.require((!restrictions.is_empty()).then_some(RESTRICTIONS)).await?;
+        client.require_features((!restrictions.is_empty()).then_some(RESTRICTIONS_FEATURE)).await?;
         Ok(NewKey { name: self.name, expires_at: self.expires_at, enabled: None, restrictions })
     }
 }
 
 #[derive(clap::Args)]
 #[group(required = true, multiple = true)]
-pub struct Change {
+pub struct UpdateArgs {
     /// A name to show in lists. An empty one clears it
     #[arg(long)]
     name: Option<String>,
@@ -115,12 +116,12 @@ pub struct Change {
     #[arg(long)]
     resume: bool,
     /// Move the key to this group
-    #[arg(long, value_name = "ID", value_parser = group_selector::id_beside("--customer"))]
+    #[arg(long, value_name = "ID", value_parser = group_selector::group_id_parser("--customer"))]
     group: Option<GroupId>,
     /// Move the key to the group with this external id
     #[arg(long, visible_alias = "customer", value_name = "EXTERNAL_ID")]
-    #[arg(value_parser = Customer::parse, conflicts_with = "group")]
-    to_customer: Option<Customer>,
+    #[arg(value_parser = ExternalId::parse, conflicts_with = "group")]
+    to_customer: Option<ExternalId>,
     /// Of its group's models, allow only this one. May be repeated, and replaces the key's list
     #[arg(long, value_name = "SLUG")]
     model: Vec<String>,
@@ -135,11 +136,11 @@ pub struct Change {
     no_limits: bool,
 }
 
-impl Change {
+impl UpdateArgs {
     pub async fn into_request(self, client: &Client) -> Result<KeyChange<String>> {
         let restricts = !self.model.is_empty() || !self.limit.is_empty();
-        client.require(restricts.then_some(RESTRICTIONS)).await?;
-        let group = group_selector::either(client, self.group, self.to_customer).await?;
+        client.require_features(restricts.then_some(RESTRICTIONS_FEATURE)).await?;
+        let group = group_selector::resolve(client, self.group, self.to_customer).await?;
         let models = (!self.model.is_empty()).then_some(self.model);
         let changes_limits = self.no_limits || !self.limit.is_empty();
         let (rate_limits, usage_limits) =

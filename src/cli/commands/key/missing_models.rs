@@ -7,13 +7,14 @@ use crate::domain::id::GroupId;
 
 /// Says which of `allowed` the group lacks. The key is stored by now, so a failure to read the group
 /// must not fail the command.
-pub async fn note(client: &Client, group: &GroupId, allowed: Option<&[String]>, out: &Output) {
+pub async fn warn(client: &Client, group: &GroupId, allowed: Option<&[String]>, out: &Output) {
     let Some(allowed) = allowed else { return };
     let Ok(group) = client.get_group(group).await else { return };
-    let has = |slug: &str| group.effective_models.iter().any(|model| model.slug == slug);
-    let lacking: Vec<&str> = allowed.iter().map(String::as_str).filter(|slug| !has(slug)).collect();
-    if !lacking.is_empty() {
-        let lacking = lacking.join(", ");
-        out.note(&format!("note: the key's group lacks {lacking}, which the key cannot call"));
+    let group_has = |slug: &str| group.effective_models.iter().any(|model| model.slug == slug);
+    let missing: Vec<&str> =
+        allowed.iter().map(String::as_str).filter(|slug| !group_has(slug)).collect();
+    if !missing.is_empty() {
+        let missing = missing.join(", ");
+        out.eprint(&format!("note: the key's group lacks {missing}, which the key cannot call"));
     }
 }

@@ -7,9 +7,9 @@ mod render;
 use anyhow::{Result, ensure};
 use serde_json::json;
 
-use self::args::{Change, Details, Which};
+use self::args::{KeySelector, NewKeyArgs, UpdateArgs};
 use crate::cli::connect;
-use crate::cli::group_selector::GroupFlag;
+use crate::cli::group_selector::GroupOption;
 use crate::cli::input;
 use crate::cli::output::Output;
 use crate::wire::key::FoundKey;
@@ -21,33 +21,33 @@ pub enum Command {
     /// Mint a key and show it, once
     Create {
         #[command(flatten)]
-        group: GroupFlag,
+        group: GroupOption,
         #[command(flatten)]
-        details: Details,
+        details: NewKeyArgs,
     },
     /// List a group's unrevoked keys
     List {
         #[command(flatten)]
-        group: GroupFlag,
+        group: GroupOption,
     },
     /// Show a key's customer and state, even a revoked key's
     #[command(after_help = "Examples:\n  keyward key show PREFIX\n  keyward key show < leaked.txt")]
-    Show(Which),
+    Show(KeySelector),
     /// Rename, expire, pause, resume, restrict or move a key
     #[command(
         after_help = "Examples:\n  keyward key update PREFIX --pause\n  keyward key update PREFIX --to-customer acct_7\n  keyward key update PREFIX --model lab/small --limit requests/minute=2"
     )]
     Update {
         #[command(flatten)]
-        which: Which,
+        selector: KeySelector,
         #[command(flatten)]
-        change: Change,
+        change: UpdateArgs,
     },
     /// Revoke a key, at once and for good
     #[command(
         after_help = "Examples:\n  keyward key revoke PREFIX\n  keyward key revoke < leaked.txt"
     )]
-    Revoke(Which),
+    Revoke(KeySelector),
     /// Verify the key on stdin. Exits with 1 unless it is valid
     #[command(after_help = "Example:\n  keyward key verify --model lab/model < key.txt")]
     Verify {
@@ -67,42 +67,42 @@ pub async fn run(command: Command, out: &Output) -> Result<()> {
             let details = details.into_request(&client).await?;
             let group = group.resolve(&client).await?;
             let key = client.mint(&group, &details).await?;
-            out.note("Save the key now: only its hash is stored.");
-            out.show(&key, [&key.api_key])?;
+            out.eprint("Save the key now: only its hash is stored.");
+            out.print(&key, [&key.api_key])?;
             let allowed = details.restrictions.allowed_models.as_deref();
-            missing_models::note(&client, &group, allowed, out).await;
+            missing_models::warn(&client, &group, allowed, out).await;
             Ok(())
         }
         Command::List { group } => {
             let keys = client.list_keys(&group.resolve(&client).await?).await?;
-            out.show(&keys, render::list(&keys))
+            out.print(&keys, render::list(&keys))
         }
-        Command::Show(which) => show(&which.records(&client).await?, out),
-        Command::Update { which, change } => {
+        Command::Show(selector) => print_records(&selector.records(&client).await?, out),
+        Command::Update { selector, change } => {
             let (change, mut records) = (change.into_request(&client).await?, Vec::new());
-            for prefix in which.unrevoked(&client).await? {
+            for prefix in selector.unrevoked_prefixes(&client).await? {
                 records.push(client.update_key(&prefix, &change).await?);
             }
-            show(&records, out)?;
-            let may_lack = change.allowed_models.is_some() || change.group_id.is_some();
-            if let Some(found) = records.first().filter(|_| may_lack) {
-                let allowed = found.key.restrictions.allowed_models.as_deref();
-                missing_models::note(&client, &found.group_id, allowed, out).await;
+            print_records(&records, out)?;
+            let access_changed = change.allowed_models.is_some() || change.group_id.is_some();
+            if let Some(record) = records.first().filter(|_| access_changed) {
+                let allowed = record.key.restrictions.allowed_models.as_deref();
+                missing_models::warn(&client, &record.group_id, allowed, out).await;
             }
             Ok(())
         }
-        Command::Revoke(which) => {
-            let prefixes = which.unrevoked(&client).await?;
+        Command::Revoke(selector) => {
+            let prefixes = selector.unrevoked_prefixes(&client).await?;
             for prefix in &prefixes {
                 client.revoke_key(prefix).await?;
             }
             let lines = prefixes.iter().map(|prefix| format!("Revoked {}", prefix.as_str()));
-            out.show(&json!({ "prefix": prefixes.first() }), lines)
+            out.print(&json!({ "prefix": prefixes.first() }), lines)
         }
         Command::Verify { model, tokens } => {
             let key = input::key_from_stdin()?;
             let verdict = client.verify(&Question { key, model, tokens }).await?;
-            out.show(&verdict, render::verdict(&verdict))?;
+            out.print(&verdict, render::verdict(&verdict))?;
             ensure!(verdict.valid, "the key was refused: {}", verdict.code);
             Ok(())
         }
@@ -110,7 +110,7 @@ pub async fn run(command: Command, out: &Output) -> Result<()> {
 }
 
 /// With `--json`, the first record alone.
-fn show(records: &[FoundKey], out: &Output) -> Result<()> {
+fn print_records(records: &[FoundKey], out: &Output) -> Result<()> {
     let blocks: Vec<Vec<String>> = records.iter().map(render::details).collect();
-    out.show(&records.first(), blocks.join(&String::new()))
+    out.print(&records.first(), blocks.join(&String::new()))
 }

@@ -1,6 +1,6 @@
 //! Keys and verdicts as lines for a terminal.
 
-use crate::cli::limits::describe_limit;
+use crate::cli::limits::format_limit;
 use crate::cli::output::{columns, table};
 use crate::domain::lineage::EffectiveLimit;
 use crate::domain::record::KeyState;
@@ -9,13 +9,13 @@ use crate::wire::key::{FoundKey, KeyView};
 use crate::wire::verdict::Verdict;
 
 /// A list counts a key's models when it has more than this, to keep its lines short.
-const MOST_MODELS_LISTED: usize = 3;
+const MAX_MODELS_LISTED: usize = 3;
 
 pub fn list(keys: &[KeyView]) -> Vec<String> {
     let rows = keys.iter().map(|key| {
         let models = match &key.restrictions.allowed_models {
             None => "all".to_owned(),
-            Some(slugs) if slugs.len() > MOST_MODELS_LISTED => format!("{} models", slugs.len()),
+            Some(slugs) if slugs.len() > MAX_MODELS_LISTED => format!("{} models", slugs.len()),
             Some(slugs) => slugs.join(", "),
         };
         [
@@ -41,7 +41,7 @@ fn last_use(key: &KeyView) -> String {
 }
 
 fn own_limits(key: &KeyView) -> String {
-    let limits: Vec<String> = key.restrictions.limits().map(describe_limit).collect();
+    let limits: Vec<String> = key.restrictions.limits().map(format_limit).collect();
     if limits.is_empty() { "none".to_owned() } else { limits.join(", ") }
 }
 
@@ -53,9 +53,9 @@ fn expiry(key: &KeyView) -> String {
     }
 }
 
-pub fn details(found: &FoundKey) -> Vec<String> {
-    let key = &found.key;
-    let state = match found.state {
+pub fn details(record: &FoundKey) -> Vec<String> {
+    let key = &record.key;
+    let state = match record.state {
         KeyState::Disabled if key.enabled => {
             "DISABLED (its group or an ancestor is paused)".to_owned()
         }
@@ -64,7 +64,7 @@ pub fn details(found: &FoundKey) -> Vec<String> {
     };
     let mut rows = vec![("prefix", key.prefix.as_str().to_owned()), ("state", state)];
     rows.extend(key.name.clone().map(|name| ("name", name)));
-    rows.push(("group", format!("{} ({})", found.external_entity_id, found.group_id)));
+    rows.push(("group", format!("{} ({})", record.external_entity_id, record.group_id)));
     rows.extend([("created", key.created_at.to_string()), ("expires", expiry(key))]);
     let models = key.restrictions.allowed_models.as_ref().map(|slugs| slugs.join(", "));
     rows.extend([
@@ -86,14 +86,17 @@ pub fn verdict(verdict: &Verdict) -> Vec<String> {
             grant.effective_models.iter().map(|model| model.slug.as_str()).collect();
         rows.extend(grant.name.clone().map(|name| ("name", name)));
         rows.push(("models", slugs.join(", ")));
-        for left in grant.allowances.iter().flatten() {
-            rows.push(("left", format!("{} of {}", left.remaining, with_source(&left.limit))));
+        for allowance in grant.allowances.iter().flatten() {
+            rows.push((
+                "left",
+                format!("{} of {}", allowance.remaining, with_source(&allowance.limit)),
+            ));
         }
     }
-    if let Some((hit, seconds)) = verdict.limit.as_ref().zip(verdict.retry_after_seconds) {
-        rows.push(("limit", with_source(hit)));
-        let is_hopeless = verdict.retryable == Some(false);
-        let wait = if is_hopeless {
+    if let Some((exceeded, seconds)) = verdict.limit.as_ref().zip(verdict.retry_after_seconds) {
+        rows.push(("limit", with_source(exceeded)));
+        let never_fits = verdict.retryable == Some(false);
+        let wait = if never_fits {
             "never: the call is larger than the limit".to_owned()
         } else {
             format!("{seconds} s")
@@ -103,9 +106,9 @@ pub fn verdict(verdict: &Verdict) -> Vec<String> {
     columns(rows.into_iter().map(|(label, value)| [label.to_owned(), value]))
 }
 
-fn with_source(it: &EffectiveLimit) -> String {
-    match it.source_key {
-        Some(_) => format!("{}, the key's own", describe_limit(&it.limit)),
-        None => format!("{} from {}", describe_limit(&it.limit), it.source_group),
+fn with_source(limit: &EffectiveLimit) -> String {
+    match limit.source_key {
+        Some(_) => format!("{}, the key's own", format_limit(&limit.limit)),
+        None => format!("{} from {}", format_limit(&limit.limit), limit.source_group),
     }
 }

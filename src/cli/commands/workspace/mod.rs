@@ -14,7 +14,7 @@ use crate::domain::group::MAX_TEXT_LENGTH;
 use crate::domain::id::Id;
 use crate::domain::timestamp::Timestamp;
 
-pub const SHOWN_ONCE: &str = "Save the credential now: only its hash is stored.";
+pub const SAVE_CREDENTIAL_NOTICE: &str = "Save the credential now: only its hash is stored.";
 
 /// Manage tenants. Needs AWS permissions on KEYWARD_TABLE
 #[derive(clap::Subcommand)]
@@ -45,17 +45,17 @@ pub async fn run(command: Command, out: &Output) -> Result<()> {
 }
 
 async fn create(name: String, out: &Output) -> Result<()> {
-    let fits = (1..=MAX_TEXT_LENGTH).contains(&name.chars().count());
-    ensure!(fits, UsageError(format!("the name must have 1 to {MAX_TEXT_LENGTH} characters")));
+    let is_valid = (1..=MAX_TEXT_LENGTH).contains(&name.chars().count());
+    ensure!(is_valid, UsageError(format!("the name must have 1 to {MAX_TEXT_LENGTH} characters")));
     let workspace = Workspace::new(Id::random(), name, None, Timestamp::now());
     let (token, first) =
         Credential::generate(&workspace.id, Scope::Management, workspace.created_at);
     operator_store().await?.create_workspace(&workspace, &first).await?;
 
     let api_key = token.secret.expose_secret();
-    out.note(SHOWN_ONCE);
+    out.eprint(SAVE_CREDENTIAL_NOTICE);
     let Workspace { id, name, .. } = workspace;
-    out.show(
+    out.print(
         &json!({ "id": id, "name": name, "credential_id": first.id, "api_key": api_key }),
         columns([["workspace".into(), id.to_string()], ["credential".into(), api_key.into()]]),
     )
@@ -63,10 +63,19 @@ async fn create(name: String, out: &Output) -> Result<()> {
 
 async fn list(out: &Output) -> Result<()> {
     let workspaces = operator_store().await?.list_workspaces().await?;
-    let rows = workspaces.iter().map(|it| {
-        let [first, second] = [it.public_key, it.second_public_key]
+    let rows = workspaces.iter().map(|workspace| {
+        let [first, second] = [workspace.public_key, workspace.second_public_key]
             .map(|key| key.map_or("none".to_owned(), String::from));
-        [it.id.to_string(), it.created_at.to_string(), first, second, it.name.clone()]
+        [
+            workspace.id.to_string(),
+            workspace.created_at.to_string(),
+            first,
+            second,
+            workspace.name.clone(),
+        ]
     });
-    out.show(&workspaces, table(["ID", "CREATED", "PUBLIC KEY", "SECOND PUBLIC KEY", "NAME"], rows))
+    out.print(
+        &workspaces,
+        table(["ID", "CREATED", "PUBLIC KEY", "SECOND PUBLIC KEY", "NAME"], rows),
+    )
 }

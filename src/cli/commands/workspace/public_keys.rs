@@ -14,13 +14,13 @@ use crate::domain::signature::{PublicKey, PublicKeys};
 use crate::local::sample;
 use crate::store::{Commit, KeySetting, Read};
 
-const FULL: &str = "the workspace has two public keys already: first take one away with \
+const TOO_MANY_KEYS: &str = "the workspace has two public keys already: first take one away with \
                     `keyward workspace remove-public-key`";
-const NOT_ON_FILE: &str = "the workspace has no such public key: `keyward workspace list` shows \
+const NO_SUCH_KEY: &str = "the workspace has no such public key: `keyward workspace list` shows \
                            those that it has";
-const LAST: &str = "this is the workspace's only public key: add another first, or replace it \
+const LAST_KEY: &str = "this is the workspace's only public key: add another first, or replace it \
                     with `keyward workspace set-public-key`";
-const RACED: &str = "someone else changed the workspace's public keys meanwhile: see \
+const CONCURRENT_CHANGE: &str = "someone else changed the workspace's public keys meanwhile: see \
                      `keyward workspace list`, and run this again if it is still needed";
 
 #[derive(clap::Args)]
@@ -38,7 +38,7 @@ impl Args {
         let path = Path::new(&self.key_or_file);
         let is_file = path == "-" || path.exists();
         let bytes = if is_file { input::read(path, MIB)? } else { self.key_or_file.clone().into() };
-        pem::public_key(bytes).context("the workspace's public keys were not changed")
+        pem::parse_public_key(bytes).context("the workspace's public keys were not changed")
     }
 
     fn key_to_trust(&self) -> Result<PublicKey> {
@@ -55,46 +55,49 @@ pub async fn set(args: &Args, out: &Output) -> Result<()> {
     let key = args.key_to_trust()?;
     let setting = operator_store().await?.set_public_key(&args.id, key).await?;
     ensure!(setting == KeySetting::Set, NO_SUCH_WORKSPACE);
-    show(&args.id, PublicKeys::only(key), out)
+    print_keys(&args.id, PublicKeys::only(key), out)
 }
 
 pub async fn add(args: &Args, out: &Output) -> Result<()> {
     let key = args.key_to_trust()?;
     let added = |keys: Option<PublicKeys>| match keys {
         None => Ok(PublicKeys::only(key)),
-        Some(keys) => keys.with(key).context(FULL),
+        Some(keys) => keys.with(key).context(TOO_MANY_KEYS),
     };
-    change(&args.id, added, out).await
+    update(&args.id, added, out).await
 }
 
 pub async fn remove(args: &Args, out: &Output) -> Result<()> {
     let key = args.key()?;
     let removed = |keys: Option<PublicKeys>| {
-        keys.filter(|keys| keys.contains(key)).context(NOT_ON_FILE)?.without(key).context(LAST)
+        keys.filter(|keys| keys.contains(key)).context(NO_SUCH_KEY)?.without(key).context(LAST_KEY)
     };
-    change(&args.id, removed, out).await
+    update(&args.id, removed, out).await
 }
 
 /// A lost race is not tried again, since the other operator's change may have been meant to undo
 /// this one.
-async fn change(
+async fn update(
     id: &Id,
-    rule: impl FnOnce(Option<PublicKeys>) -> Result<PublicKeys>,
+    modify: impl FnOnce(Option<PublicKeys>) -> Result<PublicKeys>,
     out: &Output,
 ) -> Result<()> {
     let store = operator_store().await?;
     let workspace =
         store.read(Read::new(id).workspace()).await?.workspace()?.context(NO_SUCH_WORKSPACE)?;
-    let keys = rule(workspace.public_keys())?;
-    ensure!(store.replace_public_keys(&workspace, keys).await? == Commit::Landed, RACED);
-    show(id, keys, out)
+    let keys = modify(workspace.public_keys())?;
+    ensure!(
+        store.replace_public_keys(&workspace, keys).await? == Commit::Landed,
+        CONCURRENT_CHANGE
+    );
+    print_keys(id, keys, out)
 }
 
-fn show(id: &Id, keys: PublicKeys, out: &Output) -> Result<()> {
+fn print_keys(id: &Id, keys: PublicKeys, out: &Output) -> Result<()> {
     let first = String::from(keys.first);
     let line = match keys.second.map(String::from) {
         Some(second) => format!("Workspace {id} now has the public keys {first} and {second}"),
         None => format!("Workspace {id} now has the public key {first}"),
     };
-    out.show(&json!({ "id": id, "public_key": first, "second_public_key": keys.second }), [line])
+    out.print(&json!({ "id": id, "public_key": first, "second_public_key": keys.second }), [line])
 }
