@@ -1,8 +1,9 @@
-//! `keyward usage` and `keyward events`: take the record of usage to a billing system.
+//! Exports recorded usage to a billing system: statements (`keyward usage`) and the event feed
+//! (`keyward events`).
 
 pub mod events;
 pub mod usage;
 
-/// The model that `keyward check` reports calls to. Both commands leave it out, so that no deploy
-/// adds a line to an invoice.
+/// The model that `keyward check` reports usage for. Statements and the event feed exclude it, so
+/// that checking a deployment never adds a line to an invoice.
 pub const CHECK_MODEL: &str = "keyward-check/model";

@@ -1,4 +1,6 @@
-/// The SDK allocates so much that a faster allocator shows in the CPU time of every call.
+//! The Lambda function that serves the API.
+
+/// The AWS SDK allocates heavily, so a faster allocator measurably cuts every request's CPU time.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 

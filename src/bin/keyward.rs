@@ -1,3 +1,5 @@
+//! The `keyward` command-line tool.
+
 fn main() -> std::process::ExitCode {
     keyward::run_cli()
 }

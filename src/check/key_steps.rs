@@ -1,4 +1,4 @@
-//! The steps that follow a key through its life.
+//! The steps that test a key's lifecycle: register, list, adopt, pause, move and revoke.
 
 use std::time::Duration;
 
@@ -15,22 +15,25 @@ use crate::wire::key_request::{Adoption, KeyChange, NewKey, Registration};
 use crate::wire::verdict::VerdictCode::{Disabled, NotFound, Revoked, Valid};
 
 impl ScratchGroup<'_> {
-    /// A signature covers the body's exact bytes, and API Gateway passes a body on as text or as
-    /// base64, by its content type. This body is written by hand, with odd spacing and text outside
-    /// ASCII, so that anything on the way that reformats or re-encodes it breaks the signature.
+    /// A signature covers the body's exact bytes, and API Gateway forwards a body as text or as
+    /// base64 depending on its content type. This body has irregular whitespace and non-ASCII text,
+    /// so that any intermediary that reformats or re-encodes it breaks the signature.
     pub async fn signed_body(&self, content_type: &'static str) -> Result<()> {
         let key = new_key("");
         let body = format!("{{\r\n\t\"key\": \"{key}\",  \"name\": \"Zoë 鍵\"\n}}\n");
         self.client.register_verbatim(self.signer, &self.root, body, content_type).await?;
         let name = self.verify(&key, 0).await?.grant.and_then(|grant| grant.name);
-        ensure!(name.as_deref() == Some("Zoë 鍵"), "the key does not verify under its name");
+        ensure!(
+            name.as_deref() == Some("Zoë 鍵"),
+            "verify did not return the key's registered name"
+        );
         Ok(())
     }
 
     pub async fn wrong_signature(&self) -> Result<()> {
         let (wrong_signer, key) = (PrivateKey::from_seed(rand::random()), new_key(""));
         match self.client.register(&wrong_signer, &self.root, &registration(&key)).await {
-            Ok(()) => bail!("a key was registered under a stranger's signature"),
+            Ok(()) => bail!("a key was registered with an invalid signature"),
             Err(error) if error.code() == Some(Code::InvalidSignature) => {
                 self.expect_verdict(&key, NotFound).await
             }
@@ -38,17 +41,19 @@ impl ScratchGroup<'_> {
         }
     }
 
-    pub async fn prefix_in_path(&self, start: &str) -> Result<()> {
-        let key = self.register(&self.root, start).await?;
+    pub async fn prefix_in_path(&self, prefix_start: &str) -> Result<()> {
+        let key = self.register(&self.root, prefix_start).await?;
         let prefix = prefix_of(&key)?;
         let name = Some(Some("found by its prefix".to_owned()));
         self.update_key(&key, KeyChange { name, ..KeyChange::default() }).await?;
         match self.client.revoke_key_by_path(&self.root, &prefix).await {
-            Ok(revoked) => ensure!(revoked == prefix, "another prefix was revoked"),
-            // API Gateway's HTTP APIs cut a path off at `?`, even an encoded one. The step still
-            // passes if Keyward says that nothing was done, and revoking by the body works.
+            Ok(revoked) => ensure!(revoked == prefix, "the wrong prefix was revoked"),
+            // API Gateway's HTTP APIs truncate a path at `?`, even when it is percent-encoded. The
+            // step still passes if Keyward reports that nothing was done, and revoking with the
+            // prefix in the body works.
             Err(error)
-                if start.contains('?') && error.to_string().starts_with("Nothing was done") =>
+                if prefix_start.contains('?')
+                    && error.to_string().starts_with("Nothing was done") =>
             {
                 self.client.revoke_key(&prefix).await?;
             }
@@ -79,7 +84,7 @@ impl ScratchGroup<'_> {
     pub async fn list(&self) -> Result<()> {
         let group = self.create_child(&self.root, Vec::new()).await?;
         let prefix = prefix_of(&self.register(&group, "").await?)?;
-        // Lists come from an index that DynamoDB updates a moment after the write, so keep trying.
+        // Lists read an eventually consistent index, so poll.
         for _ in 0..25 {
             let keys = self.client.list_keys(&group).await?;
             if keys.iter().any(|key| key.prefix == prefix) {
@@ -108,7 +113,7 @@ impl ScratchGroup<'_> {
             self.update_key(&key, change).await?;
             self.expect_verdict(&key, expected).await?;
             let stored = self.client.find_key(&prefix_of(&key)?).await?.key;
-            ensure!(stored.enabled == enabled, "reading the key shows it as it was before");
+            ensure!(stored.enabled == enabled, "reading the key returned stale data");
         }
         let pause: GroupChange = GroupChange { enabled: Some(false), ..GroupChange::default() };
         self.client.update_group(&group, &pause).await?;

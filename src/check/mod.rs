@@ -1,4 +1,5 @@
-//! `keyward check`: tries a live deployment in a scratch group, for what no emulator can show.
+//! The smoke test behind `keyward check`. It exercises a live deployment in a scratch group, to
+//! catch problems that no emulator can reproduce.
 
 mod diagnosis;
 mod key_steps;

@@ -1,4 +1,4 @@
-//! Runs the steps in order, times them, and cleans up.
+//! Runs and times the steps in order, then deletes the scratch group.
 
 use std::time::Instant;
 
@@ -27,14 +27,14 @@ pub struct StepResult {
     pub likely_cause: Option<&'static str>,
 }
 
-/// A name, what its failing most likely means, and the step itself.
+/// A step's name, the likely cause if it fails, and its future.
 type Step<'a> = (&'static str, &'static str, LocalBoxFuture<'a, Result<()>>);
 
 fn steps<'a>(scratch: &'a ScratchGroup) -> Vec<Step<'a>> {
     vec![
         (
-            "a wrong signature",
-            "Something other than Keyward is answering",
+            "rejecting an invalid signature",
+            "Something other than Keyward is responding",
             scratch.wrong_signature().boxed_local(),
         ),
         ("a prefix with /", PATH_REWRITTEN, scratch.prefix_in_path("a/b+").boxed_local()),
@@ -42,7 +42,7 @@ fn steps<'a>(scratch: &'a ScratchGroup) -> Vec<Step<'a>> {
         ("a prefix with %", PATH_REWRITTEN, scratch.prefix_in_path("%41%").boxed_local()),
         ("a prefix with ?", PATH_REWRITTEN, scratch.prefix_in_path("a?b=").boxed_local()),
         (
-            "a race for one prefix",
+            "concurrent registration of one prefix",
             INCONSISTENT_TABLE,
             scratch.concurrent_registration().boxed_local(),
         ),
@@ -51,10 +51,10 @@ fn steps<'a>(scratch: &'a ScratchGroup) -> Vec<Step<'a>> {
             "The table's index `lists` is missing or still being built",
             scratch.list().boxed_local(),
         ),
-        ("a limit under parallel calls", MISCOUNTED, scratch.limit().boxed_local()),
-        ("a cascade", MISCOUNTED, scratch.cascade().boxed_local()),
-        ("a reservation", OLD_RELEASE, scratch.reservation().boxed_local()),
-        ("a report and its total", OLD_RELEASE, scratch.usage_report().boxed_local()),
+        ("a limit under concurrent calls", MISCOUNTED, scratch.limit().boxed_local()),
+        ("cascading limits", MISCOUNTED, scratch.cascade().boxed_local()),
+        ("a token reservation", OLD_RELEASE, scratch.reservation().boxed_local()),
+        ("a usage report and its daily total", OLD_RELEASE, scratch.usage_report().boxed_local()),
         ("adopting a key", OLD_RELEASE, scratch.adopt().boxed_local()),
         ("pausing and resuming", OLD_RELEASE, scratch.pause().boxed_local()),
         ("moving a key", OLD_RELEASE, scratch.move_key().boxed_local()),
@@ -62,6 +62,7 @@ fn steps<'a>(scratch: &'a ScratchGroup) -> Vec<Step<'a>> {
     ]
 }
 
+/// Runs one step and reports its result to `on_step`. Returns `None` if it failed.
 async fn run_step<T>(
     name: &'static str,
     default_cause: &'static str,
@@ -85,7 +86,8 @@ async fn run_step<T>(
     result.ok()
 }
 
-/// `interrupt` ends the steps early. The scratch group is deleted all the same.
+/// Runs the check. If `interrupt` completes, the remaining steps are skipped, but the scratch group
+/// is still deleted.
 pub async fn run(
     client: &Client,
     signer: &PrivateKey,
@@ -107,7 +109,7 @@ pub async fn run(
             was_rejected =
                 error.is_some_and(|error| error.code().is_some() && !error.is_transient());
         });
-        root = run_step("making a scratch group", WRONG_URL, create, &mut on_step).await;
+        root = run_step("creating a scratch group", WRONG_URL, create, &mut on_step).await;
         if let Some(root) = root.clone() {
             run_steps(&ScratchGroup { client, signer, root }, &mut on_step).await;
         }
@@ -117,8 +119,9 @@ pub async fn run(
         let interrupted = async { Err::<(), _>(anyhow::anyhow!("interrupted")) };
         run_step("the remaining steps", "The check was stopped", interrupted, &mut on_step).await;
     }
+    // Unless the API definitely rejected the creation, the group may exist.
     if !was_rejected {
-        let cause = "The same fault as above. If `keyward group list` shows the group, delete it";
+        let cause = "The same cause as above. If `keyward group list` shows the group, delete it";
         run_step(
             "deleting the scratch group",
             cause,
@@ -142,8 +145,8 @@ async fn run_steps(scratch: &ScratchGroup<'_>, on_step: &mut impl FnMut(StepResu
         on_step,
     )
     .await;
-    // The remaining steps all register keys. If signatures do not work, each would fail for that
-    // same reason, and together they would set off the stack's alarm on bad signatures.
+    // The remaining steps all register keys. If signatures are broken, they would all fail for that
+    // reason, and together trigger the stack's alarm on invalid signatures.
     if text.is_some() {
         for (name, default_cause, step) in steps(scratch) {
             run_step(name, default_cause, step, on_step).await;
@@ -151,7 +154,7 @@ async fn run_steps(scratch: &ScratchGroup<'_>, on_step: &mut impl FnMut(StepResu
     }
 }
 
-/// `root` is `None` if the reply that held it was lost.
+/// `root` is `None` if the response to its creation was lost. It is then looked up by external id.
 async fn delete_scratch_group(
     client: &Client,
     root: Option<GroupId>,

@@ -1,4 +1,4 @@
-//! The group that a check works in, and what its steps share.
+//! The temporary group that a check runs in, and helpers that its steps share.
 
 use anyhow::{Context, Result, ensure};
 use futures_util::future::join_all;
@@ -15,8 +15,8 @@ use crate::wire::group_request::{NewGroup, NewHierarchy};
 use crate::wire::key_request::{KeyChange, NewKey, Registration};
 use crate::wire::verdict::{Question, Verdict, VerdictCode};
 
-/// How many calls go out together. A new AWS account may run only 10 Lambda instances in all, and
-/// more calls than that would be throttled.
+/// The number of concurrent requests. A new AWS account may be limited to 10 concurrent Lambda
+/// instances in total, and would throttle more.
 pub const CONCURRENCY: usize = 8;
 
 pub struct ScratchGroup<'a> {
@@ -29,7 +29,7 @@ pub fn new_external_id() -> String {
     format!("keyward-check-{}", Id::random())
 }
 
-/// A key whose prefix starts with `start`, and is otherwise random.
+/// Generates a random key that starts with `start`.
 pub fn new_key(start: &str) -> String {
     secret::generate(start).expose_secret().to_owned()
 }
@@ -46,7 +46,7 @@ pub fn daily_limit(kind: LimitType, threshold: u64) -> Vec<Limit> {
     vec![Limit { kind, unit: Unit::Day, threshold }]
 }
 
-/// The models of every group that a check makes: just [`CHECK_MODEL`].
+/// The model list of every group that a check creates: only [`CHECK_MODEL`].
 pub fn models(usage_limits: Vec<Limit>) -> Vec<Model> {
     vec![Model { slug: CHECK_MODEL.to_owned(), rate_limits: Vec::new(), usage_limits }]
 }
@@ -60,7 +60,7 @@ pub async fn create_group(
     let group = NewGroup {
         inherit_models: None,
         metadata: Metadata {
-            name: Some("Made by keyward check, and safe to delete".to_owned()),
+            name: Some("Created by keyward check. Safe to delete".to_owned()),
             external_entity_id: external_id.to_owned(),
         },
         models: models(limits),
@@ -90,8 +90,8 @@ impl ScratchGroup<'_> {
         Ok(self.client.verify(&request).await?)
     }
 
-    /// Verifies the key several times at once. One instance serves one call at a time, so this
-    /// shows whether different instances agree.
+    /// Verifies the key several times concurrently. A Lambda instance serves one request at a time,
+    /// so this shows whether different instances agree.
     pub async fn verify_concurrently(&self, key: &str) -> Result<Vec<VerdictCode>> {
         let verdicts = join_all((0..CONCURRENCY).map(|_| self.verify(key, 0))).await;
         verdicts.into_iter().map(|verdict| Ok(verdict?.code)).collect()
@@ -99,7 +99,7 @@ impl ScratchGroup<'_> {
 
     pub async fn expect_verdict(&self, key: &str, expected: VerdictCode) -> Result<()> {
         for code in self.verify_concurrently(key).await? {
-            ensure!(code == expected, "verify answered {code}, where it should be {expected}");
+            ensure!(code == expected, "verify returned {code}, expected {expected}");
         }
         Ok(())
     }

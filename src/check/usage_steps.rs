@@ -1,4 +1,4 @@
-//! The steps that spend from limits.
+//! The steps that test limits, reservations and usage reports.
 
 use anyhow::{Context, Result, ensure};
 
@@ -16,18 +16,13 @@ use crate::wire::verdict::VerdictCode;
 
 impl ScratchGroup<'_> {
     async fn count_admitted(&self, key: &str) -> Result<usize> {
-        Ok(self
-            .verify_concurrently(key)
-            .await?
-            .into_iter()
-            .filter(|code| *code == VerdictCode::Valid)
-            .count())
+        let codes = self.verify_concurrently(key).await?;
+        Ok(codes.into_iter().filter(|code| *code == VerdictCode::Valid).count())
     }
 
     pub async fn limit(&self) -> Result<()> {
-        let key = self
-            .register(&self.create_child(&self.root, daily_limit(Request, 11)).await?, "")
-            .await?;
+        let group = self.create_child(&self.root, daily_limit(Request, 11)).await?;
+        let key = self.register(&group, "").await?;
         let mut admitted = 0;
         for _ in 0..3 {
             admitted += self.count_admitted(&key).await?;
@@ -40,27 +35,28 @@ impl ScratchGroup<'_> {
         let parent = self.create_child(&self.root, daily_limit(Request, 7)).await?;
         let mut admitted = Vec::new();
         for _ in 0..2 {
-            let key = self
-                .register(&self.create_child(&parent, daily_limit(Request, 5)).await?, "")
-                .await?;
+            let group = self.create_child(&parent, daily_limit(Request, 5)).await?;
+            let key = self.register(&group, "").await?;
             admitted.push(self.count_admitted(&key).await?);
         }
-        ensure!(admitted == [5, 2], "two children of 5 under a parent of 7 admitted {admitted:?}");
+        ensure!(
+            admitted == [5, 2],
+            "two children with a limit of 5, under a parent with a limit of 7, admitted {admitted:?}"
+        );
 
         let lower =
             GroupChange { models: Some(models(daily_limit(Request, 4))), ..GroupChange::default() };
         let error = self.client.update_group(&parent, &lower).await.err();
-        let error = error.context("a parent was lowered below its children")?;
+        let error = error.context("a parent's limit was lowered below its children's")?;
         ensure!(error.code() == Some(Code::ExceedsParentLimit), error);
         Ok(())
     }
 
     pub async fn reservation(&self) -> Result<()> {
-        let key = self
-            .register(&self.create_child(&self.root, daily_limit(Token, 1000)).await?, "")
-            .await?;
+        let group = self.create_child(&self.root, daily_limit(Token, 1000)).await?;
+        let key = self.register(&group, "").await?;
         let reservation = self.verify(&key, 900).await?.grant.and_then(|grant| grant.reservation);
-        let reservation = reservation.context("verify gave no reservation")?;
+        let reservation = reservation.context("verify returned no reservation")?;
         for request_id in ["first", "repeat"] {
             let report = UsageReport {
                 key: key.as_str().into(),
@@ -82,7 +78,8 @@ impl ScratchGroup<'_> {
         Ok(())
     }
 
-    /// Events are withheld for a minute, so only the total is looked for.
+    /// Checks that a duplicate report is counted once. Events are withheld for a minute, so only
+    /// the daily total is checked.
     pub async fn usage_report(&self) -> Result<()> {
         let group = self.create_child(&self.root, Vec::new()).await?;
         let report = UsageReport {
@@ -99,7 +96,7 @@ impl ScratchGroup<'_> {
         self.client.report(&report).await?;
         self.client.report(&report).await?;
 
-        // The function's day may not be this machine's, around midnight.
+        // Around midnight, the function's date may differ from this machine's.
         let today = Date::of(Timestamp::now());
         let (start_date, end_date) = (today.plus_days(-1), today.plus_days(2));
         let query = TotalQuery { start_date, end_date, group_id: Some(group) };

@@ -1,4 +1,4 @@
-//! How a command is told which group: by its id, or by the customer's external id.
+//! Arguments that select a group, by its id or by the customer's external id.
 
 use anyhow::{Context, Result};
 
@@ -7,10 +7,10 @@ use crate::domain::group::MAX_TEXT_LENGTH;
 use crate::domain::id::GroupId;
 use crate::wire::error::Code;
 
-const NO_SUCH_CUSTOMER: &str = "No live group has this external id. `keyward group list` shows \
-                                those that there are. A deleted group can be named only by its id";
+const NO_SUCH_CUSTOMER: &str = "No live group has this external id. Run `keyward group list` to \
+                                see the groups. A deleted group can be selected only by its id";
 
-/// An external id, as `--customer` takes it.
+/// A customer's external id, as passed to `--customer`.
 #[derive(Clone)]
 pub struct ExternalId(String);
 
@@ -26,25 +26,25 @@ impl ExternalId {
         if (1..=MAX_TEXT_LENGTH).contains(&text.chars().count()) {
             Ok(Self(text.to_owned()))
         } else {
-            Err(format!("an external id has 1 to {MAX_TEXT_LENGTH} characters"))
+            Err(format!("an external id must have 1 to {MAX_TEXT_LENGTH} characters"))
         }
     }
 
-    /// The live group that has this external id.
+    /// Looks up the live group that has this external id.
     pub async fn resolve(&self, client: &Client) -> Result<GroupId> {
         let group = client.find_group(&self.0).await?;
         Ok(group.ok_or_else(|| ClientError::local(Code::GroupNotFound, NO_SUCH_CUSTOMER))?)
     }
 }
 
-/// Reads a group's id, for an option beside which `flag` takes an external id.
+/// Returns a parser for a group id, whose error suggests `flag` for external ids.
 pub fn group_id_parser(flag: &'static str) -> impl Fn(&str) -> Result<GroupId, String> + Clone {
     move |text| {
-        GroupId::parse(text).map_err(|error| format!("{error}. An external id goes in {flag}"))
+        GroupId::parse(text).map_err(|error| format!("{error}. For an external id, use {flag}"))
     }
 }
 
-/// The group that either of two conflicting options names, if one was given.
+/// Resolves two mutually exclusive options to a group id, or `None` if neither was given.
 pub async fn resolve(
     client: &Client,
     id: Option<GroupId>,
@@ -63,14 +63,14 @@ pub struct GroupOption {
     /// The group's id, from `keyward group list`
     #[arg(long, value_name = "ID", value_parser = group_id_parser("--customer"))]
     group: Option<GroupId>,
-    /// The group's external id, in place of --group
+    /// The group's external id, instead of --group
     #[arg(long, value_name = "EXTERNAL_ID", value_parser = ExternalId::parse)]
     customer: Option<ExternalId>,
 }
 
 impl GroupOption {
     pub async fn resolve(self, client: &Client) -> Result<GroupId> {
-        resolve(client, self.group, self.customer).await?.context("give --group or --customer")
+        resolve(client, self.group, self.customer).await?.context("pass --group or --customer")
     }
 }
 
@@ -81,13 +81,13 @@ pub struct GroupPositional {
     /// The group's id, from `keyward group list`
     #[arg(value_parser = group_id_parser("--customer"))]
     id: Option<GroupId>,
-    /// The group's external id, in place of its id
+    /// The group's external id, instead of its id
     #[arg(long, value_name = "EXTERNAL_ID", value_parser = ExternalId::parse)]
     customer: Option<ExternalId>,
 }
 
 impl GroupPositional {
     pub async fn resolve(self, client: &Client) -> Result<GroupId> {
-        resolve(client, self.id, self.customer).await?.context("give a group's id or --customer")
+        resolve(client, self.id, self.customer).await?.context("pass a group id or --customer")
     }
 }

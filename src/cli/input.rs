@@ -1,4 +1,5 @@
-//! Files, stdin and the environment: the only ways in for a secret.
+//! Reads files, stdin and environment variables. Secrets come only from these, never from
+//! arguments.
 
 use std::fs::File;
 use std::io::{self, IsTerminal, Read};
@@ -15,14 +16,15 @@ pub use self::{display_path as describe, parse_key as one_key, required_env as v
 
 pub const MIB: u64 = 1024 * 1024;
 
+/// Reads an environment variable. If it is unset or blank, the usage error includes `description`.
 pub fn required_env(name: &str, description: &str) -> Result<String> {
     let value = std::env::var(name).ok().filter(|value| !value.trim().is_empty());
     value.ok_or_else(|| UsageError(format!("set {name} to {description}")).into())
 }
 
-/// Reads a file of at most `most` bytes, or stdin if the path is `-`.
+/// Reads a file of at most `max_bytes`, or stdin if the path is `-`.
 pub fn read(path: &Path, max_bytes: u64) -> Result<Vec<u8>> {
-    let too_large = || format!("it is larger than the limit of {} MiB", max_bytes / MIB);
+    let too_large = || format!("the file is larger than the limit of {} MiB", max_bytes / MIB);
     let read = || {
         let mut bytes = Vec::new();
         if path == "-" {
@@ -40,23 +42,26 @@ pub fn read(path: &Path, max_bytes: u64) -> Result<Vec<u8>> {
     read().with_context(|| format!("cannot read {}", display_path(path)))
 }
 
-/// The path, unless it could be a secret that was pasted in its place.
+/// Formats a path for a message, redacting it if it could be a secret pasted by mistake.
 pub fn display_path(path: &Path) -> String {
     let text = path.to_string_lossy();
     let has_extension = path.extension().is_some_and(|extension| extension.len() <= 5);
     match text.as_ref() {
         "-" => "stdin".to_owned(),
         text if text.len() < MIN_LENGTH || has_extension || path.exists() => text.to_owned(),
-        _ => "the file (its name is not shown, as it could be a secret)".to_owned(),
+        _ => "the file (name redacted because it could be a secret)".to_owned(),
     }
 }
 
-/// One key, without the line end that follows it.
+/// Reads one key from stdin. On a terminal, prompts for it without echo.
 pub fn key_from_stdin() -> Result<SecretString> {
     let bytes = if io::stdin().is_terminal() {
         let terminal = console::Term::stderr();
-        ensure!(terminal.is_term(), "give the key on stdin: there is no terminal to ask on");
-        terminal.write_str("Key (not shown): ")?;
+        ensure!(
+            terminal.is_term(),
+            "cannot prompt because stderr is not a terminal: pipe the key to stdin"
+        );
+        terminal.write_str("Key (input hidden): ")?;
         terminal.read_secure_line()?.into_bytes()
     } else {
         read(Path::new("-"), MIB)?
@@ -64,16 +69,17 @@ pub fn key_from_stdin() -> Result<SecretString> {
     parse_key(bytes, "stdin")
 }
 
-/// `source` names where the bytes came from.
+/// Parses exactly one key, dropping the trailing newline. `source` names the input in errors.
 pub fn parse_key(bytes: Vec<u8>, source: &str) -> Result<SecretString> {
     let decoded = decode(bytes).with_context(|| format!("cannot read {source}"))?;
     ensure!(!decoded.is_guess, "{source} is not UTF-8, so the key cannot be read exactly");
     let key = decoded.text.trim_end_matches(['\r', '\n']);
-    ensure!(!key.is_empty(), "{source} is empty: it should hold the key");
-    ensure!(!key.contains(['\r', '\n']), "{source} should hold one key, but has several lines");
+    ensure!(!key.is_empty(), "{source} is empty: expected a key");
+    ensure!(!key.contains(['\r', '\n']), "{source} has several lines: expected one key");
     Ok(key.into())
 }
 
+/// Prints `message` on stderr and reads one line from stdin.
 pub fn prompt(message: &str) -> Result<String> {
     eprint!("{message}");
     let mut answer = String::new();

@@ -1,4 +1,4 @@
-//! `--limit TYPE/UNIT=N`, as groups and keys take it.
+//! Parses `--limit TYPE/UNIT=N` and formats limits, for both groups and keys.
 
 use crate::domain::group::Limit;
 
@@ -10,14 +10,15 @@ pub fn parse(text: &str) -> Result<Limit, &'static str> {
         let kind = kind.strip_suffix('S').unwrap_or(kind).parse().ok()?;
         Some(Limit { kind, unit: unit.parse().ok()?, threshold: threshold.parse().ok()? })
     };
-    parse().ok_or("write it like requests/minute=60 or tokens/day=500000")
+    parse().ok_or("expected a limit such as requests/minute=60 or tokens/day=500000")
 }
 
-/// The API's two lists: rate limits, then usage limits.
+/// Splits limits into the API's two lists: `(rate_limits, usage_limits)`.
 pub fn split(limits: &[Limit]) -> (Vec<Limit>, Vec<Limit>) {
     limits.iter().partition(|limit| limit.unit.is_rate())
 }
 
+/// Formats a limit as, for example, `60 requests/minute`.
 pub fn format_limit(limit: &Limit) -> String {
     format!("{} {}s/{}", limit.threshold, limit.kind, limit.unit).to_lowercase()
 }

@@ -1,4 +1,5 @@
-//! The `keyward` command. It deals in arguments and the terminal, and leaves the work to others.
+//! The `keyward` command-line tool: argument parsing and terminal output. The work itself is done
+//! by the lower layers.
 
 mod commands;
 mod connect;
@@ -29,11 +30,11 @@ use self::usage_error::UsageError;
 
 const AFTER_HELP: &str = "\
 Environment:
-  KEYWARD_URL             The API, for group, key, register, import, proxy, check, usage and events
-  KEYWARD_API_KEY         A workspace credential, for the same
-  KEYWARD_PRIVATE_KEY     The path of a PEM file, for sign, register, import and check
-  KEYWARD_WEBHOOK_SECRET  What events --post signs with
-  KEYWARD_TABLE           The DynamoDB table, for table, workspace and credential
+  KEYWARD_URL             API base URL, for group, key, register, import, proxy, check, usage and events
+  KEYWARD_API_KEY         Workspace credential, for the same commands
+  KEYWARD_PRIVATE_KEY     Path to the private key's PEM file, for sign, register, import and check
+  KEYWARD_WEBHOOK_SECRET  Webhook signing secret, for events --post
+  KEYWARD_TABLE           DynamoDB table name, for table, workspace and credential
 
 Examples:
   keyward dev
@@ -42,13 +43,13 @@ Examples:
   keyward import keys.csv --dry-run
   keyward usage --month 2030-01 --csv
 
-Exit codes: 0 success, 1 a refusal or failure, 2 wrong usage.";
+Exit codes: 0 success, 1 rejected or failed, 2 usage error.";
 
-/// Register, group, limit and verify the API keys that your customers already hold
+/// Register, group, limit and verify the API keys that your customers already have
 #[derive(Parser)]
 #[command(name = "keyward", version, after_help = AFTER_HELP)]
 struct Cli {
-    /// Print one JSON value on stdout
+    /// Print the result as a single JSON value on stdout
     #[arg(long, global = true)]
     json: bool,
     #[command(subcommand)]
@@ -77,14 +78,14 @@ enum Command {
     #[command(subcommand)]
     Credential(credential::Command),
     Invoke(invoke::Args),
-    /// Print a shell's completion script
+    /// Print a shell completion script
     #[command(after_help = "Example:\n  source <(keyward completions bash)")]
     Completions {
         shell: clap_complete::Shell,
     },
 }
 
-/// Runs the CLI, `keyward`, on the process's arguments.
+/// Runs the `keyward` CLI with the process's arguments.
 pub fn run_cli() -> ExitCode {
     let cli = Cli::try_parse().unwrap_or_else(|error| usage_error::exit(error));
     let out = Output::new(cli.json);
@@ -100,7 +101,8 @@ pub fn run_cli() -> ExitCode {
     )
 }
 
-/// Worker threads wake each other several times in one proxied call, which a single thread is spared.
+/// On a multi-threaded runtime, one proxied request causes several cross-thread wake-ups. `proxy
+/// --single-thread` avoids that cost.
 fn runtime_for(command: &Command) -> std::io::Result<Runtime> {
     match command {
         Command::Proxy(args) if args.single_thread => {

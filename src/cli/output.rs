@@ -1,4 +1,5 @@
-//! All that the CLI prints passes through here, so that users' text cannot act on the terminal.
+//! Terminal output. Everything that the CLI prints goes through this module, which escapes control
+//! characters so that user-supplied text cannot inject terminal escape sequences.
 
 use std::cell::Cell;
 use std::io::{self, ErrorKind, Write};
@@ -11,13 +12,15 @@ use crate::client::ClientError;
 use crate::domain::text::inert;
 use crate::wire::error::Code;
 
-/// Whatever was reading stdout has closed it, as `head` does.
+/// The reader of stdout closed the pipe, as `head` does.
 #[derive(Debug, thiserror::Error)]
 #[error("stdout is closed")]
 pub struct StdoutClosed;
 
+/// Prints a command's result on stdout, as text or JSON, and its diagnostics on stderr.
 pub struct Output {
     json: bool,
+    /// Whether a result was printed. With `--json`, an error must not add a second value.
     has_result: Cell<bool>,
 }
 
@@ -30,7 +33,7 @@ impl Output {
         self.json
     }
 
-    /// A command's result: `value` with `--json`, and `lines` without.
+    /// Prints a command's result: `value` with `--json`, and `lines` otherwise.
     pub fn print(
         &self,
         value: &impl Serialize,
@@ -43,13 +46,13 @@ impl Output {
             write_lines(lines)
         };
         match result {
-            // A reader such as `head` has all that it wanted.
+            // A reader such as `head` closing the pipe early is not an error.
             Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
             result => result.context("cannot write to stdout"),
         }
     }
 
-    /// A part of a result of any length, as JSON Lines. `Ok` means that all of it was written.
+    /// Prints part of a streamed result as JSON Lines. Returns `Ok` only if all of it was written.
     pub fn print_json_lines(&self, values: &[impl Serialize]) -> Result<()> {
         self.has_result.set(true);
         let lines: Vec<String> =
@@ -60,13 +63,15 @@ impl Output {
         }
     }
 
-    /// A line of a result that is still being worked out. With `--json` it waits for the whole.
+    /// Prints a progress line on stdout. Does nothing with `--json`, which prints only the final
+    /// result.
     pub fn progress(&self, line: &str) {
         if !self.json {
             write_lines([line]).ok();
         }
     }
 
+    /// Prints a line on stderr.
     pub fn eprint(&self, message: &str) {
         writeln!(io::stderr(), "{}", inert(message)).ok();
     }
@@ -91,7 +96,7 @@ impl Output {
         self.print_json_error(&message, error.downcast_ref().and_then(ClientError::code));
     }
 
-    /// With `--json`, the one value of a command that ended without a result.
+    /// With `--json`, prints the error as the command's JSON value, unless a result was printed.
     pub fn print_json_error(&self, message: &str, code: Option<Code>) {
         if self.json && !self.has_result.get() {
             self.print(&json!({ "error": message, "code": code }), [""; 0]).ok();
@@ -105,12 +110,13 @@ fn write_lines(lines: impl IntoIterator<Item = impl AsRef<str>>) -> io::Result<(
     stdout.flush()
 }
 
-/// Lines with their cells in aligned columns.
+/// Formats rows as left-aligned columns.
 pub fn columns<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> Vec<String> {
     align_columns(rows.into_iter().map(Vec::from), N)
 }
 
-/// The first `texts` columns are aligned to the left. The rest hold numbers, and go to the right.
+/// Formats rows as columns. The first `text_columns` are left-aligned, and the rest are numeric and
+/// right-aligned.
 pub fn align_columns(
     rows: impl IntoIterator<Item = Vec<String>>,
     text_columns: usize,
@@ -136,7 +142,7 @@ pub fn align_columns(
     rows.iter().map(line).collect()
 }
 
-/// [`columns`] under a header.
+/// Formats rows as [`columns`] under a header row.
 pub fn table<const N: usize>(
     header: [&str; N],
     rows: impl IntoIterator<Item = [String; N]>,

@@ -1,4 +1,5 @@
-//! Ed25519 keys as people save and paste them. No error here shows any of the key.
+//! Reads and writes Ed25519 keys, tolerating the ways in which they get saved and pasted. Errors
+//! never include key material.
 
 use std::io::Write;
 use std::path::Path;
@@ -14,34 +15,34 @@ use super::input::{self, MIB};
 use crate::client::PrivateKey;
 use crate::domain::signature::PublicKey;
 
-const PRIVATE_KEY_GIVEN: &str = "this is a private key, which must stay with its owner. \
+const PRIVATE_KEY_GIVEN: &str = "this is a private key, which must not be shared. \
                           `openssl pkey -in FILE -pubout` prints its public key";
 
-/// The label of the first PEM block, if there is one, and the bytes inside.
+/// Returns the first PEM block's label (empty if there is no block) and the decoded DER bytes.
 ///
-/// Line ends and indentation mean nothing here, though a strict PEM parser would refuse them.
+/// Unlike a strict PEM parser, this ignores line endings and indentation.
 fn decode_pem(bytes: Vec<u8>) -> Result<(String, Vec<u8>)> {
-    // A file without PEM armour may be DER. For these keys that is one sequence that spans the
-    // file, and starts with an integer or another sequence.
+    // A file without PEM armour may be raw DER. For these keys, that is a single SEQUENCE that
+    // spans the file and starts with an INTEGER or another SEQUENCE.
     if matches!(*bytes, [0x30, length, 0x02 | 0x30, ..] if usize::from(length) + 2 == bytes.len()) {
         return Ok((String::new(), bytes));
     }
     let text = decode(bytes)?.text;
     ensure!(
         !text.trim_start().starts_with("ssh-"),
-        "this is an SSH key: make one with `keyward keygen`"
+        "this is an SSH key: generate an Ed25519 key pair with `keyward keygen`"
     );
     let (label, rest) = match text.split_once("-----BEGIN ") {
-        Some((_, block)) => block.split_once("-----").context("its BEGIN line is cut short")?,
+        Some((_, block)) => block.split_once("-----").context("the PEM BEGIN line is truncated")?,
         None => ("", text.as_str()),
     };
     let body = rest.split_once("-----END").map_or(rest, |(body, _)| body);
     let bytes = BASE64_STANDARD.decode(body.split_whitespace().collect::<String>());
-    // What the label says is of more use than that the rest is damaged.
+    // Ignore invalid base64, since callers can give a more useful error from the label.
     Ok((label.to_owned(), bytes.unwrap_or_default()))
 }
 
-/// Takes PEM, DER, or base64 of the DER or of the bare 32 bytes.
+/// Parses a public key from PEM, DER, or base64 of either the DER or the raw 32 bytes.
 pub fn parse_public_key(bytes: Vec<u8>) -> Result<PublicKey> {
     let (label, der) = decode_pem(bytes)?;
     ensure!(
@@ -51,31 +52,33 @@ pub fn parse_public_key(bytes: Vec<u8>) -> Result<PublicKey> {
     match VerifyingKey::from_public_key_der(&der) {
         Ok(key) => Ok(PublicKey::from_bytes(key.as_bytes())?),
         Err(_) if der.len() == 32 => Ok(PublicKey::from_bytes(&der)?),
-        Err(_) => bail!("this is not an Ed25519 public key, in PEM or base64, nor a file with one"),
+        Err(_) => {
+            bail!("expected an Ed25519 public key in PEM or base64, or a file that contains one")
+        }
     }
 }
 
-/// The key in the file that KEYWARD_PRIVATE_KEY names.
+/// Loads the private key from the file at `KEYWARD_PRIVATE_KEY`.
 pub fn private_key_from_env() -> Result<PrivateKey> {
     let path =
         input::required_env("KEYWARD_PRIVATE_KEY", "the path of the private key's PEM file")?;
     let key = || {
-        ensure!(!path.contains("PRIVATE KEY"), "it should be a file's path, not the key itself");
+        ensure!(!path.contains("PRIVATE KEY"), "expected a file path, not the key itself");
         let (label, der) = decode_pem(input::read(Path::new(&path), MIB)?)?;
         SigningKey::from_pkcs8_der(&der).map_err(|_| match label.as_str() {
-            "PUBLIC KEY" => anyhow!("the file holds a public key, not the private one"),
+            "PUBLIC KEY" => anyhow!("the file contains a public key, not a private key"),
             "ENCRYPTED PRIVATE KEY" => {
-                anyhow!("the key is encrypted: `openssl pkey` decrypts it")
+                anyhow!("the key is encrypted: decrypt it with `openssl pkey`")
             }
-            _ => anyhow!("the file does not hold an Ed25519 private key in PKCS #8 PEM"),
+            _ => anyhow!("the file does not contain an Ed25519 private key in PKCS #8 PEM"),
         })
     };
     key().map(PrivateKey).context("KEYWARD_PRIVATE_KEY")
 }
 
-/// Writes a new file that only its owner can read.
+/// Writes the key to a new file that only its owner can read. Fails if the file exists.
 pub fn save_private_key(key: &PrivateKey, path: &Path) -> Result<()> {
-    // With the public key in it the file would be PKCS #8 v2, which OpenSSL 3.0 cannot read.
+    // Including the public key would make this PKCS #8 v2, which OpenSSL 3.0 cannot read.
     let pair = KeypairBytes { secret_key: key.0.to_bytes(), public_key: None };
     let pem = pair.to_pkcs8_pem(LineEnding::LF).map_err(|_| anyhow!("cannot encode the key"))?;
     let mut options = std::fs::File::options();

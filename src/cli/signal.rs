@@ -1,9 +1,10 @@
-//! Being asked to stop: each call of what `stop` gives waits for the next SIGTERM or Ctrl-C.
+//! Shutdown signals: SIGTERM and Ctrl-C.
 
 use anyhow::Result;
 
 pub use self::shutdown_listener as stop; // TEMP-ALIAS
 
+/// Installs the signal handlers. Each call of the returned closure waits for the next signal.
 #[cfg(unix)]
 pub fn shutdown_listener() -> Result<impl AsyncFnMut()> {
     use tokio::signal::unix::{SignalKind, signal};

@@ -1,4 +1,4 @@
-//! Other layers' enums as the values of flags.
+//! `clap::ValueEnum` implementations for the lower layers' enums, which keeps clap out of them.
 
 use clap::ValueEnum;
 use clap::builder::PossibleValue;
@@ -14,9 +14,9 @@ impl ValueEnum for Scope {
 
     fn to_possible_value(&self) -> Option<PossibleValue> {
         let (name, help) = match self {
-            Self::Management => ("management", "Everything"),
-            Self::View => ("view", "The GET routes"),
-            Self::Verify => ("verify", "Verifying keys and reporting usage"),
+            Self::Management => ("management", "Full access"),
+            Self::View => ("view", "Read-only access (the GET routes)"),
+            Self::Verify => ("verify", "Verify keys and report usage"),
         };
         Some(PossibleValue::new(name).help(help))
     }
@@ -29,7 +29,7 @@ impl ValueEnum for Dimension {
 
     fn to_possible_value(&self) -> Option<PossibleValue> {
         let (name, help) = match self {
-            Self::Customer => ("customer", "The external id of the key's own group"),
+            Self::Customer => ("customer", "The external id of the group that the key belongs to"),
             Self::Model => ("model", "The model's slug"),
             Self::Key => ("key", "The key's prefix"),
             Self::Day => ("day", "The date, in UTC"),
@@ -49,7 +49,7 @@ impl ValueEnum for Mode {
                 ("independent", "The nearest limit applies, and each group has its own counters")
             }
             Self::Cascading => {
-                ("cascading", "Every ancestor's limit applies, pooled over its subtree")
+                ("cascading", "Every ancestor's limit applies, shared by all its descendants")
             }
         };
         Some(PossibleValue::new(name).help(help))

@@ -1,4 +1,4 @@
-//! Where Keyward is. Requests carry keys, so the address must use TLS or stay on this machine.
+//! The API's base URL. Requests contain keys, so it must use TLS or be a loopback address.
 
 use std::net::IpAddr;
 
@@ -10,12 +10,12 @@ fn is_loopback(url: &Url) -> bool {
     host == "localhost" || host.parse::<IpAddr>().is_ok_and(|address| address.is_loopback())
 }
 
-/// Whether what is sent there is hidden from the network.
+/// Whether traffic to `url` is safe from eavesdropping: HTTPS, or HTTP to loopback.
 pub fn is_secure(url: &Url) -> bool {
     url.scheme() == "https" || (url.scheme() == "http" && is_loopback(url))
 }
 
-/// An address that keys may be sent to.
+/// A validated base URL that is safe to send keys to.
 pub struct Address(pub(super) Url);
 
 impl Address {
@@ -25,7 +25,7 @@ impl Address {
         let url = url.context("KEYWARD_URL must start with https://, or http:// for loopback")?;
         ensure!(
             is_secure(&url),
-            "KEYWARD_URL must use https: keys are sent over plain HTTP to loopback only"
+            "KEYWARD_URL must use https: plain HTTP is allowed only for loopback"
         );
         let is_bare = url.username().is_empty() && url.query().or(url.fragment()).is_none();
         ensure!(is_bare, "KEYWARD_URL must have no user name, query or fragment");

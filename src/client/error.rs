@@ -1,4 +1,4 @@
-//! Why a call to the API gave no result, in words for whoever runs the CLI.
+//! The client's error type. Its messages are written for CLI users.
 
 use std::fmt;
 use std::time::Duration;
@@ -14,19 +14,22 @@ const MAX_RETRY_AFTER: Duration = Duration::from_secs(60);
 
 #[derive(Debug, thiserror::Error)]
 pub enum ClientError {
+    /// The API responded with an error.
     #[error("{error}")]
     Refused { status: StatusCode, retry_after: Option<Duration>, error: ErrorResponse },
-    /// The body is not shown: whatever answered may have echoed the request.
-    #[error("the reply, {status}, is not one of Keyward's{}", status_hint(*status))]
+    /// The response is not in the API's format. Its body is never shown, since it may echo the
+    /// request.
+    #[error("the response ({status}) is not one of Keyward's{}", status_hint(*status))]
     UnexpectedResponse { status: StatusCode, retry_after: Option<Duration> },
+    /// The connection failed or timed out.
     #[error("cannot reach KEYWARD_URL: {cause}")]
     Transport { cause: String, never_connected: bool },
     #[error(
-        "the reply is not what was asked for: something before KEYWARD_URL drops or ignores query strings"
+        "the response does not match the request: a proxy or gateway in front of Keyward drops or ignores query strings"
     )]
     QueryStripped,
-    /// serde's own message is not shown, since it could quote a key.
-    #[error("the request cannot be written as JSON")]
+    /// serde's message is omitted, since it could quote a key.
+    #[error("cannot serialize the request as JSON")]
     Serialization,
 }
 
@@ -40,8 +43,8 @@ fn status_hint(status: StatusCode) -> &'static str {
 
 #[derive(Debug, Deserialize)]
 pub struct ErrorResponse {
-    /// Not a [`Code`], since a later server may have more codes, and its message should still be
-    /// shown.
+    /// Not a [`Code`], so that the message is still shown when a newer server sends an unknown
+    /// code.
     code: Value,
     message: String,
     hint: Option<String>,
@@ -50,15 +53,14 @@ pub struct ErrorResponse {
 impl fmt::Display for ErrorResponse {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} ({})", self.message, self.code.as_str().unwrap_or_default())?;
-        // The server's hints are for someone who writes requests by hand. The CLI writes them
-        // itself, so these errors can only come from a wrong setting, and the hint names that
-        // setting.
+        // The server's hints are for people who build requests by hand. The CLI builds them itself,
+        // so these errors can only mean misconfiguration: name the variable to fix instead.
         let hint = match Code::deserialize(&self.code) {
             Ok(Code::InvalidSignature) => {
                 Some("KEYWARD_PRIVATE_KEY does not match the workspace's public key.")
             }
             Ok(Code::Unauthenticated) => {
-                Some("KEYWARD_API_KEY should hold only a live kw_... token.")
+                Some("KEYWARD_API_KEY must contain only an unrevoked kw_... token.")
             }
             Ok(Code::RouteNotFound) => Some("KEYWARD_URL should end before /v1."),
             _ => self.hint.as_deref(),
@@ -68,13 +70,14 @@ impl fmt::Display for ErrorResponse {
 }
 
 impl ClientError {
-    /// What the API would answer, where the client already knows and can say more.
+    /// Builds an API error on the client side, where the client can give a more specific message.
     pub fn local(code: Code, message: &str) -> Self {
         let error = ErrorResponse { code: json!(code), message: message.to_owned(), hint: None };
         Self::Refused { status: code.status(), retry_after: None, error }
     }
 
-    /// How long the server asks to be left alone, or `None` if trying again would not help.
+    /// For a transient error, returns the minimum delay before a retry: the capped `Retry-After`,
+    /// or zero. Returns `None` for a permanent error.
     pub fn retry_delay(&self) -> Option<Duration> {
         match *self {
             Self::Transport { .. } => Some(Duration::ZERO),

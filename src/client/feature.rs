@@ -1,5 +1,7 @@
-//! Asks the server whether it knows a request's fields. An older release ignores a field that it does
-//! not know and answers 200, which would leave a key freer than it was meant to be.
+//! Feature detection from the server's OpenAPI document.
+//!
+//! An older release ignores unknown request fields and responds 200, which would leave a key less
+//! restricted than intended.
 
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
@@ -7,7 +9,7 @@ use serde_json::Value;
 use super::operations::Client;
 use super::retry::Retry;
 
-/// Something that not every release has.
+/// An API feature that older releases lack.
 #[derive(Clone, Copy)]
 pub enum Feature {
     Pause,
@@ -26,8 +28,8 @@ impl Feature {
 }
 
 impl Client {
-    /// Each feature comes with what the user asked for, in words that follow "would ignore". If there
-    /// is none, the server is not asked.
+    /// Fails unless the server supports every feature. Each is paired with a description that
+    /// completes "would ignore ..." in the error. Sends no request if `required` is empty.
     pub async fn require_features(
         &self,
         required: impl IntoIterator<Item = (Feature, &str)>,

@@ -1,4 +1,4 @@
-//! One method per operation of the API. This is the only client code that knows a path.
+//! [`Client`], with one method per API operation. No other client module knows the routes.
 
 use anyhow::Result;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
@@ -35,7 +35,7 @@ impl Client {
         Ok(Self { http: Transport::new(address, credential)? })
     }
 
-    /// The API's address, without a slash at its end.
+    /// The API's base URL, without a trailing slash.
     pub fn url(&self) -> &str {
         self.http.base()
     }
@@ -44,7 +44,7 @@ impl Client {
         self.http.get_from_root::<IgnoredAny>("healthz").await.map(drop)
     }
 
-    /// The server's OpenAPI document.
+    /// Fetches the server's OpenAPI document.
     pub async fn spec(&self) -> Result<Value, ClientError> {
         self.http.get_from_root("v1/spec").await
     }
@@ -53,7 +53,7 @@ impl Client {
         self.http.post_with_resend("verify", request).await
     }
 
-    /// Says whose a key is and whether it works, and spends nothing.
+    /// Looks up a key's owner and validity, without counting against any limit.
     pub async fn identify(&self, key: &SecretString) -> Result<Verdict, ClientError> {
         self.verify(&Question { key: key.clone(), model: None, tokens: None }).await
     }
@@ -77,8 +77,8 @@ impl Client {
         self.http.get(&format!("groups/{id}")).await
     }
 
-    /// If something on the way drops the query string, the server lists every group instead. So
-    /// the reply is checked against what was asked for.
+    /// Finds a group by its external id. If an intermediary strips the query string, the server
+    /// lists every group instead, so the response is checked against the request.
     pub async fn find_group(&self, external_id: &str) -> Result<Option<GroupId>, ClientError> {
         let page: Page<GroupView> = self
             .http
@@ -98,7 +98,7 @@ impl Client {
         self.http.patch(&format!("groups/{id}"), change).await
     }
 
-    /// Gives the reply as it came, which is what the CLI prints.
+    /// Returns the raw response, which the CLI prints.
     pub async fn delete_group(&self, id: &GroupId) -> Result<Value, ClientError> {
         self.http.delete(&format!("groups/{id}")).await
     }
@@ -124,7 +124,7 @@ impl Client {
         self.register_verbatim(signer, group, to_json(registration)?, JSON).await
     }
 
-    /// Registers with a body that is already written, to find out whether its bytes arrive unchanged.
+    /// Registers a key from a pre-serialized body, to test whether its bytes arrive unchanged.
     pub async fn register_verbatim(
         &self,
         signer: &PrivateKey,
@@ -175,8 +175,8 @@ impl Client {
         self.http.post::<IgnoredAny>("api_keys/revoke", &request).await.map(drop)
     }
 
-    /// Revokes by the route that has the prefix in its path, and gives the prefix that was revoked.
-    /// A gateway may rewrite a path, so prefer [`Self::revoke_key`].
+    /// Revokes a key with the route that takes the prefix in its path, and returns the revoked
+    /// prefix. A gateway may rewrite paths, so prefer [`Self::revoke_key`].
     pub async fn revoke_key_by_path(
         &self,
         group: &GroupId,
@@ -187,7 +187,7 @@ impl Client {
         Ok(prefix)
     }
 
-    /// The first page of events, or with `cursor` a later one.
+    /// Fetches one page of events: the first, or the one at `cursor`.
     pub async fn list_events(
         &self,
         query: &EventQuery,
@@ -209,7 +209,7 @@ impl Client {
         self.http.get(&path).await
     }
 
-    /// The first page of totals, or with `cursor` a later one.
+    /// Fetches one page of daily totals: the first, or the one at `cursor`.
     pub async fn list_totals(
         &self,
         TotalQuery { start_date, end_date, group_id }: &TotalQuery,
@@ -236,7 +236,7 @@ impl Client {
     }
 }
 
-/// For a query's value or one segment of a path.
+/// Percent-encodes a query value or a path segment.
 fn percent_encode(text: &str) -> String {
     utf8_percent_encode(text, NON_ALPHANUMERIC).to_string()
 }

@@ -1,11 +1,14 @@
-//! Follows a listing from page to page.
+//! Cursor pagination, with guards against intermediaries that strip query strings.
 
 use super::error::ClientError;
 use crate::wire::error::Code;
 use crate::wire::page::Pagination;
 
-/// The cursor of the page after this one, which was asked for with `sent`. If something on the way
-/// loses the query string, the first page comes again and again, and the listing would have no end.
+/// Returns the next page's cursor, or `None` on the last page. `current` is the cursor that this
+/// page was requested with.
+///
+/// Fails if the cursor is stuck. When the query string is stripped, the server keeps returning the
+/// first page, and the caller would loop forever.
 pub fn next_cursor(page: Pagination, current: Option<&str>) -> Result<Option<String>, ClientError> {
     match page.cursor {
         _ if !page.has_more => Ok(None),
@@ -14,7 +17,8 @@ pub fn next_cursor(page: Pagination, current: Option<&str>) -> Result<Option<Str
     }
 }
 
-/// For a caller that sends only valid queries: the API refuses one only if it did not arrive whole.
+/// Maps `INVALID_REQUEST` to [`ClientError::QueryStripped`]. For callers that send only valid
+/// queries, which the API rejects only if they were altered in transit.
 pub fn detect_stripped_query(error: ClientError) -> ClientError {
     if error.code() == Some(Code::InvalidRequest) { ClientError::QueryStripped } else { error }
 }

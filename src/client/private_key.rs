@@ -1,4 +1,4 @@
-//! The private half of a workspace's key pair.
+//! A workspace's Ed25519 private key, which signs request bodies.
 
 use anyhow::Result;
 use base64::prelude::{BASE64_STANDARD, Engine};
@@ -17,7 +17,7 @@ impl PrivateKey {
         Ok(PublicKey::from_bytes(self.0.verifying_key().as_bytes())?)
     }
 
-    /// The value for `X-Baseten-Signature`.
+    /// Returns the `X-Baseten-Signature` header value for `body`.
     pub fn sign(&self, body: &[u8]) -> String {
         BASE64_STANDARD.encode(self.0.sign(body).to_bytes())
     }

@@ -1,4 +1,4 @@
-//! Tries again after a 429, a 5xx or a broken connection.
+//! Retries transient errors (429, 5xx and connection failures) with exponential backoff and jitter.
 
 use std::cell::Cell;
 use std::time::Duration;
@@ -7,11 +7,12 @@ use super::error::ClientError;
 use crate::domain::backoff;
 
 const MAX_ATTEMPTS: u32 = 10;
-/// A server that has never answered is more likely a wrong address than a passing fault.
+/// The lower limit until a connection succeeds, since a wrong URL is then likelier than an outage.
 const MAX_CONNECT_ATTEMPTS: u32 = 3;
 const INITIAL_DELAY: Duration = Duration::from_millis(70);
 const MAX_DELAY: Duration = Duration::from_millis(3500);
 
+/// A retry loop that remembers, across calls, whether the server has ever been reached.
 #[derive(Default)]
 pub struct Retry {
     has_connected: Cell<bool>,

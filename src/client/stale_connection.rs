@@ -1,7 +1,9 @@
-//! Sends a request once more if the server had closed the connection that was reused for it.
+//! Resends a request once if it failed on a stale pooled connection, one that the server had
+//! already closed.
 //!
-//! reqwest does not say whether a connection was reused. But it opens one in the task that asks for
-//! it, and its error names the connection that failed. If that is another one, it came from the pool.
+//! reqwest does not report whether a connection was reused. However, it opens a new connection in
+//! the requesting task, and its error identifies the connection that failed. If that is not the one
+//! that this task opened, it came from the pool.
 
 use std::cell::Cell;
 use std::error::Error;
@@ -14,7 +16,8 @@ use hyper_util::client::legacy;
 use hyper_util::client::legacy::connect::{Connected, Connection, HttpInfo};
 use reqwest::{RequestBuilder, Response};
 
-/// A connection that dies later than this after a request was sent may have died of that request.
+/// Only failures within this time of sending are resent. A later one may have been caused by the
+/// request itself.
 pub const RESEND_WINDOW: Duration = Duration::from_secs(1);
 
 tokio::task_local! {
@@ -22,13 +25,15 @@ tokio::task_local! {
     static NEW_CONNECTION: Cell<Option<SocketAddr>>;
 }
 
-/// The client of `request` must pass each connection that it opens through this.
+/// Connector hook that records a newly opened connection. Any client used with [`send`] must
+/// install it.
 pub fn record_new_connection<C: Connection>(connection: C) -> C {
     NEW_CONNECTION.try_with(|opened| opened.set(local_address(&connection.connected()))).ok();
     connection
 }
 
-/// `again` is to be sent on a new connection, since the pool's others may be dead too.
+/// Sends `request`, and falls back to `resend` if its connection was stale. `resend` must use a new
+/// connection, since the rest of the pool may be stale too.
 pub async fn send(
     request: RequestBuilder,
     resend: impl FnOnce() -> RequestBuilder,

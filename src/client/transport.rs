@@ -1,6 +1,6 @@
-//! Sends one request and reads its reply. It knows no operation.
+//! The client's HTTP layer: sends one request and parses its response, whatever the operation.
 //!
-//! Requests carry keys, so they go only to the given address: no redirect is followed.
+//! Requests contain keys, so they go only to the configured address: redirects are never followed.
 
 use std::time::Duration;
 
@@ -19,7 +19,7 @@ use crate::domain::signature::SIGNATURE_HEADER;
 
 pub const JSON: &str = "application/json";
 
-/// Paths are relative to `/v1/gateway/`, unless a method says otherwise.
+/// An authenticated HTTP client. Paths are relative to `/v1/gateway/`, unless documented otherwise.
 pub struct Transport {
     http: reqwest::Client,
     /// Opens a new connection for each request.
@@ -31,7 +31,7 @@ impl Transport {
     pub fn new(Address(url): Address, credential: &str) -> Result<Self> {
         let mut authorization = HeaderValue::from_str(&format!("Api-Key {}", credential.trim()))
             .ok()
-            .context("KEYWARD_API_KEY should hold only the kw_... token, on one line")?;
+            .context("KEYWARD_API_KEY must contain only the kw_... token, on one line")?;
         authorization.set_sensitive(true);
         let json = HeaderValue::from_static(JSON);
 
@@ -74,7 +74,8 @@ impl Transport {
         send(self.request(Method::POST, path).body(to_json(body)?)).await
     }
 
-    /// For a request that does little harm if it arrives twice. See [`stale_connection`].
+    /// Like [`Self::post`], but resends once on a stale connection, so a duplicate of the request
+    /// must be tolerable. See [`stale_connection`].
     pub async fn post_with_resend<T: DeserializeOwned>(
         &self,
         path: &str,
@@ -97,7 +98,8 @@ impl Transport {
         send(self.request(Method::PATCH, path).body(to_json(body)?)).await
     }
 
-    /// The signature covers the body's exact bytes, so the body is given as text.
+    /// Signs and posts `body`, which is pre-serialized because the signature covers its exact
+    /// bytes.
     pub async fn post_signed<T: DeserializeOwned>(
         &self,
         signer: &PrivateKey,
@@ -109,23 +111,25 @@ impl Transport {
         send(request.header(SIGNATURE_HEADER, signer.sign(body.as_bytes())).body(body)).await
     }
 
-    /// For a path outside `/v1/gateway/`.
+    /// Like [`Self::get`], for a path outside `/v1/gateway/`.
     pub async fn get_from_root<T: DeserializeOwned>(&self, path: &str) -> Result<T, ClientError> {
         send(self.http.get(format!("{}/{path}", self.base))).await
     }
 }
 
-/// A client whose requests go to `url` and nowhere else.
+/// Returns a builder for an HTTP client that sends only to `url` and follows no redirects.
 pub fn client_builder(url: &Url) -> ClientBuilder {
     let http = reqwest::Client::builder()
         .user_agent(concat!("keyward/", env!("CARGO_PKG_VERSION")))
         .redirect(redirect::Policy::none())
         .connect_timeout(Duration::from_secs(10))
         .timeout(Duration::from_secs(30));
-    // A proxy would carry plain text off this machine, and plain text needs no certificates.
+    // Plain HTTP is for loopback only. Ignore proxy settings, which would send it off this machine,
+    // and skip loading root certificates.
     if url.scheme() == "http" { http.no_proxy().tls_certs_only([]) } else { http }
 }
 
+/// Parses a `Retry-After` header that is given in seconds.
 pub fn retry_after(response: &Response) -> Option<Duration> {
     response.headers().get(RETRY_AFTER)?.to_str().ok()?.parse().ok().map(Duration::from_secs)
 }

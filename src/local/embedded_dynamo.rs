@@ -1,4 +1,4 @@
-//! A DynamoDB inside this process, reached over loopback by the real SDK.
+//! An in-process DynamoDB emulator, which the real AWS SDK reaches over loopback.
 
 use std::net::Ipv4Addr;
 use std::path::Path;
@@ -12,24 +12,27 @@ use crate::store::{Store, Table, Timeouts};
 
 pub const TABLE: &str = "keyward";
 
-/// Holding one proves that its store is not a deployed table.
+/// A running emulator. Taking this type as a parameter guarantees that the store is not a deployed
+/// table.
 pub struct EmbeddedDynamo {
     pub endpoint: String,
     store: Store,
 }
 
 impl EmbeddedDynamo {
-    /// Kept in `file`, or else in memory. It serves until the process ends.
+    /// Starts the emulator, which runs until the process exits. Data is stored in `file`, or in
+    /// memory if that is `None`.
     pub async fn start(file: Option<&Path>) -> Result<Self> {
         let database = match file {
             Some(file) => {
-                Database::new(file.to_str().context("the folder's name is not UTF-8")?)
+                Database::new(file.to_str().context("the database path is not valid UTF-8")?)
                     .with_context(|| format!("cannot open the database {}", file.display()))?
             }
             None => Database::memory()?,
         };
-        // Leaving bulk mode is the only way to SQLite's `synchronous = NORMAL`, which waits for no
-        // disk on each write. A killed process still loses nothing; a power cut can lose the last.
+        // Disabling bulk loading is the only way to get SQLite's `synchronous = NORMAL`, which
+        // avoids an fsync on each write. Killing the process still loses nothing, but a power
+        // failure can lose the latest writes.
         database.disable_bulk_loading()?;
         database.sweep_ttl()?;
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;

@@ -1,4 +1,4 @@
-//! Keyward without AWS: an embedded DynamoDB, and a sample workspace to put in it.
+//! Runs Keyward without AWS: an embedded DynamoDB, and a sample workspace to seed it with.
 
 pub mod embedded_dynamo;
 pub mod sample;

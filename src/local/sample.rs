@@ -1,5 +1,7 @@
-//! The sample workspace. Its secrets are fixed, so that the files in `events/` stay valid, and
-//! therefore public. It can be put in an [`EmbeddedDynamo`] table only.
+//! The sample workspace.
+//!
+//! Its secrets are hard-coded so that the files in `events/` stay valid. They are therefore public,
+//! and the sample can be installed only in an [`EmbeddedDynamo`].
 
 use anyhow::{Context, Result, ensure};
 
@@ -27,7 +29,7 @@ pub struct Sample {
     pub is_modified: bool,
 }
 
-/// Adds whatever is missing of the sample, and undoes nothing that the user did.
+/// Creates any missing parts of the sample workspace, without reverting the user's changes.
 pub async fn install(dynamo: &EmbeddedDynamo) -> Result<Sample> {
     let (store, now) = (dynamo.store(), Timestamp::now());
     let token = Token::parse(API_KEY.into()).context("the sample credential is malformed")?;

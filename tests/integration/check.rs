@@ -1,3 +1,5 @@
+//! `keyward check`, against the dev server and through a misbehaving gateway.
+
 use axum::body::Bytes;
 use axum::http::{HeaderMap, Method, StatusCode, Uri};
 use axum::response::IntoResponse;
@@ -5,7 +7,7 @@ use tokio::task::block_in_place;
 
 use crate::support::*;
 
-/// What stands between the CLI and the dev server. It may change a request, or answer it.
+/// A hook between the CLI and the dev server, which can modify a request or respond to it.
 type Interceptor = fn(&mut String, &HeaderMap, &mut Vec<u8>) -> Option<(u16, Value)>;
 
 async fn shell_with_interceptor(dev: &Dev, intercept: Interceptor) -> Shell {
@@ -129,7 +131,7 @@ async fn injected_failure_is_diagnosed_and_the_scratch_group_is_deleted() {
                 let nothing = json!({"items": [], "pagination": {"has_more": false}});
                 target.contains("/usage/daily").then_some((200, nothing))
             },
-            &["a report and its total"],
+            &["a usage report and its daily total"],
             "older release",
         ),
         (

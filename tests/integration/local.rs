@@ -1,3 +1,6 @@
+//! `keyward dev` and `keyward invoke`: durability, startup errors and isolation from deployed
+//! tables.
+
 use crate::support::*;
 
 #[test]
@@ -57,7 +60,7 @@ fn startup_errors_name_their_cause() {
     dev.shell.write("file", "");
     dev.shell
         .run("dev --port 0 --data file/below")
-        .fails(1, "cannot write to the folder file/below");
+        .fails(1, "cannot write to the directory file/below");
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -75,7 +78,7 @@ async fn sample_is_never_written_to_a_deployed_table() {
             &dev.shell.with([("AWS_CA_BUNDLE", "")]).run("workspace list --json").ok()[0]["public_key"],
         );
         let line = format!("workspace set-public-key {} {public_key}", deployed.workspace);
-        shell.run(&line).fails(1, "the sample's key");
+        shell.run(&line).fails(1, "this is the sample key");
         text(&dev.ready["api_key"])
     });
     deployed

@@ -1,19 +1,21 @@
-//! How far a reader has come.
+//! The consumer's checkpoint in the event feed.
 //!
-//! A cursor would not do: it belongs to one listing, whose end is fixed, and names only the edge of
-//! a page. Events are listed by time and then by idempotency key, so those two name any place.
+//! A pagination cursor cannot serve as one: it belongs to a single listing with a fixed end, and
+//! marks only a page boundary. Events are ordered by time and then by idempotency key, so that pair
+//! identifies any point in the feed.
 
 use serde::{Deserialize, Serialize};
 
 use crate::domain::timestamp::Timestamp;
 use crate::wire::ledger::UsageEvent;
 
-/// A later position compares as greater.
+/// A point in the feed. A later checkpoint compares as greater.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Checkpoint {
-    /// Every event before this time has been handed on.
+    /// Every event before this time has been delivered.
     pub since: Timestamp,
-    /// So have those at that very millisecond, up to the one with this idempotency key.
+    /// Events at exactly `since` have also been delivered, up to and including the one with this
+    /// idempotency key.
     pub after: Option<String>,
 }
 

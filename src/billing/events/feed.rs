@@ -1,4 +1,5 @@
-//! Reads events a page at a time, hands them on in batches, and moves the position after each.
+//! Pages through usage events, passes them to a consumer in batches, and advances the checkpoint
+//! after each batch.
 
 use std::time::Duration;
 
@@ -14,20 +15,20 @@ use crate::domain::timestamp::Timestamp;
 use crate::wire::ledger::{EventPage, EventQuery, UsageEvent};
 
 pub const PAGE_SIZE: usize = 1000;
-/// Events are a minute old when they are listed, so asking more often would gain little.
+/// Events are listed only once they are a minute old, so polling faster would gain little.
 const POLL_INTERVAL: Duration = Duration::from_secs(5);
 
 pub struct Feed<'a> {
     pub client: &'a Client,
     pub checkpoint: Checkpoint,
     pub state: Option<StateFile>,
-    /// Whether to go on for ever, and to wait out faults that may pass.
+    /// Whether to keep polling for new events, and to retry transient errors indefinitely.
     pub follow: bool,
     pub warn: &'a dyn Fn(&str),
 }
 
 impl Feed<'_> {
-    /// Gives `take` up to `batch` events at a time. Once it returns `Ok`, they count as handed on.
+    /// Calls `consume` with up to `batch_size` events at a time. Returning `Ok` acknowledges them.
     pub async fn run(
         mut self,
         batch_size: usize,
@@ -42,7 +43,7 @@ impl Feed<'_> {
         }
     }
 
-    /// One listing, from the position to wherever the record is complete.
+    /// Consumes one listing, from the checkpoint to the server's `complete_until` watermark.
     async fn catch_up(
         &mut self,
         batch_size: usize,
@@ -57,15 +58,15 @@ impl Feed<'_> {
                 ClientError::QueryStripped
             );
             if cursor.is_none() {
-                // Saved, a mistyped year would stop the feed until then without a word.
+                // If a mistyped year were saved, the feed would silently stall until then.
                 ensure!(
                     start.since <= complete_until.plus_seconds(WITHHELD_SECONDS),
-                    "the start, {}, is in the future",
+                    "the start time {} is in the future",
                     start.since
                 );
                 self.warn_if_expired(complete_until);
-                // A file that cannot be written must show before anything is handed on. Any
-                // earlier, and a mistyped address would be saved as the file's own.
+                // Save now, so that an unwritable state file fails before anything is delivered.
+                // Saving before the first response would bind the file to a mistyped URL.
                 self.advance(start.clone())?;
             }
             cursor = next_cursor(pagination, cursor.as_deref())?;
@@ -99,7 +100,7 @@ impl Feed<'_> {
         loop {
             match retry.run(async || self.client.list_events(&query, cursor).await).await {
                 Err(error) if self.follow && error.is_transient() => {
-                    (self.warn)(&format!("warning: {error}. Trying again"));
+                    (self.warn)(&format!("warning: {error}. Retrying"));
                     tokio::time::sleep(POLL_INTERVAL).await;
                 }
                 page => return page.map_err(detect_stripped_query),
@@ -107,8 +108,8 @@ impl Feed<'_> {
         }
     }
 
-    /// Never goes back. An instance whose clock is behind may end a listing short of the position,
-    /// and events would then be handed on again.
+    /// Advances and saves the checkpoint, which never moves backwards. An instance with a slow
+    /// clock may end a listing before the checkpoint, and rewinding would redeliver events.
     fn advance(&mut self, to: Checkpoint) -> Result<()> {
         self.checkpoint = to.max(self.checkpoint.clone());
         self.state.as_ref().map_or(Ok(()), |state| state.save(&self.checkpoint))

@@ -1,4 +1,4 @@
-//! Hands on each recorded call, at least once and in order.
+//! The usage event feed, which delivers every recorded call in order and at least once.
 
 pub mod checkpoint;
 pub mod feed;

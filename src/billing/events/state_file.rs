@@ -1,4 +1,4 @@
-//! The file in which `--state` keeps a position between runs.
+//! The `--state` file, which persists the checkpoint between runs.
 
 use std::fs::{self, File, TryLockError};
 use std::io::{ErrorKind, Read, Write};
@@ -10,10 +10,11 @@ use serde::{Deserialize, Serialize};
 use super::checkpoint::Checkpoint;
 use crate::domain::id::Id;
 
-/// A real one is far smaller. This keeps a wrong path from filling the memory.
+/// Bounds memory use if the path points at the wrong file. A real state file is far smaller.
 const MAX_FILE_BYTES: u64 = 64 * 1024;
 
-/// Whose events a position is in. Used for any others, it would skip all that came before it.
+/// Identifies the feed that a checkpoint belongs to. Applied to another feed, the checkpoint would
+/// skip all of that feed's earlier events.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct FeedSource {
     pub url: String,
@@ -31,15 +32,16 @@ struct SavedState {
 pub struct StateFile {
     path: PathBuf,
     source: FeedSource,
-    /// The file itself is replaced at each save, so the lock is on another beside it. The system
-    /// releases it however the process ends.
+    /// Each save replaces the state file, so the lock is on a separate `.lock` file. The OS
+    /// releases it however the process exits.
     _lock: File,
 }
 
 impl StateFile {
-    /// Also gives the saved position, unless there is no file yet.
+    /// Locks the state file and returns it with the saved checkpoint, or `None` if there is no file
+    /// yet.
     pub fn open(path: &Path, source: FeedSource) -> Result<(Self, Option<Checkpoint>)> {
-        // Saving through a link must replace the file, and not the link.
+        // Resolve symlinks, so that saving replaces the target and not the link.
         let path = path.canonicalize().unwrap_or_else(|_| path.to_owned());
         ensure!(path.is_file() || !path.exists(), "it is not a regular file");
         let lock = File::create(path.with_added_extension("lock"))?;
@@ -59,21 +61,22 @@ impl StateFile {
         };
         let mut bytes = Vec::new();
         file.take(MAX_FILE_BYTES).read_to_end(&mut bytes)?;
-        // serde's message is not shown: it quotes the file, which may be a secret's.
-        let SavedState { source, checkpoint } = serde_json::from_slice(&bytes)
-            .ok()
-            .context("it is not a state file. For a first run, name one that does not exist yet")?;
+        // Omit serde's message: it quotes the input, and a wrong path could point at a secret.
+        let SavedState { source, checkpoint } = serde_json::from_slice(&bytes).ok().context(
+            "it is not a state file. For a first run, pass a path that does not exist yet",
+        )?;
         ensure!(
             source == self.source,
             "it belongs to workspace {} at {}. Use another file, or if only the deployment's \
-             address has changed, correct \"url\" in it",
+             URL has changed, update \"url\" in it",
             source.workspace,
             source.url
         );
         Ok(Some(checkpoint))
     }
 
-    /// Writes a new file and renames it over the old, so a crash leaves one or the other whole.
+    /// Saves atomically, by renaming a temporary file over the old one, so a crash never leaves a
+    /// partial file.
     pub fn save(&self, checkpoint: &Checkpoint) -> Result<()> {
         let saved = SavedState { source: self.source.clone(), checkpoint: checkpoint.clone() };
         let text = serde_json::to_string_pretty(&saved)? + "\n";
@@ -84,6 +87,6 @@ impl StateFile {
             file.sync_all()?;
             fs::rename(&temp_path, &self.path)
         };
-        write().with_context(|| format!("cannot save the position in {}", self.path.display()))
+        write().with_context(|| format!("cannot save the checkpoint in {}", self.path.display()))
     }
 }

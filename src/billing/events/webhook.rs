@@ -1,7 +1,7 @@
-//! Delivers events in the form of Baseten's billing webhooks.
+//! Delivers events in the format of Baseten's billing webhooks.
 //!
-//! The receiver's URL may hold a password or a token, and its reply may echo the request. So no
-//! message shows either.
+//! The receiver's URL may contain a password or a token, and its response may echo the request, so
+//! messages never include either.
 
 use std::time::Duration;
 
@@ -27,17 +27,17 @@ const MAX_ATTEMPTS: u32 = 6;
 const INITIAL_DELAY: Duration = Duration::from_millis(330);
 const MAX_DELAY: Duration = Duration::from_secs(60);
 
-/// A batch that the receiver kept refusing.
+/// A batch could not be delivered within the retry limit.
 #[derive(Debug, thiserror::Error)]
 #[error(
-    "a batch of {count}, recorded from {first} to {}, was not delivered in {MAX_ATTEMPTS} attempts: {cause}",
+    "cannot deliver the events from {first} to {} (a batch of {count}) after {MAX_ATTEMPTS} attempts: {cause}",
     skip_to.since
 )]
 pub struct DeliveryError {
     count: usize,
     cause: String,
     pub first: Timestamp,
-    /// The position that passes over the batch.
+    /// The checkpoint that skips this batch.
     pub skip_to: Checkpoint,
 }
 
@@ -51,9 +51,9 @@ struct AttemptError {
 struct DeliveredEvent<'a> {
     #[serde(flatten)]
     event: &'a UsageEvent,
-    /// Baseten documents its webhooks with this name for `externalEntityId`.
+    /// The name that Baseten's webhook documentation uses for `externalEntityId`.
     external_customer_id: &'a str,
-    /// Always null, since Keyward keeps nothing of a call's body.
+    /// Always null, since Keyward stores nothing from request bodies.
     request_metadata: (),
 }
 
@@ -66,7 +66,7 @@ pub struct Webhook {
 impl Webhook {
     pub fn new(url: &str, secret: &str) -> Result<Self> {
         let url = Url::parse(url).ok().filter(is_secure);
-        let url = url.context("--post takes a URL with https://, or http:// for loopback")?;
+        let url = url.context("--post must start with https://, or http:// for loopback")?;
         Ok(Self {
             http: client_builder(&url).build()?,
             url,
@@ -74,7 +74,8 @@ impl Webhook {
         })
     }
 
-    /// Returns `Ok` only after a 2xx. If `is_patient`, it never gives up, and notes each failure.
+    /// Delivers one batch, retrying with backoff, and returns `Ok` only after a 2xx. With
+    /// `retry_forever`, it never gives up, and passes each failure to `warn`.
     pub async fn deliver(
         &self,
         events: &[UsageEvent],
@@ -89,7 +90,7 @@ impl Webhook {
             attempts = attempts.saturating_add(1);
             if retry_forever {
                 let (from, to) = (first.timestamp, last.timestamp);
-                warn(&format!("warning: the events from {from} to {to} are waiting: {cause}"));
+                warn(&format!("warning: retrying the events from {from} to {to}: {cause}"));
             } else if attempts == MAX_ATTEMPTS {
                 let (count, first, skip_to) =
                     (events.len(), first.timestamp, Checkpoint::after(last));
@@ -120,7 +121,7 @@ impl Webhook {
             return Ok(());
         }
         let hint = if status.is_redirection() { ", and redirects are not followed" } else { "" };
-        let cause = format!("the receiver answered {status}{hint}");
+        let cause = format!("the receiver responded with {status}{hint}");
         Err(AttemptError { cause, retry_after: retry_after(&response) })
     }
 }

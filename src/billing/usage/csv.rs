@@ -1,10 +1,11 @@
-//! A statement as CSV. Customers may choose its texts, and someone will open it in a spreadsheet.
+//! Renders a statement as CSV. Labels can be customer-controlled and the file will be opened in a
+//! spreadsheet, so cells are escaped against formula injection.
 
 use super::statement::{SUM_FIELDS, Statement};
 use crate::domain::text::inert;
 
-/// What makes a spreadsheet run a cell, with the full-width forms that some accept too. The
-/// apostrophe is here so that `'=a` and `=a` stay different once they are marked.
+/// Leading characters that make a spreadsheet evaluate a cell, including the full-width forms that
+/// some accept. The apostrophe is listed so that `'=a` and `=a` stay distinct after escaping.
 const FORMULA_PREFIXES: [char; 9] = ['=', '+', '-', '@', '＝', '＋', '－', '＠', '\''];
 
 pub fn lines(statement: &Statement) -> Vec<String> {
@@ -17,8 +18,9 @@ pub fn lines(statement: &Statement) -> Vec<String> {
     std::iter::once(Vec::from_iter(header).join(",")).chain(rows).collect()
 }
 
-/// An apostrophe marks what looks like a formula as text. Where the decimal mark is a comma,
-/// spreadsheets split lines at semicolons, so what follows one may begin a cell too.
+/// Prefixes an apostrophe to anything that looks like a formula, and quotes the cell if needed. In
+/// locales with a decimal comma, spreadsheets split on semicolons, so text after one is escaped
+/// too.
 fn escape_cell(text: &str) -> String {
     let as_text = |part: &str| {
         let start = part

@@ -1,4 +1,4 @@
-//! From daily totals to an invoice's lines.
+//! Usage statements: daily totals aggregated into invoice lines.
 
 pub mod csv;
 pub mod statement;

@@ -1,4 +1,5 @@
-//! Adds daily totals up into lines, such as one for each customer and model.
+//! Aggregates daily totals into a statement, with one line per combination of the chosen
+//! dimensions.
 
 use std::collections::BTreeMap;
 
@@ -8,7 +9,7 @@ use serde::{Serialize, Serializer};
 use crate::billing::CHECK_MODEL;
 use crate::domain::ledger::DailyTotal;
 
-/// What lines are told apart by.
+/// A field that totals can be grouped by.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Dimension {
     Customer,
@@ -18,7 +19,7 @@ pub enum Dimension {
 }
 
 impl Dimension {
-    /// Its name in JSON and CSV, which is the API's.
+    /// The field's name in JSON and CSV, which matches the API's.
     pub fn field(self) -> &'static str {
         match self {
             Self::Customer => "external_entity_id",
@@ -47,7 +48,7 @@ pub const SUM_FIELDS: [&str; 6] = [
     "total_tokens",
 ];
 
-/// In the order of [`SUM_FIELDS`].
+/// The counters of one line, in the order of [`SUM_FIELDS`].
 pub type Sums = [u128; 6];
 
 fn add_to(sums: &mut Sums, total: &DailyTotal) -> Result<()> {
@@ -68,7 +69,7 @@ fn add_to(sums: &mut Sums, total: &DailyTotal) -> Result<()> {
 #[derive(Default)]
 pub struct Statement {
     pub by: Vec<Dimension>,
-    /// Each line's labels, in the order of `by`, and its sums.
+    /// Maps each line's labels, in the order of `by`, to its sums.
     pub lines: BTreeMap<Vec<String>, Sums>,
     pub overall: Sums,
 }
@@ -94,8 +95,8 @@ impl Statement {
     }
 }
 
-/// A list with an object for each line. Write it straight to text: `serde_json::Value` cannot hold
-/// a number of more than 64 bits.
+/// Serializes as an array with one object per line. Serialize directly to text, because
+/// `serde_json::Value` cannot represent integers wider than 64 bits.
 impl Serialize for Statement {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         #[derive(Serialize)]

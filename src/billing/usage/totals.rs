@@ -1,4 +1,4 @@
-//! Reads every page of the daily totals.
+//! Pages through the daily usage totals.
 
 use anyhow::{Result, ensure};
 
@@ -7,6 +7,8 @@ use crate::client::{Client, ClientError, Retry};
 use crate::domain::ledger::DailyTotal;
 use crate::wire::ledger::TotalQuery;
 
+/// Calls `consume` with each total. A total outside `query` means that a query parameter was
+/// stripped in transit, and is an error.
 pub async fn for_each(
     client: &Client,
     query: &TotalQuery,

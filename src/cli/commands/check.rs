@@ -1,4 +1,4 @@
-//! `keyward check`.
+//! `keyward check`: smoke-tests a live deployment and prints each step's result.
 
 use anyhow::{Result, ensure};
 use serde_json::json;
@@ -7,9 +7,9 @@ use crate::check::runner::{StepResult, run as run_steps};
 use crate::cli::output::Output;
 use crate::cli::{connect, pem, signal};
 
-/// Try a deployment end to end, in a scratch group that is deleted afterwards
+/// Test a deployment end to end, in a scratch group that is deleted afterwards
 ///
-/// Needs KEYWARD_URL, a management credential in KEYWARD_API_KEY, and KEYWARD_PRIVATE_KEY.
+/// Requires KEYWARD_URL, a management credential in KEYWARD_API_KEY, and KEYWARD_PRIVATE_KEY.
 #[derive(clap::Args)]
 pub struct Args {}
 

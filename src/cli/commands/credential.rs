@@ -1,4 +1,4 @@
-//! `keyward credential`.
+//! `keyward credential`: creates, lists and revokes workspace credentials, directly in DynamoDB.
 
 use anyhow::{Result, ensure};
 use secrecy::ExposeSecret;
@@ -12,15 +12,15 @@ use crate::domain::id::Id;
 use crate::domain::timestamp::Timestamp;
 use crate::store::{Ending, Read};
 
-/// Manage a workspace's credentials. Needs AWS permissions on KEYWARD_TABLE
+/// Manage a workspace's credentials. Requires AWS permissions on KEYWARD_TABLE
 #[derive(clap::Subcommand)]
 pub enum Command {
-    /// Make a credential and show it, once
+    /// Create a credential and print it. It cannot be shown again
     Create {
         /// The workspace's id, from `keyward workspace list`
         #[arg(value_parser = Id::parse)]
         workspace: Id,
-        /// What it may call
+        /// Which routes the credential may call
         #[arg(long)]
         scope: Scope,
     },
@@ -30,12 +30,12 @@ pub enum Command {
         #[arg(value_parser = Id::parse)]
         workspace: Id,
     },
-    /// Revoke a credential, at once and for good
+    /// Revoke a credential immediately and permanently
     Revoke {
         /// The workspace's id, from `keyward workspace list`
         #[arg(value_parser = Id::parse)]
         workspace: Id,
-        /// The credential's id: its third part, as in kw_WORKSPACE_ID_SECRET
+        /// The credential's id, which is the third part of kw_WORKSPACE_ID_SECRET
         #[arg(value_parser = Id::parse)]
         id: Id,
     },

@@ -1,4 +1,4 @@
-//! `keyward dev`.
+//! `keyward dev`: runs a local API server on an embedded DynamoDB.
 
 use std::fs::{self, File, TryLockError};
 use std::net::Ipv4Addr;
@@ -15,17 +15,17 @@ use crate::cli::pem;
 use crate::local::embedded_dynamo::{EmbeddedDynamo, TABLE};
 use crate::local::sample;
 
-/// The embedded database does one thing at a time. A flood waits its turn here, rather than run
-/// into the SDK's timeouts and be retried.
+/// The embedded database runs one operation at a time. Queueing excess requests here keeps them
+/// from hitting the SDK's timeouts and being retried.
 const MAX_CONCURRENT_REQUESTS: usize = 32;
 
-/// Serve the API on loopback, over an embedded DynamoDB with a sample workspace
+/// Run the API on loopback, with an embedded DynamoDB and a sample workspace
 #[derive(clap::Args)]
 pub struct Args {
-    /// Where to keep the database, the sample's private key and the `env` file
+    /// Directory for the database, the sample private key and the `env` file
     #[arg(long, value_name = "DIR", default_value = ".keyward")]
     data: PathBuf,
-    /// 0 picks a free one
+    /// Port to listen on, or 0 for any free port
     #[arg(long, value_name = "N", default_value_t = 8787)]
     port: u16,
 }
@@ -41,7 +41,9 @@ pub async fn run(Args { data, port }: Args, out: &Output) -> Result<()> {
     let dynamo = EmbeddedDynamo::start(Some(&data.join("dynamodb.sqlite"))).await?;
     let sample = sample::install(&dynamo).await?;
     if sample.is_modified {
-        out.eprint("note: the sample's credential was revoked or its public key replaced");
+        out.eprint(
+            "note: the sample credential has been revoked, or the sample public key replaced",
+        );
     }
     let private_key = data.join("sample-private.pem");
     fs::remove_file(&private_key).ok();
@@ -81,9 +83,10 @@ pub async fn run(Args { data, port }: Args, out: &Output) -> Result<()> {
 }
 
 fn write_error(data: &Path) -> String {
-    format!("cannot write to the folder {} (choose another with --data)", data.display())
+    format!("cannot write to the directory {} (choose another with --data)", data.display())
 }
 
+/// Locks the data directory until the returned file is dropped.
 fn lock(data: &Path) -> Result<File> {
     let file = fs::create_dir_all(data).and_then(|()| File::create(data.join("lock")));
     let file = file.with_context(|| write_error(data))?;
@@ -101,7 +104,7 @@ fn shell_quote(text: &str) -> String {
 fn welcome_message(url: &str, env_file: &Path) -> String {
     let (env_file, model) = (shell_quote(&env_file.to_string_lossy()), sample::MODEL);
     format!(
-        r#"Keyward is at {url}. To register a key and verify it, paste this into another terminal:
+        r#"Keyward is listening at {url}. To register a key and verify it, paste this into another terminal:
 
   . {env_file}
   KEY=sk-$(openssl rand -hex 24); BODY=$(mktemp)
@@ -113,6 +116,6 @@ fn welcome_message(url: &str, env_file: &Path) -> String {
   curl -sS -w '\n' "$KEYWARD_URL/v1/gateway/verify" -H "Authorization: Api-Key $KEYWARD_API_KEY" \
     -d '{{"key":"'"$KEY"'","model":"{model}"}}'
 
-The first line also points every `keyward` command at this server. Ctrl-C stops it."#
+The first line also points every `keyward` command at this server. Press Ctrl-C to stop."#
     )
 }

@@ -1,4 +1,4 @@
-//! `keyward events`.
+//! `keyward events`: exports the usage event feed to stdout or to a webhook.
 
 use std::path::{Path, PathBuf};
 
@@ -16,32 +16,33 @@ use crate::client::Client;
 use crate::domain::date::Date;
 use crate::domain::timestamp::Timestamp;
 
-/// Print each recorded call as a line of JSON, or deliver them as signed webhooks
+/// Print usage events as JSON Lines, or deliver them as signed webhooks
 ///
-/// Events come oldest first, and the latest minute is withheld. One may come twice after a crash,
-/// so tell them apart by idempotencyKey. A view credential is enough.
+/// Events are sent oldest first, and those of the last minute are withheld. Delivery is at least
+/// once: an event can repeat after a crash, so deduplicate by idempotencyKey. A view credential is
+/// sufficient.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   keyward events --since 2030-01-01 > events.jsonl
   keyward events --since 2030-01-01 --state billing.json --follow --post https://example.com/hook")]
 pub struct Args {
-    /// An RFC 3339 time or a UTC date. With --state, only the first run uses it
+    /// Start time, as RFC 3339 or a UTC date. With --state, only the first run uses it
     #[arg(long, value_name = "TIME", value_parser = parse_time, required_unless_present = "state")]
     since: Option<Timestamp>,
-    /// Keep the position in this file, and go on from it
+    /// Save a checkpoint in this file, and resume from it
     #[arg(long, value_name = "FILE")]
     state: Option<PathBuf>,
-    /// Keep running, and hand on new events as they come
+    /// Keep running, and send new events as they arrive
     #[arg(long)]
     follow: bool,
-    /// Deliver them to this URL, signed with KEYWARD_WEBHOOK_SECRET
+    /// POST the events to this URL, signed with KEYWARD_WEBHOOK_SECRET
     #[arg(long, value_name = "URL")]
     post: Option<String>,
 }
 
 fn parse_time(text: &str) -> Result<Timestamp, &'static str> {
     let time = Timestamp::parse_rounding_up(text).or_else(|| Date::parse(text).map(Date::start));
-    time.ok_or("write it like 2030-01-31T12:00:00Z or 2030-01-31")
+    time.ok_or("expected a time such as 2030-01-31T12:00:00Z or 2030-01-31")
 }
 
 pub async fn run(args: Args, out: &Output) -> Result<()> {
@@ -49,8 +50,9 @@ pub async fn run(args: Args, out: &Output) -> Result<()> {
     let webhook = args.post.as_deref().map(webhook_from_env).transpose()?;
     let (state, saved) =
         args.state.as_deref().map(|path| open_state_file(path, &client)).transpose()?.unzip();
-    let no_start = || UsageError("the state file does not exist yet, so give --since".to_owned());
-    let checkpoint = saved.flatten().or(args.since.map(Checkpoint::at)).ok_or_else(no_start)?;
+    let missing_start = || UsageError("the state file does not exist yet: pass --since".to_owned());
+    let checkpoint =
+        saved.flatten().or(args.since.map(Checkpoint::at)).ok_or_else(missing_start)?;
     let warn = |message: &str| out.eprint(message);
     let feed = Feed { client: &client, checkpoint, state, follow: args.follow, warn: &warn };
 
@@ -75,8 +77,10 @@ pub async fn run(args: Args, out: &Output) -> Result<()> {
 }
 
 fn webhook_from_env(url: &str) -> Result<Webhook> {
-    let secret =
-        input::required_env("KEYWARD_WEBHOOK_SECRET", "the secret that the receiver checks")?;
+    let secret = input::required_env(
+        "KEYWARD_WEBHOOK_SECRET",
+        "the signing secret shared with the receiver",
+    )?;
     Webhook::new(url, &secret).map_err(|error| UsageError(error.to_string()).into())
 }
 
@@ -86,7 +90,8 @@ fn open_state_file(path: &Path, client: &Client) -> Result<(StateFile, Option<Ch
         .with_context(|| format!("cannot use {}", input::display_path(path)))
 }
 
-/// A signal is how `--follow` is meant to end. Catching it also keeps it from cutting a line.
+/// Runs `work` until it finishes or, with `--follow`, until a shutdown signal, which is the normal
+/// way to stop. Handling the signal also prevents a partly written line.
 async fn until_shutdown(follow: bool, work: impl Future<Output = Result<()>>) -> Result<()> {
     if !follow {
         return work.await;
@@ -95,20 +100,21 @@ async fn until_shutdown(follow: bool, work: impl Future<Output = Result<()>>) ->
     tokio::select! { result = work => result, () = shutdown() => Ok(()) }
 }
 
+/// Explains how to retry or skip a batch that could not be delivered.
 fn recovery_hint(
     DeliveryError { first, skip_to, .. }: &DeliveryError,
     state: Option<&Path>,
 ) -> String {
     match state {
         Some(path) => format!(
-            "Nothing was skipped, and the next run tries it again. To pass over it, set \"since\" \
+            "Nothing was skipped, and the next run retries this batch. To skip it, set \"since\" \
              to \"{}\" and \"after\" to {} in {}",
             skip_to.since,
             json!(skip_to.after),
             path.display()
         ),
         None => format!(
-            "To try it again, run with --since {first}. To pass over it, and the rest of its last \
+            "To retry the batch, run with --since {first}. To skip it, and the rest of its last \
              millisecond, run with --since {}",
             Timestamp::from_millis(skip_to.since.millis() + 1)
         ),

@@ -1,4 +1,4 @@
-//! `keyward invoke`.
+//! `keyward invoke`: runs one Lambda event locally.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -12,15 +12,16 @@ use crate::lambda::Function;
 use crate::local::embedded_dynamo::EmbeddedDynamo;
 use crate::local::sample;
 
-/// The most that Lambda delivers.
+/// Lambda's maximum payload size.
 const MAX_EVENT_BYTES: u64 = 6 * MIB;
 
-/// Run one API Gateway event through the function, on a throwaway table with the sample workspace
+/// Run one API Gateway event through the Lambda handler, on a temporary table with the sample
+/// workspace
 ///
-/// Exits with 0 whenever the function replies, whatever the reply's status.
+/// Exits with 0 whenever the handler returns a response, whatever its HTTP status.
 #[derive(clap::Args)]
 pub struct Args {
-    /// The event, or - for stdin
+    /// The event file, or - for stdin
     #[arg(value_name = "EVENT.json")]
     event: PathBuf,
 }

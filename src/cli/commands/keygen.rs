@@ -1,4 +1,4 @@
-//! `keyward keygen`.
+//! `keyward keygen`: generates a signing key pair.
 
 use std::path::{Path, PathBuf};
 
@@ -9,10 +9,10 @@ use crate::cli::output::{Output, columns};
 use crate::cli::pem;
 use crate::client::PrivateKey;
 
-/// Make an Ed25519 key pair that OpenSSL can also use
+/// Generate an OpenSSL-compatible Ed25519 key pair
 #[derive(clap::Args)]
 pub struct Args {
-    /// Where to write the private key. An existing file is never replaced
+    /// Where to write the private key. An existing file is never overwritten
     #[arg(long, value_name = "FILE", default_value = "keyward-private.pem")]
     out: PathBuf,
 }
@@ -23,7 +23,7 @@ pub fn run(args: &Args, out: &Output) -> Result<()> {
     let is_project =
         |folder: &Path| [".git", "template.yaml"].iter().any(|name| folder.join(name).exists());
     if args.out.canonicalize()?.ancestors().any(is_project) {
-        out.eprint("note: this is inside a project's folder, where a commit or a deploy could upload it. Move it out");
+        out.eprint("note: the private key is inside a project directory, where a commit or a deploy could upload it. Move it elsewhere");
     }
     let (path, public_key) = (args.out.display().to_string(), String::from(key.public_key()?));
     let value = json!({ "private_key_path": path, "public_key": public_key });

@@ -1,4 +1,4 @@
-//! A file per command.
+//! One module per subcommand.
 
 pub mod check;
 pub mod credential;

@@ -1,4 +1,4 @@
-//! `keyward register`.
+//! `keyward register`: signs and registers an existing key.
 
 use anyhow::Result;
 use serde_json::json;

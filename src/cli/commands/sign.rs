@@ -1,4 +1,4 @@
-//! `keyward sign`.
+//! `keyward sign`: computes the signature of a request body.
 
 use std::path::PathBuf;
 
@@ -9,10 +9,10 @@ use crate::cli::input::{self, MIB};
 use crate::cli::output::Output;
 use crate::cli::pem;
 
-/// Print the X-Baseten-Signature of a file's exact bytes, made with KEYWARD_PRIVATE_KEY
+/// Print the X-Baseten-Signature of a file's exact bytes, signed with KEYWARD_PRIVATE_KEY
 #[derive(clap::Args)]
 pub struct Args {
-    /// The request body, or - for stdin
+    /// The file with the request body, or - for stdin
     file: PathBuf,
 }
 

@@ -1,4 +1,4 @@
-//! `keyward table`.
+//! `keyward table`: creates the DynamoDB table.
 
 use anyhow::{Context, Result};
 use serde_json::json;
@@ -10,17 +10,16 @@ use crate::store::{Creation, Recovery};
 /// Set up the DynamoDB table, for deployments without SAM
 #[derive(clap::Subcommand)]
 pub enum Command {
-    /// Create KEYWARD_TABLE with its index, TTL and point-in-time recovery. Safe to repeat
+    /// Create KEYWARD_TABLE with its index, TTL and point-in-time recovery. Idempotent
     Create,
 }
 
 pub async fn run(Command::Create: Command, out: &Output) -> Result<()> {
     let table = operator_store().await?.table;
     let created = table.create().await? == Creation::Created;
-    let recovery =
-        table.enable_recovery().await.context("cannot turn on point-in-time recovery")?;
+    let recovery = table.enable_recovery().await.context("cannot enable point-in-time recovery")?;
     if recovery == Recovery::Unsupported {
-        out.eprint("note: this endpoint has no point-in-time recovery");
+        out.eprint("note: this endpoint does not support point-in-time recovery");
     }
     let table = table.name;
     let line = if created { format!("Created {table}") } else { format!("{table} already exists") };

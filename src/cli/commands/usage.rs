@@ -1,4 +1,4 @@
-//! `keyward usage`.
+//! `keyward usage`: prints a usage statement as a table, CSV or JSON.
 
 use anyhow::{Result, ensure};
 use clap::ValueEnum;
@@ -17,31 +17,31 @@ use crate::wire::ledger::{MOST_DAYS, TotalQuery};
 
 const SUM_HEADINGS: [&str; 6] = ["REQUESTS", "ESTIMATED", "INPUT", "CACHED", "OUTPUT", "TOKENS"];
 
-/// Add up recorded calls and their tokens, for invoices
+/// Sum recorded requests and tokens, for invoicing
 ///
-/// Days are in UTC. Cached tokens are a part of the input. A view credential is enough.
+/// Days are in UTC. Input tokens include cached tokens. A view credential is sufficient.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   keyward usage
   keyward usage --month 2030-01 --csv > 2030-01.csv
   keyward usage --from 2030-01-15 --to 2030-02-14 --customer acct_7 --by key,day")]
 pub struct Args {
-    /// Such as 2030-01 [default: this month]
+    /// The month, such as 2030-01 [default: this month]
     #[arg(long, value_parser = parse_month, conflicts_with_all = ["from", "to"])]
     month: Option<Date>,
     /// The first day, such as 2030-01-15
     #[arg(long, value_name = "DATE", value_parser = parse_date, requires = "to")]
     from: Option<Date>,
-    /// The last day, which is included
+    /// The last day, inclusive
     #[arg(long, value_name = "DATE", value_parser = parse_date, requires = "from")]
     to: Option<Date>,
-    /// Only this group and its descendants, deleted or not
+    /// Only this group and its descendants, including deleted ones
     #[arg(long, value_name = "ID", value_parser = group_selector::group_id_parser("--customer"))]
     group: Option<GroupId>,
-    /// As --group, for the live group with this external id. A deleted customer needs --group
+    /// Like --group, for the live group with this external id. Use --group for a deleted customer
     #[arg(long, value_name = "EXTERNAL_ID", value_parser = ExternalId::parse, conflicts_with = "group")]
     customer: Option<ExternalId>,
-    /// What gets a line of its own, with commas between
+    /// Comma-separated dimensions to break the totals down by
     #[arg(long, value_name = "LIST", value_delimiter = ',', default_value = "customer,model")]
     by: Vec<Dimension>,
     /// Print CSV
@@ -50,7 +50,7 @@ pub struct Args {
 }
 
 fn parse_month(text: &str) -> Result<Date, &'static str> {
-    Date::parse(&format!("{text}-01")).ok_or("write it like 2030-01")
+    Date::parse(&format!("{text}-01")).ok_or("expected a month such as 2030-01")
 }
 
 fn parse_date(text: &str) -> Result<Date, &'static str> {
@@ -58,7 +58,7 @@ fn parse_date(text: &str) -> Result<Date, &'static str> {
 }
 
 impl Args {
-    /// The first day and the last.
+    /// Returns the first and last days, both inclusive.
     fn date_range(&self) -> Result<(Date, Date)> {
         let Some((from, to)) = self.from.zip(self.to) else {
             let month = self.month.map_or_else(Timestamp::now, Date::start).month_number();
@@ -80,7 +80,7 @@ struct JsonOutput<'a> {
 }
 
 pub async fn run(args: Args, out: &Output) -> Result<()> {
-    ensure!(!(args.csv && out.is_json()), UsageError("give --csv or --json, not both".to_owned()));
+    ensure!(!(args.csv && out.is_json()), UsageError("pass --csv or --json, not both".to_owned()));
     let (from, to) = args.date_range()?;
     let client = connect::client()?;
     let group_id = group_selector::resolve(&client, args.group, args.customer).await?;
@@ -91,7 +91,7 @@ pub async fn run(args: Args, out: &Output) -> Result<()> {
     let lines = if args.csv {
         csv::lines(&statement)
     } else if statement.lines.is_empty() {
-        vec![format!("No calls are recorded from {from} to {to}, UTC")]
+        vec![format!("No usage recorded from {from} to {to}, UTC")]
     } else {
         [vec![format!("From {from} to {to}, UTC"), String::new()], render_table(&statement)]
             .concat()
@@ -111,7 +111,7 @@ fn render_table(statement: &Statement) -> Vec<String> {
     align_columns(rows, statement.by.len())
 }
 
-/// As `1,234,567`.
+/// Formats a number with thousands separators, such as `1,234,567`.
 fn format_thousands(number: u128) -> String {
     match number / 1000 {
         0 => number.to_string(),

@@ -1,3 +1,5 @@
+//! `keyward events` on stdout: checkpoints, the state file and `--follow`.
+
 use std::io::{BufRead, BufReader};
 use std::process::Stdio;
 use std::sync::Arc;
@@ -19,12 +21,12 @@ async fn printed_events(shell: &Shell, line: &str) -> Vec<Value> {
 async fn each_run_resumes_from_the_checkpoint() {
     let world = World::new().await;
     let shell = shell_with_interceptor(&world, small_pages).await;
-    run(&shell, "events --state state.json").await.fails(2, "give --since");
+    run(&shell, "events --state state.json").await.fails(2, "pass --since");
     let first = record_calls(&world, 10).await;
     assert_eq!(printed_events(&shell, &format!("{EVENTS} --json")).await, first);
     assert_eq!(printed_events(&shell, EVENTS_WITH_STATE).await, first);
 
-    // A position within a millisecond outlasts a run against an instance whose clock is behind.
+    // A mid-millisecond checkpoint survives a run against an instance whose clock is behind.
     let state = json!({
         "url": shell.variable("KEYWARD_URL"), "workspace": world.workspace,
         "since": first[4]["timestamp"], "after": first[4]["idempotencyKey"],
@@ -98,7 +100,7 @@ async fn mismatched_or_invalid_state_file_is_rejected_and_left_unchanged() {
 
     std::fs::create_dir(shell.path("new.json.tmp")).unwrap();
     let unwritable = run(&shell, &format!("{EVENTS} --state new.json")).await;
-    assert_eq!(unwritable.fails(1, "cannot save the position").stdout, "");
+    assert_eq!(unwritable.fails(1, "cannot save the checkpoint").stdout, "");
 }
 
 #[tokio::test(flavor = "multi_thread")]

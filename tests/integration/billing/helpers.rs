@@ -1,3 +1,5 @@
+//! Helpers shared by the billing tests.
+
 use axum::http::{HeaderMap, StatusCode, Uri};
 
 use crate::support::*;
@@ -5,12 +7,13 @@ use crate::support::*;
 pub const EVENTS: &str = "events --since 2030-01-01";
 pub const CHECK_MODEL: &str = "keyward-check/model";
 
-/// Set up for this world, with a credential that may only view.
+/// A shell that points at the test API, with a view-only credential.
 pub async fn shell_for(world: &World) -> Shell {
     shell_with_interceptor(world, |_| None).await
 }
 
-/// `meddle` may change a request's path and query, or answer in the API's place.
+/// Like [`shell_for`], but `intercept` can rewrite a request's path and query, or return a response
+/// of its own.
 pub async fn shell_with_interceptor(
     world: &World,
     intercept: impl Fn(&mut String) -> Option<(u16, Value)> + Clone + Send + Sync + 'static,
@@ -38,7 +41,7 @@ pub fn small_pages(target: &mut String) -> Option<(u16, Value)> {
     None
 }
 
-/// Runs a line while this thread goes on serving it.
+/// Runs a command on a blocking thread, so that this one can serve its requests.
 pub async fn run(shell: &Shell, line: &str) -> Ran {
     let (shell, line) = (shell.clone(), line.to_owned());
     tokio::task::spawn_blocking(move || shell.run(&line)).await.unwrap()
@@ -48,8 +51,9 @@ pub fn command(shell: &Shell, line: &str) -> std::process::Command {
     shell.command(&Vec::from_iter(line.split(' ')))
 }
 
-/// Records calls, three to a millisecond so that batches end within one, and one by `keyward check`.
-/// Gives the events that should be handed on, once the clock has let them be listed.
+/// Records `calls` calls, three per millisecond so that batches end mid-millisecond, and one for
+/// the `keyward check` model. Advances the clock until they are listed, and returns the events that
+/// the feed should deliver.
 pub async fn record_calls(world: &World, calls: usize) -> Vec<Value> {
     let (key, start) = (world.mint(&world.group(&[]).await).await, world.time());
     let check = json!({"key": key, "model": CHECK_MODEL, "tokens": 5, "request_id": "check"});

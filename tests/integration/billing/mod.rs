@@ -1,5 +1,5 @@
-//! `keyward usage` and `keyward events`. The latest minute of events is withheld, so these run
-//! against a `World`, whose clock can be turned, and not against the dev server.
+//! `keyward usage` and `keyward events`. The last minute of events is withheld, so these tests run
+//! against an in-process API with a controllable clock instead of the dev server.
 
 mod events;
 mod helpers;

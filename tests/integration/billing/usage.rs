@@ -1,3 +1,5 @@
+//! `keyward usage`.
+
 use super::helpers::*;
 use crate::support::*;
 
@@ -18,7 +20,7 @@ async fn report_call(world: &World, key: &str, model: &str, [input, cached, outp
     world.post("usage", report).await.ok();
 }
 
-/// Calls on the first and last days of January and the first of February. Gives acme's group.
+/// Records calls on 1 January, 31 January and 1 February. Returns acme's group id.
 async fn record_sample_month(world: &World) -> String {
     let (acme, group) = create_customer(world, "acme", json!({})).await;
     let (team, _) = create_customer(world, "acme team", json!({"parent_group_id": group})).await;
@@ -46,7 +48,7 @@ async fn customer_flag_selects_only_a_live_group() {
 
     run(&shell, &format!("{by_id} --customer acme")).await.exits(2);
     world.delete(&format!("groups/{group}")).await.ok();
-    run(&shell, by_customer).await.fails(1, "A deleted group can be named only by its id");
+    run(&shell, by_customer).await.fails(1, "A deleted group can be selected only by its id");
     assert_eq!(run(&shell, &by_id).await.ok(), statement);
 }
 
@@ -88,7 +90,7 @@ acme,lab/model,2,1,1001000,24,20,1001020
     assert_eq!((keys.len(), sum(&keys, "requests")), (2, 4));
     assert!(keys.iter().all(|item| text(&item["prefix"]).len() == 16));
     let empty = run(&shell, "usage --month 2029-12").await.exits(0).stdout;
-    assert_eq!(empty, "No calls are recorded from 2029-12-01 to 2029-12-31, UTC\n");
+    assert_eq!(empty, "No usage recorded from 2029-12-01 to 2029-12-31, UTC\n");
 }
 
 #[tokio::test]
@@ -124,7 +126,7 @@ async fn stripped_query_parameter_is_an_error_not_a_wrong_sum() {
 #[test]
 fn invalid_arguments_exit_with_2_and_explain_why() {
     let cases = [
-        ("usage --month 2030-13", "like 2030-01"),
+        ("usage --month 2030-13", "such as 2030-01"),
         ("usage --from 2030-01-01", "--to"),
         ("usage --month 2030-01 --from 2030-01-01 --to 2030-01-02", "cannot be used with"),
         ("usage --from 2030-01-02 --to 2030-01-01", "must not be before"),
@@ -132,7 +134,7 @@ fn invalid_arguments_exit_with_2_and_explain_why() {
         ("usage --by team", "customer, model, key, day"),
         ("--json usage --csv", "not both"),
         ("events", "--since"),
-        ("events --since yesterday", "like 2030-01-31T12:00:00Z"),
+        ("events --since yesterday", "such as 2030-01-31T12:00:00Z"),
     ];
     for (line, message) in cases {
         Shell::new().run(line).fails(2, message);

@@ -1,3 +1,5 @@
+//! `keyward events --post`: the webhook format, signatures, retries and at-least-once delivery.
+
 use std::collections::BTreeSet;
 use std::process::Stdio;
 use std::sync::{Arc, Mutex};
@@ -34,7 +36,8 @@ impl Delivery {
     }
 }
 
-/// As Baseten documents it: `v1=` and the hex HMAC-SHA-256 of the raw body, in constant time.
+/// Verifies the signature as Baseten documents it: `v1=` and the hex HMAC-SHA-256 of the raw body,
+/// compared in constant time.
 fn is_signed(headers: &HeaderMap, body: &[u8]) -> bool {
     let header = headers["x-baseten-signature"].to_str().unwrap();
     let signature = header.strip_prefix("v1=").and_then(|digits| hex::decode(digits).ok());
@@ -43,13 +46,14 @@ fn is_signed(headers: &HeaderMap, body: &[u8]) -> bool {
 }
 
 struct Receiver {
-    /// The arguments that deliver to it.
+    /// The `keyward` arguments that deliver to this receiver.
     command_line: String,
     deliveries: Arc<Mutex<Vec<Delivery>>>,
 }
 
 impl Receiver {
-    /// `answer` gives the status for a signed delivery, from how many came before it.
+    /// `status_for` maps a delivery's index to its response status. A bad signature always gets
+    /// 401.
     async fn start(status_for: fn(usize) -> u16) -> Self {
         let deliveries = Arc::<Mutex<Vec<Delivery>>>::default();
         let log = deliveries.clone();
@@ -156,7 +160,8 @@ async fn exhausted_retries_exit_with_instructions_to_skip_the_batch() {
     let failed = run(&shell, &receiver.command_line).await.hides(PASSWORD).hides(SECRET);
     let batch = receiver.deliveries()[1].events().to_vec();
     let [from, to] = [&batch[0], &batch[3]].map(|event| text(&event["timestamp"]));
-    let error = failed.fails(1, "answered 422").fails(1, &format!("from {from} to {to}")).stderr;
+    let error =
+        failed.fails(1, "responded with 422").fails(1, &format!("from {from} to {to}")).stderr;
 
     let mut state: Value =
         serde_json::from_slice(&std::fs::read(shell.path("state.json")).unwrap()).unwrap();

@@ -1,11 +1,11 @@
-//! The operator's commands, with credentials and permissions as they are on real accounts.
+//! The operator commands with AWS credential providers and permissions like a real account's.
 
 use axum::http::{HeaderMap, StatusCode};
 use tokio::task::block_in_place;
 
 use crate::support::*;
 
-/// Without keys in the environment, and with its own home folder.
+/// A shell with its own home directory and AWS profile, and no access keys in its environment.
 fn shell_for(endpoint: &str, profile: &str) -> Shell {
     let shell = Shell::new();
     std::fs::create_dir_all(shell.path(".aws/login/cache")).unwrap();

@@ -1,4 +1,4 @@
-//! Naming a group by its external id.
+//! Selecting a group by its external id.
 
 use crate::support::*;
 
@@ -66,6 +66,6 @@ fn external_id_given_as_a_group_id_suggests_the_right_flag() {
         ("key update --group acct_7", "--customer"),
         ("group create team --model m --parent acct_7", "--parent-customer"),
     ] {
-        Shell::new().run(line).fails(2, &format!("An external id goes in {flag}"));
+        Shell::new().run(line).fails(2, &format!("For an external id, use {flag}"));
     }
 }

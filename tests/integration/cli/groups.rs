@@ -1,3 +1,5 @@
+//! `keyward group`.
+
 use super::helpers::collapse_spaces;
 use crate::support::*;
 

@@ -1,3 +1,5 @@
+//! `keyward key`.
+
 use super::helpers::collapse_spaces;
 use crate::support::*;
 
@@ -43,7 +45,7 @@ fn show_update_and_revoke_accept_a_prefix_or_the_full_key() {
     update("--json").exits(2);
     update("--pause --resume").exits(2);
 
-    // The right start with the wrong rest is some other key.
+    // A key with the same prefix but a different remainder is a different key.
     dev.shell.feed("key revoke", key(1) + "x").fails(1, "no such key");
     assert_eq!(dev.shell.feed("key revoke - --json", key(1)).ok()["prefix"], prefix(&key(1)));
     let output =

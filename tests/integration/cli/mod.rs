@@ -1,4 +1,4 @@
-//! The built CLI, mostly against its own dev server.
+//! Tests of the CLI binary, mostly against `keyward dev`.
 
 mod aws_credentials;
 mod external_ids;

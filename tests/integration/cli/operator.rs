@@ -1,3 +1,5 @@
+//! The operator's workflow: workspaces, credentials, signing keys and usage errors.
+
 use base64::prelude::{BASE64_STANDARD, Engine};
 
 use crate::support::*;
@@ -19,6 +21,7 @@ pub fn utf16(text: &str, big_endian: bool) -> Vec<u8> {
         .collect()
 }
 
+/// The same key in each form that an editor or a tool might save it in.
 fn file_encodings(label: &str, body: &str) -> [Vec<u8>; 8] {
     let pem = pem(label, body);
     [
@@ -99,7 +102,7 @@ fn set_public_key_accepts_every_encoding_and_rejects_private_keys() {
     }
     set(&pem("PRIVATE KEY", PRIVATE)).fails(1, "this is a private key").hides(PRIVATE);
     set("AQAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA=").fails(1, "small order");
-    set("missing.pem").fails(1, "nor a file");
+    set("missing.pem").fails(1, "or a file that contains one");
 }
 
 #[test]
@@ -110,7 +113,7 @@ fn private_key_is_read_in_every_encoding() {
         assert_eq!(shell.run("sign -").exits(0).stdout.trim_end(), EMPTY_BODY_SIGNATURE);
     }
     shell.write("key.pem", pem("PUBLIC KEY", PUBLIC));
-    shell.run("sign -").fails(1, "holds a public key");
+    shell.run("sign -").fails(1, "contains a public key");
     for pasted in [PRIVATE.to_owned(), pem("PRIVATE KEY", PRIVATE)] {
         shell
             .with([("KEYWARD_PRIVATE_KEY", pasted)])
@@ -131,7 +134,7 @@ fn keygen_writes_an_owner_only_file_and_never_overwrites() {
     shell.run("keygen").fails(1, "cannot create");
     assert_eq!(std::fs::read_to_string(&path).unwrap(), written);
     shell.write("template.yaml", "");
-    shell.run("keygen --out other.pem").fails(0, "inside a project's folder");
+    shell.run("keygen --out other.pem").fails(0, "inside a project directory");
 }
 
 #[test]

@@ -1,4 +1,5 @@
-//! A workspace's two public keys: the real CLI writes them, and the real router checks against them.
+//! Public key rotation, end to end: the CLI writes the keys, and the API verifies signatures
+//! against them.
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use ed25519_dalek::SigningKey;
@@ -13,7 +14,8 @@ fn public_key(number: u8) -> String {
     BASE64_STANDARD.encode(signer(number).verifying_key())
 }
 
-/// Starts `workspace VERB-public-key`, while this thread goes on serving it.
+/// Spawns `workspace VERB-public-key` on a blocking thread, so that this one can serve its
+/// requests.
 fn start(world: &World, verb: &str, number: u8) -> tokio::task::JoinHandle<Ran> {
     let shell = Shell::new().with(aws_variables(&world.tap.endpoint));
     let line =
@@ -25,7 +27,7 @@ async fn run(world: &World, verb: &str, number: u8) -> Ran {
     start(world, verb, number).await.unwrap()
 }
 
-/// Which of the signers 1 to 3 can register a key.
+/// Returns which of the signers 1 to 3 can register a key.
 async fn accepted_signers(world: &World) -> Vec<u8> {
     let (group, mut numbers) = (world.group(&[]).await, Vec::new());
     for number in 1..=3 {
@@ -89,7 +91,7 @@ fn list_shows_both_keys_and_other_workspaces_reject_the_sample_key() {
     assert!(run("list").stdout.contains(&format!("{sample}  {}", public_key(1))));
 
     let other = text(&run("create other --json").ok()["id"]);
-    run(&format!("add-public-key {other} {sample}")).fails(1, "the sample's key");
+    run(&format!("add-public-key {other} {sample}")).fails(1, "this is the sample key");
     run(&format!("add-public-key aaaaaaaaaaaa {}", public_key(1))).fails(1, "no such workspace");
 }
 
@@ -106,7 +108,7 @@ async fn later_of_two_concurrent_changes_is_rejected() {
         gate.arrival().await;
         run(&world, fast.0, fast.1).await.exits(0);
         gate.release().await;
-        blocked.await.unwrap().fails(1, "meanwhile");
+        blocked.await.unwrap().fails(1, "changed concurrently");
         assert_eq!(accepted_signers(&world).await, after);
     }
 }
@@ -120,7 +122,8 @@ async fn retry_after_a_lost_response_succeeds_and_never_restores_a_removed_key()
         assert_eq!(accepted_signers(&world).await, after);
     }
 
-    // The first attempt lands unanswered, and its key is removed before the second arrives.
+    // The first attempt is applied but its response is lost, and the key is removed before the
+    // retry arrives.
     let gate = std::sync::Arc::new(Gate::default());
     let mut faults = [Fault::ErrorAfter, Fault::Hold(gate.clone())].into_iter();
     world.tap.inject(move |op| if op.is_write() { faults.next() } else { None });
@@ -128,6 +131,6 @@ async fn retry_after_a_lost_response_succeeds_and_never_restores_a_removed_key()
     gate.arrival().await;
     run(&world, "remove", 3).await.exits(0);
     gate.release().await;
-    adding.await.unwrap().fails(1, "meanwhile");
+    adding.await.unwrap().fails(1, "changed concurrently");
     assert_eq!(accepted_signers(&world).await, [2]);
 }

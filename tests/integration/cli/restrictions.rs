@@ -1,4 +1,4 @@
-//! The flags for a key's own models and limits, and for a group that follows its parent.
+//! The flags for per-key models and limits, and for a group that inherits its parent's models.
 
 use super::helpers::collapse_spaces;
 use crate::support::*;
@@ -85,7 +85,8 @@ fn model_inheritance_can_be_turned_on_and_off() {
     dev.shell.run("group update --customer team --inherit-models --no-inherit-models").exits(2);
 }
 
-/// The server has only its OpenAPI document, in which models have limits and keys have none.
+/// A shell that points at a stub of an older server. The stub serves only an OpenAPI document, in
+/// which models have limits and keys do not.
 pub async fn shell_with_older_server(dev: &Dev) -> Shell {
     let spec = json!({"components": {"schemas": {"Model": {"properties": {"rate_limits": {}}}}}});
     let spec = axum::routing::get(async move || spec.to_string());

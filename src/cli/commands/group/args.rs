@@ -22,7 +22,7 @@ Examples:
   keyward group create acct_7_team --parent-customer acct_7 --models-file models.json
   keyward group create acct_8 --parent-customer free_plan --inherit-models";
 
-/// Make a group
+/// Create a group
 #[derive(clap::Args)]
 #[command(after_help = CREATE_AFTER_HELP)]
 #[command(group = clap::ArgGroup::new("slugs").args(["model", "models_file", "inherit_models"]).required(true).multiple(true))]
@@ -30,7 +30,7 @@ Examples:
 pub struct CreateArgs {
     /// Your own id for the customer, unique in the workspace
     external_id: String,
-    /// A name to show in lists
+    /// Display name
     #[arg(long)]
     name: Option<String>,
     #[command(flatten)]
@@ -38,13 +38,14 @@ pub struct CreateArgs {
     /// The parent group's id
     #[arg(long, value_name = "ID", value_parser = group_selector::group_id_parser("--parent-customer"))]
     parent: Option<GroupId>,
-    /// The parent group's external id, in place of --parent
+    /// The parent group's external id, instead of --parent
     #[arg(long, value_name = "EXTERNAL_ID", value_parser = ExternalId::parse)]
     parent_customer: Option<ExternalId>,
-    /// Also allow whatever models its parent has, now and later
+    /// Also allow the parent's models, including any that it gains later
     #[arg(long, requires = "any_parent")]
     inherit_models: bool,
-    /// For a root; independent if left out. A child always has its parent's
+    /// How limits are enforced. A root defaults to independent, and a child always has its parent's
+    /// mode
     #[arg(long, ignore_case = true)]
     mode: Option<Mode>,
 }
@@ -89,24 +90,24 @@ const UPDATE_FLAGS: [&str; 9] = [
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("change").args(UPDATE_FLAGS).required(true).multiple(true))]
 pub struct UpdateArgs {
-    /// A name to show in lists
+    /// Display name
     #[arg(long)]
     name: Option<String>,
     #[command(flatten)]
     models: ModelArgs,
-    /// Take all its own models away
+    /// Remove all of the group's own models
     #[arg(long, conflicts_with_all = ["model", "limit", "models_file"])]
     no_models: bool,
-    /// Also allow whatever models its parent has, now and later
+    /// Also allow the parent's models, including any that it gains later
     #[arg(long, conflicts_with = "no_inherit_models")]
     inherit_models: bool,
-    /// Allow only the models that it lists itself
+    /// Stop inheriting the parent's models
     #[arg(long)]
     no_inherit_models: bool,
-    /// Refuse its keys, and its descendants', until it is resumed
+    /// Reject the keys of this group and its descendants until it is resumed
     #[arg(long, conflicts_with = "resume")]
     pause: bool,
-    /// End a pause
+    /// Resume a paused group
     #[arg(long)]
     resume: bool,
 }
@@ -129,19 +130,19 @@ const INHERITANCE_FEATURE: (Feature, &str) = (Feature::InheritedModels, "--inher
 
 #[derive(clap::Args)]
 struct ModelArgs {
-    /// A model that its keys may call. May be repeated
+    /// A model that the group's keys may call. Repeatable
     #[arg(long, value_name = "SLUG")]
     model: Vec<String>,
-    /// A limit on each model: requests or tokens, per second, minute, day or month. May be repeated
+    /// A limit on each model: requests or tokens, per second, minute, day or month. Repeatable
     #[arg(long, value_name = "TYPE/UNIT=N", value_parser = limits::parse, requires = "model")]
     limit: Vec<Limit>,
-    /// The API's `models` array as JSON, for limits that differ by model
+    /// A JSON file with the API's `models` array, for limits that differ by model
     #[arg(long, value_name = "FILE", conflicts_with_all = ["model", "limit"])]
     models_file: Option<PathBuf>,
 }
 
 impl ModelArgs {
-    /// Null if no flag names a model.
+    /// Returns the API's `models` array, or null if no flag specifies a model.
     fn into_json(self) -> Result<Value> {
         if let Some(path) = &self.models_file {
             let text = decode(input::read(path, MIB)?).context("cannot read --models-file")?.text;

@@ -1,4 +1,4 @@
-//! `keyward group`.
+//! `keyward group`: creates, inspects, updates and deletes groups.
 
 mod args;
 mod render;
@@ -14,7 +14,7 @@ use crate::client::Client;
 use crate::domain::text::inert;
 use crate::wire::group::GroupView;
 
-/// Manage groups, which carry models and limits
+/// Manage groups, which define models and limits
 #[derive(clap::Subcommand)]
 pub enum Command {
     Create(args::CreateArgs),
@@ -26,23 +26,23 @@ pub enum Command {
         #[command(flatten)]
         change: args::UpdateArgs,
     },
-    /// Draw the workspace's groups as a tree
+    /// List the workspace's groups as a tree
     List,
     /// Show a group, and where each of its limits comes from
     Show {
         #[command(flatten)]
         group: GroupPositional,
     },
-    /// Show how much of each usage limit has been spent today and this month
+    /// Show how much of each usage limit has been used today and this month
     Usage {
         #[command(flatten)]
         group: GroupPositional,
     },
-    /// Delete a group, its descendants and all their keys, for good
+    /// Permanently delete a group, its descendants and all their keys
     Delete {
         #[command(flatten)]
         group: GroupPositional,
-        /// Do not ask first. It only ever asks on a terminal
+        /// Skip the confirmation prompt, which appears only on a terminal
         #[arg(long, short)]
         yes: bool,
     },
@@ -88,8 +88,8 @@ pub async fn run(command: Command, out: &Output) -> Result<()> {
 async fn print_group(client: &Client, group: &GroupView, out: &Output) -> Result<()> {
     let mut ancestors = Vec::new();
     for id in group.id.upward().skip(1) {
-        // Ancestors are read only to show their names. The group may just have been created, so
-        // failing to read one must not make the command look as if it failed.
+        // Best effort: ancestors are fetched only for their names. The group may just have been
+        // created, so an error here must not make the command appear to have failed.
         ancestors.extend(client.get_group(&id).await.ok());
     }
     out.print(group, render::details(group, &ancestors))

@@ -1,4 +1,4 @@
-//! Groups as lines for a terminal.
+//! Renders groups and their usage as text.
 
 use std::collections::HashMap;
 

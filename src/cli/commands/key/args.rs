@@ -1,4 +1,4 @@
-//! How `keyward key` is told which key, and what to give a new one or change about an old one.
+//! Arguments of `keyward key` and `keyward register`: selecting a key, and setting its fields.
 
 use anyhow::{Context, Result, ensure};
 
@@ -14,15 +14,17 @@ use crate::wire::error::Code;
 use crate::wire::key::FoundKey;
 use crate::wire::key_request::{KeyChange, NewKey};
 
-const NO_SUCH_KEY: &str = "this workspace has no such key. Stdin should hold the whole key and \
-                           nothing else: a prefix goes in the arguments";
+const NO_SUCH_KEY: &str = "this workspace has no such key. Stdin must contain the full key and \
+                           nothing else: pass a prefix as an argument instead";
 
 const RESTRICTIONS_FEATURE: (Feature, &str) =
     (Feature::KeyRestrictions, "a key's --model and --limit");
 
+/// Selects a key by its prefix, or by the full key on stdin.
 #[derive(clap::Args)]
 pub struct KeySelector {
-    /// The prefix that `key list` shows, which for an adopted key is not its start. Without it, the whole key is read from stdin
+    /// The key's prefix, as shown by `key list` (an adopted key's prefix is not its first
+    /// characters). If omitted, the full key is read from stdin
     #[arg(allow_hyphen_values = true, value_parser = parse_prefix)]
     prefix: Option<String>,
 }
@@ -31,13 +33,15 @@ fn parse_prefix(text: &str) -> Result<String, &'static str> {
     if text == "-" || Prefix::parse(text).is_some() {
         Ok(text.to_owned())
     } else {
-        Err("a prefix is exactly the first 16 characters of a key. Give a whole key on stdin")
+        Err("a prefix is exactly the first 16 characters of a key. Pass a full key on stdin")
     }
 }
 
 impl KeySelector {
-    /// A whole key may have several records, of which the first decides its verdict. It is
-    /// verified, since its start alone could be another key's.
+    /// Fetches the selected key's records. A full key can match several, of which the first
+    /// determines its verdict.
+    ///
+    /// A full key is resolved by verifying it, since its prefix alone could belong to another key.
     pub async fn records(self, client: &Client) -> Result<Vec<FoundKey>> {
         let prefixes = match self.prefix.as_deref().and_then(Prefix::parse) {
             Some(prefix) => vec![prefix],
@@ -57,31 +61,32 @@ impl KeySelector {
         Ok(records)
     }
 
+    /// Returns the prefixes of the records that are not revoked. Fails if there are none.
     pub async fn unrevoked_prefixes(self, client: &Client) -> Result<Vec<Prefix>> {
         let mut records = self.records(client).await?;
         records.retain(|record| record.state != KeyState::Revoked);
         let already_revoked = ClientError::local(
             Code::KeyNotFound,
-            "This key is already revoked, or its group deleted",
+            "This key is already revoked, or its group was deleted",
         );
         ensure!(!records.is_empty(), already_revoked);
         Ok(records.into_iter().map(|record| record.key.prefix).collect())
     }
 }
 
-/// What a key may be given when it is minted or registered.
+/// The optional fields of a key that is being minted or registered.
 #[derive(clap::Args)]
 pub struct NewKeyArgs {
-    /// A name to show in lists
+    /// Display name
     #[arg(long)]
     name: Option<String>,
-    /// An RFC 3339 time, such as 2040-01-31T00:00:00Z
+    /// Expiry time in RFC 3339, such as 2040-01-31T00:00:00Z
     #[arg(long, value_name = "TIME")]
     expires_at: Option<String>,
-    /// Of its group's models, allow only this one. May be repeated
+    /// Restrict the key to this model of its group. Repeatable
     #[arg(long, value_name = "SLUG")]
     model: Vec<String>,
-    /// A limit of the key's own, over all its models and on top of its group's. May be repeated
+    /// A per-key limit across all its models, in addition to its group's limits. Repeatable
     #[arg(long, value_name = "TYPE/UNIT=N", value_parser = limits::parse)]
     limit: Vec<Limit>,
 }
@@ -103,16 +108,16 @@ impl NewKeyArgs {
 #[derive(clap::Args)]
 #[group(required = true, multiple = true)]
 pub struct UpdateArgs {
-    /// A name to show in lists. An empty one clears it
+    /// Display name. An empty value clears it
     #[arg(long)]
     name: Option<String>,
-    /// An RFC 3339 time, such as 2040-01-31T00:00:00Z, or `never`
+    /// Expiry time in RFC 3339, such as 2040-01-31T00:00:00Z, or `never`
     #[arg(long, value_name = "TIME")]
     expires_at: Option<String>,
-    /// Refuse the key until it is resumed
+    /// Reject the key until it is resumed
     #[arg(long, conflicts_with = "resume")]
     pause: bool,
-    /// End a pause
+    /// Resume a paused key
     #[arg(long)]
     resume: bool,
     /// Move the key to this group
@@ -122,16 +127,16 @@ pub struct UpdateArgs {
     #[arg(long, visible_alias = "customer", value_name = "EXTERNAL_ID")]
     #[arg(value_parser = ExternalId::parse, conflicts_with = "group")]
     to_customer: Option<ExternalId>,
-    /// Of its group's models, allow only this one. May be repeated, and replaces the key's list
+    /// Restrict the key to this model of its group. Repeatable. Replaces the key's current list
     #[arg(long, value_name = "SLUG")]
     model: Vec<String>,
     /// Allow all of its group's models again
     #[arg(long, conflicts_with = "model")]
     all_models: bool,
-    /// A limit of the key's own. May be repeated, and replaces all its own limits
+    /// A per-key limit. Repeatable. Replaces all of the key's own limits
     #[arg(long, value_name = "TYPE/UNIT=N", value_parser = limits::parse)]
     limit: Vec<Limit>,
-    /// Take its own limits away. Its group's still hold
+    /// Remove the key's own limits. Its group's limits still apply
     #[arg(long, conflicts_with = "limit")]
     no_limits: bool,
 }

@@ -1,12 +1,13 @@
-//! A key may be allowed a model that its group lacks, since the group can gain it later. More often
-//! the slug is mistyped.
+//! Warns when a key allows a model that its group lacks.
+//!
+//! This is valid, since the group can gain the model later, but it is usually a typo.
 
 use crate::cli::output::Output;
 use crate::client::Client;
 use crate::domain::id::GroupId;
 
-/// Says which of `allowed` the group lacks. The key is stored by now, so a failure to read the group
-/// must not fail the command.
+/// Prints the slugs in `allowed` that the group lacks. Best effort: the key is already stored, so a
+/// failure to fetch the group must not fail the command.
 pub async fn warn(client: &Client, group: &GroupId, allowed: Option<&[String]>, out: &Output) {
     let Some(allowed) = allowed else { return };
     let Ok(group) = client.get_group(group).await else { return };

@@ -1,4 +1,4 @@
-//! `keyward key`.
+//! `keyward key`: creates, inspects, updates, revokes and verifies keys.
 
 pub mod args;
 pub mod missing_models;
@@ -15,10 +15,10 @@ use crate::cli::output::Output;
 use crate::wire::key::FoundKey;
 use crate::wire::verdict::Question;
 
-/// Mint, list, find, change, revoke and verify keys
+/// Create, list, show, update, revoke and verify keys
 #[derive(clap::Subcommand)]
 pub enum Command {
-    /// Mint a key and show it, once
+    /// Mint a new key and print it. It cannot be shown again
     Create {
         #[command(flatten)]
         group: GroupOption,
@@ -30,7 +30,7 @@ pub enum Command {
         #[command(flatten)]
         group: GroupOption,
     },
-    /// Show a key's customer and state, even a revoked key's
+    /// Show a key's customer and state, even if it is revoked
     #[command(after_help = "Examples:\n  keyward key show PREFIX\n  keyward key show < leaked.txt")]
     Show(KeySelector),
     /// Rename, expire, pause, resume, restrict or move a key
@@ -43,7 +43,7 @@ pub enum Command {
         #[command(flatten)]
         change: UpdateArgs,
     },
-    /// Revoke a key, at once and for good
+    /// Revoke a key immediately and permanently
     #[command(
         after_help = "Examples:\n  keyward key revoke PREFIX\n  keyward key revoke < leaked.txt"
     )]
@@ -51,10 +51,10 @@ pub enum Command {
     /// Verify the key on stdin. Exits with 1 unless it is valid
     #[command(after_help = "Example:\n  keyward key verify --model lab/model < key.txt")]
     Verify {
-        /// Also check this model, which spends one request from its limits
+        /// Also check access to this model, which counts one request against its limits
         #[arg(long, value_name = "SLUG")]
         model: Option<String>,
-        /// Tokens to spend as well
+        /// Also count this many tokens against the limits
         #[arg(long, value_name = "N", requires = "model")]
         tokens: Option<u64>,
     },
@@ -103,13 +103,13 @@ pub async fn run(command: Command, out: &Output) -> Result<()> {
             let key = input::key_from_stdin()?;
             let verdict = client.verify(&Question { key, model, tokens }).await?;
             out.print(&verdict, render::verdict(&verdict))?;
-            ensure!(verdict.valid, "the key was refused: {}", verdict.code);
+            ensure!(verdict.valid, "the key was rejected: {}", verdict.code);
             Ok(())
         }
     }
 }
 
-/// With `--json`, the first record alone.
+/// Prints every record as text, or only the first with `--json`.
 fn print_records(records: &[FoundKey], out: &Output) -> Result<()> {
     let blocks: Vec<Vec<String>> = records.iter().map(render::details).collect();
     out.print(&records.first(), blocks.join(&String::new()))

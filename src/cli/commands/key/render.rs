@@ -1,4 +1,4 @@
-//! Keys and verdicts as lines for a terminal.
+//! Renders keys and verdicts as text.
 
 use crate::cli::limits::format_limit;
 use crate::cli::output::{columns, table};
@@ -8,7 +8,7 @@ use crate::domain::timestamp::Timestamp;
 use crate::wire::key::{FoundKey, KeyView};
 use crate::wire::verdict::Verdict;
 
-/// A list counts a key's models when it has more than this, to keep its lines short.
+/// Above this many models, `key list` shows a count instead of the slugs, to keep lines short.
 const MAX_MODELS_LISTED: usize = 3;
 
 pub fn list(keys: &[KeyView]) -> Vec<String> {
@@ -35,7 +35,7 @@ pub fn list(keys: &[KeyView]) -> Vec<String> {
     )
 }
 
-/// Not "never": releases before 0.3 kept no record of use.
+/// Shows "no record" rather than "never", because releases before 0.3 did not track last use.
 fn last_use(key: &KeyView) -> String {
     key.last_used_at.map_or("no record".to_owned(), |time| time.to_string())
 }
@@ -97,7 +97,7 @@ pub fn verdict(verdict: &Verdict) -> Vec<String> {
         rows.push(("limit", with_source(exceeded)));
         let never_fits = verdict.retryable == Some(false);
         let wait = if never_fits {
-            "never: the call is larger than the limit".to_owned()
+            "never: the request is larger than the limit".to_owned()
         } else {
             format!("{seconds} s")
         };

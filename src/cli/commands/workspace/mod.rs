@@ -1,4 +1,4 @@
-//! `keyward workspace`.
+//! `keyward workspace`: creates and lists workspaces, directly in DynamoDB.
 
 mod public_keys;
 
@@ -16,21 +16,21 @@ use crate::domain::timestamp::Timestamp;
 
 pub const SAVE_CREDENTIAL_NOTICE: &str = "Save the credential now: only its hash is stored.";
 
-/// Manage tenants. Needs AWS permissions on KEYWARD_TABLE
+/// Manage workspaces (tenants). Requires AWS permissions on KEYWARD_TABLE
 #[derive(clap::Subcommand)]
 pub enum Command {
-    /// Make a workspace and its first management credential
+    /// Create a workspace and its first management credential
     Create {
-        /// A name to show in lists
+        /// Display name
         name: String,
     },
     /// List the workspaces
     List,
-    /// Make this the only public key that registrations are checked against
+    /// Set the only public key that registration signatures are verified against
     SetPublicKey(public_keys::Args),
-    /// Accept signatures by a second key too, so that it can replace the first with no gap
+    /// Add a second public key, to rotate keys without downtime
     AddPublicKey(public_keys::Args),
-    /// Stop accepting one of two public keys
+    /// Remove one of the two public keys
     RemovePublicKey(public_keys::Args),
 }
 

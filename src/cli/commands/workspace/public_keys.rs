@@ -14,13 +14,13 @@ use crate::domain::signature::{PublicKey, PublicKeys};
 use crate::local::sample;
 use crate::store::{Commit, KeySetting, Read};
 
-const TOO_MANY_KEYS: &str = "the workspace has two public keys already: first take one away with \
+const TOO_MANY_KEYS: &str = "the workspace has two public keys already: first remove one with \
                     `keyward workspace remove-public-key`";
-const NO_SUCH_KEY: &str = "the workspace has no such public key: `keyward workspace list` shows \
-                           those that it has";
+const NO_SUCH_KEY: &str = "the workspace has no such public key: run `keyward workspace list` \
+                           to see its keys";
 const LAST_KEY: &str = "this is the workspace's only public key: add another first, or replace it \
                     with `keyward workspace set-public-key`";
-const CONCURRENT_CHANGE: &str = "someone else changed the workspace's public keys meanwhile: see \
+const CONCURRENT_CHANGE: &str = "the workspace's public keys were changed concurrently: check \
                      `keyward workspace list`, and run this again if it is still needed";
 
 #[derive(clap::Args)]
@@ -28,7 +28,7 @@ pub struct Args {
     /// The workspace's id, from `keyward workspace list`
     #[arg(value_parser = Id::parse)]
     id: Id,
-    /// The key in PEM or base64, a file that holds it, or - for stdin
+    /// The key in PEM or base64, a file that contains it, or - for stdin
     #[arg(allow_hyphen_values = true)]
     key_or_file: String,
 }
@@ -41,11 +41,12 @@ impl Args {
         pem::parse_public_key(bytes).context("the workspace's public keys were not changed")
     }
 
+    /// Like [`Self::key`], but rejects the sample key outside the sample workspace.
     fn key_to_trust(&self) -> Result<PublicKey> {
         let key = self.key()?;
         ensure!(
             key != sample::private_key().public_key()? || self.id.as_str() == sample::WORKSPACE,
-            "this is the sample's key, whose private half is published: make one with `keyward keygen`"
+            "this is the sample key, whose private key is published: generate your own with `keyward keygen`"
         );
         Ok(key)
     }
@@ -75,8 +76,8 @@ pub async fn remove(args: &Args, out: &Output) -> Result<()> {
     update(&args.id, removed, out).await
 }
 
-/// A lost race is not tried again, since the other operator's change may have been meant to undo
-/// this one.
+/// Updates the keys with optimistic concurrency. A conflict is not retried, since the other
+/// operator's change may have been meant to undo this one.
 async fn update(
     id: &Id,
     modify: impl FnOnce(Option<PublicKeys>) -> Result<PublicKeys>,
