@@ -14,8 +14,6 @@ const NO_SUCH_CUSTOMER: &str = "No live group has this external id. Run `keyward
 #[derive(Clone)]
 pub struct ExternalId(String);
 
-pub use self::ExternalId as Customer; // TEMP-ALIAS
-
 impl ExternalId {
     // TEMP-ALIAS
     pub async fn group(&self, client: &Client) -> Result<GroupId> {

@@ -12,6 +12,7 @@ mod pem;
 mod signal;
 mod usage_error;
 mod value_enums;
+mod which_group; // TEMP-ALIAS
 
 use std::process::ExitCode;
 
@@ -24,7 +25,6 @@ use self::commands::{
     check, credential, dev, events, group, import, invoke, key, keygen, proxy, register, sign,
     table, usage, workspace,
 };
-use self::group_selector as which_group; // TEMP-ALIAS
 use self::output::Output;
 use self::usage_error::UsageError;
 
