@@ -1,8 +1,8 @@
-//! `keyward check`: tries a live deployment in a scratch group, for what no emulator can show.
+//! The smoke test behind `keyward check`. It exercises a live deployment in a scratch group, to
+//! catch problems that no emulator can reproduce.
 
-mod cause;
-mod keys;
-mod limits;
-mod record;
-pub mod run;
-mod scratch;
+mod diagnosis;
+mod key_steps;
+pub mod runner;
+mod scratch_group;
+mod usage_steps;

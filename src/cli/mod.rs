@@ -1,17 +1,18 @@
-//! The `keyward` command. It deals in arguments and the terminal, and leaves the work to others.
+//! The `keyward` command-line tool: argument parsing and terminal output. The work itself is done
+//! by the lower layers.
 
-mod choices;
 mod commands;
 mod connect;
 mod encoding;
+mod group_selector;
 mod input;
-mod lacking_models;
-mod limit_flag;
+mod limits;
 mod output;
 mod pem;
 mod signal;
 mod usage_error;
-mod which_group;
+mod value_enums;
+mod which_group; // TEMP-ALIAS
 
 use std::process::ExitCode;
 
@@ -29,11 +30,11 @@ use self::usage_error::UsageError;
 
 const AFTER_HELP: &str = "\
 Environment:
-  KEYWARD_URL             The API, for group, key, register, import, proxy, check, usage and events
-  KEYWARD_API_KEY         A workspace credential, for the same
-  KEYWARD_PRIVATE_KEY     The path of a PEM file, for sign, register, import and check
-  KEYWARD_WEBHOOK_SECRET  What events --post signs with
-  KEYWARD_TABLE           The DynamoDB table, for table, workspace and credential
+  KEYWARD_URL             API base URL, for group, key, register, import, proxy, check, usage and events
+  KEYWARD_API_KEY         Workspace credential, for the same commands
+  KEYWARD_PRIVATE_KEY     Path to the private key's PEM file, for sign, register, import and check
+  KEYWARD_WEBHOOK_SECRET  Webhook signing secret, for events --post
+  KEYWARD_TABLE           DynamoDB table name, for table, workspace and credential
 
 Examples:
   keyward dev
@@ -42,13 +43,13 @@ Examples:
   keyward import keys.csv --dry-run
   keyward usage --month 2030-01 --csv
 
-Exit codes: 0 success, 1 a refusal or failure, 2 wrong usage.";
+Exit codes: 0 success, 1 rejected or failed, 2 usage error.";
 
-/// Register, group, limit and verify the API keys that your customers already hold
+/// Register, group, limit and verify the API keys that your customers already have
 #[derive(Parser)]
 #[command(name = "keyward", version, after_help = AFTER_HELP)]
 struct Cli {
-    /// Print one JSON value on stdout
+    /// Print the result as a single JSON value on stdout
     #[arg(long, global = true)]
     json: bool,
     #[command(subcommand)]
@@ -77,30 +78,31 @@ enum Command {
     #[command(subcommand)]
     Credential(credential::Command),
     Invoke(invoke::Args),
-    /// Print a shell's completion script
+    /// Print a shell completion script
     #[command(after_help = "Example:\n  source <(keyward completions bash)")]
     Completions {
         shell: clap_complete::Shell,
     },
 }
 
-/// Runs the CLI, `keyward`, on the process's arguments.
+/// Runs the `keyward` CLI with the process's arguments.
 pub fn run_cli() -> ExitCode {
     let cli = Cli::try_parse().unwrap_or_else(|error| usage_error::exit(error));
     let out = Output::new(cli.json);
     let runtime = runtime_for(&cli.command).map_err(anyhow::Error::from);
-    let outcome = runtime.and_then(|runtime| runtime.block_on(run(cli.command, &out)));
+    let result = runtime.and_then(|runtime| runtime.block_on(run(cli.command, &out)));
     crate::proxy::log::flush();
-    outcome.map_or_else(
+    result.map_or_else(
         |error| {
-            out.fail(&error);
+            out.print_error(&error);
             ExitCode::from(if error.is::<UsageError>() { 2 } else { 1 })
         },
         |()| ExitCode::SUCCESS,
     )
 }
 
-/// Worker threads wake each other several times in one proxied call, which a single thread is spared.
+/// On a multi-threaded runtime, one proxied request causes several cross-thread wake-ups. `proxy
+/// --single-thread` avoids that cost.
 fn runtime_for(command: &Command) -> std::io::Result<Runtime> {
     match command {
         Command::Proxy(args) if args.single_thread => {
@@ -131,7 +133,7 @@ async fn run(command: Command, out: &Output) -> Result<()> {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "keyward", &mut script);
             let script = String::from_utf8(script)?;
-            out.show(&json!({ "script": script }), script.lines())
+            out.print(&json!({ "script": script }), script.lines())
         }
     }
 }

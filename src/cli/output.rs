@@ -1,4 +1,5 @@
-//! All that the CLI prints passes through here, so that users' text cannot act on the terminal.
+//! Terminal output. Everything that the CLI prints goes through this module, which escapes control
+//! characters so that user-supplied text cannot inject terminal escape sequences.
 
 use std::cell::Cell;
 use std::io::{self, ErrorKind, Write};
@@ -7,93 +8,119 @@ use anyhow::{Context, Result};
 use serde::Serialize;
 use serde_json::json;
 
-use crate::client::Failure;
+use crate::client::ClientError;
 use crate::domain::text::inert;
 use crate::wire::error::Code;
 
-/// Whatever was reading stdout has closed it, as `head` does.
+/// The reader of stdout closed the pipe, as `head` does.
 #[derive(Debug, thiserror::Error)]
 #[error("stdout is closed")]
-pub struct ReaderLeft;
+pub struct StdoutClosed;
 
+/// Prints a command's result on stdout, as text or JSON, and its diagnostics on stderr.
 pub struct Output {
     json: bool,
-    shown: Cell<bool>,
+    /// Whether a result was printed. With `--json`, an error must not add a second value.
+    has_result: Cell<bool>,
 }
 
 impl Output {
     pub fn new(json: bool) -> Self {
-        Self { json, shown: Cell::new(false) }
+        Self { json, has_result: Cell::new(false) }
     }
 
     pub fn is_json(&self) -> bool {
         self.json
     }
 
-    /// A command's result: `value` with `--json`, and `lines` without.
+    /// Prints a command's result: `value` with `--json`, and `lines` otherwise.
+    pub fn print(
+        &self,
+        value: &impl Serialize,
+        lines: impl IntoIterator<Item = impl AsRef<str>>,
+    ) -> Result<()> {
+        self.has_result.set(true);
+        let result = if self.json {
+            write_lines([serde_json::to_string(value)?])
+        } else {
+            write_lines(lines)
+        };
+        match result {
+            // A reader such as `head` closing the pipe early is not an error.
+            Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
+            result => result.context("cannot write to stdout"),
+        }
+    }
+
+    /// Prints part of a streamed result as JSON Lines. Returns `Ok` only if all of it was written.
+    pub fn print_json_lines(&self, values: &[impl Serialize]) -> Result<()> {
+        self.has_result.set(true);
+        let lines: Vec<String> =
+            values.iter().map(serde_json::to_string).collect::<Result<_, _>>()?;
+        match write_lines(lines) {
+            Err(error) if error.kind() == ErrorKind::BrokenPipe => Err(StdoutClosed.into()),
+            result => result.context("cannot write to stdout"),
+        }
+    }
+
+    /// Prints a progress line on stdout. Does nothing with `--json`, which prints only the final
+    /// result.
+    pub fn progress(&self, line: &str) {
+        if !self.json {
+            write_lines([line]).ok();
+        }
+    }
+
+    /// Prints a line on stderr.
+    pub fn eprint(&self, message: &str) {
+        writeln!(io::stderr(), "{}", inert(message)).ok();
+    }
+
+    // TEMP-ALIAS
     pub fn show(
         &self,
         value: &impl Serialize,
         lines: impl IntoIterator<Item = impl AsRef<str>>,
     ) -> Result<()> {
-        self.shown.set(true);
-        let printed = if self.json { print([serde_json::to_string(value)?]) } else { print(lines) };
-        match printed {
-            // A reader such as `head` has all that it wanted.
-            Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
-            printed => printed.context("cannot write to stdout"),
-        }
+        self.print(value, lines)
     }
 
-    /// A part of a result of any length, as JSON Lines. `Ok` means that all of it was written.
-    pub fn json_lines(&self, values: &[impl Serialize]) -> Result<()> {
-        self.shown.set(true);
-        let lines: Vec<String> =
-            values.iter().map(serde_json::to_string).collect::<Result<_, _>>()?;
-        match print(lines) {
-            Err(error) if error.kind() == ErrorKind::BrokenPipe => Err(ReaderLeft.into()),
-            printed => printed.context("cannot write to stdout"),
-        }
-    }
-
-    /// A line of a result that is still being worked out. With `--json` it waits for the whole.
-    pub fn progress(&self, line: &str) {
-        if !self.json {
-            print([line]).ok();
-        }
-    }
-
+    // TEMP-ALIAS
     pub fn note(&self, message: &str) {
-        writeln!(io::stderr(), "{}", inert(message)).ok();
+        self.eprint(message)
     }
 
-    pub fn fail(&self, error: &anyhow::Error) {
+    pub fn print_error(&self, error: &anyhow::Error) {
         let message = format!("{error:#}");
-        self.note(&format!("error: {message}"));
-        self.show_failure(&message, error.downcast_ref().and_then(Failure::code));
+        self.eprint(&format!("error: {message}"));
+        self.print_json_error(&message, error.downcast_ref().and_then(ClientError::code));
     }
 
-    /// With `--json`, the one value of a command that ended without a result.
-    pub fn show_failure(&self, message: &str, code: Option<Code>) {
-        if self.json && !self.shown.get() {
-            self.show(&json!({ "error": message, "code": code }), [""; 0]).ok();
+    /// With `--json`, prints the error as the command's JSON value, unless a result was printed.
+    pub fn print_json_error(&self, message: &str, code: Option<Code>) {
+        if self.json && !self.has_result.get() {
+            self.print(&json!({ "error": message, "code": code }), [""; 0]).ok();
         }
     }
 }
 
-fn print(lines: impl IntoIterator<Item = impl AsRef<str>>) -> io::Result<()> {
+fn write_lines(lines: impl IntoIterator<Item = impl AsRef<str>>) -> io::Result<()> {
     let mut stdout = io::BufWriter::new(io::stdout().lock());
     lines.into_iter().try_for_each(|line| writeln!(stdout, "{}", inert(line.as_ref())))?;
     stdout.flush()
 }
 
-/// Lines with their cells in aligned columns.
+/// Formats rows as left-aligned columns.
 pub fn columns<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> Vec<String> {
-    aligned(rows.into_iter().map(Vec::from), N)
+    align_columns(rows.into_iter().map(Vec::from), N)
 }
 
-/// The first `texts` columns are aligned to the left. The rest hold numbers, and go to the right.
-pub fn aligned(rows: impl IntoIterator<Item = Vec<String>>, texts: usize) -> Vec<String> {
+/// Formats rows as columns. The first `text_columns` are left-aligned, and the rest are numeric and
+/// right-aligned.
+pub fn align_columns(
+    rows: impl IntoIterator<Item = Vec<String>>,
+    text_columns: usize,
+) -> Vec<String> {
     let rows: Vec<Vec<String>> =
         rows.into_iter().map(|row| row.iter().map(|cell| inert(cell)).collect()).collect();
     let mut widths = vec![0; rows.first().map_or(0, Vec::len)];
@@ -104,14 +131,18 @@ pub fn aligned(rows: impl IntoIterator<Item = Vec<String>>, texts: usize) -> Vec
     }
     let line = |row: &Vec<String>| {
         let cells = row.iter().zip(&widths).enumerate().map(|(column, (cell, &width))| {
-            if column < texts { format!("{cell:width$}  ") } else { format!("{cell:>width$}  ") }
+            if column < text_columns {
+                format!("{cell:width$}  ")
+            } else {
+                format!("{cell:>width$}  ")
+            }
         });
         cells.collect::<String>().trim_end().to_owned()
     };
     rows.iter().map(line).collect()
 }
 
-/// [`columns`] under a header.
+/// Formats rows as [`columns`] under a header row.
 pub fn table<const N: usize>(
     header: [&str; N],
     rows: impl IntoIterator<Item = [String; N]>,

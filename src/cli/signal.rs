@@ -1,9 +1,12 @@
-//! Being asked to stop: each call of what `stop` gives waits for the next SIGTERM or Ctrl-C.
+//! Shutdown signals: SIGTERM and Ctrl-C.
 
 use anyhow::Result;
 
+pub use self::shutdown_listener as stop; // TEMP-ALIAS
+
+/// Installs the signal handlers. Each call of the returned closure waits for the next signal.
 #[cfg(unix)]
-pub fn stop() -> Result<impl AsyncFnMut()> {
+pub fn shutdown_listener() -> Result<impl AsyncFnMut()> {
     use tokio::signal::unix::{SignalKind, signal};
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
@@ -16,6 +19,6 @@ pub fn stop() -> Result<impl AsyncFnMut()> {
 }
 
 #[cfg(not(unix))]
-pub fn stop() -> Result<impl AsyncFnMut()> {
+pub fn shutdown_listener() -> Result<impl AsyncFnMut()> {
     Ok(async || drop(tokio::signal::ctrl_c().await))
 }

@@ -1,3 +1,6 @@
+//! `keyward dev` and `keyward invoke`: durability, startup errors and isolation from deployed
+//! tables.
+
 use crate::support::*;
 
 #[test]
@@ -14,7 +17,7 @@ fn every_acknowledged_key_survives_kill_9() {
         for writer in 0..3 {
             let (client, register, acknowledge) = (&client, &register, acknowledge.clone());
             scope.spawn(move || {
-                let keys = (0..200).map(|it| key(writer * 1000 + it));
+                let keys = (0..200).map(|index| key(writer * 1000 + index));
                 keys.take_while(|key| client.feed(register, key).code == 0)
                     .for_each(|key| acknowledge.send(key).unwrap());
             });
@@ -34,7 +37,7 @@ fn every_acknowledged_key_survives_kill_9() {
 }
 
 #[test]
-fn a_restart_replaces_a_deleted_sample_group_without_reviving_its_keys() {
+fn restart_recreates_a_deleted_sample_group_and_its_keys_stay_revoked() {
     let shell = Shell::new();
     let dev = Dev::start_in(&shell);
     dev.shell.feed(&format!("register --group {}", dev.group), key(1)).exits(0);
@@ -46,7 +49,7 @@ fn a_restart_replaces_a_deleted_sample_group_without_reviving_its_keys() {
 }
 
 #[test]
-fn what_stops_it_from_starting_is_named() {
+fn startup_errors_name_their_cause() {
     let dev = Dev::start();
     let port = dev.url.rsplit(':').next().unwrap();
     dev.shell
@@ -57,11 +60,11 @@ fn what_stops_it_from_starting_is_named() {
     dev.shell.write("file", "");
     dev.shell
         .run("dev --port 0 --data file/below")
-        .fails(1, "cannot write to the folder file/below");
+        .fails(1, "cannot write to the directory file/below");
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn the_sample_never_reaches_the_table_that_the_environment_names() {
+async fn sample_is_never_written_to_a_deployed_table() {
     let deployed = World::new().await;
     let shell =
         Shell::new().with(aws_variables(&deployed.tap.endpoint)).with([("AWS_PROFILE", "missing")]);
@@ -75,7 +78,7 @@ async fn the_sample_never_reaches_the_table_that_the_environment_names() {
             &dev.shell.with([("AWS_CA_BUNDLE", "")]).run("workspace list --json").ok()[0]["public_key"],
         );
         let line = format!("workspace set-public-key {} {public_key}", deployed.workspace);
-        shell.run(&line).fails(1, "the sample's key");
+        shell.run(&line).fails(1, "this is the sample key");
         text(&dev.ready["api_key"])
     });
     deployed

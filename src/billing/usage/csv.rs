@@ -1,27 +1,31 @@
-//! A statement as CSV. Customers may choose its texts, and someone will open it in a spreadsheet.
+//! Renders a statement as CSV. Labels can be customer-controlled and the file will be opened in a
+//! spreadsheet, so cells are escaped against formula injection.
 
 use super::statement::{SUM_FIELDS, Statement};
 use crate::domain::text::inert;
 
-/// What makes a spreadsheet run a cell, with the full-width forms that some accept too. The
-/// apostrophe is here so that `'=a` and `=a` stay different once they are marked.
-const FORMULA_STARTS: [char; 9] = ['=', '+', '-', '@', '＝', '＋', '－', '＠', '\''];
+/// Leading characters that make a spreadsheet evaluate a cell, including the full-width forms that
+/// some accept. The apostrophe is listed so that `'=a` and `=a` stay distinct after escaping.
+const FORMULA_PREFIXES: [char; 9] = ['=', '+', '-', '@', '＝', '＋', '－', '＠', '\''];
 
 pub fn lines(statement: &Statement) -> Vec<String> {
     let header = statement.by.iter().map(|dimension| dimension.field()).chain(SUM_FIELDS);
     let rows = statement.lines.iter().map(|(labels, sums)| {
-        let cells = labels.iter().map(|label| cell(label)).chain(sums.iter().map(u128::to_string));
+        let cells =
+            labels.iter().map(|label| escape_cell(label)).chain(sums.iter().map(u128::to_string));
         Vec::from_iter(cells).join(",")
     });
     std::iter::once(Vec::from_iter(header).join(",")).chain(rows).collect()
 }
 
-/// An apostrophe marks what looks like a formula as text. Where the decimal mark is a comma,
-/// spreadsheets split lines at semicolons, so what follows one may begin a cell too.
-fn cell(text: &str) -> String {
+/// Prefixes an apostrophe to anything that looks like a formula, and quotes the cell if needed. In
+/// locales with a decimal comma, spreadsheets split on semicolons, so text after one is escaped
+/// too.
+fn escape_cell(text: &str) -> String {
     let as_text = |part: &str| {
-        let start = part.trim_start_matches(|mark: char| mark.is_whitespace() || mark == '"');
-        if start.starts_with(FORMULA_STARTS) { format!("'{part}") } else { part.to_owned() }
+        let start = part
+            .trim_start_matches(|character: char| character.is_whitespace() || character == '"');
+        if start.starts_with(FORMULA_PREFIXES) { format!("'{part}") } else { part.to_owned() }
     };
     let text = Vec::from_iter(inert(text).split(';').map(as_text)).join(";");
     if text.contains([',', '"', ';', ' ']) {
@@ -36,7 +40,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn no_cell_can_run_as_a_formula_or_leave_its_place() {
+    fn cells_are_escaped_against_formula_and_delimiter_injection() {
         let cases = [
             ("lab/model-2", "lab/model-2"),
             ("=1+1", "'=1+1"),
@@ -53,7 +57,7 @@ mod tests {
             (r#"a",=1"#, r#""a"",=1""#),
         ];
         for (text, expected) in cases {
-            assert_eq!(cell(text), expected);
+            assert_eq!(escape_cell(text), expected);
         }
     }
 }

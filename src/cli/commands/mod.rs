@@ -1,4 +1,4 @@
-//! A file per command.
+//! One module per subcommand.
 
 pub mod check;
 pub mod credential;
@@ -8,12 +8,9 @@ pub mod group;
 pub mod import;
 pub mod invoke;
 pub mod key;
-mod key_args;
-mod key_draw;
 pub mod keygen;
 pub mod proxy;
 mod proxy_watch;
-mod public_keys;
 pub mod register;
 pub mod sign;
 pub mod table;

@@ -1,4 +1,4 @@
-//! `keyward sign`.
+//! `keyward sign`: computes the signature of a request body.
 
 use std::path::PathBuf;
 
@@ -9,14 +9,14 @@ use crate::cli::input::{self, MIB};
 use crate::cli::output::Output;
 use crate::cli::pem;
 
-/// Print the X-Baseten-Signature of a file's exact bytes, made with KEYWARD_PRIVATE_KEY
+/// Print the X-Baseten-Signature of a file's exact bytes, signed with KEYWARD_PRIVATE_KEY
 #[derive(clap::Args)]
 pub struct Args {
-    /// The request body, or - for stdin
+    /// The file with the request body, or - for stdin
     file: PathBuf,
 }
 
 pub fn run(args: &Args, out: &Output) -> Result<()> {
     let signature = pem::private_key_from_env()?.sign(&input::read(&args.file, MIB)?);
-    out.show(&json!({ "signature": signature }), [&signature])
+    out.print(&json!({ "signature": signature }), [&signature])
 }

@@ -1,3 +1,5 @@
+//! The operator's workflow: workspaces, credentials, signing keys and usage errors.
+
 use base64::prelude::{BASE64_STANDARD, Engine};
 
 use crate::support::*;
@@ -6,7 +8,7 @@ use crate::support::*;
 const PRIVATE: &str = "MC4CAQAwBQYDK2VwBCIEIJ1hsZ3v/VpguoRK9JLsLMREScVpezJpGXA7rAMcrn9g";
 const PUBLIC: &str = "MCowBQYDK2VwAyEA11qYAYKxCrfVS/7TyWQHOg7hcvPapiMlrwIaaPcHURo=";
 const BARE: &str = "11qYAYKxCrfVS/7TyWQHOg7hcvPapiMlrwIaaPcHURo=";
-const SIGNATURE_OF_NOTHING: &str =
+const EMPTY_BODY_SIGNATURE: &str =
     "5VZDAMNgrHKQhuLMgG6CioSHfx645dl02HPgZSJJAVVfuIIVkKM7rMYeOXAc+bRr0lv18FlbviRlUUFDjnoQCw==";
 
 fn pem(label: &str, body: &str) -> String {
@@ -19,7 +21,8 @@ pub fn utf16(text: &str, big_endian: bool) -> Vec<u8> {
         .collect()
 }
 
-fn as_saved(label: &str, body: &str) -> [Vec<u8>; 8] {
+/// The same key in each form that an editor or a tool might save it in.
+fn file_encodings(label: &str, body: &str) -> [Vec<u8>; 8] {
     let pem = pem(label, body);
     [
         pem.clone().into(),
@@ -34,7 +37,7 @@ fn as_saved(label: &str, body: &str) -> [Vec<u8>; 8] {
 }
 
 #[test]
-fn a_new_workspace_goes_from_nothing_to_a_verified_key() {
+fn workspace_setup_through_to_key_verification() {
     let dev = Dev::start();
     let workspace = dev.shell.run("workspace create acme --json").ok();
     let id = text(&workspace["id"]);
@@ -63,7 +66,7 @@ fn a_new_workspace_goes_from_nothing_to_a_verified_key() {
     gateway.run("group list").fails(1, "SCOPE_TOO_NARROW");
     let scopes = || {
         let listed = shell.run(&format!("credential list {id} --json")).hides("sha256").ok();
-        sorted(listed.as_array().unwrap().iter().map(|it| text(&it["scope"])))
+        sorted(listed.as_array().unwrap().iter().map(|credential| text(&credential["scope"])))
     };
     assert_eq!(scopes(), ["management", "verify"]);
     let revoke = format!("credential revoke {id} {}", text(&credential["id"]));
@@ -80,37 +83,37 @@ fn a_new_workspace_goes_from_nothing_to_a_verified_key() {
 }
 
 #[test]
-fn a_public_key_is_taken_however_it_was_saved_and_a_private_one_never() {
+fn set_public_key_accepts_every_encoding_and_rejects_private_keys() {
     let dev = Dev::start();
     let id = text(&dev.ready["workspace_id"]);
     let set = |argument: &str| {
         dev.shell.pipe(&["workspace", "set-public-key", &id, argument, "--json"], "")
     };
-    for content in as_saved("PUBLIC KEY", PUBLIC) {
+    for content in file_encodings("PUBLIC KEY", PUBLIC) {
         dev.shell.write("key", content);
         assert_eq!(set("key").ok()["public_key"], BARE);
     }
     for pasted in [BARE, &format!("{BARE}\n"), PUBLIC, &pem("PUBLIC KEY", PUBLIC)] {
         assert_eq!(set(pasted).ok()["public_key"], BARE);
     }
-    for content in as_saved("PRIVATE KEY", PRIVATE) {
+    for content in file_encodings("PRIVATE KEY", PRIVATE) {
         dev.shell.write("key", content);
         set("key").fails(1, "this is a private key").hides(PRIVATE);
     }
     set(&pem("PRIVATE KEY", PRIVATE)).fails(1, "this is a private key").hides(PRIVATE);
     set("AQAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA=").fails(1, "small order");
-    set("missing.pem").fails(1, "nor a file");
+    set("missing.pem").fails(1, "or a file that contains one");
 }
 
 #[test]
-fn a_private_key_is_read_however_it_was_saved() {
+fn private_key_is_read_in_every_encoding() {
     let shell = Shell::new().with([("KEYWARD_PRIVATE_KEY", "key.pem")]);
-    for content in as_saved("PRIVATE KEY", PRIVATE) {
+    for content in file_encodings("PRIVATE KEY", PRIVATE) {
         shell.write("key.pem", content);
-        assert_eq!(shell.run("sign -").exits(0).stdout.trim_end(), SIGNATURE_OF_NOTHING);
+        assert_eq!(shell.run("sign -").exits(0).stdout.trim_end(), EMPTY_BODY_SIGNATURE);
     }
     shell.write("key.pem", pem("PUBLIC KEY", PUBLIC));
-    shell.run("sign -").fails(1, "holds a public key");
+    shell.run("sign -").fails(1, "contains a public key");
     for pasted in [PRIVATE.to_owned(), pem("PRIVATE KEY", PRIVATE)] {
         shell
             .with([("KEYWARD_PRIVATE_KEY", pasted)])
@@ -121,7 +124,7 @@ fn a_private_key_is_read_however_it_was_saved() {
 }
 
 #[test]
-fn keygen_guards_its_file() {
+fn keygen_writes_an_owner_only_file_and_never_overwrites() {
     let shell = Shell::new();
     let path = shell.path(text(&shell.run("keygen --json").ok()["private_key_path"]));
     let written = std::fs::read_to_string(&path).unwrap();
@@ -131,11 +134,11 @@ fn keygen_guards_its_file() {
     shell.run("keygen").fails(1, "cannot create");
     assert_eq!(std::fs::read_to_string(&path).unwrap(), written);
     shell.write("template.yaml", "");
-    shell.run("keygen --out other.pem").fails(0, "inside a project's folder");
+    shell.run("keygen --out other.pem").fails(0, "inside a project directory");
 }
 
 #[test]
-fn wrong_usage_exits_with_2_and_echoes_no_key() {
+fn usage_errors_exit_with_2_and_never_echo_a_key() {
     let (shell, key) = (Shell::new(), key(1));
     for line in [
         "KEY",
