@@ -42,31 +42,6 @@ async fn table_create_asks_for_the_templates_table() {
     assert_eq!(create(), json!({"table": TABLE, "created": false}));
 }
 
-async fn calls_of_every_route() -> Vec<(&'static str, Op)> {
-    let world = World::new().await;
-    let mut routes = every_route(&world).await;
-    let other = world.neighbour().await;
-    let foreign = routes[2].request.clone().by(&other.management);
-    let deleted = world.group(&[]).await;
-    let ended = json!({"key": world.mint(&deleted).await});
-    world.delete(&format!("groups/{deleted}")).await.ok();
-    for request in [
-        foreign,
-        world.request("POST", "verify").json(ended),
-        world.request("GET", "groups?external_entity_id=x"),
-        Request::new("GET", "/healthz"),
-    ] {
-        routes.insert(0, Route { template: "", scope: "", request });
-    }
-    world.tap.take();
-    let mut calls = Vec::new();
-    for Route { template, request, .. } in routes {
-        assert!(world.send(request).await.status < 404);
-        calls.extend(world.tap.take().into_iter().map(|op| (template, op)));
-    }
-    calls
-}
-
 #[tokio::test]
 async fn the_policy_allows_exactly_what_the_function_sends() {
     const ARN: &str =
@@ -103,47 +78,4 @@ async fn the_policy_allows_exactly_what_the_function_sends() {
             .extend(actions.map(|action| format!("{} on {}", text(action), statement["Resource"])));
     }
     assert_eq!(allowed, needed);
-}
-
-#[tokio::test]
-async fn every_read_but_the_key_list_is_consistent_and_every_write_conditional() {
-    for (template, op) in calls_of_every_route().await {
-        let holds = match op.name.as_str() {
-            "BatchGetItem" => op.body["RequestItems"][TABLE]["ConsistentRead"] == true,
-            "Query" if op.body["IndexName"].is_string() => template == "groups/{group_id}/api_keys",
-            "Query" => op.body["ConsistentRead"] == true,
-            "TransactGetItems" => op.body["TransactItems"][0]["Get"].is_object(),
-            "TransactWriteItems" => {
-                let steps = op.body["TransactItems"].as_array().unwrap().iter();
-                steps
-                    .flat_map(|it| it.as_object().unwrap().values())
-                    .all(|it| it["ConditionExpression"].is_string())
-            }
-            _ => op.body["ConditionExpression"].is_string(),
-        };
-        assert!(holds, "{template}: {op:?}");
-    }
-}
-
-#[tokio::test]
-async fn the_checked_in_openapi_document_is_the_served_one() {
-    let world = World::new().await;
-    let served = world.send(Request::new("GET", "/v1/spec")).await.ok();
-    let path = project_file("docs/openapi.json");
-    if std::env::var_os("UPDATE_OPENAPI").is_some() {
-        std::fs::write(&path, format!("{served:#}\n")).unwrap();
-    }
-    let checked_in: Value = serde_json::from_slice(&std::fs::read(path).unwrap()).unwrap();
-    assert!(
-        checked_in == served,
-        "run `UPDATE_OPENAPI=1 cargo test openapi` and review the change"
-    );
-
-    let operations = served["paths"].to_string();
-    for code in served["components"]["schemas"]["ErrorCode"]["enum"].as_array().unwrap() {
-        assert!(operations.contains(&code.to_string()), "no operation documents {code}");
-    }
-    assert!(
-        text(&served["openapi"]).starts_with("3.1") && operations.contains("X-Baseten-Signature")
-    );
 }

@@ -1,10 +1,12 @@
-//! The HTTP API.
+//! Tests of the HTTP API: its middleware and its routes.
 
-mod access;
-mod bodies;
+mod auth;
 mod forward_auth;
-pub mod groups;
+mod groups;
 mod keys;
 mod ledger;
-mod lists;
-mod logs;
+mod logging;
+mod openapi;
+mod pagination;
+mod request_bodies;
+mod routing;

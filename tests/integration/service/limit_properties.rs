@@ -3,7 +3,7 @@
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
 
-use crate::api::groups::hierarchy::{Forest, any_models};
+use crate::support::group_model::{Forest, any_models};
 use crate::support::*;
 
 #[derive(Clone)]

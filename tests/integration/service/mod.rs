@@ -1,9 +1,18 @@
-//! Verification and usage reports.
+//! Tests of key verification, limit enforcement and usage reports.
 
-mod last_use;
+mod last_used;
+mod limit_concurrency;
 mod limit_properties;
 mod limits;
 mod monthly_limits;
 mod report;
 mod reservations;
+mod usage_recording;
 mod verify;
+
+use crate::support::*;
+
+/// Mints a key in a new group that has these limits.
+async fn key_with(world: &World, limits: &[Value]) -> String {
+    world.mint(&world.group(limits).await).await
+}

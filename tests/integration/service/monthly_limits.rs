@@ -59,12 +59,3 @@ async fn a_months_count_outlives_the_month_even_while_its_limit_is_removed() {
     world.set_limits(&group, &monthly).await.ok();
     assert_eq!(world.used(&group).await, 400);
 }
-
-#[tokio::test]
-async fn a_slug_has_one_usage_limit_per_type_and_unit() {
-    let world = World::new().await;
-    let twice = [limit("TOKEN", "MONTH", 1), limit("TOKEN", "DAY", 1), limit("TOKEN", "MONTH", 2)];
-    world.try_group(json!({}), &twice).await.invalid("only one TOKEN limit per MONTH");
-    let as_rate = json!([{"slug": MODEL, "rate_limits": [limit("TOKEN", "MONTH", 1)]}]);
-    world.post("groups", new_group("a", as_rate, json!({}))).await.invalid("SECOND or MINUTE");
-}

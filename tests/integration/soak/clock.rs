@@ -5,7 +5,7 @@
 
 use std::ops::RangeInclusive;
 
-use super::knowledge::Knowledge;
+use super::oracle::Knowledge;
 use crate::support::*;
 
 /// How far each instance's clock is from the true time, in milliseconds.

@@ -3,16 +3,16 @@
 //! `SOAK_OPERATIONS` and `SOAK_SEED` choose the run. The seed fixes the choices, though not how
 //! the threads interleave.
 
-mod calls;
+mod admission;
 mod clock;
-mod gateway;
-mod knowledge;
+mod event_consumer;
+mod faults;
+mod limit_invariants;
+mod oracle;
 mod plans;
-mod reader;
 mod refunds;
+mod reported_calls;
 mod reports;
-mod spending;
-mod storm;
 mod worker;
 
 use std::collections::HashSet;
@@ -23,9 +23,9 @@ use rand::SeedableRng;
 use rand::rngs::StdRng;
 
 use self::clock::{Act, Margin, SKEWS};
-use self::knowledge::Knowledge;
-use self::reader::Reader;
-use self::storm::{ATTEMPT, storm};
+use self::event_consumer::Reader;
+use self::faults::{ATTEMPT, storm};
+use self::oracle::Knowledge;
 use self::worker::Worker;
 use crate::support::*;
 
@@ -199,11 +199,11 @@ async fn what_was_acknowledged_holds_under_faults() {
     let acknowledged = known.calls.values().filter(|call| call.is_acknowledged).count();
     println!("calls: {} reported, {acknowledged} acknowledged", known.calls.len());
     println!("events: {}, of which {followed} were read during the faults", events.len());
-    calls::check_events(&known, &events);
-    calls::check_totals(&totals, &events);
+    reported_calls::check_events(&known, &events);
+    reported_calls::check_totals(&totals, &events);
     reader.check(&events);
-    spending::check_counts(&known);
-    spending::check_thresholds(&known);
+    limit_invariants::check_counts(&known);
+    limit_invariants::check_thresholds(&known);
 
     assert!(followed > events.len() / 3, "the reader did not follow along");
     assert_eq!(faults.len(), 8, "some kind of fault never struck");

@@ -2,11 +2,11 @@
 
 use rand::RngExt;
 
-use super::calls::Call;
 use super::clock::{SLOWEST, Span};
-use super::knowledge::Reserved;
+use super::limit_invariants::{Settlement, Spend};
+use super::oracle::Reserved;
 use super::plans::CALL;
-use super::spending::{Settlement, Spend};
+use super::reported_calls::Call;
 use super::worker::{Worker, check_status};
 use crate::support::*;
 

@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use rand::RngExt;
 use rand::rngs::StdRng;
 
-use super::knowledge::{Knowledge, Life};
+use super::oracle::{Knowledge, Life};
 use super::plans::{self, CUSTOMERS, KEYS, Limit};
 use crate::support::*;
 

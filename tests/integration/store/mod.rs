@@ -1,5 +1,7 @@
-//! Storage faults, races and stored formats.
+//! Tests of the DynamoDB store: fault handling, races, consistency and stored formats.
 
+mod consistency;
+mod counter_size;
 mod faults;
 mod formats;
 mod races;

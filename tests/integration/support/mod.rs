@@ -1,24 +1,27 @@
+mod dynamo_proxy;
+pub mod group_model;
+mod lambda_runtime;
 mod ledger;
 mod process;
 mod request;
+mod response;
 mod routes;
-mod runtime;
-mod tap;
-mod torn;
-mod world;
+mod test_app;
+mod torn_items;
 
 use proptest::strategy::Strategy;
 use proptest::test_runner::{Config, RngSeed, TestRunner};
 pub use serde_json::{Value, json};
 use sha2::{Digest, Sha256, Sha512};
 
+pub use self::dynamo_proxy::*;
+pub use self::lambda_runtime::*;
 pub use self::ledger::*;
 pub use self::process::*;
 pub use self::request::*;
+pub use self::response::*;
 pub use self::routes::*;
-pub use self::runtime::*;
-pub use self::tap::*;
-pub use self::world::*;
+pub use self::test_app::*;
 
 pub const MODEL: &str = "lab/model";
 

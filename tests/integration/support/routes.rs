@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::{MODEL, Request, World, digest, key, limit, model, new_group, prefix};
+use super::{MODEL, Op, Request, World, digest, key, limit, model, new_group, prefix};
 
 pub struct Route {
     pub template: &'static str,
@@ -74,4 +74,29 @@ pub async fn every_route(world: &World) -> Vec<Route> {
         }
     };
     routes.map(route).into()
+}
+
+pub async fn calls_of_every_route() -> Vec<(&'static str, Op)> {
+    let world = World::new().await;
+    let mut routes = every_route(&world).await;
+    let other = world.neighbour().await;
+    let foreign = routes[2].request.clone().by(&other.management);
+    let deleted = world.group(&[]).await;
+    let ended = json!({"key": world.mint(&deleted).await});
+    world.delete(&format!("groups/{deleted}")).await.ok();
+    for request in [
+        foreign,
+        world.request("POST", "verify").json(ended),
+        world.request("GET", "groups?external_entity_id=x"),
+        Request::new("GET", "/healthz"),
+    ] {
+        routes.insert(0, Route { template: "", scope: "", request });
+    }
+    world.tap.take();
+    let mut calls = Vec::new();
+    for Route { template, request, .. } in routes {
+        assert!(world.send(request).await.status < 404);
+        calls.extend(world.tap.take().into_iter().map(|op| (template, op)));
+    }
+    calls
 }

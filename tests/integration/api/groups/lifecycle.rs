@@ -168,3 +168,12 @@ async fn one_write_ends_a_subtree_and_frees_its_external_ids() {
     }
     assert_eq!(world.verdict(&keys[2]).await, "REVOKED");
 }
+
+#[tokio::test]
+async fn a_slug_has_one_usage_limit_per_type_and_unit() {
+    let world = World::new().await;
+    let twice = [limit("TOKEN", "MONTH", 1), limit("TOKEN", "DAY", 1), limit("TOKEN", "MONTH", 2)];
+    world.try_group(json!({}), &twice).await.invalid("only one TOKEN limit per MONTH");
+    let as_rate = json!([{"slug": MODEL, "rate_limits": [limit("TOKEN", "MONTH", 1)]}]);
+    world.post("groups", new_group("a", as_rate, json!({}))).await.invalid("SECOND or MINUTE");
+}

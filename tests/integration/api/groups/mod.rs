@@ -1,5 +1,6 @@
-//! The group routes.
+//! Tests of the group routes.
 
-pub mod hierarchy;
+mod hierarchy;
 mod inheritance;
 mod lifecycle;
+mod usage;

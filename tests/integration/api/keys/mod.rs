@@ -1,7 +1,8 @@
-//! The key routes.
+//! Tests of the key routes.
 
 mod adopt;
 mod lifecycle;
+mod prefix_paths;
 mod register;
 mod restrictions;
 mod signature;

@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 
 use super::clock::{Span, window};
-use super::knowledge::{Knowledge, Tick};
+use super::oracle::{Knowledge, Tick};
 use super::plans::Limit;
 use crate::support::*;
 

@@ -2,9 +2,9 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use super::calls::Call;
+use super::limit_invariants::{Reading, Spend};
 use super::plans::Limit;
-use super::spending::{Reading, Spend};
+use super::reported_calls::Call;
 use crate::support::*;
 
 pub type Tick = u64;

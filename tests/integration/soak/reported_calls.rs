@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use rand::RngExt;
 use rand::rngs::StdRng;
 
-use super::knowledge::Knowledge;
+use super::oracle::Knowledge;
 use crate::support::*;
 
 pub struct Call {

@@ -1,5 +1,3 @@
-use std::collections::BTreeSet;
-
 use crate::support::*;
 
 #[tokio::test]
@@ -44,26 +42,6 @@ async fn every_route_refuses_every_caller_that_it_should() {
 }
 
 #[tokio::test]
-async fn the_table_of_routes_is_the_documented_one() {
-    let world = World::new().await;
-    let spec = world.send(Request::new("GET", "/v1/spec")).await.ok();
-    let mut documented = BTreeSet::new();
-    for (path, methods) in spec["paths"].as_object().unwrap() {
-        let methods = methods.as_object().unwrap().keys();
-        documented.extend(methods.map(|method| format!("{} {path}", method.to_uppercase())));
-    }
-    let routes = every_route(&world).await;
-    let tested =
-        routes.iter().map(|it| format!("{} /v1/gateway/{}", it.request.method, it.template));
-    assert_eq!(
-        documented,
-        tested
-            .chain(["GET /healthz".into(), "GET /v1/spec".into(), "GET /v1/gateway/auth".into()])
-            .collect()
-    );
-}
-
-#[tokio::test]
 async fn both_schemes_work_in_any_letter_case() {
     let world = World::new().await;
     for (scheme, status) in
@@ -86,16 +64,4 @@ async fn a_deleted_group_is_a_404_to_other_workspaces_too() {
     other.get(&format!("groups/{root}aaaaaaaaaaaa")).await.error(404, "GROUP_NOT_FOUND");
     world.delete(&format!("groups/{root}")).await.ok();
     other.get(&format!("groups/{child}")).await.error(404, "GROUP_NOT_FOUND");
-}
-
-#[tokio::test]
-async fn unknown_routes_and_methods_get_json_errors() {
-    let world = World::new().await;
-    for path in ["/", "/v1", "nothing", "groups/", "groups/a/b"] {
-        assert_eq!(world.get(path).await.error(404, "ROUTE_NOT_FOUND")["request_id"], "req-1");
-    }
-    let reply = world.get("verify").await;
-    assert_eq!(reply.headers["allow"], "POST");
-    reply.error(405, "METHOD_NOT_ALLOWED");
-    world.get("groups/a/api_keys/register").await.error(405, "METHOD_NOT_ALLOWED");
 }

@@ -3,9 +3,9 @@
 use rand::RngExt;
 
 use super::clock::Span;
-use super::knowledge::{Reserved, Tick};
+use super::limit_invariants::{Reading, Spend};
+use super::oracle::{Reserved, Tick};
 use super::plans::{CALL, Limit};
-use super::spending::{Reading, Spend};
 use super::worker::{Worker, check_status};
 use crate::support::*;
 

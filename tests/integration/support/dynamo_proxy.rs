@@ -12,7 +12,7 @@ use axum::response::{IntoResponse, Response};
 use serde_json::{Value, json};
 use tokio::sync::Notify;
 
-use super::torn::Torn;
+use super::torn_items::Torn;
 
 pub const TABLE: &str = "keyward";
 

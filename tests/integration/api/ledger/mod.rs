@@ -1,2 +1,0 @@
-mod listing;
-mod recording;

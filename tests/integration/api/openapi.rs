@@ -1,0 +1,46 @@
+use std::collections::BTreeSet;
+
+use crate::support::*;
+
+#[tokio::test]
+async fn the_checked_in_openapi_document_is_the_served_one() {
+    let world = World::new().await;
+    let served = world.send(Request::new("GET", "/v1/spec")).await.ok();
+    let path = project_file("docs/openapi.json");
+    if std::env::var_os("UPDATE_OPENAPI").is_some() {
+        std::fs::write(&path, format!("{served:#}\n")).unwrap();
+    }
+    let checked_in: Value = serde_json::from_slice(&std::fs::read(path).unwrap()).unwrap();
+    assert!(
+        checked_in == served,
+        "run `UPDATE_OPENAPI=1 cargo test openapi` and review the change"
+    );
+
+    let operations = served["paths"].to_string();
+    for code in served["components"]["schemas"]["ErrorCode"]["enum"].as_array().unwrap() {
+        assert!(operations.contains(&code.to_string()), "no operation documents {code}");
+    }
+    assert!(
+        text(&served["openapi"]).starts_with("3.1") && operations.contains("X-Baseten-Signature")
+    );
+}
+
+#[tokio::test]
+async fn the_table_of_routes_is_the_documented_one() {
+    let world = World::new().await;
+    let spec = world.send(Request::new("GET", "/v1/spec")).await.ok();
+    let mut documented = BTreeSet::new();
+    for (path, methods) in spec["paths"].as_object().unwrap() {
+        let methods = methods.as_object().unwrap().keys();
+        documented.extend(methods.map(|method| format!("{} {path}", method.to_uppercase())));
+    }
+    let routes = every_route(&world).await;
+    let tested =
+        routes.iter().map(|it| format!("{} /v1/gateway/{}", it.request.method, it.template));
+    assert_eq!(
+        documented,
+        tested
+            .chain(["GET /healthz".into(), "GET /v1/spec".into(), "GET /v1/gateway/auth".into()])
+            .collect()
+    );
+}
