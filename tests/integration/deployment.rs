@@ -49,7 +49,7 @@ async fn the_policy_allows_exactly_what_the_function_sends() {
     let resources = resources();
     let function = &resources["Function"]["Properties"];
     let mut needed = BTreeSet::new();
-    for (_, op) in calls_of_every_route().await {
+    for (_, op) in dynamo_ops_of_every_route().await {
         let index = op.body["IndexName"].as_str().map(|it| format!("/index/{it}"));
         let table = &function["Environment"]["Variables"]["KEYWARD_TABLE"];
         let resource = json!([ARN.to_owned() + &index.unwrap_or_default(), {"Name": table}]);

@@ -2,7 +2,7 @@ use crate::support::*;
 
 #[tokio::test]
 async fn every_read_but_the_key_list_is_consistent_and_every_write_conditional() {
-    for (template, op) in calls_of_every_route().await {
+    for (template, op) in dynamo_ops_of_every_route().await {
         let holds = match op.name.as_str() {
             "BatchGetItem" => op.body["RequestItems"][TABLE]["ConsistentRead"] == true,
             "Query" if op.body["IndexName"].is_string() => template == "groups/{group_id}/api_keys",

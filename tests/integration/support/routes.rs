@@ -76,27 +76,31 @@ pub async fn every_route(world: &World) -> Vec<Route> {
     routes.map(route).into()
 }
 
-pub async fn calls_of_every_route() -> Vec<(&'static str, Op)> {
+/// Calls every route, and returns each DynamoDB operation with the template of the route that sent
+/// it. A few extra requests, whose template is empty, reach code that the usual ones do not.
+pub async fn dynamo_ops_of_every_route() -> Vec<(&'static str, Op)> {
     let world = World::new().await;
-    let mut routes = every_route(&world).await;
+    let routes = every_route(&world).await;
     let other = world.neighbour().await;
-    let foreign = routes[2].request.clone().by(&other.management);
+    let get_foreign_group = routes[2].request.clone().by(&other.management);
     let deleted = world.group(&[]).await;
-    let ended = json!({"key": world.mint(&deleted).await});
+    let key_of_deleted_group = json!({"key": world.mint(&deleted).await});
     world.delete(&format!("groups/{deleted}")).await.ok();
-    for request in [
-        foreign,
-        world.request("POST", "verify").json(ended),
-        world.request("GET", "groups?external_entity_id=x"),
-        Request::new("GET", "/healthz"),
-    ] {
-        routes.insert(0, Route { template: "", scope: "", request });
-    }
+    let extra_cases = [
+        ("", Request::new("GET", "/healthz"), 200),
+        ("", world.request("GET", "groups?external_entity_id=x"), 200),
+        ("", world.request("POST", "verify").json(key_of_deleted_group), 200),
+        ("", get_foreign_group, 403),
+    ];
+    let route_cases = routes.into_iter().map(|route| (route.template, route.request, 200));
+
     world.tap.take();
-    let mut calls = Vec::new();
-    for Route { template, request, .. } in routes {
-        assert!(world.send(request).await.status < 404);
-        calls.extend(world.tap.take().into_iter().map(|op| (template, op)));
+    let mut ops = Vec::new();
+    for (template, request, status) in extra_cases.into_iter().chain(route_cases) {
+        let label = format!("{} {}", request.method, request.target);
+        let response = world.send(request).await;
+        assert_eq!(response.status, status, "{label}: {}", response.body);
+        ops.extend(world.tap.take().into_iter().map(|op| (template, op)));
     }
-    calls
+    ops
 }
