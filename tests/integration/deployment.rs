@@ -19,38 +19,38 @@ fn to_json(yaml: &Yaml) -> Value {
     }
 }
 
-fn resources() -> Value {
+fn template_resources() -> Value {
     let template = std::fs::read_to_string(project_file("template.yaml")).unwrap();
     to_json(&YamlLoader::load_from_str(&template).unwrap()[0]["Resources"])
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn table_create_asks_for_the_templates_table() {
+async fn table_create_matches_the_templates_table() {
     let tap = Tap::start().await;
     let shell = Shell::new().with(aws_variables(&tap.endpoint));
     let create = || tokio::task::block_in_place(|| shell.run("table create --json").ok());
     assert_eq!(create(), json!({"table": TABLE, "created": true}));
 
-    let mut asked = serde_json::Map::new();
+    let mut requested = serde_json::Map::new();
     for op in tap.take().into_iter().filter(|op| !op.name.starts_with("Describe")) {
-        asked.extend(op.body.as_object().unwrap().clone());
+        requested.extend(op.body.as_object().unwrap().clone());
     }
-    asked.remove("TableName");
-    let table = &resources()["Table"];
-    assert_eq!(json!(asked), table["Properties"]);
+    requested.remove("TableName");
+    let table = &template_resources()["Table"];
+    assert_eq!(json!(requested), table["Properties"]);
     assert_eq!([&table["DeletionPolicy"], &table["UpdateReplacePolicy"]], ["Retain", "Retain"]);
     assert_eq!(create(), json!({"table": TABLE, "created": false}));
 }
 
 #[tokio::test]
-async fn the_policy_allows_exactly_what_the_function_sends() {
+async fn the_iam_policy_allows_exactly_what_the_function_sends() {
     const ARN: &str =
         "arn:${AWS::Partition}:dynamodb:${AWS::Region}:${AWS::AccountId}:table/${Name}";
-    let resources = resources();
+    let resources = template_resources();
     let function = &resources["Function"]["Properties"];
     let mut needed = BTreeSet::new();
     for (_, op) in dynamo_ops_of_every_route().await {
-        let index = op.body["IndexName"].as_str().map(|it| format!("/index/{it}"));
+        let index = op.body["IndexName"].as_str().map(|name| format!("/index/{name}"));
         let table = &function["Environment"]["Variables"]["KEYWARD_TABLE"];
         let resource = json!([ARN.to_owned() + &index.unwrap_or_default(), {"Name": table}]);
         // IAM knows a transaction by its steps: Put needs PutItem, and so on.
@@ -58,14 +58,14 @@ async fn the_policy_allows_exactly_what_the_function_sends() {
             steps
                 .iter()
                 .flat_map(|step| step.as_object().unwrap().keys())
-                .map(|it| format!("{it}Item"))
+                .map(|action| format!("{action}Item"))
                 .collect()
         });
         let actions: Vec<String> = steps.unwrap_or(vec![op.name]);
         needed.extend(actions.iter().map(|action| format!("dynamodb:{action} on {resource}")));
     }
     needed.extend(
-        ["CreateLogStream", "PutLogEvents"].map(|it| format!(r#"logs:{it} on "Logs.Arn""#)),
+        ["CreateLogStream", "PutLogEvents"].map(|action| format!(r#"logs:{action} on "Logs.Arn""#)),
     );
 
     let role = &resources["Role"]["Properties"];

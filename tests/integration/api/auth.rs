@@ -1,7 +1,7 @@
 use crate::support::*;
 
 #[tokio::test]
-async fn every_route_refuses_every_caller_that_it_should() {
+async fn rejects_missing_invalid_underscoped_and_foreign_credentials_on_every_route() {
     let world = World::new().await;
     let other = world.neighbour_with(Some(world.signer.verifying_key().as_bytes())).await;
     let customer_key = world.mint(&world.group(&[]).await).await;
@@ -18,8 +18,8 @@ async fn every_route_refuses_every_caller_that_it_should() {
         for unknown in ["", "junk", &customer_key, &wrong_secret, &wrong_workspace] {
             send(unknown).await.error(401, "UNAUTHENTICATED");
         }
-        for (held, credential) in [("view", &world.view), ("verify", &world.gateway)] {
-            if held == scope {
+        for (granted_scope, credential) in [("view", &world.view), ("verify", &world.gateway)] {
+            if granted_scope == scope {
                 world.send(request.clone().by(credential)).await.ok();
             } else {
                 send(credential).await.error(403, "SCOPE_TOO_NARROW");
@@ -42,7 +42,7 @@ async fn every_route_refuses_every_caller_that_it_should() {
 }
 
 #[tokio::test]
-async fn both_schemes_work_in_any_letter_case() {
+async fn api_key_and_bearer_schemes_are_case_insensitive() {
     let world = World::new().await;
     for (scheme, status) in
         [("Api-Key", 200), ("api-KEY", 200), ("bearer", 200), ("Basic", 401), ("", 401)]
@@ -55,7 +55,7 @@ async fn both_schemes_work_in_any_letter_case() {
 }
 
 #[tokio::test]
-async fn a_deleted_group_is_a_404_to_other_workspaces_too() {
+async fn a_deleted_group_is_not_found_by_other_workspaces_either() {
     let world = World::new().await;
     let root = world.group(&[]).await;
     let child = world.child(&root, &[]).await;

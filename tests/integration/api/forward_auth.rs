@@ -1,7 +1,7 @@
 use crate::support::*;
 
 #[tokio::test]
-async fn an_admitted_call_spends_one_request_and_names_its_caller() {
+async fn an_admitted_call_charges_one_request_and_returns_identity_headers() {
     let world = World::new().await;
     let limits =
         [limit("REQUEST", "MINUTE", 50), limit("REQUEST", "DAY", 9), limit("TOKEN", "DAY", 70)];
@@ -10,11 +10,11 @@ async fn an_admitted_call_spends_one_request_and_names_its_caller() {
     let key = format!("/%{}", key(1));
     world.register(&group, &key).await.ok();
 
-    let bare = world.forward_auth("").without("authorization");
+    let keyless = world.forward_auth("").without("authorization");
     let requests = [
         world.forward_auth(&key),
-        bare.clone().header("authorization", &format!("api-KEY {key}")),
-        bare.clone().header("x-api-key", &key).header("authorization", "Basic dTpw"),
+        keyless.clone().header("authorization", &format!("api-KEY {key}")),
+        keyless.clone().header("x-api-key", &key).header("authorization", "Basic dTpw"),
         Request {
             method: "PROPFIND".into(),
             target: "/v1/gateway/auth/".into(),
@@ -26,7 +26,7 @@ async fn an_admitted_call_spends_one_request_and_names_its_caller() {
             ..world.forward_auth(&key)
         },
     ];
-    for (request, left) in requests.into_iter().zip((0..9).rev()) {
+    for (request, remaining) in requests.into_iter().zip((0..9).rev()) {
         let Reply { status, headers, .. } = world.send(request).await;
         let names = [
             "keyward-prefix",
@@ -42,7 +42,7 @@ async fn an_admitted_call_spends_one_request_and_names_its_caller() {
             &group,
             "a%20b%0D%0AX-Admin%3A%20%C3%A9",
             "9",
-            &left.to_string(),
+            &remaining.to_string(),
             "70",
             "70",
         ];
@@ -52,7 +52,7 @@ async fn an_admitted_call_spends_one_request_and_names_its_caller() {
 }
 
 #[tokio::test]
-async fn each_refusal_has_its_status_and_names_no_group() {
+async fn each_rejection_has_its_own_status_and_reveals_no_group() {
     let world = World::new().await;
     let key_with = async |limits: &[Value], change: Value| {
         let key = world.mint(&world.group(limits).await).await;
@@ -60,8 +60,8 @@ async fn each_refusal_has_its_status_and_names_no_group() {
         world.spend(&key, 0).await;
         key
     };
-    let plain = json!({"name": "n"});
-    let revoked = key_with(&[], plain.clone()).await;
+    let rename = json!({"name": "n"});
+    let revoked = key_with(&[], rename.clone()).await;
     world.revoke(&revoked).await.ok();
     let cases = [
         (String::new(), 401, "NOT_FOUND", json!([null, null])),
@@ -75,19 +75,19 @@ async fn each_refusal_has_its_status_and_names_no_group() {
         ),
         (key_with(&[], json!({"enabled": false})).await, 403, "DISABLED", json!([null, null])),
         (
-            key_with(&[limit("REQUEST", "MINUTE", 1)], plain.clone()).await,
+            key_with(&[limit("REQUEST", "MINUTE", 1)], rename.clone()).await,
             429,
             "RATE_LIMITED",
             json!(["60", null]),
         ),
         (
-            key_with(&[limit("REQUEST", "SECOND", 0)], plain.clone()).await,
+            key_with(&[limit("REQUEST", "SECOND", 0)], rename.clone()).await,
             429,
             "RATE_LIMITED",
             json!(["1", "false"]),
         ),
         (
-            key_with(&[limit("REQUEST", "DAY", 1)], plain.clone()).await,
+            key_with(&[limit("REQUEST", "DAY", 1)], rename.clone()).await,
             429,
             "USAGE_EXCEEDED",
             json!(["43200", "false"]),
@@ -95,9 +95,9 @@ async fn each_refusal_has_its_status_and_names_no_group() {
     ];
     world.set_time(NOON + 1);
     for (key, status, code, retry) in cases {
-        let Reply { status: given, headers, body } =
+        let Reply { status: actual, headers, body } =
             world.send_harmless(world.forward_auth(&key)).await;
-        assert_eq!((given, text(&body["error"]["code"]).as_str()), (status, code));
+        assert_eq!((actual, text(&body["error"]["code"]).as_str()), (status, code));
         assert_eq!(json!([headers["retry-after"], headers["x-should-retry"]]), retry);
         assert_eq!(body["type"], "error");
         assert_eq!(sorted(body["error"].as_object().unwrap().keys()), ["code", "message", "type"]);
@@ -105,7 +105,7 @@ async fn each_refusal_has_its_status_and_names_no_group() {
             body.as_object().unwrap().len() == 2 && !format!("{headers}{body}").contains("group")
         );
     }
-    let key = key_with(&[], plain).await;
+    let key = key_with(&[], rename).await;
     assert_eq!(
         world.send(world.forward_auth(&key).header("x-keyward-model", "other")).await.status,
         403
@@ -120,26 +120,26 @@ async fn each_refusal_has_its_status_and_names_no_group() {
 }
 
 #[tokio::test]
-async fn a_proxy_that_is_set_up_wrongly_gets_a_400_and_admits_nobody() {
+async fn a_misconfigured_proxy_gets_a_400_and_fails_closed() {
     let world = World::new().await;
-    let good = world.forward_auth(&world.mint(&world.group(&[]).await).await);
-    let elsewhere = |method: &str, target: &str| Request {
+    let valid = world.forward_auth(&world.mint(&world.group(&[]).await).await);
+    let misrouted = |method: &str, target: &str| Request {
         method: method.into(),
         target: target.into(),
-        ..good.clone()
+        ..valid.clone()
     };
     for (request, cause) in [
-        (good.clone().without("x-keyward-credential"), "must set X-Keyward-Credential"),
-        (good.clone().without("x-keyward-model"), "must set X-Keyward-Model"),
-        (good.clone().header("x-keyward-credential", "junk"), "is refused"),
+        (valid.clone().without("x-keyward-credential"), "must set X-Keyward-Credential"),
+        (valid.clone().without("x-keyward-model"), "must set X-Keyward-Model"),
+        (valid.clone().header("x-keyward-credential", "junk"), "is refused"),
         (
-            good.clone().header("x-keyward-credential", &world.view).without("authorization"),
+            valid.clone().header("x-keyward-credential", &world.view).without("authorization"),
             "is refused",
         ),
-        (elsewhere("GET", "/healthz"), "for /v1/gateway/auth alone"),
-        (elsewhere("GET", "/v1/spec"), "for /v1/gateway/auth alone"),
+        (misrouted("GET", "/healthz"), "for /v1/gateway/auth alone"),
+        (misrouted("GET", "/v1/spec"), "for /v1/gateway/auth alone"),
         (
-            elsewhere("POST", "/v1/gateway/verify").by(&world.gateway).json(json!({"key": ""})),
+            misrouted("POST", "/v1/gateway/verify").by(&world.gateway).json(json!({"key": ""})),
             "for /v1/gateway/auth alone",
         ),
     ] {

@@ -4,12 +4,12 @@ use crate::support::*;
 
 const DAY: i64 = 24 * HOUR;
 
-fn ids(events: &[Value]) -> Vec<String> {
+fn request_ids(events: &[Value]) -> Vec<String> {
     events.iter().map(|event| text(&event["requestId"])).collect()
 }
 
 #[tokio::test]
-async fn pages_of_any_size_give_every_shards_events_once_and_in_order() {
+async fn pagination_returns_events_from_all_shards_once_and_in_order() {
     let world = World::new().await;
     let key = world.mint(&world.group(&[]).await).await;
     let instances: Vec<World> = (0..7).map(|_| world.instance(USUAL)).collect();
@@ -22,15 +22,15 @@ async fn pages_of_any_size_give_every_shards_events_once_and_in_order() {
     world.set_time(NOON + HOUR);
     let all: Vec<String> = (0..60).map(|call| call.to_string()).collect();
     for limit in [7, 60, 1000] {
-        assert_eq!(ids(&world.events(&format!("{SINCE}&limit={limit}")).await), all);
+        assert_eq!(request_ids(&world.events(&format!("{SINCE}&limit={limit}")).await), all);
     }
     world.tap.inject(|_| Some(Fault::Partial));
-    assert_eq!(ids(&world.events(SINCE).await), all);
+    assert_eq!(request_ids(&world.events(SINCE).await), all);
     assert_eq!(sum(&world.totals(&format!("{JANUARY}&limit=1")).await, "requests"), 60);
 }
 
 #[tokio::test]
-async fn a_listing_has_exact_bounds_and_leaves_out_the_last_minute_and_what_has_expired() {
+async fn event_listing_has_exact_bounds_and_omits_recent_and_expired_events() {
     let world = World::new().await;
     let key = world.mint(&world.group(&[]).await).await;
     for millis in [0, 1, 2] {
@@ -40,42 +40,42 @@ async fn a_listing_has_exact_bounds_and_leaves_out_the_last_minute_and_what_has_
     world.set_time(NOON + MINUTE + 2);
     let page = world.get(&format!("events?{SINCE}&end_time=2031-01-01T00:00:00Z")).await.ok();
     assert_eq!(page["complete_until"], "2030-01-01T12:00:00.002Z");
-    assert_eq!(ids(page["items"].as_array().unwrap()), ["0", "1"]);
+    assert_eq!(request_ids(page["items"].as_array().unwrap()), ["0", "1"]);
 
     // A listing goes on to where its first page said, whatever the time is by then.
     let first = world.get(&format!("events?{SINCE}&limit=1")).await.ok();
     let cursor = format!("cursor={}&limit=junk", text(&first["pagination"]["cursor"]));
     for time in [NOON + MINUTE, NOON + HOUR] {
         world.set_time(time);
-        assert_eq!(ids(&world.events(&cursor).await), ["1"]);
+        assert_eq!(request_ids(&world.events(&cursor).await), ["1"]);
     }
     world.neighbour().await.get(&format!("events?{cursor}")).await.error(400, "INVALID_CURSOR");
 
     let bounds = "start_time=2030-01-01T13:00:00.0005+01:00&end_time=2030-01-01T12:00:00.002Z";
-    assert_eq!(ids(&world.events(bounds).await), ["1"]);
+    assert_eq!(request_ids(&world.events(bounds).await), ["1"]);
     world.set_time(NOON + 100 * DAY + 1);
-    assert_eq!(ids(&world.events(SINCE).await), ["1", "2"]);
+    assert_eq!(request_ids(&world.events(SINCE).await), ["1", "2"]);
     assert_eq!(sum(&world.totals(JANUARY).await, "requests"), 3);
 }
 
 #[tokio::test]
-async fn an_instance_whose_clock_is_behind_does_not_send_a_reader_back() {
+async fn a_slow_clock_does_not_move_the_checkpoint_backwards() {
     let world = World::new().await;
     let key = world.mint(&world.group(&[]).await).await;
     world.report(&key, 1, "once").await.ok();
     world.set_time(NOON + MINUTE + 1);
     let behind = world.instance(Options { clock_offset: -SECOND, ..USUAL });
-    let (mut since, mut seen) = (SINCE.to_owned(), Vec::new());
+    let (mut since, mut received) = (SINCE.to_owned(), Vec::new());
     for instance in [&world, &behind, &world] {
         let page = instance.get(&format!("events?{since}")).await.ok();
-        seen.extend(ids(page["items"].as_array().unwrap()));
+        received.extend(request_ids(page["items"].as_array().unwrap()));
         since = format!("start_time={}", text(&page["complete_until"]));
     }
-    assert_eq!(seen, ["once"]);
+    assert_eq!(received, ["once"]);
 }
 
 #[tokio::test]
-async fn filters_take_any_text_through_any_gateway_and_last_through_the_cursor() {
+async fn filters_accept_any_text_on_any_gateway_and_persist_in_the_cursor() {
     let world = World::new().await;
     let customers = ["a,b", "a", "b&c"];
     for (number, customer) in customers.iter().enumerate() {
@@ -91,17 +91,17 @@ async fn filters_take_any_text_through_any_gateway_and_last_through_the_cursor()
     }
     world.set_time(NOON + HOUR);
     let two = format!("{SINCE}&external_entity_ids=a%2Cb&external_entity_ids=b%26c");
-    assert_eq!(ids(&world.events(&format!("{two}&limit=1")).await), ["0", "2", "3", "5"]);
+    assert_eq!(request_ids(&world.events(&format!("{two}&limit=1")).await), ["0", "2", "3", "5"]);
     for gateway in [Gateway::Rest, Gateway::Http, Gateway::FunctionUrl] {
         let path =
             format!("events?{two}&api_keys={}&api_keys={}", prefix(&key(0)), prefix(&key(1)));
         let page = world.send(world.request("GET", &path).through(gateway)).await.ok();
-        assert_eq!(ids(page["items"].as_array().unwrap()), ["0", "3"]);
+        assert_eq!(request_ids(page["items"].as_array().unwrap()), ["0", "3"]);
     }
 }
 
 #[tokio::test]
-async fn totals_are_by_utc_day_over_months_and_a_groups_cost_only_its_own() {
+async fn totals_are_per_utc_day_and_a_group_filter_reads_only_that_group() {
     let world = World::new().await;
     let (ours, other) = (world.group(&[]).await, world.group(&[]).await);
     let keys = [world.mint(&ours).await, world.mint(&other).await];
@@ -114,13 +114,16 @@ async fn totals_are_by_utc_day_over_months_and_a_groups_cost_only_its_own() {
     world.tap.take();
     let range = "start_date=2030-01-02&end_date=2030-03-01";
     let totals = world.totals(&format!("{range}&group_id={ours}&limit=1")).await;
-    assert_eq!(sorted(totals.iter().map(|it| text(&it["date"]))), ["2030-01-31", "2030-02-01"]);
+    assert_eq!(
+        sorted(totals.iter().map(|total| text(&total["date"]))),
+        ["2030-01-31", "2030-02-01"]
+    );
     assert!(world.tap.take().iter().all(|op| op.name != "Query" || op.mentions(&ours)));
     assert_eq!(world.totals("start_date=2030-01-01&end_date=2031-01-02").await.len(), 10);
 }
 
 #[tokio::test]
-async fn a_bad_query_is_refused_by_name() {
+async fn query_errors_name_the_invalid_parameter() {
     let world = World::new().await;
     let cases = [
         ("events".to_owned(), "start_time is required"),
@@ -135,9 +138,9 @@ async fn a_bad_query_is_refused_by_name() {
         world.get(&path).await.invalid(message);
     }
     let foreign = world.neighbour().await.group(&[]).await;
-    let of =
+    let totals_of =
         async |group: &str| world.get(&format!("usage/daily?{JANUARY}&group_id={group}")).await;
-    of(&foreign).await.error(403, "FOREIGN_GROUP");
-    of("aaaaaaaaaaaa").await.error(404, "GROUP_NOT_FOUND");
+    totals_of(&foreign).await.error(403, "FOREIGN_GROUP");
+    totals_of("aaaaaaaaaaaa").await.error(404, "GROUP_NOT_FOUND");
     world.get("events?cursor=junk").await.error(400, "INVALID_CURSOR");
 }

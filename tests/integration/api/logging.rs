@@ -1,13 +1,13 @@
 use crate::support::*;
 
-fn lines(world: &World, event: &str) -> Vec<Value> {
+fn log_lines(world: &World, event: &str) -> Vec<Value> {
     let log = world.log();
     let lines = log.lines().map(|line| serde_json::from_str::<Value>(line).unwrap());
     lines.filter(|line| line["event"] == event).collect()
 }
 
 #[tokio::test]
-async fn each_request_is_one_line_with_its_metrics() {
+async fn each_request_logs_one_line_with_its_metrics() {
     let world = World::new().await;
     let group = world.group(&[]).await;
     world.log();
@@ -18,11 +18,11 @@ async fn each_request_is_one_line_with_its_metrics() {
     world.tap.inject(|_| Some(Fault::Throttle));
     world.get("groups").await;
 
-    let lines = lines(&world, "request");
+    let lines = log_lines(&world, "request");
     let fields =
         ["method", "route", "status", "code", "workspace", "server_errors", "signature_failures"];
-    let seen: Vec<Value> =
-        lines.iter().map(|line| fields.iter().map(|it| line[it].clone()).collect()).collect();
+    let actual: Vec<Value> =
+        lines.iter().map(|line| fields.iter().map(|field| line[field].clone()).collect()).collect();
     let register = "/v1/gateway/groups/{group_id}/api_keys/register";
     let expected = [
         json!(["POST", register, 400, "INVALID_SIGNATURE", world.workspace, 0, 1]),
@@ -30,7 +30,7 @@ async fn each_request_is_one_line_with_its_metrics() {
         json!(["GET", null, 404, "ROUTE_NOT_FOUND", null, 0, 0]),
         json!(["GET", "/v1/gateway/groups", 503, "STORAGE_UNAVAILABLE", null, 1, 0]),
     ];
-    assert_eq!(seen, expected);
+    assert_eq!(actual, expected);
     assert!(text(&lines[3]["cause"]).contains("throttled"));
     for line in lines {
         assert_eq!((&line["request_id"], &line["table"]), (&json!("req-1"), &json!(TABLE)));
@@ -41,12 +41,15 @@ async fn each_request_is_one_line_with_its_metrics() {
             (&json!("Keyward"), &json!([["table"]]))
         );
         let metrics = directive["Metrics"].as_array().unwrap();
-        assert_eq!(metrics.iter().filter(|it| line[text(&it["Name"])].is_number()).count(), 3);
+        assert_eq!(
+            metrics.iter().filter(|metric| line[text(&metric["Name"])].is_number()).count(),
+            3
+        );
     }
 }
 
 #[tokio::test]
-async fn each_change_and_nothing_else_is_audited() {
+async fn every_change_and_nothing_else_is_audited() {
     let world = World::new().await;
     let routes = every_route(&world).await;
     world.log();
@@ -54,7 +57,7 @@ async fn each_change_and_nothing_else_is_audited() {
         world.send(request.clone().without("authorization")).await;
         world.send(request).await.ok();
     }
-    let lines = lines(&world, "audit");
+    let lines = log_lines(&world, "audit");
     let actions: Vec<String> = lines.iter().map(|line| text(&line["action"])).collect();
     let expected = "group.create group.update key.mint key.register key.adopt key.update key.revoke key.update key.revoke group.delete";
     assert_eq!(actions.join(" "), expected);
@@ -72,7 +75,7 @@ async fn each_change_and_nothing_else_is_audited() {
 }
 
 #[tokio::test]
-async fn a_prefix_cannot_forge_a_line_or_act_on_a_terminal() {
+async fn control_characters_in_a_prefix_are_escaped() {
     let world = World::new().await;
     let group = world.group(&[]).await;
     let key = format!("\"}}\n\u{1b}[2J\u{9b}\u{202e}\u{2028}{}", key(1));
@@ -80,7 +83,7 @@ async fn a_prefix_cannot_forge_a_line_or_act_on_a_terminal() {
     world.register(&group, &key).await.ok();
     let log = world.log();
     assert!(
-        log.lines().count() == 2 && log.chars().all(|it| it == '\n' || (' '..='~').contains(&it)),
+        log.lines().count() == 2 && log.chars().all(|ch| ch == '\n' || (' '..='~').contains(&ch)),
         "{log}"
     );
     assert_eq!(

@@ -3,7 +3,7 @@ use std::collections::BTreeSet;
 use crate::support::*;
 
 #[tokio::test]
-async fn the_checked_in_openapi_document_is_the_served_one() {
+async fn the_checked_in_openapi_document_matches_the_served_one() {
     let world = World::new().await;
     let served = world.send(Request::new("GET", "/v1/spec")).await.ok();
     let path = project_file("docs/openapi.json");
@@ -26,7 +26,7 @@ async fn the_checked_in_openapi_document_is_the_served_one() {
 }
 
 #[tokio::test]
-async fn the_table_of_routes_is_the_documented_one() {
+async fn every_documented_route_has_a_test_request() {
     let world = World::new().await;
     let spec = world.send(Request::new("GET", "/v1/spec")).await.ok();
     let mut documented = BTreeSet::new();
@@ -35,8 +35,9 @@ async fn the_table_of_routes_is_the_documented_one() {
         documented.extend(methods.map(|method| format!("{} {path}", method.to_uppercase())));
     }
     let routes = every_route(&world).await;
-    let tested =
-        routes.iter().map(|it| format!("{} /v1/gateway/{}", it.request.method, it.template));
+    let tested = routes
+        .iter()
+        .map(|route| format!("{} /v1/gateway/{}", route.request.method, route.template));
     assert_eq!(
         documented,
         tested

@@ -3,19 +3,20 @@ use futures_util::{StreamExt, stream};
 use crate::support::*;
 
 #[tokio::test(flavor = "multi_thread")]
-async fn paging_through_2500_keys_gives_each_live_one_once() {
+async fn paging_through_2500_keys_returns_each_unrevoked_key_once() {
     let world = World::new().await;
     let group = world.group(&[]).await;
     let is_revoked = |number: usize| number.is_multiple_of(9) || (1000..1120).contains(&number);
-    let fill = async |number| {
+    let add_key = async |number| {
         world.register(&group, &key(number)).await.ok();
         if is_revoked(number) {
             world.delete(&format!("groups/{group}/api_keys/{}", prefix(&key(number)))).await.ok();
         }
     };
-    stream::iter(0..2500).for_each_concurrent(8, fill).await;
+    stream::iter(0..2500).for_each_concurrent(8, add_key).await;
 
-    let live = sorted((0..2500).filter(|it| !is_revoked(*it)).map(|it| prefix(&key(it))));
+    let live =
+        sorted((0..2500).filter(|number| !is_revoked(*number)).map(|number| prefix(&key(number))));
     let path = format!("groups/{group}/api_keys");
     for limit in [1000, 97] {
         assert_eq!(world.listed(&path, "prefix", limit).await, live);
@@ -24,7 +25,7 @@ async fn paging_through_2500_keys_gives_each_live_one_once() {
 }
 
 #[tokio::test]
-async fn a_cursor_works_only_in_the_list_that_gave_it() {
+async fn rejects_foreign_or_corrupt_cursors_and_invalid_page_sizes() {
     let world = World::new().await;
     let other = world.neighbour().await;
     let (group, sibling, foreign) =
@@ -37,14 +38,14 @@ async fn a_cursor_works_only_in_the_list_that_gave_it() {
     {
         let cursor =
             text(&world.get(&format!("{path}?limit=1")).await.ok()["pagination"]["cursor"]);
-        assert!(cursor.chars().all(|it| it.is_ascii_alphanumeric() || "-_".contains(it)));
+        assert!(cursor.chars().all(|ch| ch.is_ascii_alphanumeric() || "-_".contains(ch)));
         let last = world.get(&format!("{path}?limit=1&cursor={cursor}")).await.ok();
         assert_eq!(last["pagination"], json!({"has_more": false, "cursor": null}));
 
         let changed =
             format!("{}{}", if cursor.starts_with('M') { "N" } else { "M" }, &cursor[1..]);
-        for garbled in ["x", "%21", &cursor[..cursor.len() - 4], &changed] {
-            world.get(&format!("{path}?cursor={garbled}")).await.error(400, "INVALID_CURSOR");
+        for corrupt in ["x", "%21", &cursor[..cursor.len() - 4], &changed] {
+            world.get(&format!("{path}?cursor={corrupt}")).await.error(400, "INVALID_CURSOR");
         }
         other.get(&format!("{foreign_path}?cursor={cursor}")).await.error(400, "INVALID_CURSOR");
         world
@@ -61,7 +62,7 @@ async fn a_cursor_works_only_in_the_list_that_gave_it() {
 }
 
 #[tokio::test]
-async fn listing_groups_costs_one_query_however_many_there_are() {
+async fn a_page_of_groups_costs_one_query_regardless_of_size() {
     let world = World::new().await;
     let mut groups = vec![world.group(&[limit("TOKEN", "DAY", 9)]).await];
     for number in 1..60 {
@@ -75,7 +76,7 @@ async fn listing_groups_costs_one_query_however_many_there_are() {
 }
 
 #[tokio::test]
-async fn short_pages_and_long_runs_of_deleted_groups_lose_nothing() {
+async fn partial_query_results_and_deleted_groups_cause_no_gaps() {
     let world = World::new().await;
     let mut roots = Vec::new();
     for _ in 0..30 {
@@ -95,14 +96,14 @@ async fn short_pages_and_long_runs_of_deleted_groups_lose_nothing() {
     assert_eq!(world.listed("groups", "id", 100).await, live);
     assert_eq!(world.pages("groups", 100).await.len(), 2);
     let listed = world.listed(&format!("groups/{}/api_keys", roots[0]), "prefix", 2).await;
-    assert_eq!(listed, sorted(keys.map(|it| prefix(&it))));
+    assert_eq!(listed, sorted(keys.map(|key| prefix(&key))));
 }
 
 #[tokio::test]
-async fn a_page_of_large_groups_stays_within_what_lambda_can_return() {
+async fn a_page_of_large_groups_fits_lambdas_response_limit() {
     let world = World::new().await;
     let models: Value =
-        (0..200).map(|it| json!({"slug": format!("{it}{}", "🔑".repeat(250))})).collect();
+        (0..200).map(|number| json!({"slug": format!("{number}{}", "🔑".repeat(250))})).collect();
     for number in 0..7 {
         world.post("groups", new_group(&number.to_string(), models.clone(), json!({}))).await.ok();
     }

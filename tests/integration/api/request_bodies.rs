@@ -1,7 +1,7 @@
 use crate::support::*;
 
 #[tokio::test]
-async fn unknown_fields_nulls_and_a_byte_order_mark_are_passed_over() {
+async fn ignores_unknown_fields_nulls_and_a_byte_order_mark() {
     let world = World::new().await;
     let key = world.mint(&world.group(&[]).await).await;
     let body =
@@ -10,7 +10,7 @@ async fn unknown_fields_nulls_and_a_byte_order_mark_are_passed_over() {
 }
 
 #[tokio::test]
-async fn a_bad_body_is_a_400_that_names_the_cause_and_quotes_nothing() {
+async fn an_invalid_body_is_a_400_that_names_the_cause_without_echoing_input() {
     let world = World::new().await;
     let deep = "[".repeat(100_000);
     let cases: [(&[u8], &str); 13] = [
@@ -38,7 +38,7 @@ async fn a_bad_body_is_a_400_that_names_the_cause_and_quotes_nothing() {
 }
 
 #[tokio::test]
-async fn a_body_may_have_256_kib_and_no_more() {
+async fn the_body_is_limited_to_256_kib() {
     let world = World::new().await;
     let padded = |length: usize| {
         world
@@ -52,7 +52,7 @@ async fn a_body_may_have_256_kib_and_no_more() {
 }
 
 #[tokio::test]
-async fn a_whole_number_may_have_a_fraction_or_an_exponent_if_it_is_exact() {
+async fn integers_accept_decimal_and_exponent_notation_if_exact() {
     let world = World::new().await;
     let path = format!("groups/{}", world.group(&[]).await);
     let set = async |number: &str| {

@@ -1,7 +1,7 @@
 use crate::support::*;
 
 #[tokio::test]
-async fn unknown_routes_and_methods_get_json_errors() {
+async fn unknown_routes_and_methods_return_json_errors() {
     let world = World::new().await;
     for path in ["/", "/v1", "nothing", "groups/", "groups/a/b"] {
         assert_eq!(world.get(path).await.error(404, "ROUTE_NOT_FOUND")["request_id"], "req-1");

@@ -1,10 +1,12 @@
 use crate::support::*;
 
 #[tokio::test]
-async fn either_gateway_delivers_a_body_as_text_or_base64() {
+async fn accepts_text_and_base64_bodies_from_rest_and_http_apis() {
     let world = World::new().await;
     let group = world.group(&[]).await;
-    let kinds = [Gateway::Rest, Gateway::Http].into_iter().flat_map(|it| [(it, false), (it, true)]);
+    let kinds = [Gateway::Rest, Gateway::Http]
+        .into_iter()
+        .flat_map(|gateway| [(gateway, false), (gateway, true)]);
     for (number, (gateway, base64)) in kinds.enumerate() {
         let body = format!("{{\r\n\"key\": \"{}\", \"name\": \"Zoë\"}}\n", key(number));
         world.send(Request { gateway, base64, ..world.registration(&group, body) }).await.ok();
@@ -13,7 +15,7 @@ async fn either_gateway_delivers_a_body_as_text_or_base64() {
 }
 
 #[tokio::test]
-async fn the_stage_and_the_base_path_are_not_part_of_the_route() {
+async fn the_stage_and_base_path_are_stripped_before_routing() {
     let base = World::new().await;
     let cases = [
         (Gateway::Http, "prod", "", "/prod", 200),
@@ -46,7 +48,7 @@ async fn the_stage_and_the_base_path_are_not_part_of_the_route() {
 }
 
 #[tokio::test]
-async fn a_query_is_decoded_once() {
+async fn the_query_is_decoded_exactly_once() {
     let world = World::new().await;
     let external_id = "a+b c&d=%41/é#";
     world.post("groups", new_group(external_id, json!([{"slug": "m"}]), json!({}))).await.ok();
@@ -61,7 +63,7 @@ async fn a_query_is_decoded_once() {
 }
 
 #[test]
-fn every_sample_event_gives_its_answer() {
+fn every_sample_event_gets_its_expected_response() {
     let expected = [
         ("register.json", 200, json!(null)),
         ("register-rest.json", 200, json!(null)),
@@ -76,7 +78,7 @@ fn every_sample_event_gives_its_answer() {
     ];
     let files = std::fs::read_dir(project_file("events")).unwrap();
     let names = files.map(|file| file.unwrap().file_name().into_string().unwrap());
-    assert_eq!(sorted(names), sorted(expected.iter().map(|it| it.0)));
+    assert_eq!(sorted(names), sorted(expected.iter().map(|case| case.0)));
     for (name, status, code) in expected {
         let path = project_file("events").join(name);
         let reply =

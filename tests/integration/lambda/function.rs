@@ -7,7 +7,7 @@ use crate::support::*;
 const CANARY: &str = "sk-canary-000000-Xv93kQm2LbT7wRz5YpN8";
 
 #[tokio::test(flavor = "multi_thread")]
-async fn it_registers_and_verifies_and_leaks_no_secret_at_trace_level() {
+async fn registers_and_verifies_without_leaking_secrets_at_trace_level() {
     let world = World::new().await;
     let group = world.group(&[]).await;
     let mut lambda = Lambda::start(&world.tap.endpoint).await;
@@ -16,8 +16,8 @@ async fn it_registers_and_verifies_and_leaks_no_secret_at_trace_level() {
     let verify = world.request("POST", "verify").json(json!({"key": CANARY, "model": MODEL}));
     assert_eq!(lambda.send(verify.clone().through(Gateway::Rest)).await.ok()["code"], "VALID");
 
-    let mut said = String::new();
-    let mistakes = [
+    let mut responses = String::new();
+    let invalid_requests = [
         register.clone(),
         world.registration(&group, format!(r#"{{"key": ["{CANARY}"]}}"#)),
         world.registration(&group, format!(r#"{{"{CANARY}"}}"#)),
@@ -28,33 +28,36 @@ async fn it_registers_and_verifies_and_leaks_no_secret_at_trace_level() {
         world.request(CANARY, "groups"),
         verify.by(CANARY),
     ];
-    for request in mistakes {
+    for request in invalid_requests {
         let reply = lambda.send(request).await;
         assert!((400..500).contains(&reply.status), "{reply:?}");
-        said += &format!("{reply:?}");
+        responses += &format!("{reply:?}");
     }
-    said += &lambda
+    responses += &lambda
         .invoke(&json!({"version": "2.0", "headers": CANARY}).to_string())
         .await
         .1
         .to_string();
     world.tap.inject(|op| op.is_write().then_some(Fault::Error));
-    said += &lambda.send(register).await.error(503, "STORAGE_UNAVAILABLE").to_string();
+    responses += &lambda.send(register).await.error(503, "STORAGE_UNAVAILABLE").to_string();
 
     let log = lambda.log();
     assert_eq!(log.matches(r#""event":"request""#).count(), 12);
-    for place in
-        [log, said, format!("{:?}", world.tap.take()), json!(world.tap.items().await).to_string()]
-    {
+    for output in [
+        log,
+        responses,
+        format!("{:?}", world.tap.take()),
+        json!(world.tap.items().await).to_string(),
+    ] {
         assert!(
-            !place.contains(&CANARY[16..]) && !place.contains(&world.management[29..]),
-            "{place}"
+            !output.contains(&CANARY[16..]) && !output.contains(&world.management[29..]),
+            "{output}"
         );
     }
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_malformed_event_is_a_clear_error_and_the_next_is_served() {
+async fn a_malformed_event_returns_an_error_and_the_function_keeps_serving() {
     let world = World::new().await;
     let mut lambda = Lambda::start(&world.tap.endpoint).await;
     let mut not_base64 = world.request("POST", "verify").bytes("!").event();
@@ -77,7 +80,7 @@ async fn a_malformed_event_is_a_clear_error_and_the_next_is_served() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_missing_table_is_named() {
+async fn a_missing_table_is_reported_in_the_hint_and_the_log() {
     let tap = Tap::start().await;
     let mut lambda = Lambda::start(&tap.endpoint).await;
     let error =
@@ -92,7 +95,7 @@ async fn a_missing_table_is_named() {
 
 /// [`Lambda`] fails the test if the timeout passes, so these are deadlines and not measurements.
 #[tokio::test(flavor = "multi_thread")]
-async fn an_outage_is_a_503_before_the_timeout_and_passes_unaided() {
+async fn an_outage_returns_503_before_the_timeout_and_recovers_without_a_restart() {
     let world = World::new().await;
     let key = world.mint(&world.group(&[]).await).await;
     let verify = world.request("POST", "verify").json(json!({"key": key}));
@@ -111,16 +114,16 @@ async fn an_outage_is_a_503_before_the_timeout_and_passes_unaided() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_refused_connection_is_a_503() {
-    let unheard = tokio::net::TcpSocket::new_v4().unwrap();
-    unheard.bind(([127, 0, 0, 1], 0).into()).unwrap();
-    let mut lambda = Lambda::start(&format!("http://{}", unheard.local_addr().unwrap())).await;
+async fn a_refused_dynamodb_connection_returns_503() {
+    let unserved = tokio::net::TcpSocket::new_v4().unwrap();
+    unserved.bind(([127, 0, 0, 1], 0).into()).unwrap();
+    let mut lambda = Lambda::start(&format!("http://{}", unserved.local_addr().unwrap())).await;
     lambda.send(Request::new("GET", "/healthz")).await.error(503, "STORAGE_UNAVAILABLE");
 }
 
 #[cfg(target_os = "linux")]
 #[tokio::test(flavor = "multi_thread")]
-async fn huge_input_is_refused_within_64_mb_of_memory() {
+async fn huge_input_is_rejected_within_64_mb_of_memory() {
     let world = World::new().await;
     let group = world.group(&[]).await;
     let mut capped = isolated("/bin/sh");
@@ -154,9 +157,9 @@ async fn huge_input_is_refused_within_64_mb_of_memory() {
 }
 
 #[test]
-fn it_says_what_its_environment_lacks() {
-    let unheard = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
-    let api = ("AWS_LAMBDA_RUNTIME_API", unheard.local_addr().unwrap().to_string());
+fn startup_errors_name_the_missing_environment_variable() {
+    let unserved = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let api = ("AWS_LAMBDA_RUNTIME_API", unserved.local_addr().unwrap().to_string());
     let table = ("KEYWARD_TABLE", "t".to_owned());
     let cases = [
         (vec![], "keyward dev"),

@@ -1,8 +1,8 @@
-use super::key_with;
+use super::mint_key_with_limits;
 use crate::support::*;
 
 /// How many calls each key has admitted, of `calls` that are all under way at once.
-async fn flood(world: &World, keys: &[String], calls: usize) -> Vec<usize> {
+async fn count_admitted_concurrently(world: &World, keys: &[String], calls: usize) -> Vec<usize> {
     // Each call holds four sockets: both ends of both hops to the table.
     assert!(rlimit::increase_nofile_limit(10_000).unwrap() > 5_000, "raise `ulimit -n`");
     let verdicts = at_once(world, calls, |instance, index| {
@@ -10,27 +10,27 @@ async fn flood(world: &World, keys: &[String], calls: usize) -> Vec<usize> {
         async move { (instance.spend(&key, 0).await["valid"] == true).then_some(key) }
     });
     let admitted: Vec<String> = verdicts.await.into_iter().flatten().collect();
-    keys.iter().map(|key| admitted.iter().filter(|it| *it == key).count()).collect()
+    keys.iter().map(|key| admitted.iter().filter(|other| *other == key).count()).collect()
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn of_1000_concurrent_calls_exactly_100_are_admitted() {
+async fn exactly_100_of_1000_concurrent_calls_are_admitted() {
     let world = World::new().await;
     let group =
         world.group(&[limit("REQUEST", "MINUTE", 100), limit("REQUEST", "DAY", 5000)]).await;
     let keys = [world.mint(&group).await, world.mint(&group).await];
-    assert_eq!(flood(&world, &keys, 1000).await.iter().sum::<usize>(), 100);
+    assert_eq!(count_admitted_concurrently(&world, &keys, 1000).await.iter().sum::<usize>(), 100);
     assert_eq!(world.used(&group).await, 100);
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_flooded_cascade_admits_exactly_its_pool_and_gives_back_the_rest() {
+async fn a_cascading_pool_admits_exactly_its_limit_and_refunds_rejected_calls() {
     let world = World::new().await;
     let daily = |threshold| [limit("REQUEST", "DAY", threshold)];
     let parent = world.cascading(&daily(100)).await;
     let children = [world.child(&parent, &daily(70)).await, world.child(&parent, &daily(70)).await];
     let keys = [world.mint(&children[0]).await, world.mint(&children[1]).await];
-    let admitted = flood(&world, &keys, 1000).await;
+    let admitted = count_admitted_concurrently(&world, &keys, 1000).await;
     assert_eq!((admitted.iter().sum::<usize>(), world.used(&parent).await), (100, 100));
     for (child, admitted) in children.iter().zip(admitted) {
         assert!(admitted <= 70);
@@ -39,7 +39,7 @@ async fn a_flooded_cascade_admits_exactly_its_pool_and_gives_back_the_rest() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_childs_refused_flood_costs_its_sibling_and_its_ancestors_nothing() {
+async fn a_childs_rejected_calls_do_not_charge_its_sibling_or_ancestors() {
     let world = World::new().await;
     let limits =
         |threshold| [limit("REQUEST", "DAY", threshold), limit("REQUEST", "MINUTE", threshold)];
@@ -47,14 +47,15 @@ async fn a_childs_refused_flood_costs_its_sibling_and_its_ancestors_nothing() {
     let parent = world.child(&root, &limits(20)).await;
     let noisy = [world.mint(&world.child(&parent, &limits(10)).await).await];
     let quiet = world.mint(&world.child(&parent, &[]).await).await;
-    let (flooded, served) = tokio::join!(flood(&world, &noisy, 200), world.admitted(&quiet, 10));
+    let (flooded, served) =
+        tokio::join!(count_admitted_concurrently(&world, &noisy, 200), world.admitted(&quiet, 10));
     assert_eq!((flooded[0], served, world.used(&root).await), (10, 10, 20));
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn at_a_full_rate_limit_few_writes_are_in_vain() {
+async fn a_saturated_rate_limit_wastes_few_writes() {
     let world = World::new().await;
-    let key = key_with(&world, &[limit("REQUEST", "SECOND", 20)]).await;
+    let key = mint_key_with_limits(&world, &[limit("REQUEST", "SECOND", 20)]).await;
     let instances: Vec<World> = (0..16).map(|_| world.instance(USUAL)).collect();
     // Each round's reads come before its writes, as they do with 25 ms to DynamoDB.
     world
@@ -74,9 +75,9 @@ async fn at_a_full_rate_limit_few_writes_are_in_vain() {
 }
 
 #[tokio::test]
-async fn calls_that_fit_never_fail_each_other_in_whatever_order_they_land() {
+async fn calls_within_the_limit_do_not_conflict_when_writes_are_reordered() {
     let world = World::new().await;
-    let key = key_with(&world, &[limit("REQUEST", "SECOND", 1000)]).await;
+    let key = mint_key_with_limits(&world, &[limit("REQUEST", "SECOND", 1000)]).await;
     world.spend(&key, 0).await;
     world.set_time(NOON + 100);
     world.tap.take();

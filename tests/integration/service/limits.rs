@@ -1,16 +1,16 @@
-use super::key_with;
+use super::mint_key_with_limits;
 use crate::support::*;
 
 const MIDNIGHT: i64 = NOON + 12 * HOUR;
 
 #[tokio::test]
-async fn a_caller_within_the_limit_in_every_span_is_never_refused() {
+async fn bursts_within_the_limit_in_every_sliding_window_are_admitted() {
     let world = World::new().await;
     let bursts = (0..3).flat_map(|minute| {
         [minute * 60; 40].into_iter().chain((0..6).map(move |tenth| minute * 60 + tenth * 10))
     });
     for (threshold, seconds) in [(2, vec![0, 35, 70]), (60, bursts.collect())] {
-        let key = key_with(&world, &[limit("REQUEST", "MINUTE", threshold)]).await;
+        let key = mint_key_with_limits(&world, &[limit("REQUEST", "MINUTE", threshold)]).await;
         for second in seconds {
             world.set_time(NOON + second * SECOND);
             assert_eq!(
@@ -23,11 +23,11 @@ async fn a_caller_within_the_limit_in_every_span_is_never_refused() {
 }
 
 #[tokio::test]
-async fn tokens_reported_past_a_rate_are_paid_off_first_for_an_hour_at_most() {
+async fn tokens_reported_over_a_rate_limit_block_calls_for_at_most_an_hour() {
     let world = World::new().await;
     for (reported, wait) in [(5000, 50), (u64::MAX, 3600)] {
         world.set_time(NOON);
-        let key = key_with(&world, &[limit("TOKEN", "SECOND", 100)]).await;
+        let key = mint_key_with_limits(&world, &[limit("TOKEN", "SECOND", 100)]).await;
         world.report(&key, reported, "r").await.ok();
         assert_eq!(world.spend(&key, 0).await["retry_after_seconds"], wait);
         world.set_time(NOON + (wait - 1) * SECOND);
@@ -38,21 +38,23 @@ async fn tokens_reported_past_a_rate_are_paid_off_first_for_an_hour_at_most() {
 }
 
 #[tokio::test]
-async fn a_call_that_can_never_fit_is_told_so_before_any_other_wait() {
+async fn a_call_that_can_never_fit_is_not_retryable() {
     let world = World::new().await;
-    let key = key_with(&world, &[limit("TOKEN", "SECOND", 100), limit("REQUEST", "DAY", 1)]).await;
+    let key =
+        mint_key_with_limits(&world, &[limit("TOKEN", "SECOND", 100), limit("REQUEST", "DAY", 1)])
+            .await;
     world.spend(&key, 0).await;
-    let refusal = world.spend(&key, 101).await;
-    assert_eq!(json!([refusal["code"], refusal["retryable"]]), json!(["RATE_LIMITED", false]));
+    let rejection = world.spend(&key, 101).await;
+    assert_eq!(json!([rejection["code"], rejection["retryable"]]), json!(["RATE_LIMITED", false]));
     for (kind, unit) in [("REQUEST", "SECOND"), ("TOKEN", "MINUTE"), ("TOKEN", "DAY")] {
-        let key = key_with(&world, &[limit(kind, unit, 0)]).await;
+        let key = mint_key_with_limits(&world, &[limit(kind, unit, 0)]).await;
         world.report(&key, 5, "r").await.ok();
         assert_eq!(world.spend(&key, 0).await["retryable"], false);
     }
 }
 
 #[tokio::test]
-async fn a_threshold_that_falls_to_little_or_nothing_leaves_no_debt() {
+async fn a_very_low_threshold_leaves_no_lasting_debt() {
     let world = World::new().await;
     let per_minute = |threshold| [limit("TOKEN", "MINUTE", threshold)];
     let group = world.group(&per_minute(1_000_000)).await;
@@ -67,43 +69,43 @@ async fn a_threshold_that_falls_to_little_or_nothing_leaves_no_debt() {
 }
 
 #[tokio::test]
-async fn a_cascading_parent_is_a_pool_and_an_independent_one_is_not() {
+async fn children_share_a_cascading_parents_limit_but_not_an_independent_parents() {
     let world = World::new().await;
     let per_minute = |threshold| [limit("REQUEST", "MINUTE", threshold)];
     let parents =
         [(world.cascading(&per_minute(100)).await, 30), (world.group(&per_minute(100)).await, 70)];
-    for (parent, left) in parents {
+    for (parent, remaining) in parents {
         let first = world.mint(&world.child(&parent, &per_minute(70)).await).await;
         let child = world.child(&parent, &per_minute(70)).await;
         let second = world.mint(&child).await;
         assert_eq!(
             [world.admitted(&first, 72).await, world.admitted(&second, 72).await],
-            [70, left]
+            [70, remaining]
         );
-        let hit = if left == 30 {
+        let exceeded = if remaining == 30 {
             sourced(&per_minute(100)[0], &parent)
         } else {
             sourced(&per_minute(70)[0], &child)
         };
         let customer =
             &world.get(&format!("groups/{child}")).await.ok()["metadata"]["external_entity_id"];
-        let refusal = json!({
-            "valid": false, "code": "RATE_LIMITED", "limit": hit, "retry_after_seconds": 60, "retryable": true,
+        let rejection = json!({
+            "valid": false, "code": "RATE_LIMITED", "limit": exceeded, "retry_after_seconds": 60, "retryable": true,
             "prefix": prefix(&second), "group_id": child, "external_entity_id": customer,
         });
-        assert_eq!(world.spend(&second, 0).await, refusal);
+        assert_eq!(world.spend(&second, 0).await, rejection);
     }
 }
 
 #[tokio::test]
-async fn a_call_refused_by_one_limit_uses_up_no_other() {
+async fn a_call_rejected_by_one_limit_is_not_charged_to_the_others() {
     let world = World::new().await;
-    let roomy =
+    let limits =
         [limit("TOKEN", "DAY", 10), limit("REQUEST", "DAY", 2), limit("REQUEST", "MINUTE", 2)];
     let root = world.cascading(&[limit("TOKEN", "DAY", 10)]).await;
-    let middle = world.child(&root, &roomy).await;
-    let leaf = world.child(&middle, &roomy).await;
-    let (key, rival) = (world.mint(&leaf).await, world.mint(&root).await);
+    let middle = world.child(&root, &limits).await;
+    let leaf = world.child(&middle, &limits).await;
+    let (key, root_key) = (world.mint(&leaf).await, world.mint(&root).await);
     assert_eq!(world.spend(&key, 11).await["code"], "USAGE_EXCEEDED");
     assert!(world.tap.items_of("counter").await.is_empty());
 
@@ -113,7 +115,7 @@ async fn a_call_refused_by_one_limit_uses_up_no_other() {
     let (late, ()) = tokio::join!(world.spend(&key, 6), async {
         gate.arrival().await;
         assert_eq!([world.used(&leaf).await, world.used(&middle).await], [6, 6]);
-        assert_eq!(world.spend(&rival, 5).await["code"], "VALID");
+        assert_eq!(world.spend(&root_key, 5).await["code"], "VALID");
         gate.release().await;
     });
     assert_eq!(late["limit"]["source_group"], root);
@@ -125,10 +127,10 @@ async fn a_call_refused_by_one_limit_uses_up_no_other() {
 }
 
 #[tokio::test]
-async fn rate_windows_roll() {
+async fn rate_limits_refill_gradually_across_window_boundaries() {
     let world = World::new().await;
     for (unit, length) in [("MINUTE", MINUTE), ("SECOND", SECOND)] {
-        let key = key_with(&world, &[limit("REQUEST", unit, 10)]).await;
+        let key = mint_key_with_limits(&world, &[limit("REQUEST", unit, 10)]).await;
         let steps = [
             (length - 1, 10),
             (length, 0),
@@ -144,9 +146,9 @@ async fn rate_windows_roll() {
 }
 
 #[tokio::test]
-async fn a_caller_who_keeps_to_the_rate_is_never_refused() {
+async fn a_steady_caller_within_the_rate_is_never_rejected() {
     let world = World::new().await;
-    let key = key_with(&world, &[limit("REQUEST", "SECOND", 1)]).await;
+    let key = mint_key_with_limits(&world, &[limit("REQUEST", "SECOND", 1)]).await;
     for call in 0..12 {
         world.set_time(NOON + call * 1100);
         assert_eq!(world.admitted(&key, 2).await, 1);
@@ -154,17 +156,20 @@ async fn a_caller_who_keeps_to_the_rate_is_never_refused() {
 }
 
 #[tokio::test]
-async fn retry_after_is_the_first_second_that_works() {
+async fn retry_after_is_the_earliest_second_that_succeeds() {
     let world = World::new().await;
-    let key =
-        key_with(&world, &[limit("REQUEST", "SECOND", 4), limit("TOKEN", "MINUTE", 100)]).await;
+    let key = mint_key_with_limits(
+        &world,
+        &[limit("REQUEST", "SECOND", 4), limit("TOKEN", "MINUTE", 100)],
+    )
+    .await;
     world.set_time(NOON + 40 * SECOND);
     for _ in 0..4 {
         world.spend(&key, 25).await;
     }
-    let refusal = world.spend(&key, 50).await;
+    let rejection = world.spend(&key, 50).await;
     assert_eq!(
-        (&refusal["limit"]["type"], &refusal["retry_after_seconds"]),
+        (&rejection["limit"]["type"], &rejection["retry_after_seconds"]),
         (&json!("TOKEN"), &json!(30))
     );
     world.set_time(NOON + 69 * SECOND);
@@ -174,15 +179,15 @@ async fn retry_after_is_the_first_second_that_works() {
 }
 
 #[tokio::test]
-async fn days_reset_at_midnight_utc() {
+async fn daily_limits_reset_at_midnight_utc() {
     let world = World::new().await;
-    let key = key_with(&world, &[limit("REQUEST", "DAY", 3)]).await;
+    let key = mint_key_with_limits(&world, &[limit("REQUEST", "DAY", 3)]).await;
     assert_eq!(world.admitted(&key, 4).await, 3);
     for (time, wait) in [(NOON, 12 * 60 * 60), (MIDNIGHT - 1, 1)] {
         world.set_time(time);
-        let refusal = world.spend(&key, 0).await;
+        let rejection = world.spend(&key, 0).await;
         assert_eq!(
-            (&refusal["code"], &refusal["retry_after_seconds"]),
+            (&rejection["code"], &rejection["retry_after_seconds"]),
             (&json!("USAGE_EXCEEDED"), &json!(wait))
         );
     }
@@ -202,9 +207,9 @@ async fn changing_a_threshold_keeps_the_count() {
 }
 
 #[tokio::test]
-async fn huge_token_counts_neither_wrap_nor_round() {
+async fn huge_token_counts_neither_overflow_nor_round() {
     let world = World::new().await;
-    let key = key_with(&world, &[limit("TOKEN", "MINUTE", 100)]).await;
+    let key = mint_key_with_limits(&world, &[limit("TOKEN", "MINUTE", 100)]).await;
     assert_eq!(world.spend(&key, u64::MAX).await["code"], "RATE_LIMITED");
     assert_eq!(world.spend(&key, 100).await["code"], "VALID");
     assert_eq!(world.spend(&key, 0).await["code"], "RATE_LIMITED", "the limit is used up");
@@ -220,12 +225,12 @@ async fn huge_token_counts_neither_wrap_nor_round() {
 }
 
 #[tokio::test]
-async fn a_late_clock_neither_resets_a_window_nor_reopens_one() {
+async fn a_slow_clock_neither_resets_nor_reopens_a_window() {
     let world = World::new().await;
     let late = world.instance(Options { clock_offset: -2 * SECOND, ..USUAL });
     world.set_time(MIDNIGHT + 500);
     for unit in ["SECOND", "MINUTE", "DAY"] {
-        let key = key_with(&world, &[limit("REQUEST", unit, 5)]).await;
+        let key = mint_key_with_limits(&world, &[limit("REQUEST", unit, 5)]).await;
         let admitted = [
             world.admitted(&key, 3).await,
             late.admitted(&key, 5).await,

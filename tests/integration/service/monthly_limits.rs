@@ -4,7 +4,7 @@ const DAY: i64 = 24 * HOUR;
 const FEBRUARY: i64 = NOON - 12 * HOUR + 31 * DAY;
 
 #[tokio::test]
-async fn a_monthly_limit_holds_beside_a_daily_one_until_the_first_of_the_next_month() {
+async fn a_monthly_limit_applies_with_a_daily_one_and_resets_on_the_first() {
     let world = World::new().await;
     let (daily, monthly) = (limit("REQUEST", "DAY", 3), limit("REQUEST", "MONTH", 7));
     let group = world.group(&[daily, monthly.clone()]).await;
@@ -13,9 +13,9 @@ async fn a_monthly_limit_holds_beside_a_daily_one_until_the_first_of_the_next_mo
         world.set_time(NOON + day * DAY);
         assert_eq!(world.admitted(&key, 4).await, admitted);
     }
-    let refusal = world.spend(&key, 0).await;
+    let rejection = world.spend(&key, 0).await;
     assert_eq!(
-        json!([refusal["code"], refusal["limit"], refusal["retry_after_seconds"]]),
+        json!([rejection["code"], rejection["limit"], rejection["retry_after_seconds"]]),
         json!(["USAGE_EXCEEDED", sourced(&monthly, &group), 12 * 60 * 60])
     );
     let usage = json!([
@@ -29,7 +29,7 @@ async fn a_monthly_limit_holds_beside_a_daily_one_until_the_first_of_the_next_mo
 }
 
 #[tokio::test]
-async fn a_month_gets_tokens_back_at_every_level_after_midnight_but_not_after_its_end() {
+async fn refunds_apply_at_every_level_across_midnight_but_not_across_months() {
     let world = World::new().await;
     let monthly = limit("TOKEN", "MONTH", 1000);
     let root = world.cascading(std::slice::from_ref(&monthly)).await;
@@ -46,7 +46,7 @@ async fn a_month_gets_tokens_back_at_every_level_after_midnight_but_not_after_it
 }
 
 #[tokio::test]
-async fn a_months_count_outlives_the_month_even_while_its_limit_is_removed() {
+async fn a_monthly_count_survives_temporary_removal_of_its_limit() {
     let world = World::new().await;
     let monthly = [limit("TOKEN", "MONTH", 1000)];
     let group = world.group(&monthly).await;

@@ -1,13 +1,13 @@
 use crate::support::*;
 
-async fn metered(world: &World) -> (String, String) {
+async fn create_limited_group_and_key(world: &World) -> (String, String) {
     let group = world.group(&[limit("TOKEN", "DAY", 100)]).await;
     let key = world.mint(&group).await;
     (group, key)
 }
 
 #[tokio::test]
-async fn a_report_counts_past_the_threshold_and_after_a_revocation() {
+async fn a_report_counts_even_over_the_limit_or_after_revocation() {
     let world = World::new().await;
     let root = world.cascading(&[limit("TOKEN", "DAY", 100)]).await;
     let child = world.child(&root, &[]).await;
@@ -29,9 +29,9 @@ async fn a_report_counts_past_the_threshold_and_after_a_revocation() {
 }
 
 #[tokio::test]
-async fn a_request_id_counts_once_in_24_hours_for_its_key_and_model() {
+async fn reports_are_deduplicated_for_24_hours_by_request_id_key_and_model() {
     let world = World::new().await;
-    let (group, key) = metered(&world).await;
+    let (group, key) = create_limited_group_and_key(&world).await;
     for (time, used) in [(NOON, 10), (NOON, 10), (NOON + 24 * HOUR - 1, 0), (NOON + 24 * HOUR, 10)]
     {
         world.set_time(time);
@@ -39,21 +39,22 @@ async fn a_request_id_counts_once_in_24_hours_for_its_key_and_model() {
         assert_eq!(world.used(&group).await, used);
     }
     let second = world.mint(&group).await;
-    let elsewhere = json!({"key": second, "model": "lab/other", "tokens": 10, "request_id": "r1"});
-    world.post("usage", elsewhere).await.ok();
+    let other_model =
+        json!({"key": second, "model": "lab/other", "tokens": 10, "request_id": "r1"});
+    world.post("usage", other_model).await.ok();
     world.report(&second, 10, "r1").await.ok();
     assert_eq!(world.used(&group).await, 20);
 
     let other = world.neighbour().await;
-    let (group, key) = metered(&other).await;
+    let (group, key) = create_limited_group_and_key(&other).await;
     other.report(&key, 10, "r1").await.ok();
     assert_eq!(other.used(&group).await, 10);
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn simultaneous_repeats_count_once() {
+async fn concurrent_duplicate_reports_count_once() {
     let world = World::new().await;
-    let (group, key) = metered(&world).await;
+    let (group, key) = create_limited_group_and_key(&world).await;
     let reports = at_once(&world, 16, |instance, index| {
         let key = key.clone();
         async move { instance.report(&key, 10, &format!("r{}", index % 2)).await.ok() }
@@ -63,9 +64,9 @@ async fn simultaneous_repeats_count_once() {
 }
 
 #[tokio::test]
-async fn a_report_that_failed_counts_when_it_is_repeated() {
+async fn a_failed_report_counts_once_when_retried() {
     let world = World::new().await;
-    let (group, key) = metered(&world).await;
+    let (group, key) = create_limited_group_and_key(&world).await;
     world.tap.inject(|op| (op.name == "UpdateItem").then_some(Fault::Error));
     world.report(&key, 10, "r1").await.error(503, "STORAGE_UNAVAILABLE");
     world.tap.heal();

@@ -2,17 +2,17 @@ use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 
 use crate::support::*;
 
-async fn metered(world: &World, unit: &str) -> (String, String) {
+async fn create_limited_group_and_key(world: &World, unit: &str) -> (String, String) {
     let group = world.group(&[limit("TOKEN", unit, 1000)]).await;
     let key = world.mint(&group).await;
     (group, key)
 }
 
 #[tokio::test]
-async fn a_failed_call_gets_its_tokens_back_once() {
+async fn a_failed_call_is_refunded_once() {
     let world = World::new().await;
     for unit in ["DAY", "MINUTE"] {
-        let (_, key) = metered(&world, unit).await;
+        let (_, key) = create_limited_group_and_key(&world, unit).await;
         let failed = world.spend(&key, 900).await;
         assert_eq!(world.spend(&key, 900).await["valid"], false);
         world.set_time(NOON + 6 * SECOND);
@@ -26,9 +26,12 @@ async fn a_failed_call_gets_its_tokens_back_once() {
 }
 
 #[tokio::test]
-async fn tokens_go_back_only_to_the_window_and_the_group_that_they_came_from() {
+async fn a_refund_applies_only_to_the_window_and_group_that_were_charged() {
     let world = World::new().await;
-    let ((old, key), (new, _)) = (metered(&world, "DAY").await, metered(&world, "DAY").await);
+    let ((old, key), (new, _)) = (
+        create_limited_group_and_key(&world, "DAY").await,
+        create_limited_group_and_key(&world, "DAY").await,
+    );
     let verdicts =
         [world.spend(&key, 100).await, world.spend(&key, 100).await, world.spend(&key, 100).await];
     world.patch(&format!("api_keys?prefix={}", prefix(&key)), json!({"group_id": new})).await.ok();
@@ -43,7 +46,7 @@ async fn tokens_go_back_only_to_the_window_and_the_group_that_they_came_from() {
 }
 
 #[tokio::test]
-async fn calls_that_all_fail_leave_the_whole_limit_even_past_a_minutes_edge() {
+async fn full_refunds_restore_the_limit_even_across_a_minute_boundary() {
     let world = World::new().await;
     for start in [NOON, NOON + 57 * SECOND] {
         let key = world.mint(&world.group(&[limit("TOKEN", "MINUTE", 60_000)]).await).await;
@@ -61,7 +64,7 @@ async fn calls_that_all_fail_leave_the_whole_limit_even_past_a_minutes_edge() {
 }
 
 #[tokio::test]
-async fn agents_that_reserve_much_and_use_little_are_never_refused() {
+async fn clients_that_overestimate_and_then_settle_are_never_rejected() {
     let world = World::new().await;
     let key = world.mint(&world.group(&[limit("TOKEN", "MINUTE", 120_000)]).await).await;
     let mut open = Vec::new();
@@ -79,9 +82,9 @@ async fn agents_that_reserve_much_and_use_little_are_never_refused() {
 }
 
 #[tokio::test]
-async fn a_reservation_is_good_for_its_own_key_and_model_for_a_day() {
+async fn a_reservation_is_valid_only_for_its_key_and_model_for_24_hours() {
     let world = World::new().await;
-    let (group, key) = metered(&world, "DAY").await;
+    let (group, key) = create_limited_group_and_key(&world, "DAY").await;
     assert!(world.spend(&key, 0).await["reservation"].is_null());
     let reservation = text(&world.spend(&key, 123).await["reservation"]);
     let mut bytes = BASE64_URL_SAFE_NO_PAD.decode(&reservation).unwrap();
@@ -107,9 +110,9 @@ async fn a_reservation_is_good_for_its_own_key_and_model_for_a_day() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn settlements_at_once_or_under_one_request_id_count_once() {
+async fn duplicate_settlements_count_once() {
     let world = World::new().await;
-    let (group, key) = metered(&world, "DAY").await;
+    let (group, key) = create_limited_group_and_key(&world, "DAY").await;
     for (total, used) in [(40, 40), (160, 200)] {
         let verdict = world.spend(&key, 100).await;
         let settle = |instance: World, _| {
@@ -127,9 +130,9 @@ async fn settlements_at_once_or_under_one_request_id_count_once() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn reservations_under_one_request_id_are_calls_of_their_own() {
+async fn distinct_reservations_with_one_request_id_each_count() {
     let world = World::new().await;
-    let (group, key) = metered(&world, "DAY").await;
+    let (group, key) = create_limited_group_and_key(&world, "DAY").await;
     world.report(&key, 1, "reused").await.ok();
     let mut reports = Vec::new();
     for total in [40, 160, 7, 130] {
@@ -145,19 +148,19 @@ async fn reservations_under_one_request_id_are_calls_of_their_own() {
 }
 
 #[tokio::test]
-async fn no_fault_at_any_step_gives_back_twice() {
+async fn a_fault_at_any_step_never_refunds_twice() {
     let world = World::new().await;
     for fault in
         [Fault::LoseReply, Fault::ErrorAfter, Fault::Error, Fault::Throttle, Fault::Conflict]
     {
-        for struck in 1..=3 {
-            let (group, key) = metered(&world, "DAY").await;
+        for faulty_call in 1..=3 {
+            let (group, key) = create_limited_group_and_key(&world, "DAY").await;
             world.spend(&key, 500).await;
             let (verdict, mut calls, fault) = (world.spend(&key, 100).await, 0, fault.clone());
-            let is_lost = struck == 3 && matches!(fault, Fault::Error);
+            let is_lost = faulty_call == 3 && matches!(fault, Fault::Error);
             world.tap.inject(move |_| {
                 calls += 1;
-                (calls == struck).then(|| fault.clone())
+                (calls == faulty_call).then(|| fault.clone())
             });
             world.settle(&key, &verdict, 0).await;
             world.settle(&key, &verdict, 0).await.ok();

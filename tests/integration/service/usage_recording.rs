@@ -3,7 +3,7 @@
 use crate::support::*;
 
 /// The events so far, once the minute that withholds them has passed.
-async fn recorded(world: &World) -> Vec<Value> {
+async fn recorded_events(world: &World) -> Vec<Value> {
     let later = world.instance(Options { clock_offset: MINUTE + 1, ..USUAL });
     let (events, totals) = (later.events(SINCE).await, world.totals(JANUARY).await);
     assert_eq!(sum(&totals, "requests"), events.len() as u64);
@@ -12,7 +12,7 @@ async fn recorded(world: &World) -> Vec<Value> {
 }
 
 #[tokio::test]
-async fn a_call_leaves_one_event_and_one_total_with_no_limit_in_force() {
+async fn a_report_records_one_event_and_one_total_even_without_limits() {
     let world = World::new().await;
     let group = new_group("acct_7", json!([{"slug": MODEL}]), json!({}));
     let group = text(&world.post("groups", group).await.ok()["id"]);
@@ -31,7 +31,7 @@ async fn a_call_leaves_one_event_and_one_total_with_no_limit_in_force() {
         "input_tokens": 31, "cached_tokens": 24, "output_tokens": 12, "total_tokens": 43,
     });
     assert_eq!(world.totals(JANUARY).await, [total]);
-    let events = recorded(&world).await;
+    let events = recorded_events(&world).await;
     assert!(text(&events[0]["idempotencyKey"]).starts_with("evt_"));
     let event = json!({
         "type": "API_BILLING_USAGE", "idempotencyKey": events[0]["idempotencyKey"],
@@ -45,11 +45,11 @@ async fn a_call_leaves_one_event_and_one_total_with_no_limit_in_force() {
 }
 
 #[tokio::test]
-async fn no_split_fails_a_report_and_no_key_is_recorded() {
+async fn an_invalid_token_breakdown_is_ignored_and_the_key_is_redacted() {
     let world = World::new().await;
     let key = world.mint(&world.group(&[]).await).await;
-    let odd = [json!(-1), json!(1.5), json!("7"), json!([]), json!(1_u64 << 53), json!(1e30)];
-    for (number, value) in odd.iter().enumerate() {
+    let invalid = [json!(-1), json!(1.5), json!("7"), json!([]), json!(1_u64 << 53), json!(1e30)];
+    for (number, value) in invalid.iter().enumerate() {
         let report = json!({
             "key": key, "model": format!("{key}{}", "m".repeat(999)), "tokens": 9,
             "request_id": format!("{number} {key}"), "input_tokens": 4, "output_tokens": value,
@@ -58,8 +58,8 @@ async fn no_split_fails_a_report_and_no_key_is_recorded() {
         world.post("usage", report).await.ok();
     }
     world.report(&key, 0, "failed").await.ok();
-    let events = recorded(&world).await;
-    assert_eq!(events.len(), odd.len());
+    let events = recorded_events(&world).await;
+    assert_eq!(events.len(), invalid.len());
     for event in events {
         assert_eq!(json!([event["tokens"]["inputTokens"], event["estimated"]]), json!([9, false]));
         assert_eq!(event["modelSlug"], format!("[key]{}", "m".repeat(250)));
@@ -69,7 +69,7 @@ async fn no_split_fails_a_report_and_no_key_is_recorded() {
 }
 
 #[tokio::test]
-async fn a_bad_cached_count_leaves_the_split_standing() {
+async fn an_invalid_cached_count_keeps_the_input_and_output_counts() {
     let world = World::new().await;
     let key = world.mint(&world.group(&[]).await).await;
     let report = json!({
@@ -77,12 +77,12 @@ async fn a_bad_cached_count_leaves_the_split_standing() {
         "input_tokens": 30, "output_tokens": 12, "cached_tokens": -1,
     });
     world.post("usage", report).await.ok();
-    let split = json!({"inputTokens": 30, "outputTokens": 12, "cachedInputTokens": 0});
-    assert_eq!(recorded(&world).await[0]["tokens"], split);
+    let breakdown = json!({"inputTokens": 30, "outputTokens": 12, "cachedInputTokens": 0});
+    assert_eq!(recorded_events(&world).await[0]["tokens"], breakdown);
 }
 
 #[tokio::test]
-async fn a_settled_call_belongs_to_the_group_that_admitted_it_even_if_that_is_deleted() {
+async fn a_settled_call_is_attributed_to_the_admitting_group_even_if_deleted() {
     let world = World::new().await;
     let (root, new) = (world.group(&[]).await, world.group(&[]).await);
     let old = world.child(&root, &[limit("TOKEN", "DAY", 1000)]).await;
@@ -104,7 +104,7 @@ async fn a_settled_call_belongs_to_the_group_that_admitted_it_even_if_that_is_de
 }
 
 #[tokio::test]
-async fn an_outage_from_any_step_on_leaves_one_event_after_the_retry() {
+async fn an_outage_at_any_step_leaves_exactly_one_event_after_a_retry() {
     let world = World::new().await;
     let key = world.mint(&world.group(&[limit("TOKEN", "DAY", 1_000_000)]).await).await;
     let mut calls = 0;
@@ -116,19 +116,19 @@ async fn an_outage_from_any_step_on_leaves_one_event_after_the_retry() {
                 sent += 1;
                 (sent > healthy).then(|| fault.clone())
             });
-            let is_answered = instance.settle(&key, &verdict, total).await.status == 200;
+            let succeeded = instance.settle(&key, &verdict, total).await.status == 200;
             world.tap.heal();
             calls += 1;
-            assert!(!is_answered || recorded(&world).await.len() == calls);
+            assert!(!succeeded || recorded_events(&world).await.len() == calls);
             world.set_time(world.time() + 16 * SECOND);
             world.settle(&key, &verdict, total).await.ok();
-            assert_eq!(recorded(&world).await.len(), calls);
+            assert_eq!(recorded_events(&world).await.len(), calls);
         }
     }
 }
 
 #[tokio::test]
-async fn a_request_that_outlives_its_lease_does_not_record_its_twins_call_again() {
+async fn a_report_that_outlives_its_lease_does_not_record_a_duplicate() {
     let world = World::new().await;
     let key = world.mint(&world.group(&[]).await).await;
     let gate = world.tap.hold(|op| op.name == "TransactWriteItems");
@@ -139,11 +139,11 @@ async fn a_request_that_outlives_its_lease_does_not_record_its_twins_call_again(
         gate.release().await;
     });
     slow.ok();
-    assert_eq!(recorded(&world).await.len(), 1);
+    assert_eq!(recorded_events(&world).await.len(), 1);
 }
 
 #[tokio::test]
-async fn an_instance_keeps_to_its_shard_until_it_meets_a_conflict() {
+async fn an_instance_changes_shard_only_after_a_conflict() {
     let world = World::new().await;
     let key = world.mint(&world.group(&[]).await).await;
     for request_id in ["a", "b", "a", "c"] {
@@ -152,11 +152,11 @@ async fn an_instance_keeps_to_its_shard_until_it_meets_a_conflict() {
     assert_eq!(world.totals(JANUARY).await.len(), 1);
     world.tap.once(Fault::Conflict, |op| op.name == "TransactWriteItems");
     world.report(&key, 1, "d").await.ok();
-    assert_eq!((world.totals(JANUARY).await.len(), recorded(&world).await.len()), (2, 4));
+    assert_eq!((world.totals(JANUARY).await.len(), recorded_events(&world).await.len()), (2, 4));
 }
 
 #[tokio::test]
-async fn a_total_passes_64_bits_without_wrapping() {
+async fn totals_do_not_overflow_at_64_bits() {
     let world = World::new().await;
     let key = world.mint(&world.group(&[]).await).await;
     for request_id in ["a", "b"] {

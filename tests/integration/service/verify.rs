@@ -1,7 +1,7 @@
 use crate::support::*;
 
 #[tokio::test]
-async fn each_verdict_carries_what_it_should_and_no_more() {
+async fn each_verdict_has_exactly_the_expected_fields() {
     let world = World::new().await;
     let group = world.try_group(json!({}), &[limit("TOKEN", "DAY", 9)]).await.ok();
     let id = text(&group["id"]);
@@ -9,7 +9,7 @@ async fn each_verdict_carries_what_it_should_and_no_more() {
         .send(world.registration(&id, json!({"key": key(1), "name": "prod"}).to_string()))
         .await
         .ok();
-    let refused = |code: &str| {
+    let rejection = |code: &str| {
         json!({"valid": false, "code": code, "prefix": prefix(&key(1)), "group_id": id,
         "external_entity_id": group["metadata"]["external_entity_id"]})
     };
@@ -28,11 +28,11 @@ async fn each_verdict_carries_what_it_should_and_no_more() {
     for slug in ["lab/other", "LAB/MODEL", "", &"x".repeat(5000)] {
         assert_eq!(
             world.verify(json!({"key": key(1), "model": slug})).await.ok(),
-            refused("MODEL_NOT_ALLOWED")
+            rejection("MODEL_NOT_ALLOWED")
         );
     }
     world.revoke(&key(1)).await.ok();
-    assert_eq!(world.spend(&key(1), 0).await, refused("REVOKED"));
+    assert_eq!(world.spend(&key(1), 0).await, rejection("REVOKED"));
     for unknown in
         ["", "short", &key(2), &prefix(&key(1)), &format!("{}x", key(1)), &"é".repeat(9000)]
     {
@@ -41,7 +41,7 @@ async fn each_verdict_carries_what_it_should_and_no_more() {
 }
 
 #[tokio::test]
-async fn without_a_model_nothing_is_spent() {
+async fn verifying_without_a_model_charges_nothing() {
     let world = World::new().await;
     let key = world.mint(&world.group(&[limit("TOKEN", "DAY", 1)]).await).await;
     let identify = world.request("POST", "verify").json(json!({"key": key, "tokens": 5}));
@@ -51,7 +51,7 @@ async fn without_a_model_nothing_is_spent() {
 #[tokio::test]
 async fn round_trips_do_not_grow_with_depth() {
     let world = World::new().await;
-    let roomy = [limit("REQUEST", "MINUTE", 100_000), limit("TOKEN", "DAY", 10_000_000)];
+    let loose = [limit("REQUEST", "MINUTE", 100_000), limit("TOKEN", "DAY", 10_000_000)];
     let tight = [limit("REQUEST", "MINUTE", 3), limit("TOKEN", "DAY", 10_000_000)];
     let key_below = async |levels: &[&[Value]]| {
         let mut group = world.cascading(levels[0]).await;
@@ -67,7 +67,7 @@ async fn round_trips_do_not_grow_with_depth() {
     verify(&key, &[1, 1]).await;
     verify(&key, &[1]).await;
 
-    let key = key_below(&[&roomy, &roomy, &roomy, &roomy, &tight]).await;
+    let key = key_below(&[&loose, &loose, &loose, &loose, &tight]).await;
     let (first, second) = (verify(&key, &[1, 1, 5]).await, verify(&key, &[1, 5]).await);
     world.tap.in_waves(&[1, 1, 5, 1], world.report(&key, 5, "r1")).await.ok();
     world.tap.in_waves(&[1, 1, 5], world.settle(&key, &first, 4)).await.ok();
@@ -77,11 +77,11 @@ async fn round_trips_do_not_grow_with_depth() {
     verify(&key, &[1, 5]).await;
     assert_eq!(verify(&key, &[1]).await["code"], "RATE_LIMITED", "a refusal writes nothing");
 
-    verify(&key_below(&[&roomy, &tight, &tight, &tight]).await, &[1, 1, 2, 1, 1]).await;
+    verify(&key_below(&[&loose, &tight, &tight, &tight]).await, &[1, 1, 2, 1, 1]).await;
 }
 
 #[tokio::test]
-async fn what_an_instance_remembers_tells_a_stranger_nothing() {
+async fn cached_lookups_do_not_reveal_key_use_to_an_unauthenticated_client() {
     let world = World::new().await;
     let group = world.group(&[]).await;
     let (used, unused) = (world.mint(&group).await, world.mint(&group).await);
@@ -102,7 +102,7 @@ async fn what_an_instance_remembers_tells_a_stranger_nothing() {
 }
 
 #[tokio::test]
-async fn a_change_holds_for_the_very_next_call_on_another_instance() {
+async fn a_change_applies_to_the_next_call_on_another_instance() {
     let world = World::new().await;
     let other = world.instance(USUAL);
     let root = world.group(&[limit("REQUEST", "DAY", 1)]).await;

@@ -5,13 +5,13 @@
 
 use std::ops::RangeInclusive;
 
-use super::oracle::Knowledge;
+use super::oracle::Oracle;
 use crate::support::*;
 
 /// How far each instance's clock is from the true time, in milliseconds.
-pub const SKEWS: [i64; 4] = [0, -300, FASTEST, SLOWEST];
-pub const SLOWEST: i64 = -1500;
-const FASTEST: i64 = 300;
+pub const SKEWS: [i64; 4] = [0, -300, MAX_SKEW, MIN_SKEW];
+pub const MIN_SKEW: i64 = -1500;
+const MAX_SKEW: i64 = 300;
 /// Short enough that most calls begin and end within one second.
 const MILLIS_PER_OPERATION: i64 = 20;
 const DAY: i64 = 24 * HOUR;
@@ -25,64 +25,64 @@ const FEBRUARY: i64 = NOON - 12 * HOUR + 31 * DAY;
 /// run's act is over within the minute, and its reader would see nothing while reports are landing.
 /// So there reports get less time, and the reader is ahead by the rest.
 #[derive(Clone, Copy)]
-pub struct Margin {
-    longest_report: i64,
-    pub readers_lead: i64,
+pub struct ReportMargin {
+    max_report_duration: i64,
+    pub consumer_lead: i64,
 }
 
-impl Margin {
+impl ReportMargin {
     pub fn new(operations: u64) -> Self {
-        let whole = MINUTE - (FASTEST - SLOWEST);
-        let longest_report = whole.min(operations as i64 / 8 * MILLIS_PER_OPERATION);
-        Self { longest_report, readers_lead: whole - longest_report }
+        let budget = MINUTE - (MAX_SKEW - MIN_SKEW);
+        let max_report_duration = budget.min(operations as i64 / 8 * MILLIS_PER_OPERATION);
+        Self { max_report_duration, consumer_lead: budget - max_report_duration }
     }
 }
 
 /// The times of an act's operations.
-pub struct Act {
+pub struct Phase {
     next: i64,
     pace: i64,
-    left: u64,
-    margin: Margin,
+    remaining: u64,
+    margin: ReportMargin,
 }
 
-impl Act {
+impl Phase {
     /// January 30 and 31 each get three eighths of the run, and February the rest.
-    pub fn both(operations: u64) -> [Self; 2] {
+    pub fn for_run(operations: u64) -> [Self; 2] {
         let length = (operations / 2) as i64;
         // Reservations last 24 hours, and have to outlast their act.
         let pace = MILLIS_PER_OPERATION.min(12 * HOUR / length);
         [(FEBRUARY - DAY, length * 3 / 4), (FEBRUARY, length / 2)].map(|(midnight, before)| Self {
             next: midnight - before * pace,
             pace,
-            left: length as u64,
-            margin: Margin::new(operations),
+            remaining: length as u64,
+            margin: ReportMargin::new(operations),
         })
     }
 
     /// Turns the clock for one more operation, and says how many are left after it.
-    pub fn advance(&mut self, world: &World, known: &Knowledge) -> Option<u64> {
-        self.left = self.left.checked_sub(1)?;
-        let oldest = known.reports_in_flight.values().next();
-        let latest = oldest.map_or(i64::MAX, |sent| sent + self.margin.longest_report);
+    pub fn advance(&mut self, world: &World, oracle: &Oracle) -> Option<u64> {
+        self.remaining = self.remaining.checked_sub(1)?;
+        let oldest = oracle.reports_in_flight.values().next();
+        let latest = oldest.map_or(i64::MAX, |sent| sent + self.margin.max_report_duration);
         world.set_time(self.next.min(latest));
         self.next += self.pace;
-        Some(self.left)
+        Some(self.remaining)
     }
 }
 
 /// The times at which a request may have been counted.
 #[derive(Clone, Copy, Debug)]
-pub struct Span {
+pub struct TimeSpan {
     pub earliest: i64,
     pub latest: i64,
 }
 
-impl Span {
+impl TimeSpan {
     /// A counter goes by the later of the instance's clock and its own, which the fastest instance
     /// may have set. `sent` and `answered` are true times.
-    pub fn new(sent: i64, skew: i64, answered: i64) -> Self {
-        Self { earliest: sent + skew, latest: answered + FASTEST }
+    pub fn new(sent: i64, skew: i64, finished: i64) -> Self {
+        Self { earliest: sent + skew, latest: finished + MAX_SKEW }
     }
 
     pub fn windows(self, unit: &str) -> RangeInclusive<i64> {

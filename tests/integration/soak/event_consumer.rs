@@ -8,14 +8,14 @@ use std::time::Duration;
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 
-use super::worker::check_status;
+use super::worker::assert_plausible_status;
 use crate::support::*;
 
 /// Less than the instances' clocks differ, so that one is asked about a time that it still withholds.
 const MILLIS_BETWEEN_LISTINGS: i64 = 500;
 const PAGE_SIZES: [usize; 3] = [1, 5, 100];
 
-pub struct Reader {
+pub struct EventConsumer {
     instances: Vec<World>,
     rng: StdRng,
     /// The query that starts the next listing.
@@ -23,14 +23,14 @@ pub struct Reader {
     pub events: Vec<Value>,
 }
 
-impl Reader {
+impl EventConsumer {
     pub fn new(instances: Vec<World>, rng: StdRng) -> Self {
         Self { instances, rng, since: SINCE.to_owned(), events: Vec::new() }
     }
 
-    pub async fn follow(mut self, has_ended: Arc<AtomicBool>) -> Self {
+    pub async fn follow(mut self, is_finished: Arc<AtomicBool>) -> Self {
         let mut due = 0;
-        while !has_ended.load(Ordering::SeqCst) {
+        while !is_finished.load(Ordering::SeqCst) {
             let now = self.instances[0].time();
             if now >= due {
                 due = now + MILLIS_BETWEEN_LISTINGS;
@@ -48,7 +48,7 @@ impl Reader {
         loop {
             let instance = self.instances.choose(&mut self.rng).unwrap();
             let mut reply = instance.get(&format!("events?{query}")).await;
-            check_status(&reply, false);
+            assert_plausible_status(&reply, false);
             if reply.status == 503 {
                 continue;
             }
@@ -63,14 +63,14 @@ impl Reader {
     }
 
     /// `all` is one listing of the whole run, made after it.
-    pub fn check(&self, all: &[Value]) {
-        let mut seen = HashSet::new();
+    pub fn check(&self, all_events: &[Value]) {
+        let mut ids = HashSet::new();
         for event in &self.events {
-            assert!(seen.insert(text(&event["idempotencyKey"])), "the reader saw twice: {event}");
+            assert!(ids.insert(text(&event["idempotencyKey"])), "the reader saw twice: {event}");
         }
-        for event in all {
-            assert!(seen.contains(&text(&event["idempotencyKey"])), "the reader missed {event}");
+        for event in all_events {
+            assert!(ids.contains(&text(&event["idempotencyKey"])), "the reader missed {event}");
         }
-        assert!(self.events == all, "the reader saw other events, or in another order");
+        assert!(self.events == all_events, "the reader saw other events, or in another order");
     }
 }

@@ -10,26 +10,26 @@ use rand::{RngExt, SeedableRng};
 
 use crate::support::*;
 
-pub const ATTEMPT: Duration = Duration::from_millis(400);
+pub const ATTEMPT_TIMEOUT: Duration = Duration::from_millis(400);
 
 /// One call in eight is struck. Now and then a fault lasts, so that retries run out.
 /// Outages seldom meet the write that records a call, so some of those fail at every attempt too.
-pub fn storm(
+pub fn random_faults(
     seed: u64,
-    tally: Arc<Mutex<BTreeMap<String, usize>>>,
+    fault_counts: Arc<Mutex<BTreeMap<String, usize>>>,
 ) -> impl FnMut(&Op) -> Option<Fault> {
     let mut rng = StdRng::seed_from_u64(seed);
     let mut outage = 0;
-    let mut doomed: HashMap<String, Fault> = HashMap::new();
+    let mut failing_transactions: HashMap<String, Fault> = HashMap::new();
     move |op| {
         // The SDK's attempts at one transaction share it.
         let token = op.body["ClientRequestToken"].as_str().unwrap_or_default();
         if !token.is_empty() && op.mentions("events#") && rng.random_ratio(1, 6) {
             let fault = [Fault::Error, Fault::ErrorAfter].choose(&mut rng).unwrap();
-            doomed.insert(token.to_owned(), fault.clone());
+            failing_transactions.insert(token.to_owned(), fault.clone());
         }
         let fault = match rng.random_range(0..1000) {
-            _ if doomed.contains_key(token) => doomed[token].clone(),
+            _ if failing_transactions.contains_key(token) => failing_transactions[token].clone(),
             _ if outage > 0 => {
                 outage -= 1;
                 [Fault::Error, Fault::ErrorAfter].choose(&mut rng).unwrap().clone()
@@ -38,7 +38,7 @@ pub fn storm(
                 outage = 30;
                 Fault::Error
             }
-            2..6 => Fault::Stall(ATTEMPT * 2),
+            2..6 => Fault::Stall(ATTEMPT_TIMEOUT * 2),
             6..36 => Fault::LoseReply,
             36..46 => Fault::ErrorAfter,
             46..66 => Fault::Throttle,
@@ -49,7 +49,7 @@ pub fn storm(
             }
             _ => return None,
         };
-        *tally.lock().unwrap().entry(format!("{fault:?}")).or_default() += 1;
+        *fault_counts.lock().unwrap().entry(format!("{fault:?}")).or_default() += 1;
         Some(fault)
     }
 }

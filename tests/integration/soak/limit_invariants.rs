@@ -3,18 +3,18 @@
 
 use std::collections::BTreeMap;
 
-use super::clock::{Span, window};
-use super::oracle::{Knowledge, Tick};
+use super::clock::{TimeSpan, window};
+use super::oracle::{Oracle, Tick};
 use super::plans::Limit;
 use crate::support::*;
 
 /// More than the skew and a usual request's length together.
-const LONGEST_RUN_OF_WINDOWS: i64 = 8;
+const MAX_CONSECUTIVE_WINDOWS: i64 = 8;
 
 /// A call that was admitted, or tokens that were reported, with a 200.
 pub struct Spend {
-    pub span: Span,
-    pub answered: Tick,
+    pub span: TimeSpan,
+    pub finished: Tick,
     /// A report counts tokens alone, and past any threshold.
     pub is_call: bool,
     pub tokens: u64,
@@ -30,17 +30,17 @@ pub struct Settlement {
 }
 
 /// An answer of the usage route.
-pub struct Reading {
+pub struct UsageReading {
     pub group: usize,
-    pub span: Span,
+    pub span: TimeSpan,
     pub begun: Tick,
-    pub answered: Tick,
+    pub finished: Tick,
     pub entries: Vec<Value>,
 }
 
 impl Spend {
-    pub fn new(span: Span, answered: Tick, is_call: bool, tokens: u64) -> Self {
-        Self { span, answered, is_call, tokens, settlement: None }
+    pub fn new(span: TimeSpan, finished: Tick, is_call: bool, tokens: u64) -> Self {
+        Self { span, finished, is_call, tokens, settlement: None }
     }
 
     /// A later attempt may go through an instance whose clock is further behind.
@@ -51,29 +51,29 @@ impl Spend {
     }
 
     /// The least that its window holds of it at `now`. A window that has ended gets nothing back.
-    fn least(&self, limit: &Limit, now: Tick) -> u64 {
+    fn min_counted(&self, limit: &Limit, now: Tick) -> u64 {
         if limit.kind == "REQUEST" {
             return self.is_call.into();
         }
-        let in_time = self.settlement.filter(|it| {
-            it.begun < now
-                && window(limit.unit, it.earliest) <= window(limit.unit, self.span.latest)
+        let in_time = self.settlement.filter(|settlement| {
+            settlement.begun < now
+                && window(limit.unit, settlement.earliest) <= window(limit.unit, self.span.latest)
         });
-        in_time.map_or(self.tokens, |it| it.total.min(self.tokens))
+        in_time.map_or(self.tokens, |settlement| settlement.total.min(self.tokens))
     }
 }
 
-pub fn check_thresholds(known: &Knowledge) {
-    for (number, group) in known.groups.iter().enumerate() {
+pub fn check_thresholds(oracle: &Oracle) {
+    for (number, group) in oracle.groups.iter().enumerate() {
         for limit in &group.limits {
-            let calls = known.spends_of(number).filter(|spend| spend.is_call);
+            let calls = oracle.spends_of(number).filter(|spend| spend.is_call);
             check_threshold(&format!("group {number}"), limit, calls);
         }
     }
     // A key's count moves with it, so its calls in all groups are taken together.
-    for (number, key) in known.keys.iter().enumerate() {
+    for (number, key) in oracle.keys.iter().enumerate() {
         for limit in key.limits {
-            let calls = key.admitted.iter().map(|&(_, spend)| &known.spends[spend]);
+            let calls = key.admitted.iter().map(|&(_, spend)| &oracle.spends[spend]);
             check_threshold(&format!("key {number}"), limit, calls);
         }
     }
@@ -86,10 +86,10 @@ fn check_threshold<'a>(owner: &str, limit: &Limit, calls: impl Iterator<Item = &
     let mut amounts: BTreeMap<(i64, i64), u64> = BTreeMap::new();
     for call in calls {
         let windows = call.span.windows(limit.unit).into_inner();
-        *amounts.entry(windows).or_default() += call.least(limit, Tick::MAX);
+        *amounts.entry(windows).or_default() += call.min_counted(limit, Tick::MAX);
     }
     for &(first, _) in amounts.keys() {
-        for length in 1..=LONGEST_RUN_OF_WINDOWS {
+        for length in 1..=MAX_CONSECUTIVE_WINDOWS {
             let last = first + length - 1;
             let begun_within = amounts.range((first, first)..=(last, last));
             let within = begun_within.filter(|((_, end), _)| *end <= last);
@@ -103,23 +103,28 @@ fn check_threshold<'a>(owner: &str, limit: &Limit, calls: impl Iterator<Item = &
 }
 
 /// Faults may count too much, so there is no upper bound.
-pub fn check_counts(known: &Knowledge) {
-    for reading in &known.readings {
-        for limit in &known.groups[reading.group].limits {
+pub fn check_counts(oracle: &Oracle) {
+    for reading in &oracle.readings {
+        for limit in &oracle.groups[reading.group].limits {
             let windows = reading.span.windows(limit.unit);
             if !["DAY", "MONTH"].contains(&limit.unit) || windows.start() != windows.end() {
                 continue;
             }
-            let spends = known.spends_of(reading.group);
-            let least: u64 = spends
-                .filter(|it| it.answered < reading.begun && it.span.windows(limit.unit) == windows)
-                .map(|spend| spend.least(limit, reading.answered))
+            let spends = oracle.spends_of(reading.group);
+            let min_counted: u64 = spends
+                .filter(|spend| {
+                    spend.finished < reading.begun && spend.span.windows(limit.unit) == windows
+                })
+                .map(|spend| spend.min_counted(limit, reading.finished))
                 .sum();
-            let is_its =
+            let matches_limit =
                 |entry: &&Value| entry["type"] == limit.kind && entry["unit"] == limit.unit;
-            let entry = reading.entries.iter().find(is_its).unwrap();
+            let entry = reading.entries.iter().find(matches_limit).unwrap();
             let counted = entry["current_usage"].as_u64().unwrap_or(0);
-            assert!(counted >= least, "too little was counted: {least} were spent of {entry}");
+            assert!(
+                counted >= min_counted,
+                "too little was counted: {min_counted} were spent of {entry}"
+            );
         }
     }
 }

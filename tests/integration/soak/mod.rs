@@ -22,10 +22,10 @@ use std::sync::{Arc, Mutex};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 
-use self::clock::{Act, Margin, SKEWS};
-use self::event_consumer::Reader;
-use self::faults::{ATTEMPT, storm};
-use self::oracle::Knowledge;
+use self::clock::{Phase, ReportMargin, SKEWS};
+use self::event_consumer::EventConsumer;
+use self::faults::{ATTEMPT_TIMEOUT, random_faults};
+use self::oracle::Oracle;
 use self::worker::Worker;
 use crate::support::*;
 
@@ -34,7 +34,7 @@ const WORKERS: u64 = 12;
 const ROOT_READINGS: u64 = 60;
 
 /// A run that lacks one of these has not tested it.
-const OUTCOMES: &[&str] = &[
+const REQUIRED_OUTCOMES: &[&str] = &[
     "register OK",
     "register PREFIX_TAKEN",
     "adopt OK",
@@ -73,30 +73,30 @@ const RARE_OUTCOMES: &[&str] =
     &["refund to a bucket alone", "report repeated", "settle under another call's request id"];
 const LONG_RUN: u64 = 5000;
 
-fn setting(name: &str, default: u64) -> u64 {
+fn env_or(name: &str, default: u64) -> u64 {
     std::env::var(name).map_or(default, |value| value.parse().unwrap())
 }
 
-async fn first_groups(world: &World, operations: u64) -> Knowledge {
-    let (mut known, limits) = (Knowledge::default(), plans::root(operations));
+async fn create_initial_groups(world: &World, operations: u64) -> Oracle {
+    let (mut oracle, limits) = (Oracle::default(), plans::root(operations));
     let root = world.cascading(&plans::as_json(&limits)).await;
-    known.add_group(&world.get(&format!("groups/{root}")).await.ok(), None, &limits);
-    for plan in plans::CUSTOMERS.repeat(3) {
-        known.add_group(&world.try_child(&root, &plans::as_json(plan)).await.ok(), Some(0), plan);
+    oracle.add_group(&world.get(&format!("groups/{root}")).await.ok(), None, &limits);
+    for plan in plans::CUSTOMER_PLANS.repeat(3) {
+        oracle.add_group(&world.try_child(&root, &plans::as_json(plan)).await.ok(), Some(0), plan);
     }
-    known
+    oracle
 }
 
-async fn play(act: Act, workers: Vec<Worker>, operations: u64) -> Vec<Worker> {
-    let act = Arc::new(Mutex::new(act));
+async fn run_phase(phase: Phase, workers: Vec<Worker>, operations: u64) -> Vec<Worker> {
+    let phase = Arc::new(Mutex::new(phase));
     let tasks = workers.into_iter().map(|mut worker| {
-        let act = act.clone();
+        let phase = phase.clone();
         let advance =
-            move |worker: &Worker| act.lock().unwrap().advance(&worker.world, &worker.known());
+            move |worker: &Worker| phase.lock().unwrap().advance(&worker.world, &worker.oracle());
         tokio::spawn(async move {
-            while let Some(left) = advance(&worker) {
+            while let Some(remaining) = advance(&worker) {
                 worker.step().await;
-                if left.is_multiple_of(operations.div_ceil(ROOT_READINGS)) {
+                if remaining.is_multiple_of(operations.div_ceil(ROOT_READINGS)) {
                     worker.read_usage(0).await;
                 }
                 worker.world.log();
@@ -108,27 +108,30 @@ async fn play(act: Act, workers: Vec<Worker>, operations: u64) -> Vec<Worker> {
 }
 
 /// Once the faults have ended, asks about every key, and every group that has spent anything.
-async fn look_at_everything(worker: &Worker, share: usize) {
+async fn check_final_state(worker: &Worker, worker_index: usize) {
     let (keys, groups) = {
-        let known = worker.known();
-        (known.keys.len(), known.groups.len())
+        let oracle = worker.oracle();
+        (oracle.keys.len(), oracle.groups.len())
     };
-    for number in (share..keys).step_by(WORKERS as usize) {
-        let body = json!({"key": worker.known().keys[number].text});
+    for number in (worker_index..keys).step_by(WORKERS as usize) {
+        let body = json!({"key": worker.oracle().keys[number].text});
         let verdict = worker.world.verify(body).await.ok();
-        let path = format!("api_keys?prefix={}", worker.known().keys[number].prefix);
-        let shown = worker.world.get(&path).await.ok();
-        let mut known = worker.known();
-        let now = known.tick();
-        known.check_verdict(number, now, &verdict);
+        let path = format!("api_keys?prefix={}", worker.oracle().keys[number].prefix);
+        let fetched = worker.world.get(&path).await.ok();
+        let mut oracle = worker.oracle();
+        let now = oracle.tick();
+        oracle.check_verdict(number, now, &verdict);
         // A fault may have cost a key its note of use, so only a note without a use is wrong.
-        if !shown["last_used_at"].is_null() {
-            assert!(known.keys[number].has_asked, "it never asked for a model: {shown}");
-            known.note("last_used_at set");
+        if !fetched["last_used_at"].is_null() {
+            assert!(
+                oracle.keys[number].has_requested_model,
+                "it never asked for a model: {fetched}"
+            );
+            oracle.record_outcome("last_used_at set");
         }
     }
-    for number in (share..groups).step_by(WORKERS as usize) {
-        if worker.known().spends_of(number).next().is_some() {
+    for number in (worker_index..groups).step_by(WORKERS as usize) {
+        if worker.oracle().spends_of(number).next().is_some() {
             assert_ne!(worker.read_usage(number).await.status, 503);
         }
     }
@@ -136,78 +139,81 @@ async fn look_at_everything(worker: &Worker, share: usize) {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn what_was_acknowledged_holds_under_faults() {
-    let (operations, seed) = (setting("SOAK_OPERATIONS", 1200), setting("SOAK_SEED", 1));
+async fn acknowledged_writes_survive_random_faults() {
+    let (operations, seed) = (env_or("SOAK_OPERATIONS", 1200), env_or("SOAK_SEED", 1));
     let world = World::new().await;
-    let known = Arc::new(Mutex::new(first_groups(&world, operations).await));
+    let oracle = Arc::new(Mutex::new(create_initial_groups(&world, operations).await));
 
     let faults = Arc::default();
     world.tap.stop_recording();
     world.tap.watch_notes_of_use();
-    world.tap.inject(storm(seed, Arc::clone(&faults)));
-    let instances = SKEWS
-        .map(|clock_offset| world.instance(Options { clock_offset, attempt: ATTEMPT, ..USUAL }));
+    world.tap.inject(random_faults(seed, Arc::clone(&faults)));
+    let instances = SKEWS.map(|clock_offset| {
+        world.instance(Options { clock_offset, attempt: ATTEMPT_TIMEOUT, ..USUAL })
+    });
     let workers = (0..WORKERS).map(|number| Worker {
         world: instances[number as usize % SKEWS.len()].clone(),
         other: instances[(number as usize + 1) % SKEWS.len()].clone(),
         skew: SKEWS[number as usize % SKEWS.len()],
-        known: known.clone(),
+        oracle: oracle.clone(),
         rng: StdRng::seed_from_u64(seed * WORKERS + number),
         prefixes: operations as usize / 4,
         last_admitted: None,
     });
     let mut workers: Vec<Worker> = workers.collect();
-    let lead = Margin::new(operations).readers_lead;
-    let ahead = |skew| Options { clock_offset: skew + lead, attempt: ATTEMPT, ..USUAL };
-    let readers_instances = SKEWS.map(|skew| world.instance(ahead(skew))).into();
-    let reader = Reader::new(readers_instances, StdRng::seed_from_u64(!seed));
-    let has_ended = Arc::new(AtomicBool::new(false));
-    let reader = tokio::spawn(reader.follow(has_ended.clone()));
-    for act in Act::both(operations) {
+    let lead = ReportMargin::new(operations).consumer_lead;
+    let ahead = |skew| Options { clock_offset: skew + lead, attempt: ATTEMPT_TIMEOUT, ..USUAL };
+    let consumer_instances = SKEWS.map(|skew| world.instance(ahead(skew))).into();
+    let consumer = EventConsumer::new(consumer_instances, StdRng::seed_from_u64(!seed));
+    let is_finished = Arc::new(AtomicBool::new(false));
+    let consumer = tokio::spawn(consumer.follow(is_finished.clone()));
+    for phase in Phase::for_run(operations) {
         // Those of the act before are a day old.
-        known.lock().unwrap().reservations.clear();
-        known.lock().unwrap().latest_unreserved = None;
-        workers = play(act, workers, operations).await;
+        oracle.lock().unwrap().reservations.clear();
+        oracle.lock().unwrap().latest_unreserved = None;
+        workers = run_phase(phase, workers, operations).await;
     }
-    has_ended.store(true, Ordering::SeqCst);
-    let mut reader = reader.await.unwrap();
-    let followed = reader.events.len();
+    is_finished.store(true, Ordering::SeqCst);
+    let mut consumer = consumer.await.unwrap();
+    let followed = consumer.events.len();
     world.tap.heal();
     world.tap.stalled_calls_landed().await;
 
-    let looks = workers.into_iter().enumerate().map(|(share, worker)| {
+    let final_checks = workers.into_iter().enumerate().map(|(worker_index, worker)| {
         // This instance never times out.
         let worker = Worker { world: world.clone(), skew: 0, ..worker };
-        tokio::spawn(async move { look_at_everything(&worker, share).await })
+        tokio::spawn(async move { check_final_state(&worker, worker_index).await })
     });
-    futures_util::future::try_join_all(looks.collect::<Vec<_>>()).await.unwrap();
+    futures_util::future::try_join_all(final_checks.collect::<Vec<_>>()).await.unwrap();
     let groups = world.pages("groups", 1000).await.concat();
     let customers: HashSet<String> =
         groups.iter().map(|group| text(&group["metadata"]["external_entity_id"])).collect();
     assert_eq!(customers.len(), groups.len(), "an external id has two groups");
 
     world.set_time(world.time() + 2 * MINUTE);
-    reader.catch_up().await;
+    consumer.catch_up().await;
     let events = world.events(&format!("{SINCE}&limit=1000")).await;
     let totals = world.totals("start_date=2030-01-01&end_date=2030-03-01&limit=1000").await;
 
-    let (mut known, faults) = (known.lock().unwrap(), faults.lock().unwrap());
+    let (mut oracle, faults) = (oracle.lock().unwrap(), faults.lock().unwrap());
     for kind in refunds::check_refunds(&world.tap.take_subtractions()) {
-        known.note(kind);
+        oracle.record_outcome(kind);
     }
-    println!("faults: {faults:#?}\noutcomes: {:#?}", known.outcomes);
-    let acknowledged = known.calls.values().filter(|call| call.is_acknowledged).count();
-    println!("calls: {} reported, {acknowledged} acknowledged", known.calls.len());
+    println!("faults: {faults:#?}\noutcomes: {:#?}", oracle.outcomes);
+    let acknowledged = oracle.calls.values().filter(|call| call.is_acknowledged).count();
+    println!("calls: {} reported, {acknowledged} acknowledged", oracle.calls.len());
     println!("events: {}, of which {followed} were read during the faults", events.len());
-    reported_calls::check_events(&known, &events);
+    reported_calls::check_events(&oracle, &events);
     reported_calls::check_totals(&totals, &events);
-    reader.check(&events);
-    limit_invariants::check_counts(&known);
-    limit_invariants::check_thresholds(&known);
+    consumer.check(&events);
+    limit_invariants::check_counts(&oracle);
+    limit_invariants::check_thresholds(&oracle);
 
     assert!(followed > events.len() / 3, "the reader did not follow along");
     assert_eq!(faults.len(), 8, "some kind of fault never struck");
-    for outcome in OUTCOMES.iter().chain(RARE_OUTCOMES.iter().filter(|_| operations >= LONG_RUN)) {
-        assert!(known.outcomes.contains_key(*outcome), "the run never saw {outcome}");
+    for outcome in
+        REQUIRED_OUTCOMES.iter().chain(RARE_OUTCOMES.iter().filter(|_| operations >= LONG_RUN))
+    {
+        assert!(oracle.outcomes.contains_key(*outcome), "the run never saw {outcome}");
     }
 }

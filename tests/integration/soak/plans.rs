@@ -4,7 +4,7 @@ use crate::support::*;
 
 /// About what one call reserves. It is large so that every call's amount can differ from every
 /// other's, and still weigh the same against a limit.
-pub const CALL: u64 = 1_000_000_000;
+pub const TOKENS_PER_CALL: u64 = 1_000_000_000;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Limit {
@@ -17,23 +17,28 @@ const fn requests(threshold: u64, unit: &'static str) -> Limit {
     Limit { kind: "REQUEST", unit, threshold }
 }
 
-const fn tokens_of(calls: u64, unit: &'static str) -> Limit {
-    Limit { kind: "TOKEN", unit, threshold: calls * CALL + CALL / 4 }
+const fn tokens_for_calls(calls: u64, unit: &'static str) -> Limit {
+    Limit { kind: "TOKEN", unit, threshold: calls * TOKENS_PER_CALL + TOKENS_PER_CALL / 4 }
 }
 
 /// A longer run has more groups, and no more calls for each. The first plan counts tokens by the
 /// second alone, so that a refund in the next second touches only its bucket.
-pub const CUSTOMERS: [&[Limit]; 2] = [
-    &[requests(6, "MINUTE"), tokens_of(2, "SECOND"), requests(10, "DAY")],
-    &[requests(3, "SECOND"), tokens_of(4, "MINUTE"), tokens_of(7, "DAY"), requests(10, "MONTH")],
+pub const CUSTOMER_PLANS: [&[Limit]; 2] = [
+    &[requests(6, "MINUTE"), tokens_for_calls(2, "SECOND"), requests(10, "DAY")],
+    &[
+        requests(3, "SECOND"),
+        tokens_for_calls(4, "MINUTE"),
+        tokens_for_calls(7, "DAY"),
+        requests(10, "MONTH"),
+    ],
 ];
 
 /// Half the keys have no limits of their own. A key makes few calls, so those of the others are low.
-pub const KEYS: [&[Limit]; 4] = [
+pub const KEY_PLANS: [&[Limit]; 4] = [
     &[],
     &[],
-    &[requests(1, "MINUTE"), tokens_of(3, "MONTH")],
-    &[requests(3, "MINUTE"), tokens_of(1, "DAY")],
+    &[requests(1, "MINUTE"), tokens_for_calls(3, "MONTH")],
+    &[requests(3, "MINUTE"), tokens_for_calls(1, "DAY")],
 ];
 
 /// January 30 uses up a day's limit, and January 31 what is left of the month's.
@@ -41,16 +46,16 @@ pub fn root(operations: u64) -> Vec<Limit> {
     let (daily, monthly) = (operations / 42, operations / 23);
     vec![
         requests(6, "SECOND"),
-        tokens_of(200, "MINUTE"),
+        tokens_for_calls(200, "MINUTE"),
         requests(daily, "DAY"),
-        tokens_of(daily, "DAY"),
+        tokens_for_calls(daily, "DAY"),
         requests(monthly, "MONTH"),
-        tokens_of(monthly, "MONTH"),
+        tokens_for_calls(monthly, "MONTH"),
     ]
 }
 
 /// The body that adds a key, with these limits as its own.
-pub fn restrict(mut body: Value, plan: &[Limit]) -> Value {
+pub fn with_key_limits(mut body: Value, plan: &[Limit]) -> Value {
     let entry = model(MODEL, &as_json(plan));
     for field in ["rate_limits", "usage_limits"] {
         body[field] = entry[field].clone();
@@ -59,5 +64,5 @@ pub fn restrict(mut body: Value, plan: &[Limit]) -> Value {
 }
 
 pub fn as_json(plan: &[Limit]) -> Vec<Value> {
-    plan.iter().map(|it| limit(it.kind, it.unit, it.threshold)).collect()
+    plan.iter().map(|rule| limit(rule.kind, rule.unit, rule.threshold)).collect()
 }

@@ -20,13 +20,13 @@ fn subtractions(update: &Op) -> Vec<(&str, u64)> {
 /// Checks that no counter gave a call's tokens back twice, to a window or to a bucket, and names the
 /// kind of each refund. Requests go back one at a time, and so cannot be told apart.
 pub fn check_refunds(updates: &[Op]) -> Vec<&'static str> {
-    let (mut seen, mut kinds) = (HashSet::new(), Vec::new());
+    let (mut refunds, mut kinds) = (HashSet::new(), Vec::new());
     for update in updates {
         let mut lowered = subtractions(update);
         lowered.retain(|(attribute, _)| attribute.starts_with("TOKEN"));
         let Some(amount) = lowered.iter().map(|&(_, amount)| amount).max() else { continue };
         let counter = update.body["Key"].to_string();
-        assert!(seen.insert((counter, amount)), "tokens went back twice: {lowered:?}");
+        assert!(refunds.insert((counter, amount)), "tokens went back twice: {lowered:?}");
         let is_bucket_alone = lowered.iter().all(|(attribute, _)| attribute.ends_with(":total"));
         kinds.push(if is_bucket_alone { "refund to a bucket alone" } else { "refund to a window" });
     }

@@ -7,17 +7,17 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use rand::RngExt;
 use rand::rngs::StdRng;
 
-use super::oracle::Knowledge;
+use super::oracle::Oracle;
 use crate::support::*;
 
-pub struct Call {
+pub struct ReportedCall {
     pub key: usize,
     pub model: &'static str,
     /// The true time before its first report.
     pub made_at: i64,
     total: u64,
     /// The output and the cached tokens, if its reports give them.
-    split: Option<(u64, u64)>,
+    breakdown: Option<(u64, u64)>,
     estimated: bool,
     /// The one that admitted it. Without a reservation, any that its key was in meanwhile.
     pub groups: HashSet<usize>,
@@ -26,15 +26,15 @@ pub struct Call {
     pub is_acknowledged: bool,
 }
 
-impl Call {
+impl ReportedCall {
     pub fn new(key: usize, model: &'static str, total: u64, now: i64, rng: &mut StdRng) -> Self {
-        let split = (rng.random_range(0..total / 2), rng.random_range(0..total / 2));
+        let breakdown = (rng.random_range(0..total / 2), rng.random_range(0..total / 2));
         Self {
             key,
             model,
             made_at: now,
             total,
-            split: rng.random_ratio(3, 4).then_some(split),
+            breakdown: rng.random_ratio(3, 4).then_some(breakdown),
             estimated: rng.random_ratio(1, 4),
             groups: HashSet::new(),
             request_ids: HashSet::new(),
@@ -46,7 +46,7 @@ impl Call {
     pub fn fields(&self) -> Value {
         let mut fields =
             json!({"model": self.model, "tokens": self.total, "estimated": self.estimated});
-        if let Some((output, cached)) = self.split {
+        if let Some((output, cached)) = self.breakdown {
             fields["input_tokens"] = json!(self.total - output);
             fields["output_tokens"] = json!(output);
             fields["cached_tokens"] = json!(cached);
@@ -54,15 +54,15 @@ impl Call {
         fields
     }
 
-    fn check(&self, event: &Value, known: &Knowledge) {
-        let (output, cached) = self.split.unwrap_or_default();
+    fn check(&self, event: &Value, oracle: &Oracle) {
+        let (output, cached) = self.breakdown.unwrap_or_default();
         let tokens = json!({"inputTokens": self.total - output, "outputTokens": output, "cachedInputTokens": cached});
         assert_eq!(event["tokens"], tokens, "not its call's split: {event}");
         assert_eq!(event["estimated"], self.estimated, "{event}");
         assert_eq!(event["modelSlug"], self.model, "{event}");
-        assert_eq!(event["apiKeyPrefix"], known.keys[self.key].prefix, "{event}");
+        assert_eq!(event["apiKeyPrefix"], oracle.keys[self.key].prefix, "{event}");
         assert!(self.request_ids.contains(&text(&event["requestId"])), "not its id: {event}");
-        let mut groups = self.groups.iter().map(|&number| &known.groups[number]);
+        let mut groups = self.groups.iter().map(|&number| &oracle.groups[number]);
         let group = groups.find(|group| event["groupId"] == group.id);
         let group = group.unwrap_or_else(|| panic!("not its call's group: {event}"));
         assert_eq!(event["externalEntityId"], group.customer, "{event}");
@@ -70,18 +70,18 @@ impl Call {
 }
 
 /// A call whose reports all got a 503 may have an event or none.
-pub fn check_events(known: &Knowledge, events: &[Value]) {
+pub fn check_events(oracle: &Oracle, events: &[Value]) {
     let (mut recorded, mut ids) = (HashMap::new(), HashSet::new());
     for event in events {
         let total = event["totalTokens"].as_u64().unwrap();
-        let call = known.calls.get(&total).unwrap_or_else(|| panic!("no call made {event}"));
-        call.check(event, known);
+        let call = oracle.calls.get(&total).unwrap_or_else(|| panic!("no call made {event}"));
+        call.check(event, oracle);
         if let Some(first) = recorded.insert(total, event) {
             panic!("a call has two events: {first} and {event}");
         }
         assert!(ids.insert(text(&event["idempotencyKey"])), "two calls share the id of {event}");
     }
-    for (total, call) in known.calls.iter().filter(|(_, call)| call.is_acknowledged) {
+    for (total, call) in oracle.calls.iter().filter(|(_, call)| call.is_acknowledged) {
         assert!(
             recorded.contains_key(total),
             "an acknowledged call has no event: {}",
@@ -115,16 +115,17 @@ fn as_total(event: &Value) -> Value {
 /// For each day, key, model and group.
 pub fn check_totals(totals: &[Value], events: &[Value]) {
     let of_events: Vec<Value> = events.iter().map(as_total).collect();
-    let mut lines: BTreeMap<_, [[u64; AMOUNTS.len()]; 2]> = BTreeMap::new();
+    let mut sums_by_label: BTreeMap<_, [[u64; AMOUNTS.len()]; 2]> = BTreeMap::new();
     for (side, rows) in [totals, &of_events].into_iter().enumerate() {
         for row in rows {
-            let sums = &mut lines.entry(LABELS.map(|name| text(&row[name]))).or_default()[side];
+            let sums =
+                &mut sums_by_label.entry(LABELS.map(|name| text(&row[name]))).or_default()[side];
             for (sum, name) in sums.iter_mut().zip(AMOUNTS) {
                 *sum += row[name].as_u64().unwrap();
             }
         }
     }
-    for (labels, [total, sum]) in lines {
+    for (labels, [total, sum]) in sums_by_label {
         assert_eq!(total, sum, "the total of {labels:?} is not the sum of its events");
     }
 }

@@ -2,12 +2,12 @@
 
 use rand::RngExt;
 
-use super::clock::{SLOWEST, Span};
+use super::clock::{MIN_SKEW, TimeSpan};
 use super::limit_invariants::{Settlement, Spend};
-use super::oracle::Reserved;
-use super::plans::CALL;
-use super::reported_calls::Call;
-use super::worker::{Worker, check_status};
+use super::oracle::OpenReservation;
+use super::plans::TOKENS_PER_CALL;
+use super::reported_calls::ReportedCall;
+use super::worker::{Worker, assert_plausible_status};
 use crate::support::*;
 
 const REUSED_REQUEST_ID: &str = "chatcmpl-1";
@@ -17,23 +17,23 @@ const UNLISTED_MODEL: &str = "lab/unlisted";
 impl Worker {
     /// Reports a call that has no reservation: a new one, or else the latest again.
     pub async fn report(&mut self, key: usize) -> Reply {
-        let latest = self.known().latest_unreserved.clone();
+        let latest = self.oracle().latest_unreserved.clone();
         let (total, request_id) = match latest.filter(|_| self.rng.random_ratio(1, 4)) {
             Some(repeat) => repeat,
             None => self.new_unreserved_call(key),
         };
-        let was_acknowledged = self.known().calls[&total].is_acknowledged;
+        let was_acknowledged = self.oracle().calls[&total].is_acknowledged;
         let (reply, is_first) = self.deliver(total, request_id, None).await;
-        let mut known = self.known();
-        let call = &known.calls[&total];
+        let mut oracle = self.oracle();
+        let call = &oracle.calls[&total];
         if is_first && call.model == MODEL {
-            let span = Span::new(call.made_at, SLOWEST, self.world.time());
-            let report = Spend::new(span, known.tick(), false, total);
+            let span = TimeSpan::new(call.made_at, MIN_SKEW, self.world.time());
+            let report = Spend::new(span, oracle.tick(), false, total);
             // The key may be moving, so only the root is sure to count it.
-            known.add_spend(0, report);
+            oracle.add_spend(0, report);
         }
         if was_acknowledged {
-            known.note("report repeated");
+            oracle.record_outcome("report repeated");
         }
         reply
     }
@@ -41,46 +41,47 @@ impl Worker {
     /// Request ids are numbered for each key and model, so others use the same ones.
     fn new_unreserved_call(&mut self, key: usize) -> (u64, String) {
         let model = if self.rng.random_ratio(1, 3) { UNLISTED_MODEL } else { MODEL };
-        let total = CALL / 10 + self.known().tick();
-        let call = Call::new(key, model, total, self.world.time(), &mut self.rng);
-        let mut known = self.known();
-        known.calls.insert(total, call);
-        let count = known.keys[key].unreserved_calls.entry(model).or_default();
+        let total = TOKENS_PER_CALL / 10 + self.oracle().tick();
+        let call = ReportedCall::new(key, model, total, self.world.time(), &mut self.rng);
+        let mut oracle = self.oracle();
+        oracle.calls.insert(total, call);
+        let count = oracle.keys[key].unreserved_calls.entry(model).or_default();
         *count += 1;
         let request_id = format!("request-{count}");
-        known.latest_unreserved.insert((total, request_id)).clone()
+        oracle.latest_unreserved.insert((total, request_id)).clone()
     }
 
     /// Often one that has been settled before, and mostly under a request id that others have used.
     pub async fn settle(&mut self) -> Reply {
-        let count = self.known().reservations.len();
+        let count = self.oracle().reservations.len();
         // Only a prompt refund reaches the bucket of a limit per second.
         let is_prompt = self.rng.random_ratio(1, 3);
         let number = if is_prompt { count - 1 } else { self.pick(count).unwrap() };
         let reuses_id = self.rng.random_ratio(3, 4);
         let request_id =
             if reuses_id { REUSED_REQUEST_ID.into() } else { self.rng.random::<u64>().to_string() };
-        let Reserved { key, group, spend, text, total } = self.known().reservations[number].clone();
-        let (begun, sent) = self.begin();
-        let attempt = Settlement { total, begun, earliest: sent + SLOWEST };
-        self.known().spends[spend].begin_settling(attempt);
-        let call = Call::new(key, MODEL, total, sent, &mut self.rng);
-        self.known().calls.entry(total).or_insert(call).groups.insert(group);
+        let OpenReservation { key, group, spend, text, total } =
+            self.oracle().reservations[number].clone();
+        let (begun, sent) = self.now();
+        let attempt = Settlement { total, begun, earliest: sent + MIN_SKEW };
+        self.oracle().spends[spend].begin_settling(attempt);
+        let call = ReportedCall::new(key, MODEL, total, sent, &mut self.rng);
+        self.oracle().calls.entry(total).or_insert(call).groups.insert(group);
 
         let (reply, is_first) = self.deliver(total, request_id, Some(text)).await;
         if !is_first {
             return reply;
         }
-        let mut known = self.known();
-        if reuses_id && std::mem::replace(&mut known.keys[key].has_used_request_id, true) {
-            known.note("settle under another call's request id");
+        let mut oracle = self.oracle();
+        if reuses_id && std::mem::replace(&mut oracle.keys[key].has_used_request_id, true) {
+            oracle.record_outcome("settle under another call's request id");
         }
         // Any attempt so far may have been the one that counted.
-        let earliest = known.spends[spend].settlement.unwrap().earliest;
-        let span = Span::new(earliest, 0, self.world.time());
-        let tokens = total.saturating_sub(known.spends[spend].tokens);
-        let excess = Spend::new(span, known.tick(), false, tokens);
-        known.add_spend(group, excess);
+        let earliest = oracle.spends[spend].settlement.unwrap().earliest;
+        let span = TimeSpan::new(earliest, 0, self.world.time());
+        let tokens = total.saturating_sub(oracle.spends[spend].tokens);
+        let excess = Spend::new(span, oracle.tick(), false, tokens);
+        oracle.add_spend(group, excess);
         reply
     }
 
@@ -92,36 +93,36 @@ impl Worker {
         request_id: String,
         reservation: Option<String>,
     ) -> (Reply, bool) {
-        let was_acknowledged = self.known().calls[&total].is_acknowledged;
+        let was_acknowledged = self.oracle().calls[&total].is_acknowledged;
         let (start, body) = {
-            let mut known = self.known();
-            let call = known.calls.get_mut(&total).unwrap();
+            let mut oracle = self.oracle();
+            let call = oracle.calls.get_mut(&total).unwrap();
             call.request_ids.insert(request_id.clone());
             let (key, mut body) = (call.key, call.fields());
-            body["key"] = json!(known.keys[key].text);
+            body["key"] = json!(oracle.keys[key].text);
             body["request_id"] = json!(request_id);
             body["reservation"] = json!(reservation);
-            (known.tick(), body)
+            (oracle.tick(), body)
         };
-        let has_twin = self.rng.random_ratio(1, 3);
-        let mut reply = if has_twin {
-            let twins = (self.attempt(&self.world, &body), self.attempt(&self.other, &body));
-            let (one, other) = tokio::join!(twins.0, twins.1);
-            self.known().note("report with a twin");
+        let has_duplicate = self.rng.random_ratio(1, 3);
+        let mut reply = if has_duplicate {
+            let duplicates = (self.attempt(&self.world, &body), self.attempt(&self.other, &body));
+            let (one, other) = tokio::join!(duplicates.0, duplicates.1);
+            self.oracle().record_outcome("report with a twin");
             if one.status == 200 { one } else { other }
         } else {
             self.attempt(&self.world, &body).await
         };
         while reply.status == 503 && self.rng.random_ratio(3, 4) {
             reply = self.attempt(&self.other, &body).await;
-            self.known().note(format!("report after a 503 {}", reply.status));
+            self.oracle().record_outcome(format!("report after a 503 {}", reply.status));
         }
 
-        let known = &mut *self.known();
-        let call = known.calls.get_mut(&total).unwrap();
+        let oracle = &mut *self.oracle();
+        let call = oracle.calls.get_mut(&total).unwrap();
         // This may be the report that was recorded, even if another client's was answered first.
         if reservation.is_none() && !was_acknowledged {
-            call.groups.extend(known.keys[call.key].group.possible(start));
+            call.groups.extend(oracle.keys[call.key].group.possible(start));
         }
         let is_first = reply.status == 200 && !std::mem::replace(&mut call.is_acknowledged, true);
         (reply, is_first)
@@ -129,19 +130,19 @@ impl Worker {
 
     /// Holds the clock back for as long as the report may still be recorded.
     async fn attempt(&self, instance: &World, body: &Value) -> Reply {
-        let flight = {
-            let mut known = self.known();
-            let flight = known.tick();
-            known.reports_in_flight.insert(flight, instance.time());
-            flight
+        let flight_id = {
+            let mut oracle = self.oracle();
+            let flight_id = oracle.tick();
+            oracle.reports_in_flight.insert(flight_id, instance.time());
+            flight_id
         };
         let request = Request::new("POST", "usage").by(&instance.gateway).json(body.clone());
         let reply = instance.send(request).await;
-        check_status(&reply, false);
+        assert_plausible_status(&reply, false);
         if reply.status == 503 {
             instance.tap.stalled_calls_landed().await;
         }
-        self.known().reports_in_flight.remove(&flight);
+        self.oracle().reports_in_flight.remove(&flight_id);
         reply
     }
 }

@@ -11,7 +11,7 @@ fn stored_size(item: &Value) -> usize {
 
 /// Every call that overlaps others leaves a mark in each bucket. `docs/capacity.md` has these figures.
 #[tokio::test(flavor = "multi_thread")]
-async fn a_counter_grows_with_the_calls_that_overlap_and_shrinks_again() {
+async fn a_counter_item_grows_with_concurrency_and_shrinks_again() {
     let world = World::new().await;
     let limits = [("REQUEST", "MINUTE"), ("TOKEN", "MINUTE"), ("TOKEN", "DAY"), ("TOKEN", "MONTH")];
     let group = world.group(&limits.map(|(kind, unit)| limit(kind, unit, 10_000_000))).await;

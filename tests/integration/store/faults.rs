@@ -3,18 +3,18 @@
 use crate::support::*;
 
 /// Strikes the first attempt at each call.
-fn first_attempts(fault: Fault) -> impl FnMut(&Op) -> Option<Fault> {
-    let mut struck = Vec::new();
+fn fail_first_attempts(fault: Fault) -> impl FnMut(&Op) -> Option<Fault> {
+    let mut attempted = Vec::new();
     move |op| {
         let name = op.name.clone() + &op.body["ConditionExpression"].to_string();
-        let is_first = !struck.contains(&name);
-        struck.push(name);
+        let is_first = !attempted.contains(&name);
+        attempted.push(name);
         is_first.then(|| fault.clone())
     }
 }
 
 #[tokio::test]
-async fn every_route_rides_out_a_passing_fault_and_acts_once() {
+async fn every_route_retries_a_transient_fault_and_takes_effect_once() {
     let base = World::new().await;
     for fault in [
         Fault::LoseReply,
@@ -27,17 +27,17 @@ async fn every_route_rides_out_a_passing_fault_and_acts_once() {
         base.tap.heal();
         let world = base.neighbour().await;
         for Route { template, request, .. } in every_route(&world).await {
-            world.tap.inject(first_attempts(fault.clone()));
+            world.tap.inject(fail_first_attempts(fault.clone()));
             let reply = world.send(request).await;
             assert_eq!(reply.status, 200, "{template} under {fault:?}: {reply:?}");
         }
-        let left = world.listed("groups", "id", 100).await;
-        assert_eq!((left.len(), world.used(&left[0]).await), (1, 1), "{fault:?}");
+        let groups = world.listed("groups", "id", 100).await;
+        assert_eq!((groups.len(), world.used(&groups[0]).await), (1, 1), "{fault:?}");
     }
 }
 
 #[tokio::test]
-async fn an_outage_at_any_step_of_any_route_is_a_503() {
+async fn an_outage_at_any_step_of_any_route_returns_503() {
     let world = World::new().await;
     for Route { template, request, .. } in every_route(&world).await {
         for healthy_calls in 0.. {
@@ -59,21 +59,21 @@ async fn an_outage_at_any_step_of_any_route_is_a_503() {
 }
 
 #[tokio::test]
-async fn a_create_is_recognised_where_the_retry_is_not_deduplicated() {
+async fn a_retried_create_recognises_its_own_write_without_token_deduplication() {
     let world = World::new().await;
     let gate = world.tap.hold(Op::is_write);
     let (reply, ()) = tokio::join!(world.try_group(json!({}), &[]), async {
         gate.arrival().await;
-        let mut twin = world.tap.take().pop().unwrap().body;
-        twin["ClientRequestToken"] = json!("another");
-        world.tap.direct("TransactWriteItems", twin).await;
+        let mut duplicate = world.tap.take().pop().unwrap().body;
+        duplicate["ClientRequestToken"] = json!("another");
+        world.tap.direct("TransactWriteItems", duplicate).await;
         gate.release().await;
     });
     assert_eq!(world.listed("groups", "id", 100).await, [text(&reply.ok()["id"])]);
 }
 
 #[tokio::test]
-async fn an_update_whose_reply_is_lost_is_written_once() {
+async fn an_update_whose_response_is_lost_is_applied_once() {
     let world = World::new().await;
     let group = world.group(&[]).await;
     let key_path = format!("groups/{group}/api_keys/{}", prefix(&world.mint(&group).await));
@@ -85,10 +85,12 @@ async fn an_update_whose_reply_is_lost_is_written_once() {
 }
 
 #[tokio::test]
-async fn a_refund_is_repeated_only_if_it_surely_did_not_land() {
+async fn a_refund_is_retried_only_if_it_was_definitely_not_applied() {
     let world = World::new().await;
     let daily = [limit("TOKEN", "DAY", 100)];
-    for (fault, left) in [(Fault::LoseReply, 20), (Fault::Throttle, 20), (Fault::Error, 25)] {
+    for (fault, expected_usage) in
+        [(Fault::LoseReply, 20), (Fault::Throttle, 20), (Fault::Error, 25)]
+    {
         let root = world.cascading(&daily).await;
         let child = world.child(&root, &daily).await;
         let key = world.mint(&child).await;
@@ -105,19 +107,19 @@ async fn a_refund_is_repeated_only_if_it_surely_did_not_land() {
             .await
             .error(503, "STORAGE_UNAVAILABLE");
         world.tap.heal();
-        assert_eq!(world.used(&child).await, left);
+        assert_eq!(world.used(&child).await, expected_usage);
     }
 }
 
 #[tokio::test]
-async fn a_missing_ancestor_is_an_error_and_never_no_limits() {
+async fn a_missing_ancestor_fails_closed() {
     let world = World::new().await;
     let root = world.cascading(&[limit("REQUEST", "DAY", 1)]).await;
     let key = world.mint(&world.child(&root, &[]).await).await;
-    let twin = world.get(&format!("groups/{root}")).await.ok();
+    let root_body = world.get(&format!("groups/{root}")).await.ok();
     let address = json!({"pk": {"S": format!("groups#{}", world.workspace)}, "sk": {"S": root}});
     world.tap.direct("DeleteItem", json!({"Key": address})).await;
     world.verify(json!({"key": key, "model": MODEL})).await.error(503, "STORAGE_UNAVAILABLE");
     world.get("groups").await.error(503, "STORAGE_UNAVAILABLE");
-    world.post("groups", twin).await.error(503, "STORAGE_UNAVAILABLE");
+    world.post("groups", root_body).await.error(503, "STORAGE_UNAVAILABLE");
 }

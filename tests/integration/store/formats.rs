@@ -14,7 +14,7 @@ fn fixture(name: &str) -> String {
 }
 
 /// Each file is a table as its format writes it. It is never edited: a new format gets a new file.
-async fn table_of(file: &str, credential: &str) -> World {
+async fn load_table(file: &str, credential: &str) -> World {
     let mut world = World::new().await;
     for item in fixture(file).lines() {
         world
@@ -26,13 +26,13 @@ async fn table_of(file: &str, credential: &str) -> World {
     world
 }
 
-async fn stored_in(format: u32) -> World {
-    table_of(&format!("format-{format}.jsonl"), CREDENTIAL).await
+async fn load_format(format: u32) -> World {
+    load_table(&format!("format-{format}.jsonl"), CREDENTIAL).await
 }
 
 #[tokio::test]
-async fn format_1_opens_whole() {
-    let world = stored_in(1).await;
+async fn reads_and_updates_a_format_1_table() {
+    let world = load_format(1).await;
     let (pool, rate) = (limit("TOKEN", "DAY", 1000), limit("REQUEST", "MINUTE", 2));
     let child = json!({
         "id": CHILD,
@@ -65,8 +65,8 @@ async fn format_1_opens_whole() {
 }
 
 #[tokio::test]
-async fn format_1s_counts_roll_on_and_its_keys_take_reservations() {
-    let world = stored_in(1).await;
+async fn format_1_counts_carry_over_and_its_keys_support_reservations() {
+    let world = load_format(1).await;
     let slug = hex::encode(Sha256::digest(MODEL));
     let address =
         json!({"pk": {"S": format!("counter#workspace001#{CHILD}#{slug}")}, "sk": {"S": "-"}});
@@ -85,7 +85,7 @@ async fn format_1s_counts_roll_on_and_its_keys_take_reservations() {
 }
 
 #[tokio::test]
-async fn what_a_later_release_wrote_is_refused_and_not_misread() {
+async fn items_from_a_newer_release_fail_closed() {
     let slug = hex::encode(Sha256::digest(MODEL));
     let key_item = format!("key#workspace001#{}", prefix(&key(1)));
     let cases = [
@@ -95,7 +95,7 @@ async fn what_a_later_release_wrote_is_refused_and_not_misread() {
         (format!("counter#workspace001#{ROOT}#{slug}"), "-", "format", json!({"N": "4"})),
     ];
     for (pk, sk, attribute, value) in cases {
-        let world = stored_in(1).await;
+        let world = load_format(1).await;
         let address = json!({"pk": {"S": pk}, "sk": {"S": sk}});
         let mut item = world.tap.direct("GetItem", json!({"Key": address})).await;
         item["Item"][attribute] = value;
@@ -108,8 +108,8 @@ async fn what_a_later_release_wrote_is_refused_and_not_misread() {
 }
 
 #[tokio::test]
-async fn format_2_opens_whole() {
-    let world = stored_in(2).await;
+async fn reads_and_updates_a_format_2_table() {
+    let world = load_format(2).await;
     let keys = [key(1), key(2), key(3), "adopted-whole-key".into(), "7|adopted-after-bar".into()];
     let verdicts = async || {
         let mut verdicts = Vec::new();
@@ -136,8 +136,8 @@ async fn format_2_opens_whole() {
     let clock = items.iter().find_map(|item| item["clock"]["N"].as_str()).unwrap();
     world.set_time(clock.parse().unwrap());
     world.report(&key(1), 20, "settled").await.ok();
-    let left = &world.spend(&key(1), 0).await["allowances"];
-    assert_eq!([&left[0]["remaining"], &left[1]["remaining"]], [0, 980]);
+    let balances = &world.spend(&key(1), 0).await["allowances"];
+    assert_eq!([&balances[0]["remaining"], &balances[1]["remaining"]], [0, 980]);
 }
 
 /// When 0.2 last wrote the counters of [`metered_by_0_2`], 37.755 seconds into a minute.
@@ -154,25 +154,28 @@ const NEXT_MINUTE: i64 = LAST_CALL + 23 * SECOND;
 ///
 /// The child's key settled two calls at 40 and 60, and has reservations of 300 and 100 open. The
 /// root's key reported 500 without one.
-async fn metered_by_0_2() -> (World, Value) {
-    let held: Value = serde_json::from_str(&fixture("format-2-metered.json")).unwrap();
-    let world = table_of("format-2-metered.jsonl", &text(&held["credential"])).await;
+async fn load_metered_0_2_table() -> (World, Value) {
+    let client_state: Value = serde_json::from_str(&fixture("format-2-metered.json")).unwrap();
+    let world = load_table("format-2-metered.jsonl", &text(&client_state["credential"])).await;
     world.set_time(LAST_CALL);
-    (world, held)
+    (world, client_state)
 }
 
 /// What is left of the child's minute and day, and then of the root's.
 async fn remaining(world: &World, key: &str) -> Vec<u64> {
     let verdict = world.spend(key, 0).await;
     let allowances = verdict["allowances"].as_array().unwrap();
-    allowances.iter().map(|it| it["remaining"].as_u64().unwrap()).collect()
+    allowances.iter().map(|allowance| allowance["remaining"].as_u64().unwrap()).collect()
 }
 
 #[tokio::test]
-async fn format_2s_counts_and_buckets_carry_over() {
-    let (world, held) = metered_by_0_2().await;
-    let key = text(&held["child_key"]);
-    assert_eq!(world.spend(&key, 0).await["allowances"], held["open_for_100"]["allowances"]);
+async fn format_2_counts_and_buckets_carry_over() {
+    let (world, client_state) = load_metered_0_2_table().await;
+    let key = text(&client_state["child_key"]);
+    assert_eq!(
+        world.spend(&key, 0).await["allowances"],
+        client_state["open_for_100"]["allowances"]
+    );
     assert_eq!(world.spend(&key, 101).await["code"], "RATE_LIMITED");
 
     // The child's bucket has drained 230 tokens since, and the root's 460.
@@ -180,43 +183,44 @@ async fn format_2s_counts_and_buckets_carry_over() {
     assert_eq!(remaining(&world, &key).await, [349, 4500, 698, 9000]);
     assert_eq!(world.spend(&key, 350).await["code"], "RATE_LIMITED");
     assert_eq!(world.spend(&key, 349).await["code"], "VALID");
-    assert_eq!(world.used(&text(&held["root"])).await, 1349);
+    assert_eq!(world.used(&text(&client_state["root"])).await, 1349);
 }
 
 #[tokio::test]
-async fn format_2s_open_reservations_settle_down_and_up_once_each() {
-    let (world, held) = metered_by_0_2().await;
-    let key = text(&held["child_key"]);
+async fn format_2_reservations_settle_once_for_less_or_more() {
+    let (world, client_state) = load_metered_0_2_table().await;
+    let key = text(&client_state["child_key"]);
     world.set_time(NEXT_MINUTE);
     let settlements = [
         ("open_for_300", 100, [549, 4700, 898, 9200]),
         ("open_for_100", 250, [399, 4550, 748, 9050]),
     ];
-    for (reservation, total, left) in settlements {
+    for (reservation, total, balances) in settlements {
         for _ in 0..2 {
-            world.settle(&key, &held[reservation], total).await.ok();
-            assert_eq!(remaining(&world, &key).await, left, "{reservation}");
+            world.settle(&key, &client_state[reservation], total).await.ok();
+            assert_eq!(remaining(&world, &key).await, balances, "{reservation}");
         }
     }
 }
 
 #[tokio::test]
-async fn repeating_a_report_that_format_2_counted_changes_nothing() {
-    let (world, held) = metered_by_0_2().await;
+async fn reports_counted_in_format_2_are_still_deduplicated() {
+    let (world, client_state) = load_metered_0_2_table().await;
     world.set_time(NEXT_MINUTE);
-    let reports: [Value; 3] = serde_json::from_value(held["counted_reports"].clone()).unwrap();
+    let reports: [Value; 3] =
+        serde_json::from_value(client_state["counted_reports"].clone()).unwrap();
     for report in reports {
         world.send_harmless(world.request("POST", "usage").json(report)).await.ok();
     }
-    assert_eq!(remaining(&world, &text(&held["child_key"])).await, [349, 4500, 698, 9000]);
+    assert_eq!(remaining(&world, &text(&client_state["child_key"])).await, [349, 4500, 698, 9000]);
 }
 
 /// A scan of the table of 0.3's `keyward dev`. Its one key reserved 300 tokens, and settled at 120.
 #[tokio::test]
-async fn format_3_opens_whole() {
+async fn reads_and_updates_a_format_3_table() {
     const KEY: &str = "restricted-key-0123456789abcdefghij";
     let mut world =
-        table_of("format-3.jsonl", "kw_sample000000_sample000000_forLocalUseOnly").await;
+        load_table("format-3.jsonl", "kw_sample000000_sample000000_forLocalUseOnly").await;
     let items = world.tap.items().await;
     let clocks = items.iter().filter_map(|item| item["clock"]["N"].as_str()?.parse::<i64>().ok());
     world.set_time(clocks.max().unwrap());
@@ -228,19 +232,19 @@ async fn format_3_opens_whole() {
     let inherited = team["effective_models"].as_array().unwrap();
     assert_eq!(sorted(inherited), sorted([model(MODEL, &[monthly]), model("lab/large", &[])]));
 
-    let shown = world.get(&format!("api_keys?prefix={}", prefix(KEY))).await.ok();
-    assert_eq!(shown["allowed_models"], json!([MODEL]));
-    assert_eq!(shown["rate_limits"], json!([limit("REQUEST", "MINUTE", 3)]));
-    assert_eq!(shown["usage_limits"], json!([limit("TOKEN", "DAY", 1000)]));
-    assert!(text(&shown["last_used_at"]).starts_with("2026-12-21T04:"), "{shown}");
-    let barred = world.verify(json!({"key": KEY, "model": "lab/large"})).await.ok();
-    assert_eq!(barred["code"], "MODEL_NOT_ALLOWED");
+    let fetched = world.get(&format!("api_keys?prefix={}", prefix(KEY))).await.ok();
+    assert_eq!(fetched["allowed_models"], json!([MODEL]));
+    assert_eq!(fetched["rate_limits"], json!([limit("REQUEST", "MINUTE", 3)]));
+    assert_eq!(fetched["usage_limits"], json!([limit("TOKEN", "DAY", 1000)]));
+    assert!(text(&fetched["last_used_at"]).starts_with("2026-12-21T04:"), "{fetched}");
+    let rejected = world.verify(json!({"key": KEY, "model": "lab/large"})).await.ok();
+    assert_eq!(rejected["code"], "MODEL_NOT_ALLOWED");
 
     // The key's minute and day, and the root's month. The repeated report adds to none of them.
     world.report(KEY, 120, "settled").await.ok();
-    let mut left = remaining(&world, KEY).await;
-    left.sort_unstable();
-    assert_eq!(left, [1, 880, 9880]);
+    let mut balances = remaining(&world, KEY).await;
+    balances.sort_unstable();
+    assert_eq!(balances, [1, 880, 9880]);
 
     world.set_time(world.time() + 2 * MINUTE);
     let [event] = &world.events("start_time=2026-12-21T00:00:00Z").await[..] else { panic!() };
@@ -259,17 +263,20 @@ async fn format_3_opens_whole() {
 
 /// A reader of format 1 refuses any other, and knows nothing of pauses and dropped slugs.
 #[tokio::test]
-async fn an_item_leaves_format_1_exactly_while_it_holds_a_new_restriction() {
+async fn an_item_uses_a_newer_format_only_while_it_has_a_newer_restriction() {
     let world = World::new().await;
-    let later = async || {
+    let kinds_in_newer_format = async || {
         let items = world.tap.items().await;
-        let later = items.iter().filter(|item| item["format"]["N"] != "1");
-        sorted(later.map(|item| text(&item["pk"]["S"]).split('#').next().unwrap().to_owned()))
+        let kinds_in_newer_format = items.iter().filter(|item| item["format"]["N"] != "1");
+        sorted(
+            kinds_in_newer_format
+                .map(|item| text(&item["pk"]["S"]).split('#').next().unwrap().to_owned()),
+        )
     };
     let (group, other) = (world.group(&[limit("REQUEST", "DAY", 9)]).await, world.group(&[]).await);
     world.adopt(&group, "sha512", &key(2)).await.ok();
     world.spend(&key(2), 0).await;
-    assert_eq!(later().await, [""; 0]);
+    assert_eq!(kinds_in_newer_format().await, [""; 0]);
 
     world
         .send(world.registration(&group, json!({"key": key(1), "enabled": false}).to_string()))
@@ -295,9 +302,9 @@ async fn an_item_leaves_format_1_exactly_while_it_holds_a_new_restriction() {
     ];
     for (path, change, expected) in steps {
         world.patch(path, change).await.ok();
-        assert_eq!(later().await, expected);
+        assert_eq!(kinds_in_newer_format().await, expected);
     }
     world.revoke(&key(1)).await.ok();
     world.delete(&group_path).await.ok();
-    assert_eq!(later().await, [""; 0]);
+    assert_eq!(kinds_in_newer_format().await, [""; 0]);
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use crate::support::*;
 
 /// Runs `first` up to its write, then all of `second`, then the rest of `first`.
-async fn overtaken(
+async fn run_overtaken_by(
     world: &World,
     first: impl Future<Output = Reply>,
     second: impl Future<Output = Reply>,
@@ -20,15 +20,16 @@ async fn overtaken(
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn racing_creates_with_one_external_id_give_one_group() {
+async fn concurrent_creates_with_one_external_id_create_one_group() {
     let world = World::new().await;
     // The second round races for the id that the first round's winner gave up.
     for _ in 0..2 {
         let body = || new_group("acct", json!([{"slug": MODEL}]), json!({}));
         let replies =
-            at_once(&world, 24, |it, _| async move { it.post("groups", body()).await }).await;
+            at_once(&world, 24, |instance, _| async move { instance.post("groups", body()).await })
+                .await;
         let (mut won, lost): (Vec<_>, Vec<_>) =
-            replies.into_iter().partition(|it| it.status == 200);
+            replies.into_iter().partition(|reply| reply.status == 200);
         assert_eq!(won.len(), 1);
         lost.into_iter().for_each(|reply| drop(reply.error(400, "EXTERNAL_ID_TAKEN")));
         let id = text(&won.remove(0).ok()["id"]);
@@ -38,25 +39,25 @@ async fn racing_creates_with_one_external_id_give_one_group() {
 }
 
 #[tokio::test]
-async fn whatever_races_a_delete_leaves_nothing_usable() {
+async fn a_write_that_races_a_group_deletion_leaves_nothing_usable() {
     let world = World::new().await;
     let delete = async |group: &str| world.delete(&format!("groups/{group}")).await;
 
     let group = world.group(&[]).await;
-    overtaken(&world, world.register(&group, &key(1)), delete(&group)).await.ok();
+    run_overtaken_by(&world, world.register(&group, &key(1)), delete(&group)).await.ok();
     assert_eq!(world.verdict(&key(1)).await, "REVOKED");
 
     let group = world.group(&[]).await;
-    let child = overtaken(&world, world.try_child(&group, &[]), delete(&group)).await.ok();
+    let child = run_overtaken_by(&world, world.try_child(&group, &[]), delete(&group)).await.ok();
     world.register(&text(&child["id"]), &key(2)).await.error(404, "GROUP_NOT_FOUND");
 
     let group = world.group(&[]).await;
-    overtaken(&world, world.set_limits(&group, &[]), delete(&group))
+    run_overtaken_by(&world, world.set_limits(&group, &[]), delete(&group))
         .await
         .error(404, "GROUP_NOT_FOUND");
 
     let group = world.group(&[]).await;
-    overtaken(&world, delete(&group), delete(&group)).await.error(404, "GROUP_NOT_FOUND");
+    run_overtaken_by(&world, delete(&group), delete(&group)).await.error(404, "GROUP_NOT_FOUND");
 
     assert_eq!(world.get("groups").await.ok()["items"], json!([]));
     let external_id = text(&child["metadata"]["external_entity_id"]);
@@ -64,33 +65,33 @@ async fn whatever_races_a_delete_leaves_nothing_usable() {
 }
 
 #[tokio::test]
-async fn racing_updates_of_different_fields_both_hold() {
+async fn concurrent_updates_of_different_fields_both_apply() {
     let world = World::new().await;
     let limits = [limit("TOKEN", "DAY", 5)];
     for group in [world.group(&limits).await, world.cascading(&limits).await] {
         let path = format!("groups/{group}");
         let rename = world.patch(&path, json!({"metadata": {"name": "new"}}));
-        overtaken(&world, rename, world.set_limits(&group, &[])).await.ok();
-        let found = world.get(&path).await.ok();
+        run_overtaken_by(&world, rename, world.set_limits(&group, &[])).await.ok();
+        let stored = world.get(&path).await.ok();
         assert_eq!(
-            (&found["metadata"]["name"], &found["models"]),
+            (&stored["metadata"]["name"], &stored["models"]),
             (&json!("new"), &json!([model(MODEL, &[])]))
         );
 
         let path = format!("{path}/api_keys/{}", prefix(&world.mint(&group).await));
         let expiry = json!("2040-01-01T00:00:00Z");
         let expire = world.patch(&path, json!({"expires_at": expiry}));
-        overtaken(&world, world.patch(&path, json!({"name": "new"})), expire).await.ok();
-        let found = world.get(&path).await.ok();
-        assert_eq!((&found["name"], &found["expires_at"]), (&json!("new"), &expiry));
+        run_overtaken_by(&world, world.patch(&path, json!({"name": "new"})), expire).await.ok();
+        let stored = world.get(&path).await.ok();
+        assert_eq!((&stored["name"], &stored["expires_at"]), (&json!("new"), &expiry));
 
         let rename = world.patch(&path, json!({"name": "back"}));
-        overtaken(&world, rename, world.delete(&path)).await.error(404, "KEY_NOT_FOUND");
+        run_overtaken_by(&world, rename, world.delete(&path)).await.error(404, "KEY_NOT_FOUND");
     }
 }
 
 #[tokio::test]
-async fn a_parent_is_lowered_while_customers_sign_up_and_holds_one_that_slipped_past() {
+async fn a_lowered_parent_limit_applies_to_a_concurrently_created_child() {
     let world = World::new().await;
     let daily = |threshold| [limit("REQUEST", "DAY", threshold)];
     let (root, mut child) = (world.cascading(&daily(100)).await, String::new());
@@ -99,7 +100,7 @@ async fn a_parent_is_lowered_while_customers_sign_up_and_holds_one_that_slipped_
         child = text(&reply.body["id"]);
         reply
     };
-    overtaken(&world, world.set_limits(&root, &daily(5)), sign_up).await.ok();
+    run_overtaken_by(&world, world.set_limits(&root, &daily(5)), sign_up).await.ok();
     assert_eq!(world.admitted(&world.mint(&child).await, 7).await, 5);
 
     let with_tokens =
@@ -114,15 +115,15 @@ async fn a_parent_is_lowered_while_customers_sign_up_and_holds_one_that_slipped_
 }
 
 #[tokio::test]
-async fn a_stalled_attempt_cannot_undo_a_later_update() {
+async fn a_timed_out_attempt_cannot_overwrite_a_later_update() {
     let world = World::new().await;
-    let hasty = world.instance(Options { attempt: Duration::from_secs(1), ..USUAL });
+    let short_timeout = world.instance(Options { attempt: Duration::from_secs(1), ..USUAL });
     let group = world.group(&[]).await;
     let key_path = format!("groups/{group}/api_keys/{}", prefix(&world.mint(&group).await));
     let named = |name: &str| json!({"name": name, "metadata": {"name": name}});
     for path in [format!("groups/{group}"), key_path] {
         let gate = world.tap.hold(Op::is_write);
-        hasty.patch(&path, named("first")).await.ok();
+        short_timeout.patch(&path, named("first")).await.ok();
         let second = world.patch(&path, named("second")).await.ok();
         gate.release().await;
         assert_eq!(world.get(&path).await.ok(), second);
@@ -130,7 +131,7 @@ async fn a_stalled_attempt_cannot_undo_a_later_update() {
 }
 
 #[tokio::test]
-async fn a_move_outlives_a_deletion_only_if_it_came_first() {
+async fn a_moved_key_survives_a_group_deletion_only_if_the_move_came_first() {
     let world = World::new().await;
     let safe = world.group(&[]).await;
     for (deleted_level, move_is_first) in (0..6).map(|case| (case / 2, case % 2 == 0)) {
@@ -140,19 +141,19 @@ async fn a_move_outlives_a_deletion_only_if_it_came_first() {
         let key = world.mint(&leaf).await;
         let key_path = format!("groups/{leaf}/api_keys/{}", prefix(&key));
         let group_path = format!("groups/{}", [root, middle, leaf][deleted_level]);
-        let (relocate, delete) =
+        let (move_key, delete) =
             (world.patch(&key_path, json!({"group_id": safe})), world.delete(&group_path));
         if move_is_first {
-            overtaken(&world, delete, relocate).await.ok();
+            run_overtaken_by(&world, delete, move_key).await.ok();
         } else {
-            overtaken(&world, relocate, delete).await.error(404, "KEY_NOT_FOUND");
+            run_overtaken_by(&world, move_key, delete).await.error(404, "KEY_NOT_FOUND");
         }
         assert_eq!(world.verdict(&key).await, if move_is_first { "VALID" } else { "REVOKED" });
     }
 }
 
 #[tokio::test]
-async fn a_key_that_leaves_just_before_a_deletion_never_reads_as_ended() {
+async fn a_key_moved_just_before_a_group_deletion_is_not_reported_revoked() {
     let world = World::new().await;
     let safe = world.group(&[]).await;
     for route in ["verify", "api_keys/revoke"] {
@@ -175,7 +176,7 @@ async fn a_key_that_leaves_just_before_a_deletion_never_reads_as_ended() {
 
 /// Runs `second` while all of `first`'s transaction but the group's item can be read. That shows once
 /// `second` has ended, or has gone on reading for a while.
-async fn while_torn(
+async fn run_during_torn_transaction(
     world: &World,
     first: impl Future<Output = Reply>,
     second: impl Future<Output = Reply>,
@@ -206,28 +207,31 @@ async fn while_torn(
 }
 
 #[tokio::test]
-async fn a_transaction_that_shows_in_part_is_waited_for() {
+async fn a_create_waits_for_a_partially_visible_transaction() {
     let world = World::new().await;
     let create = || world.post("groups", new_group("acct", json!([{"slug": MODEL}]), json!({})));
-    while_torn(&world, create(), create()).await.error(400, "EXTERNAL_ID_TAKEN");
+    run_during_torn_transaction(&world, create(), create()).await.error(400, "EXTERNAL_ID_TAKEN");
 }
 
 #[tokio::test]
-async fn a_key_whose_move_does_not_show_yet_does_not_end_with_its_old_group() {
+async fn a_key_with_a_partially_visible_move_survives_deletion_of_its_old_group() {
     let world = World::new().await;
     let new = world.group(&[]).await;
     for revokes in [false, true] {
         let old = world.group(&[]).await;
         let key = world.mint(&old).await;
         let path = format!("api_keys?prefix={}", prefix(&key));
-        let delete_and_ask = async {
+        let delete_and_use_key = async {
             world.delete(&format!("groups/{old}")).await.ok();
             if revokes { world.revoke(&key).await } else { world.verify(json!({"key": key})).await }
         };
-        let reply =
-            while_torn(&world, world.patch(&path, json!({"group_id": new})), delete_and_ask)
-                .await
-                .ok();
+        let reply = run_during_torn_transaction(
+            &world,
+            world.patch(&path, json!({"group_id": new})),
+            delete_and_use_key,
+        )
+        .await
+        .ok();
         assert!(revokes || reply["valid"] == true, "{reply}");
         assert_eq!(world.verdict(&key).await, if revokes { "REVOKED" } else { "VALID" });
     }

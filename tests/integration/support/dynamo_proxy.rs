@@ -12,7 +12,7 @@ use axum::response::{IntoResponse, Response};
 use serde_json::{Value, json};
 use tokio::sync::Notify;
 
-use super::torn_items::Torn;
+use super::torn_items::TornItems;
 
 pub const TABLE: &str = "keyward";
 
@@ -60,8 +60,8 @@ pub enum Until {
 #[derive(Debug, Default)]
 pub struct Gate {
     arrived: Notify,
-    open: Notify,
-    landed: Notify,
+    released: Notify,
+    applied: Notify,
 }
 
 impl Gate {
@@ -71,30 +71,30 @@ impl Gate {
 
     /// Lets the held call through, and waits until it has reached the table.
     pub async fn release(&self) {
-        self.open.notify_one();
-        self.landed.notified().await;
+        self.released.notify_one();
+        self.applied.notified().await;
     }
 }
 
-type Plan = Box<dyn FnMut(&Op) -> Option<Fault> + Send>;
+type FaultPlan = Box<dyn FnMut(&Op) -> Option<Fault> + Send>;
 
-struct Shared {
+struct ProxyState {
     upstream: String,
     http: reqwest::Client,
     ops: Mutex<Vec<Op>>,
     is_recording: AtomicBool,
-    watches_notes_of_use: AtomicBool,
-    plan: Mutex<Plan>,
+    intercepts_last_used_writes: AtomicBool,
+    plan: Mutex<FaultPlan>,
     /// The updates that have landed and lowered a number.
     subtractions: Mutex<Vec<Op>>,
     stalled: tokio::sync::RwLock<()>,
-    torn: tokio::sync::RwLock<Torn>,
+    torn: tokio::sync::RwLock<TornItems>,
 }
 
 #[derive(Clone)]
 pub struct Tap {
     pub endpoint: String,
-    shared: Arc<Shared>,
+    state: Arc<ProxyState>,
 }
 
 pub fn http() -> reqwest::Client {
@@ -112,38 +112,38 @@ impl Tap {
         let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
         let upstream = format!("http://{}", listener.local_addr().unwrap());
         tokio::spawn(dynoxide::server::serve_on(listener, dynoxide::Database::memory().unwrap()));
-        let plan = Mutex::new(Box::new(|_: &Op| None) as Plan);
+        let plan = Mutex::new(Box::new(|_: &Op| None) as FaultPlan);
         let (ops, subtractions, stalled, torn) = Default::default();
         let (http, is_recording) = (http(), AtomicBool::new(true));
-        let shared = Arc::new(Shared {
+        let state = Arc::new(ProxyState {
             upstream,
             http,
             ops,
             is_recording,
-            watches_notes_of_use: AtomicBool::new(false),
+            intercepts_last_used_writes: AtomicBool::new(false),
             plan,
             subtractions,
             stalled,
             torn,
         });
-        let router = axum::Router::new().fallback(relay).with_state(shared.clone());
-        Self { endpoint: super::serve(router).await, shared }
+        let router = axum::Router::new().fallback(handle_request).with_state(state.clone());
+        Self { endpoint: super::serve(router).await, state }
     }
 
     /// The calls since this was last asked.
     pub fn take(&self) -> Vec<Op> {
-        std::mem::take(&mut self.shared.ops.lock().unwrap())
+        std::mem::take(&mut self.state.ops.lock().unwrap())
     }
 
     /// Spares a long run a copy of every call.
     pub fn stop_recording(&self) {
-        self.shared.is_recording.store(false, Ordering::SeqCst);
+        self.state.is_recording.store(false, Ordering::SeqCst);
     }
 
     /// A key's first call also writes its `last_used_at`. So that tests about counters need not tell
     /// the two apart, that write passes the record and the faults by, until this is called.
     pub fn watch_notes_of_use(&self) {
-        self.shared.watches_notes_of_use.store(true, Ordering::SeqCst);
+        self.state.intercepts_last_used_writes.store(true, Ordering::SeqCst);
     }
 
     pub fn take_names(&self) -> Vec<String> {
@@ -151,7 +151,7 @@ impl Tap {
     }
 
     pub fn inject(&self, plan: impl FnMut(&Op) -> Option<Fault> + Send + 'static) {
-        *self.shared.plan.lock().unwrap() = Box::new(plan);
+        *self.state.plan.lock().unwrap() = Box::new(plan);
     }
 
     pub fn once(&self, fault: Fault, when: impl Fn(&Op) -> bool + Send + 'static) {
@@ -167,7 +167,7 @@ impl Tap {
     }
 
     pub fn take_subtractions(&self) -> Vec<Op> {
-        std::mem::take(&mut self.shared.subtractions.lock().unwrap())
+        std::mem::take(&mut self.state.subtractions.lock().unwrap())
     }
 
     /// Runs `call`, which has to make its calls in waves of these sizes. A wave is answered only
@@ -179,7 +179,7 @@ impl Tap {
             arrive.send(gate.clone()).unwrap();
             Some(Fault::Hold(gate))
         });
-        let answer = async {
+        let release_waves = async {
             for &size in sizes {
                 let mut wave = Vec::new();
                 while wave.len() < size {
@@ -188,8 +188,9 @@ impl Tap {
                 futures_util::future::join_all(wave.iter().map(|gate| gate.release())).await;
             }
         };
-        let both =
-            tokio::time::timeout(Duration::from_secs(60), async { tokio::join!(call, answer).0 });
+        let both = tokio::time::timeout(Duration::from_secs(60), async {
+            tokio::join!(call, release_waves).0
+        });
         let result = both
             .await
             .unwrap_or_else(|_| panic!("not in waves of {sizes:?}: {:?}", self.take_names()));
@@ -204,13 +205,13 @@ impl Tap {
     }
 
     pub async fn stalled_calls_landed(&self) {
-        drop(self.shared.stalled.write().await);
+        drop(self.state.stalled.write().await);
     }
 
     /// Calls the table directly, past the record and the faults.
     pub async fn direct(&self, name: &str, mut body: Value) -> Value {
         body["TableName"] = json!(TABLE);
-        let (status, reply) = self.shared.forward(&Op { name: name.to_owned(), body }).await;
+        let (status, reply) = self.state.forward(&Op { name: name.to_owned(), body }).await;
         assert_eq!(status, 200, "{reply}");
         reply
     }
@@ -228,7 +229,7 @@ impl Tap {
     }
 }
 
-impl Shared {
+impl ProxyState {
     async fn forward(&self, op: &Op) -> (StatusCode, Value) {
         let torn = self.torn.read().await;
         if torn.locks(op) {
@@ -239,32 +240,34 @@ impl Shared {
         (status, reply)
     }
 
-    async fn tear(&self, op: &Op, until: Until) -> (StatusCode, Value) {
-        let address = Torn::first_address(op);
+    async fn forward_torn(&self, op: &Op, until: Until) -> (StatusCode, Value) {
+        let primary_key = TornItems::first_key(op);
         let reply = {
             let mut torn = self.torn.write().await;
             if torn.locks(op) {
                 return conflict(op);
             }
-            let get =
-                Op { name: "GetItem".into(), body: json!({"TableName": TABLE, "Key": address}) };
+            let get = Op {
+                name: "GetItem".into(),
+                body: json!({"TableName": TABLE, "Key": primary_key}),
+            };
             let (before, reply) = (self.send(&get).await.1["Item"].take(), self.send(op).await);
             if reply.0 != 200 {
                 return reply;
             }
-            torn.0.push((address.clone(), before));
+            torn.0.push((primary_key.clone(), before));
             reply
         };
         match &until {
             Until::After(delay) => tokio::time::sleep(*delay).await,
             Until::Released(gate) => {
                 gate.arrived.notify_one();
-                gate.open.notified().await;
+                gate.released.notified().await;
             }
         }
-        self.torn.write().await.0.retain(|(hidden, _)| *hidden != address);
+        self.torn.write().await.0.retain(|(hidden, _)| *hidden != primary_key);
         if let Until::Released(gate) = until {
-            gate.landed.notify_one();
+            gate.applied.notify_one();
         }
         reply
     }
@@ -288,7 +291,7 @@ impl Shared {
         (response.status(), serde_json::from_slice(&response.bytes().await.unwrap()).unwrap())
     }
 
-    async fn partial(&self, mut op: Op) -> (StatusCode, Value) {
+    async fn forward_partial(&self, mut op: Op) -> (StatusCode, Value) {
         let mut unprocessed = op.body["RequestItems"].clone();
         if op.name == "Query" {
             op.body["Limit"] = json!(1);
@@ -318,53 +321,57 @@ fn conflict(op: &Op) -> (StatusCode, Value) {
     (status, reply)
 }
 
-async fn relay(State(shared): State<Arc<Shared>>, headers: HeaderMap, body: Bytes) -> Response {
+async fn handle_request(
+    State(state): State<Arc<ProxyState>>,
+    headers: HeaderMap,
+    body: Bytes,
+) -> Response {
     let name = headers["x-amz-target"].to_str().unwrap().split_once('.').unwrap().1.to_owned();
     let op = Op { name, body: serde_json::from_slice(&body).unwrap() };
-    if !shared.watches_notes_of_use.load(Ordering::SeqCst)
+    if !state.intercepts_last_used_writes.load(Ordering::SeqCst)
         && op.body["UpdateExpression"] == "SET last_used_at = :now"
     {
-        return apply(shared, op, None).await;
+        return apply(state, op, None).await;
     }
-    if shared.is_recording.load(Ordering::SeqCst) {
-        shared.ops.lock().unwrap().push(op.clone());
+    if state.is_recording.load(Ordering::SeqCst) {
+        state.ops.lock().unwrap().push(op.clone());
     }
-    let fault = shared.plan.lock().unwrap()(&op);
+    let fault = state.plan.lock().unwrap()(&op);
     // A task of its own goes on after the client has hung up.
-    tokio::spawn(apply(shared, op, fault)).await.unwrap_or_else(|_| broken())
+    tokio::spawn(apply(state, op, fault)).await.unwrap_or_else(|_| broken())
 }
 
-async fn apply(shared: Arc<Shared>, op: Op, fault: Option<Fault>) -> Response {
+async fn apply(state: Arc<ProxyState>, op: Op, fault: Option<Fault>) -> Response {
     let (status, reply) = match fault {
         Some(Fault::LoseReply) => {
-            shared.forward(&op).await;
+            state.forward(&op).await;
             return broken();
         }
         Some(Fault::ErrorAfter) => {
-            shared.forward(&op).await;
+            state.forward(&op).await;
             error(500, "InternalServerError")
         }
         Some(Fault::Error) => error(500, "InternalServerError"),
         Some(Fault::Throttle) => error(400, "ProvisionedThroughputExceededException"),
         Some(Fault::Conflict) if op.is_write() => conflict(&op),
         Some(Fault::Tear(until)) if op.name == "TransactWriteItems" => {
-            let _stalled = shared.stalled.read().await;
-            shared.tear(&op, until).await
+            let _stalled = state.stalled.read().await;
+            state.forward_torn(&op, until).await
         }
-        Some(Fault::Partial) => shared.partial(op).await,
+        Some(Fault::Partial) => state.forward_partial(op).await,
         Some(Fault::Stall(delay)) => {
-            let _stalled = shared.stalled.read().await;
+            let _stalled = state.stalled.read().await;
             tokio::time::sleep(delay).await;
-            shared.forward(&op).await
+            state.forward(&op).await
         }
         Some(Fault::Hold(gate)) => {
             gate.arrived.notify_one();
-            gate.open.notified().await;
-            let reply = shared.forward(&op).await;
-            gate.landed.notify_one();
+            gate.released.notified().await;
+            let reply = state.forward(&op).await;
+            gate.applied.notify_one();
             reply
         }
-        Some(Fault::Conflict | Fault::Tear(_)) | None => shared.forward(&op).await,
+        Some(Fault::Conflict | Fault::Tear(_)) | None => state.forward(&op).await,
     };
     (status, [("content-type", "application/x-amz-json-1.0")], reply.to_string()).into_response()
 }

@@ -13,18 +13,18 @@ use super::{Reply, Request, Running, aws_variables, isolated};
 
 pub const FUNCTION: &str = env!("CARGO_BIN_EXE_keyward-lambda");
 
-type Event = (String, Duration);
+type Invocation = (String, Duration);
 /// Whether it went to `response` or to `error`, and its body.
-type Answer = (String, Value);
+type InvocationResult = (String, Value);
 
-struct Api {
-    events: Mutex<mpsc::UnboundedReceiver<Event>>,
-    answers: mpsc::UnboundedSender<Answer>,
+struct RuntimeState {
+    events: Mutex<mpsc::UnboundedReceiver<Invocation>>,
+    results: mpsc::UnboundedSender<InvocationResult>,
 }
 
 pub struct Lambda {
-    events: mpsc::UnboundedSender<Event>,
-    answers: mpsc::UnboundedReceiver<Answer>,
+    events: mpsc::UnboundedSender<Invocation>,
+    results: mpsc::UnboundedReceiver<InvocationResult>,
     log: tempfile::NamedTempFile,
     pub timeout: Duration,
     _process: Running,
@@ -37,12 +37,12 @@ impl Lambda {
 
     pub async fn start_as(mut command: Command, endpoint: &str) -> Self {
         let (events, inbox) = mpsc::unbounded_channel();
-        let (outbox, answers) = mpsc::unbounded_channel();
+        let (outbox, results) = mpsc::unbounded_channel();
         let router = axum::Router::new()
-            .route("/2018-06-01/runtime/invocation/next", get(next))
-            .route("/2018-06-01/runtime/invocation/{id}/{kind}", post(answer))
+            .route("/2018-06-01/runtime/invocation/next", get(next_invocation))
+            .route("/2018-06-01/runtime/invocation/{id}/{kind}", post(post_result))
             .layer(axum::extract::DefaultBodyLimit::max(6 * 1024 * 1024))
-            .with_state(Arc::new(Api { events: Mutex::new(inbox), answers: outbox }));
+            .with_state(Arc::new(RuntimeState { events: Mutex::new(inbox), results: outbox }));
         let address = super::serve(router).await.replace("http://", "");
         let log = tempfile::NamedTempFile::new().unwrap();
         let file = log.reopen().unwrap();
@@ -57,14 +57,14 @@ impl Lambda {
             ],
         );
         let _process = Running(command.spawn().unwrap());
-        Self { events, answers, log, timeout: Duration::from_secs(12), _process }
+        Self { events, results, log, timeout: Duration::from_secs(12), _process }
     }
 
     /// As Lambda does, it fails an invocation that outlasts the function's timeout.
-    pub async fn invoke(&mut self, event: &str) -> Answer {
+    pub async fn invoke(&mut self, event: &str) -> InvocationResult {
         self.events.send((event.to_owned(), self.timeout)).unwrap();
-        let answer = tokio::time::timeout(self.timeout, self.answers.recv()).await;
-        answer.unwrap_or_else(|_| panic!("the function timed out: {}", self.log())).unwrap()
+        let result = tokio::time::timeout(self.timeout, self.results.recv()).await;
+        result.unwrap_or_else(|_| panic!("the function timed out: {}", self.log())).unwrap()
     }
 
     pub async fn send(&mut self, request: Request) -> Reply {
@@ -78,8 +78,10 @@ impl Lambda {
     }
 }
 
-async fn next(State(api): State<Arc<Api>>) -> ([(&'static str, String); 3], String) {
-    let (event, timeout) = api.events.lock().await.recv().await.unwrap_or_default();
+async fn next_invocation(
+    State(state): State<Arc<RuntimeState>>,
+) -> ([(&'static str, String); 3], String) {
+    let (event, timeout) = state.events.lock().await.recv().await.unwrap_or_default();
     let deadline = (SystemTime::now() + timeout).duration_since(UNIX_EPOCH).unwrap();
     let headers = [
         ("lambda-runtime-aws-request-id", "invocation-1".to_owned()),
@@ -92,10 +94,10 @@ async fn next(State(api): State<Arc<Api>>) -> ([(&'static str, String); 3], Stri
     (headers, event)
 }
 
-async fn answer(
-    State(api): State<Arc<Api>>,
+async fn post_result(
+    State(state): State<Arc<RuntimeState>>,
     Path((_, kind)): Path<(String, String)>,
     body: String,
 ) {
-    api.answers.send((kind, serde_json::from_str(&body).unwrap())).ok();
+    state.results.send((kind, serde_json::from_str(&body).unwrap())).ok();
 }

@@ -48,7 +48,7 @@ pub fn limit(kind: &str, unit: &str, threshold: u64) -> Value {
 
 pub fn model(slug: &str, limits: &[Value]) -> Value {
     let (usage, rate): (Vec<_>, Vec<_>) =
-        limits.iter().partition(|it| it["unit"] == "DAY" || it["unit"] == "MONTH");
+        limits.iter().partition(|limit| limit["unit"] == "DAY" || limit["unit"] == "MONTH");
     json!({"slug": slug, "rate_limits": rate, "usage_limits": usage})
 }
 

@@ -95,7 +95,7 @@ impl Shell {
     }
 
     pub fn variable(&self, name: &str) -> &str {
-        &self.variables.iter().rfind(|(it, _)| *it == name).unwrap().1
+        &self.variables.iter().rfind(|(variable, _)| *variable == name).unwrap().1
     }
 
     pub fn path(&self, name: impl AsRef<Path>) -> PathBuf {
@@ -119,7 +119,7 @@ impl Shell {
         child.stdin.take().unwrap().write_all(stdin.as_ref()).ok();
         let output = child.wait_with_output().unwrap();
         let [stdout, stderr] =
-            [output.stdout, output.stderr].map(|it| String::from_utf8(it).unwrap());
+            [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
         Ran { code: output.status.code().unwrap(), stdout, stderr }
     }
 

@@ -94,7 +94,7 @@ impl Request {
                     .as_str()
                     .unwrap()
                     .chars()
-                    .take_while(|&mark| mark != '?')
+                    .take_while(|&ch| ch != '?')
                     .collect();
                 path.dedup_by(|a, b| (*a, *b) == ('/', '/'));
                 event["rawPath"] = json!(String::from_iter(path));

@@ -16,7 +16,7 @@ pub const SECOND: i64 = 1000;
 pub const MINUTE: i64 = 60 * SECOND;
 pub const HOUR: i64 = 60 * MINUTE;
 /// So that no timeout fires because the machine is busy.
-const PATIENT: Duration = Duration::from_secs(300);
+const GENEROUS_TIMEOUT: Duration = Duration::from_secs(300);
 
 #[derive(Clone)]
 pub struct World {
@@ -39,14 +39,18 @@ pub struct Options {
     pub request: Duration,
 }
 
-pub const USUAL: Options =
-    Options { base_path: "", clock_offset: 0, attempt: PATIENT, request: PATIENT };
+pub const USUAL: Options = Options {
+    base_path: "",
+    clock_offset: 0,
+    attempt: GENEROUS_TIMEOUT,
+    request: GENEROUS_TIMEOUT,
+};
 
-fn table(tap: &Tap, options: Options) -> Table {
+fn connect_table(tap: &Tap, options: Options) -> Table {
     Table::connect(&tap.endpoint, TABLE, options.attempt, options.request).unwrap()
 }
 
-fn start(
+fn start_instance(
     tap: &Tap,
     clock: &Arc<AtomicI64>,
     log: &Arc<Mutex<String>>,
@@ -55,12 +59,12 @@ fn start(
     let (clock, log) = (clock.clone(), log.clone());
     let now = move || clock.load(Ordering::SeqCst) + options.clock_offset;
     Arc::new(
-        table(tap, options)
-            .serve(options.base_path, now, move |it| log.lock().unwrap().push_str(it)),
+        connect_table(tap, options)
+            .serve(options.base_path, now, move |line| log.lock().unwrap().push_str(line)),
     )
 }
 
-fn unique() -> usize {
+fn next_id() -> usize {
     static NEXT: AtomicUsize = AtomicUsize::new(0);
     NEXT.fetch_add(1, Ordering::SeqCst)
 }
@@ -72,16 +76,17 @@ pub fn new_group(external_id: &str, models: Value, hierarchy: Value) -> Value {
 impl World {
     pub async fn new() -> Self {
         let tap = Tap::start().await;
-        table(&tap, USUAL).create().await.unwrap();
+        connect_table(&tap, USUAL).create().await.unwrap();
         let signer = SigningKey::from_bytes(&[1; 32]);
-        Self::on(tap, Some(signer.verifying_key().as_bytes()), signer).await
+        Self::with_new_workspace(tap, Some(signer.verifying_key().as_bytes()), signer).await
     }
 
-    async fn on(tap: Tap, public_key: Option<&[u8]>, signer: SigningKey) -> Self {
-        let (workspace, credentials) = table(&tap, USUAL).add_workspace(public_key).await.unwrap();
+    async fn with_new_workspace(tap: Tap, public_key: Option<&[u8]>, signer: SigningKey) -> Self {
+        let (workspace, credentials) =
+            connect_table(&tap, USUAL).add_workspace(public_key).await.unwrap();
         let [management, view, gateway] = credentials;
         let (clock, log) = (Arc::new(AtomicI64::new(NOON)), Arc::default());
-        let instance = start(&tap, &clock, &log, USUAL);
+        let instance = start_instance(&tap, &clock, &log, USUAL);
         tap.take();
         Self { tap, workspace, management, view, gateway, signer, clock, log, instance }
     }
@@ -89,16 +94,20 @@ impl World {
     /// Another workspace on the same table.
     pub async fn neighbour(&self) -> Self {
         let signer = SigningKey::from_bytes(&[2; 32]);
-        Self::on(self.tap.clone(), Some(signer.verifying_key().as_bytes()), signer).await
+        Self::with_new_workspace(self.tap.clone(), Some(signer.verifying_key().as_bytes()), signer)
+            .await
     }
 
     pub async fn neighbour_with(&self, public_key: Option<&[u8]>) -> Self {
-        Self::on(self.tap.clone(), public_key, self.signer.clone()).await
+        Self::with_new_workspace(self.tap.clone(), public_key, self.signer.clone()).await
     }
 
     /// The same workspace through another instance, which shares nothing but the table.
     pub fn instance(&self, options: Options) -> Self {
-        Self { instance: start(&self.tap, &self.clock, &self.log, options), ..self.clone() }
+        Self {
+            instance: start_instance(&self.tap, &self.clock, &self.log, options),
+            ..self.clone()
+        }
     }
 
     pub fn set_time(&self, millis: i64) {
@@ -150,7 +159,7 @@ impl World {
     }
 
     pub async fn try_group(&self, hierarchy: Value, limits: &[Value]) -> Reply {
-        let external_id = format!("acct_{}", unique());
+        let external_id = format!("acct_{}", next_id());
         self.post("groups", new_group(&external_id, json!([model(MODEL, limits)]), hierarchy)).await
     }
 
@@ -239,7 +248,7 @@ impl World {
     }
 
     pub async fn settle(&self, key: &str, verdict: &Value, tokens: u64) -> Reply {
-        let (reservation, request_id) = (text(&verdict["reservation"]), unique().to_string());
+        let (reservation, request_id) = (text(&verdict["reservation"]), next_id().to_string());
         let body = json!({"key": key, "model": MODEL, "tokens": tokens, "request_id": request_id, "reservation": reservation});
         self.send(Request::new("POST", "usage").by(&self.gateway).json(body)).await
     }
@@ -270,7 +279,7 @@ impl World {
 }
 
 pub fn sorted(items: impl IntoIterator<Item = impl ToString>) -> Vec<String> {
-    let mut items: Vec<String> = items.into_iter().map(|it| it.to_string()).collect();
+    let mut items: Vec<String> = items.into_iter().map(|item| item.to_string()).collect();
     items.sort();
     items
 }

@@ -1,7 +1,7 @@
 use proptest::prelude::*;
 use proptest::sample::Index;
 
-use crate::support::group_model::{Forest, any_models, exceeds};
+use crate::support::group_model::{GroupTree, any_models, assert_exceeds_parent};
 use crate::support::*;
 
 fn per_minute(threshold: u64) -> [Value; 1] {
@@ -9,7 +9,7 @@ fn per_minute(threshold: u64) -> [Value; 1] {
 }
 
 #[tokio::test]
-async fn a_tree_has_one_mode_and_five_levels() {
+async fn a_tree_has_one_enforcement_mode_and_at_most_five_levels() {
     let world = World::new().await;
     let mut parent = world.cascading(&[]).await;
     let other_mode = json!({"parent_group_id": parent, "limit_enforcement": "INDEPENDENT"});
@@ -29,17 +29,17 @@ async fn a_tree_has_one_mode_and_five_levels() {
 }
 
 #[tokio::test]
-async fn no_cascading_group_may_exceed_any_ancestor() {
+async fn a_cascading_limit_cannot_exceed_any_ancestors_limit() {
     let world = World::new().await;
     let root = world.cascading(&per_minute(100)).await;
     let middle = world.child(&root, &[]).await;
-    exceeds(world.try_child(&middle, &per_minute(101)).await);
+    assert_exceeds_parent(world.try_child(&middle, &per_minute(101)).await);
     let leaf = world.child(&middle, &per_minute(100)).await;
-    exceeds(world.set_limits(&leaf, &per_minute(101)).await);
-    exceeds(world.set_limits(&root, &per_minute(99)).await);
+    assert_exceeds_parent(world.set_limits(&leaf, &per_minute(101)).await);
+    assert_exceeds_parent(world.set_limits(&root, &per_minute(99)).await);
     let lowered = world.set_limits(&middle, &per_minute(99)).await;
     assert_eq!(lowered.body["hint"], format!("Compare the limits of group {leaf}."));
-    exceeds(lowered);
+    assert_exceeds_parent(lowered);
     world.child(&middle, &[limit("REQUEST", "SECOND", 500), limit("TOKEN", "MINUTE", 500)]).await;
 
     world.delete(&format!("groups/{middle}")).await.ok();
@@ -47,24 +47,24 @@ async fn no_cascading_group_may_exceed_any_ancestor() {
 }
 
 #[tokio::test]
-async fn taking_a_model_away_never_makes_it_free() {
+async fn removing_a_limited_model_never_makes_it_unlimited_for_descendants() {
     let world = World::new().await;
     let daily = [limit("REQUEST", "DAY", 1000)];
     for root in [world.group(&daily).await, world.cascading(&daily).await] {
         let middle = world.child(&root, &[]).await;
-        let limited = world.mint(&world.child(&middle, &daily).await).await;
-        let present = world.mint(&middle).await;
+        let limited_key = world.mint(&world.child(&middle, &daily).await).await;
+        let existing_key = world.mint(&middle).await;
         let set_models = async |models: Value| {
             world.patch(&format!("groups/{root}"), json!({"models": models})).await.ok()
         };
         set_models(json!([])).await;
         set_models(json!([{"slug": "other"}])).await;
-        let later = world.mint(&world.child(&middle, &[]).await).await;
+        let later_key = world.mint(&world.child(&middle, &[]).await).await;
         let codes = async || {
             let verdicts = [
-                world.spend(&present, 0).await,
-                world.spend(&later, 0).await,
-                world.spend(&limited, 0).await,
+                world.spend(&existing_key, 0).await,
+                world.spend(&later_key, 0).await,
+                world.spend(&limited_key, 0).await,
             ];
             verdicts.map(|verdict| text(&verdict["code"]))
         };
@@ -86,7 +86,7 @@ async fn taking_a_model_away_never_makes_it_free() {
 
 /// It checks only that pauses are long enough, which a slow machine cannot make fail.
 #[tokio::test]
-async fn reading_many_groups_leaves_most_of_their_partition_to_verify() {
+async fn reading_descendants_is_paced_to_leave_capacity_for_verify() {
     let world = World::new().await;
     let root = world.cascading(&per_minute(100)).await;
     let large: Value =
@@ -113,7 +113,7 @@ async fn reading_many_groups_leaves_most_of_their_partition_to_verify() {
 }
 
 #[tokio::test]
-async fn a_lower_limit_is_checked_against_the_first_1000_descendants_only() {
+async fn lowering_a_limit_checks_only_the_first_1000_descendants() {
     let world = World::new().await;
     let root = world.cascading(&per_minute(100)).await;
     let child = world.child(&root, &per_minute(10)).await;
@@ -125,7 +125,8 @@ async fn a_lower_limit_is_checked_against_the_first_1000_descendants_only() {
         let put = |&number: &usize| {
             let mut item = template.clone();
             let threshold = [(998, "10"), (999, "50"), (1000, "10")];
-            let threshold = threshold.iter().find(|it| number <= it.0).map_or("90", |it| it.1);
+            let threshold =
+                threshold.iter().find(|entry| number <= entry.0).map_or("90", |it| it.1);
             item["sk"]["S"] = json!(format!("{root}{number:012}"));
             item["models"]["S"] = json!(text(&item["models"]["S"]).replace("10", threshold));
             json!({"PutRequest": {"Item": item}})
@@ -133,31 +134,31 @@ async fn a_lower_limit_is_checked_against_the_first_1000_descendants_only() {
         let puts: Value = numbers.iter().map(put).collect();
         world.tap.direct("BatchWriteItem", json!({"RequestItems": {TABLE: puts}})).await;
     }
-    exceeds(world.set_limits(&root, &per_minute(49)).await);
+    assert_exceeds_parent(world.set_limits(&root, &per_minute(49)).await);
     world.tap.take();
     world.set_limits(&root, &per_minute(50)).await.ok();
     assert_eq!(world.tap.take_names(), ["BatchGetItem", "Query", "PutItem"]);
 }
 
 #[test]
-fn effective_limits_on_random_trees_follow_the_plain_rules() {
+fn effective_limits_on_random_trees_match_the_reference_model() {
     let steps = prop::collection::vec((0..4, any::<Index>(), any_models(4)), 4..16);
     property(24, (any::<bool>(), any_models(6), steps), async |world, (cascading, root, steps)| {
-        let mut forest = Forest { cascading, groups: Vec::new() };
-        forest.create(world, None, root).await;
+        let mut tree = GroupTree { cascading, groups: Vec::new() };
+        tree.create(world, None, root).await;
         for (action, pick, models) in steps {
-            let count = forest.groups.len();
+            let count = tree.groups.len();
             match action {
-                0 => forest.update(world, pick.index(count), models).await,
-                1 => forest.create(world, Some(pick.index(count)), models).await,
-                _ => forest.create(world, Some(count - 1), models).await,
+                0 => tree.update(world, pick.index(count), models).await,
+                1 => tree.create(world, Some(pick.index(count)), models).await,
+                _ => tree.create(world, Some(count - 1), models).await,
             }
         }
         let listed = world.pages("groups", 3).await.concat();
-        assert_eq!(listed.len(), forest.groups.len());
-        for (at, node) in forest.groups.iter().enumerate() {
+        assert_eq!(listed.len(), tree.groups.len());
+        for (index, node) in tree.groups.iter().enumerate() {
             let group = world.get(&format!("groups/{}", node.id)).await.ok();
-            assert_eq!(group["effective_models"], forest.effective_models(at));
+            assert_eq!(group["effective_models"], tree.effective_models(index));
             assert!(listed.contains(&group));
         }
     });

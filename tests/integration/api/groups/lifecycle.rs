@@ -11,7 +11,7 @@ fn northwind() -> Value {
 }
 
 #[tokio::test]
-async fn a_group_is_created_read_and_deleted() {
+async fn creates_reads_and_deletes_a_group() {
     let world = World::new().await;
     let created = world.post("groups", northwind()).await.ok();
     let id = text(&created["id"]);
@@ -20,7 +20,7 @@ async fn a_group_is_created_read_and_deleted() {
         "id": id,
         "metadata": {"name": "Northwind", "external_entity_id": "acct_7"},
         "models": [model(MODEL, &limits), model("lab/free", &[])],
-        "effective_models": [model(MODEL, &limits.map(|it| sourced(&it, &id))), model("lab/free", &[])],
+        "effective_models": [model(MODEL, &limits.map(|limit| sourced(&limit, &id))), model("lab/free", &[])],
         "hierarchy": {"limit_enforcement": "INDEPENDENT", "parent_group_id": null},
         "enabled": true,
         "inherit_models": false,
@@ -45,10 +45,11 @@ async fn a_group_is_created_read_and_deleted() {
 }
 
 #[tokio::test]
-async fn each_bad_field_is_named() {
+async fn validation_errors_name_the_invalid_field() {
     let world = World::new().await;
-    let many =
-        |count: usize| (0..count).map(|it| json!({"slug": it.to_string()})).collect::<Value>();
+    let many = |count: usize| {
+        (0..count).map(|number| json!({"slug": number.to_string()})).collect::<Value>()
+    };
     let two_rates = json!([limit("TOKEN", "SECOND", 1), limit("TOKEN", "MINUTE", 9)]);
     let cases = [
         ("/metadata", json!(null), "metadata is required"),
@@ -94,11 +95,13 @@ async fn each_bad_field_is_named() {
 }
 
 #[tokio::test]
-async fn the_largest_group_is_stored_and_enforced() {
+async fn a_maximum_size_group_is_stored_and_enforced() {
     let world = World::new().await;
-    let limits = ["REQUEST", "TOKEN"].map(|it| [limit(it, "SECOND", 9999), limit(it, "DAY", 9999)]);
-    let slug = |it: u32| format!("{}{}", "🔑".repeat(254), char::from_u32(0x1f600 + it).unwrap());
-    let models: Value = (0..200).map(|it| model(&slug(it), &limits.concat())).collect();
+    let limits =
+        ["REQUEST", "TOKEN"].map(|kind| [limit(kind, "SECOND", 9999), limit(kind, "DAY", 9999)]);
+    let slug =
+        |number: u32| format!("{}{}", "🔑".repeat(254), char::from_u32(0x1f600 + number).unwrap());
+    let models: Value = (0..200).map(|number| model(&slug(number), &limits.concat())).collect();
     let group = world.post("groups", new_group(&slug(0), models.clone(), json!({}))).await.ok();
     assert_eq!(group["models"], models);
     let id = text(&group["id"]);
@@ -110,7 +113,7 @@ async fn the_largest_group_is_stored_and_enforced() {
 }
 
 #[tokio::test]
-async fn an_update_changes_only_what_it_names() {
+async fn an_update_changes_only_the_given_fields() {
     let world = World::new().await;
     let mut expected = world.post("groups", northwind()).await.ok();
     let path = format!("groups/{}", text(&expected["id"]));
@@ -133,7 +136,7 @@ async fn an_update_changes_only_what_it_names() {
 }
 
 #[tokio::test]
-async fn one_write_ends_a_subtree_and_frees_its_external_ids() {
+async fn deleting_a_group_removes_its_subtree_in_one_write_and_frees_external_ids() {
     let world = World::new().await;
     let create = async |external_id: &str, parent: Option<&String>| {
         let hierarchy = json!({"parent_group_id": parent});
@@ -170,7 +173,7 @@ async fn one_write_ends_a_subtree_and_frees_its_external_ids() {
 }
 
 #[tokio::test]
-async fn a_slug_has_one_usage_limit_per_type_and_unit() {
+async fn a_model_has_at_most_one_usage_limit_per_type_and_unit() {
     let world = World::new().await;
     let twice = [limit("TOKEN", "MONTH", 1), limit("TOKEN", "DAY", 1), limit("TOKEN", "MONTH", 2)];
     world.try_group(json!({}), &twice).await.invalid("only one TOKEN limit per MONTH");

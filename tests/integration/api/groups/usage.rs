@@ -1,7 +1,7 @@
 use crate::support::*;
 
 #[tokio::test]
-async fn usage_shows_the_nearest_limit_of_each_type() {
+async fn shows_usage_against_the_nearest_limit_of_each_type() {
     let world = World::new().await;
     let root = world.cascading(&[limit("TOKEN", "DAY", 1000), limit("REQUEST", "DAY", 50)]).await;
     let models = json!([

@@ -5,7 +5,7 @@ use crate::support::*;
 const SECRET: &str = "Zq8vN3xLp0RtYw5Bc7Hd";
 /// A key with both separators, so that it can match under every scheme.
 const KEY: &str = "41|acme_live_Zq8vN3xLp0RtYw5Bc7Hd";
-const PARTS: [(&str, &str); 4] = [
+const HASHED_PARTS: [(&str, &str); 4] = [
     ("sha256", KEY),
     ("sha512", KEY),
     ("sha256_after_bar", "acme_live_Zq8vN3xLp0RtYw5Bc7Hd"),
@@ -13,9 +13,9 @@ const PARTS: [(&str, &str); 4] = [
 ];
 
 #[tokio::test]
-async fn an_adopted_key_lives_like_any_other_under_each_scheme() {
+async fn an_adopted_key_supports_the_full_lifecycle_under_each_scheme() {
     let base = World::new().await;
-    for (scheme, hashed) in PARTS {
+    for (scheme, hashed) in HASHED_PARTS {
         let world = base.neighbour().await;
         let (group, other) =
             (world.group(&[limit("TOKEN", "DAY", 10)]).await, world.group(&[]).await);
@@ -50,38 +50,38 @@ async fn an_adopted_key_lives_like_any_other_under_each_scheme() {
 }
 
 #[tokio::test]
-async fn a_digest_is_taken_once_in_any_spelling_and_never_verifies() {
+async fn a_digest_is_unique_in_any_encoding_and_never_verifies_as_a_key() {
     let world = World::new().await;
     let group = world.group(&[]).await;
-    for (scheme, hashed) in PARTS {
+    for (scheme, hashed) in HASHED_PARTS {
         let hex = digest(scheme, hashed);
         let bytes = hex::decode(&hex).unwrap();
-        let mut spellings = vec![hex.clone(), hex.to_uppercase()];
+        let mut encodings = vec![hex.clone(), hex.to_uppercase()];
         let engines =
             [BASE64_STANDARD, BASE64_STANDARD_NO_PAD, BASE64_URL_SAFE, BASE64_URL_SAFE_NO_PAD];
-        spellings.extend(engines.map(|engine| engine.encode(&bytes)));
+        encodings.extend(engines.map(|engine| engine.encode(&bytes)));
         let stand_in = text(&world.adopt(&group, scheme, hashed).await.ok()["prefix"]);
         let canonical = format!("{scheme}:{hex}");
-        for shown in spellings.iter().chain([&canonical, &stand_in]) {
+        for candidate in encodings.iter().chain([&canonical, &stand_in]) {
             for key in [
-                shown.clone(),
-                format!("1|{shown}"),
-                format!("a_{shown}"),
-                format!("{stand_in}{shown}"),
+                candidate.clone(),
+                format!("1|{candidate}"),
+                format!("a_{candidate}"),
+                format!("{stand_in}{candidate}"),
             ] {
                 assert_eq!(world.verdict(&key).await, "NOT_FOUND");
             }
         }
         world.revoke(&stand_in).await.ok();
-        for spelling in spellings {
-            let repeat = world.adoption(&group, json!({"digest": spelling, "scheme": scheme}));
+        for encoding in encodings {
+            let repeat = world.adoption(&group, json!({"digest": encoding, "scheme": scheme}));
             world.send_harmless(repeat).await.error(400, "PREFIX_TAKEN");
         }
     }
 }
 
 #[tokio::test]
-async fn a_key_matches_under_its_own_scheme_and_within_the_lengths_only() {
+async fn a_key_matches_only_under_its_own_scheme_and_within_the_length_bounds() {
     let base = World::new().await;
     let (sixteen, longest) = ("é".repeat(16), "x".repeat(512));
     let cases = [
@@ -109,11 +109,11 @@ async fn a_key_matches_under_its_own_scheme_and_within_the_lengths_only() {
 }
 
 #[tokio::test]
-async fn no_second_record_brings_an_ended_key_back() {
+async fn a_second_record_cannot_reactivate_a_disabled_or_revoked_key() {
     let base = World::new().await;
-    let add = async |world: &World, way: usize| {
+    let add = async |world: &World, method: usize| {
         let group = world.group(&[]).await;
-        match PARTS.get(way) {
+        match HASHED_PARTS.get(method) {
             Some((scheme, hashed)) => {
                 (text(&world.adopt(&group, scheme, hashed).await.ok()["prefix"]), group)
             }
@@ -125,22 +125,23 @@ async fn no_second_record_brings_an_ended_key_back() {
     };
     for (first, second) in (0..25).map(|pair| (pair / 5, pair % 5)).filter(|(a, b)| a != b) {
         let world = base.neighbour().await;
-        let (ended, group) = add(&world, first).await;
+        let (first_prefix, group) = add(&world, first).await;
         let (_, other) = add(&world, second).await;
-        let spends_in = if first == 4 || (second != 4 && first < second) { &group } else { &other };
-        assert_eq!(world.spend(KEY, 0).await["group_id"], *spends_in);
+        let charged_group =
+            if first == 4 || (second != 4 && first < second) { &group } else { &other };
+        assert_eq!(world.spend(KEY, 0).await["group_id"], *charged_group);
 
         world.patch(&format!("groups/{group}"), json!({"enabled": false})).await.ok();
         assert_eq!(world.verdict(KEY).await, "DISABLED");
-        world.revoke(&ended).await.ok();
-        add(&world, (0..5).find(|way| ![first, second].contains(way)).unwrap()).await;
+        world.revoke(&first_prefix).await.ok();
+        add(&world, (0..5).find(|method| ![first, second].contains(method)).unwrap()).await;
         let verdict = world.spend(KEY, 0).await;
-        assert_eq!([&verdict["code"], &verdict["prefix"]], ["REVOKED", &ended]);
+        assert_eq!([&verdict["code"], &verdict["prefix"]], ["REVOKED", &first_prefix]);
     }
 }
 
 #[tokio::test]
-async fn a_bad_adoption_is_named_and_writes_nothing() {
+async fn an_invalid_adoption_is_rejected_without_writing() {
     let world = World::new().await;
     let group = world.group(&[]).await;
     let hex = digest("sha256", KEY);

@@ -1,7 +1,7 @@
 use crate::support::*;
 
 #[tokio::test]
-async fn a_minted_key_is_shown_once_and_revoked_once() {
+async fn a_minted_key_is_returned_once_and_can_be_revoked_once() {
     let world = World::new().await;
     let (group, other) = (world.group(&[]).await, world.group(&[]).await);
     let minted =
@@ -15,13 +15,13 @@ async fn a_minted_key_is_shown_once_and_revoked_once() {
     assert!(!json!(world.tap.items().await).to_string().contains(&key[17..]));
 
     let path = format!("groups/{group}/api_keys/{}", prefix(&key));
-    let shown = json!({"prefix": prefix(&key), "name": "prod", "created_at": "2030-01-01T12:00:00Z", "expires_at": null, "enabled": true, "allowed_models": null, "rate_limits": [], "usage_limits": [], "last_used_at": null});
-    assert_eq!(world.get(&path).await.ok(), shown);
-    assert_eq!(world.pages(&format!("groups/{group}/api_keys"), 1).await, [[shown]]);
+    let expected = json!({"prefix": prefix(&key), "name": "prod", "created_at": "2030-01-01T12:00:00Z", "expires_at": null, "enabled": true, "allowed_models": null, "rate_limits": [], "usage_limits": [], "last_used_at": null});
+    assert_eq!(world.get(&path).await.ok(), expected);
+    assert_eq!(world.pages(&format!("groups/{group}/api_keys"), 1).await, [[expected]]);
     for method in ["GET", "PATCH", "DELETE"] {
-        let elsewhere =
+        let wrong_group =
             world.request(method, &path.replace(&group, &other)).json(json!({"name": "x"}));
-        world.send_harmless(elsewhere).await.error(404, "KEY_NOT_FOUND");
+        world.send_harmless(wrong_group).await.error(404, "KEY_NOT_FOUND");
     }
 
     // The whole key, pasted where it does not belong.
@@ -42,7 +42,7 @@ async fn a_minted_key_is_shown_once_and_revoked_once() {
 }
 
 #[tokio::test]
-async fn an_expiry_can_be_set_moved_and_cleared() {
+async fn an_expiry_can_be_set_changed_and_cleared() {
     let world = World::new().await;
     let group = world.group(&[]).await;
     let body = json!({"key": key(1), "name": "old", "expires_at": "2030-01-01T15:00:00+02:00"});
@@ -66,8 +66,8 @@ async fn an_expiry_can_be_set_moved_and_cleared() {
     }
     let echoed = json!({"name": "new", "expires_at": "2030-01-01T13:00:00Z", "enabled": true});
     assert_eq!(set(echoed).await, json!(["new", "2030-01-01T13:00:00Z"]));
-    for nothing in [json!({}), json!({"enabled": null, "group_id": null})] {
-        world.patch(&path, nothing).await.invalid("name, expires_at, enabled or group_id");
+    for empty_update in [json!({}), json!({"enabled": null, "group_id": null})] {
+        world.patch(&path, empty_update).await.invalid("name, expires_at, enabled or group_id");
     }
 
     let far = "9999-12-31T23:59:59Z";

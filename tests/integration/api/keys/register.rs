@@ -19,7 +19,7 @@ async fn stores_only_a_hash_in_two_round_trips_at_any_depth() {
 }
 
 #[tokio::test]
-async fn the_first_failed_step_answers_and_writes_nothing() {
+async fn checks_run_in_order_and_a_failure_writes_nothing() {
     let world = World::new().await;
     let keyless = world.neighbour_with(None).await;
     let (group, foreign) = (world.group(&[]).await, keyless.group(&[]).await);
@@ -29,13 +29,13 @@ async fn the_first_failed_step_answers_and_writes_nothing() {
     let send = async |request| world.send_harmless(request).await;
 
     // Everything is wrong at first, and each step puts one more thing right.
-    let hopeless = world.registration("nowhere", "not json").without("x-baseten-signature");
-    send(hopeless.clone().without("authorization")).await.error(401, "UNAUTHENTICATED");
-    send(hopeless.clone().by(&keyless.view)).await.error(403, "SCOPE_TOO_NARROW");
+    let invalid = world.registration("nowhere", "not json").without("x-baseten-signature");
+    send(invalid.clone().without("authorization")).await.error(401, "UNAUTHENTICATED");
+    send(invalid.clone().by(&keyless.view)).await.error(403, "SCOPE_TOO_NARROW");
     let error =
-        send(hopeless.clone().by(&keyless.management)).await.error(400, "PUBLIC_KEY_MISSING");
+        send(invalid.clone().by(&keyless.management)).await.error(400, "PUBLIC_KEY_MISSING");
     assert_eq!(error["message"], "Must configure a public key before registering API keys");
-    let error = send(hopeless).await.error(400, "INVALID_SIGNATURE");
+    let error = send(invalid).await.error(400, "INVALID_SIGNATURE");
     assert_eq!(error["message"], "Signature verification failed");
     for missing in ["nowhere", "aaaaaaaaaaaa", &deleted] {
         send(world.registration(missing, "not json")).await.error(404, "GROUP_NOT_FOUND");
@@ -60,21 +60,21 @@ async fn the_first_failed_step_answers_and_writes_nothing() {
 async fn length_and_entropy_are_counted_in_characters() {
     let world = World::new().await;
     let group = world.group(&[]).await;
-    let run = |first: char, length: usize| (first..).take(length).collect::<String>();
+    let consecutive_chars = |first: char, length: usize| (first..).take(length).collect::<String>();
     let counts = |counts: &[usize]| {
         counts
             .iter()
             .zip('α'..)
-            .map(|(&count, it)| it.to_string().repeat(count))
+            .map(|(&count, letter)| letter.to_string().repeat(count))
             .collect::<String>()
     };
     let cases = [
-        (run('A', 31), Some("length")),
-        (run('B', 32), None),
-        (run('Ā', 128), None),
-        (run('Ă', 129), Some("length")),
-        (run('😀', 31), Some("length")),
-        (run('😁', 128), None),
+        (consecutive_chars('A', 31), Some("length")),
+        (consecutive_chars('B', 32), None),
+        (consecutive_chars('Ā', 128), None),
+        (consecutive_chars('Ă', 129), Some("length")),
+        (consecutive_chars('😀', 31), Some("length")),
+        (consecutive_chars('😁', 128), None),
         (String::new(), Some("length")),
         ("abcdefgh".repeat(4), None),
         ("ijklmnop".repeat(4).replacen('p', "i", 1), Some("entropy")),
@@ -110,7 +110,7 @@ async fn a_key_is_never_trimmed_or_normalised() {
 }
 
 #[tokio::test]
-async fn a_prefix_is_unique_in_its_workspace_for_good() {
+async fn a_prefix_is_unique_in_its_workspace_even_after_revocation() {
     let world = World::new().await;
     let (first, second) = (world.group(&[]).await, world.group(&[]).await);
     world.register(&first, &key(1)).await.ok();
@@ -130,18 +130,21 @@ async fn a_prefix_is_unique_in_its_workspace_for_good() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn of_64_keys_racing_for_one_prefix_exactly_one_wins() {
+async fn exactly_one_of_64_concurrent_registrations_of_a_prefix_succeeds() {
     let world = World::new().await;
     let group = world.group(&[]).await;
-    let rival = |index| format!("{}{index}", key(1));
+    let competing_key = |index| format!("{}{index}", key(1));
     let replies = at_once(&world, 64, |instance, index| {
-        let (group, key) = (group.clone(), rival(index));
+        let (group, key) = (group.clone(), competing_key(index));
         async move { instance.register(&group, &key).await }
     });
     let mut winners = 0;
     for (index, reply) in replies.await.into_iter().enumerate() {
         let won = reply.status == 200;
-        assert_eq!(world.verdict(&rival(index)).await, if won { "VALID" } else { "NOT_FOUND" });
+        assert_eq!(
+            world.verdict(&competing_key(index)).await,
+            if won { "VALID" } else { "NOT_FOUND" }
+        );
         assert!(won || reply.body["code"] == "PREFIX_TAKEN");
         winners += usize::from(won);
     }
@@ -149,7 +152,7 @@ async fn of_64_keys_racing_for_one_prefix_exactly_one_wins() {
 }
 
 #[tokio::test]
-async fn a_put_whose_reply_is_lost_is_a_200_and_a_later_repeat_is_not() {
+async fn a_lost_put_response_succeeds_but_a_second_registration_fails() {
     let world = World::new().await;
     let group = world.group(&[]).await;
     world.tap.once(Fault::LoseReply, Op::is_write);

@@ -5,27 +5,27 @@ use crate::support::*;
 const HEADER: &str = "x-baseten-signature";
 
 #[tokio::test]
-async fn it_covers_the_bytes_and_not_their_meaning() {
+async fn the_signature_covers_the_raw_body_bytes() {
     let world = World::new().await;
     let group = world.group(&[]).await;
-    let spellings = [
+    let variants = [
         r#"{"key": "KEY", "name": "n"}"#,
         r#"{"name":"n","key":"KEY"}"#,
         "{\"key\":\"KEY\",\"name\":\"n\"}\n",
         "\u{feff}{\"key\":\"KEY\",\"name\":\"n\"}",
         r#"{"key":"KEY","name":"\u006e"}"#,
     ];
-    for (number, spelling) in spellings.into_iter().enumerate() {
+    for (number, variant) in variants.into_iter().enumerate() {
         let original = format!(r#"{{"key":"{}","name":"n"}}"#, key(number));
-        let respelled = spelling.replace("KEY", &key(number));
-        let stale = world.registration(&group, original).bytes(respelled.clone());
+        let reencoded = variant.replace("KEY", &key(number));
+        let stale = world.registration(&group, original).bytes(reencoded.clone());
         world.send_harmless(stale).await.error(400, "INVALID_SIGNATURE");
-        world.send(world.registration(&group, respelled)).await.ok();
+        world.send(world.registration(&group, reencoded)).await.ok();
     }
 }
 
 #[tokio::test]
-async fn the_hint_tells_the_causes_apart() {
+async fn the_hint_distinguishes_causes_of_failure() {
     let world = World::new().await;
     let request = world.registration(&world.group(&[]).await, json!({"key": key(1)}).to_string());
     let signature = &request.headers[HEADER];
@@ -72,7 +72,7 @@ async fn rfc_8032_vectors_verify() {
     ];
     let base = World::new().await;
     for vector in vectors {
-        let [public_key, message, mut signature] = vector.map(|it| hex::decode(it).unwrap());
+        let [public_key, message, mut signature] = vector.map(|field| hex::decode(field).unwrap());
         let world = base.neighbour_with(Some(&public_key)).await;
         let request = world.registration(&world.group(&[]).await, message);
         let with =

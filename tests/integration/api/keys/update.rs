@@ -2,12 +2,12 @@
 
 use crate::support::*;
 
-fn by_prefix(key: &str) -> String {
+fn key_path(key: &str) -> String {
     format!("api_keys?prefix={}", escape(&prefix(key)))
 }
 
 #[tokio::test]
-async fn a_key_or_a_group_can_begin_paused() {
+async fn keys_and_groups_can_be_created_paused() {
     let world = World::new().await;
     let group = world.group(&[]).await;
     let paused = json!({"key": key(1), "digest": digest("sha256", &key(2)), "enabled": false});
@@ -25,18 +25,18 @@ async fn a_key_or_a_group_can_begin_paused() {
 }
 
 #[tokio::test]
-async fn a_pause_covers_the_subtree_spends_nothing_and_loses_nothing() {
+async fn pausing_covers_the_subtree_charges_nothing_and_is_reversible() {
     let world = World::new().await;
     let other = world.instance(USUAL);
     let root = world.cascading(&[limit("REQUEST", "DAY", 9)]).await;
     let child = world.child(&root, &[]).await;
     let key = world.mint(&child).await;
-    for path in [format!("groups/{root}"), format!("groups/{child}"), by_prefix(&key)] {
+    for path in [format!("groups/{root}"), format!("groups/{child}"), key_path(&key)] {
         assert_eq!(other.spend(&key, 0).await["code"], "VALID");
         assert_eq!(world.patch(&path, json!({"enabled": false})).await.ok()["enabled"], false);
         world.patch(&path, json!({"name": "n", "metadata": {"name": "n"}})).await.ok();
         assert_eq!(other.spend(&key, 0).await["code"], "DISABLED");
-        assert_eq!(world.get(&by_prefix(&key)).await.ok()["state"], "DISABLED");
+        assert_eq!(world.get(&key_path(&key)).await.ok()["state"], "DISABLED");
         world.mint(&child).await;
         world.patch(&path, json!({"enabled": true})).await.ok();
     }
@@ -44,7 +44,7 @@ async fn a_pause_covers_the_subtree_spends_nothing_and_loses_nothing() {
 }
 
 #[tokio::test]
-async fn a_key_is_found_without_its_group_in_the_first_state_that_applies() {
+async fn lookup_by_prefix_returns_the_highest_priority_state() {
     let world = World::new().await;
     let group = text(
         &world.post("groups", new_group("acct", json!([{"slug": "m"}]), json!({}))).await.ok()["id"],
@@ -58,7 +58,7 @@ async fn a_key_is_found_without_its_group_in_the_first_state_that_applies() {
         "group_id": group, "external_entity_id": "acct",
         "allowed_models": null, "rate_limits": [], "usage_limits": [], "last_used_at": null,
     });
-    let path = by_prefix(&key);
+    let path = key_path(&key);
     for gateway in [Gateway::Http, Gateway::Rest, Gateway::FunctionUrl] {
         assert_eq!(world.send(world.request("GET", &path).through(gateway)).await.ok(), expected);
     }
@@ -78,7 +78,7 @@ async fn a_key_is_found_without_its_group_in_the_first_state_that_applies() {
 }
 
 #[tokio::test]
-async fn a_moved_key_spends_in_its_new_tree_and_leaves_its_past_behind() {
+async fn a_moved_key_charges_its_new_group_and_past_usage_stays_with_the_old() {
     let world = World::new().await;
     let other = world.instance(USUAL);
     let old = world.group(&[limit("REQUEST", "DAY", 2)]).await;
@@ -100,10 +100,10 @@ async fn a_moved_key_spends_in_its_new_tree_and_leaves_its_past_behind() {
     let foreign = world.neighbour().await.group(&[]).await;
     let move_to = async |group: &str| {
         let body = json!({"group_id": group, "name": "lost"});
-        world.send_harmless(world.request("PATCH", &by_prefix(&key)).json(body)).await
+        world.send_harmless(world.request("PATCH", &key_path(&key)).json(body)).await
     };
-    for gone in [&old, "aaaaaaaaaaaa", "nonsense"] {
-        move_to(gone).await.error(404, "GROUP_NOT_FOUND");
+    for missing in [&old, "aaaaaaaaaaaa", "nonsense"] {
+        move_to(missing).await.error(404, "GROUP_NOT_FOUND");
     }
     move_to(&foreign).await.error(403, "FOREIGN_GROUP");
     world.delete(&format!("groups/{pool}")).await.ok();
