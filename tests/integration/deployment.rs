@@ -1,4 +1,4 @@
-//! Keeps the checked-in template and OpenAPI document true to the code.
+//! Checks that the SAM template's table and IAM policy match the code.
 
 use std::collections::BTreeSet;
 
@@ -6,7 +6,7 @@ use yaml_rust2::{Yaml, YamlLoader};
 
 use crate::support::*;
 
-/// A tag such as `!Ref` is dropped, which leaves its argument.
+/// Converts YAML to JSON. A tag such as `!Ref` is dropped, which leaves its argument.
 fn to_json(yaml: &Yaml) -> Value {
     match yaml {
         Yaml::Hash(map) => {
@@ -53,7 +53,7 @@ async fn the_iam_policy_allows_exactly_what_the_function_sends() {
         let index = op.body["IndexName"].as_str().map(|name| format!("/index/{name}"));
         let table = &function["Environment"]["Variables"]["KEYWARD_TABLE"];
         let resource = json!([ARN.to_owned() + &index.unwrap_or_default(), {"Name": table}]);
-        // IAM knows a transaction by its steps: Put needs PutItem, and so on.
+        // IAM authorises a transaction by its actions: Put needs PutItem, and so on.
         let steps = op.body["TransactItems"].as_array().map(|steps| {
             steps
                 .iter()

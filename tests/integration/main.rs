@@ -1,5 +1,5 @@
-//! The one integration binary. Requests enter as API Gateway events, pass through the real router
-//! and the real SDK, and end in an embedded DynamoDB.
+//! The integration tests, in one binary whose folders mirror `src`. Requests enter as API Gateway
+//! events, go through the real router and the real AWS SDK, and reach an embedded DynamoDB.
 
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 #![allow(clippy::indexing_slicing, clippy::string_slice)]

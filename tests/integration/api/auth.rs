@@ -1,3 +1,5 @@
+//! Tests of authentication, credential scopes and isolation between workspaces.
+
 use crate::support::*;
 
 #[tokio::test]

@@ -1,3 +1,5 @@
+//! Tests of the forward-auth route, which reverse proxies call.
+
 use crate::support::*;
 
 #[tokio::test]

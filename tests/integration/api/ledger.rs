@@ -1,4 +1,4 @@
-//! Reading events and totals back.
+//! Tests of the routes that list usage events and daily totals.
 
 use crate::support::*;
 
@@ -42,7 +42,7 @@ async fn event_listing_has_exact_bounds_and_omits_recent_and_expired_events() {
     assert_eq!(page["complete_until"], "2030-01-01T12:00:00.002Z");
     assert_eq!(request_ids(page["items"].as_array().unwrap()), ["0", "1"]);
 
-    // A listing goes on to where its first page said, whatever the time is by then.
+    // A cursor keeps the end time that the first page fixed, whatever the current time is.
     let first = world.get(&format!("events?{SINCE}&limit=1")).await.ok();
     let cursor = format!("cursor={}&limit=junk", text(&first["pagination"]["cursor"]));
     for time in [NOON + MINUTE, NOON + HOUR] {

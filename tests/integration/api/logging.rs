@@ -1,3 +1,5 @@
+//! Tests of the request log, its embedded metrics and the audit log.
+
 use crate::support::*;
 
 fn log_lines(world: &World, event: &str) -> Vec<Value> {

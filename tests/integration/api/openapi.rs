@@ -1,3 +1,5 @@
+//! Checks the OpenAPI document against its checked-in copy and against the routes under test.
+
 use std::collections::BTreeSet;
 
 use crate::support::*;

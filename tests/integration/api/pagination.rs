@@ -1,3 +1,5 @@
+//! Tests of cursor pagination in the group and key lists.
+
 use futures_util::{StreamExt, stream};
 
 use crate::support::*;

@@ -1,3 +1,5 @@
+//! Tests of JSON body parsing and the body size limit.
+
 use crate::support::*;
 
 #[tokio::test]

@@ -1,3 +1,5 @@
+//! Tests of requests that match no route.
+
 use crate::support::*;
 
 #[tokio::test]

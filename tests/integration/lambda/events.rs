@@ -1,3 +1,5 @@
+//! Tests of converting API Gateway events to requests, and of the sample events in `events/`.
+
 use crate::support::*;
 
 #[tokio::test]

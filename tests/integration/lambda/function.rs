@@ -1,4 +1,4 @@
-//! The built function, behind a loopback Lambda Runtime API.
+//! Tests of the function binary, driven by a mock Lambda Runtime API on loopback.
 
 use std::time::Duration;
 
@@ -93,7 +93,8 @@ async fn a_missing_table_is_reported_in_the_hint_and_the_log() {
     assert_eq!(lambda.send(Request::new("GET", "/healthz")).await.ok(), json!({"ok": true}));
 }
 
-/// [`Lambda`] fails the test if the timeout passes, so these are deadlines and not measurements.
+/// The mock runtime fails the test if an invocation times out, so the timeouts here are deadlines
+/// and not measurements.
 #[tokio::test(flavor = "multi_thread")]
 async fn an_outage_returns_503_before_the_timeout_and_recovers_without_a_restart() {
     let world = World::new().await;

@@ -1,4 +1,4 @@
-//! Lambda events, and the built function.
+//! Tests of Lambda event conversion and of the function binary.
 
 mod events;
 mod function;

@@ -1,3 +1,5 @@
+//! Tests of the best-effort write of a key's `last_used_at`.
+
 use std::time::Duration;
 
 use crate::support::*;
@@ -31,7 +33,7 @@ async fn a_failed_or_delayed_write_neither_fails_the_call_nor_undoes_an_update()
     let world = World::new().await;
     world.tap.watch_notes_of_use();
     let (group, other) = (world.group(&[]).await, world.group(&[]).await);
-    // It waits a twentieth of this for a note.
+    // The service waits a twentieth of this timeout for the `last_used_at` write.
     let short_timeout = world.instance(Options { attempt: Duration::from_secs(20), ..USUAL });
     for (change, code) in
         [(json!({"enabled": false, "group_id": other}), "DISABLED"), (json!(null), "REVOKED")]
@@ -62,7 +64,7 @@ async fn a_delayed_write_does_not_move_the_timestamp_backwards() {
     world.tap.watch_notes_of_use();
     let key = world.mint(&world.group(&[]).await).await;
     let short_timeout = world.instance(Options { attempt: Duration::from_secs(20), ..USUAL });
-    // The first time, the key has no note yet.
+    // In the first round, the key has no `last_used_at` yet.
     for (time, last_used_at) in [(NOON, "12:10:00"), (NOON + 2 * HOUR, "14:10:00")] {
         world.set_time(time);
         let gate = world.tap.hold(Op::is_write);

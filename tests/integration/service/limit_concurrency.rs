@@ -1,9 +1,11 @@
+//! Tests that limits stay exact under concurrent calls from several instances.
+
 use super::mint_key_with_limits;
 use crate::support::*;
 
-/// How many calls each key has admitted, of `calls` that are all under way at once.
+/// Sends `calls` concurrent calls, spread over `keys`, and counts those admitted for each key.
 async fn count_admitted_concurrently(world: &World, keys: &[String], calls: usize) -> Vec<usize> {
-    // Each call holds four sockets: both ends of both hops to the table.
+    // Each call uses four sockets: both ends of both hops to the table.
     assert!(rlimit::increase_nofile_limit(10_000).unwrap() > 5_000, "raise `ulimit -n`");
     let verdicts = at_once(world, calls, |instance, index| {
         let key = keys[index / 4 % keys.len()].clone();
@@ -57,7 +59,7 @@ async fn a_saturated_rate_limit_wastes_few_writes() {
     let world = World::new().await;
     let key = mint_key_with_limits(&world, &[limit("REQUEST", "SECOND", 20)]).await;
     let instances: Vec<World> = (0..16).map(|_| world.instance(USUAL)).collect();
-    // Each round's reads come before its writes, as they do with 25 ms to DynamoDB.
+    // Delay writes so that each round's reads precede them, as with 25 ms of latency to DynamoDB.
     world
         .tap
         .inject(|op| op.is_write().then_some(Fault::Stall(std::time::Duration::from_millis(80))));

@@ -1,4 +1,4 @@
-//! Random calls against a plain list of the calls so far.
+//! Property tests of limit enforcement, checked against a plain list of the charges so far.
 
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
@@ -6,13 +6,15 @@ use proptest::sample::{Index, select};
 use crate::support::group_model::{GroupTree, any_models};
 use crate::support::*;
 
+/// An amount that one call charged to one counter.
 #[derive(Clone)]
 struct Charge {
-    /// The group that it is counted at, the slug, and the limit.
+    /// The group that it is counted against, the slug, and the limit.
     counter: (usize, Value, Value),
     time: i64,
-    /// Before and after any giving back.
+    /// The amount before any refund.
     reserved: i64,
+    /// The amount after any refund.
     settled: i64,
     call: usize,
 }
@@ -25,8 +27,8 @@ fn length(limit: &Value) -> i64 {
     }
 }
 
-/// Whether `amount` more would pass the threshold in the clock window, or (1 + t) thresholds in
-/// some span of t windows that ends now.
+/// Whether `amount` more would exceed the threshold in the fixed window, or (1 + t) thresholds in
+/// some span of t windows that ends now, which is the leaky bucket's bound.
 fn exceeds_a_bound(
     history: &[Charge],
     call: &Charge,
@@ -140,7 +142,7 @@ fn verdicts_match_the_reference_model() {
 
 #[test]
 fn a_client_that_throttles_itself_to_the_limit_is_never_rejected() {
-    // Pauses are in thousandths of a window.
+    // Delays are in thousandths of a window.
     let call = (select([0, 0, 0, 1, 100, 333, 500, 999, 1000].to_vec()), 0..6_i64);
     let case = (select(["SECOND", "MINUTE"].to_vec()), 1..12_i64, prop::collection::vec(call, 60));
     property(12, case, async |world, (unit, threshold, calls)| {
@@ -151,7 +153,7 @@ fn a_client_that_throttles_itself_to_the_limit_is_never_rejected() {
             time += delay * length / 1000;
             let recent: i64 = sent
                 .iter()
-                .filter(|(group, _)| time - group < length)
+                .filter(|(sent_at, _)| time - sent_at < length)
                 .map(|(_, tokens)| tokens)
                 .sum();
             if recent + tokens.max(1) <= threshold {

@@ -1,3 +1,5 @@
+//! Tests of rate limits and daily limits: windows, leaky buckets, retry times and clock skew.
+
 use super::mint_key_with_limits;
 use crate::support::*;
 
@@ -109,7 +111,7 @@ async fn a_call_rejected_by_one_limit_is_not_charged_to_the_others() {
     assert_eq!(world.spend(&key, 11).await["code"], "USAGE_EXCEEDED");
     assert!(world.tap.items_of("counter").await.is_empty());
 
-    // The root fills up after this call has been charged at both lower levels.
+    // The root reaches its limit after this call has been charged at both lower levels.
     let root_counter = format!("#{root}#");
     let gate = world.tap.hold(move |op| op.is_write() && op.mentions(&root_counter));
     let (late, ()) = tokio::join!(world.spend(&key, 6), async {
@@ -239,7 +241,7 @@ async fn a_slow_clock_neither_resets_nor_reopens_a_window() {
         assert_eq!(admitted, [3, 2, 0], "{unit}");
     }
 
-    // The late instance has read the counter before the other one opens the new day.
+    // The slow instance reads the counter before the other one starts the new day's window.
     let group = world.group(&[limit("REQUEST", "DAY", 5)]).await;
     let key = world.mint(&group).await;
     let gate = world.tap.hold(Op::is_write);

@@ -1,3 +1,5 @@
+//! Tests of usage limits per calendar month.
+
 use crate::support::*;
 
 const DAY: i64 = 24 * HOUR;

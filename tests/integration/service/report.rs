@@ -1,3 +1,5 @@
+//! Tests of counting and deduplicating usage reports.
+
 use crate::support::*;
 
 async fn create_limited_group_and_key(world: &World) -> (String, String) {
@@ -73,7 +75,7 @@ async fn a_failed_report_counts_once_when_retried() {
     world.report(&key, 10, "r1").await.ok();
     assert_eq!(world.used(&group).await, 10);
 
-    // This one cannot even give its lease back, so the repeat has to outwait it.
+    // This report also fails to release its lease, so the retry must wait for the lease to expire.
     let mut writes = 0;
     world.tap.inject(move |op| {
         writes += usize::from(op.is_write());
@@ -85,7 +87,7 @@ async fn a_failed_report_counts_once_when_retried() {
     world.report(&key, 10, "r2").await.ok();
     assert_eq!(world.used(&group).await, 20);
 
-    // This one's lease lands, though every attempt at it is answered with an error.
+    // This report's lease is written, although every attempt to write it returns an error.
     world.tap.inject(|op| op.mentions("holds_until <=").then_some(Fault::ErrorAfter));
     world.report(&key, 10, "r3").await.error(503, "STORAGE_UNAVAILABLE");
     world.tap.heal();

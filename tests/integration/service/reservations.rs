@@ -1,3 +1,5 @@
+//! Tests of reserving tokens in verify and settling them in a usage report.
+
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 
 use crate::support::*;

@@ -1,8 +1,9 @@
-//! What a report leaves in the record of usage.
+//! Tests of the events and daily totals that a usage report writes to the ledger.
 
 use crate::support::*;
 
-/// The events so far, once the minute that withholds them has passed.
+/// Lists all events, as of after the one-minute visibility delay, and asserts that the daily totals
+/// agree with them.
 async fn recorded_events(world: &World) -> Vec<Value> {
     let later = world.instance(Options { clock_offset: MINUTE + 1, ..USUAL });
     let (events, totals) = (later.events(SINCE).await, world.totals(JANUARY).await);

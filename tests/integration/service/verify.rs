@@ -1,3 +1,5 @@
+//! Tests of verify: its verdicts, its DynamoDB round trips and its caching.
+
 use crate::support::*;
 
 #[tokio::test]
@@ -75,7 +77,7 @@ async fn round_trips_do_not_grow_with_depth() {
     world.tap.in_waves(&[1, 1, 5, 1], cold.settle(&key, &second, 40)).await.ok();
     world.tap.in_waves(&[1, 2, 5, 1], world.instance(USUAL).report(&key, 5, "r2")).await.ok();
     verify(&key, &[1, 5]).await;
-    assert_eq!(verify(&key, &[1]).await["code"], "RATE_LIMITED", "a refusal writes nothing");
+    assert_eq!(verify(&key, &[1]).await["code"], "RATE_LIMITED", "a rejection writes nothing");
 
     verify(&key_below(&[&loose, &tight, &tight, &tight]).await, &[1, 1, 2, 1, 1]).await;
 }

@@ -1,4 +1,4 @@
-//! The calls that a client asks to admit as a gateway, and the reading of what they have spent.
+//! A worker's admission requests (verify and forward auth), and its reads of group usage.
 
 use rand::RngExt;
 
@@ -10,7 +10,7 @@ use super::worker::{Worker, assert_plausible_status};
 use crate::support::*;
 
 impl Worker {
-    /// The clients' time and the true time, as a request leaves.
+    /// The logical time and the unskewed time, taken as a request is sent.
     pub fn now(&self) -> (Tick, i64) {
         (self.oracle().tick(), self.world.time())
     }
@@ -23,7 +23,7 @@ impl Worker {
         Spend::new(span, self.oracle().tick(), is_call, tokens)
     }
 
-    /// Its refusals name no group, so less can be said about them than about verify's.
+    /// Forward auth's rejections name no group, so they are checked less strictly than verify's.
     pub async fn forward_auth(&self, number: usize) -> Reply {
         let (start, sent) = self.now();
         self.oracle().keys[number].has_requested_model = true;
@@ -41,12 +41,12 @@ impl Worker {
             (401, Some("REVOKED")) if oracle.removals_begun(number, start) > 0 => {}
             (403, Some("DISABLED")) | (429, Some("USAGE_EXCEEDED" | "RATE_LIMITED")) | (503, _) => {
             }
-            _ => panic!("a fault read as {reply:?}"),
+            _ => panic!("a fault surfaced as {reply:?}"),
         }
         reply
     }
 
-    /// Often with the key that was last admitted, since a customer's calls come in bursts.
+    /// Often reuses the last admitted key, because a customer's calls come in bursts.
     pub async fn verify(&mut self, picked: usize) -> Reply {
         let number = self.last_admitted.take().filter(|_| self.rng.random()).unwrap_or(picked);
         self.verify_key(number).await
@@ -56,7 +56,7 @@ impl Worker {
         self.oracle().keys[number].has_requested_model = true;
         let (start, sent) = self.now();
         let key = self.oracle().keys[number].text.clone();
-        // No two calls reserve, use or get back the same, so an amount says whose it is.
+        // Every call reserves, uses and is refunded a unique amount, which identifies it.
         let tokens = TOKENS_PER_CALL + start;
         let reply = self.world.verify(json!({"key": key, "model": MODEL, "tokens": tokens})).await;
         assert_plausible_status(&reply, false);
@@ -86,7 +86,7 @@ impl Worker {
         reply
     }
 
-    /// If the limit that refused a key in `group` is a key's, it has to be one of this key's.
+    /// If a per-key limit rejected the call, asserts that the limit belongs to this key.
     fn check_own_limit(&self, number: usize, group: usize, exceeded: &Value) {
         let Some(source) = exceeded["source_key"].as_str() else { return };
         let mut oracle = self.oracle();
@@ -98,7 +98,7 @@ impl Worker {
         };
         assert!(
             source == key.prefix && key.limits.iter().any(is_exceeded),
-            "not its limit: {exceeded}"
+            "rejected by another key's limit: {exceeded}"
         );
         if key.admitted.iter().any(|&(spent_in, _)| spent_in != group) {
             oracle.record_outcome("key's limit after a move");

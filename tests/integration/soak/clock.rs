@@ -1,14 +1,14 @@
-//! The time that the instances see. It moves with the operations, however fast the machine is.
+//! The simulated clock. It advances with each operation, however fast the machine is.
 //!
-//! A run has two acts, a day apart. The first crosses a midnight within a month and the second the
-//! month's end, each with requests in flight. Where an act starts depends on its length.
+//! A run has two phases, a day apart. The first crosses a midnight within a month and the second
+//! the end of the month, each with requests in flight. A phase's start depends on its length.
 
 use std::ops::RangeInclusive;
 
 use super::oracle::Oracle;
 use crate::support::*;
 
-/// How far each instance's clock is from the true time, in milliseconds.
+/// Each instance's clock skew, in milliseconds.
 pub const SKEWS: [i64; 4] = [0, -300, MAX_SKEW, MIN_SKEW];
 pub const MIN_SKEW: i64 = -1500;
 const MAX_SKEW: i64 = 300;
@@ -18,12 +18,13 @@ const DAY: i64 = 24 * HOUR;
 /// 2030-02-01T00:00:00Z.
 const FEBRUARY: i64 = NOON - 12 * HOUR + 31 * DAY;
 
-/// How long a report may take, and how far ahead that lets the reader's clocks be.
+/// How long a report may take, and how far ahead that lets the consumer's clocks run.
 ///
-/// Events are withheld for a minute, on the premise that no request lasts so long. This clock can
-/// run far faster than a real one, so it waits for a report that would break the premise. A short
-/// run's act is over within the minute, and its reader would see nothing while reports are landing.
-/// So there reports get less time, and the reader is ahead by the rest.
+/// Events become visible after a minute, on the assumption that no request lasts that long. This
+/// clock can run far faster than a real one, so it waits for a report that would break the
+/// assumption. A short run's phase lasts under a minute, and its consumer would see nothing while
+/// reports are being recorded. So a short run gives reports less time, and puts the consumer ahead
+/// by the remainder.
 #[derive(Clone, Copy)]
 pub struct ReportMargin {
     max_report_duration: i64,
@@ -38,7 +39,7 @@ impl ReportMargin {
     }
 }
 
-/// The times of an act's operations.
+/// The schedule of one phase's operations.
 pub struct Phase {
     next: i64,
     pace: i64,
@@ -50,7 +51,7 @@ impl Phase {
     /// January 30 and 31 each get three eighths of the run, and February the rest.
     pub fn for_run(operations: u64) -> [Self; 2] {
         let length = (operations / 2) as i64;
-        // Reservations last 24 hours, and have to outlast their act.
+        // Reservations expire after 24 hours, and must outlast their phase.
         let pace = MILLIS_PER_OPERATION.min(12 * HOUR / length);
         [(FEBRUARY - DAY, length * 3 / 4), (FEBRUARY, length / 2)].map(|(midnight, before)| Self {
             next: midnight - before * pace,
@@ -60,7 +61,7 @@ impl Phase {
         })
     }
 
-    /// Turns the clock for one more operation, and says how many are left after it.
+    /// Advances the clock by one operation, and returns how many remain after it.
     pub fn advance(&mut self, world: &World, oracle: &Oracle) -> Option<u64> {
         self.remaining = self.remaining.checked_sub(1)?;
         let oldest = oracle.reports_in_flight.values().next();
@@ -71,7 +72,7 @@ impl Phase {
     }
 }
 
-/// The times at which a request may have been counted.
+/// The range of times at which a request may have been counted.
 #[derive(Clone, Copy, Debug)]
 pub struct TimeSpan {
     pub earliest: i64,
@@ -79,8 +80,8 @@ pub struct TimeSpan {
 }
 
 impl TimeSpan {
-    /// A counter goes by the later of the instance's clock and its own, which the fastest instance
-    /// may have set. `sent` and `answered` are true times.
+    /// A counter uses the later of the instance's clock and its own, which the fastest instance may
+    /// have set. `sent` and `finished` are unskewed times.
     pub fn new(sent: i64, skew: i64, finished: i64) -> Self {
         Self { earliest: sent + skew, latest: finished + MAX_SKEW }
     }
@@ -90,7 +91,7 @@ impl TimeSpan {
     }
 }
 
-/// Numbers the clock windows of a run, one after the other.
+/// The sequence number of the fixed window that contains `time`.
 pub fn window(unit: &str, time: i64) -> i64 {
     match unit {
         "SECOND" => time / SECOND,

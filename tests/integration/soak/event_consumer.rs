@@ -1,4 +1,5 @@
-//! A billing system that follows the events during the run, from one `complete_until` to the next.
+//! A simulated billing system that polls events during the run, with `complete_until` as its
+//! checkpoint.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -11,7 +12,8 @@ use rand::seq::IndexedRandom;
 use super::worker::assert_plausible_status;
 use crate::support::*;
 
-/// Less than the instances' clocks differ, so that one is asked about a time that it still withholds.
+/// Less than the clock skew, so that a slow instance receives a checkpoint that is ahead of its own
+/// `complete_until`.
 const MILLIS_BETWEEN_LISTINGS: i64 = 500;
 const PAGE_SIZES: [usize; 3] = [1, 5, 100];
 
@@ -41,7 +43,8 @@ impl EventConsumer {
         self
     }
 
-    /// Each page may come from another instance, and is asked for again after a 503.
+    /// Reads all new events. Each page may come from a different instance, and is retried after a
+    /// 503.
     pub async fn catch_up(&mut self) {
         let limit = PAGE_SIZES.choose(&mut self.rng).unwrap();
         let mut query = format!("{}&limit={limit}", self.since);
@@ -62,15 +65,18 @@ impl EventConsumer {
         }
     }
 
-    /// `all` is one listing of the whole run, made after it.
+    /// Asserts that it received exactly `all_events`, a single listing made after the run.
     pub fn check(&self, all_events: &[Value]) {
         let mut ids = HashSet::new();
         for event in &self.events {
-            assert!(ids.insert(text(&event["idempotencyKey"])), "the reader saw twice: {event}");
+            assert!(
+                ids.insert(text(&event["idempotencyKey"])),
+                "the consumer received a duplicate: {event}"
+            );
         }
         for event in all_events {
-            assert!(ids.contains(&text(&event["idempotencyKey"])), "the reader missed {event}");
+            assert!(ids.contains(&text(&event["idempotencyKey"])), "the consumer missed {event}");
         }
-        assert!(self.events == all_events, "the reader saw other events, or in another order");
+        assert!(self.events == all_events, "the consumer's events differ in content or order");
     }
 }

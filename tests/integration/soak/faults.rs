@@ -1,4 +1,4 @@
-//! The faults.
+//! The soak test's random fault plan.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Mutex};
@@ -12,8 +12,9 @@ use crate::support::*;
 
 pub const ATTEMPT_TIMEOUT: Duration = Duration::from_millis(400);
 
-/// One call in eight is struck. Now and then a fault lasts, so that retries run out.
-/// Outages seldom meet the write that records a call, so some of those fail at every attempt too.
+/// Injects a fault into one operation in eight, and occasionally an outage that exhausts the
+/// retries. Outages rarely hit the transaction that records a call, so some of those are also made
+/// to fail on every attempt.
 pub fn random_faults(
     seed: u64,
     fault_counts: Arc<Mutex<BTreeMap<String, usize>>>,
@@ -22,7 +23,7 @@ pub fn random_faults(
     let mut outage = 0;
     let mut failing_transactions: HashMap<String, Fault> = HashMap::new();
     move |op| {
-        // The SDK's attempts at one transaction share it.
+        // The SDK's retries of a transaction share this token.
         let token = op.body["ClientRequestToken"].as_str().unwrap_or_default();
         if !token.is_empty() && op.mentions("events#") && rng.random_ratio(1, 6) {
             let fault = [Fault::Error, Fault::ErrorAfter].choose(&mut rng).unwrap();

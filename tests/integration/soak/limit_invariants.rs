@@ -1,5 +1,5 @@
-//! What the clients have spent, and the two bounds that follow from it: no clock window admits more
-//! than its threshold, and none counts less than it was told.
+//! Checks two invariants against what the clients have spent: no fixed window admits more than its
+//! threshold, and none counts less than was acknowledged.
 
 use std::collections::BTreeMap;
 
@@ -8,20 +8,20 @@ use super::oracle::{Oracle, Tick};
 use super::plans::Limit;
 use crate::support::*;
 
-/// More than the skew and a usual request's length together.
+/// Longer than the clock skew plus a typical request's duration.
 const MAX_CONSECUTIVE_WINDOWS: i64 = 8;
 
-/// A call that was admitted, or tokens that were reported, with a 200.
+/// An admitted call or a token report that was acknowledged with a 200.
 pub struct Spend {
     pub span: TimeSpan,
     pub finished: Tick,
-    /// A report counts tokens alone, and past any threshold.
+    /// False for a report, which counts only tokens and may exceed any threshold.
     pub is_call: bool,
     pub tokens: u64,
     pub settlement: Option<Settlement>,
 }
 
-/// The attempts to settle a call. Any of them may have landed, whatever its answer was.
+/// The attempts to settle a call. Any of them may have been applied, whatever its response was.
 #[derive(Clone, Copy)]
 pub struct Settlement {
     pub total: u64,
@@ -29,7 +29,7 @@ pub struct Settlement {
     pub earliest: i64,
 }
 
-/// An answer of the usage route.
+/// A response from the group usage route.
 pub struct UsageReading {
     pub group: usize,
     pub span: TimeSpan,
@@ -50,7 +50,7 @@ impl Spend {
         all.earliest = all.earliest.min(attempt.earliest);
     }
 
-    /// The least that its window holds of it at `now`. A window that has ended gets nothing back.
+    /// The minimum that its window must count for it at `now`. A closed window gets no refund.
     fn min_counted(&self, limit: &Limit, now: Tick) -> u64 {
         if limit.kind == "REQUEST" {
             return self.is_call.into();
@@ -70,7 +70,7 @@ pub fn check_thresholds(oracle: &Oracle) {
             check_threshold(&format!("group {number}"), limit, calls);
         }
     }
-    // A key's count moves with it, so its calls in all groups are taken together.
+    // A key's counter moves with it, so its calls in all groups are checked together.
     for (number, key) in oracle.keys.iter().enumerate() {
         for limit in key.limits {
             let calls = key.admitted.iter().map(|&(_, spend)| &oracle.spends[spend]);
@@ -79,10 +79,10 @@ pub fn check_thresholds(oracle: &Oracle) {
     }
 }
 
-/// A call near a window's edge may have been counted on either side of it. So every run of
-/// neighbouring windows is checked, against the calls that cannot have been counted outside it.
+/// A call near a window boundary may have been counted on either side. So every run of consecutive
+/// windows is checked, against the calls that must have been counted inside it.
 fn check_threshold<'a>(owner: &str, limit: &Limit, calls: impl Iterator<Item = &'a Spend>) {
-    // By the first and the last window that they may be in.
+    // Keyed by the first and last window that a call may be in.
     let mut amounts: BTreeMap<(i64, i64), u64> = BTreeMap::new();
     for call in calls {
         let windows = call.span.windows(limit.unit).into_inner();
@@ -102,7 +102,7 @@ fn check_threshold<'a>(owner: &str, limit: &Limit, calls: impl Iterator<Item = &
     }
 }
 
-/// Faults may count too much, so there is no upper bound.
+/// Checks each usage reading's lower bound. Faults may over-count, so there is no upper bound.
 pub fn check_counts(oracle: &Oracle) {
     for reading in &oracle.readings {
         for limit in &oracle.groups[reading.group].limits {
@@ -123,7 +123,7 @@ pub fn check_counts(oracle: &Oracle) {
             let counted = entry["current_usage"].as_u64().unwrap_or(0);
             assert!(
                 counted >= min_counted,
-                "too little was counted: {min_counted} were spent of {entry}"
+                "under-counted: {min_counted} were spent, but the usage is {entry}"
             );
         }
     }

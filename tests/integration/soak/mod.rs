@@ -1,7 +1,8 @@
-//! Concurrent work from several instances while every kind of fault strikes at random.
+//! The soak test: concurrent clients call several instances while every kind of DynamoDB fault is
+//! injected at random, and an oracle checks each response.
 //!
-//! `SOAK_OPERATIONS` and `SOAK_SEED` choose the run. The seed fixes the choices, though not how
-//! the threads interleave.
+//! `SOAK_OPERATIONS` and `SOAK_SEED` configure the run. The seed fixes the random choices, but not
+//! how the threads interleave.
 
 mod admission;
 mod clock;
@@ -30,10 +31,11 @@ use self::worker::Worker;
 use crate::support::*;
 
 const WORKERS: u64 = 12;
-/// A reading of the root is checked against every call, so a longer run does not take more of them.
+/// Each reading of the root's usage is checked against every call, so their number is fixed however
+/// long the run is.
 const ROOT_READINGS: u64 = 60;
 
-/// A run that lacks one of these has not tested it.
+/// Coverage: the run fails unless each of these outcomes occurred.
 const REQUIRED_OUTCOMES: &[&str] = &[
     "register OK",
     "register PREFIX_TAKEN",
@@ -42,12 +44,12 @@ const REQUIRED_OUTCOMES: &[&str] = &[
     "pause OK",
     "resume OK",
     "move OK",
-    "retier OK",
+    "change limits OK",
     "forward OK",
     "forward REVOKED",
     "settle OK",
     "report OK",
-    "report with a twin",
+    "report with a duplicate",
     "report after a 503 200",
     "usage OK",
     "revoke OK",
@@ -68,7 +70,7 @@ const REQUIRED_OUTCOMES: &[&str] = &[
     "key's limit after a move",
     "last_used_at set",
 ];
-/// A short run may miss these by chance.
+/// Required only in a long run, because a short one may miss them by chance.
 const RARE_OUTCOMES: &[&str] =
     &["refund to a bucket alone", "report repeated", "settle under another call's request id"];
 const LONG_RUN: u64 = 5000;
@@ -107,7 +109,8 @@ async fn run_phase(phase: Phase, workers: Vec<Worker>, operations: u64) -> Vec<W
     futures_util::future::try_join_all(tasks.collect::<Vec<_>>()).await.unwrap()
 }
 
-/// Once the faults have ended, asks about every key, and every group that has spent anything.
+/// After the faults have stopped, checks this worker's share of the keys, and of the groups that
+/// have any usage.
 async fn check_final_state(worker: &Worker, worker_index: usize) {
     let (keys, groups) = {
         let oracle = worker.oracle();
@@ -121,11 +124,12 @@ async fn check_final_state(worker: &Worker, worker_index: usize) {
         let mut oracle = worker.oracle();
         let now = oracle.tick();
         oracle.check_verdict(number, now, &verdict);
-        // A fault may have cost a key its note of use, so only a note without a use is wrong.
+        // A fault may have lost the `last_used_at` write, so only a timestamp without a use is
+        // wrong.
         if !fetched["last_used_at"].is_null() {
             assert!(
                 oracle.keys[number].has_requested_model,
-                "it never asked for a model: {fetched}"
+                "the key was never used with a model: {fetched}"
             );
             oracle.record_outcome("last_used_at set");
         }
@@ -168,7 +172,7 @@ async fn acknowledged_writes_survive_random_faults() {
     let is_finished = Arc::new(AtomicBool::new(false));
     let consumer = tokio::spawn(consumer.follow(is_finished.clone()));
     for phase in Phase::for_run(operations) {
-        // Those of the act before are a day old.
+        // The previous phase's reservations are a day old.
         oracle.lock().unwrap().reservations.clear();
         oracle.lock().unwrap().latest_unreserved = None;
         workers = run_phase(phase, workers, operations).await;
@@ -209,11 +213,11 @@ async fn acknowledged_writes_survive_random_faults() {
     limit_invariants::check_counts(&oracle);
     limit_invariants::check_thresholds(&oracle);
 
-    assert!(followed > events.len() / 3, "the reader did not follow along");
-    assert_eq!(faults.len(), 8, "some kind of fault never struck");
+    assert!(followed > events.len() / 3, "the consumer fell behind during the run");
+    assert_eq!(faults.len(), 8, "some kind of fault was never injected");
     for outcome in
         REQUIRED_OUTCOMES.iter().chain(RARE_OUTCOMES.iter().filter(|_| operations >= LONG_RUN))
     {
-        assert!(oracle.outcomes.contains_key(*outcome), "the run never saw {outcome}");
+        assert!(oracle.outcomes.contains_key(*outcome), "this outcome never occurred: {outcome}");
     }
 }

@@ -1,4 +1,4 @@
-//! What the clients know, and so which answers are possible. Time is a count of their events.
+//! The test oracle: what the clients have observed, and so which responses are possible.
 
 use std::collections::{BTreeMap, HashMap};
 
@@ -7,6 +7,7 @@ use super::plans::Limit;
 use super::reported_calls::ReportedCall;
 use crate::support::*;
 
+/// A logical clock, which counts the clients' events.
 pub type Tick = u64;
 
 struct RegisterWrite<T> {
@@ -16,7 +17,7 @@ struct RegisterWrite<T> {
     acknowledged: bool,
 }
 
-/// A value that requests set. One that failed may have landed all the same.
+/// A value that concurrent requests write. A write that failed may still have been applied.
 pub struct Register<T>(Vec<RegisterWrite<T>>);
 
 impl<T> Register<T> {
@@ -33,7 +34,7 @@ impl<T> Register<T> {
         (write.finished, write.acknowledged) = (Some(now), acknowledged);
     }
 
-    /// What a request that began at `start` may have read.
+    /// The values that a request that began at `start` may have read.
     pub fn possible(&self, start: Tick) -> impl Iterator<Item = &T> {
         let is_settled =
             |write: &&RegisterWrite<T>| write.acknowledged && write.finished < Some(start);
@@ -44,12 +45,13 @@ impl<T> Register<T> {
     }
 }
 
-/// What keys and groups both have.
+/// Whether a key or group is paused or removed. Removal is revocation for a key and deletion for a
+/// group.
 pub struct EntityStatus {
     pub paused: Register<bool>,
     pub removals_begun: usize,
     pub removal_acknowledged: bool,
-    /// When an answer first showed that it had ended.
+    /// When a response first showed that it was removed.
     pub removed_at: Option<Tick>,
 }
 
@@ -60,7 +62,7 @@ pub struct KnownGroup {
     /// Its external id.
     pub customer: String,
     pub limits: Vec<Limit>,
-    /// Its own and its descendants', by number.
+    /// Indices of its own and its descendants' spends.
     spends: Vec<usize>,
 }
 
@@ -69,15 +71,15 @@ pub struct KnownKey {
     pub group: Register<usize>,
     pub text: String,
     pub prefix: String,
-    /// Its own, which never change.
+    /// The key's own limits, which never change.
     pub limits: &'static [Limit],
-    /// Its admitted calls, each with its group and its number among the spends.
+    /// Its admitted calls, each as a group index and a spend index.
     pub admitted: Vec<(usize, usize)>,
-    /// Whether any request for a model has left with it, whatever the answer was.
+    /// Whether any request that names a model was sent with it, whatever the response.
     pub has_requested_model: bool,
-    /// Whether a call of its own has been settled under the request id that all keys reuse.
+    /// Whether one of its calls has been settled under the request id that all keys reuse.
     pub has_used_request_id: bool,
-    /// How many it has made to each model.
+    /// The number of calls without a reservation, per model.
     pub unreserved_calls: HashMap<&'static str, usize>,
 }
 
@@ -85,7 +87,7 @@ pub struct KnownKey {
 pub struct OpenReservation {
     pub key: usize,
     pub group: usize,
-    /// Its number among the spends.
+    /// The index of its spend.
     pub spend: usize,
     pub text: String,
     pub total: u64,
@@ -94,21 +96,21 @@ pub struct OpenReservation {
 #[derive(Default)]
 pub struct Oracle {
     clock: Tick,
-    /// Acknowledged ones only. The root is the first.
+    /// Only groups whose creation was acknowledged. The root is first.
     pub groups: Vec<KnownGroup>,
     pub keys: Vec<KnownKey>,
     group_numbers: HashMap<String, usize>,
-    /// By prefix or digest: how many have tried to claim it, and whether one was told that it had.
+    /// By prefix or digest: the number of attempts to claim it, and whether one was acknowledged.
     pub claims: HashMap<String, (usize, bool)>,
     pub spends: Vec<Spend>,
     pub readings: Vec<UsageReading>,
-    /// Those of the current act.
+    /// The current phase's reservations.
     pub reservations: Vec<OpenReservation>,
-    /// The total and the request id of the current act's latest call without a reservation.
+    /// The token total and request id of the current phase's latest call without a reservation.
     pub latest_unreserved: Option<(u64, String)>,
-    /// Those that have been reported, by their total of tokens.
+    /// The reported calls, by token total.
     pub calls: HashMap<u64, ReportedCall>,
-    /// The true time at which each left, oldest first.
+    /// The unskewed time at which each was sent, oldest first.
     pub reports_in_flight: BTreeMap<Tick, i64>,
     pub outcomes: BTreeMap<String, usize>,
 }
@@ -132,7 +134,7 @@ impl Oracle {
         *self.outcomes.entry(outcome.into()).or_default() += 1;
     }
 
-    /// Counts it at `group` and above, and gives its number.
+    /// Adds a spend to `group` and its ancestors, and returns its index.
     pub fn add_spend(&mut self, group: usize, spend: Spend) -> usize {
         let number = self.spends.len();
         self.spends.push(spend);
@@ -140,7 +142,7 @@ impl Oracle {
         number
     }
 
-    /// Counts it at its key too.
+    /// Like `add_spend`, but also adds it to the key.
     pub fn add_call(&mut self, key: usize, group: usize, call: Spend) -> usize {
         let number = self.add_spend(group, call);
         self.keys[key].admitted.push((group, number));
@@ -199,12 +201,12 @@ impl Oracle {
             + group.possible(start).map(|&index| self.deletions_begun(index)).sum::<usize>()
     }
 
-    /// Checks a verdict on a key, and gives the group that it names.
+    /// Asserts that a verdict on a key is possible, and returns the group that it names.
     pub fn check_verdict(&mut self, number: usize, start: Tick, verdict: &Value) -> usize {
         assert_ne!(verdict["code"], "NOT_FOUND", "an acknowledged key is lost");
         let group = self.group_numbers[&text(&verdict["group_id"])];
         if verdict["code"] == "REVOKED" {
-            assert!(self.removals_begun(number, start) > 0, "a fault read as {verdict}");
+            assert!(self.removals_begun(number, start) > 0, "a fault surfaced as {verdict}");
             let now = self.tick();
             self.keys[number].status.removed_at.get_or_insert(now);
             return group;
@@ -218,12 +220,12 @@ impl Oracle {
         let mut statuses = vec![&key.status];
         statuses.extend(self.lineage(group).iter().map(|&index| &self.groups[index].status));
         let was_revoked = |status: &&EntityStatus| status.removed_at.is_some_and(|end| end < start);
-        assert!(!statuses.iter().any(was_revoked), "an ended key came back: {verdict}");
+        assert!(!statuses.iter().any(was_revoked), "a revoked key was reactivated: {verdict}");
         let may_be = |status: &EntityStatus, paused| {
             status.paused.possible(start).any(|&value| value == paused)
         };
         if verdict["code"] == "DISABLED" {
-            assert!(statuses.iter().any(|status| may_be(status, true)), "a resumption was lost");
+            assert!(statuses.iter().any(|status| may_be(status, true)), "a resume was lost");
         } else {
             assert!(
                 statuses.iter().all(|status| may_be(status, false)),

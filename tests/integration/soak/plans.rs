@@ -1,9 +1,10 @@
-//! The groups' and keys' limits, which are low enough to refuse calls and high enough to admit many.
+//! The limits of the soak test's groups and keys: low enough to reject some calls, and high enough
+//! to admit many.
 
 use crate::support::*;
 
-/// About what one call reserves. It is large so that every call's amount can differ from every
-/// other's, and still weigh the same against a limit.
+/// Roughly what one call reserves. It is large so that every call's amount can be unique, yet weigh
+/// about the same against a limit.
 pub const TOKENS_PER_CALL: u64 = 1_000_000_000;
 
 #[derive(Clone, Copy, Debug)]
@@ -21,8 +22,8 @@ const fn tokens_for_calls(calls: u64, unit: &'static str) -> Limit {
     Limit { kind: "TOKEN", unit, threshold: calls * TOKENS_PER_CALL + TOKENS_PER_CALL / 4 }
 }
 
-/// A longer run has more groups, and no more calls for each. The first plan counts tokens by the
-/// second alone, so that a refund in the next second touches only its bucket.
+/// A longer run has more groups, not more calls per group. The first plan limits tokens only per
+/// second, so that a refund in the next second touches only the leaky bucket.
 pub const CUSTOMER_PLANS: [&[Limit]; 2] = [
     &[requests(6, "MINUTE"), tokens_for_calls(2, "SECOND"), requests(10, "DAY")],
     &[
@@ -33,7 +34,7 @@ pub const CUSTOMER_PLANS: [&[Limit]; 2] = [
     ],
 ];
 
-/// Half the keys have no limits of their own. A key makes few calls, so those of the others are low.
+/// Half the keys have no limits of their own. A key makes few calls, so the others' limits are low.
 pub const KEY_PLANS: [&[Limit]; 4] = [
     &[],
     &[],
@@ -41,7 +42,8 @@ pub const KEY_PLANS: [&[Limit]; 4] = [
     &[requests(3, "MINUTE"), tokens_for_calls(1, "DAY")],
 ];
 
-/// January 30 uses up a day's limit, and January 31 what is left of the month's.
+/// The root's limits. January 30 exhausts a daily limit, and January 31 the rest of the monthly
+/// one.
 pub fn root(operations: u64) -> Vec<Limit> {
     let (daily, monthly) = (operations / 42, operations / 23);
     vec![
@@ -54,7 +56,7 @@ pub fn root(operations: u64) -> Vec<Limit> {
     ]
 }
 
-/// The body that adds a key, with these limits as its own.
+/// Adds `plan` to the body of a key request, as the key's own limits.
 pub fn with_key_limits(mut body: Value, plan: &[Limit]) -> Value {
     let entry = model(MODEL, &as_json(plan));
     for field in ["rate_limits", "usage_limits"] {

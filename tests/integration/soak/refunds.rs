@@ -1,10 +1,11 @@
-//! The refunds that reached the table. No two calls reserve the same, so an amount says whose it is.
+//! Checks the refunds that reached the table. Every call reserves a unique amount, so the amount
+//! identifies the call.
 
 use std::collections::HashSet;
 
 use crate::support::*;
 
-/// Each attribute that an update lowers, and by how much.
+/// Each attribute that an update decrements, and by how much.
 fn subtractions(update: &Op) -> Vec<(&str, u64)> {
     let body = &update.body;
     let expression = body["UpdateExpression"].as_str().unwrap();
@@ -17,8 +18,8 @@ fn subtractions(update: &Op) -> Vec<(&str, u64)> {
     actions.filter_map(subtraction).collect()
 }
 
-/// Checks that no counter gave a call's tokens back twice, to a window or to a bucket, and names the
-/// kind of each refund. Requests go back one at a time, and so cannot be told apart.
+/// Asserts that no counter refunded a call's tokens twice, to a window or to a leaky bucket, and
+/// returns the kind of each refund. Request refunds are always 1, so they cannot be told apart.
 pub fn check_refunds(updates: &[Op]) -> Vec<&'static str> {
     let (mut refunds, mut kinds) = (HashSet::new(), Vec::new());
     for update in updates {
@@ -26,7 +27,7 @@ pub fn check_refunds(updates: &[Op]) -> Vec<&'static str> {
         lowered.retain(|(attribute, _)| attribute.starts_with("TOKEN"));
         let Some(amount) = lowered.iter().map(|&(_, amount)| amount).max() else { continue };
         let counter = update.body["Key"].to_string();
-        assert!(refunds.insert((counter, amount)), "tokens went back twice: {lowered:?}");
+        assert!(refunds.insert((counter, amount)), "tokens were refunded twice: {lowered:?}");
         let is_bucket_alone = lowered.iter().all(|(attribute, _)| attribute.ends_with(":total"));
         kinds.push(if is_bucket_alone { "refund to a bucket alone" } else { "refund to a window" });
     }

@@ -1,6 +1,6 @@
-//! The calls that clients have reported, and what the record of usage has to hold of them.
+//! Tracks the calls that clients have reported, and checks the ledger against them.
 //!
-//! No two calls have the same total of tokens, so an event's total says whose it is.
+//! Every call has a unique token total, so an event's total identifies its call.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 
@@ -13,15 +13,15 @@ use crate::support::*;
 pub struct ReportedCall {
     pub key: usize,
     pub model: &'static str,
-    /// The true time before its first report.
+    /// The unskewed time before its first report.
     pub made_at: i64,
     total: u64,
-    /// The output and the cached tokens, if its reports give them.
+    /// The output and cached token counts, if its reports include them.
     breakdown: Option<(u64, u64)>,
     estimated: bool,
-    /// The one that admitted it. Without a reservation, any that its key was in meanwhile.
+    /// The group that admitted it. Without a reservation, any group that its key was in meanwhile.
     pub groups: HashSet<usize>,
-    /// A reservation may be settled under several, and any of them may be the one that landed.
+    /// A reservation may be settled under several request ids, and any one may be recorded.
     pub request_ids: HashSet<String>,
     pub is_acknowledged: bool,
 }
@@ -42,7 +42,7 @@ impl ReportedCall {
         }
     }
 
-    /// What all of its reports say about its use.
+    /// The usage fields that all of its reports share.
     pub fn fields(&self) -> Value {
         let mut fields =
             json!({"model": self.model, "tokens": self.total, "estimated": self.estimated});
@@ -57,24 +57,26 @@ impl ReportedCall {
     fn check(&self, event: &Value, oracle: &Oracle) {
         let (output, cached) = self.breakdown.unwrap_or_default();
         let tokens = json!({"inputTokens": self.total - output, "outputTokens": output, "cachedInputTokens": cached});
-        assert_eq!(event["tokens"], tokens, "not its call's split: {event}");
+        assert_eq!(event["tokens"], tokens, "wrong token breakdown: {event}");
         assert_eq!(event["estimated"], self.estimated, "{event}");
         assert_eq!(event["modelSlug"], self.model, "{event}");
         assert_eq!(event["apiKeyPrefix"], oracle.keys[self.key].prefix, "{event}");
-        assert!(self.request_ids.contains(&text(&event["requestId"])), "not its id: {event}");
+        assert!(self.request_ids.contains(&text(&event["requestId"])), "wrong request id: {event}");
         let mut groups = self.groups.iter().map(|&number| &oracle.groups[number]);
         let group = groups.find(|group| event["groupId"] == group.id);
-        let group = group.unwrap_or_else(|| panic!("not its call's group: {event}"));
+        let group = group.unwrap_or_else(|| panic!("wrong group: {event}"));
         assert_eq!(event["externalEntityId"], group.customer, "{event}");
     }
 }
 
-/// A call whose reports all got a 503 may have an event or none.
+/// Asserts that each acknowledged call has exactly one event. A call whose reports all got a 503
+/// may have one or none.
 pub fn check_events(oracle: &Oracle, events: &[Value]) {
     let (mut recorded, mut ids) = (HashMap::new(), HashSet::new());
     for event in events {
         let total = event["totalTokens"].as_u64().unwrap();
-        let call = oracle.calls.get(&total).unwrap_or_else(|| panic!("no call made {event}"));
+        let call =
+            oracle.calls.get(&total).unwrap_or_else(|| panic!("no reported call matches {event}"));
         call.check(event, oracle);
         if let Some(first) = recorded.insert(total, event) {
             panic!("a call has two events: {first} and {event}");
@@ -112,7 +114,7 @@ fn as_total(event: &Value) -> Value {
     })
 }
 
-/// For each day, key, model and group.
+/// Asserts that the totals equal the sums of the events, for each day, key, model and group.
 pub fn check_totals(totals: &[Value], events: &[Value]) {
     let of_events: Vec<Value> = events.iter().map(as_total).collect();
     let mut sums_by_label: BTreeMap<_, [[u64; AMOUNTS.len()]; 2]> = BTreeMap::new();

@@ -1,4 +1,5 @@
-//! Usage reports as gateways send them: late, again, twice at once, and after a 503.
+//! A worker's usage reports, sent as real gateways send them: late, repeated, concurrently
+//! duplicated, and retried after a 503.
 
 use rand::RngExt;
 
@@ -11,11 +12,11 @@ use super::worker::{Worker, assert_plausible_status};
 use crate::support::*;
 
 const REUSED_REQUEST_ID: &str = "chatcmpl-1";
-/// No group has it, so no limit counts it.
+/// No group has this model, so no limit applies to it.
 const UNLISTED_MODEL: &str = "lab/unlisted";
 
 impl Worker {
-    /// Reports a call that has no reservation: a new one, or else the latest again.
+    /// Reports a call without a reservation: a new one, or a repeat of the latest.
     pub async fn report(&mut self, key: usize) -> Reply {
         let latest = self.oracle().latest_unreserved.clone();
         let (total, request_id) = match latest.filter(|_| self.rng.random_ratio(1, 4)) {
@@ -29,7 +30,7 @@ impl Worker {
         if is_first && call.model == MODEL {
             let span = TimeSpan::new(call.made_at, MIN_SKEW, self.world.time());
             let report = Spend::new(span, oracle.tick(), false, total);
-            // The key may be moving, so only the root is sure to count it.
+            // The key may be moving, so only the root is certain to count it.
             oracle.add_spend(0, report);
         }
         if was_acknowledged {
@@ -38,7 +39,7 @@ impl Worker {
         reply
     }
 
-    /// Request ids are numbered for each key and model, so others use the same ones.
+    /// Request ids are numbered per key and model, so different keys and models reuse them.
     fn new_unreserved_call(&mut self, key: usize) -> (u64, String) {
         let model = if self.rng.random_ratio(1, 3) { UNLISTED_MODEL } else { MODEL };
         let total = TOKENS_PER_CALL / 10 + self.oracle().tick();
@@ -51,10 +52,11 @@ impl Worker {
         oracle.latest_unreserved.insert((total, request_id)).clone()
     }
 
-    /// Often one that has been settled before, and mostly under a request id that others have used.
+    /// Settles a reservation: often one that is already settled, and usually under a reused request
+    /// id.
     pub async fn settle(&mut self) -> Reply {
         let count = self.oracle().reservations.len();
-        // Only a prompt refund reaches the bucket of a limit per second.
+        // Only a prompt refund reaches the leaky bucket of a per-second limit.
         let is_prompt = self.rng.random_ratio(1, 3);
         let number = if is_prompt { count - 1 } else { self.pick(count).unwrap() };
         let reuses_id = self.rng.random_ratio(3, 4);
@@ -85,8 +87,8 @@ impl Worker {
         reply
     }
 
-    /// Sends the report of the call with this total, and mostly sends it again after a 503. Also
-    /// says whether that brought the call's first 200.
+    /// Sends the report of the call with this total, and usually retries after a 503. Also returns
+    /// whether this produced the call's first 200.
     async fn deliver(
         &mut self,
         total: u64,
@@ -108,7 +110,7 @@ impl Worker {
         let mut reply = if has_duplicate {
             let duplicates = (self.attempt(&self.world, &body), self.attempt(&self.other, &body));
             let (one, other) = tokio::join!(duplicates.0, duplicates.1);
-            self.oracle().record_outcome("report with a twin");
+            self.oracle().record_outcome("report with a duplicate");
             if one.status == 200 { one } else { other }
         } else {
             self.attempt(&self.world, &body).await
@@ -120,7 +122,7 @@ impl Worker {
 
         let oracle = &mut *self.oracle();
         let call = oracle.calls.get_mut(&total).unwrap();
-        // This may be the report that was recorded, even if another client's was answered first.
+        // This may be the report that was recorded, even if another client got its response first.
         if reservation.is_none() && !was_acknowledged {
             call.groups.extend(oracle.keys[call.key].group.possible(start));
         }
@@ -128,7 +130,8 @@ impl Worker {
         (reply, is_first)
     }
 
-    /// Holds the clock back for as long as the report may still be recorded.
+    /// Sends a report once. While it may still be recorded, it limits how far the clock can
+    /// advance.
     async fn attempt(&self, instance: &World, body: &Value) -> Reply {
         let flight_id = {
             let mut oracle = self.oracle();

@@ -1,5 +1,5 @@
-//! One client, which sends random requests and checks each answer against what is known. Those
-//! that manage groups and keys are here, and those that spend are in `gateway` and `reports`.
+//! A simulated client, which sends random requests and checks each response against the oracle. Its
+//! group and key operations are here, and the metered ones are in `admission` and `reports`.
 
 use std::sync::{Arc, Mutex, MutexGuard};
 
@@ -12,12 +12,13 @@ use crate::support::*;
 
 pub struct Worker {
     pub world: World,
-    /// Another instance, for a report's twins and retries.
+    /// A second instance, for duplicate and retried reports.
     pub other: World,
     pub oracle: Arc<Mutex<Oracle>>,
     pub rng: StdRng,
+    /// The number of prefixes that all workers compete for.
     pub prefixes: usize,
-    /// Of its instance's clock.
+    /// The skew of its instance's clock, in milliseconds.
     pub skew: i64,
     pub last_admitted: Option<usize>,
 }
@@ -51,11 +52,11 @@ impl Entity {
     }
 }
 
-/// A refusal has to have a reason other than a fault.
+/// Asserts that a fault surfaces only as a 503. A 404 is accepted only if `may_be_missing`.
 #[track_caller]
 pub fn assert_plausible_status(reply: &Reply, may_be_missing: bool) {
     let is_possible = [200, 503].contains(&reply.status) || (reply.status == 404 && may_be_missing);
-    assert!(is_possible, "a fault read as {reply:?}");
+    assert!(is_possible, "a fault surfaced as {reply:?}");
 }
 
 impl Worker {
@@ -63,7 +64,8 @@ impl Worker {
         self.oracle.lock().unwrap()
     }
 
-    /// Half the time one of the newest, so that requests meet however long the run is.
+    /// Picks an index below `count`. Half the time it is one of the newest, so that requests
+    /// contend however long the run is.
     pub fn pick(&mut self, count: usize) -> Option<usize> {
         let first = if self.rng.random() { count.saturating_sub(8) } else { 0 };
         (count > 0).then(|| self.rng.random_range(first..count))
@@ -92,7 +94,7 @@ impl Worker {
             (30..38, Some(_)) if !self.oracle().reservations.is_empty() => {
                 ("settle", self.settle().await)
             }
-            (38..41, _) if group > 0 => ("retier", self.change_limits(group).await),
+            (38..41, _) if group > 0 => ("change limits", self.change_limits(group).await),
             (41..49, Some(key)) => ("forward", self.forward_auth(key).await),
             (49..74, Some(key)) => ("verify", self.verify_and_move(key).await),
             (74..76, _) if group > 0 => ("usage", self.read_usage(group).await),
@@ -103,7 +105,8 @@ impl Worker {
         self.oracle().record_outcome(format!("{name} {code}"));
     }
 
-    /// Nobody calls the second model. Its limit only has to stay within the ancestors'.
+    /// The second model is never called. Its limit only exercises the check against ancestors'
+    /// limits.
     fn models(&mut self, plan: &[Limit]) -> Value {
         let tier = [limit("TOKEN", "DAY", self.rng.random_range(0..10))];
         json!([model(MODEL, &plans::as_json(plan)), model("lab/tiered", &tier)])
@@ -125,7 +128,7 @@ impl Worker {
     async fn create(&mut self, near: usize) -> Reply {
         let parent = if self.oracle().lineage(near).len() == 2 { near } else { 0 };
         let id = self.oracle().groups[parent].id.clone();
-        // Workers that create at about the same time ask for the same external id.
+        // Workers that create a group at about the same time use the same external id.
         let customer = format!("customer-{}", self.oracle().tick() / 16);
         let plan = CUSTOMER_PLANS[self.rng.random_range(0..CUSTOMER_PLANS.len())];
         let body = new_group(&customer, self.models(plan), json!({"parent_group_id": id}));
@@ -143,6 +146,7 @@ impl Worker {
         reply
     }
 
+    /// Sends a request that claims a prefix or digest, and asserts that at most one claim succeeds.
     async fn claim(
         &self,
         name: String,
@@ -156,7 +160,7 @@ impl Worker {
         let (tries, is_owned) = oracle.claims.get_mut(&name).unwrap();
         match reply.status {
             200 => assert!(!std::mem::replace(is_owned, true), "a prefix has two owners"),
-            400 => assert!(*tries > 1, "a fault read as {reply:?}"),
+            400 => assert!(*tries > 1, "a fault surfaced as {reply:?}"),
             _ => assert_plausible_status(&reply, oracle.deletions_begun(group) > 0),
         }
         reply
@@ -176,7 +180,7 @@ impl Worker {
         reply
     }
 
-    /// A new key, or else one that has ended, which has to stay so.
+    /// Adopts a new key, or one that is already revoked and must stay revoked.
     async fn adopt(&mut self, near: Option<usize>, group: usize) -> Reply {
         let revoked = near.filter(|&index| self.oracle().keys[index].status.removed_at.is_some());
         let key = match revoked {
@@ -206,9 +210,12 @@ impl Worker {
         assert_plausible_status(&reply, entity.removals_begun(&oracle, start) > 1);
         let (now, status) = (oracle.tick(), entity.status(&mut oracle));
         if reply.status == 200 {
-            assert!(!std::mem::replace(&mut status.removal_acknowledged, true), "ended twice");
+            assert!(
+                !std::mem::replace(&mut status.removal_acknowledged, true),
+                "a removal was acknowledged twice"
+            );
         }
-        // A 404 tells its caller that there is nothing left to end.
+        // A 404 also proves that it is gone.
         if reply.status != 503 {
             status.removed_at.get_or_insert(now);
         }
@@ -230,8 +237,8 @@ impl Worker {
         reply
     }
 
-    /// A key that has just spent against limits of its own is often moved, and then calls again.
-    /// That shows whether its count moved with it.
+    /// Verifies a key. If it was charged against its own limits, usually moves it and verifies it
+    /// again, which checks that its counter moved with it.
     async fn verify_and_move(&mut self, picked: usize) -> Reply {
         let reply = self.verify(picked).await;
         let limited = self.last_admitted.filter(|&key| !self.oracle().keys[key].limits.is_empty());

@@ -1,3 +1,5 @@
+//! Checks that the store uses strongly consistent reads and conditional writes.
+
 use crate::support::*;
 
 #[tokio::test]

@@ -1,6 +1,9 @@
+//! Checks the size of a counter item, which determines the cost of each write.
+
 use crate::support::*;
 
-/// In bytes, by DynamoDB's rules: names, text, and a byte for every two digits and one more.
+/// An item's size in bytes, by DynamoDB's rules: names and strings count their length, and a number
+/// counts one byte per two digits plus one.
 fn stored_size(item: &Value) -> usize {
     let size = |value: &Value| match value["N"].as_str() {
         Some(digits) => digits.len().div_ceil(2) + 1,
@@ -9,7 +12,8 @@ fn stored_size(item: &Value) -> usize {
     item.as_object().unwrap().iter().map(|(name, value)| name.len() + size(value)).sum()
 }
 
-/// Every call that overlaps others leaves a mark in each bucket. `docs/capacity.md` has these figures.
+/// Every call that overlaps others adds an entry to each leaky bucket. `docs/reference/capacity.md`
+/// quotes these figures.
 #[tokio::test(flavor = "multi_thread")]
 async fn a_counter_item_grows_with_concurrency_and_shrinks_again() {
     let world = World::new().await;

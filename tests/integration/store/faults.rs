@@ -1,8 +1,8 @@
-//! One fault at a time. `soak` mixes them.
+//! Tests of DynamoDB faults, injected one at a time. The `soak` test combines them.
 
 use crate::support::*;
 
-/// Strikes the first attempt at each call.
+/// A fault plan that fails the first attempt at each operation.
 fn fail_first_attempts(fault: Fault) -> impl FnMut(&Op) -> Option<Fault> {
     let mut attempted = Vec::new();
     move |op| {
@@ -46,7 +46,7 @@ async fn an_outage_at_any_step_of_any_route_returns_503() {
                 calls += 1;
                 (calls > healthy_calls).then_some(Fault::Error)
             });
-            // Each try outlives the lease that a failed usage report leaves behind.
+            // Advance the clock past the lease that a failed usage report leaves behind.
             world.set_time(NOON + healthy_calls * MINUTE);
             let reply = world.send(request.clone()).await;
             if reply.status == 200 {

@@ -1,4 +1,4 @@
-//! Data that a release has stored must open whole in every later one.
+//! Tests that data written by any earlier release stays fully readable.
 
 use ed25519_dalek::SigningKey;
 use sha2::{Digest, Sha256};
@@ -13,7 +13,8 @@ fn fixture(name: &str) -> String {
     std::fs::read_to_string(project_file(&format!("tests/fixtures/{name}"))).unwrap()
 }
 
-/// Each file is a table as its format writes it. It is never edited: a new format gets a new file.
+/// Loads a fixture, which is a table dump in one storage format. Never edit a fixture: a new format
+/// gets a new file.
 async fn load_table(file: &str, credential: &str) -> World {
     let mut world = World::new().await;
     for item in fixture(file).lines() {
@@ -140,12 +141,12 @@ async fn reads_and_updates_a_format_2_table() {
     assert_eq!([&balances[0]["remaining"], &balances[1]["remaining"]], [0, 980]);
 }
 
-/// When 0.2 last wrote the counters of [`metered_by_0_2`], 37.755 seconds into a minute.
+/// When 0.2 last wrote the counters of [`load_metered_0_2_table`], 37.755 seconds into a minute.
 const LAST_CALL: i64 = 1_797_819_397_755;
-/// No window of a minute counts anything by then, so what a rate limit lacks is in its bucket.
+/// The fixed one-minute windows are empty by then, so only the leaky buckets reduce an allowance.
 const NEXT_MINUTE: i64 = LAST_CALL + 23 * SECOND;
 
-/// A scan of the table of 0.2's `keyward dev` (`7eb3b2e`), and what its caller was left holding.
+/// Loads a table dump from 0.2's `keyward dev` (`7eb3b2e`), with its client's keys and reservations.
 ///
 /// | Cascading group | Tokens a minute | Tokens a day | Counted | In the bucket |
 /// | --- | --- | --- | --- | --- |
@@ -161,7 +162,7 @@ async fn load_metered_0_2_table() -> (World, Value) {
     (world, client_state)
 }
 
-/// What is left of the child's minute and day, and then of the root's.
+/// The remaining allowances: the child's per minute and per day, then the root's.
 async fn remaining(world: &World, key: &str) -> Vec<u64> {
     let verdict = world.spend(key, 0).await;
     let allowances = verdict["allowances"].as_array().unwrap();
@@ -215,7 +216,8 @@ async fn reports_counted_in_format_2_are_still_deduplicated() {
     assert_eq!(remaining(&world, &text(&client_state["child_key"])).await, [349, 4500, 698, 9000]);
 }
 
-/// A scan of the table of 0.3's `keyward dev`. Its one key reserved 300 tokens, and settled at 120.
+/// The fixture is a table dump from 0.3's `keyward dev`. Its only key reserved 300 tokens, and
+/// settled at 120.
 #[tokio::test]
 async fn reads_and_updates_a_format_3_table() {
     const KEY: &str = "restricted-key-0123456789abcdefghij";
@@ -240,7 +242,8 @@ async fn reads_and_updates_a_format_3_table() {
     let rejected = world.verify(json!({"key": KEY, "model": "lab/large"})).await.ok();
     assert_eq!(rejected["code"], "MODEL_NOT_ALLOWED");
 
-    // The key's minute and day, and the root's month. The repeated report adds to none of them.
+    // The key's minute and day limits, and the root's month. The duplicate report counts against
+    // none.
     world.report(KEY, 120, "settled").await.ok();
     let mut balances = remaining(&world, KEY).await;
     balances.sort_unstable();
@@ -254,24 +257,22 @@ async fn reads_and_updates_a_format_3_table() {
     let totals = world.totals("start_date=2026-12-21&end_date=2026-12-22").await;
     assert_eq!([sum(&totals, "requests"), sum(&totals, "total_tokens")], [1, 120]);
 
-    // The private halves of the workspace's two public keys.
+    // The private keys that match the workspace's two public keys.
     for (number, seed) in [*b"keyward sample key, not a secret", [3; 32]].iter().enumerate() {
         world.signer = SigningKey::from_bytes(seed);
         world.register(&child, &key(number)).await.ok();
     }
 }
 
-/// A reader of format 1 refuses any other, and knows nothing of pauses and dropped slugs.
+/// A release that reads only format 1 would overlook pauses and removed slugs, but it rejects any
+/// item in a newer format.
 #[tokio::test]
 async fn an_item_uses_a_newer_format_only_while_it_has_a_newer_restriction() {
     let world = World::new().await;
     let kinds_in_newer_format = async || {
         let items = world.tap.items().await;
-        let kinds_in_newer_format = items.iter().filter(|item| item["format"]["N"] != "1");
-        sorted(
-            kinds_in_newer_format
-                .map(|item| text(&item["pk"]["S"]).split('#').next().unwrap().to_owned()),
-        )
+        let newer = items.iter().filter(|item| item["format"]["N"] != "1");
+        sorted(newer.map(|item| text(&item["pk"]["S"]).split('#').next().unwrap().to_owned()))
     };
     let (group, other) = (world.group(&[limit("REQUEST", "DAY", 9)]).await, world.group(&[]).await);
     world.adopt(&group, "sha512", &key(2)).await.ok();

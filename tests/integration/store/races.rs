@@ -1,4 +1,4 @@
-//! Most of these hold one request's write at the table's door while another runs to its end.
+//! Tests of concurrent writes. Most block one request's write while another request completes.
 
 use std::time::Duration;
 
@@ -22,7 +22,7 @@ async fn run_overtaken_by(
 #[tokio::test(flavor = "multi_thread")]
 async fn concurrent_creates_with_one_external_id_create_one_group() {
     let world = World::new().await;
-    // The second round races for the id that the first round's winner gave up.
+    // The second round races for the id that deleting the first round's winner freed.
     for _ in 0..2 {
         let body = || new_group("acct", json!([{"slug": MODEL}]), json!({}));
         let replies =
@@ -174,8 +174,8 @@ async fn a_key_moved_just_before_a_group_deletion_is_not_reported_revoked() {
     }
 }
 
-/// Runs `second` while all of `first`'s transaction but the group's item can be read. That shows once
-/// `second` has ended, or has gone on reading for a while.
+/// Runs `second` while `first`'s transaction is visible except for its first item. That item
+/// becomes visible once `second` has finished, or has kept retrying its reads for a while.
 async fn run_during_torn_transaction(
     world: &World,
     first: impl Future<Output = Reply>,

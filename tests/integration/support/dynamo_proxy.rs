@@ -1,5 +1,5 @@
-//! A proxy between the SDK and the embedded DynamoDB. It records each call, and injects the faults
-//! that an emulator does not have.
+//! A proxy between the AWS SDK and the embedded DynamoDB. It records each operation, and injects
+//! the faults that an emulator never produces.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
@@ -16,6 +16,7 @@ use super::torn_items::TornItems;
 
 pub const TABLE: &str = "keyward";
 
+/// One DynamoDB operation, as the SDK sent it.
 #[derive(Clone, Debug)]
 pub struct Op {
     pub name: String,
@@ -34,20 +35,23 @@ impl Op {
 
 #[derive(Clone, Debug)]
 pub enum Fault {
-    /// The call lands, and the connection breaks.
+    /// The operation is applied, and the connection breaks.
     LoseReply,
-    /// The call lands, and the answer is a 500 all the same.
+    /// The operation is applied, but the response is a 500.
     ErrorAfter,
+    /// The operation is not applied, and the response is a 500.
     Error,
     Throttle,
-    /// A transaction holds the item. Reads are not affected.
+    /// A transaction has locked the item. Reads are not affected.
     Conflict,
-    /// A batch answers for its first key only, and a query for its first item.
+    /// A batch read returns only its first key, and a query only its first item.
     Partial,
-    /// The call lands this late, whether or not anyone still waits for it.
+    /// The operation is applied after this delay, even if the client has timed out.
     Stall(Duration),
+    /// The operation is blocked until the gate is released.
     Hold(Arc<Gate>),
-    /// A transaction's first item is the last to show, and is locked until then. Others pass.
+    /// A transaction's first item becomes visible last, and is locked until then. Operations other
+    /// than transactions are not affected.
     Tear(Until),
 }
 
@@ -57,6 +61,7 @@ pub enum Until {
     Released(Arc<Gate>),
 }
 
+/// Blocks an operation until the test releases it.
 #[derive(Debug, Default)]
 pub struct Gate {
     arrived: Notify,
@@ -69,7 +74,7 @@ impl Gate {
         self.arrived.notified().await;
     }
 
-    /// Lets the held call through, and waits until it has reached the table.
+    /// Unblocks the operation, and waits until the table has applied it.
     pub async fn release(&self) {
         self.released.notify_one();
         self.applied.notified().await;
@@ -85,7 +90,7 @@ struct ProxyState {
     is_recording: AtomicBool,
     intercepts_last_used_writes: AtomicBool,
     plan: Mutex<FaultPlan>,
-    /// The updates that have landed and lowered a number.
+    /// The applied updates that decremented a number.
     subtractions: Mutex<Vec<Op>>,
     stalled: tokio::sync::RwLock<()>,
     torn: tokio::sync::RwLock<TornItems>,
@@ -101,7 +106,7 @@ pub fn http() -> reqwest::Client {
     reqwest::Client::builder().no_proxy().tls_certs_only([]).build().unwrap()
 }
 
-/// A reply that breaks off.
+/// A response whose body fails in transit.
 pub fn broken() -> Response {
     let failure = futures_util::stream::iter([Err::<Bytes, _>(std::io::Error::other("lost"))]);
     Body::from_stream(failure).into_response()
@@ -130,18 +135,18 @@ impl Tap {
         Self { endpoint: super::serve(router).await, state }
     }
 
-    /// The calls since this was last asked.
+    /// Returns the operations recorded since the last call.
     pub fn take(&self) -> Vec<Op> {
         std::mem::take(&mut self.state.ops.lock().unwrap())
     }
 
-    /// Spares a long run a copy of every call.
+    /// Saves memory in a long run.
     pub fn stop_recording(&self) {
         self.state.is_recording.store(false, Ordering::SeqCst);
     }
 
-    /// A key's first call also writes its `last_used_at`. So that tests about counters need not tell
-    /// the two apart, that write passes the record and the faults by, until this is called.
+    /// A key's first call also writes its `last_used_at`. Until this is called, that write bypasses
+    /// recording and fault injection, so that counter tests need not filter it out.
     pub fn watch_notes_of_use(&self) {
         self.state.intercepts_last_used_writes.store(true, Ordering::SeqCst);
     }
@@ -150,16 +155,18 @@ impl Tap {
         self.take().into_iter().map(|op| op.name).collect()
     }
 
+    /// Replaces the fault plan, which picks the fault, if any, for each operation.
     pub fn inject(&self, plan: impl FnMut(&Op) -> Option<Fault> + Send + 'static) {
         *self.state.plan.lock().unwrap() = Box::new(plan);
     }
 
+    /// Injects `fault` into the first operation that matches.
     pub fn once(&self, fault: Fault, when: impl Fn(&Op) -> bool + Send + 'static) {
         let mut fault = Some(fault);
         self.inject(move |op| fault.take_if(|_| when(op)));
     }
 
-    /// Holds back the first call that matches.
+    /// Blocks the first operation that matches.
     pub fn hold(&self, when: impl Fn(&Op) -> bool + Send + 'static) -> Arc<Gate> {
         let gate = Arc::new(Gate::default());
         self.once(Fault::Hold(gate.clone()), when);
@@ -170,8 +177,8 @@ impl Tap {
         std::mem::take(&mut self.state.subtractions.lock().unwrap())
     }
 
-    /// Runs `call`, which has to make its calls in waves of these sizes. A wave is answered only
-    /// once all of it has arrived, so each is one round trip.
+    /// Runs `call`, and asserts that it sends its operations in concurrent waves of these sizes. A
+    /// wave is released only once all of it has arrived, so each is one round trip.
     pub async fn in_waves<T>(&self, sizes: &[usize], call: impl Future<Output = T>) -> T {
         let (arrive, mut arrivals) = tokio::sync::mpsc::unbounded_channel();
         self.inject(move |_| {
@@ -195,7 +202,7 @@ impl Tap {
             .await
             .unwrap_or_else(|_| panic!("not in waves of {sizes:?}: {:?}", self.take_names()));
         self.heal();
-        // The service gives up on an optional write, so one too many would not show as a hang.
+        // The service abandons a best-effort write, so an extra one would not cause a hang.
         assert!(arrivals.is_empty(), "more than waves of {sizes:?}: {:?}", self.take_names());
         result
     }
@@ -208,7 +215,7 @@ impl Tap {
         drop(self.state.stalled.write().await);
     }
 
-    /// Calls the table directly, past the record and the faults.
+    /// Sends an operation straight to the table, bypassing recording and fault injection.
     pub async fn direct(&self, name: &str, mut body: Value) -> Value {
         body["TableName"] = json!(TABLE);
         let (status, reply) = self.state.forward(&Op { name: name.to_owned(), body }).await;
@@ -337,7 +344,7 @@ async fn handle_request(
         state.ops.lock().unwrap().push(op.clone());
     }
     let fault = state.plan.lock().unwrap()(&op);
-    // A task of its own goes on after the client has hung up.
+    // A spawned task keeps running after a client disconnect.
     tokio::spawn(apply(state, op, fault)).await.unwrap_or_else(|_| broken())
 }
 

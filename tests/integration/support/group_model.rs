@@ -1,3 +1,5 @@
+//! A reference model of limit inheritance in a group tree, for property tests.
+
 use proptest::prelude::*;
 
 use super::{Reply, Value, World, json, limit, model, new_group, sourced, text};
@@ -10,7 +12,7 @@ pub fn assert_exceeds_parent(reply: Reply) {
     assert_eq!(error["message"], "Child group exceeds parent group limit.");
 }
 
-/// Any slugs, each with any limits that one group may declare.
+/// Generates a group's models, each with any valid set of limits.
 pub fn any_models(max_threshold: u64) -> impl Strategy<Value = Vec<Value>> {
     let slot = move |kind, units: &'static [&str]| {
         let one = (prop::sample::select(units), 1..=max_threshold)
@@ -37,7 +39,8 @@ pub fn any_models(max_threshold: u64) -> impl Strategy<Value = Vec<Value>> {
     })
 }
 
-/// The rules of inheritance, written plainly.
+/// A naive implementation of the inheritance rules, which mirrors each change to the server and
+/// checks the response.
 #[derive(Clone)]
 pub struct GroupTree {
     pub cascading: bool,
@@ -49,6 +52,7 @@ pub struct GroupNode {
     pub id: String,
     pub parent: Option<usize>,
     pub models: Vec<Value>,
+    /// The slugs that this group removed while they had limits.
     dropped: Vec<Value>,
 }
 
@@ -111,7 +115,7 @@ impl GroupTree {
         (0..self.groups.len()).all(|index| SLUGS.iter().all(|slug| fits(index, &json!(slug))))
     }
 
-    /// Creates a group here and on the server, if the rules allow it.
+    /// Creates a group in the model and on the server, or asserts that the server rejects it.
     pub async fn create(&mut self, world: &World, parent: Option<usize>, models: Vec<Value>) {
         let mode = if self.cascading { "CASCADING" } else { "INDEPENDENT" };
         let hierarchy = json!({"limit_enforcement": mode, "parent_group_id": parent.map(|parent| &self.groups[parent].id)});

@@ -1,4 +1,4 @@
-//! A loopback Lambda Runtime API that drives the built function.
+//! A mock Lambda Runtime API on loopback, which drives the function binary.
 
 use std::process::Command;
 use std::sync::Arc;
@@ -13,8 +13,9 @@ use super::{Reply, Request, Running, aws_variables, isolated};
 
 pub const FUNCTION: &str = env!("CARGO_BIN_EXE_keyward-lambda");
 
+/// An event and its timeout.
 type Invocation = (String, Duration);
-/// Whether it went to `response` or to `error`, and its body.
+/// The endpoint that the function posted to, `response` or `error`, and the body.
 type InvocationResult = (String, Value);
 
 struct RuntimeState {
@@ -60,7 +61,7 @@ impl Lambda {
         Self { events, results, log, timeout: Duration::from_secs(12), _process }
     }
 
-    /// As Lambda does, it fails an invocation that outlasts the function's timeout.
+    /// Panics if the invocation exceeds the function's timeout, since Lambda would fail it.
     pub async fn invoke(&mut self, event: &str) -> InvocationResult {
         self.events.send((event.to_owned(), self.timeout)).unwrap();
         let result = tokio::time::timeout(self.timeout, self.results.recv()).await;

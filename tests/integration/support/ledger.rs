@@ -1,4 +1,4 @@
-//! Reads the record of usage through the API.
+//! Reads usage events and daily totals through the API.
 
 use super::{Value, World, text};
 
@@ -6,7 +6,7 @@ pub const SINCE: &str = "start_time=2030-01-01T00:00:00Z";
 pub const JANUARY: &str = "start_date=2030-01-01&end_date=2030-02-01";
 
 impl World {
-    /// Every event that can be listed now. Later pages are asked for by their cursor alone.
+    /// Every event that is visible now. Later pages are requested with only their cursor.
     pub async fn events(&self, query: &str) -> Vec<Value> {
         self.all_items(&format!("events?{query}"), "events?").await
     }

@@ -1,3 +1,5 @@
+//! Shared test support: the service under test, fault injection, process runners and fixtures.
+
 mod dynamo_proxy;
 pub mod group_model;
 mod lambda_runtime;
@@ -25,7 +27,7 @@ pub use self::test_app::*;
 
 pub const MODEL: &str = "lab/model";
 
-/// A valid key. Different numbers give different prefixes.
+/// A valid API key. Different numbers give different prefixes.
 pub fn key(number: usize) -> String {
     format!("sk-{number:013}-Zq8vN3xLp0RtYw5Bc7Hd")
 }
@@ -34,6 +36,7 @@ pub fn prefix(key: &str) -> String {
     key.chars().take(16).collect()
 }
 
+/// The hex digest of `hashed`, under the hash function that `scheme` uses.
 pub fn digest(scheme: &str, hashed: &str) -> String {
     if scheme == "sha512" {
         hex::encode(Sha512::digest(hashed))
@@ -46,18 +49,21 @@ pub fn limit(kind: &str, unit: &str, threshold: u64) -> Value {
     json!({"type": kind, "unit": unit, "threshold": threshold})
 }
 
+/// A group's entry for a model, with `limits` sorted into rate limits and usage limits.
 pub fn model(slug: &str, limits: &[Value]) -> Value {
     let (usage, rate): (Vec<_>, Vec<_>) =
         limits.iter().partition(|limit| limit["unit"] == "DAY" || limit["unit"] == "MONTH");
     json!({"slug": slug, "rate_limits": rate, "usage_limits": usage})
 }
 
+/// A limit as `effective_models` shows it, with the group that declares it.
 pub fn sourced(limit: &Value, group: &str) -> Value {
     let mut limit = limit.clone();
     limit["source_group"] = json!(group);
     limit
 }
 
+/// Unwraps a JSON string.
 pub fn text(value: &Value) -> String {
     value.as_str().unwrap_or_else(|| panic!("not a string: {value}")).to_owned()
 }
@@ -66,6 +72,7 @@ pub fn project_file(path: &str) -> std::path::PathBuf {
     std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
 }
 
+/// Serves `router` on a free loopback port, and returns its base URL.
 pub async fn serve(router: axum::Router) -> String {
     let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
     let url = format!("http://{}", listener.local_addr().unwrap());
@@ -74,7 +81,7 @@ pub async fn serve(router: axum::Router) -> String {
     url
 }
 
-/// Checks seeded cases, each in a workspace of its own.
+/// Runs a property test with a fixed seed, and each case in its own workspace.
 pub fn property<S: Strategy>(cases: u32, strategy: S, check: impl AsyncFn(&World, S::Value)) {
     let runtime = tokio::runtime::Runtime::new().unwrap();
     let base = runtime.block_on(World::new());

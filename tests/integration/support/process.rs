@@ -1,4 +1,4 @@
-//! Runs the built programs, with nothing of the user's environment.
+//! Runs the built binaries as child processes, isolated from the user's environment.
 
 use std::io::{BufRead, BufReader, Write};
 use std::path::{Path, PathBuf};
@@ -11,6 +11,7 @@ use super::{TABLE, text};
 
 pub const CLI: &str = env!("CARGO_BIN_EXE_keyward");
 
+/// A command that inherits no environment variables, and never contacts EC2's metadata service.
 pub fn isolated(program: &str) -> Command {
     let mut command = Command::new(program);
     command.env_clear().env("AWS_EC2_METADATA_DISABLED", "true");
@@ -27,7 +28,7 @@ pub fn aws_variables(endpoint: &str) -> [(&'static str, String); 5] {
     ]
 }
 
-/// Killed with SIGKILL when dropped.
+/// A child process that is killed with SIGKILL when dropped.
 pub struct Running(pub Child);
 
 impl Drop for Running {
@@ -37,6 +38,7 @@ impl Drop for Running {
     }
 }
 
+/// The exit code and output of a finished command.
 #[derive(Debug)]
 pub struct Ran {
     pub code: i32,
@@ -74,7 +76,7 @@ impl Ran {
     }
 }
 
-/// A folder and an environment to run the CLI in.
+/// A temporary directory and environment variables to run the CLI with.
 #[derive(Clone)]
 pub struct Shell {
     folder: std::sync::Arc<TempDir>,
@@ -123,7 +125,7 @@ impl Shell {
         Ran { code: output.status.code().unwrap(), stdout, stderr }
     }
 
-    /// Runs a line whose arguments hold no spaces.
+    /// Runs a command line, which is split at spaces.
     pub fn run(&self, line: &str) -> Ran {
         self.feed(line, "")
     }
@@ -133,11 +135,13 @@ impl Shell {
     }
 }
 
+/// A running `keyward dev`.
 pub struct Dev {
+    /// The JSON line that it prints once it is ready.
     pub ready: Value,
     pub url: String,
     pub group: String,
-    /// Set up for this server and its table.
+    /// Configured for this server and its table.
     pub shell: Shell,
     _process: Running,
 }

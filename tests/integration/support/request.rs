@@ -1,4 +1,4 @@
-//! A client's request, the event that API Gateway makes of it, and the reply.
+//! Builds an API request, and converts it to the event that a gateway would send to Lambda.
 
 use std::collections::BTreeMap;
 
@@ -7,11 +7,13 @@ use ed25519_dalek::{Signer, SigningKey};
 use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 use serde_json::{Value, json};
 
+/// The AWS front end that delivers a request.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Gateway {
     Rest,
     Http,
-    /// An HTTP API as it is reported to be: it merges slashes, and cuts at a decoded `?`.
+    /// An HTTP API with its reported quirks: it merges slashes, and truncates the path at a decoded
+    /// `?`.
     LossyHttp,
     FunctionUrl,
 }
@@ -32,7 +34,7 @@ pub fn escape(text: &str) -> String {
 }
 
 impl Request {
-    /// A path without a leading slash is taken from `/v1/gateway/`.
+    /// A path without a leading slash is relative to `/v1/gateway/`.
     pub fn new(method: &str, path: &str) -> Self {
         let target =
             if path.starts_with('/') { path.to_owned() } else { format!("/v1/gateway/{path}") };

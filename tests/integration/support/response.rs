@@ -1,3 +1,5 @@
+//! The function's response, with assertions on it.
+
 use serde_json::Value;
 
 #[derive(Debug)]
@@ -8,6 +10,7 @@ pub struct Reply {
 }
 
 impl Reply {
+    /// Parses the JSON that the function returns to Lambda.
     pub fn of(reply: &Value) -> Self {
         let body = serde_json::from_str(reply["body"].as_str().unwrap()).unwrap();
         Self {
@@ -23,7 +26,7 @@ impl Reply {
         self.body
     }
 
-    /// Checks the status, the code and the shape that every error has.
+    /// Asserts the status, the code and the shape that all errors share, and returns the body.
     #[track_caller]
     pub fn error(self, status: u64, code: &str) -> Value {
         assert_eq!(

@@ -1,4 +1,4 @@
-//! A request that succeeds, for every route that needs a credential.
+//! A valid request for every route that needs a credential.
 
 use serde_json::json;
 
@@ -11,7 +11,7 @@ pub struct Route {
     pub request: Request,
 }
 
-/// Each works once, in this order, with `world.management`.
+/// Each request uses the management credential, and succeeds if sent once and in this order.
 pub async fn every_route(world: &World) -> Vec<Route> {
     let limits = |threshold| [limit("TOKEN", "DAY", threshold)];
     let root = world.cascading(&limits(1000)).await;

@@ -1,4 +1,4 @@
-//! One workspace on a table of its own, with an instance of the service and a clock to turn.
+//! The service under test: one workspace, an in-process instance, a fake clock and a fresh table.
 
 use std::sync::atomic::{AtomicI64, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
@@ -15,15 +15,19 @@ pub const NOON: i64 = 1_893_499_200_000;
 pub const SECOND: i64 = 1000;
 pub const MINUTE: i64 = 60 * SECOND;
 pub const HOUR: i64 = 60 * MINUTE;
-/// So that no timeout fires because the machine is busy.
+/// Long enough that no timeout fires just because the machine is busy.
 const GENEROUS_TIMEOUT: Duration = Duration::from_secs(300);
 
+/// A client of one workspace on one instance of the service.
 #[derive(Clone)]
 pub struct World {
     pub tap: Tap,
     pub workspace: String,
+    /// A credential with the `management` scope.
     pub management: String,
+    /// A credential with the `view` scope.
     pub view: String,
+    /// A credential with the `verify` scope.
     pub gateway: String,
     pub signer: SigningKey,
     clock: Arc<AtomicI64>,
@@ -31,11 +35,15 @@ pub struct World {
     instance: Arc<Instance>,
 }
 
+/// The configuration of one instance.
 #[derive(Clone, Copy)]
 pub struct Options {
     pub base_path: &'static str,
+    /// Added to the fake clock, in milliseconds.
     pub clock_offset: i64,
+    /// The timeout of one attempt at a DynamoDB operation.
     pub attempt: Duration,
+    /// The timeout of a whole request.
     pub request: Duration,
 }
 
@@ -69,6 +77,7 @@ fn next_id() -> usize {
     NEXT.fetch_add(1, Ordering::SeqCst)
 }
 
+/// The request body that creates a group.
 pub fn new_group(external_id: &str, models: Value, hierarchy: Value) -> Value {
     json!({"metadata": {"external_entity_id": external_id}, "models": models, "hierarchy": hierarchy})
 }
@@ -91,7 +100,7 @@ impl World {
         Self { tap, workspace, management, view, gateway, signer, clock, log, instance }
     }
 
-    /// Another workspace on the same table.
+    /// Creates another workspace in the same table.
     pub async fn neighbour(&self) -> Self {
         let signer = SigningKey::from_bytes(&[2; 32]);
         Self::with_new_workspace(self.tap.clone(), Some(signer.verifying_key().as_bytes()), signer)
@@ -102,7 +111,7 @@ impl World {
         Self::with_new_workspace(self.tap.clone(), public_key, self.signer.clone()).await
     }
 
-    /// The same workspace through another instance, which shares nothing but the table.
+    /// Starts another instance for the same workspace. Instances share no state except the table.
     pub fn instance(&self, options: Options) -> Self {
         Self {
             instance: start_instance(&self.tap, &self.clock, &self.log, options),
@@ -118,6 +127,7 @@ impl World {
         self.clock.load(Ordering::SeqCst)
     }
 
+    /// Returns what has been logged since the last call.
     pub fn log(&self) -> String {
         std::mem::take(&mut self.log.lock().unwrap())
     }
@@ -130,7 +140,7 @@ impl World {
         self.handle(&request.event()).await.unwrap()
     }
 
-    /// Sends a request that must leave the table as it was.
+    /// Sends a request, and asserts that it did not change the table.
     pub async fn send_harmless(&self, request: Request) -> Reply {
         let before = self.tap.items().await;
         let reply = self.send(request).await;
@@ -138,6 +148,7 @@ impl World {
         reply
     }
 
+    /// Builds a request with the management credential.
     pub fn request(&self, method: &str, path: &str) -> Request {
         Request::new(method, path).by(&self.management)
     }
@@ -183,6 +194,7 @@ impl World {
         self.patch(&format!("groups/{group}"), json!({"models": [model(MODEL, limits)]})).await
     }
 
+    /// Builds a signed request that registers a key.
     pub fn registration(&self, group: &str, body: impl Into<Vec<u8>>) -> Request {
         self.request("POST", &format!("groups/{group}/api_keys/register"))
             .bytes(body)
@@ -193,6 +205,7 @@ impl World {
         self.send(self.registration(group, json!({"key": key}).to_string())).await
     }
 
+    /// Builds a signed request that adopts a key.
     pub fn adoption(&self, group: &str, body: Value) -> Request {
         self.request("POST", &format!("groups/{group}/api_keys/adopt"))
             .json(body)
@@ -224,16 +237,17 @@ impl World {
         self.send(Request::new("POST", "verify").by(&self.gateway).json(body)).await
     }
 
-    /// The code for a key alone.
+    /// Verifies a key without a model, which charges nothing, and returns the verdict's code.
     pub async fn verdict(&self, key: &str) -> String {
         text(&self.verify(json!({"key": key})).await.ok()["code"])
     }
 
+    /// Verifies a call to [`MODEL`] that reserves `tokens`, and returns the verdict.
     pub async fn spend(&self, key: &str, tokens: u64) -> Value {
         self.verify(json!({"key": key, "model": MODEL, "tokens": tokens})).await.ok()
     }
 
-    /// How many of `calls` calls, one after the other, are admitted.
+    /// Verifies `calls` calls in sequence, and counts those that are admitted.
     pub async fn admitted(&self, key: &str, calls: usize) -> usize {
         let mut admitted = 0;
         for _ in 0..calls {
@@ -247,18 +261,20 @@ impl World {
         self.send(Request::new("POST", "usage").by(&self.gateway).json(body)).await
     }
 
+    /// Reports the actual `tokens` of the call that `verdict` admitted, under a new request id.
     pub async fn settle(&self, key: &str, verdict: &Value, tokens: u64) -> Reply {
         let (reservation, request_id) = (text(&verdict["reservation"]), next_id().to_string());
         let body = json!({"key": key, "model": MODEL, "tokens": tokens, "request_id": request_id, "reservation": reservation});
         self.send(Request::new("POST", "usage").by(&self.gateway).json(body)).await
     }
 
-    /// Today's count against the group's first usage limit.
+    /// The current usage against the group's first usage limit.
     pub async fn used(&self, group: &str) -> u64 {
         let usage = self.get(&format!("groups/{group}/usage")).await.ok();
         usage["usage"][MODEL][0]["current_usage"].as_u64().unwrap_or(0)
     }
 
+    /// Fetches every page of a list.
     pub async fn pages(&self, path: &str, limit: usize) -> Vec<Vec<Value>> {
         let (mut pages, mut cursor) = (Vec::new(), String::new());
         loop {
@@ -272,7 +288,7 @@ impl World {
         }
     }
 
-    /// One field of everything in a list, sorted.
+    /// One field of every item in a list, sorted.
     pub async fn listed(&self, path: &str, field: &str, limit: usize) -> Vec<String> {
         sorted(self.pages(path, limit).await.concat().iter().map(|item| text(&item[field])))
     }
@@ -284,7 +300,7 @@ pub fn sorted(items: impl IntoIterator<Item = impl ToString>) -> Vec<String> {
     items
 }
 
-/// Runs `count` calls at once, spread over four instances.
+/// Runs `count` calls concurrently, spread over four instances.
 pub async fn at_once<T, F>(world: &World, count: usize, call: impl Fn(World, usize) -> F) -> Vec<T>
 where
     T: Send + 'static,

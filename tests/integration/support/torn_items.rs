@@ -1,10 +1,11 @@
-//! Items whose transaction has committed elsewhere, and that plain reads still see as they were.
+//! Simulates a partially visible (torn) transaction: it has committed, but non-transactional reads
+//! still return an item's old value.
 
 use serde_json::{Value, json};
 
 use super::Op;
 
-/// Each item's address, and what it was before: null if it is new.
+/// Each hidden item's primary key and old value, which is null for a new item.
 #[derive(Default)]
 pub struct TornItems(pub Vec<(Value, Value)>);
 

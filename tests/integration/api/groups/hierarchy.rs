@@ -1,3 +1,5 @@
+//! Tests of group trees: depth, enforcement modes and the rules between parent and child limits.
+
 use proptest::prelude::*;
 use proptest::sample::Index;
 
@@ -84,7 +86,7 @@ async fn removing_a_limited_model_never_makes_it_unlimited_for_descendants() {
     }
 }
 
-/// It checks only that pauses are long enough, which a slow machine cannot make fail.
+/// Asserts only a lower bound on the delays, so a slow machine cannot make it fail.
 #[tokio::test]
 async fn reading_descendants_is_paced_to_leave_capacity_for_verify() {
     let world = World::new().await;
@@ -120,7 +122,8 @@ async fn lowering_a_limit_checks_only_the_first_1000_descendants() {
     let template = world.tap.items_of("groups").await.pop().unwrap();
     assert_eq!(template["sk"]["S"], child);
     world.delete(&format!("groups/{child}")).await.ok();
-    // The 999th allows 50, and those after the 1,000th 90. The deleted child may be anywhere.
+    // The 999th descendant has a threshold of 50, and those after the 1,000th have 90. The deleted
+    // child may sort anywhere among them.
     for numbers in (1..=1100).collect::<Vec<_>>().chunks(25) {
         let put = |&number: &usize| {
             let mut item = template.clone();

@@ -1,4 +1,4 @@
-//! `inherit_models`.
+//! Tests of `inherit_models`, which gives a group its parent's models.
 
 use crate::support::*;
 

@@ -1,3 +1,5 @@
+//! Tests of creating, validating, updating and deleting groups.
+
 use crate::support::*;
 
 fn northwind() -> Value {

@@ -1,3 +1,5 @@
+//! Tests of the route that shows a group's current usage against its limits.
+
 use crate::support::*;
 
 #[tokio::test]

@@ -1,3 +1,5 @@
+//! Tests of adopting a key by its digest.
+
 use base64::prelude::*;
 
 use crate::support::*;
@@ -5,6 +7,7 @@ use crate::support::*;
 const SECRET: &str = "Zq8vN3xLp0RtYw5Bc7Hd";
 /// A key with both separators, so that it can match under every scheme.
 const KEY: &str = "41|acme_live_Zq8vN3xLp0RtYw5Bc7Hd";
+/// Each scheme, with the part of [`KEY`] that it hashes.
 const HASHED_PARTS: [(&str, &str); 4] = [
     ("sha256", KEY),
     ("sha512", KEY),
@@ -111,6 +114,7 @@ async fn a_key_matches_only_under_its_own_scheme_and_within_the_length_bounds() 
 #[tokio::test]
 async fn a_second_record_cannot_reactivate_a_disabled_or_revoked_key() {
     let base = World::new().await;
+    // Methods 0 to 3 adopt the key under that scheme, and method 4 registers it.
     let add = async |world: &World, method: usize| {
         let group = world.group(&[]).await;
         match HASHED_PARTS.get(method) {

@@ -1,3 +1,5 @@
+//! Tests of minting, reading, expiring and revoking a key.
+
 use crate::support::*;
 
 #[tokio::test]
@@ -24,7 +26,7 @@ async fn a_minted_key_is_returned_once_and_can_be_revoked_once() {
         world.send_harmless(wrong_group).await.error(404, "KEY_NOT_FOUND");
     }
 
-    // The whole key, pasted where it does not belong.
+    // The full key, pasted by mistake as a name or a prefix.
     let named = world.request("PATCH", &path).json(json!({"name": format!("was {key}, once")}));
     world.send_harmless(named).await.error(400, "INVALID_KEY");
     world.patch(&path, json!({"name": format!("{}…", &key[..40])})).await.ok();

@@ -1,3 +1,5 @@
+//! Tests of key prefixes in URL paths, which clients escape and gateways may rewrite.
+
 use proptest::prelude::*;
 
 use crate::support::*;
@@ -44,7 +46,7 @@ fn any_registered_key_can_be_fetched_and_revoked_without_affecting_lookalikes() 
         let group = world.group(&[]).await;
         let key_starting_with =
             |start: &str| prefix(&format!("{start}________________")) + "0123456789abcdefghij";
-        // What the prefix would turn into if it were decoded twice, or tidied like a URL.
+        // What the prefix would become if it were decoded twice, or normalised like a URL.
         let decoded = percent_encoding::percent_decode_str(&start).decode_utf8_lossy();
         let normalised = [
             decoded.into(),
@@ -55,7 +57,7 @@ fn any_registered_key_can_be_fetched_and_revoked_without_affecting_lookalikes() 
         let mut lookalikes = sorted(
             normalised
                 .iter()
-                .map(|start| key_starting_with(start))
+                .map(|lookalike| key_starting_with(lookalike))
                 .filter(|key| *key != key_starting_with(&start)),
         );
         lookalikes.dedup();
@@ -68,7 +70,7 @@ fn any_registered_key_can_be_fetched_and_revoked_without_affecting_lookalikes() 
         }
         assert_eq!(world.verdict(&key).await, "VALID");
 
-        // Baseten's Python client leaves slashes as they are.
+        // Baseten's Python client does not escape slashes.
         let tail = if style == 0 { escape(&start).replace("%2F", "/") } else { escape(&start) };
         let request_for = |method| {
             world.request(method, &format!("groups/{group}/api_keys/{tail}")).through(gateway)

@@ -1,3 +1,5 @@
+//! Tests of registering a key.
+
 use sha2::{Digest, Sha256};
 
 use crate::support::*;
@@ -28,7 +30,7 @@ async fn checks_run_in_order_and_a_failure_writes_nothing() {
     world.register(&group, &key(1)).await.ok();
     let send = async |request| world.send_harmless(request).await;
 
-    // Everything is wrong at first, and each step puts one more thing right.
+    // The first request fails every check, and each later one fixes one more problem.
     let invalid = world.registration("nowhere", "not json").without("x-baseten-signature");
     send(invalid.clone().without("authorization")).await.error(401, "UNAUTHENTICATED");
     send(invalid.clone().by(&keyless.view)).await.error(403, "SCOPE_TOO_NARROW");
@@ -79,7 +81,7 @@ async fn length_and_entropy_are_counted_in_characters() {
         ("abcdefgh".repeat(4), None),
         ("ijklmnop".repeat(4).replacen('p', "i", 1), Some("entropy")),
         ("qrstuvwx".repeat(16).replacen('x', "q", 1), Some("entropy")),
-        // Its bytes are varied enough, but its characters are not.
+        // It has enough entropy per byte, but not per character.
         ("日本語の鍵です".repeat(5), Some("entropy")),
         // Exactly 3 bits, though the floating-point sum is 2.9999999999999996.
         (counts(&[18, 6, 6, 4, 4, 2, 1, 1, 1, 1, 1, 1, 1, 1]), None),

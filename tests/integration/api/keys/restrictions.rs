@@ -1,4 +1,4 @@
-//! A key's own models and limits.
+//! Tests of per-key restrictions: allowed models, rate limits and usage limits.
 
 use crate::support::*;
 

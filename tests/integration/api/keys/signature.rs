@@ -1,3 +1,5 @@
+//! Tests of the Ed25519 signature on a registration.
+
 use base64::prelude::{BASE64_STANDARD, BASE64_URL_SAFE_NO_PAD, Engine};
 
 use crate::support::*;
@@ -46,8 +48,8 @@ async fn the_hint_distinguishes_causes_of_failure() {
     }
 }
 
-/// Section 7.1, tests 1 to 3. The messages are no registrations, so passing the signature step
-/// shows as the next step's error.
+/// Section 7.1, tests 1 to 3. The messages are not valid registration bodies, so an accepted
+/// signature shows up as the next check's error.
 #[tokio::test]
 async fn rfc_8032_vectors_verify() {
     let vectors = [

@@ -1,4 +1,4 @@
-//! Putting a mistake right: pausing, moving and finding.
+//! Tests of pausing a key or group, moving a key, and looking one up by prefix.
 
 use crate::support::*;
 
