@@ -10,7 +10,7 @@ use crate::support::*;
 /// A logical clock, which counts the clients' events.
 pub type Tick = u64;
 
-struct RegisterWrite<T> {
+struct WriteAttempt<T> {
     value: T,
     begun: Tick,
     finished: Option<Tick>,
@@ -18,15 +18,15 @@ struct RegisterWrite<T> {
 }
 
 /// A value that concurrent requests write. A write that failed may still have been applied.
-pub struct Register<T>(Vec<RegisterWrite<T>>);
+pub struct TrackedValue<T>(Vec<WriteAttempt<T>>);
 
-impl<T> Register<T> {
+impl<T> TrackedValue<T> {
     pub fn new(value: T) -> Self {
-        Self(vec![RegisterWrite { value, begun: 0, finished: Some(0), acknowledged: true }])
+        Self(vec![WriteAttempt { value, begun: 0, finished: Some(0), acknowledged: true }])
     }
 
     pub fn begin(&mut self, value: T, begun: Tick) {
-        self.0.push(RegisterWrite { value, begun, finished: None, acknowledged: false });
+        self.0.push(WriteAttempt { value, begun, finished: None, acknowledged: false });
     }
 
     pub fn finish(&mut self, begun: Tick, now: Tick, acknowledged: bool) {
@@ -37,7 +37,7 @@ impl<T> Register<T> {
     /// The values that a request that began at `start` may have read.
     pub fn possible(&self, start: Tick) -> impl Iterator<Item = &T> {
         let is_settled =
-            |write: &&RegisterWrite<T>| write.acknowledged && write.finished < Some(start);
+            |write: &&WriteAttempt<T>| write.acknowledged && write.finished < Some(start);
         let floor = self.0.iter().rfind(is_settled).unwrap().begun;
         let candidates =
             self.0.iter().filter(move |write| write.finished.is_none_or(|end| end >= floor));
@@ -48,7 +48,7 @@ impl<T> Register<T> {
 /// Whether a key or group is paused or removed. Removal is revocation for a key and deletion for a
 /// group.
 pub struct EntityStatus {
-    pub paused: Register<bool>,
+    pub paused: TrackedValue<bool>,
     pub removals_begun: usize,
     pub removal_acknowledged: bool,
     /// When a response first showed that it was removed.
@@ -68,7 +68,7 @@ pub struct KnownGroup {
 
 pub struct KnownKey {
     pub status: EntityStatus,
-    pub group: Register<usize>,
+    pub group: TrackedValue<usize>,
     pub text: String,
     pub prefix: String,
     /// The key's own limits, which never change.
@@ -117,7 +117,7 @@ pub struct Oracle {
 
 fn initial_status() -> EntityStatus {
     EntityStatus {
-        paused: Register::new(false),
+        paused: TrackedValue::new(false),
         removals_begun: 0,
         removal_acknowledged: false,
         removed_at: None,
@@ -173,7 +173,7 @@ impl Oracle {
         group: usize,
         limits: &'static [Limit],
     ) {
-        let group = Register::new(group);
+        let group = TrackedValue::new(group);
         self.keys.push(KnownKey {
             status: initial_status(),
             group,

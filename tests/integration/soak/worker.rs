@@ -25,29 +25,29 @@ pub struct Worker {
 
 #[derive(Clone, Copy)]
 enum Entity {
-    KnownKey(usize),
-    KnownGroup(usize),
+    Key(usize),
+    Group(usize),
 }
 
 impl Entity {
     fn status(self, oracle: &mut Oracle) -> &mut EntityStatus {
         match self {
-            Self::KnownKey(number) => &mut oracle.keys[number].status,
-            Self::KnownGroup(number) => &mut oracle.groups[number].status,
+            Self::Key(number) => &mut oracle.keys[number].status,
+            Self::Group(number) => &mut oracle.groups[number].status,
         }
     }
 
     fn path(self, oracle: &Oracle) -> String {
         match self {
-            Self::KnownKey(number) => format!("api_keys?prefix={}", oracle.keys[number].prefix),
-            Self::KnownGroup(number) => format!("groups/{}", oracle.groups[number].id),
+            Self::Key(number) => format!("api_keys?prefix={}", oracle.keys[number].prefix),
+            Self::Group(number) => format!("groups/{}", oracle.groups[number].id),
         }
     }
 
     fn removals_begun(self, oracle: &Oracle, start: u64) -> usize {
         match self {
-            Self::KnownKey(number) => oracle.removals_begun(number, start),
-            Self::KnownGroup(number) => oracle.deletions_begun(number),
+            Self::Key(number) => oracle.removals_begun(number, start),
+            Self::Group(number) => oracle.deletions_begun(number),
         }
     }
 }
@@ -79,16 +79,12 @@ impl Worker {
         let (key, group) = (self.pick(keys), self.pick(groups).unwrap());
         let (name, reply) = match (self.rng.random_range(0..100), key) {
             (0..4, _) => ("create", self.create(group).await),
-            (4, _) if group > 0 => {
-                ("delete", self.revoke_or_delete(Entity::KnownGroup(group)).await)
-            }
-            (5, _) if group > 0 => ("pause", self.pause(Entity::KnownGroup(group), true).await),
-            (6..9, _) if group > 0 => {
-                ("resume", self.pause(Entity::KnownGroup(group), false).await)
-            }
-            (9..13, Some(key)) => ("revoke", self.revoke_or_delete(Entity::KnownKey(key)).await),
-            (13..16, Some(key)) => ("pause", self.pause(Entity::KnownKey(key), true).await),
-            (16..20, Some(key)) => ("resume", self.pause(Entity::KnownKey(key), false).await),
+            (4, _) if group > 0 => ("delete", self.revoke_or_delete(Entity::Group(group)).await),
+            (5, _) if group > 0 => ("pause", self.pause(Entity::Group(group), true).await),
+            (6..9, _) if group > 0 => ("resume", self.pause(Entity::Group(group), false).await),
+            (9..13, Some(key)) => ("revoke", self.revoke_or_delete(Entity::Key(key)).await),
+            (13..16, Some(key)) => ("pause", self.pause(Entity::Key(key), true).await),
+            (16..20, Some(key)) => ("resume", self.pause(Entity::Key(key), false).await),
             (20..25, Some(key)) => ("move", self.move_key(key, group).await),
             (25..30, Some(key)) => ("report", self.report(key).await),
             (30..38, Some(_)) if !self.oracle().reservations.is_empty() => {
@@ -117,7 +113,7 @@ impl Worker {
         let plan = self.oracle().groups[group].limits.clone();
         let models = self.models(&plan);
         let models = if drops_the_slug { json!([models[0]]) } else { models };
-        let path = Entity::KnownGroup(group).path(&self.oracle());
+        let path = Entity::Group(group).path(&self.oracle());
         let reply = self.world.patch(&path, json!({"models": models})).await;
         if reply.body["code"] != "EXCEEDS_PARENT_LIMIT" {
             assert_plausible_status(&reply, self.oracle().deletions_begun(group) > 0);
@@ -262,7 +258,7 @@ impl Worker {
             let mut oracle = self.oracle();
             let start = oracle.tick();
             oracle.keys[key].group.begin(group, start);
-            (start, Entity::KnownKey(key).path(&oracle), oracle.groups[group].id.clone())
+            (start, Entity::Key(key).path(&oracle), oracle.groups[group].id.clone())
         };
         let reply = self.world.patch(&path, json!({"group_id": id})).await;
         let mut oracle = self.oracle();
