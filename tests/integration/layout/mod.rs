@@ -9,8 +9,8 @@ use crate::support::project_file;
 
 /// From top to bottom.
 const LAYERS: &[&str] = &[
-    "cli", "check", "billing", "import", "proxy", "local", "client", "lambda", "api", "wire",
-    "store", "domain",
+    "cli", "check", "billing", "import", "proxy", "local", "client", "lambda", "api", "service",
+    "wire", "store", "domain",
 ];
 
 /// Maps each module to what it depends on.
@@ -116,7 +116,8 @@ fn cyclic_part(mut graph: Graph) -> Graph {
 /// If the scan found nothing, every rule below would pass.
 #[test]
 fn the_scan_finds_a_known_import() {
-    assert!(IMPORTS["crate::api::judge"].contains("crate::api::call"));
+    let imported = &IMPORTS["crate::api::routes::verify"];
+    assert!(imported.iter().any(|module| is_within(module, "crate::service")), "{imported:?}");
 }
 
 #[test]
@@ -129,7 +130,8 @@ fn clients_do_not_import_server_code() {
     for (module, imported) in IMPORTS.iter() {
         if is_in_layers(module, &["check", "billing", "import", "proxy", "client"]) {
             for other in imported {
-                let is_server = is_in_layers(other, &["local", "lambda", "api", "store"]);
+                let is_server =
+                    is_in_layers(other, &["local", "lambda", "api", "service", "store"]);
                 assert!(!is_server, "{module} imports {other}: move what both sides need to wire");
             }
         }
@@ -137,8 +139,18 @@ fn clients_do_not_import_server_code() {
 }
 
 #[test]
+fn the_service_layer_does_not_depend_on_http() {
+    for (module, paths) in PATHS.iter().filter(|(module, _)| is_within(module, "crate::service")) {
+        for path in paths {
+            let is_http = ["axum", "http", "lambda_http"].iter().any(|name| is_within(path, name));
+            assert!(!is_http, "{module} uses {path}: move HTTP handling to api");
+        }
+    }
+}
+
+#[test]
 fn each_import_stage_uses_only_earlier_stages() {
-    assert_layered("crate::import", &["send", "plan", "read", "mapping", "source", "meaning"]);
+    assert_layered("crate::import", &["apply", "plan", "rows", "mapping", "formats", "heuristics"]);
 }
 
 #[test]
