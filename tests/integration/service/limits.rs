@@ -1,109 +1,18 @@
+//! Tests of rate limits and daily limits: windows, leaky buckets, retry times and clock skew.
+
+use super::mint_key_with_limits;
 use crate::support::*;
 
 const MIDNIGHT: i64 = NOON + 12 * HOUR;
 
-async fn key_with(world: &World, limits: &[Value]) -> String {
-    world.mint(&world.group(limits).await).await
-}
-
-/// How many calls each key has admitted, of `calls` that are all under way at once.
-async fn flood(world: &World, keys: &[String], calls: usize) -> Vec<usize> {
-    // Each call holds four sockets: both ends of both hops to the table.
-    assert!(rlimit::increase_nofile_limit(10_000).unwrap() > 5_000, "raise `ulimit -n`");
-    let verdicts = at_once(world, calls, |instance, index| {
-        let key = keys[index / 4 % keys.len()].clone();
-        async move { (instance.spend(&key, 0).await["valid"] == true).then_some(key) }
-    });
-    let admitted: Vec<String> = verdicts.await.into_iter().flatten().collect();
-    keys.iter().map(|key| admitted.iter().filter(|it| *it == key).count()).collect()
-}
-
-#[tokio::test(flavor = "multi_thread")]
-async fn of_1000_concurrent_calls_exactly_100_are_admitted() {
-    let world = World::new().await;
-    let group =
-        world.group(&[limit("REQUEST", "MINUTE", 100), limit("REQUEST", "DAY", 5000)]).await;
-    let keys = [world.mint(&group).await, world.mint(&group).await];
-    assert_eq!(flood(&world, &keys, 1000).await.iter().sum::<usize>(), 100);
-    assert_eq!(world.used(&group).await, 100);
-}
-
-#[tokio::test(flavor = "multi_thread")]
-async fn a_flooded_cascade_admits_exactly_its_pool_and_gives_back_the_rest() {
-    let world = World::new().await;
-    let daily = |threshold| [limit("REQUEST", "DAY", threshold)];
-    let parent = world.cascading(&daily(100)).await;
-    let children = [world.child(&parent, &daily(70)).await, world.child(&parent, &daily(70)).await];
-    let keys = [world.mint(&children[0]).await, world.mint(&children[1]).await];
-    let admitted = flood(&world, &keys, 1000).await;
-    assert_eq!((admitted.iter().sum::<usize>(), world.used(&parent).await), (100, 100));
-    for (child, admitted) in children.iter().zip(admitted) {
-        assert!(admitted <= 70);
-        assert_eq!(world.used(child).await, admitted as u64);
-    }
-}
-
-#[tokio::test(flavor = "multi_thread")]
-async fn a_childs_refused_flood_costs_its_sibling_and_its_ancestors_nothing() {
-    let world = World::new().await;
-    let limits =
-        |threshold| [limit("REQUEST", "DAY", threshold), limit("REQUEST", "MINUTE", threshold)];
-    let root = world.cascading(&limits(1_000_000)).await;
-    let parent = world.child(&root, &limits(20)).await;
-    let noisy = [world.mint(&world.child(&parent, &limits(10)).await).await];
-    let quiet = world.mint(&world.child(&parent, &[]).await).await;
-    let (flooded, served) = tokio::join!(flood(&world, &noisy, 200), world.admitted(&quiet, 10));
-    assert_eq!((flooded[0], served, world.used(&root).await), (10, 10, 20));
-}
-
-#[tokio::test(flavor = "multi_thread")]
-async fn at_a_full_rate_limit_few_writes_are_in_vain() {
-    let world = World::new().await;
-    let key = key_with(&world, &[limit("REQUEST", "SECOND", 20)]).await;
-    let instances: Vec<World> = (0..16).map(|_| world.instance(USUAL)).collect();
-    // Each round's reads come before its writes, as they do with 25 ms to DynamoDB.
-    world
-        .tap
-        .inject(|op| op.is_write().then_some(Fault::Stall(std::time::Duration::from_millis(80))));
-    world.tap.take();
-    let mut admitted = 0;
-    for round in 0..60 {
-        world.set_time(NOON + 900 + round * 50);
-        let verdicts = futures_util::future::join_all(
-            instances.iter().map(|instance| instance.admitted(&key, 1)),
-        );
-        admitted += verdicts.await.iter().sum::<usize>();
-    }
-    let writes = world.tap.take().iter().filter(|op| op.is_write()).count();
-    assert!(admitted >= 70 && writes <= 2 * admitted, "{writes} writes admitted {admitted}");
-}
-
 #[tokio::test]
-async fn calls_that_fit_never_fail_each_other_in_whatever_order_they_land() {
-    let world = World::new().await;
-    let key = key_with(&world, &[limit("REQUEST", "SECOND", 1000)]).await;
-    world.spend(&key, 0).await;
-    world.set_time(NOON + 100);
-    world.tap.take();
-    let gate = world.tap.hold(Op::is_write);
-    let (slow, ()) = tokio::join!(world.spend(&key, 0), async {
-        gate.arrival().await;
-        world.set_time(NOON + 900);
-        assert_eq!(world.admitted(&key, 3).await, 3);
-        gate.release().await;
-    });
-    assert_eq!(slow["allowances"][0]["remaining"], 995);
-    assert_eq!(world.tap.take().iter().filter(|op| op.is_write()).count(), 4);
-}
-
-#[tokio::test]
-async fn a_caller_within_the_limit_in_every_span_is_never_refused() {
+async fn bursts_within_the_limit_in_every_sliding_window_are_admitted() {
     let world = World::new().await;
     let bursts = (0..3).flat_map(|minute| {
         [minute * 60; 40].into_iter().chain((0..6).map(move |tenth| minute * 60 + tenth * 10))
     });
     for (threshold, seconds) in [(2, vec![0, 35, 70]), (60, bursts.collect())] {
-        let key = key_with(&world, &[limit("REQUEST", "MINUTE", threshold)]).await;
+        let key = mint_key_with_limits(&world, &[limit("REQUEST", "MINUTE", threshold)]).await;
         for second in seconds {
             world.set_time(NOON + second * SECOND);
             assert_eq!(
@@ -116,11 +25,11 @@ async fn a_caller_within_the_limit_in_every_span_is_never_refused() {
 }
 
 #[tokio::test]
-async fn tokens_reported_past_a_rate_are_paid_off_first_for_an_hour_at_most() {
+async fn tokens_reported_over_a_rate_limit_block_calls_for_at_most_an_hour() {
     let world = World::new().await;
     for (reported, wait) in [(5000, 50), (u64::MAX, 3600)] {
         world.set_time(NOON);
-        let key = key_with(&world, &[limit("TOKEN", "SECOND", 100)]).await;
+        let key = mint_key_with_limits(&world, &[limit("TOKEN", "SECOND", 100)]).await;
         world.report(&key, reported, "r").await.ok();
         assert_eq!(world.spend(&key, 0).await["retry_after_seconds"], wait);
         world.set_time(NOON + (wait - 1) * SECOND);
@@ -131,21 +40,23 @@ async fn tokens_reported_past_a_rate_are_paid_off_first_for_an_hour_at_most() {
 }
 
 #[tokio::test]
-async fn a_call_that_can_never_fit_is_told_so_before_any_other_wait() {
+async fn a_call_that_can_never_fit_is_not_retryable() {
     let world = World::new().await;
-    let key = key_with(&world, &[limit("TOKEN", "SECOND", 100), limit("REQUEST", "DAY", 1)]).await;
+    let key =
+        mint_key_with_limits(&world, &[limit("TOKEN", "SECOND", 100), limit("REQUEST", "DAY", 1)])
+            .await;
     world.spend(&key, 0).await;
-    let refusal = world.spend(&key, 101).await;
-    assert_eq!(json!([refusal["code"], refusal["retryable"]]), json!(["RATE_LIMITED", false]));
+    let rejection = world.spend(&key, 101).await;
+    assert_eq!(json!([rejection["code"], rejection["retryable"]]), json!(["RATE_LIMITED", false]));
     for (kind, unit) in [("REQUEST", "SECOND"), ("TOKEN", "MINUTE"), ("TOKEN", "DAY")] {
-        let key = key_with(&world, &[limit(kind, unit, 0)]).await;
+        let key = mint_key_with_limits(&world, &[limit(kind, unit, 0)]).await;
         world.report(&key, 5, "r").await.ok();
         assert_eq!(world.spend(&key, 0).await["retryable"], false);
     }
 }
 
 #[tokio::test]
-async fn a_threshold_that_falls_to_little_or_nothing_leaves_no_debt() {
+async fn a_very_low_threshold_leaves_no_lasting_debt() {
     let world = World::new().await;
     let per_minute = |threshold| [limit("TOKEN", "MINUTE", threshold)];
     let group = world.group(&per_minute(1_000_000)).await;
@@ -160,53 +71,53 @@ async fn a_threshold_that_falls_to_little_or_nothing_leaves_no_debt() {
 }
 
 #[tokio::test]
-async fn a_cascading_parent_is_a_pool_and_an_independent_one_is_not() {
+async fn children_share_a_cascading_parents_limit_but_not_an_independent_parents() {
     let world = World::new().await;
     let per_minute = |threshold| [limit("REQUEST", "MINUTE", threshold)];
     let parents =
         [(world.cascading(&per_minute(100)).await, 30), (world.group(&per_minute(100)).await, 70)];
-    for (parent, left) in parents {
+    for (parent, remaining) in parents {
         let first = world.mint(&world.child(&parent, &per_minute(70)).await).await;
         let child = world.child(&parent, &per_minute(70)).await;
         let second = world.mint(&child).await;
         assert_eq!(
             [world.admitted(&first, 72).await, world.admitted(&second, 72).await],
-            [70, left]
+            [70, remaining]
         );
-        let hit = if left == 30 {
+        let exceeded = if remaining == 30 {
             sourced(&per_minute(100)[0], &parent)
         } else {
             sourced(&per_minute(70)[0], &child)
         };
         let customer =
             &world.get(&format!("groups/{child}")).await.ok()["metadata"]["external_entity_id"];
-        let refusal = json!({
-            "valid": false, "code": "RATE_LIMITED", "limit": hit, "retry_after_seconds": 60, "retryable": true,
+        let rejection = json!({
+            "valid": false, "code": "RATE_LIMITED", "limit": exceeded, "retry_after_seconds": 60, "retryable": true,
             "prefix": prefix(&second), "group_id": child, "external_entity_id": customer,
         });
-        assert_eq!(world.spend(&second, 0).await, refusal);
+        assert_eq!(world.spend(&second, 0).await, rejection);
     }
 }
 
 #[tokio::test]
-async fn a_call_refused_by_one_limit_uses_up_no_other() {
+async fn a_call_rejected_by_one_limit_is_not_charged_to_the_others() {
     let world = World::new().await;
-    let roomy =
+    let limits =
         [limit("TOKEN", "DAY", 10), limit("REQUEST", "DAY", 2), limit("REQUEST", "MINUTE", 2)];
     let root = world.cascading(&[limit("TOKEN", "DAY", 10)]).await;
-    let middle = world.child(&root, &roomy).await;
-    let leaf = world.child(&middle, &roomy).await;
-    let (key, rival) = (world.mint(&leaf).await, world.mint(&root).await);
+    let middle = world.child(&root, &limits).await;
+    let leaf = world.child(&middle, &limits).await;
+    let (key, root_key) = (world.mint(&leaf).await, world.mint(&root).await);
     assert_eq!(world.spend(&key, 11).await["code"], "USAGE_EXCEEDED");
     assert!(world.tap.items_of("counter").await.is_empty());
 
-    // The root fills up after this call has been charged at both lower levels.
+    // The root reaches its limit after this call has been charged at both lower levels.
     let root_counter = format!("#{root}#");
     let gate = world.tap.hold(move |op| op.is_write() && op.mentions(&root_counter));
     let (late, ()) = tokio::join!(world.spend(&key, 6), async {
         gate.arrival().await;
         assert_eq!([world.used(&leaf).await, world.used(&middle).await], [6, 6]);
-        assert_eq!(world.spend(&rival, 5).await["code"], "VALID");
+        assert_eq!(world.spend(&root_key, 5).await["code"], "VALID");
         gate.release().await;
     });
     assert_eq!(late["limit"]["source_group"], root);
@@ -218,10 +129,10 @@ async fn a_call_refused_by_one_limit_uses_up_no_other() {
 }
 
 #[tokio::test]
-async fn rate_windows_roll() {
+async fn rate_limits_refill_gradually_across_window_boundaries() {
     let world = World::new().await;
     for (unit, length) in [("MINUTE", MINUTE), ("SECOND", SECOND)] {
-        let key = key_with(&world, &[limit("REQUEST", unit, 10)]).await;
+        let key = mint_key_with_limits(&world, &[limit("REQUEST", unit, 10)]).await;
         let steps = [
             (length - 1, 10),
             (length, 0),
@@ -237,9 +148,9 @@ async fn rate_windows_roll() {
 }
 
 #[tokio::test]
-async fn a_caller_who_keeps_to_the_rate_is_never_refused() {
+async fn a_steady_caller_within_the_rate_is_never_rejected() {
     let world = World::new().await;
-    let key = key_with(&world, &[limit("REQUEST", "SECOND", 1)]).await;
+    let key = mint_key_with_limits(&world, &[limit("REQUEST", "SECOND", 1)]).await;
     for call in 0..12 {
         world.set_time(NOON + call * 1100);
         assert_eq!(world.admitted(&key, 2).await, 1);
@@ -247,17 +158,20 @@ async fn a_caller_who_keeps_to_the_rate_is_never_refused() {
 }
 
 #[tokio::test]
-async fn retry_after_is_the_first_second_that_works() {
+async fn retry_after_is_the_earliest_second_that_succeeds() {
     let world = World::new().await;
-    let key =
-        key_with(&world, &[limit("REQUEST", "SECOND", 4), limit("TOKEN", "MINUTE", 100)]).await;
+    let key = mint_key_with_limits(
+        &world,
+        &[limit("REQUEST", "SECOND", 4), limit("TOKEN", "MINUTE", 100)],
+    )
+    .await;
     world.set_time(NOON + 40 * SECOND);
     for _ in 0..4 {
         world.spend(&key, 25).await;
     }
-    let refusal = world.spend(&key, 50).await;
+    let rejection = world.spend(&key, 50).await;
     assert_eq!(
-        (&refusal["limit"]["type"], &refusal["retry_after_seconds"]),
+        (&rejection["limit"]["type"], &rejection["retry_after_seconds"]),
         (&json!("TOKEN"), &json!(30))
     );
     world.set_time(NOON + 69 * SECOND);
@@ -267,15 +181,15 @@ async fn retry_after_is_the_first_second_that_works() {
 }
 
 #[tokio::test]
-async fn days_reset_at_midnight_utc() {
+async fn daily_limits_reset_at_midnight_utc() {
     let world = World::new().await;
-    let key = key_with(&world, &[limit("REQUEST", "DAY", 3)]).await;
+    let key = mint_key_with_limits(&world, &[limit("REQUEST", "DAY", 3)]).await;
     assert_eq!(world.admitted(&key, 4).await, 3);
     for (time, wait) in [(NOON, 12 * 60 * 60), (MIDNIGHT - 1, 1)] {
         world.set_time(time);
-        let refusal = world.spend(&key, 0).await;
+        let rejection = world.spend(&key, 0).await;
         assert_eq!(
-            (&refusal["code"], &refusal["retry_after_seconds"]),
+            (&rejection["code"], &rejection["retry_after_seconds"]),
             (&json!("USAGE_EXCEEDED"), &json!(wait))
         );
     }
@@ -295,9 +209,9 @@ async fn changing_a_threshold_keeps_the_count() {
 }
 
 #[tokio::test]
-async fn huge_token_counts_neither_wrap_nor_round() {
+async fn huge_token_counts_neither_overflow_nor_round() {
     let world = World::new().await;
-    let key = key_with(&world, &[limit("TOKEN", "MINUTE", 100)]).await;
+    let key = mint_key_with_limits(&world, &[limit("TOKEN", "MINUTE", 100)]).await;
     assert_eq!(world.spend(&key, u64::MAX).await["code"], "RATE_LIMITED");
     assert_eq!(world.spend(&key, 100).await["code"], "VALID");
     assert_eq!(world.spend(&key, 0).await["code"], "RATE_LIMITED", "the limit is used up");
@@ -313,12 +227,12 @@ async fn huge_token_counts_neither_wrap_nor_round() {
 }
 
 #[tokio::test]
-async fn a_late_clock_neither_resets_a_window_nor_reopens_one() {
+async fn a_slow_clock_neither_resets_nor_reopens_a_window() {
     let world = World::new().await;
     let late = world.instance(Options { clock_offset: -2 * SECOND, ..USUAL });
     world.set_time(MIDNIGHT + 500);
     for unit in ["SECOND", "MINUTE", "DAY"] {
-        let key = key_with(&world, &[limit("REQUEST", unit, 5)]).await;
+        let key = mint_key_with_limits(&world, &[limit("REQUEST", unit, 5)]).await;
         let admitted = [
             world.admitted(&key, 3).await,
             late.admitted(&key, 5).await,
@@ -327,7 +241,7 @@ async fn a_late_clock_neither_resets_a_window_nor_reopens_one() {
         assert_eq!(admitted, [3, 2, 0], "{unit}");
     }
 
-    // The late instance has read the counter before the other one opens the new day.
+    // The slow instance reads the counter before the other one starts the new day's window.
     let group = world.group(&[limit("REQUEST", "DAY", 5)]).await;
     let key = world.mint(&group).await;
     let gate = world.tap.hold(Op::is_write);
@@ -337,36 +251,4 @@ async fn a_late_clock_neither_resets_a_window_nor_reopens_one() {
         gate.release().await;
     });
     assert_eq!((&verdict["code"], world.used(&group).await), (&json!("USAGE_EXCEEDED"), 5));
-}
-
-/// In bytes, by DynamoDB's rules: names, text, and a byte for every two digits and one more.
-fn stored_size(item: &Value) -> usize {
-    let size = |value: &Value| match value["N"].as_str() {
-        Some(digits) => digits.len().div_ceil(2) + 1,
-        None => text(&value["S"]).len(),
-    };
-    item.as_object().unwrap().iter().map(|(name, value)| name.len() + size(value)).sum()
-}
-
-/// Every call that overlaps others leaves a mark in each bucket. `docs/capacity.md` has these figures.
-#[tokio::test(flavor = "multi_thread")]
-async fn a_counter_grows_with_the_calls_that_overlap_and_shrinks_again() {
-    let world = World::new().await;
-    let limits = [("REQUEST", "MINUTE"), ("TOKEN", "MINUTE"), ("TOKEN", "DAY"), ("TOKEN", "MONTH")];
-    let key = key_with(&world, &limits.map(|(kind, unit)| limit(kind, unit, 10_000_000))).await;
-    let instances: Vec<World> =
-        (0..12).map(|clock_offset| world.instance(Options { clock_offset, ..USUAL })).collect();
-    for instance in &instances {
-        instance.spend(&key, 4096).await;
-    }
-    let mut sizes = Vec::new();
-    for (round, writers) in (1..).zip([1, 4, 12, 12, 12, 1]) {
-        world.set_time(NOON + round * 40 * SECOND);
-        let calls = instances[..writers].iter().map(|instance| instance.spend(&key, 4096));
-        world.tap.in_waves(&[writers, writers], futures_util::future::join_all(calls)).await;
-        sizes.push(stored_size(&world.tap.items_of("counter").await[0]));
-    }
-    println!("{sizes:?}");
-    let kilobytes: Vec<usize> = sizes.iter().map(|bytes| bytes.div_ceil(1024)).collect();
-    assert_eq!(kilobytes, [1, 1, 2, 2, 2, 1], "{sizes:?}");
 }

@@ -1,10 +1,12 @@
+//! Tests of usage limits per calendar month.
+
 use crate::support::*;
 
 const DAY: i64 = 24 * HOUR;
 const FEBRUARY: i64 = NOON - 12 * HOUR + 31 * DAY;
 
 #[tokio::test]
-async fn a_monthly_limit_holds_beside_a_daily_one_until_the_first_of_the_next_month() {
+async fn a_monthly_limit_applies_with_a_daily_one_and_resets_on_the_first() {
     let world = World::new().await;
     let (daily, monthly) = (limit("REQUEST", "DAY", 3), limit("REQUEST", "MONTH", 7));
     let group = world.group(&[daily, monthly.clone()]).await;
@@ -13,9 +15,9 @@ async fn a_monthly_limit_holds_beside_a_daily_one_until_the_first_of_the_next_mo
         world.set_time(NOON + day * DAY);
         assert_eq!(world.admitted(&key, 4).await, admitted);
     }
-    let refusal = world.spend(&key, 0).await;
+    let rejection = world.spend(&key, 0).await;
     assert_eq!(
-        json!([refusal["code"], refusal["limit"], refusal["retry_after_seconds"]]),
+        json!([rejection["code"], rejection["limit"], rejection["retry_after_seconds"]]),
         json!(["USAGE_EXCEEDED", sourced(&monthly, &group), 12 * 60 * 60])
     );
     let usage = json!([
@@ -29,7 +31,7 @@ async fn a_monthly_limit_holds_beside_a_daily_one_until_the_first_of_the_next_mo
 }
 
 #[tokio::test]
-async fn a_month_gets_tokens_back_at_every_level_after_midnight_but_not_after_its_end() {
+async fn refunds_apply_at_every_level_across_midnight_but_not_across_months() {
     let world = World::new().await;
     let monthly = limit("TOKEN", "MONTH", 1000);
     let root = world.cascading(std::slice::from_ref(&monthly)).await;
@@ -46,7 +48,7 @@ async fn a_month_gets_tokens_back_at_every_level_after_midnight_but_not_after_it
 }
 
 #[tokio::test]
-async fn a_months_count_outlives_the_month_even_while_its_limit_is_removed() {
+async fn a_monthly_count_survives_temporary_removal_of_its_limit() {
     let world = World::new().await;
     let monthly = [limit("TOKEN", "MONTH", 1000)];
     let group = world.group(&monthly).await;
@@ -58,13 +60,4 @@ async fn a_months_count_outlives_the_month_even_while_its_limit_is_removed() {
     assert_eq!(counter["ttl"]["N"], ((FEBRUARY + 2 * DAY) / 1000).to_string());
     world.set_limits(&group, &monthly).await.ok();
     assert_eq!(world.used(&group).await, 400);
-}
-
-#[tokio::test]
-async fn a_slug_has_one_usage_limit_per_type_and_unit() {
-    let world = World::new().await;
-    let twice = [limit("TOKEN", "MONTH", 1), limit("TOKEN", "DAY", 1), limit("TOKEN", "MONTH", 2)];
-    world.try_group(json!({}), &twice).await.invalid("only one TOKEN limit per MONTH");
-    let as_rate = json!([{"slug": MODEL, "rate_limits": [limit("TOKEN", "MONTH", 1)]}]);
-    world.post("groups", new_group("a", as_rate, json!({}))).await.invalid("SECOND or MINUTE");
 }

@@ -1,47 +1,15 @@
+//! Tests of counting and deduplicating usage reports.
+
 use crate::support::*;
 
-async fn metered(world: &World) -> (String, String) {
+async fn create_limited_group_and_key(world: &World) -> (String, String) {
     let group = world.group(&[limit("TOKEN", "DAY", 100)]).await;
     let key = world.mint(&group).await;
     (group, key)
 }
 
 #[tokio::test]
-async fn usage_shows_the_nearest_limit_of_each_type() {
-    let world = World::new().await;
-    let root = world.cascading(&[limit("TOKEN", "DAY", 1000), limit("REQUEST", "DAY", 50)]).await;
-    let models = json!([
-        model(MODEL, &[limit("TOKEN", "DAY", 100)]),
-        model("rated", &[limit("TOKEN", "MINUTE", 5)])
-    ]);
-    let child = text(
-        &world
-            .post("groups", new_group("acct", models, json!({"parent_group_id": root})))
-            .await
-            .ok()["id"],
-    );
-    let expected = |tokens: Value, requests: Value, reset_at: Value| {
-        json!({"customer_id": "acct", "usage": {MODEL: [
-            {"type": "TOKEN", "unit": "DAY", "threshold": 100, "current_usage": tokens, "reset_at": reset_at},
-            {"type": "REQUEST", "unit": "DAY", "threshold": 50, "current_usage": requests, "reset_at": reset_at},
-        ]}})
-    };
-    let usage = async || world.get(&format!("groups/{child}/usage")).await.ok();
-    let unused = expected(json!(null), json!(null), json!(null));
-    assert_eq!(usage().await, unused);
-
-    let key = world.mint(&child).await;
-    world.spend(&key, 7).await;
-    world.spend(&world.mint(&root).await, 500).await;
-    assert_eq!(world.report(&key, 30, "r1").await.ok(), json!({"ok": true}));
-    assert_eq!(usage().await, expected(json!(37), json!(2), json!("2030-01-02T00:00:00Z")));
-    assert_eq!(world.used(&root).await, 537);
-    world.set_time(NOON + 12 * HOUR);
-    assert_eq!(usage().await, unused);
-}
-
-#[tokio::test]
-async fn a_report_counts_past_the_threshold_and_after_a_revocation() {
+async fn a_report_counts_even_over_the_limit_or_after_revocation() {
     let world = World::new().await;
     let root = world.cascading(&[limit("TOKEN", "DAY", 100)]).await;
     let child = world.child(&root, &[]).await;
@@ -63,9 +31,9 @@ async fn a_report_counts_past_the_threshold_and_after_a_revocation() {
 }
 
 #[tokio::test]
-async fn a_request_id_counts_once_in_24_hours_for_its_key_and_model() {
+async fn reports_are_deduplicated_for_24_hours_by_request_id_key_and_model() {
     let world = World::new().await;
-    let (group, key) = metered(&world).await;
+    let (group, key) = create_limited_group_and_key(&world).await;
     for (time, used) in [(NOON, 10), (NOON, 10), (NOON + 24 * HOUR - 1, 0), (NOON + 24 * HOUR, 10)]
     {
         world.set_time(time);
@@ -73,21 +41,22 @@ async fn a_request_id_counts_once_in_24_hours_for_its_key_and_model() {
         assert_eq!(world.used(&group).await, used);
     }
     let second = world.mint(&group).await;
-    let elsewhere = json!({"key": second, "model": "lab/other", "tokens": 10, "request_id": "r1"});
-    world.post("usage", elsewhere).await.ok();
+    let other_model =
+        json!({"key": second, "model": "lab/other", "tokens": 10, "request_id": "r1"});
+    world.post("usage", other_model).await.ok();
     world.report(&second, 10, "r1").await.ok();
     assert_eq!(world.used(&group).await, 20);
 
     let other = world.neighbour().await;
-    let (group, key) = metered(&other).await;
+    let (group, key) = create_limited_group_and_key(&other).await;
     other.report(&key, 10, "r1").await.ok();
     assert_eq!(other.used(&group).await, 10);
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn simultaneous_repeats_count_once() {
+async fn concurrent_duplicate_reports_count_once() {
     let world = World::new().await;
-    let (group, key) = metered(&world).await;
+    let (group, key) = create_limited_group_and_key(&world).await;
     let reports = at_once(&world, 16, |instance, index| {
         let key = key.clone();
         async move { instance.report(&key, 10, &format!("r{}", index % 2)).await.ok() }
@@ -97,16 +66,16 @@ async fn simultaneous_repeats_count_once() {
 }
 
 #[tokio::test]
-async fn a_report_that_failed_counts_when_it_is_repeated() {
+async fn a_failed_report_counts_once_when_retried() {
     let world = World::new().await;
-    let (group, key) = metered(&world).await;
+    let (group, key) = create_limited_group_and_key(&world).await;
     world.tap.inject(|op| (op.name == "UpdateItem").then_some(Fault::Error));
     world.report(&key, 10, "r1").await.error(503, "STORAGE_UNAVAILABLE");
     world.tap.heal();
     world.report(&key, 10, "r1").await.ok();
     assert_eq!(world.used(&group).await, 10);
 
-    // This one cannot even give its lease back, so the repeat has to outwait it.
+    // This report also fails to release its lease, so the retry must wait for the lease to expire.
     let mut writes = 0;
     world.tap.inject(move |op| {
         writes += usize::from(op.is_write());
@@ -118,7 +87,7 @@ async fn a_report_that_failed_counts_when_it_is_repeated() {
     world.report(&key, 10, "r2").await.ok();
     assert_eq!(world.used(&group).await, 20);
 
-    // This one's lease lands, though every attempt at it is answered with an error.
+    // This report's lease is written, although every attempt to write it returns an error.
     world.tap.inject(|op| op.mentions("holds_until <=").then_some(Fault::ErrorAfter));
     world.report(&key, 10, "r3").await.error(503, "STORAGE_UNAVAILABLE");
     world.tap.heal();

@@ -1,4 +1,4 @@
-//! A client's request, the event that API Gateway makes of it, and the reply.
+//! Builds an API request, and converts it to the event that a gateway would send to Lambda.
 
 use std::collections::BTreeMap;
 
@@ -7,11 +7,13 @@ use ed25519_dalek::{Signer, SigningKey};
 use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 use serde_json::{Value, json};
 
+/// The AWS front end that delivers a request.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Gateway {
     Rest,
     Http,
-    /// An HTTP API as it is reported to be: it merges slashes, and cuts at a decoded `?`.
+    /// An HTTP API with its reported quirks: it merges slashes, and truncates the path at a decoded
+    /// `?`.
     LossyHttp,
     FunctionUrl,
 }
@@ -32,7 +34,7 @@ pub fn escape(text: &str) -> String {
 }
 
 impl Request {
-    /// A path without a leading slash is taken from `/v1/gateway/`.
+    /// A path without a leading slash is relative to `/v1/gateway/`.
     pub fn new(method: &str, path: &str) -> Self {
         let target =
             if path.starts_with('/') { path.to_owned() } else { format!("/v1/gateway/{path}") };
@@ -94,7 +96,7 @@ impl Request {
                     .as_str()
                     .unwrap()
                     .chars()
-                    .take_while(|&mark| mark != '?')
+                    .take_while(|&ch| ch != '?')
                     .collect();
                 path.dedup_by(|a, b| (*a, *b) == ('/', '/'));
                 event["rawPath"] = json!(String::from_iter(path));
@@ -125,53 +127,5 @@ impl Request {
         event["body"] =
             json!(text.map_or_else(|| BASE64_STANDARD.encode(&self.body), str::to_owned));
         event
-    }
-}
-
-#[derive(Debug)]
-pub struct Reply {
-    pub status: u64,
-    pub headers: Value,
-    pub body: Value,
-}
-
-impl Reply {
-    pub fn of(reply: &Value) -> Self {
-        let body = serde_json::from_str(reply["body"].as_str().unwrap()).unwrap();
-        Self {
-            status: reply["statusCode"].as_u64().unwrap(),
-            headers: reply["headers"].clone(),
-            body,
-        }
-    }
-
-    #[track_caller]
-    pub fn ok(self) -> Value {
-        assert_eq!(self.status, 200, "{}", self.body);
-        self.body
-    }
-
-    /// Checks the status, the code and the shape that every error has.
-    #[track_caller]
-    pub fn error(self, status: u64, code: &str) -> Value {
-        assert_eq!(
-            (self.status, self.body["code"].as_str()),
-            (status, Some(code)),
-            "{}",
-            self.body
-        );
-        let mut fields: Vec<_> = self.body.as_object().unwrap().keys().collect();
-        fields.retain(|name| *name != "hint");
-        fields.sort();
-        assert_eq!(fields, ["code", "message", "request_id"]);
-        assert_eq!(self.headers["content-type"], "application/json");
-        assert_eq!(self.headers["retry-after"].is_string(), status == 503);
-        self.body
-    }
-
-    #[track_caller]
-    pub fn invalid(self, message: &str) {
-        let body = self.error(400, "INVALID_REQUEST");
-        assert!(body["message"].as_str().unwrap().contains(message), "{body} lacks {message:?}");
     }
 }

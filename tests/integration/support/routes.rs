@@ -1,8 +1,8 @@
-//! A request that succeeds, for every route that needs a credential.
+//! A valid request for every route that needs a credential.
 
 use serde_json::json;
 
-use super::{MODEL, Request, World, digest, key, limit, model, new_group, prefix};
+use super::{MODEL, Op, Request, World, digest, key, limit, model, new_group, prefix};
 
 pub struct Route {
     pub template: &'static str,
@@ -11,7 +11,7 @@ pub struct Route {
     pub request: Request,
 }
 
-/// Each works once, in this order, with `world.management`.
+/// Each request uses the management credential, and succeeds if sent once and in this order.
 pub async fn every_route(world: &World) -> Vec<Route> {
     let limits = |threshold| [limit("TOKEN", "DAY", threshold)];
     let root = world.cascading(&limits(1000)).await;
@@ -74,4 +74,33 @@ pub async fn every_route(world: &World) -> Vec<Route> {
         }
     };
     routes.map(route).into()
+}
+
+/// Calls every route, and returns each DynamoDB operation with the template of the route that sent
+/// it. A few extra requests, whose template is empty, reach code that the usual ones do not.
+pub async fn dynamo_ops_of_every_route() -> Vec<(&'static str, Op)> {
+    let world = World::new().await;
+    let routes = every_route(&world).await;
+    let other = world.neighbour().await;
+    let get_foreign_group = routes[2].request.clone().by(&other.management);
+    let deleted = world.group(&[]).await;
+    let key_of_deleted_group = json!({"key": world.mint(&deleted).await});
+    world.delete(&format!("groups/{deleted}")).await.ok();
+    let extra_cases = [
+        ("", Request::new("GET", "/healthz"), 200),
+        ("", world.request("GET", "groups?external_entity_id=x"), 200),
+        ("", world.request("POST", "verify").json(key_of_deleted_group), 200),
+        ("", get_foreign_group, 403),
+    ];
+    let route_cases = routes.into_iter().map(|route| (route.template, route.request, 200));
+
+    world.tap.take();
+    let mut ops = Vec::new();
+    for (template, request, status) in extra_cases.into_iter().chain(route_cases) {
+        let label = format!("{} {}", request.method, request.target);
+        let response = world.send(request).await;
+        assert_eq!(response.status, status, "{label}: {}", response.body);
+        ops.extend(world.tap.take().into_iter().map(|op| (template, op)));
+    }
+    ops
 }

@@ -1,20 +1,17 @@
+//! Tests of group trees: depth, enforcement modes and the rules between parent and child limits.
+
 use proptest::prelude::*;
 use proptest::sample::Index;
 
+use crate::support::group_model::{GroupTree, any_models, assert_exceeds_parent};
 use crate::support::*;
 
 fn per_minute(threshold: u64) -> [Value; 1] {
     [limit("REQUEST", "MINUTE", threshold)]
 }
 
-#[track_caller]
-fn exceeds(reply: Reply) {
-    let error = reply.error(400, "EXCEEDS_PARENT_LIMIT");
-    assert_eq!(error["message"], "Child group exceeds parent group limit.");
-}
-
 #[tokio::test]
-async fn a_tree_has_one_mode_and_five_levels() {
+async fn a_tree_has_one_enforcement_mode_and_at_most_five_levels() {
     let world = World::new().await;
     let mut parent = world.cascading(&[]).await;
     let other_mode = json!({"parent_group_id": parent, "limit_enforcement": "INDEPENDENT"});
@@ -34,17 +31,17 @@ async fn a_tree_has_one_mode_and_five_levels() {
 }
 
 #[tokio::test]
-async fn no_cascading_group_may_exceed_any_ancestor() {
+async fn a_cascading_limit_cannot_exceed_any_ancestors_limit() {
     let world = World::new().await;
     let root = world.cascading(&per_minute(100)).await;
     let middle = world.child(&root, &[]).await;
-    exceeds(world.try_child(&middle, &per_minute(101)).await);
+    assert_exceeds_parent(world.try_child(&middle, &per_minute(101)).await);
     let leaf = world.child(&middle, &per_minute(100)).await;
-    exceeds(world.set_limits(&leaf, &per_minute(101)).await);
-    exceeds(world.set_limits(&root, &per_minute(99)).await);
+    assert_exceeds_parent(world.set_limits(&leaf, &per_minute(101)).await);
+    assert_exceeds_parent(world.set_limits(&root, &per_minute(99)).await);
     let lowered = world.set_limits(&middle, &per_minute(99)).await;
     assert_eq!(lowered.body["hint"], format!("Compare the limits of group {leaf}."));
-    exceeds(lowered);
+    assert_exceeds_parent(lowered);
     world.child(&middle, &[limit("REQUEST", "SECOND", 500), limit("TOKEN", "MINUTE", 500)]).await;
 
     world.delete(&format!("groups/{middle}")).await.ok();
@@ -52,24 +49,24 @@ async fn no_cascading_group_may_exceed_any_ancestor() {
 }
 
 #[tokio::test]
-async fn taking_a_model_away_never_makes_it_free() {
+async fn removing_a_limited_model_never_makes_it_unlimited_for_descendants() {
     let world = World::new().await;
     let daily = [limit("REQUEST", "DAY", 1000)];
     for root in [world.group(&daily).await, world.cascading(&daily).await] {
         let middle = world.child(&root, &[]).await;
-        let limited = world.mint(&world.child(&middle, &daily).await).await;
-        let present = world.mint(&middle).await;
+        let limited_key = world.mint(&world.child(&middle, &daily).await).await;
+        let existing_key = world.mint(&middle).await;
         let set_models = async |models: Value| {
             world.patch(&format!("groups/{root}"), json!({"models": models})).await.ok()
         };
         set_models(json!([])).await;
         set_models(json!([{"slug": "other"}])).await;
-        let later = world.mint(&world.child(&middle, &[]).await).await;
+        let later_key = world.mint(&world.child(&middle, &[]).await).await;
         let codes = async || {
             let verdicts = [
-                world.spend(&present, 0).await,
-                world.spend(&later, 0).await,
-                world.spend(&limited, 0).await,
+                world.spend(&existing_key, 0).await,
+                world.spend(&later_key, 0).await,
+                world.spend(&limited_key, 0).await,
             ];
             verdicts.map(|verdict| text(&verdict["code"]))
         };
@@ -89,9 +86,9 @@ async fn taking_a_model_away_never_makes_it_free() {
     }
 }
 
-/// It checks only that pauses are long enough, which a slow machine cannot make fail.
+/// Asserts only a lower bound on the delays, so a slow machine cannot make it fail.
 #[tokio::test]
-async fn reading_many_groups_leaves_most_of_their_partition_to_verify() {
+async fn reading_descendants_is_paced_to_leave_capacity_for_verify() {
     let world = World::new().await;
     let root = world.cascading(&per_minute(100)).await;
     let large: Value =
@@ -118,19 +115,21 @@ async fn reading_many_groups_leaves_most_of_their_partition_to_verify() {
 }
 
 #[tokio::test]
-async fn a_lower_limit_is_checked_against_the_first_1000_descendants_only() {
+async fn lowering_a_limit_checks_only_the_first_1000_descendants() {
     let world = World::new().await;
     let root = world.cascading(&per_minute(100)).await;
     let child = world.child(&root, &per_minute(10)).await;
     let template = world.tap.items_of("groups").await.pop().unwrap();
     assert_eq!(template["sk"]["S"], child);
     world.delete(&format!("groups/{child}")).await.ok();
-    // The 999th allows 50, and those after the 1,000th 90. The deleted child may be anywhere.
+    // The 999th descendant has a threshold of 50, and those after the 1,000th have 90. The deleted
+    // child may sort anywhere among them.
     for numbers in (1..=1100).collect::<Vec<_>>().chunks(25) {
         let put = |&number: &usize| {
             let mut item = template.clone();
             let threshold = [(998, "10"), (999, "50"), (1000, "10")];
-            let threshold = threshold.iter().find(|it| number <= it.0).map_or("90", |it| it.1);
+            let threshold =
+                threshold.iter().find(|entry| number <= entry.0).map_or("90", |it| it.1);
             item["sk"]["S"] = json!(format!("{root}{number:012}"));
             item["models"]["S"] = json!(text(&item["models"]["S"]).replace("10", threshold));
             json!({"PutRequest": {"Item": item}})
@@ -138,162 +137,31 @@ async fn a_lower_limit_is_checked_against_the_first_1000_descendants_only() {
         let puts: Value = numbers.iter().map(put).collect();
         world.tap.direct("BatchWriteItem", json!({"RequestItems": {TABLE: puts}})).await;
     }
-    exceeds(world.set_limits(&root, &per_minute(49)).await);
+    assert_exceeds_parent(world.set_limits(&root, &per_minute(49)).await);
     world.tap.take();
     world.set_limits(&root, &per_minute(50)).await.ok();
     assert_eq!(world.tap.take_names(), ["BatchGetItem", "Query", "PutItem"]);
 }
 
-const SLUGS: [&str; 2] = ["a", "b"];
-
-/// Any slugs, each with any limits that one group may declare.
-pub fn any_models(most: u64) -> impl Strategy<Value = Vec<Value>> {
-    let slot = move |kind, units: &'static [&str]| {
-        let one =
-            (prop::sample::select(units), 1..=most).prop_map(move |(unit, n)| limit(kind, unit, n));
-        prop::option::weighted(0.4, one)
-    };
-    let (rate, usage) = (&["SECOND", "MINUTE"], &["DAY"]);
-    let one = |slug| {
-        let slots = [
-            slot("REQUEST", rate),
-            slot("TOKEN", rate),
-            slot("REQUEST", usage),
-            slot("TOKEN", usage),
-        ];
-        slots.prop_map(move |slots| model(slug, &slots.into_iter().flatten().collect::<Vec<_>>()))
-    };
-    (SLUGS.map(one), 0..3).prop_map(|(models, leave_out)| {
-        models.into_iter().zip(0..).filter(|(_, at)| *at != leave_out).map(|(it, _)| it).collect()
-    })
-}
-
-/// The rules of inheritance, written plainly.
-#[derive(Clone)]
-pub struct Forest {
-    pub cascading: bool,
-    pub groups: Vec<Node>,
-}
-
-#[derive(Clone)]
-pub struct Node {
-    pub id: String,
-    pub parent: Option<usize>,
-    pub models: Vec<Value>,
-    dropped: Vec<Value>,
-}
-
-impl Forest {
-    fn upward(&self, at: usize) -> Vec<usize> {
-        std::iter::successors(Some(at), |it| self.groups[*it].parent).collect()
-    }
-
-    fn declared(&self, at: usize, slug: &Value) -> Vec<Value> {
-        let models = self.groups[at].models.iter().filter(|it| it["slug"] == *slug);
-        let lists = models.flat_map(|it| [&it["rate_limits"], &it["usage_limits"]]);
-        lists.flat_map(|list| list.as_array().unwrap().clone()).collect()
-    }
-
-    /// Each limit with the group that declares it, nearest first.
-    pub fn in_force(&self, at: usize, slug: &Value) -> Vec<(usize, Value)> {
-        let mut found: Vec<(usize, Value)> = Vec::new();
-        for source in self.upward(at) {
-            for limit in self.declared(source, slug) {
-                if self.cascading || !found.iter().any(|(_, nearer)| same_tuple(nearer, &limit)) {
-                    found.push((source, limit));
-                }
-            }
-        }
-        found
-    }
-
-    fn effective_models(&self, at: usize) -> Value {
-        let effective = |slug: &Value| {
-            let limits = self.in_force(at, slug).into_iter();
-            let limits: Vec<_> =
-                limits.map(|(from, it)| sourced(&it, &self.groups[from].id)).collect();
-            model(&text(slug), &limits)
-        };
-        let is_lost = |slug: &Value| {
-            self.in_force(at, slug).is_empty()
-                && self.upward(at).iter().any(|&up| self.groups[up].dropped.contains(slug))
-        };
-        let slugs = self.groups[at].models.iter().map(|model| &model["slug"]);
-        slugs.filter(|slug| !is_lost(slug)).map(effective).collect()
-    }
-
-    fn is_legal(&self) -> bool {
-        let fits = |at: usize, slug: &Value| {
-            self.declared(at, slug).iter().all(|own| {
-                let rivals =
-                    self.in_force(at, slug).into_iter().filter(|(_, it)| same_tuple(it, own));
-                rivals
-                    .map(|(_, it)| it["threshold"].as_u64())
-                    .all(|it| own["threshold"].as_u64() <= it)
-            })
-        };
-        (0..self.groups.len()).all(|at| SLUGS.iter().all(|slug| fits(at, &json!(slug))))
-    }
-
-    /// Creates a group here and on the server, if the rules allow it.
-    pub async fn create(&mut self, world: &World, parent: Option<usize>, models: Vec<Value>) {
-        let mode = if self.cascading { "CASCADING" } else { "INDEPENDENT" };
-        let hierarchy = json!({"limit_enforcement": mode, "parent_group_id": parent.map(|it| &self.groups[it].id)});
-        let at = self.groups.len();
-        let reply =
-            world.post("groups", new_group(&at.to_string(), json!(models), hierarchy)).await;
-        let id = reply.body["id"].as_str().unwrap_or_default().to_owned();
-        self.groups.push(Node { id, parent, models, dropped: Vec::new() });
-        match (self.upward(at).len(), self.is_legal()) {
-            (6, _) => reply.invalid("5 levels"),
-            (_, false) => exceeds(reply),
-            (_, true) => {
-                return assert_eq!(reply.ok()["effective_models"], self.effective_models(at));
-            }
-        }
-        self.groups.pop();
-    }
-
-    async fn update(&mut self, world: &World, at: usize, models: Vec<Value>) {
-        let reply =
-            world.patch(&format!("groups/{}", self.groups[at].id), json!({"models": models})).await;
-        let before = std::mem::replace(&mut self.groups[at].models, models);
-        if self.is_legal() {
-            let Node { dropped, models, .. } = &mut self.groups[at];
-            let limited = before.iter().filter(|old| **old != model(&text(&old["slug"]), &[]));
-            dropped.extend(limited.map(|old| old["slug"].clone()));
-            dropped.retain(|slug| models.iter().all(|model| model["slug"] != *slug));
-            assert_eq!(reply.ok()["effective_models"], self.effective_models(at));
-        } else {
-            exceeds(reply);
-            self.groups[at].models = before;
-        }
-    }
-}
-
-fn same_tuple(a: &Value, b: &Value) -> bool {
-    (&a["type"], &a["unit"]) == (&b["type"], &b["unit"])
-}
-
 #[test]
-fn effective_limits_on_random_trees_follow_the_plain_rules() {
+fn effective_limits_on_random_trees_match_the_reference_model() {
     let steps = prop::collection::vec((0..4, any::<Index>(), any_models(4)), 4..16);
     property(24, (any::<bool>(), any_models(6), steps), async |world, (cascading, root, steps)| {
-        let mut forest = Forest { cascading, groups: Vec::new() };
-        forest.create(world, None, root).await;
+        let mut tree = GroupTree { cascading, groups: Vec::new() };
+        tree.create(world, None, root).await;
         for (action, pick, models) in steps {
-            let count = forest.groups.len();
+            let count = tree.groups.len();
             match action {
-                0 => forest.update(world, pick.index(count), models).await,
-                1 => forest.create(world, Some(pick.index(count)), models).await,
-                _ => forest.create(world, Some(count - 1), models).await,
+                0 => tree.update(world, pick.index(count), models).await,
+                1 => tree.create(world, Some(pick.index(count)), models).await,
+                _ => tree.create(world, Some(count - 1), models).await,
             }
         }
         let listed = world.pages("groups", 3).await.concat();
-        assert_eq!(listed.len(), forest.groups.len());
-        for (at, node) in forest.groups.iter().enumerate() {
+        assert_eq!(listed.len(), tree.groups.len());
+        for (index, node) in tree.groups.iter().enumerate() {
             let group = world.get(&format!("groups/{}", node.id)).await.ok();
-            assert_eq!(group["effective_models"], forest.effective_models(at));
+            assert_eq!(group["effective_models"], tree.effective_models(index));
             assert!(listed.contains(&group));
         }
     });

@@ -1,4 +1,4 @@
-//! One workspace on a table of its own, with an instance of the service and a clock to turn.
+//! The service under test: one workspace, an in-process instance, a fake clock and a fresh table.
 
 use std::sync::atomic::{AtomicI64, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
@@ -15,15 +15,19 @@ pub const NOON: i64 = 1_893_499_200_000;
 pub const SECOND: i64 = 1000;
 pub const MINUTE: i64 = 60 * SECOND;
 pub const HOUR: i64 = 60 * MINUTE;
-/// So that no timeout fires because the machine is busy.
-const PATIENT: Duration = Duration::from_secs(300);
+/// Long enough that no timeout fires just because the machine is busy.
+const GENEROUS_TIMEOUT: Duration = Duration::from_secs(300);
 
+/// A client of one workspace on one instance of the service.
 #[derive(Clone)]
 pub struct World {
     pub tap: Tap,
     pub workspace: String,
+    /// A credential with the `management` scope.
     pub management: String,
+    /// A credential with the `view` scope.
     pub view: String,
+    /// A credential with the `verify` scope.
     pub gateway: String,
     pub signer: SigningKey,
     clock: Arc<AtomicI64>,
@@ -31,22 +35,30 @@ pub struct World {
     instance: Arc<Instance>,
 }
 
+/// The configuration of one instance.
 #[derive(Clone, Copy)]
 pub struct Options {
     pub base_path: &'static str,
+    /// Added to the fake clock, in milliseconds.
     pub clock_offset: i64,
+    /// The timeout of one attempt at a DynamoDB operation.
     pub attempt: Duration,
+    /// The timeout of a whole request.
     pub request: Duration,
 }
 
-pub const USUAL: Options =
-    Options { base_path: "", clock_offset: 0, attempt: PATIENT, request: PATIENT };
+pub const USUAL: Options = Options {
+    base_path: "",
+    clock_offset: 0,
+    attempt: GENEROUS_TIMEOUT,
+    request: GENEROUS_TIMEOUT,
+};
 
-fn table(tap: &Tap, options: Options) -> Table {
+fn connect_table(tap: &Tap, options: Options) -> Table {
     Table::connect(&tap.endpoint, TABLE, options.attempt, options.request).unwrap()
 }
 
-fn start(
+fn start_instance(
     tap: &Tap,
     clock: &Arc<AtomicI64>,
     log: &Arc<Mutex<String>>,
@@ -55,16 +67,17 @@ fn start(
     let (clock, log) = (clock.clone(), log.clone());
     let now = move || clock.load(Ordering::SeqCst) + options.clock_offset;
     Arc::new(
-        table(tap, options)
-            .serve(options.base_path, now, move |it| log.lock().unwrap().push_str(it)),
+        connect_table(tap, options)
+            .serve(options.base_path, now, move |line| log.lock().unwrap().push_str(line)),
     )
 }
 
-fn unique() -> usize {
+fn next_id() -> usize {
     static NEXT: AtomicUsize = AtomicUsize::new(0);
     NEXT.fetch_add(1, Ordering::SeqCst)
 }
 
+/// The request body that creates a group.
 pub fn new_group(external_id: &str, models: Value, hierarchy: Value) -> Value {
     json!({"metadata": {"external_entity_id": external_id}, "models": models, "hierarchy": hierarchy})
 }
@@ -72,33 +85,38 @@ pub fn new_group(external_id: &str, models: Value, hierarchy: Value) -> Value {
 impl World {
     pub async fn new() -> Self {
         let tap = Tap::start().await;
-        table(&tap, USUAL).create().await.unwrap();
+        connect_table(&tap, USUAL).create().await.unwrap();
         let signer = SigningKey::from_bytes(&[1; 32]);
-        Self::on(tap, Some(signer.verifying_key().as_bytes()), signer).await
+        Self::with_new_workspace(tap, Some(signer.verifying_key().as_bytes()), signer).await
     }
 
-    async fn on(tap: Tap, public_key: Option<&[u8]>, signer: SigningKey) -> Self {
-        let (workspace, credentials) = table(&tap, USUAL).add_workspace(public_key).await.unwrap();
+    async fn with_new_workspace(tap: Tap, public_key: Option<&[u8]>, signer: SigningKey) -> Self {
+        let (workspace, credentials) =
+            connect_table(&tap, USUAL).add_workspace(public_key).await.unwrap();
         let [management, view, gateway] = credentials;
         let (clock, log) = (Arc::new(AtomicI64::new(NOON)), Arc::default());
-        let instance = start(&tap, &clock, &log, USUAL);
+        let instance = start_instance(&tap, &clock, &log, USUAL);
         tap.take();
         Self { tap, workspace, management, view, gateway, signer, clock, log, instance }
     }
 
-    /// Another workspace on the same table.
+    /// Creates another workspace in the same table.
     pub async fn neighbour(&self) -> Self {
         let signer = SigningKey::from_bytes(&[2; 32]);
-        Self::on(self.tap.clone(), Some(signer.verifying_key().as_bytes()), signer).await
+        Self::with_new_workspace(self.tap.clone(), Some(signer.verifying_key().as_bytes()), signer)
+            .await
     }
 
     pub async fn neighbour_with(&self, public_key: Option<&[u8]>) -> Self {
-        Self::on(self.tap.clone(), public_key, self.signer.clone()).await
+        Self::with_new_workspace(self.tap.clone(), public_key, self.signer.clone()).await
     }
 
-    /// The same workspace through another instance, which shares nothing but the table.
+    /// Starts another instance for the same workspace. Instances share no state except the table.
     pub fn instance(&self, options: Options) -> Self {
-        Self { instance: start(&self.tap, &self.clock, &self.log, options), ..self.clone() }
+        Self {
+            instance: start_instance(&self.tap, &self.clock, &self.log, options),
+            ..self.clone()
+        }
     }
 
     pub fn set_time(&self, millis: i64) {
@@ -109,6 +127,7 @@ impl World {
         self.clock.load(Ordering::SeqCst)
     }
 
+    /// Returns what has been logged since the last call.
     pub fn log(&self) -> String {
         std::mem::take(&mut self.log.lock().unwrap())
     }
@@ -121,7 +140,7 @@ impl World {
         self.handle(&request.event()).await.unwrap()
     }
 
-    /// Sends a request that must leave the table as it was.
+    /// Sends a request, and asserts that it did not change the table.
     pub async fn send_harmless(&self, request: Request) -> Reply {
         let before = self.tap.items().await;
         let reply = self.send(request).await;
@@ -129,6 +148,7 @@ impl World {
         reply
     }
 
+    /// Builds a request with the management credential.
     pub fn request(&self, method: &str, path: &str) -> Request {
         Request::new(method, path).by(&self.management)
     }
@@ -150,7 +170,7 @@ impl World {
     }
 
     pub async fn try_group(&self, hierarchy: Value, limits: &[Value]) -> Reply {
-        let external_id = format!("acct_{}", unique());
+        let external_id = format!("acct_{}", next_id());
         self.post("groups", new_group(&external_id, json!([model(MODEL, limits)]), hierarchy)).await
     }
 
@@ -174,6 +194,7 @@ impl World {
         self.patch(&format!("groups/{group}"), json!({"models": [model(MODEL, limits)]})).await
     }
 
+    /// Builds a signed request that registers a key.
     pub fn registration(&self, group: &str, body: impl Into<Vec<u8>>) -> Request {
         self.request("POST", &format!("groups/{group}/api_keys/register"))
             .bytes(body)
@@ -184,6 +205,7 @@ impl World {
         self.send(self.registration(group, json!({"key": key}).to_string())).await
     }
 
+    /// Builds a signed request that adopts a key.
     pub fn adoption(&self, group: &str, body: Value) -> Request {
         self.request("POST", &format!("groups/{group}/api_keys/adopt"))
             .json(body)
@@ -215,16 +237,17 @@ impl World {
         self.send(Request::new("POST", "verify").by(&self.gateway).json(body)).await
     }
 
-    /// The code for a key alone.
+    /// Verifies a key without a model, which charges nothing, and returns the verdict's code.
     pub async fn verdict(&self, key: &str) -> String {
         text(&self.verify(json!({"key": key})).await.ok()["code"])
     }
 
+    /// Verifies a call to [`MODEL`] that reserves `tokens`, and returns the verdict.
     pub async fn spend(&self, key: &str, tokens: u64) -> Value {
         self.verify(json!({"key": key, "model": MODEL, "tokens": tokens})).await.ok()
     }
 
-    /// How many of `calls` calls, one after the other, are admitted.
+    /// Verifies `calls` calls in sequence, and counts those that are admitted.
     pub async fn admitted(&self, key: &str, calls: usize) -> usize {
         let mut admitted = 0;
         for _ in 0..calls {
@@ -238,18 +261,20 @@ impl World {
         self.send(Request::new("POST", "usage").by(&self.gateway).json(body)).await
     }
 
+    /// Reports the actual `tokens` of the call that `verdict` admitted, under a new request id.
     pub async fn settle(&self, key: &str, verdict: &Value, tokens: u64) -> Reply {
-        let (reservation, request_id) = (text(&verdict["reservation"]), unique().to_string());
+        let (reservation, request_id) = (text(&verdict["reservation"]), next_id().to_string());
         let body = json!({"key": key, "model": MODEL, "tokens": tokens, "request_id": request_id, "reservation": reservation});
         self.send(Request::new("POST", "usage").by(&self.gateway).json(body)).await
     }
 
-    /// Today's count against the group's first usage limit.
+    /// The current usage against the group's first usage limit.
     pub async fn used(&self, group: &str) -> u64 {
         let usage = self.get(&format!("groups/{group}/usage")).await.ok();
         usage["usage"][MODEL][0]["current_usage"].as_u64().unwrap_or(0)
     }
 
+    /// Fetches every page of a list.
     pub async fn pages(&self, path: &str, limit: usize) -> Vec<Vec<Value>> {
         let (mut pages, mut cursor) = (Vec::new(), String::new());
         loop {
@@ -263,19 +288,19 @@ impl World {
         }
     }
 
-    /// One field of everything in a list, sorted.
+    /// One field of every item in a list, sorted.
     pub async fn listed(&self, path: &str, field: &str, limit: usize) -> Vec<String> {
         sorted(self.pages(path, limit).await.concat().iter().map(|item| text(&item[field])))
     }
 }
 
 pub fn sorted(items: impl IntoIterator<Item = impl ToString>) -> Vec<String> {
-    let mut items: Vec<String> = items.into_iter().map(|it| it.to_string()).collect();
+    let mut items: Vec<String> = items.into_iter().map(|item| item.to_string()).collect();
     items.sort();
     items
 }
 
-/// Runs `count` calls at once, spread over four instances.
+/// Runs `count` calls concurrently, spread over four instances.
 pub async fn at_once<T, F>(world: &World, count: usize, call: impl Fn(World, usize) -> F) -> Vec<T>
 where
     T: Send + 'static,

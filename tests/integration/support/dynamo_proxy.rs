@@ -1,5 +1,5 @@
-//! A proxy between the SDK and the embedded DynamoDB. It records each call, and injects the faults
-//! that an emulator does not have.
+//! A proxy between the AWS SDK and the embedded DynamoDB. It records each operation, and injects
+//! the faults that an emulator never produces.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
@@ -12,10 +12,11 @@ use axum::response::{IntoResponse, Response};
 use serde_json::{Value, json};
 use tokio::sync::Notify;
 
-use super::torn::Torn;
+use super::torn_items::TornItems;
 
 pub const TABLE: &str = "keyward";
 
+/// One DynamoDB operation, as the SDK sent it.
 #[derive(Clone, Debug)]
 pub struct Op {
     pub name: String,
@@ -34,20 +35,23 @@ impl Op {
 
 #[derive(Clone, Debug)]
 pub enum Fault {
-    /// The call lands, and the connection breaks.
+    /// The operation is applied, and the connection breaks.
     LoseReply,
-    /// The call lands, and the answer is a 500 all the same.
+    /// The operation is applied, but the response is a 500.
     ErrorAfter,
+    /// The operation is not applied, and the response is a 500.
     Error,
     Throttle,
-    /// A transaction holds the item. Reads are not affected.
+    /// A transaction has locked the item. Reads are not affected.
     Conflict,
-    /// A batch answers for its first key only, and a query for its first item.
+    /// A batch read returns only its first key, and a query only its first item.
     Partial,
-    /// The call lands this late, whether or not anyone still waits for it.
+    /// The operation is applied after this delay, even if the client has timed out.
     Stall(Duration),
+    /// The operation is blocked until the gate is released.
     Hold(Arc<Gate>),
-    /// A transaction's first item is the last to show, and is locked until then. Others pass.
+    /// A transaction's first item becomes visible last, and is locked until then. Operations other
+    /// than transactions are not affected.
     Tear(Until),
 }
 
@@ -57,11 +61,12 @@ pub enum Until {
     Released(Arc<Gate>),
 }
 
+/// Blocks an operation until the test releases it.
 #[derive(Debug, Default)]
 pub struct Gate {
     arrived: Notify,
-    open: Notify,
-    landed: Notify,
+    released: Notify,
+    applied: Notify,
 }
 
 impl Gate {
@@ -69,39 +74,39 @@ impl Gate {
         self.arrived.notified().await;
     }
 
-    /// Lets the held call through, and waits until it has reached the table.
+    /// Unblocks the operation, and waits until the table has applied it.
     pub async fn release(&self) {
-        self.open.notify_one();
-        self.landed.notified().await;
+        self.released.notify_one();
+        self.applied.notified().await;
     }
 }
 
-type Plan = Box<dyn FnMut(&Op) -> Option<Fault> + Send>;
+type FaultPlan = Box<dyn FnMut(&Op) -> Option<Fault> + Send>;
 
-struct Shared {
+struct ProxyState {
     upstream: String,
     http: reqwest::Client,
     ops: Mutex<Vec<Op>>,
     is_recording: AtomicBool,
-    watches_notes_of_use: AtomicBool,
-    plan: Mutex<Plan>,
-    /// The updates that have landed and lowered a number.
+    intercepts_last_used_writes: AtomicBool,
+    plan: Mutex<FaultPlan>,
+    /// The applied updates that decremented a number.
     subtractions: Mutex<Vec<Op>>,
     stalled: tokio::sync::RwLock<()>,
-    torn: tokio::sync::RwLock<Torn>,
+    torn: tokio::sync::RwLock<TornItems>,
 }
 
 #[derive(Clone)]
 pub struct Tap {
     pub endpoint: String,
-    shared: Arc<Shared>,
+    state: Arc<ProxyState>,
 }
 
 pub fn http() -> reqwest::Client {
     reqwest::Client::builder().no_proxy().tls_certs_only([]).build().unwrap()
 }
 
-/// A reply that breaks off.
+/// A response whose body fails in transit.
 pub fn broken() -> Response {
     let failure = futures_util::stream::iter([Err::<Bytes, _>(std::io::Error::other("lost"))]);
     Body::from_stream(failure).into_response()
@@ -112,54 +117,56 @@ impl Tap {
         let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
         let upstream = format!("http://{}", listener.local_addr().unwrap());
         tokio::spawn(dynoxide::server::serve_on(listener, dynoxide::Database::memory().unwrap()));
-        let plan = Mutex::new(Box::new(|_: &Op| None) as Plan);
+        let plan = Mutex::new(Box::new(|_: &Op| None) as FaultPlan);
         let (ops, subtractions, stalled, torn) = Default::default();
         let (http, is_recording) = (http(), AtomicBool::new(true));
-        let shared = Arc::new(Shared {
+        let state = Arc::new(ProxyState {
             upstream,
             http,
             ops,
             is_recording,
-            watches_notes_of_use: AtomicBool::new(false),
+            intercepts_last_used_writes: AtomicBool::new(false),
             plan,
             subtractions,
             stalled,
             torn,
         });
-        let router = axum::Router::new().fallback(relay).with_state(shared.clone());
-        Self { endpoint: super::serve(router).await, shared }
+        let router = axum::Router::new().fallback(handle_request).with_state(state.clone());
+        Self { endpoint: super::serve(router).await, state }
     }
 
-    /// The calls since this was last asked.
+    /// Returns the operations recorded since the last call.
     pub fn take(&self) -> Vec<Op> {
-        std::mem::take(&mut self.shared.ops.lock().unwrap())
+        std::mem::take(&mut self.state.ops.lock().unwrap())
     }
 
-    /// Spares a long run a copy of every call.
+    /// Saves memory in a long run.
     pub fn stop_recording(&self) {
-        self.shared.is_recording.store(false, Ordering::SeqCst);
+        self.state.is_recording.store(false, Ordering::SeqCst);
     }
 
-    /// A key's first call also writes its `last_used_at`. So that tests about counters need not tell
-    /// the two apart, that write passes the record and the faults by, until this is called.
+    /// A key's first call also writes its `last_used_at`. Until this is called, that write bypasses
+    /// recording and fault injection, so that counter tests need not filter it out.
     pub fn watch_notes_of_use(&self) {
-        self.shared.watches_notes_of_use.store(true, Ordering::SeqCst);
+        self.state.intercepts_last_used_writes.store(true, Ordering::SeqCst);
     }
 
     pub fn take_names(&self) -> Vec<String> {
         self.take().into_iter().map(|op| op.name).collect()
     }
 
+    /// Replaces the fault plan, which picks the fault, if any, for each operation.
     pub fn inject(&self, plan: impl FnMut(&Op) -> Option<Fault> + Send + 'static) {
-        *self.shared.plan.lock().unwrap() = Box::new(plan);
+        *self.state.plan.lock().unwrap() = Box::new(plan);
     }
 
+    /// Injects `fault` into the first operation that matches.
     pub fn once(&self, fault: Fault, when: impl Fn(&Op) -> bool + Send + 'static) {
         let mut fault = Some(fault);
         self.inject(move |op| fault.take_if(|_| when(op)));
     }
 
-    /// Holds back the first call that matches.
+    /// Blocks the first operation that matches.
     pub fn hold(&self, when: impl Fn(&Op) -> bool + Send + 'static) -> Arc<Gate> {
         let gate = Arc::new(Gate::default());
         self.once(Fault::Hold(gate.clone()), when);
@@ -167,11 +174,11 @@ impl Tap {
     }
 
     pub fn take_subtractions(&self) -> Vec<Op> {
-        std::mem::take(&mut self.shared.subtractions.lock().unwrap())
+        std::mem::take(&mut self.state.subtractions.lock().unwrap())
     }
 
-    /// Runs `call`, which has to make its calls in waves of these sizes. A wave is answered only
-    /// once all of it has arrived, so each is one round trip.
+    /// Runs `call`, and asserts that it sends its operations in concurrent waves of these sizes. A
+    /// wave is released only once all of it has arrived, so each is one round trip.
     pub async fn in_waves<T>(&self, sizes: &[usize], call: impl Future<Output = T>) -> T {
         let (arrive, mut arrivals) = tokio::sync::mpsc::unbounded_channel();
         self.inject(move |_| {
@@ -179,7 +186,7 @@ impl Tap {
             arrive.send(gate.clone()).unwrap();
             Some(Fault::Hold(gate))
         });
-        let answer = async {
+        let release_waves = async {
             for &size in sizes {
                 let mut wave = Vec::new();
                 while wave.len() < size {
@@ -188,13 +195,14 @@ impl Tap {
                 futures_util::future::join_all(wave.iter().map(|gate| gate.release())).await;
             }
         };
-        let both =
-            tokio::time::timeout(Duration::from_secs(60), async { tokio::join!(call, answer).0 });
+        let both = tokio::time::timeout(Duration::from_secs(60), async {
+            tokio::join!(call, release_waves).0
+        });
         let result = both
             .await
             .unwrap_or_else(|_| panic!("not in waves of {sizes:?}: {:?}", self.take_names()));
         self.heal();
-        // The service gives up on an optional write, so one too many would not show as a hang.
+        // The service abandons a best-effort write, so an extra one would not cause a hang.
         assert!(arrivals.is_empty(), "more than waves of {sizes:?}: {:?}", self.take_names());
         result
     }
@@ -204,13 +212,13 @@ impl Tap {
     }
 
     pub async fn stalled_calls_landed(&self) {
-        drop(self.shared.stalled.write().await);
+        drop(self.state.stalled.write().await);
     }
 
-    /// Calls the table directly, past the record and the faults.
+    /// Sends an operation straight to the table, bypassing recording and fault injection.
     pub async fn direct(&self, name: &str, mut body: Value) -> Value {
         body["TableName"] = json!(TABLE);
-        let (status, reply) = self.shared.forward(&Op { name: name.to_owned(), body }).await;
+        let (status, reply) = self.state.forward(&Op { name: name.to_owned(), body }).await;
         assert_eq!(status, 200, "{reply}");
         reply
     }
@@ -228,7 +236,7 @@ impl Tap {
     }
 }
 
-impl Shared {
+impl ProxyState {
     async fn forward(&self, op: &Op) -> (StatusCode, Value) {
         let torn = self.torn.read().await;
         if torn.locks(op) {
@@ -239,32 +247,34 @@ impl Shared {
         (status, reply)
     }
 
-    async fn tear(&self, op: &Op, until: Until) -> (StatusCode, Value) {
-        let address = Torn::first_address(op);
+    async fn forward_torn(&self, op: &Op, until: Until) -> (StatusCode, Value) {
+        let primary_key = TornItems::first_key(op);
         let reply = {
             let mut torn = self.torn.write().await;
             if torn.locks(op) {
                 return conflict(op);
             }
-            let get =
-                Op { name: "GetItem".into(), body: json!({"TableName": TABLE, "Key": address}) };
+            let get = Op {
+                name: "GetItem".into(),
+                body: json!({"TableName": TABLE, "Key": primary_key}),
+            };
             let (before, reply) = (self.send(&get).await.1["Item"].take(), self.send(op).await);
             if reply.0 != 200 {
                 return reply;
             }
-            torn.0.push((address.clone(), before));
+            torn.0.push((primary_key.clone(), before));
             reply
         };
         match &until {
             Until::After(delay) => tokio::time::sleep(*delay).await,
             Until::Released(gate) => {
                 gate.arrived.notify_one();
-                gate.open.notified().await;
+                gate.released.notified().await;
             }
         }
-        self.torn.write().await.0.retain(|(hidden, _)| *hidden != address);
+        self.torn.write().await.0.retain(|(hidden, _)| *hidden != primary_key);
         if let Until::Released(gate) = until {
-            gate.landed.notify_one();
+            gate.applied.notify_one();
         }
         reply
     }
@@ -288,7 +298,7 @@ impl Shared {
         (response.status(), serde_json::from_slice(&response.bytes().await.unwrap()).unwrap())
     }
 
-    async fn partial(&self, mut op: Op) -> (StatusCode, Value) {
+    async fn forward_partial(&self, mut op: Op) -> (StatusCode, Value) {
         let mut unprocessed = op.body["RequestItems"].clone();
         if op.name == "Query" {
             op.body["Limit"] = json!(1);
@@ -318,53 +328,57 @@ fn conflict(op: &Op) -> (StatusCode, Value) {
     (status, reply)
 }
 
-async fn relay(State(shared): State<Arc<Shared>>, headers: HeaderMap, body: Bytes) -> Response {
+async fn handle_request(
+    State(state): State<Arc<ProxyState>>,
+    headers: HeaderMap,
+    body: Bytes,
+) -> Response {
     let name = headers["x-amz-target"].to_str().unwrap().split_once('.').unwrap().1.to_owned();
     let op = Op { name, body: serde_json::from_slice(&body).unwrap() };
-    if !shared.watches_notes_of_use.load(Ordering::SeqCst)
+    if !state.intercepts_last_used_writes.load(Ordering::SeqCst)
         && op.body["UpdateExpression"] == "SET last_used_at = :now"
     {
-        return apply(shared, op, None).await;
+        return apply(state, op, None).await;
     }
-    if shared.is_recording.load(Ordering::SeqCst) {
-        shared.ops.lock().unwrap().push(op.clone());
+    if state.is_recording.load(Ordering::SeqCst) {
+        state.ops.lock().unwrap().push(op.clone());
     }
-    let fault = shared.plan.lock().unwrap()(&op);
-    // A task of its own goes on after the client has hung up.
-    tokio::spawn(apply(shared, op, fault)).await.unwrap_or_else(|_| broken())
+    let fault = state.plan.lock().unwrap()(&op);
+    // A spawned task keeps running after a client disconnect.
+    tokio::spawn(apply(state, op, fault)).await.unwrap_or_else(|_| broken())
 }
 
-async fn apply(shared: Arc<Shared>, op: Op, fault: Option<Fault>) -> Response {
+async fn apply(state: Arc<ProxyState>, op: Op, fault: Option<Fault>) -> Response {
     let (status, reply) = match fault {
         Some(Fault::LoseReply) => {
-            shared.forward(&op).await;
+            state.forward(&op).await;
             return broken();
         }
         Some(Fault::ErrorAfter) => {
-            shared.forward(&op).await;
+            state.forward(&op).await;
             error(500, "InternalServerError")
         }
         Some(Fault::Error) => error(500, "InternalServerError"),
         Some(Fault::Throttle) => error(400, "ProvisionedThroughputExceededException"),
         Some(Fault::Conflict) if op.is_write() => conflict(&op),
         Some(Fault::Tear(until)) if op.name == "TransactWriteItems" => {
-            let _stalled = shared.stalled.read().await;
-            shared.tear(&op, until).await
+            let _stalled = state.stalled.read().await;
+            state.forward_torn(&op, until).await
         }
-        Some(Fault::Partial) => shared.partial(op).await,
+        Some(Fault::Partial) => state.forward_partial(op).await,
         Some(Fault::Stall(delay)) => {
-            let _stalled = shared.stalled.read().await;
+            let _stalled = state.stalled.read().await;
             tokio::time::sleep(delay).await;
-            shared.forward(&op).await
+            state.forward(&op).await
         }
         Some(Fault::Hold(gate)) => {
             gate.arrived.notify_one();
-            gate.open.notified().await;
-            let reply = shared.forward(&op).await;
-            gate.landed.notify_one();
+            gate.released.notified().await;
+            let reply = state.forward(&op).await;
+            gate.applied.notify_one();
             reply
         }
-        Some(Fault::Conflict | Fault::Tear(_)) | None => shared.forward(&op).await,
+        Some(Fault::Conflict | Fault::Tear(_)) | None => state.forward(&op).await,
     };
     (status, [("content-type", "application/x-amz-json-1.0")], reply.to_string()).into_response()
 }
