@@ -7,7 +7,7 @@ Parameters:
     Type: Number
     Default: 1000
     MinValue: 1
-    Description: Requests per second that the API accepts, over all callers
+    Description: Requests per second that the API accepts, across all callers
   BurstLimit:
     Type: Number
     Default: 1250
@@ -16,7 +16,7 @@ Parameters:
   LogRetentionDays:
     Type: Number
     Default: 90
-    Description: How long request, audit and access lines are kept
+    Description: Days to retain the request, audit and access logs
   BasePath:
     Type: String
     Default: ""
@@ -28,7 +28,7 @@ Parameters:
   ExistingTable:
     Type: String
     Default: ""
-    Description: A restored or retained table to serve from, instead of one that the stack makes
+    Description: A restored or retained table to use instead of creating a new one
 
 Conditions:
   MakesTable: !Equals [!Ref ExistingTable, ""]
@@ -38,7 +38,7 @@ Resources:
   Table:
     Type: AWS::DynamoDB::Table
     Condition: MakesTable
-    # Keys are stored as hashes, so nothing here could be made again.
+    # Keys are stored only as hashes, so a deleted table could not be recreated.
     DeletionPolicy: Retain
     UpdateReplacePolicy: Retain
     Properties:
@@ -59,8 +59,8 @@ Resources:
       TimeToLiveSpecification: { AttributeName: ttl, Enabled: true }
       PointInTimeRecoverySpecification: { PointInTimeRecoveryEnabled: true }
 
-  # A stack makes a table once. This outlives a restore, so a deploy that has lost ExistingTable
-  # finds the name taken and fails, where it would have served from a new, empty table.
+  # Guards against creating a second table. This log group is retained after a restore, so a deploy
+  # that omits ExistingTable fails on the name conflict instead of serving from a new, empty table.
   TableWasMade:
     Type: AWS::Logs::LogGroup
     Condition: MakesTable
@@ -79,20 +79,20 @@ Resources:
         ThrottlingBurstLimit: !Ref BurstLimit
       AccessLogSettings:
         DestinationArn: !GetAtt AccessLogs.Arn
-        # Nothing that a caller wrote: keys get pasted into paths, queries and headers.
+        # Log nothing that the caller controls: keys get pasted into paths, queries and headers.
         Format: '{"request_id":"$context.requestId","status":"$context.status","lambda_status":"$context.integrationStatus"}'
 
   AccessLogs:
     Type: AWS::Logs::LogGroup
     Properties:
-      # Under this prefix, it takes no room in the account's size-limited log delivery policy.
+      # Groups under this prefix do not add to the account's size-limited log delivery policy.
       LogGroupName: !Sub
         - /aws/vendedlogs/${AWS::StackName}-${Stack}
         - Stack: !Select [2, !Split [/, !Ref AWS::StackId]]
       RetentionInDays: !Ref LogRetentionDays
 
-  # The API has no metric for its throttling, and its 4xx includes Keyward's own refusals.
-  # Lambda's status is 200 whenever the function answered, even with a 429.
+  # HTTP APIs have no throttling metric, and their 4xx metric includes Keyward's own rejections.
+  # lambda_status is 200 whenever the function responded, even with a 429.
   ApiThrottles:
     Type: AWS::Logs::MetricFilter
     Properties:
@@ -106,7 +106,7 @@ Resources:
   Logs:
     Type: AWS::Logs::LogGroup
     Metadata:
-      # A conditional DependsOn. The role and the function depend on Logs, so they wait too.
+      # Acts as a conditional DependsOn. The role and function depend on Logs, so they wait too.
       After: !If [MakesTable, !Ref TableWasMade, ""]
     Properties:
       RetentionInDays: !Ref LogRetentionDays
@@ -125,7 +125,7 @@ Resources:
           PolicyDocument:
             Version: "2012-10-17"
             Statement:
-              # A transaction has no action of its own: it needs those of its steps.
+              # Transactions have no IAM action of their own: they need those of their operations.
               - Effect: Allow
                 Action:
                   - dynamodb:BatchGetItem
@@ -153,14 +153,14 @@ Resources:
       BuildProperties:
         Binary: keyward-lambda
     Properties:
-      # What `sam build` compiles. samconfig.toml keeps `sam deploy` from uploading it.
+      # The source for `sam build`. samconfig.toml prevents `sam deploy` from uploading it.
       CodeUri: .
       Handler: bootstrap
       Runtime: provided.al2023
       Architectures: [x86_64]
-      # Memory buys CPU. The function itself needs a small part of this.
+      # Lambda allocates CPU in proportion to memory. The function uses far less memory than this.
       MemorySize: 512
-      # The function gives up on storage after 8 seconds.
+      # Longer than the function's own 8-second storage timeout.
       Timeout: 12
       Role: !GetAtt Role.Arn
       LoggingConfig:
@@ -178,7 +178,7 @@ Resources:
   ServerErrorsAlarm:
     Type: AWS::CloudWatch::Alarm
     Properties:
-      AlarmDescription: The API is answering 5xx. The request lines' `cause` says why.
+      AlarmDescription: The API is returning 5xx errors. See `cause` in the request log.
       Namespace: AWS/ApiGateway
       MetricName: 5xx
       Dimensions: [{ Name: ApiId, Value: !Ref Api }]
@@ -195,7 +195,7 @@ Resources:
     Type: AWS::CloudWatch::Alarm
     Properties:
       AlarmDescription: >-
-        The API is answering 429 without calling Keyward.
+        API Gateway is throttling requests before they reach Keyward.
         Raise RateLimit and BurstLimit, or the account's quota.
       Namespace: !Sub Keyward/${AWS::StackName}
       MetricName: api_throttles
@@ -214,8 +214,8 @@ Resources:
       AlarmDescription: Lambda or DynamoDB is throttling Keyward.
       Metrics:
         - Id: throttles
-          # DynamoDB's series exist only while it throttles, and an alarm on them can keep its
-          # state through missing data. So every minute gets a value.
+          # DynamoDB publishes these metrics only while it throttles, and an alarm can keep its
+          # state through missing data. FILL gives every minute a value.
           Expression: >-
             FILL(invocations, 0) + FILL(reads, 0) + FILL(writes, 0)
             + FILL(index_reads, 0) + FILL(index_writes, 0)
@@ -246,7 +246,7 @@ Resources:
               Dimensions: [{ Name: TableName, Value: !If [MakesTable, !Ref Table, !Ref ExistingTable] }]
             Stat: Sum
             Period: 60
-        # The table's series leave out its index.
+        # The table's metrics exclude its index.
         - Id: index_reads
           ReturnData: false
           MetricStat:
@@ -301,5 +301,5 @@ Outputs:
     Description: The value for KEYWARD_TABLE
     Value: !If [MakesTable, !Ref Table, !Ref ExistingTable]
   LogGroupName:
-    Description: Where request and audit lines go
+    Description: The log group for request and audit logs
     Value: !Ref Logs

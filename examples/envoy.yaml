@@ -1,19 +1,19 @@
-# Keyward before a service. Edit the four lines marked EDIT, then, in this file's folder, with a
-# credential that has the verify scope:
+# Protects a service with Keyward's forward auth. Edit the four lines marked EDIT, then run this in
+# the file's folder, with a credential that has the verify scope:
 #
 #   KEYWARD_API_KEY=kw_... envoy --config-path envoy.yaml --disable-hot-restart
 
 static_resources:
   listeners:
     - address:
-        socket_address: { address: 127.0.0.1, port_value: 8080 } # EDIT: where customers call
+        socket_address: { address: 127.0.0.1, port_value: 8080 } # EDIT: listen address
       filter_chains:
         - filters:
             - name: http
               typed_config:
                 "@type": type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
                 stat_prefix: customers
-                # Some frameworks read X_Keyward_Group as X-Keyward-Group.
+                # Prevents spoofing: some frameworks treat X_Keyward_Group as X-Keyward-Group.
                 common_http_protocol_options: { headers_with_underscores_action: DROP_HEADER }
                 route_config:
                   virtual_hosts:
@@ -22,7 +22,7 @@ static_resources:
                       request_headers_to_remove: [authorization, x-api-key]
                       routes:
                         - match: { prefix: / }
-                          route: { cluster: service, timeout: 0s } # The default cuts streams at 15s.
+                          route: { cluster: service, timeout: 0s } # The 15s default truncates streams.
                 http_filters:
                   - name: drop-forged-headers
                     typed_config:
@@ -43,7 +43,7 @@ static_resources:
                         authorization_request:
                           headers_to_add:
                             - { key: x-keyward-credential, value: "%ENVIRONMENT(KEYWARD_API_KEY)%" }
-                            - { key: x-keyward-model, value: my-api } # EDIT: the slug
+                            - { key: x-keyward-model, value: my-api } # EDIT: the model slug
                         authorization_response:
                           allowed_upstream_headers: { patterns: [{ prefix: x-keyward- }] }
                           allowed_client_headers_on_success: { patterns: [{ prefix: x-ratelimit- }] }
@@ -63,8 +63,8 @@ static_resources:
                           error: { message: API keys cannot be checked right now, type: api_error, code: null }
 
   clusters:
-    # Behind API Gateway, make the address HOST and the port 443, and add this to the cluster.
-    # The Lua is there because the check carries the client's Host, which no setting replaces.
+    # If Keyward is behind API Gateway, use address HOST and port 443, and add this to the cluster.
+    # The Lua filter is needed because the check carries the client's Host, and no setting overrides it.
     #   transport_socket:
     #     name: tls
     #     typed_config:
@@ -95,7 +95,7 @@ static_resources:
           - lb_endpoints:
               - endpoint:
                   address:
-                    socket_address: { address: 127.0.0.1, port_value: 8787 } # EDIT: Keyward
+                    socket_address: { address: 127.0.0.1, port_value: 8787 } # EDIT: Keyward's address
     - name: service
       type: LOGICAL_DNS
       dns_lookup_family: V4_PREFERRED

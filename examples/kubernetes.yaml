@@ -18,12 +18,12 @@ spec:
     metadata:
       labels: { app: keyward-proxy }
     spec:
-      # 10 s of preStop, 120 s for calls, and 45 s for their reports and the log.
+      # 10 s of preStop, 120 s to drain calls, and 45 s to flush usage reports and logs.
       terminationGracePeriodSeconds: 175
       automountServiceAccountToken: false
       containers:
         - name: proxy
-          image: registry.example/keyward:0.3.0 # EDIT: your image, with `keyward` and root certificates
+          image: registry.example/keyward:0.4.0 # EDIT: your image, with `keyward` and root certificates
           command: [keyward, proxy]
           args:
             - --upstream=http://model-server:8000 # EDIT
@@ -44,7 +44,7 @@ spec:
             initialDelaySeconds: 10
             timeoutSeconds: 5
           lifecycle:
-            # SIGTERM closes the port at once, so the pod must first leave the Service's endpoints.
+            # SIGTERM closes the port immediately, so the pod must first leave the Service's endpoints.
             preStop:
               sleep: { seconds: 10 }
           resources:

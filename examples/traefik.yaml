@@ -1,5 +1,5 @@
-# Keyward before a service. Edit the four lines marked EDIT, then, in this file's folder, with a
-# credential that has the verify scope:
+# Protects a service with Keyward's forward auth. Edit the four lines marked EDIT, then run this in
+# the file's folder, with a credential that has the verify scope:
 #
 #   KEYWARD_API_KEY=kw_... traefik --configFile traefik.yaml
 
@@ -9,12 +9,12 @@ global:
 
 entryPoints:
   customers:
-    address: 127.0.0.1:8080 # EDIT: where customers call
+    address: 127.0.0.1:8080 # EDIT: listen address
     http:
-      # Some frameworks read X_Keyward_Group as X-Keyward-Group.
+      # Prevents spoofing: some frameworks treat X_Keyward_Group as X-Keyward-Group.
       aliasHeadersStrategy: delete
 
-# This file is also the dynamic configuration. An existing Traefik takes `http` as a file of its own.
+# This file is also the dynamic configuration. For an existing Traefik, put `http` in its own file.
 providers:
   file:
     filename: traefik.yaml
@@ -32,16 +32,16 @@ http:
       headers:
         customRequestHeaders:
           X-Keyward-Credential: '{{ env "KEYWARD_API_KEY" }}'
-          X-Keyward-Model: my-api # EDIT: the slug
+          X-Keyward-Model: my-api # EDIT: the model slug
 
-    # Traefik answers an empty 500 if Keyward is unreachable, and cannot pass x-ratelimit-* on.
+    # Traefik returns an empty 500 if Keyward is unreachable, and cannot forward x-ratelimit-*.
     keyward-check:
       forwardAuth:
-        # Behind API Gateway, write https://HOST/v1/gateway/auth. Traefik takes the Host header and
-        # SNI from it, and verifies the certificate.
-        address: http://127.0.0.1:8787/v1/gateway/auth # EDIT: Keyward
+        # If Keyward is behind API Gateway, use https://HOST/v1/gateway/auth. Traefik takes the Host
+        # header and SNI from it, and verifies the certificate.
+        address: http://127.0.0.1:8787/v1/gateway/auth # EDIT: Keyward's address
         authRequestHeaders: [Authorization, X-Api-Key, X-Keyward-Credential, X-Keyward-Model]
-        # Removes all that match, the two settings included, then copies Keyward's.
+        # Removes all matching request headers, including the two set above, then adds Keyward's.
         authResponseHeadersRegex: ^X-Keyward-
         trustForwardHeader: false
         maxResponseBodySize: 65536
