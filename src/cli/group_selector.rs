@@ -15,11 +15,6 @@ const NO_SUCH_CUSTOMER: &str = "No live group has this external id. Run `keyward
 pub struct ExternalId(String);
 
 impl ExternalId {
-    // TEMP-ALIAS
-    pub async fn group(&self, client: &Client) -> Result<GroupId> {
-        self.resolve(client).await
-    }
-
     pub fn parse(text: &str) -> Result<Self, String> {
         if (1..=MAX_TEXT_LENGTH).contains(&text.chars().count()) {
             Ok(Self(text.to_owned()))

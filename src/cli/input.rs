@@ -12,8 +12,6 @@ use super::encoding::decode;
 use super::usage_error::UsageError;
 use crate::domain::key::MIN_LENGTH;
 
-pub use self::{display_path as describe, parse_key as one_key, required_env as variable}; // TEMP-ALIAS
-
 pub const MIB: u64 = 1024 * 1024;
 
 /// Reads an environment variable. If it is unset or blank, the usage error includes `description`.

@@ -12,7 +12,6 @@ mod pem;
 mod signal;
 mod usage_error;
 mod value_enums;
-mod which_group; // TEMP-ALIAS
 
 use std::process::ExitCode;
 
@@ -91,7 +90,7 @@ pub fn run_cli() -> ExitCode {
     let out = Output::new(cli.json);
     let runtime = runtime_for(&cli.command).map_err(anyhow::Error::from);
     let result = runtime.and_then(|runtime| runtime.block_on(run(cli.command, &out)));
-    crate::proxy::log::flush();
+    crate::proxy::telemetry::log::flush();
     result.map_or_else(
         |error| {
             out.print_error(&error);

@@ -76,20 +76,6 @@ impl Output {
         writeln!(io::stderr(), "{}", inert(message)).ok();
     }
 
-    // TEMP-ALIAS
-    pub fn show(
-        &self,
-        value: &impl Serialize,
-        lines: impl IntoIterator<Item = impl AsRef<str>>,
-    ) -> Result<()> {
-        self.print(value, lines)
-    }
-
-    // TEMP-ALIAS
-    pub fn note(&self, message: &str) {
-        self.eprint(message)
-    }
-
     pub fn print_error(&self, error: &anyhow::Error) {
         let message = format!("{error:#}");
         self.eprint(&format!("error: {message}"));

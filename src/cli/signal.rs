@@ -2,8 +2,6 @@
 
 use anyhow::Result;
 
-pub use self::shutdown_listener as stop; // TEMP-ALIAS
-
 /// Installs the signal handlers. Each call of the returned closure waits for the next signal.
 #[cfg(unix)]
 pub fn shutdown_listener() -> Result<impl AsyncFnMut()> {

@@ -16,7 +16,7 @@ const MAX_RETRY_AFTER: Duration = Duration::from_secs(60);
 pub enum ClientError {
     /// The API responded with an error.
     #[error("{error}")]
-    Refused { status: StatusCode, retry_after: Option<Duration>, error: ErrorResponse },
+    Api { status: StatusCode, retry_after: Option<Duration>, error: ErrorResponse },
     /// The response is not in the API's format. Its body is never shown, since it may echo the
     /// request.
     #[error("the response ({status}) is not one of Keyward's{}", status_hint(*status))]
@@ -73,7 +73,7 @@ impl ClientError {
     /// Builds an API error on the client side, where the client can give a more specific message.
     pub fn local(code: Code, message: &str) -> Self {
         let error = ErrorResponse { code: json!(code), message: message.to_owned(), hint: None };
-        Self::Refused { status: code.status(), retry_after: None, error }
+        Self::Api { status: code.status(), retry_after: None, error }
     }
 
     /// For a transient error, returns the minimum delay before a retry: the capped `Retry-After`,
@@ -82,7 +82,7 @@ impl ClientError {
         match *self {
             Self::Transport { .. } => Some(Duration::ZERO),
             Self::QueryStripped | Self::Serialization => None,
-            Self::Refused { status, retry_after, .. }
+            Self::Api { status, retry_after, .. }
             | Self::UnexpectedResponse { status, retry_after } => {
                 let is_transient =
                     status == StatusCode::TOO_MANY_REQUESTS || status.is_server_error();
@@ -96,13 +96,8 @@ impl ClientError {
         self.retry_delay().is_some()
     }
 
-    // TEMP-ALIAS
-    pub fn may_pass(&self) -> Option<Duration> {
-        self.retry_delay()
-    }
-
     pub fn code(&self) -> Option<Code> {
-        let Self::Refused { error, .. } = self else { return None };
+        let Self::Api { error, .. } = self else { return None };
         Code::deserialize(&error.code).ok()
     }
 }

@@ -47,11 +47,6 @@ impl Client {
         }
         Ok(())
     }
-
-    // TEMP-ALIAS
-    pub async fn require(&self, required: impl IntoIterator<Item = (Feature, &str)>) -> Result<()> {
-        self.require_features(required).await
-    }
 }
 
 /// Whether some object in the OpenAPI document has all of these fields.

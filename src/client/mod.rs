@@ -12,10 +12,9 @@ mod transport;
 
 pub use self::address::{Address, is_secure};
 pub use self::error::ClientError;
-pub use self::error::ClientError as Failure; // TEMP-ALIAS
 pub use self::feature::Feature;
 pub use self::operations::Client;
 pub use self::private_key::PrivateKey;
 pub use self::retry::Retry;
-pub use self::stale_connection::RESEND_WINDOW as RESEND_WITHIN; // TEMP-ALIAS
+pub use self::stale_connection::RESEND_WINDOW;
 pub use self::transport::{client_builder, retry_after};

@@ -150,7 +150,7 @@ async fn parse_response<T: DeserializeOwned>(response: Response) -> Result<T, Cl
     if status == StatusCode::OK {
         return serde_json::from_slice(&body).map_err(unexpected);
     }
-    Err(ClientError::Refused {
+    Err(ClientError::Api {
         status,
         retry_after,
         error: serde_json::from_slice(&body).map_err(unexpected)?,

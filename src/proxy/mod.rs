@@ -26,5 +26,3 @@ pub mod route;
 pub mod server;
 pub mod telemetry;
 pub mod upstream;
-
-pub use self::telemetry::log; // TEMP-ALIAS

@@ -10,7 +10,6 @@ pub mod invoke;
 pub mod key;
 pub mod keygen;
 pub mod proxy;
-mod proxy_watch;
 pub mod register;
 pub mod sign;
 pub mod table;

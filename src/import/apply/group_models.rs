@@ -6,7 +6,7 @@ use std::rc::Rc;
 
 use tokio::sync::OnceCell;
 
-use crate::client::{Client, Failure, Retry};
+use crate::client::{Client, ClientError, Retry};
 use crate::domain::id::GroupId;
 
 type Slugs = Rc<BTreeSet<String>>;
@@ -26,11 +26,11 @@ impl GroupModels {
         retry: &Retry,
         group: &GroupId,
         allowed: &'a [String],
-    ) -> Result<Vec<&'a str>, Failure> {
+    ) -> Result<Vec<&'a str>, ClientError> {
         let cell = self.by_group.borrow_mut().entry(group.to_string()).or_default().clone();
         let slugs = cell.get_or_try_init(async || {
             let models = retry.run(|| client.get_group(group)).await?.effective_models;
-            Ok::<_, Failure>(self.share(models.into_iter().map(|model| model.slug).collect()))
+            Ok::<_, ClientError>(self.share(models.into_iter().map(|model| model.slug).collect()))
         });
         let slugs = slugs.await?;
         Ok(allowed.iter().map(String::as_str).filter(|slug| !slugs.contains(*slug)).collect())

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 
 use tokio::sync::OnceCell;
 
-use crate::client::{Client, Failure, Retry};
+use crate::client::{Client, ClientError, Retry};
 use crate::domain::group::Model;
 use crate::domain::id::GroupId;
 use crate::import::plan::ImportOptions;
@@ -52,7 +52,7 @@ impl<'a> GroupResolver<'a> {
         }
     }
 
-    pub async fn resolve(&self, group_ref: &GroupRef) -> Result<Option<GroupId>, Failure> {
+    pub async fn resolve(&self, group_ref: &GroupRef) -> Result<Option<GroupId>, ClientError> {
         let external_id = match group_ref {
             GroupRef::Id(id) => return Ok(Some(id.clone())),
             GroupRef::External(id) => id.as_str(),
@@ -66,7 +66,7 @@ impl<'a> GroupResolver<'a> {
         Ok(found.await?.clone())
     }
 
-    async fn look_up(&self, external_id: &str) -> Result<Option<GroupId>, Failure> {
+    async fn look_up(&self, external_id: &str) -> Result<Option<GroupId>, ClientError> {
         self.retry.run(|| self.client.find_group(external_id)).await
     }
 
@@ -74,7 +74,7 @@ impl<'a> GroupResolver<'a> {
         &self,
         external_id: &str,
         parent: &GroupId,
-    ) -> Result<Option<GroupId>, Failure> {
+    ) -> Result<Option<GroupId>, ClientError> {
         let models = self.models.get_or_try_init(async || {
             if self.inherit_models {
                 return Ok(Vec::new());
@@ -83,7 +83,7 @@ impl<'a> GroupResolver<'a> {
             let slugs = parent.effective_models.into_iter().map(|model| model.slug);
             let unlimited =
                 |slug| Model { slug, rate_limits: Vec::new(), usage_limits: Vec::new() };
-            Ok::<_, Failure>(slugs.map(unlimited).collect())
+            Ok::<_, ClientError>(slugs.map(unlimited).collect())
         });
         let request = NewGroup {
             inherit_models: self.inherit_models.then_some(true),
@@ -118,7 +118,7 @@ impl<'a> GroupResolver<'a> {
     /// Returns the groups whose keys should all be in the file. A customer whose keys were all
     /// deleted no longer appears in it, so with `--create-groups` this includes every child of the
     /// parent.
-    pub async fn covered(&self, rows: &[Row]) -> Result<Vec<GroupId>, Failure> {
+    pub async fn covered(&self, rows: &[Row]) -> Result<Vec<GroupId>, ClientError> {
         let mut covered: Vec<GroupId> = self.parent.cloned().into_iter().collect();
         for row in rows {
             match &row.group_ref {

@@ -4,7 +4,7 @@
 use futures_util::{StreamExt, stream};
 
 use super::row_sender::RowSender;
-use crate::client::Failure;
+use crate::client::ClientError;
 use crate::domain::timestamp::Timestamp;
 use crate::import::rows::row::Row;
 use crate::import::rows::summary::MissingKey;
@@ -15,7 +15,7 @@ use crate::wire::key::KeyView;
 pub async fn find_missing_keys(
     sender: &RowSender<'_>,
     rows: &[Row],
-) -> Result<Vec<MissingKey>, Failure> {
+) -> Result<Vec<MissingKey>, ClientError> {
     let lists = stream::iter(sender.groups.covered(rows).await?).map(async |group| {
         (sender.retry.run(|| sender.server.client.list_keys(&group)).await, group)
     });

@@ -19,7 +19,7 @@ use self::missing_keys::find_missing_keys;
 use self::reconcile::RowOutcome;
 pub use self::row_sender::Destination;
 use self::row_sender::{RowResult, RowSender};
-use crate::client::{Client, Failure, Feature, Retry};
+use crate::client::{Client, ClientError, Feature, Retry};
 use crate::import::plan::{ImportOptions, ImportPlan};
 use crate::import::rows::row::Row;
 use crate::import::rows::summary::ImportSummary;
@@ -41,7 +41,7 @@ pub async fn check_server_features(
         options.inherit_models.then_some((Feature::InheritedModels, "--inherit-models")),
         has_paused_key.then_some((Feature::Pause, "that a key is paused")),
     ];
-    client.require(needs.into_iter().flatten()).await
+    client.require_features(needs.into_iter().flatten()).await
 }
 
 /// Sends the rows and fills in the plan's summary. Returns an error only if it would affect every
@@ -51,7 +51,7 @@ pub async fn apply(
     plan: &mut ImportPlan,
     options: &ImportOptions,
     progress: &dyn Fn(),
-) -> Result<(), Failure> {
+) -> Result<(), ClientError> {
     let ImportPlan { rows, duplicates, summary } = plan;
     let retry = &Retry::default();
     let groups = GroupResolver::new(&server.client, retry, rows, options);
@@ -90,13 +90,14 @@ async fn send_batches(
     batches: [&[Row]; 3],
     summary: &mut ImportSummary,
     progress: &dyn Fn(),
-) -> Result<(), Failure> {
+) -> Result<(), ClientError> {
     let mut consecutive_failures = 0;
     for batch in batches {
         let sent = stream::iter(batch).map(async |row| (row, sender.send(row).await));
         let mut sent = sent.buffer_unordered(sender.server.concurrency);
         while let Some((row, outcome)) = sent.next().await {
-            let retries_exhausted = outcome.as_ref().err().and_then(Failure::may_pass).is_some();
+            let retries_exhausted =
+                outcome.as_ref().err().and_then(ClientError::may_pass).is_some();
             consecutive_failures = if retries_exhausted { consecutive_failures + 1 } else { 0 };
             match outcome {
                 Ok(sent) => record_result(summary, row, sent),
@@ -115,9 +116,9 @@ async fn send_batches(
     Ok(())
 }
 
-fn affects_every_row(failure: &Failure, sender: &RowSender<'_>, has_one_group: bool) -> bool {
+fn affects_every_row(failure: &ClientError, sender: &RowSender<'_>, has_one_group: bool) -> bool {
     match failure.code() {
-        _ if failure.may_pass().is_some() => !sender.retry.has_connected(),
+        _ if failure.is_transient() => !sender.retry.has_connected(),
         // If no group has been created yet, the parent is the likely cause (it is at the maximum
         // depth, or has no models), and every row would fail in the same way.
         Some(Code::InvalidRequest) => {

@@ -7,7 +7,7 @@ use std::collections::HashSet;
 use super::group_models::GroupModels;
 use super::group_resolver::GroupResolver;
 use super::reconcile::{RowOutcome, decide, describe, differences};
-use crate::client::{Client, Failure, PrivateKey, Retry};
+use crate::client::{Client, ClientError, PrivateKey, Retry};
 use crate::domain::id::GroupId;
 use crate::domain::key::Prefix;
 use crate::domain::restrictions::Restrictions;
@@ -50,12 +50,12 @@ impl RowResult {
     }
 }
 
-fn failed(message: &str) -> Result<RowResult, Failure> {
+fn failed(message: &str) -> Result<RowResult, ClientError> {
     Ok(RowResult::new(RowOutcome::Failed(message.to_owned()), Restrictions::default()))
 }
 
 impl RowSender<'_> {
-    pub async fn send(&self, row: &Row) -> Result<RowResult, Failure> {
+    pub async fn send(&self, row: &Row) -> Result<RowResult, ClientError> {
         if row.action == RowAction::Skip {
             let skipped = RowResult::new(RowOutcome::Skipped, Restrictions::default());
             return Ok(self.reconcile(row, None).await?.unwrap_or(skipped));
@@ -80,7 +80,7 @@ impl RowSender<'_> {
         &self,
         row: &Row,
         group: &GroupId,
-    ) -> Result<Option<String>, Failure> {
+    ) -> Result<Option<String>, ClientError> {
         let allowed = self.options.limits_of(row).and_then(|own| own.allowed_models.as_ref());
         let Some(allowed) = allowed else { return Ok(None) };
         let missing =
@@ -90,7 +90,7 @@ impl RowSender<'_> {
         }))
     }
 
-    async fn import_into(&self, row: &Row, group: &GroupId) -> Result<RowResult, Failure> {
+    async fn import_into(&self, row: &Row, group: &GroupId) -> Result<RowResult, ClientError> {
         // The server cannot detect that a registered key is now being adopted, or the reverse, and
         // would store it twice. So look the key up first.
         let may_exist_in_other_form =
@@ -117,7 +117,7 @@ impl RowSender<'_> {
         row: &Row,
         action: RowAction,
         group: &GroupId,
-    ) -> Result<RowResult, Failure> {
+    ) -> Result<RowResult, ClientError> {
         let Destination { client, signer, .. } = self.server;
         let enforced = self.options.limits_of(row).cloned().unwrap_or_default();
         let details = NewKey {
@@ -155,7 +155,7 @@ impl RowSender<'_> {
 
     /// Finds the record that determines the key's verdict. This matches the full key, never just
     /// its prefix.
-    async fn find(&self, row: &Row) -> Result<Option<FoundKey>, Failure> {
+    async fn find(&self, row: &Row) -> Result<Option<FoundKey>, ClientError> {
         let client = &self.server.client;
         let prefix = match &row.secret {
             RowSecret::Digest(_) => row.secret.adopted_prefix(),
@@ -178,7 +178,7 @@ impl RowSender<'_> {
         &self,
         row: &Row,
         group: Option<&GroupId>,
-    ) -> Result<Option<RowResult>, Failure> {
+    ) -> Result<Option<RowResult>, ClientError> {
         let Some(existing) = self.find(row).await? else { return Ok(None) };
         let decision = decide(row, group, &existing, self.options);
         if let Some(change) = &decision.change {

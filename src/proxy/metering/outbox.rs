@@ -106,7 +106,7 @@ impl Outbox {
             };
             drop((permits, body));
             report.cause = Some(error.to_string());
-            if error.may_pass().is_none() || started.elapsed() > RETRY_TIMEOUT {
+            if !error.is_transient() || started.elapsed() > RETRY_TIMEOUT {
                 return;
             }
             tokio::time::sleep(delay).await;

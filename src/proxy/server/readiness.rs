@@ -8,7 +8,7 @@ use axum::response::{IntoResponse, Response};
 use tokio::sync::Mutex;
 use tokio::time::timeout;
 
-use crate::client::{Client, Failure};
+use crate::client::{Client, ClientError};
 use crate::proxy::metering::outbox::Outbox;
 use crate::proxy::telemetry::log::LogEvent;
 use crate::wire::gate::refuse;
@@ -22,7 +22,7 @@ const PROBE_KEY: &str = "keyward-proxy-readiness-probe-not-a-key";
 #[derive(Debug, thiserror::Error)]
 pub enum NotReady {
     #[error("Keyward rejected KEYWARD_API_KEY: {0}")]
-    CredentialRejected(Failure),
+    CredentialRejected(ClientError),
     #[error("Keyward is unavailable: {0}")]
     Unavailable(String),
 }
@@ -38,7 +38,7 @@ pub async fn check(keyward: &Client) -> Result<(), NotReady> {
     match timeout(CHECK_TIMEOUT, keyward.identify(&PROBE_KEY.into())).await {
         Ok(Ok(_)) => Ok(()),
         Ok(Err(
-            failure @ Failure::Refused { status: Status::UNAUTHORIZED | Status::FORBIDDEN, .. },
+            failure @ ClientError::Api { status: Status::UNAUTHORIZED | Status::FORBIDDEN, .. },
         )) => Err(NotReady::CredentialRejected(failure)),
         Ok(Err(failure)) => Err(NotReady::Unavailable(failure.to_string())),
         Err(_) => Err(NotReady::Unavailable("the request timed out".to_owned())),

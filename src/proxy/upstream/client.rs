@@ -18,7 +18,7 @@ use tokio::time::timeout;
 use tower::util::MapResponse;
 
 use super::retry::{TrackedStream, is_safe_to_retry};
-use crate::client::RESEND_WITHIN;
+use crate::client::RESEND_WINDOW;
 use crate::proxy::metering::usage::ModelApi;
 
 /// Caps each connection's buffer in each direction, since a slow reader makes data back up in the
@@ -156,7 +156,7 @@ impl UpstreamClient {
 
     async fn send_with_retry(&self, request: Request<Full<Bytes>>) -> Result<Response<Incoming>> {
         let mut first = self.client.request(request.clone());
-        match timeout(CONNECT_TIMEOUT + RESEND_WITHIN, &mut first).await {
+        match timeout(CONNECT_TIMEOUT + RESEND_WINDOW, &mut first).await {
             Ok(Err(error)) if is_safe_to_retry(&error) => {
                 Ok(self.unpooled.request(request).await?)
             }

@@ -17,7 +17,7 @@ use hyper_util::client::legacy::connect::{Connected, Connection};
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-use crate::client::RESEND_WITHIN;
+use crate::client::RESEND_WINDOW;
 
 /// When a connection was reused for a request. Cleared by the first byte of the response.
 #[derive(Clone, Default)]
@@ -35,7 +35,7 @@ pub fn is_safe_to_retry(error: &Error) -> bool {
         connection.get_extras(&mut extras);
     }
     let sent = extras.get::<ReusedAt>().and_then(|reused_at| reused_at.replace(None));
-    sent.is_some_and(|sent| sent.elapsed() <= RESEND_WITHIN)
+    sent.is_some_and(|sent| sent.elapsed() <= RESEND_WINDOW)
 }
 
 /// An upstream connection that tracks its reuse. It wraps the TLS layer, so that TLS messages are

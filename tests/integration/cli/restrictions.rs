@@ -3,8 +3,6 @@
 use super::helpers::collapse_spaces;
 use crate::support::*;
 
-pub use self::shell_with_older_server as before_an_older_server; // TEMP-ALIAS
-
 fn restrictions(key: &Value) -> Value {
     json!([key["allowed_models"], key["rate_limits"], key["usage_limits"]])
 }

@@ -2,7 +2,7 @@
 //! over.
 
 use super::rows::{assert_problems, counts};
-use crate::cli::restrictions::before_an_older_server;
+use crate::cli::restrictions::shell_with_older_server;
 use crate::support::*;
 
 /// Builds JSON Lines in which the row on line `n` has `key(n)`.
@@ -176,7 +176,7 @@ fn incomplete_export_prints_the_full_export_command() {
 #[tokio::test(flavor = "multi_thread")]
 async fn nothing_is_sent_to_a_server_that_would_ignore_a_field() {
     let dev = tokio::task::block_in_place(Dev::start);
-    let shell = before_an_older_server(&dev).await;
+    let shell = shell_with_older_server(&dev).await;
     for (flags, row, ignored) in [
         ("--with-limits", json!({}), "--with-limits"),
         ("--create-groups --inherit-models", json!({}), "--inherit-models"),

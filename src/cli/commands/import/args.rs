@@ -5,10 +5,10 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, ensure};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 
+use crate::cli::group_selector::ExternalId;
 use crate::cli::input::{self, MIB};
 use crate::cli::output::Output;
 use crate::cli::usage_error::UsageError;
-use crate::cli::which_group::Customer;
 use crate::domain::id::GroupId;
 use crate::import::apply::Destination;
 use crate::import::mapping::Mapping;
@@ -41,8 +41,8 @@ pub struct Args {
     #[arg(long, value_name = "ID", group = "default_group")]
     group: Option<String>,
     /// Select that group by external id instead of --group
-    #[arg(long, value_name = "EXTERNAL_ID", value_parser = Customer::parse, group = "default_group")]
-    customer: Option<Customer>,
+    #[arg(long, value_name = "EXTERNAL_ID", value_parser = ExternalId::parse, group = "default_group")]
+    customer: Option<ExternalId>,
     /// Read an unmodified export of this system. Implies --adopt
     #[arg(long, value_name = "SYSTEM", value_parser = system(), conflicts_with = "map")]
     pub(super) from: Option<&'static SourceSystem>,
@@ -111,10 +111,10 @@ impl Args {
     ) -> Result<Option<GroupId>> {
         match (&self.customer, server) {
             (Some(customer), Some(server)) => {
-                return customer.group(&server.client).await.map(Some);
+                return customer.resolve(&server.client).await.map(Some);
             }
             (Some(_), None) => {
-                out.note(
+                out.eprint(
                     "note: a dry run does not look up --customer, and shows a placeholder id instead",
                 );
                 return Ok(Some(GroupId::random_root()));
@@ -123,7 +123,7 @@ impl Args {
         }
         Ok(match self.group.as_deref().map(GroupId::parse) {
             Some(Err(error)) if self.dry_run => {
-                out.note(&format!("note: the import will reject this --group, which is {error}"));
+                out.eprint(&format!("note: the import will reject this --group, which is {error}"));
                 Some(GroupId::random_root())
             }
             group => group.transpose().map_err(|error| {
@@ -144,7 +144,7 @@ impl Args {
                 path == "-" || path.exists(),
                 "--expect-key must be the path of a file that contains the key"
             );
-            input::one_key(input::read(path, MIB)?, "--expect-key's file")
+            input::parse_key(input::read(path, MIB)?, "--expect-key's file")
         });
         Ok(ImportOptions {
             group_by_owner: self.from.is_none() || self.create_groups || group.is_none(),

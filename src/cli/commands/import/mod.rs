@@ -14,7 +14,7 @@ use crate::cli::input::{self, MIB};
 use crate::cli::output::Output;
 use crate::cli::usage_error::UsageError;
 use crate::cli::{connect, pem};
-use crate::client::Failure;
+use crate::client::ClientError;
 use crate::import::apply::{Destination, apply, check_server_features};
 use crate::import::plan::ImportPlan;
 use crate::import::rows::parse_file;
@@ -25,7 +25,7 @@ const MAX_FILE_BYTES: u64 = 128 * MIB;
 pub async fn run(args: Args, out: &Output) -> Result<()> {
     let Some(file) = &args.file else {
         let filter = args.print_filter.map_or("", |system| system.filter);
-        return out.show(&json!({ "filter": filter }), filter.lines());
+        return out.print(&json!({ "filter": filter }), filter.lines());
     };
     let server = if args.dry_run {
         None
@@ -35,7 +35,7 @@ pub async fn run(args: Args, out: &Output) -> Result<()> {
     };
     let mapping = args.mapping()?;
     let options = args.options(file, args.group(server.as_ref(), out).await?)?;
-    let cannot_import = || format!("cannot import {}", input::describe(file));
+    let cannot_import = || format!("cannot import {}", input::display_path(file));
     let rows = decode(input::read(file, MAX_FILE_BYTES)?)
         .and_then(|file| parse_file(&file.text, file.is_guess, &mapping));
     let mut plan = ImportPlan::new(rows.with_context(cannot_import)?, &options);
@@ -71,12 +71,12 @@ pub async fn run(args: Args, out: &Output) -> Result<()> {
     warnings::add_to(&mut plan, args.from, &options);
     let mut summary = plan.summary;
     summary.sort();
-    let code = stopped.as_ref().err().and_then(Failure::code);
+    let code = stopped.as_ref().err().and_then(ClientError::code);
     let stopped = stopped.context("stopped early; it is safe to run the import again");
     summary.stopped =
         stopped.as_ref().err().map(|error| EarlyExit { error: format!("{error:#}"), code });
-    render::notes(&summary).for_each(|note| out.note(&note));
-    out.show(&summary, render::lines(&summary))?;
+    render::notes(&summary).for_each(|note| out.eprint(&note));
+    out.print(&summary, render::lines(&summary))?;
     if let Some(rejection) = summary.rejection {
         bail!("{}, so nothing was sent: {rejection}", cannot_import());
     }

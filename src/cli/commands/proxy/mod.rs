@@ -1,5 +1,7 @@
 //! `keyward proxy`: parses the flags into a [`ProxyConfig`] and runs the server.
 
+mod monitoring;
+
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
@@ -7,7 +9,7 @@ use axum::http::HeaderValue;
 use reqwest::Url;
 use serde_json::json;
 
-use super::proxy_watch::MonitoringArgs;
+use self::monitoring::MonitoringArgs;
 use crate::cli::output::Output;
 use crate::cli::usage_error::UsageError;
 use crate::cli::{connect, input, signal};
@@ -135,8 +137,8 @@ pub async fn run(args: Args, out: &Output) -> Result<()> {
     let keyward = connect::client()?;
     let mut isolation = IsolationPolicy::allowing(&args.pass);
     if args.isolate {
-        isolation =
-            isolation.isolated(&input::variable("KEYWARD_API_KEY", "a workspace credential")?)?;
+        isolation = isolation
+            .isolated(&input::required_env("KEYWARD_API_KEY", "a workspace credential")?)?;
     }
     let rules = RequestRules { reserve_output: args.reserve_output, isolation };
     // Each open call uses two sockets, and many systems default to 1,024 file descriptors.
@@ -146,9 +148,9 @@ pub async fn run(args: Args, out: &Output) -> Result<()> {
     let listener = listener::bind(&args.listen).await.with_context(|| {
         format!("cannot listen on {} (choose another with --listen)", args.listen)
     })?;
-    let signal = signal::stop()?;
+    let signal = signal::shutdown_listener()?;
     let url = format!("http://{}", listener.local_addr()?);
-    out.show(
+    out.print(
         &json!({ "url": url, "metrics_url": metrics_url }),
         [format!("Proxying at {url}. Use {url}/v1 as the base URL in OpenAI's SDKs")]
             .into_iter()
