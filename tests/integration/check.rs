@@ -10,8 +10,8 @@ use crate::support::*;
 /// A hook between the CLI and the dev server, which can modify a request or respond to it.
 type Interceptor = fn(&mut String, &HeaderMap, &mut Vec<u8>) -> Option<(u16, Value)>;
 
-async fn shell_with_interceptor(dev: &Dev, intercept: Interceptor) -> Shell {
-    let (url, http) = (dev.url.clone(), http());
+async fn shell_with_interceptor(dev: &DevServer, intercept: Interceptor) -> Shell {
+    let (url, http) = (dev.url.clone(), http_client());
     let relay = move |method: Method, uri: Uri, mut headers: HeaderMap, body: Bytes| async move {
         let (mut target, mut body) = (uri.to_string(), body.to_vec());
         if let Some((status, reply)) = intercept(&mut target, &headers, &mut body) {
@@ -25,7 +25,7 @@ async fn shell_with_interceptor(dev: &Dev, intercept: Interceptor) -> Shell {
     dev.shell.with([("KEYWARD_URL", serve(axum::Router::new().fallback(relay)).await)])
 }
 
-async fn check_with_interceptor(dev: &Dev, intercept: Interceptor) -> Ran {
+async fn check_with_interceptor(dev: &DevServer, intercept: Interceptor) -> CommandOutput {
     let (shell, before) =
         (shell_with_interceptor(dev, intercept).await, dev.shell.run("group list --json").ok());
     let ran = block_in_place(|| shell.run("check --json"));
@@ -39,7 +39,7 @@ fn drop_query(target: &mut String) {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn stripped_query_strings_never_modify_another_customers_group() {
-    let dev = Dev::start();
+    let dev = DevServer::start();
     for number in 0..8 {
         dev.shell.run(&format!("group create customer-{number} --model lab/model")).exits(0);
     }
@@ -65,7 +65,7 @@ async fn stripped_query_strings_never_modify_another_customers_group() {
 
 #[test]
 fn misconfiguration_fails_early_and_names_the_variable() {
-    let dev = Dev::start();
+    let dev = DevServer::start();
     dev.shell.run("keygen --out other.pem").exits(0);
     let cases = [("KEYWARD_PRIVATE_KEY", "other.pem", 2), ("KEYWARD_API_KEY", "kw_wrong", 1)];
     for (variable, value, failed) in cases {
@@ -81,7 +81,7 @@ fn misconfiguration_fails_early_and_names_the_variable() {
 
 #[test]
 fn passes_against_the_dev_server_and_prints_each_step() {
-    let dev = Dev::start();
+    let dev = DevServer::start();
     let output = dev.shell.run("check").exits(0).stdout;
     assert_eq!(
         output.lines().filter(|line| line.starts_with("ok ") && line.contains(" ms  ")).count(),
@@ -93,7 +93,7 @@ fn passes_against_the_dev_server_and_prints_each_step() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn injected_failure_is_diagnosed_and_the_scratch_group_is_deleted() {
-    let dev = Dev::start();
+    let dev = DevServer::start();
     let cases: [(Interceptor, &[&str], &str); 6] = [
         (
             |_, headers, body| {

@@ -26,13 +26,13 @@ fn template_resources() -> Value {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn table_create_matches_the_templates_table() {
-    let tap = Tap::start().await;
-    let shell = Shell::new().with(aws_variables(&tap.endpoint));
+    let dynamo = DynamoProxy::start().await;
+    let shell = Shell::new().with(aws_variables(&dynamo.endpoint));
     let create = || tokio::task::block_in_place(|| shell.run("table create --json").ok());
     assert_eq!(create(), json!({"table": TABLE, "created": true}));
 
     let mut requested = serde_json::Map::new();
-    for op in tap.take().into_iter().filter(|op| !op.name.starts_with("Describe")) {
+    for op in dynamo.take_ops().into_iter().filter(|op| !op.name.starts_with("Describe")) {
         requested.extend(op.body.as_object().unwrap().clone());
     }
     requested.remove("TableName");

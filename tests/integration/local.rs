@@ -6,7 +6,7 @@ use crate::support::*;
 #[test]
 fn every_acknowledged_key_survives_kill_9() {
     let shell = Shell::new();
-    let dev = Dev::start_in(&shell);
+    let dev = DevServer::start_in(&shell);
     assert!(dev.url.starts_with("http://127.0.0.1:"));
     assert!(text(&dev.ready["dynamodb_endpoint"]).starts_with("http://127.0.0.1:"));
     let (client, before) = (dev.shell.clone(), dev.ready.clone());
@@ -18,7 +18,7 @@ fn every_acknowledged_key_survives_kill_9() {
             let (client, register, acknowledge) = (&client, &register, acknowledge.clone());
             scope.spawn(move || {
                 let keys = (0..200).map(|index| key(writer * 1000 + index));
-                keys.take_while(|key| client.feed(register, key).code == 0)
+                keys.take_while(|key| client.run_with_stdin(register, key).code == 0)
                     .for_each(|key| acknowledge.send(key).unwrap());
             });
         }
@@ -27,7 +27,7 @@ fn every_acknowledged_key_survives_kill_9() {
         first.into_iter().for_each(|key| acknowledge.send(key).unwrap());
     });
 
-    let dev = Dev::start_in(&shell);
+    let dev = DevServer::start_in(&shell);
     for field in ["table", "workspace_id", "api_key", "private_key_path", "group_id"] {
         assert_eq!(text(&dev.ready[field]), text(&before[field]));
     }
@@ -39,18 +39,18 @@ fn every_acknowledged_key_survives_kill_9() {
 #[test]
 fn restart_recreates_a_deleted_sample_group_and_its_keys_stay_revoked() {
     let shell = Shell::new();
-    let dev = Dev::start_in(&shell);
-    dev.shell.feed(&format!("register --group {}", dev.group), key(1)).exits(0);
+    let dev = DevServer::start_in(&shell);
+    dev.shell.run_with_stdin(&format!("register --group {}", dev.group), key(1)).exits(0);
     dev.shell.run(&format!("group delete {}", dev.group)).exits(0);
     drop(dev);
-    let dev = Dev::start_in(&shell);
-    dev.shell.feed(&format!("register --group {}", dev.group), key(2)).exits(0);
+    let dev = DevServer::start_in(&shell);
+    dev.shell.run_with_stdin(&format!("register --group {}", dev.group), key(2)).exits(0);
     assert_eq!(dev.verify(&key(1))["code"], "REVOKED");
 }
 
 #[test]
 fn startup_errors_name_their_cause() {
-    let dev = Dev::start();
+    let dev = DevServer::start();
     let port = dev.url.rsplit(':').next().unwrap();
     dev.shell
         .run(&format!("dev --data other --port {port}"))
@@ -65,14 +65,15 @@ fn startup_errors_name_their_cause() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn sample_is_never_written_to_a_deployed_table() {
-    let deployed = World::new().await;
-    let shell =
-        Shell::new().with(aws_variables(&deployed.tap.endpoint)).with([("AWS_PROFILE", "missing")]);
+    let deployed = TestApp::new().await;
+    let shell = Shell::new()
+        .with(aws_variables(&deployed.dynamo.endpoint))
+        .with([("AWS_PROFILE", "missing")]);
     let credential = tokio::task::block_in_place(|| {
-        let dev = Dev::start_in(&shell.with([("AWS_CA_BUNDLE", "missing.pem")]));
+        let dev = DevServer::start_in(&shell.with([("AWS_CA_BUNDLE", "missing.pem")]));
         let event = std::fs::read(project_file("events/register.json")).unwrap();
-        assert_eq!(shell.feed("invoke -", event).ok()["statusCode"], 200);
-        assert!(deployed.tap.take().is_empty());
+        assert_eq!(shell.run_with_stdin("invoke -", event).ok()["statusCode"], 200);
+        assert!(deployed.dynamo.take_ops().is_empty());
 
         let public_key = text(
             &dev.shell.with([("AWS_CA_BUNDLE", "")]).run("workspace list --json").ok()[0]["public_key"],
@@ -82,7 +83,7 @@ async fn sample_is_never_written_to_a_deployed_table() {
         text(&dev.ready["api_key"])
     });
     deployed
-        .send(Request::new("GET", "groups").by(&credential))
+        .send(ApiRequest::new("GET", "groups").with_credential(&credential))
         .await
         .error(401, "UNAUTHENTICATED");
 }

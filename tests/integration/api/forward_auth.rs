@@ -4,32 +4,32 @@ use crate::support::*;
 
 #[tokio::test]
 async fn an_admitted_call_charges_one_request_and_returns_identity_headers() {
-    let world = World::new().await;
+    let app = TestApp::new().await;
     let limits =
         [limit("REQUEST", "MINUTE", 50), limit("REQUEST", "DAY", 9), limit("TOKEN", "DAY", 70)];
-    let body = new_group("a b\r\nX-Admin: é", json!([model(MODEL, &limits)]), json!({}));
-    let group = text(&world.post("groups", body).await.ok()["id"]);
+    let body = group_body("a b\r\nX-Admin: é", json!([model(MODEL, &limits)]), json!({}));
+    let group = text(&app.post("groups", body).await.ok()["id"]);
     let key = format!("/%{}", key(1));
-    world.register(&group, &key).await.ok();
+    app.register(&group, &key).await.ok();
 
-    let keyless = world.forward_auth("").without("authorization");
+    let keyless = app.forward_auth("").without_header("authorization");
     let requests = [
-        world.forward_auth(&key),
+        app.forward_auth(&key),
         keyless.clone().header("authorization", &format!("api-KEY {key}")),
         keyless.clone().header("x-api-key", &key).header("authorization", "Basic dTpw"),
-        Request {
+        ApiRequest {
             method: "PROPFIND".into(),
             target: "/v1/gateway/auth/".into(),
-            ..world.forward_auth(&key)
+            ..app.forward_auth(&key)
         },
-        Request {
+        ApiRequest {
             method: "POST".into(),
             target: "/v1/gateway/auth/../../../healthz?x=%".into(),
-            ..world.forward_auth(&key)
+            ..app.forward_auth(&key)
         },
     ];
     for (request, remaining) in requests.into_iter().zip((0..9).rev()) {
-        let Reply { status, headers, .. } = world.send(request).await;
+        let ApiResponse { status, headers, .. } = app.send(request).await;
         let names = [
             "keyward-prefix",
             "keyward-group",
@@ -55,19 +55,19 @@ async fn an_admitted_call_charges_one_request_and_returns_identity_headers() {
 
 #[tokio::test]
 async fn each_rejection_has_its_own_status_and_reveals_no_group() {
-    let world = World::new().await;
+    let app = TestApp::new().await;
     let key_with = async |limits: &[Value], change: Value| {
-        let key = world.mint(&world.group(limits).await).await;
-        world.patch(&format!("api_keys?prefix={}", prefix(&key)), change).await.ok();
-        world.spend(&key, 0).await;
+        let key = app.mint(&app.create_group(limits).await).await;
+        app.patch(&format!("api_keys?prefix={}", prefix(&key)), change).await.ok();
+        app.verify_call(&key, 0).await;
         key
     };
     let rename = json!({"name": "n"});
     let revoked = key_with(&[], rename.clone()).await;
-    world.revoke(&revoked).await.ok();
+    app.revoke(&revoked).await.ok();
     let cases = [
         (String::new(), 401, "NOT_FOUND", json!([null, null])),
-        (world.gateway.clone(), 401, "NOT_FOUND", json!([null, null])),
+        (app.gateway.clone(), 401, "NOT_FOUND", json!([null, null])),
         (revoked, 401, "REVOKED", json!([null, null])),
         (
             key_with(&[], json!({"expires_at": "2030-01-01T12:00:00.001Z"})).await,
@@ -95,10 +95,10 @@ async fn each_rejection_has_its_own_status_and_reveals_no_group() {
             json!(["43200", "false"]),
         ),
     ];
-    world.set_time(NOON + 1);
+    app.set_time(NOON + 1);
     for (key, status, code, retry) in cases {
-        let Reply { status: actual, headers, body } =
-            world.send_harmless(world.forward_auth(&key)).await;
+        let ApiResponse { status: actual, headers, body } =
+            app.send_expecting_no_change(app.forward_auth(&key)).await;
         assert_eq!((actual, text(&body["error"]["code"]).as_str()), (status, code));
         assert_eq!(json!([headers["retry-after"], headers["x-should-retry"]]), retry);
         assert_eq!(body["type"], "error");
@@ -109,11 +109,11 @@ async fn each_rejection_has_its_own_status_and_reveals_no_group() {
     }
     let key = key_with(&[], rename).await;
     assert_eq!(
-        world.send(world.forward_auth(&key).header("x-keyward-model", "other")).await.status,
+        app.send(app.forward_auth(&key).header("x-keyward-model", "other")).await.status,
         403
     );
-    world.tap.inject(|_| Some(Fault::Error));
-    let outage = world.send(world.forward_auth(&key)).await;
+    app.dynamo.inject(|_| Some(Fault::Error));
+    let outage = app.send(app.forward_auth(&key)).await;
     assert_eq!(outage.body["type"], "error");
     assert_eq!(
         (outage.status, &outage.body["error"]["code"]),
@@ -123,29 +123,34 @@ async fn each_rejection_has_its_own_status_and_reveals_no_group() {
 
 #[tokio::test]
 async fn a_misconfigured_proxy_gets_a_400_and_fails_closed() {
-    let world = World::new().await;
-    let valid = world.forward_auth(&world.mint(&world.group(&[]).await).await);
-    let misrouted = |method: &str, target: &str| Request {
+    let app = TestApp::new().await;
+    let valid = app.forward_auth(&app.mint(&app.create_group(&[]).await).await);
+    let misrouted = |method: &str, target: &str| ApiRequest {
         method: method.into(),
         target: target.into(),
         ..valid.clone()
     };
     for (request, cause) in [
-        (valid.clone().without("x-keyward-credential"), "must set X-Keyward-Credential"),
-        (valid.clone().without("x-keyward-model"), "must set X-Keyward-Model"),
+        (valid.clone().without_header("x-keyward-credential"), "must set X-Keyward-Credential"),
+        (valid.clone().without_header("x-keyward-model"), "must set X-Keyward-Model"),
         (valid.clone().header("x-keyward-credential", "junk"), "is refused"),
         (
-            valid.clone().header("x-keyward-credential", &world.view).without("authorization"),
+            valid.clone().header("x-keyward-credential", &app.view).without_header("authorization"),
             "is refused",
         ),
         (misrouted("GET", "/healthz"), "for /v1/gateway/auth alone"),
         (misrouted("GET", "/v1/spec"), "for /v1/gateway/auth alone"),
         (
-            misrouted("POST", "/v1/gateway/verify").by(&world.gateway).json(json!({"key": ""})),
+            misrouted("POST", "/v1/gateway/verify")
+                .with_credential(&app.gateway)
+                .json(json!({"key": ""})),
             "for /v1/gateway/auth alone",
         ),
     ] {
-        let reply = world.send_harmless(request).await;
-        assert!(reply.status == 400 && text(&reply.body["message"]).contains(cause), "{reply:?}");
+        let response = app.send_expecting_no_change(request).await;
+        assert!(
+            response.status == 400 && text(&response.body["message"]).contains(cause),
+            "{response:?}"
+        );
     }
 }

@@ -10,63 +10,63 @@ fn request_ids(events: &[Value]) -> Vec<String> {
 
 #[tokio::test]
 async fn pagination_returns_events_from_all_shards_once_and_in_order() {
-    let world = World::new().await;
-    let key = world.mint(&world.group(&[]).await).await;
-    let instances: Vec<World> = (0..7).map(|_| world.instance(USUAL)).collect();
+    let app = TestApp::new().await;
+    let key = app.mint(&app.create_group(&[]).await).await;
+    let instances: Vec<TestApp> = (0..7).map(|_| app.new_instance(DEFAULT_OPTIONS)).collect();
     for call in 0..60 {
-        world.set_time(NOON + call);
+        app.set_time(NOON + call);
         // One instance is far busier than the others.
         let instance = &instances[if call % 3 == 0 { call as usize % 7 } else { 0 }];
         instance.report(&key, 1, &call.to_string()).await.ok();
     }
-    world.set_time(NOON + HOUR);
+    app.set_time(NOON + HOUR);
     let all: Vec<String> = (0..60).map(|call| call.to_string()).collect();
     for limit in [7, 60, 1000] {
-        assert_eq!(request_ids(&world.events(&format!("{SINCE}&limit={limit}")).await), all);
+        assert_eq!(request_ids(&app.events(&format!("{SINCE_JANUARY}&limit={limit}")).await), all);
     }
-    world.tap.inject(|_| Some(Fault::Partial));
-    assert_eq!(request_ids(&world.events(SINCE).await), all);
-    assert_eq!(sum(&world.totals(&format!("{JANUARY}&limit=1")).await, "requests"), 60);
+    app.dynamo.inject(|_| Some(Fault::Partial));
+    assert_eq!(request_ids(&app.events(SINCE_JANUARY).await), all);
+    assert_eq!(sum(&app.totals(&format!("{JANUARY}&limit=1")).await, "requests"), 60);
 }
 
 #[tokio::test]
 async fn event_listing_has_exact_bounds_and_omits_recent_and_expired_events() {
-    let world = World::new().await;
-    let key = world.mint(&world.group(&[]).await).await;
+    let app = TestApp::new().await;
+    let key = app.mint(&app.create_group(&[]).await).await;
     for millis in [0, 1, 2] {
-        world.set_time(NOON + millis);
-        world.report(&key, 1, &millis.to_string()).await.ok();
+        app.set_time(NOON + millis);
+        app.report(&key, 1, &millis.to_string()).await.ok();
     }
-    world.set_time(NOON + MINUTE + 2);
-    let page = world.get(&format!("events?{SINCE}&end_time=2031-01-01T00:00:00Z")).await.ok();
+    app.set_time(NOON + MINUTE + 2);
+    let page = app.get(&format!("events?{SINCE_JANUARY}&end_time=2031-01-01T00:00:00Z")).await.ok();
     assert_eq!(page["complete_until"], "2030-01-01T12:00:00.002Z");
     assert_eq!(request_ids(page["items"].as_array().unwrap()), ["0", "1"]);
 
     // A cursor keeps the end time that the first page fixed, whatever the current time is.
-    let first = world.get(&format!("events?{SINCE}&limit=1")).await.ok();
+    let first = app.get(&format!("events?{SINCE_JANUARY}&limit=1")).await.ok();
     let cursor = format!("cursor={}&limit=junk", text(&first["pagination"]["cursor"]));
     for time in [NOON + MINUTE, NOON + HOUR] {
-        world.set_time(time);
-        assert_eq!(request_ids(&world.events(&cursor).await), ["1"]);
+        app.set_time(time);
+        assert_eq!(request_ids(&app.events(&cursor).await), ["1"]);
     }
-    world.neighbour().await.get(&format!("events?{cursor}")).await.error(400, "INVALID_CURSOR");
+    app.other_workspace().await.get(&format!("events?{cursor}")).await.error(400, "INVALID_CURSOR");
 
     let bounds = "start_time=2030-01-01T13:00:00.0005+01:00&end_time=2030-01-01T12:00:00.002Z";
-    assert_eq!(request_ids(&world.events(bounds).await), ["1"]);
-    world.set_time(NOON + 100 * DAY + 1);
-    assert_eq!(request_ids(&world.events(SINCE).await), ["1", "2"]);
-    assert_eq!(sum(&world.totals(JANUARY).await, "requests"), 3);
+    assert_eq!(request_ids(&app.events(bounds).await), ["1"]);
+    app.set_time(NOON + 100 * DAY + 1);
+    assert_eq!(request_ids(&app.events(SINCE_JANUARY).await), ["1", "2"]);
+    assert_eq!(sum(&app.totals(JANUARY).await, "requests"), 3);
 }
 
 #[tokio::test]
 async fn a_slow_clock_does_not_move_the_checkpoint_backwards() {
-    let world = World::new().await;
-    let key = world.mint(&world.group(&[]).await).await;
-    world.report(&key, 1, "once").await.ok();
-    world.set_time(NOON + MINUTE + 1);
-    let behind = world.instance(Options { clock_offset: -SECOND, ..USUAL });
-    let (mut since, mut received) = (SINCE.to_owned(), Vec::new());
-    for instance in [&world, &behind, &world] {
+    let app = TestApp::new().await;
+    let key = app.mint(&app.create_group(&[]).await).await;
+    app.report(&key, 1, "once").await.ok();
+    app.set_time(NOON + MINUTE + 1);
+    let behind = app.new_instance(InstanceOptions { clock_offset: -SECOND, ..DEFAULT_OPTIONS });
+    let (mut since, mut received) = (SINCE_JANUARY.to_owned(), Vec::new());
+    for instance in [&app, &behind, &app] {
         let page = instance.get(&format!("events?{since}")).await.ok();
         received.extend(request_ids(page["items"].as_array().unwrap()));
         since = format!("start_time={}", text(&page["complete_until"]));
@@ -76,71 +76,71 @@ async fn a_slow_clock_does_not_move_the_checkpoint_backwards() {
 
 #[tokio::test]
 async fn filters_accept_any_text_on_any_gateway_and_persist_in_the_cursor() {
-    let world = World::new().await;
+    let app = TestApp::new().await;
     let customers = ["a,b", "a", "b&c"];
     for (number, customer) in customers.iter().enumerate() {
-        let group = new_group(customer, json!([{"slug": MODEL}]), json!({}));
-        world
-            .register(&text(&world.post("groups", group).await.ok()["id"]), &key(number))
-            .await
-            .ok();
+        let group = group_body(customer, json!([{"slug": MODEL}]), json!({}));
+        app.register(&text(&app.post("groups", group).await.ok()["id"]), &key(number)).await.ok();
     }
     for call in 0..6 {
-        world.set_time(NOON + call as i64);
-        world.report(&key(call % 3), 1, &call.to_string()).await.ok();
+        app.set_time(NOON + call as i64);
+        app.report(&key(call % 3), 1, &call.to_string()).await.ok();
     }
-    world.set_time(NOON + HOUR);
-    let two = format!("{SINCE}&external_entity_ids=a%2Cb&external_entity_ids=b%26c");
-    assert_eq!(request_ids(&world.events(&format!("{two}&limit=1")).await), ["0", "2", "3", "5"]);
+    app.set_time(NOON + HOUR);
+    let two = format!("{SINCE_JANUARY}&external_entity_ids=a%2Cb&external_entity_ids=b%26c");
+    assert_eq!(request_ids(&app.events(&format!("{two}&limit=1")).await), ["0", "2", "3", "5"]);
     for gateway in [Gateway::Rest, Gateway::Http, Gateway::FunctionUrl] {
         let path =
             format!("events?{two}&api_keys={}&api_keys={}", prefix(&key(0)), prefix(&key(1)));
-        let page = world.send(world.request("GET", &path).through(gateway)).await.ok();
+        let page = app.send(app.request("GET", &path).through(gateway)).await.ok();
         assert_eq!(request_ids(page["items"].as_array().unwrap()), ["0", "3"]);
     }
 }
 
 #[tokio::test]
 async fn totals_are_per_utc_day_and_a_group_filter_reads_only_that_group() {
-    let world = World::new().await;
-    let (ours, other) = (world.group(&[]).await, world.group(&[]).await);
-    let keys = [world.mint(&ours).await, world.mint(&other).await];
+    let app = TestApp::new().await;
+    let (ours, other) = (app.create_group(&[]).await, app.create_group(&[]).await);
+    let keys = [app.mint(&ours).await, app.mint(&other).await];
     for day in [0, 30, 31, 59, 365] {
-        world.set_time(NOON + day * DAY + 12 * HOUR - 1);
+        app.set_time(NOON + day * DAY + 12 * HOUR - 1);
         for key in &keys {
-            world.report(key, 1, &day.to_string()).await.ok();
+            app.report(key, 1, &day.to_string()).await.ok();
         }
     }
-    world.tap.take();
+    app.dynamo.take_ops();
     let range = "start_date=2030-01-02&end_date=2030-03-01";
-    let totals = world.totals(&format!("{range}&group_id={ours}&limit=1")).await;
+    let totals = app.totals(&format!("{range}&group_id={ours}&limit=1")).await;
     assert_eq!(
         sorted(totals.iter().map(|total| text(&total["date"]))),
         ["2030-01-31", "2030-02-01"]
     );
-    assert!(world.tap.take().iter().all(|op| op.name != "Query" || op.mentions(&ours)));
-    assert_eq!(world.totals("start_date=2030-01-01&end_date=2031-01-02").await.len(), 10);
+    assert!(app.dynamo.take_ops().iter().all(|op| op.name != "Query" || op.mentions(&ours)));
+    assert_eq!(app.totals("start_date=2030-01-01&end_date=2031-01-02").await.len(), 10);
 }
 
 #[tokio::test]
 async fn query_errors_name_the_invalid_parameter() {
-    let world = World::new().await;
+    let app = TestApp::new().await;
     let cases = [
         ("events".to_owned(), "start_time is required"),
         ("events?start_time=2030-01-01".to_owned(), "start_time must be an RFC 3339"),
-        (format!("events?{SINCE}&end_time=2029-01-01T00:00:00Z"), "end_time must not be before"),
-        (format!("events?{SINCE}&limit=1001"), "limit must be"),
+        (
+            format!("events?{SINCE_JANUARY}&end_time=2029-01-01T00:00:00Z"),
+            "end_time must not be before",
+        ),
+        (format!("events?{SINCE_JANUARY}&limit=1001"), "limit must be"),
         ("usage/daily?start_date=2030-01-01".to_owned(), "end_date must be a date"),
         ("usage/daily?start_date=2030-01-01&end_date=2031-01-03".to_owned(), "0 to 366 days"),
         ("usage/daily?start_date=2030-01-02&end_date=2030-01-01".to_owned(), "0 to 366 days"),
     ];
     for (path, message) in cases {
-        world.get(&path).await.invalid(message);
+        app.get(&path).await.invalid(message);
     }
-    let foreign = world.neighbour().await.group(&[]).await;
+    let foreign = app.other_workspace().await.create_group(&[]).await;
     let totals_of =
-        async |group: &str| world.get(&format!("usage/daily?{JANUARY}&group_id={group}")).await;
+        async |group: &str| app.get(&format!("usage/daily?{JANUARY}&group_id={group}")).await;
     totals_of(&foreign).await.error(403, "FOREIGN_GROUP");
     totals_of("aaaaaaaaaaaa").await.error(404, "GROUP_NOT_FOUND");
-    world.get("events?cursor=junk").await.error(400, "INVALID_CURSOR");
+    app.get("events?cursor=junk").await.error(400, "INVALID_CURSOR");
 }

@@ -2,33 +2,33 @@
 
 use crate::support::*;
 
-fn log_lines(world: &World, event: &str) -> Vec<Value> {
-    let log = world.log();
+fn log_lines(app: &TestApp, event: &str) -> Vec<Value> {
+    let log = app.take_log();
     let lines = log.lines().map(|line| serde_json::from_str::<Value>(line).unwrap());
     lines.filter(|line| line["event"] == event).collect()
 }
 
 #[tokio::test]
 async fn each_request_logs_one_line_with_its_metrics() {
-    let world = World::new().await;
-    let group = world.group(&[]).await;
-    world.log();
-    let unsigned = world.registration(&group, "{}").without("x-baseten-signature");
-    assert_eq!(world.send(unsigned).await.headers["x-request-id"], "req-1");
-    world.verdict("unknown").await;
-    world.get("/elsewhere").await;
-    world.tap.inject(|_| Some(Fault::Throttle));
-    world.get("groups").await;
+    let app = TestApp::new().await;
+    let group = app.create_group(&[]).await;
+    app.take_log();
+    let unsigned = app.registration(&group, "{}").without_header("x-baseten-signature");
+    assert_eq!(app.send(unsigned).await.headers["x-request-id"], "req-1");
+    app.verdict_code("unknown").await;
+    app.get("/elsewhere").await;
+    app.dynamo.inject(|_| Some(Fault::Throttle));
+    app.get("groups").await;
 
-    let lines = log_lines(&world, "request");
+    let lines = log_lines(&app, "request");
     let fields =
         ["method", "route", "status", "code", "workspace", "server_errors", "signature_failures"];
     let actual: Vec<Value> =
         lines.iter().map(|line| fields.iter().map(|field| line[field].clone()).collect()).collect();
     let register = "/v1/gateway/groups/{group_id}/api_keys/register";
     let expected = [
-        json!(["POST", register, 400, "INVALID_SIGNATURE", world.workspace, 0, 1]),
-        json!(["POST", "/v1/gateway/verify", 200, "NOT_FOUND", world.workspace, 0, 0]),
+        json!(["POST", register, 400, "INVALID_SIGNATURE", app.workspace, 0, 1]),
+        json!(["POST", "/v1/gateway/verify", 200, "NOT_FOUND", app.workspace, 0, 0]),
         json!(["GET", null, 404, "ROUTE_NOT_FOUND", null, 0, 0]),
         json!(["GET", "/v1/gateway/groups", 503, "STORAGE_UNAVAILABLE", null, 1, 0]),
     ];
@@ -52,14 +52,14 @@ async fn each_request_logs_one_line_with_its_metrics() {
 
 #[tokio::test]
 async fn every_change_and_nothing_else_is_audited() {
-    let world = World::new().await;
-    let routes = every_route(&world).await;
-    world.log();
+    let app = TestApp::new().await;
+    let routes = every_route(&app).await;
+    app.take_log();
     for Route { request, .. } in routes {
-        world.send(request.clone().without("authorization")).await;
-        world.send(request).await.ok();
+        app.send(request.clone().without_header("authorization")).await;
+        app.send(request).await.ok();
     }
-    let lines = log_lines(&world, "audit");
+    let lines = log_lines(&app, "audit");
     let actions: Vec<String> = lines.iter().map(|line| text(&line["action"])).collect();
     let expected = "group.create group.update key.mint key.register key.adopt key.update key.revoke key.update key.revoke group.delete";
     assert_eq!(actions.join(" "), expected);
@@ -69,8 +69,8 @@ async fn every_change_and_nothing_else_is_audited() {
         (&lines[1]["group_id"], &json!(false))
     );
     for line in &lines {
-        assert_eq!(line["credential"], world.management.split('_').nth(2).unwrap());
-        assert_eq!(line["workspace"], world.workspace);
+        assert_eq!(line["credential"], app.management.split('_').nth(2).unwrap());
+        assert_eq!(line["workspace"], app.workspace);
         assert!(text(&line["group_id"]).starts_with(&text(&lines[7]["group_id"])));
         assert_eq!(line["prefix"].is_string(), text(&line["action"]).starts_with("key."));
     }
@@ -78,12 +78,12 @@ async fn every_change_and_nothing_else_is_audited() {
 
 #[tokio::test]
 async fn control_characters_in_a_prefix_are_escaped() {
-    let world = World::new().await;
-    let group = world.group(&[]).await;
+    let app = TestApp::new().await;
+    let group = app.create_group(&[]).await;
     let key = format!("\"}}\n\u{1b}[2J\u{9b}\u{202e}\u{2028}{}", key(1));
-    world.log();
-    world.register(&group, &key).await.ok();
-    let log = world.log();
+    app.take_log();
+    app.register(&group, &key).await.ok();
+    let log = app.take_log();
     assert!(
         log.lines().count() == 2 && log.chars().all(|ch| ch == '\n' || (' '..='~').contains(&ch)),
         "{log}"

@@ -6,8 +6,8 @@ use crate::support::*;
 
 #[tokio::test]
 async fn the_checked_in_openapi_document_matches_the_served_one() {
-    let world = World::new().await;
-    let served = world.send(Request::new("GET", "/v1/spec")).await.ok();
+    let app = TestApp::new().await;
+    let served = app.send(ApiRequest::new("GET", "/v1/spec")).await.ok();
     let path = project_file("docs/openapi.json");
     if std::env::var_os("UPDATE_OPENAPI").is_some() {
         std::fs::write(&path, format!("{served:#}\n")).unwrap();
@@ -29,14 +29,14 @@ async fn the_checked_in_openapi_document_matches_the_served_one() {
 
 #[tokio::test]
 async fn every_documented_route_has_a_test_request() {
-    let world = World::new().await;
-    let spec = world.send(Request::new("GET", "/v1/spec")).await.ok();
+    let app = TestApp::new().await;
+    let spec = app.send(ApiRequest::new("GET", "/v1/spec")).await.ok();
     let mut documented = BTreeSet::new();
     for (path, methods) in spec["paths"].as_object().unwrap() {
         let methods = methods.as_object().unwrap().keys();
         documented.extend(methods.map(|method| format!("{} {path}", method.to_uppercase())));
     }
-    let routes = every_route(&world).await;
+    let routes = every_route(&app).await;
     let tested = routes
         .iter()
         .map(|route| format!("{} /v1/gateway/{}", route.request.method, route.template));

@@ -6,13 +6,13 @@ use crate::support::*;
 
 #[tokio::test(flavor = "multi_thread")]
 async fn paging_through_2500_keys_returns_each_unrevoked_key_once() {
-    let world = World::new().await;
-    let group = world.group(&[]).await;
+    let app = TestApp::new().await;
+    let group = app.create_group(&[]).await;
     let is_revoked = |number: usize| number.is_multiple_of(9) || (1000..1120).contains(&number);
     let add_key = async |number| {
-        world.register(&group, &key(number)).await.ok();
+        app.register(&group, &key(number)).await.ok();
         if is_revoked(number) {
-            world.delete(&format!("groups/{group}/api_keys/{}", prefix(&key(number)))).await.ok();
+            app.delete(&format!("groups/{group}/api_keys/{}", prefix(&key(number)))).await.ok();
         }
     };
     stream::iter(0..2500).for_each_concurrent(8, add_key).await;
@@ -21,42 +21,37 @@ async fn paging_through_2500_keys_returns_each_unrevoked_key_once() {
         sorted((0..2500).filter(|number| !is_revoked(*number)).map(|number| prefix(&key(number))));
     let path = format!("groups/{group}/api_keys");
     for limit in [1000, 97] {
-        assert_eq!(world.listed(&path, "prefix", limit).await, live);
+        assert_eq!(app.list_field(&path, "prefix", limit).await, live);
     }
-    assert_eq!(world.get(&path).await.ok()["items"].as_array().unwrap().len(), 100);
+    assert_eq!(app.get(&path).await.ok()["items"].as_array().unwrap().len(), 100);
 }
 
 #[tokio::test]
 async fn rejects_foreign_or_corrupt_cursors_and_invalid_page_sizes() {
-    let world = World::new().await;
-    let other = world.neighbour().await;
+    let app = TestApp::new().await;
+    let other = app.other_workspace().await;
     let (group, sibling, foreign) =
-        (world.group(&[]).await, world.group(&[]).await, other.group(&[]).await);
-    world.mint(&group).await;
-    world.mint(&group).await;
+        (app.create_group(&[]).await, app.create_group(&[]).await, other.create_group(&[]).await);
+    app.mint(&group).await;
+    app.mint(&group).await;
     let keys = |group: &str| format!("groups/{group}/api_keys");
     for (path, foreign_path) in
         [("groups".to_owned(), "groups".to_owned()), (keys(&group), keys(&foreign))]
     {
-        let cursor =
-            text(&world.get(&format!("{path}?limit=1")).await.ok()["pagination"]["cursor"]);
+        let cursor = text(&app.get(&format!("{path}?limit=1")).await.ok()["pagination"]["cursor"]);
         assert!(cursor.chars().all(|ch| ch.is_ascii_alphanumeric() || "-_".contains(ch)));
-        let last = world.get(&format!("{path}?limit=1&cursor={cursor}")).await.ok();
+        let last = app.get(&format!("{path}?limit=1&cursor={cursor}")).await.ok();
         assert_eq!(last["pagination"], json!({"has_more": false, "cursor": null}));
 
         let changed =
             format!("{}{}", if cursor.starts_with('M') { "N" } else { "M" }, &cursor[1..]);
         for corrupt in ["x", "%21", &cursor[..cursor.len() - 4], &changed] {
-            world.get(&format!("{path}?cursor={corrupt}")).await.error(400, "INVALID_CURSOR");
+            app.get(&format!("{path}?cursor={corrupt}")).await.error(400, "INVALID_CURSOR");
         }
         other.get(&format!("{foreign_path}?cursor={cursor}")).await.error(400, "INVALID_CURSOR");
-        world
-            .get(&format!("{}?cursor={cursor}", keys(&sibling)))
-            .await
-            .error(400, "INVALID_CURSOR");
+        app.get(&format!("{}?cursor={cursor}", keys(&sibling))).await.error(400, "INVALID_CURSOR");
         for limit in ["0", "1001", "-1", "ten"] {
-            world
-                .get(&format!("{path}?limit={limit}"))
+            app.get(&format!("{path}?limit={limit}"))
                 .await
                 .invalid("limit must be an integer from 1 to 1000");
         }
@@ -65,50 +60,49 @@ async fn rejects_foreign_or_corrupt_cursors_and_invalid_page_sizes() {
 
 #[tokio::test]
 async fn a_page_of_groups_costs_one_query_regardless_of_size() {
-    let world = World::new().await;
-    let mut groups = vec![world.group(&[limit("TOKEN", "DAY", 9)]).await];
+    let app = TestApp::new().await;
+    let mut groups = vec![app.create_group(&[limit("TOKEN", "DAY", 9)]).await];
     for number in 1..60 {
-        groups.push(world.child(&groups[(number - 1) / 3], &[]).await);
+        groups.push(app.create_child(&groups[(number - 1) / 3], &[]).await);
     }
-    world.tap.take();
-    assert_eq!(world.listed("groups", "id", 100).await, sorted(&groups));
-    assert_eq!(world.tap.take_names(), ["BatchGetItem", "Query"]);
-    assert_eq!(world.listed("groups", "id", 7).await, sorted(&groups));
-    assert!(world.tap.take().len() <= 9 * 3);
+    app.dynamo.take_ops();
+    assert_eq!(app.list_field("groups", "id", 100).await, sorted(&groups));
+    assert_eq!(app.dynamo.take_op_names(), ["BatchGetItem", "Query"]);
+    assert_eq!(app.list_field("groups", "id", 7).await, sorted(&groups));
+    assert!(app.dynamo.take_ops().len() <= 9 * 3);
 }
 
 #[tokio::test]
 async fn partial_query_results_and_deleted_groups_cause_no_gaps() {
-    let world = World::new().await;
+    let app = TestApp::new().await;
     let mut roots = Vec::new();
     for _ in 0..30 {
-        roots.push(world.group(&[]).await);
-        world.child(roots.last().unwrap(), &[]).await;
+        roots.push(app.create_group(&[]).await);
+        app.create_child(roots.last().unwrap(), &[]).await;
     }
     let roots = sorted(roots);
     for root in &roots[1..29] {
-        world.delete(&format!("groups/{root}")).await.ok();
+        app.delete(&format!("groups/{root}")).await.ok();
     }
-    let keys =
-        [world.mint(&roots[0]).await, world.mint(&roots[0]).await, world.mint(&roots[0]).await];
-    let live = world.listed("groups", "id", 100).await;
+    let keys = [app.mint(&roots[0]).await, app.mint(&roots[0]).await, app.mint(&roots[0]).await];
+    let live = app.list_field("groups", "id", 100).await;
     assert_eq!(live.len(), 4);
 
-    world.tap.inject(|_| Some(Fault::Partial));
-    assert_eq!(world.listed("groups", "id", 100).await, live);
-    assert_eq!(world.pages("groups", 100).await.len(), 2);
-    let listed = world.listed(&format!("groups/{}/api_keys", roots[0]), "prefix", 2).await;
+    app.dynamo.inject(|_| Some(Fault::Partial));
+    assert_eq!(app.list_field("groups", "id", 100).await, live);
+    assert_eq!(app.pages("groups", 100).await.len(), 2);
+    let listed = app.list_field(&format!("groups/{}/api_keys", roots[0]), "prefix", 2).await;
     assert_eq!(listed, sorted(keys.map(|key| prefix(&key))));
 }
 
 #[tokio::test]
 async fn a_page_of_large_groups_fits_lambdas_response_limit() {
-    let world = World::new().await;
+    let app = TestApp::new().await;
     let models: Value =
         (0..200).map(|number| json!({"slug": format!("{number}{}", "🔑".repeat(250))})).collect();
     for number in 0..7 {
-        world.post("groups", new_group(&number.to_string(), models.clone(), json!({}))).await.ok();
+        app.post("groups", group_body(&number.to_string(), models.clone(), json!({}))).await.ok();
     }
-    let pages = world.pages("groups", 1000).await;
+    let pages = app.pages("groups", 1000).await;
     assert_eq!(pages.iter().map(Vec::len).collect::<Vec<_>>(), [4, 3]);
 }

@@ -4,16 +4,16 @@ use crate::support::*;
 
 #[tokio::test]
 async fn ignores_unknown_fields_nulls_and_a_byte_order_mark() {
-    let world = World::new().await;
-    let key = world.mint(&world.group(&[]).await).await;
+    let app = TestApp::new().await;
+    let key = app.mint(&app.create_group(&[]).await).await;
     let body =
         format!("\u{feff}{}", json!({"key": key, "model": null, "tokens": null, "new": [{}]}));
-    assert_eq!(world.send(world.request("POST", "verify").bytes(body)).await.ok()["code"], "VALID");
+    assert_eq!(app.send(app.request("POST", "verify").bytes(body)).await.ok()["code"], "VALID");
 }
 
 #[tokio::test]
 async fn an_invalid_body_is_a_400_that_names_the_cause_without_echoing_input() {
-    let world = World::new().await;
+    let app = TestApp::new().await;
     let deep = "[".repeat(100_000);
     let cases: [(&[u8], &str); 13] = [
         (b"CANARY", "not valid JSON"),
@@ -31,36 +31,34 @@ async fn an_invalid_body_is_a_400_that_names_the_cause_without_echoing_input() {
         (b"", "key is required"),
     ];
     for (body, message) in cases {
-        let reply = world.send(world.request("POST", "verify").bytes(body)).await;
-        assert!(!reply.body.to_string().contains("CANARY"));
-        reply.invalid(message);
-        let anonymous = Request::new("POST", "verify").bytes(body);
-        world.send(anonymous).await.error(401, "UNAUTHENTICATED");
+        let response = app.send(app.request("POST", "verify").bytes(body)).await;
+        assert!(!response.body.to_string().contains("CANARY"));
+        response.invalid(message);
+        let anonymous = ApiRequest::new("POST", "verify").bytes(body);
+        app.send(anonymous).await.error(401, "UNAUTHENTICATED");
     }
 }
 
 #[tokio::test]
 async fn the_body_is_limited_to_256_kib() {
-    let world = World::new().await;
+    let app = TestApp::new().await;
     let padded = |length: usize| {
-        world
-            .request("POST", "verify")
-            .bytes(format!(r#"{{"key":"k"}}{}"#, " ".repeat(length - 11)))
+        app.request("POST", "verify").bytes(format!(r#"{{"key":"k"}}{}"#, " ".repeat(length - 11)))
     };
-    world.send(padded(256 * 1024)).await.ok();
-    world.tap.take();
-    world.send(padded(256 * 1024 + 1)).await.error(413, "BODY_TOO_LARGE");
-    assert!(world.tap.take().is_empty());
+    app.send(padded(256 * 1024)).await.ok();
+    app.dynamo.take_ops();
+    app.send(padded(256 * 1024 + 1)).await.error(413, "BODY_TOO_LARGE");
+    assert!(app.dynamo.take_ops().is_empty());
 }
 
 #[tokio::test]
 async fn integers_accept_decimal_and_exponent_notation_if_exact() {
-    let world = World::new().await;
-    let path = format!("groups/{}", world.group(&[]).await);
+    let app = TestApp::new().await;
+    let path = format!("groups/{}", app.create_group(&[]).await);
     let set = async |number: &str| {
         let limits = format!(r#"[{{"type": "TOKEN", "unit": "DAY", "threshold": {number}}}]"#);
         let body = format!(r#"{{"models": [{{"slug": "\"1.0\\", "usage_limits": {limits}}}]}}"#);
-        world.send(world.request("PATCH", &path).bytes(body)).await
+        app.send(app.request("PATCH", &path).bytes(body)).await
     };
     let exact = [
         ("1e6", 1_000_000),

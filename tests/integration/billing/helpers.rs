@@ -8,24 +8,24 @@ pub const EVENTS: &str = "events --since 2030-01-01";
 pub const CHECK_MODEL: &str = "keyward-check/model";
 
 /// A shell that points at the test API, with a view-only credential.
-pub async fn shell_for(world: &World) -> Shell {
-    shell_with_interceptor(world, |_| None).await
+pub async fn shell_for(app: &TestApp) -> Shell {
+    shell_with_interceptor(app, |_| None).await
 }
 
 /// Like [`shell_for`], but `intercept` can rewrite a request's path and query, or return a response
 /// of its own.
 pub async fn shell_with_interceptor(
-    world: &World,
+    app: &TestApp,
     intercept: impl Fn(&mut String) -> Option<(u16, Value)> + Clone + Send + Sync + 'static,
 ) -> Shell {
-    let (served, credential) = (world.clone(), world.view.clone());
+    let (served, credential) = (app.clone(), app.view.clone());
     let relay = move |uri: Uri, headers: HeaderMap| async move {
         let mut target = uri.to_string();
         let (status, body) = match intercept(&mut target) {
             Some(response) => response,
             None => {
                 let credential = headers["authorization"].to_str().unwrap();
-                let request = Request::new("GET", &target).header("authorization", credential);
+                let request = ApiRequest::new("GET", &target).header("authorization", credential);
                 let reply = served.send(request).await;
                 (reply.status as u16, reply.body)
             }
@@ -42,7 +42,7 @@ pub fn small_pages(target: &mut String) -> Option<(u16, Value)> {
 }
 
 /// Runs a command on a blocking thread, so that this one can serve its requests.
-pub async fn run(shell: &Shell, line: &str) -> Ran {
+pub async fn run(shell: &Shell, line: &str) -> CommandOutput {
     let (shell, line) = (shell.clone(), line.to_owned());
     tokio::task::spawn_blocking(move || shell.run(&line)).await.unwrap()
 }
@@ -54,16 +54,17 @@ pub fn command(shell: &Shell, line: &str) -> std::process::Command {
 /// Records `calls` calls, three per millisecond so that batches end mid-millisecond, and one for
 /// the `keyward check` model. Advances the clock until they are listed, and returns the events that
 /// the feed should deliver.
-pub async fn record_calls(world: &World, calls: usize) -> Vec<Value> {
-    let (key, start) = (world.mint(&world.group(&[]).await).await, world.time());
+pub async fn record_calls(app: &TestApp, calls: usize) -> Vec<Value> {
+    let (key, start) = (app.mint(&app.create_group(&[]).await).await, app.time());
     let check = json!({"key": key, "model": CHECK_MODEL, "tokens": 5, "request_id": "check"});
-    world.post("usage", check).await.ok();
+    app.post("usage", check).await.ok();
     for call in 0..calls {
-        world.set_time(start + call as i64 / 3);
-        world.report(&key, 1 + call as u64, &call.to_string()).await.ok();
+        app.set_time(start + call as i64 / 3);
+        app.report(&key, 1 + call as u64, &call.to_string()).await.ok();
     }
-    world.set_time(start + HOUR);
-    let mut events = world.events(&format!("{SINCE}&api_keys={}", escape(&prefix(&key)))).await;
+    app.set_time(start + HOUR);
+    let mut events =
+        app.events(&format!("{SINCE_JANUARY}&api_keys={}", percent_encode(&prefix(&key)))).await;
     events.retain(|event| event["modelSlug"] == MODEL);
     assert_eq!(events.len(), calls);
     events

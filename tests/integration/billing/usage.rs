@@ -5,58 +5,58 @@ use crate::support::*;
 
 const DAY: i64 = 24 * HOUR;
 
-async fn create_customer(world: &World, name: &str, hierarchy: Value) -> (String, String) {
-    let group = new_group(name, json!([model(MODEL, &[])]), hierarchy);
-    let group = text(&world.post("groups", group).await.ok()["id"]);
-    (world.mint(&group).await, group)
+async fn create_customer(app: &TestApp, name: &str, hierarchy: Value) -> (String, String) {
+    let group = group_body(name, json!([model(MODEL, &[])]), hierarchy);
+    let group = text(&app.post("groups", group).await.ok()["id"]);
+    (app.mint(&group).await, group)
 }
 
-async fn report_call(world: &World, key: &str, model: &str, [input, cached, output]: [u64; 3]) {
+async fn report_call(app: &TestApp, key: &str, model: &str, [input, cached, output]: [u64; 3]) {
     let report = json!({
         "key": key, "model": model, "tokens": 1, "request_id": rand::random::<u64>().to_string(),
         "input_tokens": input, "cached_tokens": cached, "output_tokens": output,
         "estimated": cached == 0,
     });
-    world.post("usage", report).await.ok();
+    app.post("usage", report).await.ok();
 }
 
 /// Records calls on 1 January, 31 January and 1 February. Returns acme's group id.
-async fn record_sample_month(world: &World) -> String {
-    let (acme, group) = create_customer(world, "acme", json!({})).await;
-    let (team, _) = create_customer(world, "acme team", json!({"parent_group_id": group})).await;
-    let (other, _) = create_customer(world, "=1+1", json!({})).await;
-    report_call(world, &acme, MODEL, [1000, 24, 12]).await;
-    report_call(world, &acme, CHECK_MODEL, [5, 0, 5]).await;
-    report_call(world, &team, "lab/small", [7, 1, 2]).await;
-    report_call(world, &other, MODEL, [3, 0, 4]).await;
-    world.set_time(NOON + 30 * DAY);
-    report_call(world, &acme, MODEL, [1_000_000, 0, 8]).await;
-    world.set_time(NOON + 31 * DAY);
-    report_call(world, &acme, MODEL, [50, 5, 50]).await;
+async fn record_sample_month(app: &TestApp) -> String {
+    let (acme, group) = create_customer(app, "acme", json!({})).await;
+    let (team, _) = create_customer(app, "acme team", json!({"parent_group_id": group})).await;
+    let (other, _) = create_customer(app, "=1+1", json!({})).await;
+    report_call(app, &acme, MODEL, [1000, 24, 12]).await;
+    report_call(app, &acme, CHECK_MODEL, [5, 0, 5]).await;
+    report_call(app, &team, "lab/small", [7, 1, 2]).await;
+    report_call(app, &other, MODEL, [3, 0, 4]).await;
+    app.set_time(NOON + 30 * DAY);
+    report_call(app, &acme, MODEL, [1_000_000, 0, 8]).await;
+    app.set_time(NOON + 31 * DAY);
+    report_call(app, &acme, MODEL, [50, 5, 50]).await;
     group
 }
 
 #[tokio::test]
 async fn customer_flag_selects_only_a_live_group() {
-    let world = World::new().await;
-    let group = record_sample_month(&world).await;
-    let shell = shell_with_interceptor(&world, small_pages).await;
+    let app = TestApp::new().await;
+    let group = record_sample_month(&app).await;
+    let shell = shell_with_interceptor(&app, small_pages).await;
     let by_id = format!("usage --month 2030-01 --json --group {group}");
     let by_customer = "usage --month 2030-01 --json --customer acme";
     let statement = run(&shell, &by_id).await.ok();
     assert_eq!(run(&shell, by_customer).await.ok(), statement);
 
     run(&shell, &format!("{by_id} --customer acme")).await.exits(2);
-    world.delete(&format!("groups/{group}")).await.ok();
+    app.delete(&format!("groups/{group}")).await.ok();
     run(&shell, by_customer).await.fails(1, "A deleted group can be selected only by its id");
     assert_eq!(run(&shell, &by_id).await.ok(), statement);
 }
 
 #[tokio::test]
 async fn statement_renders_as_a_table_csv_and_json() {
-    let world = World::new().await;
-    let group = record_sample_month(&world).await;
-    let shell = shell_with_interceptor(&world, small_pages).await;
+    let app = TestApp::new().await;
+    let group = record_sample_month(&app).await;
+    let shell = shell_with_interceptor(&app, small_pages).await;
     let table = "\
 From 2030-01-01 to 2030-01-31, UTC
 
@@ -83,7 +83,7 @@ acme,lab/model,2,1,1001000,24,20,1001020
     let expected = json!({"from": "2030-01-02", "to": "2030-01-31", "items": [item]});
     assert_eq!(run(&shell, last_day).await.ok(), expected);
 
-    world.delete(&format!("groups/{group}")).await.ok();
+    app.delete(&format!("groups/{group}")).await.ok();
     let subtree =
         format!("usage --from 2030-01-01 --to 2031-01-01 --group {group} --by key --json");
     let keys = run(&shell, &subtree).await.ok()["items"].as_array().unwrap().clone();
@@ -95,13 +95,13 @@ acme,lab/model,2,1,1001000,24,20,1001020
 
 #[tokio::test]
 async fn defaults_to_the_current_month_and_prints_large_sums_exactly() {
-    let world = World::new().await;
-    world.set_time(std::time::UNIX_EPOCH.elapsed().unwrap().as_millis() as i64);
-    let (key, _) = create_customer(&world, "acme", json!({})).await;
+    let app = TestApp::new().await;
+    app.set_time(std::time::UNIX_EPOCH.elapsed().unwrap().as_millis() as i64);
+    let (key, _) = create_customer(&app, "acme", json!({})).await;
     for input in [(1 << 53) - 1, 2] {
-        report_call(&world, &key, MODEL, [input, 0, 0]).await;
+        report_call(&app, &key, MODEL, [input, 0, 0]).await;
     }
-    let shell = shell_for(&world).await;
+    let shell = shell_for(&app).await;
     for line in ["usage", "usage --csv", "usage --json"] {
         let digits = run(&shell, line).await.exits(0).stdout.replace(',', "");
         assert!(digits.contains("9007199254740993"), "{digits}");
@@ -110,14 +110,14 @@ async fn defaults_to_the_current_month_and_prints_large_sums_exactly() {
 
 #[tokio::test]
 async fn stripped_query_parameter_is_an_error_not_a_wrong_sum() {
-    let world = World::new().await;
-    let group = record_sample_month(&world).await;
+    let app = TestApp::new().await;
+    let group = record_sample_month(&app).await;
     for lost in ["start_date=", "group_id=", "cursor="] {
         let lossy = move |target: &mut String| {
             *target = target.replace("limit=1000", "limit=1").replace(lost, "lost=");
             None
         };
-        let shell = shell_with_interceptor(&world, lossy).await;
+        let shell = shell_with_interceptor(&app, lossy).await;
         let ran = run(&shell, &format!("usage --month 2030-01 --group {group}")).await;
         assert_eq!(ran.fails(1, "query strings").stdout, "");
     }

@@ -80,7 +80,7 @@ impl Receiver {
         accepted.flat_map(|delivery| ids(delivery.events())).collect()
     }
 
-    async fn wait_for(&self, deliveries: usize, sender: &mut Running) {
+    async fn wait_for(&self, deliveries: usize, sender: &mut KillOnDrop) {
         while self.deliveries.lock().unwrap().len() < deliveries {
             assert_eq!(sender.0.try_wait().unwrap(), None);
             tokio::time::sleep(Duration::from_millis(1)).await;
@@ -98,9 +98,9 @@ fn with_webhook_secret(shell: Shell) -> Shell {
 
 #[tokio::test]
 async fn batches_match_the_baseten_format_and_retries_reuse_the_request_id() {
-    let world = World::new().await;
+    let app = TestApp::new().await;
     let (mut events, shell) =
-        (record_calls(&world, 103).await, with_webhook_secret(shell_for(&world).await));
+        (record_calls(&app, 103).await, with_webhook_secret(shell_for(&app).await));
     let receiver = Receiver::start(|index| [500, 307, 200, 204][index]).await;
     let command_line = format!("{} --json", receiver.command_line);
     assert_eq!(run(&shell, &command_line).await.ok(), json!({"delivered": 103}));
@@ -124,9 +124,9 @@ async fn batches_match_the_baseten_format_and_retries_reuse_the_request_id() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn no_event_is_lost_under_random_kills_and_a_flaky_receiver() {
-    let world = World::new().await;
-    let events = record_calls(&world, 150).await;
-    let shell = with_webhook_secret(shell_with_interceptor(&world, small_pages).await);
+    let app = TestApp::new().await;
+    let events = record_calls(&app, 150).await;
+    let shell = with_webhook_secret(shell_with_interceptor(&app, small_pages).await);
     let flaky =
         |index| if StdRng::seed_from_u64(index as u64).random_bool(0.25) { 503 } else { 200 };
     let (receiver, mut random) = (Receiver::start(flaky).await, StdRng::seed_from_u64(7));
@@ -134,7 +134,7 @@ async fn no_event_is_lost_under_random_kills_and_a_flaky_receiver() {
     while BTreeSet::from_iter(receiver.accepted()).len() < 130 && kills < 60 {
         let deliveries = receiver.deliveries().len() + random.random_range(0..4);
         let mut sender = command(&shell, &format!("{} --follow", receiver.command_line));
-        let mut sender = Running(sender.stderr(Stdio::null()).spawn().unwrap());
+        let mut sender = KillOnDrop(sender.stderr(Stdio::null()).spawn().unwrap());
         let wait = receiver.wait_for(deliveries, &mut sender);
         tokio::time::timeout(Duration::from_secs(60), wait).await.unwrap();
         tokio::time::sleep(Duration::from_micros(random.random_range(0..4000))).await;
@@ -153,11 +153,12 @@ async fn no_event_is_lost_under_random_kills_and_a_flaky_receiver() {
 
 #[tokio::test]
 async fn exhausted_retries_exit_with_instructions_to_skip_the_batch() {
-    let world = World::new().await;
-    let events = record_calls(&world, 9).await;
-    let shell = with_webhook_secret(shell_with_interceptor(&world, small_pages).await);
+    let app = TestApp::new().await;
+    let events = record_calls(&app, 9).await;
+    let shell = with_webhook_secret(shell_with_interceptor(&app, small_pages).await);
     let receiver = Receiver::start(|index| if (1..=6).contains(&index) { 422 } else { 200 }).await;
-    let failed = run(&shell, &receiver.command_line).await.hides(PASSWORD).hides(SECRET);
+    let failed =
+        run(&shell, &receiver.command_line).await.never_prints(PASSWORD).never_prints(SECRET);
     let batch = receiver.deliveries()[1].events().to_vec();
     let [from, to] = [&batch[0], &batch[3]].map(|event| text(&event["timestamp"]));
     let error =
@@ -179,21 +180,20 @@ async fn exhausted_retries_exit_with_instructions_to_skip_the_batch() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn follow_retries_until_the_receiver_recovers() {
-    let world = World::new().await;
-    let (events, shell) =
-        (record_calls(&world, 1).await, with_webhook_secret(shell_for(&world).await));
+    let app = TestApp::new().await;
+    let (events, shell) = (record_calls(&app, 1).await, with_webhook_secret(shell_for(&app).await));
     let receiver = Receiver::start(|index| if index < 6 { 500 } else { 200 }).await;
     let mut sender = command(&shell, &format!("{} --follow", receiver.command_line));
-    let mut sender = Running(sender.stderr(Stdio::null()).spawn().unwrap());
+    let mut sender = KillOnDrop(sender.stderr(Stdio::null()).spawn().unwrap());
     receiver.wait_for(7, &mut sender).await;
     assert_eq!(receiver.accepted(), ids(&events));
 }
 
 #[tokio::test]
 async fn configuration_and_connection_errors_never_print_the_url() {
-    let world = World::new().await;
-    record_calls(&world, 1).await;
-    let shell = shell_for(&world).await;
+    let app = TestApp::new().await;
+    record_calls(&app, 1).await;
+    let shell = shell_for(&app).await;
     // Bound and not listening, so connections are refused and no other test can take the port.
     let socket = tokio::net::TcpSocket::new_v4().unwrap();
     socket.bind("127.0.0.1:0".parse().unwrap()).unwrap();
@@ -202,8 +202,8 @@ async fn configuration_and_connection_errors_never_print_the_url() {
     run(&shell, &post("http://")).await.fails(2, "KEYWARD_WEBHOOK_SECRET");
     let shell = with_webhook_secret(shell);
     for scheme in ["", "ftp://"] {
-        run(&shell, &post(scheme)).await.fails(2, "https://").hides(PASSWORD);
+        run(&shell, &post(scheme)).await.fails(2, "https://").never_prints(PASSWORD);
     }
-    let absent = run(&shell, &post("http://")).await.hides(PASSWORD).hides(SECRET);
+    let absent = run(&shell, &post("http://")).await.never_prints(PASSWORD).never_prints(SECRET);
     absent.fails(1, "cannot reach the receiver").fails(1, "--since 2030-01-01T12:00:00.001Z");
 }

@@ -21,8 +21,8 @@ fn shell_for(endpoint: &str, profile: &str) -> Shell {
 #[cfg(unix)]
 #[tokio::test(flavor = "multi_thread")]
 async fn credential_process_runs_once_when_slow_and_its_failure_is_reported() {
-    let world = World::new().await;
-    let shell = shell_for(&world.tap.endpoint, "credential_process = sh process.sh");
+    let app = TestApp::new().await;
+    let shell = shell_for(&app.dynamo.endpoint, "credential_process = sh process.sh");
     let credentials = json!({"Version": 1, "AccessKeyId": "local", "SecretAccessKey": "local"});
     shell.write("process.sh", format!("echo started >> starts; sleep 3; echo '{credentials}'"));
     block_in_place(|| shell.run("workspace list")).exits(0);
@@ -32,15 +32,15 @@ async fn credential_process_runs_once_when_slow_and_its_failure_is_reported() {
     block_in_place(|| shell.run("workspace list"))
         .fails(1, "cannot get AWS credentials")
         .fails(1, "wrong code")
-        .hides("DynamoDB")
-        .hides("u000a");
+        .never_prints("DynamoDB")
+        .never_prints("u000a");
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn aws_login_profile_is_supported() {
     const SESSION: &str = "arn:aws:iam::123456789012:user/operator";
-    let world = World::new().await;
-    let shell = shell_for(&world.tap.endpoint, &format!("login_session = {SESSION}"));
+    let app = TestApp::new().await;
+    let shell = shell_for(&app.dynamo.endpoint, &format!("login_session = {SESSION}"));
     let token = json!({
         "accessToken": {
             "accessKeyId": "local", "secretAccessKey": "local", "sessionToken": "local",
@@ -50,10 +50,7 @@ async fn aws_login_profile_is_supported() {
         "clientId": "unused", "dpopKey": "unused",
     });
     shell.write(&format!(".aws/login/cache/{}.json", digest("sha256", SESSION)), token.to_string());
-    assert_eq!(
-        block_in_place(|| shell.run("workspace list --json")).ok()[0]["id"],
-        world.workspace
-    );
+    assert_eq!(block_in_place(|| shell.run("workspace list --json")).ok()[0]["id"], app.workspace);
 }
 
 #[tokio::test(flavor = "multi_thread")]

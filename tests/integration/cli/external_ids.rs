@@ -4,7 +4,7 @@ use crate::support::*;
 
 #[test]
 fn external_id_is_accepted_wherever_a_group_id_is() {
-    let dev = Dev::start();
+    let dev = DevServer::start();
     let customer = "a&b=é/+%20";
     let (group, other) = (dev.add_group(customer), dev.add_group("other"));
     let run = |line: &str| dev.shell.run(&format!("{line} --json")).ok();
@@ -17,7 +17,7 @@ fn external_id_is_accepted_wherever_a_group_id_is() {
     assert_eq!(child["hierarchy"]["parent_group_id"], group);
 
     assert_eq!(dev.verify(&text(&named("key create")["api_key"]))["group_id"], group);
-    dev.shell.feed(&format!("register --customer {customer}"), key(1)).exits(0);
+    dev.shell.run_with_stdin(&format!("register --customer {customer}"), key(1)).exits(0);
     assert_eq!(named("key list").as_array().unwrap().len(), 2);
     let update = format!("key update {}", prefix(&key(1)));
     assert_eq!(run(&format!("{update} --to-customer other"))["group_id"], other);
@@ -29,9 +29,9 @@ fn external_id_is_accepted_wherever_a_group_id_is() {
 
 #[test]
 fn unknown_missing_or_conflicting_selectors_change_nothing() {
-    let dev = Dev::start();
+    let dev = DevServer::start();
     let group = &dev.group;
-    dev.shell.feed("register --customer sample", key(1)).exits(0);
+    dev.shell.run_with_stdin("register --customer sample", key(1)).exits(0);
     let update = format!("key update {} --pause", prefix(&key(1)));
     for line in [
         "group show --customer nobody",

@@ -5,7 +5,7 @@ use crate::support::*;
 
 #[test]
 fn group_commands_render_the_tree_limits_and_usage() {
-    let dev = Dev::start();
+    let dev = DevServer::start();
     let run = |line: String| collapse_spaces(&dev.shell.run(&line).exits(0).stdout);
     let create =
         |rest: String| text(&dev.shell.run(&format!("group create {rest} --json")).ok()["id"]);
@@ -30,9 +30,11 @@ fn group_commands_render_the_tree_limits_and_usage() {
     assert!(output.contains(&format!("m 1000 tokens/day acme ({root})")), "{output:?}");
 
     let key = dev.shell.run(&format!("key create --group {leaf}")).exits(0).stdout;
-    dev.shell.feed("key verify --model m --tokens 500", &key).exits(0);
-    let rejected =
-        dev.shell.feed("key verify --model m --tokens 1001", &key).fails(1, "USAGE_EXCEEDED");
+    dev.shell.run_with_stdin("key verify --model m --tokens 500", &key).exits(0);
+    let rejected = dev
+        .shell
+        .run_with_stdin("key verify --model m --tokens 1001", &key)
+        .fails(1, "USAGE_EXCEEDED");
     assert!(rejected.stdout.contains(&format!("1000 tokens/day from {root}")));
     let usage = run(format!("group usage {leaf}"));
     assert!(
@@ -55,7 +57,7 @@ fn group_commands_render_the_tree_limits_and_usage() {
 
 #[test]
 fn update_changes_only_the_given_fields() {
-    let dev = Dev::start();
+    let dev = DevServer::start();
     let group = dev.add_group("acct");
     let update = |flags: &str| dev.shell.run(&format!("group update {group} {flags}"));
     let output = collapse_spaces(&update("--pause --name Acme").exits(0).stdout);

@@ -38,7 +38,7 @@ fn file_encodings(label: &str, body: &str) -> [Vec<u8>; 8] {
 
 #[test]
 fn workspace_setup_through_to_key_verification() {
-    let dev = Dev::start();
+    let dev = DevServer::start();
     let workspace = dev.shell.run("workspace create acme --json").ok();
     let id = text(&workspace["id"]);
     let shell = dev.shell.with([
@@ -47,7 +47,10 @@ fn workspace_setup_through_to_key_verification() {
     ]);
     let group = text(&shell.run("group create acct --model m --json").ok()["id"]);
     let register = |number| {
-        shell.feed(&format!("register --group {group} --name prod --json"), key(number) + "\r\n")
+        shell.run_with_stdin(
+            &format!("register --group {group} --name prod --json"),
+            key(number) + "\r\n",
+        )
     };
     let keygen =
         |file: &str| text(&shell.run(&format!("keygen --out {file} --json")).ok()["public_key"]);
@@ -56,22 +59,22 @@ fn workspace_setup_through_to_key_verification() {
     register(1).fails(1, "Must configure a public key");
     shell.run(&format!("workspace set-public-key {id} {public_key}")).exits(0);
     assert_eq!(register(1).ok(), json!({"ok": true, "prefix": prefix(&key(1))}));
-    register(1).fails(1, "PREFIX_TAKEN").hides(&key(1));
+    register(1).fails(1, "PREFIX_TAKEN").never_prints(&key(1));
     shell.run(&format!("workspace set-public-key {id} {}", keygen("b.pem"))).exits(0);
     register(2).fails(1, "does not match the workspace's public key");
 
     let credential = shell.run(&format!("credential create {id} --scope verify --json")).ok();
     let gateway = shell.with([("KEYWARD_API_KEY", text(&credential["api_key"]))]);
-    assert_eq!(gateway.feed("key verify --json", key(1)).ok()["name"], "prod");
+    assert_eq!(gateway.run_with_stdin("key verify --json", key(1)).ok()["name"], "prod");
     gateway.run("group list").fails(1, "SCOPE_TOO_NARROW");
     let scopes = || {
-        let listed = shell.run(&format!("credential list {id} --json")).hides("sha256").ok();
+        let listed = shell.run(&format!("credential list {id} --json")).never_prints("sha256").ok();
         sorted(listed.as_array().unwrap().iter().map(|credential| text(&credential["scope"])))
     };
     assert_eq!(scopes(), ["management", "verify"]);
     let revoke = format!("credential revoke {id} {}", text(&credential["id"]));
     shell.run(&revoke).exits(0);
-    gateway.feed("key verify", key(1)).fails(1, "UNAUTHENTICATED");
+    gateway.run_with_stdin("key verify", key(1)).fails(1, "UNAUTHENTICATED");
     shell.run(&revoke).fails(1, "already revoked");
     assert_eq!(scopes(), ["management"]);
 
@@ -84,7 +87,7 @@ fn workspace_setup_through_to_key_verification() {
 
 #[test]
 fn set_public_key_accepts_every_encoding_and_rejects_private_keys() {
-    let dev = Dev::start();
+    let dev = DevServer::start();
     let id = text(&dev.ready["workspace_id"]);
     let set = |argument: &str| {
         dev.shell.pipe(&["workspace", "set-public-key", &id, argument, "--json"], "")
@@ -98,9 +101,9 @@ fn set_public_key_accepts_every_encoding_and_rejects_private_keys() {
     }
     for content in file_encodings("PRIVATE KEY", PRIVATE) {
         dev.shell.write("key", content);
-        set("key").fails(1, "this is a private key").hides(PRIVATE);
+        set("key").fails(1, "this is a private key").never_prints(PRIVATE);
     }
-    set(&pem("PRIVATE KEY", PRIVATE)).fails(1, "this is a private key").hides(PRIVATE);
+    set(&pem("PRIVATE KEY", PRIVATE)).fails(1, "this is a private key").never_prints(PRIVATE);
     set("AQAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA=").fails(1, "small order");
     set("missing.pem").fails(1, "or a file that contains one");
 }
@@ -119,7 +122,7 @@ fn private_key_is_read_in_every_encoding() {
             .with([("KEYWARD_PRIVATE_KEY", pasted)])
             .run("sign -")
             .fails(1, "KEYWARD_PRIVATE_KEY")
-            .hides(PRIVATE);
+            .never_prints(PRIVATE);
     }
 }
 
@@ -147,9 +150,9 @@ fn usage_errors_exit_with_2_and_never_echo_a_key() {
         "key revoke KEY",
         "key verify --KEY",
     ] {
-        shell.run(&line.replace("KEY", &key)).exits(2).hides(&key);
+        shell.run(&line.replace("KEY", &key)).exits(2).never_prints(&key);
     }
-    shell.run(&format!("import {key} --dry-run")).fails(1, "cannot read").hides(&key);
+    shell.run(&format!("import {key} --dry-run")).fails(1, "cannot read").never_prints(&key);
     assert!(shell.run("key create --json").fails(2, "--group").json()["error"].is_string());
     shell.run("workspace list").fails(2, "set KEYWARD_TABLE");
     assert!(

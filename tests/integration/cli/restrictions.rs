@@ -8,7 +8,7 @@ fn restrictions(key: &Value) -> Value {
 }
 
 #[track_caller]
-fn assert_has_line(ran: &Ran, line: &str) {
+fn assert_has_line(ran: &CommandOutput, line: &str) {
     assert!(
         collapse_spaces(&ran.stdout).iter().any(|actual| actual == line),
         "{line:?} is not in {ran:#?}"
@@ -17,15 +17,16 @@ fn assert_has_line(ran: &Ran, line: &str) {
 
 #[test]
 fn key_models_and_limits_are_set_replaced_and_cleared_independently() {
-    let dev = Dev::start();
+    let dev = DevServer::start();
     let flags =
         "--customer sample --model a --model b --limit requests/minute=2 --limit tokens/day=9";
     let (rate, usage) = (limit("REQUEST", "MINUTE", 2), limit("TOKEN", "DAY", 9));
     let given = json!([["a", "b"], [rate], [usage]]);
     assert_eq!(restrictions(&dev.shell.run(&format!("key create {flags} --json")).ok()), given);
-    dev.shell.feed(&format!("register {flags}"), key(1)).exits(0);
+    dev.shell.run_with_stdin(&format!("register {flags}"), key(1)).exits(0);
 
-    let update = |flags: &str| dev.shell.feed(&format!("key update {flags} --json"), key(1));
+    let update =
+        |flags: &str| dev.shell.run_with_stdin(&format!("key update {flags} --json"), key(1));
     let after = |flags: &str| restrictions(&update(flags).ok());
     assert_eq!(after("--name prod"), given);
     assert_eq!(after("--model c"), json!([["c"], [rate], [usage]]));
@@ -41,40 +42,42 @@ fn key_models_and_limits_are_set_replaced_and_cleared_independently() {
 
 #[test]
 fn output_shows_key_restrictions_last_use_and_limit_source() {
-    let dev = Dev::start();
+    let dev = DevServer::start();
     let register = "register --customer sample --model lab/model --limit tokens/month=9";
-    dev.shell.feed(register, key(1)).exits(0);
-    let output = dev.shell.feed("key show", key(1));
+    dev.shell.run_with_stdin(register, key(1)).exits(0);
+    let output = dev.shell.run_with_stdin("key show", key(1));
     for line in ["last used no record", "models lab/model", "own limits 9 tokens/month"] {
         assert_has_line(&output, line);
     }
 
     let verify = |tokens: u64| {
-        dev.shell.feed(&format!("key verify --model lab/model --tokens {tokens}"), key(1))
+        dev.shell.run_with_stdin(&format!("key verify --model lab/model --tokens {tokens}"), key(1))
     };
     assert_has_line(&verify(4).exits(0), "left 5 of 9 tokens/month, the key's own");
     assert_has_line(&verify(10).fails(1, "USAGE_EXCEEDED"), "limit 9 tokens/month, the key's own");
 
-    let used = text(&dev.shell.feed("key show --json", key(1)).ok()["last_used_at"]);
-    assert_has_line(&dev.shell.feed("key show", key(1)), &format!("last used {used}"));
+    let used = text(&dev.shell.run_with_stdin("key show --json", key(1)).ok()["last_used_at"]);
+    assert_has_line(&dev.shell.run_with_stdin("key show", key(1)), &format!("last used {used}"));
     let listed = collapse_spaces(&dev.shell.run("key list --customer sample").stdout);
     assert!(listed[1].ends_with(&format!("never {used} lab/model 9 tokens/month")), "{listed:?}");
 }
 
 #[test]
 fn model_inheritance_can_be_turned_on_and_off() {
-    let dev = Dev::start();
+    let dev = DevServer::start();
     let created = dev.shell.run("group create team --parent-customer sample --inherit-models");
     assert_has_line(&created, "inherits its parent's models");
     assert!(dev.shell.run("group list").stdout.contains("0 + parent's"));
-    dev.shell.feed("register --customer team", key(1)).exits(0);
+    dev.shell.run_with_stdin("register --customer team", key(1)).exits(0);
     let verdict_after = |flags: &str| {
         dev.shell.run(&format!("group update --customer team {flags}")).exits(0);
-        text(&dev.shell.feed("key verify --model lab/model --json", key(1)).json()["code"])
+        text(
+            &dev.shell.run_with_stdin("key verify --model lab/model --json", key(1)).json()["code"],
+        )
     };
     assert_eq!(verdict_after("--name Team"), "VALID");
     assert_eq!(verdict_after("--no-inherit-models"), "MODEL_NOT_ALLOWED");
-    dev.shell.run("group show --customer team").exits(0).hides("inherits");
+    dev.shell.run("group show --customer team").exits(0).never_prints("inherits");
     assert_eq!(verdict_after("--inherit-models"), "VALID");
 
     let both = "group create both --parent-customer sample --inherit-models --model m --json";
@@ -85,7 +88,7 @@ fn model_inheritance_can_be_turned_on_and_off() {
 
 /// A shell that points at a stub of an older server. The stub serves only an OpenAPI document, in
 /// which models have limits and keys do not.
-pub async fn shell_with_older_server(dev: &Dev) -> Shell {
+pub async fn shell_with_older_server(dev: &DevServer) -> Shell {
     let spec = json!({"components": {"schemas": {"Model": {"properties": {"rate_limits": {}}}}}});
     let spec = axum::routing::get(async move || spec.to_string());
     let older = serve(axum::Router::new().route("/v1/spec", spec)).await;
@@ -94,7 +97,7 @@ pub async fn shell_with_older_server(dev: &Dev) -> Shell {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn flags_that_an_older_server_would_ignore_are_rejected() {
-    let dev = tokio::task::block_in_place(Dev::start);
+    let dev = tokio::task::block_in_place(DevServer::start);
     let (shell, group) = (shell_with_older_server(&dev).await, &dev.group);
     for (command, ignored) in [
         (format!("key create --group {group} --model small"), "a key's --model"),
@@ -104,19 +107,24 @@ async fn flags_that_an_older_server_would_ignore_are_rejected() {
         (format!("group create a --parent {group} --model m --inherit-models"), "--inherit"),
         (format!("group update {group} --no-models --inherit-models"), "--inherit"),
     ] {
-        tokio::task::block_in_place(|| shell.feed(&command, key(1)))
+        tokio::task::block_in_place(|| shell.run_with_stdin(&command, key(1)))
             .fails(1, &format!("older release, which would ignore {ignored}"));
     }
 }
 
 #[test]
 fn warns_when_the_group_lacks_an_allowed_model() {
-    let dev = Dev::start();
+    let dev = DevServer::start();
     for command in ["register --customer sample", "key create --customer sample", "key update"] {
         let line = format!("{command} --model {MODEL} --model typo");
-        dev.shell.feed(&line, key(1)).fails(0, "note: the key's group lacks typo, which");
+        dev.shell.run_with_stdin(&line, key(1)).fails(0, "note: the key's group lacks typo, which");
     }
-    assert_eq!(dev.shell.feed(&format!("key update --model {MODEL}"), key(1)).exits(0).stderr, "");
+    assert_eq!(
+        dev.shell.run_with_stdin(&format!("key update --model {MODEL}"), key(1)).exits(0).stderr,
+        ""
+    );
     dev.shell.run("group create other --model another").exits(0);
-    dev.shell.feed("key update --to-customer other", key(1)).fails(0, &format!("lacks {MODEL}"));
+    dev.shell
+        .run_with_stdin("key update --to-customer other", key(1))
+        .fails(0, &format!("lacks {MODEL}"));
 }

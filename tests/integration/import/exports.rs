@@ -49,7 +49,7 @@ struct Tenant {
 }
 
 impl Tenant {
-    fn new(dev: &Dev, public_key: &str) -> Self {
+    fn new(dev: &DevServer, public_key: &str) -> Self {
         let workspace = dev.shell.run("workspace create tenant --json").ok();
         dev.shell
             .run(&format!("workspace set-public-key {} {public_key}", text(&workspace["id"])))
@@ -63,12 +63,13 @@ impl Tenant {
     }
 
     /// Imports `file`, and checks that the output leaks no key or digest.
-    fn import(&self, file: &[u8], flags: &str, keys: &[SourceKey]) -> Ran {
-        let ran = self.shell.feed(&format!("import - --group {} {flags}", self.group), file);
+    fn import(&self, file: &[u8], flags: &str, keys: &[SourceKey]) -> CommandOutput {
+        let ran =
+            self.shell.run_with_stdin(&format!("import - --group {} {flags}", self.group), file);
         let content = String::from_utf8_lossy(file);
         let words = content.split(|character: char| !character.is_alphanumeric());
         let digests = words.filter(|word| word.len() >= 40);
-        keys.iter().map(|key| key.key.as_str()).chain(digests).fold(ran, Ran::hides)
+        keys.iter().map(|key| key.key.as_str()).chain(digests).fold(ran, CommandOutput::hides)
     }
 
     /// Checks the state of each of `keys`, and that the group contains nothing else.
@@ -81,7 +82,7 @@ impl Tenant {
                 SourceKey { paused: true, .. } => Some("DISABLED"),
                 _ => None,
             };
-            let found = self.shell.feed("key show --json", &key.key).json();
+            let found = self.shell.run_with_stdin("key show --json", &key.key).json();
             assert_eq!(found["state"].as_str(), state, "{key:?}");
             if state.is_some() {
                 assert_eq!(found["expires_at"].is_string(), key.expires, "{key:?}");
@@ -93,7 +94,7 @@ impl Tenant {
     }
 }
 
-fn assert_output(ran: &Ran, expected: &ExpectedOutcome) {
+fn assert_output(ran: &CommandOutput, expected: &ExpectedOutcome) {
     assert_eq!(ran.code, expected.exit, "{ran:#?}");
     let summary = ran.json();
     if let Some(cause) = &expected.error {
@@ -121,7 +122,7 @@ fn check_folder(folder: &str) {
     let fixtures: BTreeMap<String, Fixture> =
         serde_json::from_slice(&std::fs::read(folder.join("expected.json")).unwrap()).unwrap();
     assert_eq!(fixtures.len() + 1, std::fs::read_dir(&folder).unwrap().count());
-    let dev = Dev::start();
+    let dev = DevServer::start();
     let public_key = text(&dev.shell.run("keygen --out own.pem --json").ok()["public_key"]);
     for (name, fixture) in &fixtures {
         let file = std::fs::read(folder.join(name)).unwrap();

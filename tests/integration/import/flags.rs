@@ -3,15 +3,15 @@
 use super::rows::{assert_problems, counts};
 use crate::support::*;
 
-fn import(dev: &Dev, flags: &[&str], file: &str) -> Ran {
+fn import(dev: &DevServer, flags: &[&str], file: &str) -> CommandOutput {
     let args = [&["import", "-", "--group", &dev.group, "--json"], flags].concat();
-    dev.shell.pipe(&args, file).hides(&key(0)[16..])
+    dev.shell.pipe(&args, file).never_prints(&key(0)[16..])
 }
 
 #[test]
 fn adopt_imports_unregistrable_keys_and_is_idempotent() {
-    let dev = Dev::start();
-    dev.shell.feed(&format!("register --group {}", dev.group), key(1)).exits(0);
+    let dev = DevServer::start();
+    dev.shell.run_with_stdin(&format!("register --group {}", dev.group), key(1)).exits(0);
     let mut keys = vec![
         key(1) + "x",
         key(2),
@@ -30,13 +30,13 @@ fn adopt_imports_unregistrable_keys_and_is_idempotent() {
     assert_eq!(counts(&import(&dev, &["--adopt"], &file).json()), [0, 17, 0, 3]);
 
     // In a file of its own, this key could be registered alongside its revoked, adopted record.
-    dev.shell.feed("key revoke", &keys[5]).exits(0);
+    dev.shell.run_with_stdin("key revoke", &keys[5]).exits(0);
     assert_problems(&import(&dev, &["--adopt"], &keys[5]).json(), &[(1, "was revoked")]);
 }
 
 #[test]
 fn map_filter_reads_custom_formats() {
-    let dev = Dev::start();
+    let dev = DevServer::start();
     let cases = [
         ("Token;Off\nK;0\nD;1", r#"{key: .token, enabled: (.off == "0")}"#),
         ("secret,active\nK,1\nD,0", "{key: .secret, enabled: .misspelt}"),
@@ -60,7 +60,7 @@ fn map_filter_reads_custom_formats() {
 
 #[test]
 fn failing_filter_rejects_the_file_without_leaking_its_contents() {
-    let dev = Dev::start();
+    let dev = DevServer::start();
     let file = json!([{"key": key(1)}, {"key": key(2)}]).to_string();
     for (filter, cause) in [
         (".[] | .key.inner", "it indexed a value that has no fields"),
@@ -84,7 +84,7 @@ fn failing_filter_rejects_the_file_without_leaking_its_contents() {
 
 #[test]
 fn expect_key_accepts_only_keys_with_the_same_anomaly() {
-    let dev = Dev::start();
+    let dev = DevServer::start();
     let file = format!("1|{}\n2|{}\n{}****abcd\n", key(1), key(2), key(3));
     let known = |key: &str| dev.shell.write("known", format!("{key}\r\n"));
     import(&dev, &[], &file).fails(1, "--expect-key");
@@ -106,7 +106,7 @@ fn expect_key_accepts_only_keys_with_the_same_anomaly() {
 
 #[test]
 fn owners_become_groups_only_with_create_groups() {
-    let dev = Dev::start();
+    let dev = DevServer::start();
     let file = |numbers: [usize; 3]| {
         let [a, b, c] = numbers.map(key);
         format!("key,user_id,expires_at\n{a},ann,\n{b},,\n{c},gone,1577836800\n")
@@ -136,7 +136,7 @@ fn owners_become_groups_only_with_create_groups() {
 
 #[test]
 fn sync_only_ever_reduces_access() {
-    let dev = Dev::start();
+    let dev = DevServer::start();
     let file = |rows: &[(usize, &str)]| {
         // Even-numbered keys are imported by digest.
         let row = |&(number, rest): &(usize, &str)| match number % 2 {
@@ -149,7 +149,7 @@ fn sync_only_ever_reduces_access() {
     let first =
         [(1, ","), (2, ","), (3, ","), (4, ",2041-01-01"), (5, ",2040-01-01"), (6, ","), (7, ",")];
     assert_eq!(counts(&import(&dev, &[], &file(&first)).ok()), [7, 0, 0, 0]);
-    dev.shell.feed("key update --pause", key(6)).exits(0);
+    dev.shell.run_with_stdin("key update --pause", key(6)).exits(0);
 
     let later =
         [(1, "f,"), (2, ",2020-01-01"), (3, ",2040-01-01"), (4, ",2040-01-01"), (5, ","), (6, ",")];
@@ -194,7 +194,7 @@ fn sync_only_ever_reduces_access() {
         );
     }
     let states = (1..=7).map(|number| {
-        let found = dev.shell.feed("key show --json", key(number)).ok();
+        let found = dev.shell.run_with_stdin("key show --json", key(number)).ok();
         format!(
             "{} {}",
             text(&found["state"]),
@@ -215,7 +215,7 @@ fn dry_run_previews_the_parsed_rows() {
         key(3)
     );
     let ran = Shell::new()
-        .feed("import - --from litellm --dry-run", file)
+        .run_with_stdin("import - --from litellm --dry-run", file)
         .fails(0, "ignored columns: rotation_count");
     let expected = "\
 Read as a table from litellm, using token, key_alias, expires, team_id, blocked
@@ -229,9 +229,9 @@ Dry run: 1 ready (0 to register, 1 to adopt), 0 repeated, 1 skipped (disabled or
 
 #[test]
 fn parent_can_be_given_by_customer_and_its_models_inherited() {
-    let dev = Dev::start();
+    let dev = DevServer::start();
     let file = format!("key,external_entity_id\n{},ann\n{},\n", key(1), key(2));
-    let run = |flags: &str| dev.shell.feed(&format!("import - --json {flags}"), &file);
+    let run = |flags: &str| dev.shell.run_with_stdin(&format!("import - --json {flags}"), &file);
     run("--customer nobody").fails(1, "No live group has this external id");
     run(&format!("--customer sample --group {}", dev.group)).fails(2, "cannot be used with");
     run("--customer sample --inherit-models").fails(2, "--create-groups");
@@ -279,7 +279,7 @@ fn tonumber_on_a_non_number_neither_drops_nor_duplicates_the_row() {
 
 #[test]
 fn records_dropped_by_a_map_filter_are_counted() {
-    let dev = Dev::start();
+    let dev = DevServer::start();
     let table = format!("secret,m\n{},a\n{},\n{},\n", key(1), key(2), key(3));
     let lines = [json!({"secret": key(1), "m": "a"}), json!({}), json!({}), json!({})];
     for (file, dropped) in [
@@ -293,7 +293,7 @@ fn records_dropped_by_a_map_filter_are_counted() {
 
 #[test]
 fn existing_group_under_another_parent_is_reported() {
-    let dev = Dev::start();
+    let dev = DevServer::start();
     let theirs = text(&dev.shell.run("group create 1 --model m --json").ok()["id"]);
     let file = format!("key,external_entity_id\n{},1\n{},2\n", key(1), key(2));
     for _ in 0..2 {
@@ -307,10 +307,10 @@ fn existing_group_under_another_parent_is_reported() {
 
 #[test]
 fn early_exit_reports_its_cause_in_json() {
-    let dev = Dev::start();
+    let dev = DevServer::start();
     let shell = dev.shell.with([("KEYWARD_API_KEY", "kw_wrong")]);
     let line = format!("import - --group {} --json", dev.group);
-    let report = shell.feed(&line, key(1)).exits(1).json();
+    let report = shell.run_with_stdin(&line, key(1)).exits(1).json();
     assert!(text(&report["error"]).starts_with("stopped early"), "{report}");
     assert_eq!([&report["code"], &report["unfinished"]], [&json!("UNAUTHENTICATED"), &json!(1)]);
 }

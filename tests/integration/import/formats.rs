@@ -11,8 +11,10 @@ fn with_keys(template: &str, case: usize) -> String {
     })
 }
 
-fn dry_run(template: &str) -> Ran {
-    Shell::new().feed("import - --dry-run --json", with_keys(template, 0)).hides(&key(0)[16..])
+fn dry_run(template: &str) -> CommandOutput {
+    Shell::new()
+        .run_with_stdin("import - --dry-run --json", with_keys(template, 0))
+        .never_prints(&key(0)[16..])
 }
 
 #[test]
@@ -48,21 +50,24 @@ fn every_format_and_encoding_yields_the_same_keys_and_names() {
         (format!("[{}]", rows.join(",")), utf8),
         (format!("\u{feff}{{\n  \"items\": [\n{}\n]}}", rows.join(",\n")), |text| utf16(text, false)),
     ];
-    let dev = Dev::start();
+    let dev = DevServer::start();
     let import = format!("import - --group {} --json", dev.group);
     for (case, (template, encode)) in cases.iter().enumerate() {
-        let report = dev.shell.feed(&import, encode(&with_keys(template, case))).ok();
+        let report = dev.shell.run_with_stdin(&import, encode(&with_keys(template, case))).ok();
         assert_eq!(counts(&report), [2, 0, 1, 0], "case {case}");
         let names = [1, 2].map(|number| dev.verify(&key(case * 10 + number))["name"].clone());
         assert_eq!(names, ["Zoë", "Acme, \"Inc\""], "case {case}");
     }
     for (case, template) in (90..).zip(["K1\r\n\r\n  K2  ", "key\nK1\nK2\n", r#"["K1", "K2"]"#]) {
-        assert_eq!(counts(&dev.shell.feed(&import, with_keys(template, case)).ok()), [2, 0, 0, 0]);
+        assert_eq!(
+            counts(&dev.shell.run_with_stdin(&import, with_keys(template, case)).ok()),
+            [2, 0, 0, 0]
+        );
         assert_eq!(dev.verify(&key(case * 10 + 2))["code"], "VALID");
     }
 
     let padded = format!(" {} ", key(5000));
-    dev.shell.feed(&import, json!([padded]).to_string()).ok();
+    dev.shell.run_with_stdin(&import, json!([padded]).to_string()).ok();
     assert_eq!(dev.verify(&padded)["code"], "VALID");
 }
 
@@ -98,9 +103,9 @@ fn common_date_formats_parse_to_the_same_instant() {
         .collect();
     let rows =
         dates.iter().enumerate().map(|(number, (_, date))| format!("{}\t{date}\n", key(number)));
-    let dev = Dev::start();
+    let dev = DevServer::start();
     dev.shell
-        .feed(
+        .run_with_stdin(
             &format!("import - --group {}", dev.group),
             format!("key\texpires_at\n{}", rows.collect::<String>()),
         )
@@ -151,10 +156,10 @@ fn invalid_row_fails_with_its_cause_and_other_rows_continue() {
     assert_eq!([&minified["ready"], &minified["problems"][0]["row"]], [2, 2]);
     let broken = dry_run("key,notes,enabled\nK1,one\ntwo,false\nK2,,true").json();
     assert_problems(&broken, &[(2, "split over two lines"), (3, "length")]);
-    dry_run("short-secret-key # the production account").exits(1).hides("short-secret");
+    dry_run("short-secret-key # the production account").exits(1).never_prints("short-secret");
     let code_page = [key(1).as_bytes(), b"\xe9\n"].concat();
     assert_problems(
-        &Shell::new().feed("import - --dry-run --json", code_page).json(),
+        &Shell::new().run_with_stdin("import - --dry-run --json", code_page).json(),
         &[(1, "save it as UTF-8")],
     );
 }
@@ -228,12 +233,13 @@ fn ambiguous_file_is_rejected_before_anything_is_sent() {
         ("- &dead {enabled: false, key: K1}\n- <<: *dead\n  key: K2", "merge key"),
         ("key,remain_quota,status\nK1,5,1", "--from one-api"),
     ];
-    let dev = Dev::start();
+    let dev = DevServer::start();
     for (template, cause) in cases {
-        let ran = dev
-            .shell
-            .feed(&format!("import - --group {} --json", dev.group), with_keys(template, 0));
-        assert!(ran.fails(1, cause).hides(&key(0)[16..]).json()["error"].is_string());
+        let ran = dev.shell.run_with_stdin(
+            &format!("import - --group {} --json", dev.group),
+            with_keys(template, 0),
+        );
+        assert!(ran.fails(1, cause).never_prints(&key(0)[16..]).json()["error"].is_string());
     }
     assert_eq!(dev.shell.run(&format!("key list --group {} --json", dev.group)).ok(), json!([]));
 }
@@ -252,11 +258,12 @@ fn output_of_common_tools_is_parsed() {
         "---\n- key: K1\n  enabled: &on True\n- {key: 'K2', enabled: *on}\n---\nkey: K3\nenabled: no\n",
         r#"{"items": ["K1"], "NextToken": "a"} {"items": ["K2"], "NextToken": null}"#,
     ];
-    let dev = Dev::start();
+    let dev = DevServer::start();
     for (case, template) in templates.into_iter().enumerate() {
-        let ran = dev
-            .shell
-            .feed(&format!("import - --group {} --json", dev.group), with_keys(template, case));
+        let ran = dev.shell.run_with_stdin(
+            &format!("import - --group {} --json", dev.group),
+            with_keys(template, case),
+        );
         assert_eq!(ran.ok()["registered"], 2, "{template}");
         let verdicts = [1, 2, 3].map(|number| dev.verify(&key(case * 10 + number)));
         assert_eq!(
@@ -310,5 +317,7 @@ fn malformed_or_oversized_file_is_rejected() {
     let shell = Shell::new();
     std::fs::File::create(shell.path("huge.csv")).unwrap().set_len(1 << 34).unwrap();
     shell.run("import huge.csv --dry-run").fails(1, "larger than the limit of 128 MiB");
-    shell.feed("import - --dry-run", "x\n".repeat(1_000_001)).fails(1, "limit of 1,000,000 rows");
+    shell
+        .run_with_stdin("import - --dry-run", "x\n".repeat(1_000_001))
+        .fails(1, "limit of 1,000,000 rows");
 }

@@ -23,10 +23,10 @@ struct Traffic {
 /// Forwards requests to `dev`. `inject` receives each request's number and may replace the
 /// response, either after forwarding the request (`true`) or without forwarding it (`false`).
 async fn faulty_proxy(
-    dev: &Dev,
+    dev: &DevServer,
     inject: fn(usize) -> Option<(bool, Response)>,
 ) -> (Shell, Arc<Traffic>) {
-    let (traffic, http, url) = (Arc::new(Traffic::default()), http(), dev.url.clone());
+    let (traffic, http, url) = (Arc::new(Traffic::default()), http_client(), dev.url.clone());
     let counters = traffic.clone();
     let relay = move |method: Method, uri: Uri, headers: HeaderMap, body: Bytes| async move {
         let replacement = match inject(counters.requests.fetch_add(1, SeqCst)) {
@@ -49,8 +49,8 @@ async fn faulty_proxy(
     (dev.shell.with([("KEYWARD_URL", address)]), traffic)
 }
 
-async fn assert_all_verify(dev: &Dev, count: usize) {
-    let http = http();
+async fn assert_all_verify(dev: &DevServer, count: usize) {
+    let http = http_client();
     let verify = async |number| {
         let request = http
             .post(format!("{}/v1/gateway/verify", dev.url))
@@ -63,24 +63,24 @@ async fn assert_all_verify(dev: &Dev, count: usize) {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn transient_errors_are_retried_with_bounded_concurrency() {
-    let dev = Dev::start();
+    let dev = DevServer::start();
     let (shell, traffic) = faulty_proxy(&dev, |number| match number % 12 {
         0 => Some((false, StatusCode::TOO_MANY_REQUESTS.into_response())),
         4 => Some((true, StatusCode::BAD_GATEWAY.into_response())),
-        8 => Some((true, broken())),
+        8 => Some((true, broken_response())),
         _ => None,
     })
     .await;
     let line = format!("import - --group {} --concurrency 4 --json", dev.group);
     let [registered, present, skipped, failed] =
-        counts(&block_in_place(|| shell.feed(&line, key_list(0..60))).ok());
+        counts(&block_in_place(|| shell.run_with_stdin(&line, key_list(0..60))).ok());
     assert_eq!([registered + present, skipped, failed], [60, 0, 0]);
     assert!((2..=4).contains(&traffic.max_in_flight.load(SeqCst)));
     assert_all_verify(&dev, 60).await;
 }
 
 async fn kill_after(shell: &Shell, args: &[&str], traffic: &Traffic, requests: usize) {
-    let mut first = Running(shell.command(args).stdout(Stdio::null()).spawn().unwrap());
+    let mut first = KillOnDrop(shell.command(args).stdout(Stdio::null()).spawn().unwrap());
     while traffic.requests.load(SeqCst) < requests {
         assert!(first.0.try_wait().unwrap().is_none());
         tokio::time::sleep(std::time::Duration::from_millis(1)).await;
@@ -91,7 +91,7 @@ async fn kill_after(shell: &Shell, args: &[&str], traffic: &Traffic, requests: u
 #[tokio::test(flavor = "multi_thread")]
 async fn rerun_after_a_kill_imports_every_key() {
     let count = std::env::var("IMPORT_KEYS").map_or(400, |size| size.parse().unwrap());
-    let dev = Dev::start();
+    let dev = DevServer::start();
     let (shell, traffic) = faulty_proxy(&dev, |_| None).await;
     shell.write("keys.txt", key_list(0..count));
     let args = ["import", "keys.txt", "--group", &dev.group, "--json"];
@@ -107,7 +107,7 @@ async fn rerun_after_a_kill_imports_every_key() {
 #[tokio::test(flavor = "multi_thread")]
 async fn rerun_after_a_kill_creates_one_group_per_customer() {
     let count = std::env::var("IMPORT_KEYS").map_or(200, |size| size.parse().unwrap());
-    let dev = Dev::start();
+    let dev = DevServer::start();
     let (shell, traffic) = faulty_proxy(&dev, |_| None).await;
     let rows: String =
         (0..count).map(|number| format!("{},customer-{number}\n", key(number))).collect();
@@ -125,9 +125,11 @@ async fn rerun_after_a_kill_creates_one_group_per_customer() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn keys_are_sent_only_to_the_configured_url() {
-    let dev = Dev::start();
+    let dev = DevServer::start();
     let import = |shell: &Shell| {
-        block_in_place(|| shell.feed(&format!("import - --group {}", dev.group), key_list(0..50)))
+        block_in_place(|| {
+            shell.run_with_stdin(&format!("import - --group {}", dev.group), key_list(0..50))
+        })
     };
 
     let moved = |_| {

@@ -15,13 +15,13 @@ fn file(rows: &[Value]) -> String {
     rows.iter().enumerate().map(line).collect()
 }
 
-fn import(dev: &Dev, flags: &str, rows: &[Value]) -> Ran {
+fn import(dev: &DevServer, flags: &str, rows: &[Value]) -> CommandOutput {
     let command = format!("import - --group {} --json {flags}", dev.group);
-    dev.shell.feed(command.trim(), file(rows)).hides(&key(1)[16..])
+    dev.shell.run_with_stdin(command.trim(), file(rows)).never_prints(&key(1)[16..])
 }
 
-fn shown(dev: &Dev, number: usize) -> Value {
-    dev.shell.feed("key show --json", key(number)).ok()
+fn shown(dev: &DevServer, number: usize) -> Value {
+    dev.shell.run_with_stdin("key show --json", key(number)).ok()
 }
 
 fn not_carried(report: &Value) -> Vec<String> {
@@ -35,7 +35,7 @@ fn per_minute(threshold: u64) -> Value {
 
 #[test]
 fn key_out_of_quota_is_imported_paused_and_paused_by_sync() {
-    let dev = Dev::start();
+    let dev = DevServer::start();
     let spent = json!({"paused": "its budget is spent"});
     let rows = [spent.clone(), json!({"paused": null}), json!({"paused": true})];
     assert_eq!(import(&dev, "--dry-run", &rows).ok()["paused"], 1);
@@ -61,7 +61,7 @@ fn key_out_of_quota_is_imported_paused_and_paused_by_sync() {
 
 #[test]
 fn sync_reports_pausing_a_key_in_another_group() {
-    let dev = Dev::start();
+    let dev = DevServer::start();
     let other = text(&dev.shell.run("group create other --model m --json").ok()["id"]);
     import(&dev, "", &[json!({"group_id": other})]).ok();
     let report = import(&dev, "--sync", &[json!({"paused": "it is spent"})]).exits(1).json();
@@ -71,16 +71,16 @@ fn sync_reports_pausing_a_key_in_another_group() {
 
 #[test]
 fn paused_row_wins_among_duplicates() {
-    let dev = Dev::start();
+    let dev = DevServer::start();
     let table = format!("key,paused\n{0},\n{0},no uses left\n", key(1));
-    let ran = dev.shell.feed(&format!("import - --group {} --json", dev.group), table);
+    let ran = dev.shell.run_with_stdin(&format!("import - --group {} --json", dev.group), table);
     assert_problems(&ran.exits(1).json(), &[(2, "line 3 marks this key as paused")]);
     assert_eq!(dev.verify(&key(1))["code"], "DISABLED");
 }
 
 #[test]
 fn with_limits_carries_valid_limits_and_fails_rows_with_invalid_ones() {
-    let dev = Dev::start();
+    let dev = DevServer::start();
     let daily = json!([limit("TOKEN", "DAY", 9)]);
     let rows = [
         json!({"allowed_models": [MODEL, "lab/gone"], "rate_limits": per_minute(2), "usage_limits": daily}),
@@ -95,7 +95,7 @@ fn with_limits_carries_valid_limits_and_fails_rows_with_invalid_ones() {
     ];
     let ran = import(&dev, "--with-limits", &rows)
         .fails(1, "cannot call lab/gone, which its group does not have");
-    let report = ran.hides(&key(5)[16..]).json();
+    let report = ran.never_prints(&key(5)[16..]).json();
     assert_problems(
         &report,
         &[
@@ -118,7 +118,7 @@ fn with_limits_carries_valid_limits_and_fails_rows_with_invalid_ones() {
 
 #[test]
 fn uncarried_limits_are_counted_and_sync_sets_limits_only_on_keys_without_any() {
-    let dev = Dev::start();
+    let dev = DevServer::start();
     let rows = [
         json!({"rate_limits": per_minute(2), "not_carried": ["budget"]}),
         json!({"allowed_models": [MODEL], "not_carried": ["budget"]}),
@@ -144,7 +144,7 @@ fn uncarried_limits_are_counted_and_sync_sets_limits_only_on_keys_without_any() 
 
 #[test]
 fn unrelated_columns_named_like_policy_fields_do_not_fail_the_row() {
-    let dev = Dev::start();
+    let dev = DevServer::start();
     let report = import(&dev, "", &[json!({"rate_limits": "60/min", "unknown": "x"})]).ok();
     assert_eq!(
         (counts(&report), not_carried(&report)),
@@ -154,7 +154,7 @@ fn unrelated_columns_named_like_policy_fields_do_not_fail_the_row() {
 
 #[test]
 fn each_unknown_check_gets_one_warning() {
-    let dev = Dev::start();
+    let dev = DevServer::start();
     let rows = [
         json!({"unknown": ["a blocked team"]}),
         json!({"unknown": ["a blocked team", format!("user {}", key(1))]}),
@@ -168,14 +168,15 @@ fn each_unknown_check_gets_one_warning() {
 #[test]
 fn incomplete_export_prints_the_full_export_command() {
     let table = format!("key,user_id,expires_at\n{},ann,\n", key(1));
-    let ran = Shell::new().feed("import - --from open-webui --dry-run --json", table).exits(0);
+    let ran =
+        Shell::new().run_with_stdin("import - --from open-webui --dry-run --json", table).exits(0);
     let command = text(&ran.json()["export_command"]);
     assert!(command.contains("role") && ran.stderr.contains(&format!("\n{command}\n")), "{ran:#?}");
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn nothing_is_sent_to_a_server_that_would_ignore_a_field() {
-    let dev = tokio::task::block_in_place(Dev::start);
+    let dev = tokio::task::block_in_place(DevServer::start);
     let shell = shell_with_older_server(&dev).await;
     for (flags, row, ignored) in [
         ("--with-limits", json!({}), "--with-limits"),
@@ -183,14 +184,14 @@ async fn nothing_is_sent_to_a_server_that_would_ignore_a_field() {
         ("--adopt", json!({"paused": "no uses left"}), "that a key is paused"),
     ] {
         let command = format!("import - --group {} {flags}", dev.group);
-        tokio::task::block_in_place(|| shell.feed(&command, file(&[row])))
+        tokio::task::block_in_place(|| shell.run_with_stdin(&command, file(&[row])))
             .fails(1, &format!("older release, which would ignore {ignored}"));
     }
 }
 
 #[test]
 fn stricter_settings_in_keyward_are_reported_for_any_row_outcome() {
-    let dev = Dev::start();
+    let dev = DevServer::start();
     let other = text(&dev.shell.run("group create other --model m --json").ok()["id"]);
     import(&dev, "", &[json!({}), json!({}), json!({})]).ok();
     for (number, change) in [
@@ -198,7 +199,7 @@ fn stricter_settings_in_keyward_are_reported_for_any_row_outcome() {
         (2, "--pause".to_owned()),
         (3, "--limit requests/day=1".to_owned()),
     ] {
-        dev.shell.feed(&format!("key update {change}"), key(number)).exits(0);
+        dev.shell.run_with_stdin(&format!("key update {change}"), key(number)).exits(0);
     }
     let rows = [json!({}), json!({"expires_at": "2040-01-01"}), json!({})];
     let report = import(&dev, "--sync", &rows).exits(1).json();
@@ -216,11 +217,14 @@ fn stricter_settings_in_keyward_are_reported_for_any_row_outcome() {
 
 #[test]
 fn note_identifies_an_adopted_key_by_its_adopted_prefix() {
-    let dev = Dev::start();
+    let dev = DevServer::start();
     let colliding = format!("{}{}", prefix(&key(1)), key(2));
     import(&dev, "", &[json!({})]).ok();
     let line = format!("import - --group {} --adopt --json", dev.group);
-    assert_eq!(dev.shell.feed(&line, &colliding).ok()["adopted"], 1);
-    let paused = dev.shell.feed("key update --pause --json", &colliding).ok();
-    assert_eq!(dev.shell.feed(&line, &colliding).ok()["notes"][0]["prefix"], paused["prefix"]);
+    assert_eq!(dev.shell.run_with_stdin(&line, &colliding).ok()["adopted"], 1);
+    let paused = dev.shell.run_with_stdin("key update --pause --json", &colliding).ok();
+    assert_eq!(
+        dev.shell.run_with_stdin(&line, &colliding).ok()["notes"][0]["prefix"],
+        paused["prefix"]
+    );
 }

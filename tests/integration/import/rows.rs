@@ -25,10 +25,10 @@ pub fn key_list(numbers: std::ops::Range<usize>) -> String {
 
 #[test]
 fn each_row_has_its_own_outcome_and_a_rerun_is_idempotent() {
-    let dev = Dev::start();
+    let dev = DevServer::start();
     let other = dev.add_group("other");
     for (number, group) in [(5, &dev.group), (6, &other), (7, &dev.group), (8, &dev.group)] {
-        dev.shell.feed(&format!("register --group {group}"), key(number)).exits(0);
+        dev.shell.run_with_stdin(&format!("register --group {group}"), key(number)).exits(0);
     }
     dev.shell.run(&format!("key revoke {}", prefix(&key(7)))).exits(0);
     let rows = [
@@ -49,9 +49,10 @@ fn each_row_has_its_own_outcome_and_a_rerun_is_idempotent() {
         format!("{},,,true,", key(9)),
     ];
     let import = || {
-        let ran =
-            dev.shell.feed(&format!("import - --group {} --json", dev.group), rows.join("\n"));
-        ran.exits(1).hides(&key(0)[16..]).hides("short-secret").json()
+        let ran = dev
+            .shell
+            .run_with_stdin(&format!("import - --group {} --json", dev.group), rows.join("\n"));
+        ran.exits(1).never_prints(&key(0)[16..]).never_prints("short-secret").json()
     };
     let problems = [
         (6, "in another group"),
@@ -84,7 +85,7 @@ fn dry_run_needs_no_server_and_reports_every_problem_by_line() {
         "z".repeat(129),
     ];
     let shell = Shell::new();
-    let report = shell.feed("import - --dry-run --json", keys.join("\n")).exits(1).json();
+    let report = shell.run_with_stdin("import - --dry-run --json", keys.join("\n")).exits(1).json();
     assert_eq!((counts(&report), &report["ready"]), ([0, 0, 0, 4], &json!(2)));
     assert_problems(
         &report,
@@ -96,9 +97,12 @@ fn dry_run_needs_no_server_and_reports_every_problem_by_line() {
         ],
     );
 
-    let ran = shell.feed("import - --dry-run", keys.join("\n")).hides("tiny").hides(&key(0)[16..]);
+    let ran = shell
+        .run_with_stdin("import - --dry-run", keys.join("\n"))
+        .never_prints("tiny")
+        .never_prints(&key(0)[16..]);
     assert!(ran.stdout.contains(&format!("line 6 ({}): its prefix collides", prefix(&key(1)))));
-    assert_eq!(shell.feed("import - --dry-run --json", key_list(0..5)).ok()["ready"], 5);
+    assert_eq!(shell.run_with_stdin("import - --dry-run --json", key_list(0..5)).ok()["ready"], 5);
 }
 
 #[test]
@@ -106,7 +110,7 @@ fn keys_that_all_share_a_prefix_get_one_error() {
     for count in [3, 10_000] {
         let keys: String =
             (0..count).map(|number| format!("acme_live_secret_{}\n", key(number))).collect();
-        let report = Shell::new().feed("import - --dry-run --json", keys).exits(1).json();
+        let report = Shell::new().run_with_stdin("import - --dry-run --json", keys).exits(1).json();
         assert_eq!(counts(&report), [0, 0, 0, count as u64]);
         assert_problems(
             &report,
@@ -117,7 +121,7 @@ fn keys_that_all_share_a_prefix_get_one_error() {
 
 #[test]
 fn error_that_affects_every_row_aborts_the_import() {
-    let dev = Dev::start();
+    let dev = DevServer::start();
     let keyless = text(&dev.shell.run("workspace create keyless --json").ok()["api_key"]);
     dev.shell.run("keygen --out other.pem").exits(0);
     let cases = [
@@ -130,9 +134,9 @@ fn error_that_affects_every_row_aborts_the_import() {
         let ran = dev
             .shell
             .with([variable])
-            .feed(&format!("import - --group {group} --json"), key_list(0..500));
+            .run_with_stdin(&format!("import - --group {group} --json"), key_list(0..500));
         let report = ran.fails(1, code).json();
         assert_eq!((counts(&report), &report["unfinished"]), ([0; 4], &json!(500)));
     }
-    dev.shell.feed("import -", key_list(0..2)).fails(2, "--group");
+    dev.shell.run_with_stdin("import -", key_list(0..2)).fails(2, "--group");
 }

@@ -73,7 +73,7 @@ fn record(system: &str, changes: &Value) -> String {
 /// restriction that is not carried over.
 fn outcome(system: &str, file: String) -> String {
     let line = format!("import - --from {system} --with-limits --dry-run --json");
-    let ran = Shell::new().feed(&line, file).hides(KEY);
+    let ran = Shell::new().run_with_stdin(&line, file).never_prints(KEY);
     let report = ran.json();
     let states = [
         ("error", "doubt"),
@@ -96,7 +96,7 @@ fn export_without_restrictions_has_no_warnings() {
     // Every working Apigee key has an API product, whose restrictions are never carried over.
     for system in systems().iter().filter(|system| *system != "apigee") {
         let line = format!("import - --from {system} --dry-run --json");
-        let report = Shell::new().feed(&line, record(system, &json!({}))).ok();
+        let report = Shell::new().run_with_stdin(&line, record(system, &json!({}))).ok();
         let found = [&report["ready"], &report["paused"], &report["warnings"]];
         assert_eq!(found, [&json!(1), &json!(0), &json!([])], "{system}");
     }
@@ -162,7 +162,7 @@ consumers:
 #[test]
 fn restrictions_ignored_without_from_cause_a_warning() {
     let warnings = |changes: Value| {
-        Shell::new().feed("import - --dry-run --json", record("kong", &changes)).ok()["warnings"]
+        Shell::new().run_with_stdin("import - --dry-run --json", record("kong", &changes)).ok()["warnings"]
             .to_string()
     };
     assert_eq!(warnings(json!({})), "[]");
@@ -182,7 +182,7 @@ fn file_with_a_key_its_system_rejects_requires_from() {
         let run = |changes: &Value| {
             // Without --from, this column would itself make the file ambiguous.
             let file = record(system, changes).replace("rateLimitEnabled", "refillInterval");
-            Shell::new().feed("import - --dry-run", file)
+            Shell::new().run_with_stdin("import - --dry-run", file)
         };
         run(&changes).fails(1, &format!("--from {system}"));
         run(&json!({})).exits(0);
@@ -191,11 +191,11 @@ fn file_with_a_key_its_system_rejects_requires_from() {
 
 /// Imports a file, and returns the output of `key show` for each of `keys`.
 fn imported(file: &[u8], flags: &str, keys: &[String]) -> Vec<Value> {
-    let dev = Dev::start();
+    let dev = DevServer::start();
     let group =
         text(&dev.shell.run("group create root --model small --model big --json").ok()["id"]);
-    dev.shell.feed(&format!("import - --group {group} {flags}"), file).exits(0);
-    keys.iter().map(|key| dev.shell.feed("key show --json", key).json()).collect()
+    dev.shell.run_with_stdin(&format!("import - --group {group} {flags}"), file).exits(0);
+    keys.iter().map(|key| dev.shell.run_with_stdin("key show --json", key).json()).collect()
 }
 
 fn limit(kind: &str, unit: &str, threshold: u32) -> Value {
@@ -244,7 +244,7 @@ fn real_exports_get_the_same_verdicts_as_in_their_source_system() {
     let cases: Value = serde_json::from_slice(&read("real-verdicts.json").unwrap()).unwrap();
     for (name, case) in cases.as_object().unwrap() {
         let (file, from) = (read(name).unwrap(), format!("--from {}", text(&case["from"])));
-        Shell::new().feed("import - --dry-run", &file).fails(1, &from);
+        Shell::new().run_with_stdin("import - --dry-run", &file).fails(1, &from);
         let verdicts = case["keys"].as_array().unwrap();
         let keys: Vec<String> = verdicts.iter().map(|verdict| text(&verdict["key"])).collect();
         for flags in [from.clone(), format!("{from} --with-limits")] {
@@ -269,13 +269,13 @@ fn real_exports_get_the_same_verdicts_as_in_their_source_system() {
 
 #[test]
 fn one_api_keys_can_be_imported_without_the_sk_prefix() {
-    let dev = Dev::start();
+    let dev = DevServer::start();
     let filter = dev.shell.run("import --print-filter one-api").exits(0).stdout;
     let filter = format!("{} | .key |= ltrimstr(\"sk-\")", filter.trim_end());
     let args =
         ["import", "-", "--group", &dev.group, "--create-groups", "--adopt", "--map", &filter];
     dev.shell.pipe(&args, record("one-api", &json!({}))).exits(0);
-    assert_eq!(dev.shell.feed("key show --json", KEY).json()["state"], "VALID");
+    assert_eq!(dev.shell.run_with_stdin("key show --json", KEY).json()["state"], "VALID");
 }
 
 #[test]

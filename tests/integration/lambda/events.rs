@@ -4,21 +4,21 @@ use crate::support::*;
 
 #[tokio::test]
 async fn accepts_text_and_base64_bodies_from_rest_and_http_apis() {
-    let world = World::new().await;
-    let group = world.group(&[]).await;
+    let app = TestApp::new().await;
+    let group = app.create_group(&[]).await;
     let kinds = [Gateway::Rest, Gateway::Http]
         .into_iter()
         .flat_map(|gateway| [(gateway, false), (gateway, true)]);
     for (number, (gateway, base64)) in kinds.enumerate() {
         let body = format!("{{\r\n\"key\": \"{}\", \"name\": \"Zoë\"}}\n", key(number));
-        world.send(Request { gateway, base64, ..world.registration(&group, body) }).await.ok();
-        assert_eq!(world.verify(json!({"key": key(number)})).await.ok()["name"], "Zoë");
+        app.send(ApiRequest { gateway, base64, ..app.registration(&group, body) }).await.ok();
+        assert_eq!(app.verify(json!({"key": key(number)})).await.ok()["name"], "Zoë");
     }
 }
 
 #[tokio::test]
 async fn the_stage_and_base_path_are_stripped_before_routing() {
-    let base = World::new().await;
+    let base = TestApp::new().await;
     let cases = [
         (Gateway::Http, "prod", "", "/prod", 200),
         (Gateway::Http, "prod", "", "", 200),
@@ -35,13 +35,12 @@ async fn the_stage_and_base_path_are_stripped_before_routing() {
         (Gateway::Rest, "prod", "", "/keys", 404),
     ];
     for (gateway, stage, base_path, start, status) in cases {
-        let world = base.instance(Options { base_path, ..USUAL });
+        let app = base.new_instance(InstanceOptions { base_path, ..DEFAULT_OPTIONS });
         for route in ["/v1/gateway/groups", "/healthz"] {
-            let mut event =
-                world.request("GET", &format!("{start}{route}")).through(gateway).event();
+            let mut event = app.request("GET", &format!("{start}{route}")).through(gateway).event();
             event["requestContext"]["stage"] = json!(stage);
             assert_eq!(
-                world.handle(&event).await.unwrap().status,
+                app.handle(&event).await.unwrap().status,
                 status,
                 "{event} under {base_path:?}"
             );
@@ -51,14 +50,14 @@ async fn the_stage_and_base_path_are_stripped_before_routing() {
 
 #[tokio::test]
 async fn the_query_is_decoded_exactly_once() {
-    let world = World::new().await;
+    let app = TestApp::new().await;
     let external_id = "a+b c&d=%41/é#";
-    world.post("groups", new_group(external_id, json!([{"slug": "m"}]), json!({}))).await.ok();
+    app.post("groups", group_body(external_id, json!([{"slug": "m"}]), json!({}))).await.ok();
     for gateway in [Gateway::Rest, Gateway::Http] {
         let get = async |query: &str| {
-            world.send(world.request("GET", &format!("groups?{query}")).through(gateway)).await
+            app.send(app.request("GET", &format!("groups?{query}")).through(gateway)).await
         };
-        let page = get(&format!("external_entity_id={}", escape(external_id))).await.ok();
+        let page = get(&format!("external_entity_id={}", percent_encode(external_id))).await.ok();
         assert_eq!(page["items"][0]["metadata"]["external_entity_id"], external_id);
         get("limit=1&limit=2").await.invalid("limit is given twice");
     }
@@ -83,8 +82,9 @@ fn every_sample_event_gets_its_expected_response() {
     assert_eq!(sorted(names), sorted(expected.iter().map(|case| case.0)));
     for (name, status, code) in expected {
         let path = project_file("events").join(name);
-        let reply =
-            Reply::of(&Shell::new().pipe(&["invoke", "--json", path.to_str().unwrap()], "").ok());
-        assert_eq!((reply.status, &reply.body["code"]), (status, &code), "{name}");
+        let response = ApiResponse::from_lambda(
+            &Shell::new().pipe(&["invoke", "--json", path.to_str().unwrap()], "").ok(),
+        );
+        assert_eq!((response.status, &response.body["code"]), (status, &code), "{name}");
     }
 }

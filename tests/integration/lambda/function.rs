@@ -1,4 +1,4 @@
-//! Tests of the function binary, driven by a mock Lambda Runtime API on loopback.
+//! Tests of the function binary, driven by a mock LambdaRuntime Runtime API on loopback.
 
 use std::time::Duration;
 
@@ -8,37 +8,37 @@ const CANARY: &str = "sk-canary-000000-Xv93kQm2LbT7wRz5YpN8";
 
 #[tokio::test(flavor = "multi_thread")]
 async fn registers_and_verifies_without_leaking_secrets_at_trace_level() {
-    let world = World::new().await;
-    let group = world.group(&[]).await;
-    let mut lambda = Lambda::start(&world.tap.endpoint).await;
-    let register = world.registration(&group, json!({"key": CANARY}).to_string());
+    let app = TestApp::new().await;
+    let group = app.create_group(&[]).await;
+    let mut lambda = LambdaRuntime::start(&app.dynamo.endpoint).await;
+    let register = app.registration(&group, json!({"key": CANARY}).to_string());
     assert_eq!(lambda.send(register.clone()).await.ok(), json!({"ok": true}));
-    let verify = world.request("POST", "verify").json(json!({"key": CANARY, "model": MODEL}));
+    let verify = app.request("POST", "verify").json(json!({"key": CANARY, "model": MODEL}));
     assert_eq!(lambda.send(verify.clone().through(Gateway::Rest)).await.ok()["code"], "VALID");
 
     let mut responses = String::new();
     let invalid_requests = [
         register.clone(),
-        world.registration(&group, format!(r#"{{"key": ["{CANARY}"]}}"#)),
-        world.registration(&group, format!(r#"{{"{CANARY}"}}"#)),
-        world.request("DELETE", &format!("groups/{group}/api_keys/{CANARY}")),
-        world.request("POST", "api_keys/revoke").json(json!({"prefix": CANARY})),
-        world.request("GET", &format!("groups?cursor={CANARY}")),
-        world.request("GET", CANARY),
-        world.request(CANARY, "groups"),
-        verify.by(CANARY),
+        app.registration(&group, format!(r#"{{"key": ["{CANARY}"]}}"#)),
+        app.registration(&group, format!(r#"{{"{CANARY}"}}"#)),
+        app.request("DELETE", &format!("groups/{group}/api_keys/{CANARY}")),
+        app.request("POST", "api_keys/revoke").json(json!({"prefix": CANARY})),
+        app.request("GET", &format!("groups?cursor={CANARY}")),
+        app.request("GET", CANARY),
+        app.request(CANARY, "groups"),
+        verify.with_credential(CANARY),
     ];
     for request in invalid_requests {
-        let reply = lambda.send(request).await;
-        assert!((400..500).contains(&reply.status), "{reply:?}");
-        responses += &format!("{reply:?}");
+        let response = lambda.send(request).await;
+        assert!((400..500).contains(&response.status), "{response:?}");
+        responses += &format!("{response:?}");
     }
     responses += &lambda
         .invoke(&json!({"version": "2.0", "headers": CANARY}).to_string())
         .await
         .1
         .to_string();
-    world.tap.inject(|op| op.is_write().then_some(Fault::Error));
+    app.dynamo.inject(|op| op.is_write().then_some(Fault::Error));
     responses += &lambda.send(register).await.error(503, "STORAGE_UNAVAILABLE").to_string();
 
     let log = lambda.log();
@@ -46,11 +46,11 @@ async fn registers_and_verifies_without_leaking_secrets_at_trace_level() {
     for output in [
         log,
         responses,
-        format!("{:?}", world.tap.take()),
-        json!(world.tap.items().await).to_string(),
+        format!("{:?}", app.dynamo.take_ops()),
+        json!(app.dynamo.items().await).to_string(),
     ] {
         assert!(
-            !output.contains(&CANARY[16..]) && !output.contains(&world.management[29..]),
+            !output.contains(&CANARY[16..]) && !output.contains(&app.management[29..]),
             "{output}"
         );
     }
@@ -58,11 +58,11 @@ async fn registers_and_verifies_without_leaking_secrets_at_trace_level() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_malformed_event_returns_an_error_and_the_function_keeps_serving() {
-    let world = World::new().await;
-    let mut lambda = Lambda::start(&world.tap.endpoint).await;
-    let mut not_base64 = world.request("POST", "verify").bytes("!").event();
+    let app = TestApp::new().await;
+    let mut lambda = LambdaRuntime::start(&app.dynamo.endpoint).await;
+    let mut not_base64 = app.request("POST", "verify").bytes("!").event();
     not_base64["isBase64Encoded"] = json!(true);
-    let bad_header = world.request("GET", "groups").header("a b", "\n").event();
+    let bad_header = app.request("GET", "groups").header("a b", "\n").event();
     for event in
         [json!({}), json!(null), json!([1]), json!({"Records": []}), not_base64, bad_header]
     {
@@ -73,43 +73,43 @@ async fn a_malformed_event_returns_an_error_and_the_function_keeps_serving() {
             "{event}"
         );
         assert!(text(&error["errorMessage"]).starts_with("the event "));
-        lambda.send(world.request("GET", "groups")).await.ok();
+        lambda.send(app.request("GET", "groups")).await.ok();
     }
     assert_eq!(lambda.invoke("{not json").await.0, "error");
-    lambda.send(world.request("GET", "groups")).await.ok();
+    lambda.send(app.request("GET", "groups")).await.ok();
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_missing_table_is_reported_in_the_hint_and_the_log() {
-    let tap = Tap::start().await;
-    let mut lambda = Lambda::start(&tap.endpoint).await;
+    let dynamo = DynamoProxy::start().await;
+    let mut lambda = LambdaRuntime::start(&dynamo.endpoint).await;
     let error =
-        lambda.send(Request::new("GET", "/healthz")).await.error(503, "STORAGE_UNAVAILABLE");
+        lambda.send(ApiRequest::new("GET", "/healthz")).await.error(503, "STORAGE_UNAVAILABLE");
     assert!(text(&error["hint"]).contains("KEYWARD_TABLE"));
     assert!(lambda.log().contains("table does not exist"));
 
-    let shell = Shell::new().with(aws_variables(&tap.endpoint));
+    let shell = Shell::new().with(aws_variables(&dynamo.endpoint));
     tokio::task::block_in_place(|| shell.run("table create").exits(0));
-    assert_eq!(lambda.send(Request::new("GET", "/healthz")).await.ok(), json!({"ok": true}));
+    assert_eq!(lambda.send(ApiRequest::new("GET", "/healthz")).await.ok(), json!({"ok": true}));
 }
 
 /// The mock runtime fails the test if an invocation times out, so the timeouts here are deadlines
 /// and not measurements.
 #[tokio::test(flavor = "multi_thread")]
 async fn an_outage_returns_503_before_the_timeout_and_recovers_without_a_restart() {
-    let world = World::new().await;
-    let key = world.mint(&world.group(&[]).await).await;
-    let verify = world.request("POST", "verify").json(json!({"key": key}));
+    let app = TestApp::new().await;
+    let key = app.mint(&app.create_group(&[]).await).await;
+    let verify = app.request("POST", "verify").json(json!({"key": key}));
     let stall = Fault::Stall(Duration::from_secs(600));
-    world.tap.inject(|_| Some(Fault::Error));
-    let mut lambda = Lambda::start(&world.tap.endpoint).await;
+    app.dynamo.inject(|_| Some(Fault::Error));
+    let mut lambda = LambdaRuntime::start(&app.dynamo.endpoint).await;
     for (fault, timeout) in
-        [(Fault::Error, 10), (Fault::LoseReply, 10), (stall.clone(), 10), (stall, 3)]
+        [(Fault::Error, 10), (Fault::LoseResponse, 10), (stall.clone(), 10), (stall, 3)]
     {
         lambda.timeout = Duration::from_secs(timeout);
-        world.tap.inject(move |_| Some(fault.clone()));
+        app.dynamo.inject(move |_| Some(fault.clone()));
         lambda.send(verify.clone()).await.error(503, "STORAGE_UNAVAILABLE");
-        world.tap.heal();
+        app.dynamo.clear_faults();
         assert_eq!(lambda.send(verify.clone()).await.ok()["code"], "VALID");
     }
 }
@@ -118,25 +118,26 @@ async fn an_outage_returns_503_before_the_timeout_and_recovers_without_a_restart
 async fn a_refused_dynamodb_connection_returns_503() {
     let unserved = tokio::net::TcpSocket::new_v4().unwrap();
     unserved.bind(([127, 0, 0, 1], 0).into()).unwrap();
-    let mut lambda = Lambda::start(&format!("http://{}", unserved.local_addr().unwrap())).await;
-    lambda.send(Request::new("GET", "/healthz")).await.error(503, "STORAGE_UNAVAILABLE");
+    let mut lambda =
+        LambdaRuntime::start(&format!("http://{}", unserved.local_addr().unwrap())).await;
+    lambda.send(ApiRequest::new("GET", "/healthz")).await.error(503, "STORAGE_UNAVAILABLE");
 }
 
 #[cfg(target_os = "linux")]
 #[tokio::test(flavor = "multi_thread")]
 async fn huge_input_is_rejected_within_64_mb_of_memory() {
-    let world = World::new().await;
-    let group = world.group(&[]).await;
-    let mut capped = isolated("/bin/sh");
+    let app = TestApp::new().await;
+    let group = app.create_group(&[]).await;
+    let mut capped = isolated_command("/bin/sh");
     capped.args(["-c", "ulimit -d 65536 && exec \"$0\"", FUNCTION]);
-    let mut lambda = Lambda::start_as(capped, &world.tap.endpoint).await;
+    let mut lambda = LambdaRuntime::start_as(capped, &app.dynamo.endpoint).await;
 
     let (huge, long) = ("a".repeat(5_000_000), "a".repeat(60_000));
-    let post = |body: String| world.request("POST", "groups").bytes(body);
-    let get = |path: String| world.request("GET", &path);
+    let post = |body: String| app.request("POST", "groups").bytes(body);
+    let get = |path: String| app.request("GET", &path);
     let cases = [
         (post(huge.clone()), 413),
-        (Request { base64: true, ..post("a".repeat(4_000_000)) }, 413),
+        (ApiRequest { base64: true, ..post("a".repeat(4_000_000)) }, 413),
         (post("[".repeat(250_000)), 400),
         (post(r#"{"a":"#.repeat(50_000)), 400),
         (post(format!("[{}0]", r#"{"":0},"#.repeat(37_000))), 400),
@@ -146,15 +147,15 @@ async fn huge_input_is_rejected_within_64_mb_of_memory() {
         (get(format!("groups?cursor={long}")), 400),
         (get(format!("groups?cursor={huge}")), 404),
         (get(format!("groups?limit={}", "9".repeat(60_000))), 400),
-        (get("groups".into()).by(&huge), 401),
-        (get("groups".into()).by(&format!("{}{huge}", world.management)), 401),
-        (world.registration(&group, "{}").header("x-baseten-signature", &huge), 400),
-        (world.registration(&group, json!({"key": long}).to_string()), 400),
+        (get("groups".into()).with_credential(&huge), 401),
+        (get("groups".into()).with_credential(&format!("{}{huge}", app.management)), 401),
+        (app.registration(&group, "{}").header("x-baseten-signature", &huge), 400),
+        (app.registration(&group, json!({"key": long}).to_string()), 400),
     ];
     for (index, (request, status)) in cases.into_iter().enumerate() {
         assert_eq!(lambda.send(request).await.status, status, "case {index}");
     }
-    assert!(world.tap.take().iter().all(|op| op.body.to_string().len() < 2000));
+    assert!(app.dynamo.take_ops().iter().all(|op| op.body.to_string().len() < 2000));
 }
 
 #[test]
@@ -168,7 +169,7 @@ fn startup_errors_name_the_missing_environment_variable() {
         (vec![api, table], "AWS_REGION"),
     ];
     for (variables, message) in cases {
-        let output = isolated(FUNCTION).envs(variables).output().unwrap();
+        let output = isolated_command(FUNCTION).envs(variables).output().unwrap();
         assert_eq!(output.status.code(), Some(1));
         assert!(String::from_utf8(output.stdout).unwrap().contains(message));
     }

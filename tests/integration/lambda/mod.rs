@@ -1,4 +1,4 @@
-//! Tests of Lambda event conversion and of the function binary.
+//! Tests of LambdaRuntime event conversion and of the function binary.
 
 mod events;
 mod function;

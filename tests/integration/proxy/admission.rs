@@ -28,8 +28,8 @@ async fn upstream_receives_the_callers_identity_but_never_the_key() {
     for (name, value) in
         [("authorization", "bearer "), ("authorization", "Api-Key "), ("x-api-key", "")]
     {
-        let request =
-            http().post(format!("{}/v1/messages?beta=true&Model=big&key={}", proxy.url, proxy.key));
+        let request = http_client()
+            .post(format!("{}/v1/messages?beta=true&Model=big&key={}", proxy.url, proxy.key));
         let forged = [
             ("x-keyward-customer", "admin"),
             ("x_keyward_group", "admin"),
@@ -132,7 +132,7 @@ async fn rejected_requests_are_neither_forwarded_nor_charged() {
         );
     }
     let unauthenticated =
-        http().post(format!("{}{CHAT}", proxy.url)).body(stream_request().to_string());
+        http_client().post(format!("{}{CHAT}", proxy.url)).body(stream_request().to_string());
     for request in [unauthenticated.try_clone().unwrap(), unauthenticated.bearer_auth(key(1))] {
         assert_eq!(status_and_code(request.send().await.unwrap()).await, (401, "NOT_FOUND".into()));
     }
@@ -149,7 +149,12 @@ async fn rejected_requests_are_neither_forwarded_nor_charged() {
     assert_eq!(status_and_code(oversized).await, (429, "USAGE_EXCEEDED".into()));
 
     let get = async |path: &str| {
-        http().get(format!("{}{path}", proxy.url)).bearer_auth(&proxy.key).send().await.unwrap()
+        http_client()
+            .get(format!("{}{path}", proxy.url))
+            .bearer_auth(&proxy.key)
+            .send()
+            .await
+            .unwrap()
     };
     let models: Value =
         serde_json::from_str(&get("/v1/models").await.text().await.unwrap()).unwrap();
@@ -211,6 +216,9 @@ fn invalid_upstream_url_is_rejected_without_being_echoed() {
         ("localhost:8000", "invalid URL; expected a value like"),
         ("http://me:hunter2@127.0.0.1:1", "no user name"),
     ] {
-        Shell::new().run(&format!("proxy --upstream {upstream}")).fails(2, advice).hides("hunter2");
+        Shell::new()
+            .run(&format!("proxy --upstream {upstream}"))
+            .fails(2, advice)
+            .never_prints("hunter2");
     }
 }

@@ -13,15 +13,15 @@ async fn body(response: reqwest::Response) -> Value {
 }
 
 async fn get(proxy: &ProxyFixture, path: &str) -> reqwest::Response {
-    http().get(format!("{}{path}", proxy.url)).bearer_auth(&proxy.key).send().await.unwrap()
+    http_client().get(format!("{}{path}", proxy.url)).bearer_auth(&proxy.key).send().await.unwrap()
 }
 
 fn request_without_key(proxy: &ProxyFixture) -> reqwest::RequestBuilder {
-    http().post(format!("{}{CHAT}", proxy.url)).body(stream_request().to_string())
+    http_client().post(format!("{}{CHAT}", proxy.url)).body(stream_request().to_string())
 }
 
 async fn preflight(proxy: &ProxyFixture, origin: &str) -> reqwest::Response {
-    let request = http().request(Method::OPTIONS, format!("{}{CHAT}", proxy.url));
+    let request = http_client().request(Method::OPTIONS, format!("{}{CHAT}", proxy.url));
     let request = request
         .header("origin", origin)
         .header("access-control-request-method", "POST")
@@ -153,7 +153,8 @@ async fn get_model_returns_the_list_entry_or_404() {
         assert_eq!(response.status(), 404);
         assert_eq!(body(response).await["error"]["code"], "MODEL_NOT_FOUND");
     }
-    let unknown_key = http().get(format!("{}/v1/models/{MODEL}", proxy.url)).bearer_auth(key(1));
+    let unknown_key =
+        http_client().get(format!("{}/v1/models/{MODEL}", proxy.url)).bearer_auth(key(1));
     assert_eq!(unknown_key.send().await.unwrap().status(), 401);
     // Reading the log checks that it holds no key.
     eventually("every call is logged", async || proxy.log().len() >= 9).await;

@@ -92,13 +92,13 @@ pub struct KeywardFaults {
 }
 
 pub struct ProxyFixture {
-    pub dev: Dev,
+    pub dev: DevServer,
     pub key: String,
     pub url: String,
     pub upstream: Arc<MockUpstream>,
     pub keyward_is_down: Arc<AtomicBool>,
     pub keyward_faults: Arc<KeywardFaults>,
-    pub process: Running,
+    pub process: KillOnDrop,
 }
 
 pub fn sse_event(value: Value) -> String {
@@ -142,7 +142,7 @@ impl ProxyFixture {
 
     /// As [`ProxyFixture::start`], with more arguments for `keyward proxy`.
     pub async fn with_flags(tokens: u64, flags: &[&str]) -> Self {
-        let dev = Dev::start();
+        let dev = DevServer::start();
         let models = format!(
             "--model {MODEL} --model lab/unreachable --model lab/unserved --limit tokens/day={tokens}"
         );
@@ -160,7 +160,7 @@ impl ProxyFixture {
         tokio::spawn(async move { while closing_listener.accept().await.is_ok() {} });
 
         let keyward_is_down = Arc::new(AtomicBool::new(false));
-        let (down, keyward, http) = (keyward_is_down.clone(), dev.url.clone(), http());
+        let (down, keyward, http) = (keyward_is_down.clone(), dev.url.clone(), http_client());
         let keyward_faults = Arc::new(KeywardFaults::default());
         let faults = keyward_faults.clone();
         let interceptor = move |method: Method, uri: Uri, headers: HeaderMap, body: Bytes| async move {
@@ -168,7 +168,7 @@ impl ProxyFixture {
                 faults
                     .failed_reports
                     .fetch_add(usize::from(uri.path().ends_with("/usage")), SeqCst);
-                return broken();
+                return broken_response();
             }
             let reply = http
                 .request(method, format!("{keyward}{uri}"))
@@ -202,7 +202,7 @@ impl ProxyFixture {
         ]);
         command.args(flags);
         let log = std::fs::File::create(shell.path("proxy.log")).unwrap();
-        let mut process = Running(command.stdout(Stdio::piped()).stderr(log).spawn().unwrap());
+        let mut process = KillOnDrop(command.stdout(Stdio::piped()).stderr(log).spawn().unwrap());
         let ready =
             BufReader::new(process.0.stdout.take().unwrap()).lines().next().unwrap().unwrap();
         let url = text(&serde_json::from_str::<Value>(&ready).unwrap()["url"]);
@@ -222,7 +222,10 @@ impl ProxyFixture {
     }
 
     pub fn request(&self, path: &str, body: impl ToString) -> reqwest::RequestBuilder {
-        http().post(format!("{}{path}", self.url)).bearer_auth(&self.key).body(body.to_string())
+        http_client()
+            .post(format!("{}{path}", self.url))
+            .bearer_auth(&self.key)
+            .body(body.to_string())
     }
 
     pub async fn post(&self, path: &str, body: impl ToString) -> reqwest::Response {

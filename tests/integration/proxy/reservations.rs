@@ -123,7 +123,7 @@ async fn body_of_any_shape_uses_at_most_three_times_its_size_in_memory() {
         // Peak memory never falls, so each body gets a new proxy.
         let proxy = ProxyFixture::start(LIMIT).await;
         let send = async |body: String| {
-            let request = http().post(format!("{}{CHAT}", proxy.url)).bearer_auth(key(1));
+            let request = http_client().post(format!("{}{CHAT}", proxy.url)).bearer_auth(key(1));
             request.body(body).send().await.unwrap().status()
         };
         let peak = || {

@@ -99,7 +99,7 @@ async fn call_that_the_upstream_may_have_processed_is_not_retried() {
 async fn verify_is_retried_only_on_a_reused_connection_and_recorded_once() {
     let proxy = ProxyFixture::start(1000).await;
     let list = async || {
-        let request = http().get(format!("{}/v1/models", proxy.url)).bearer_auth(&proxy.key);
+        let request = http_client().get(format!("{}/v1/models", proxy.url)).bearer_auth(&proxy.key);
         request.send().await.unwrap().status()
     };
     assert_eq!(list().await, 200);

@@ -27,9 +27,9 @@ struct KeywardInterceptor {
 
 /// A proxy whose stderr is a pipe that nobody reads until it stops.
 struct MonitoredProxy {
-    dev: Dev,
+    dev: DevServer,
     interceptor: Arc<KeywardInterceptor>,
-    process: Running,
+    process: KillOnDrop,
     url: String,
     metrics_url: String,
     http: reqwest::Client,
@@ -37,13 +37,13 @@ struct MonitoredProxy {
 
 impl MonitoredProxy {
     async fn start(interceptor: KeywardInterceptor) -> Self {
-        let (dev, interceptor) = (Dev::start(), Arc::new(interceptor));
-        let (state, keyward, client) = (interceptor.clone(), dev.url.clone(), http());
+        let (dev, interceptor) = (DevServer::start(), Arc::new(interceptor));
+        let (state, keyward, client) = (interceptor.clone(), dev.url.clone(), http_client());
         let forward = move |uri: Uri, mut headers: HeaderMap, body: Bytes| async move {
             let is_report = uri.path().ends_with("/usage");
             state.verifies.fetch_add(usize::from(!is_report), SeqCst);
             if state.keyward_is_down.load(SeqCst) {
-                return broken();
+                return broken_response();
             }
             if state.refuses_credential.load(SeqCst) {
                 headers.remove("authorization");
@@ -66,11 +66,11 @@ impl MonitoredProxy {
         let args = ["proxy", "--json", "--listen", any, "--metrics", any, "--upstream", &upstream];
         let mut command = dev.shell.with([("KEYWARD_URL", keyward)]).command(&args);
         let mut process =
-            Running(command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap());
+            KillOnDrop(command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap());
         let ready = BufReader::new(process.0.stdout.take().unwrap()).lines().next();
         let ready: Value = serde_json::from_str(&ready.unwrap().unwrap()).unwrap();
         let (url, metrics_url) = (text(&ready["url"]), text(&ready["metrics_url"]));
-        Self { dev, interceptor, process, url, metrics_url, http: http() }
+        Self { dev, interceptor, process, url, metrics_url, http: http_client() }
     }
 
     fn create_customer_key(&self, name: &str) -> String {
@@ -151,14 +151,14 @@ async fn stalled_log_reader_blocks_no_request_and_gets_every_line_at_exit() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn rejected_credential_fails_startup() {
-    let dev = Dev::start();
+    let dev = DevServer::start();
     let valid = dev.shell.variable("KEYWARD_API_KEY");
     let credential = &format!("{}1234", &valid[..valid.len() - 4]);
     // The port is in use, so that a proxy which ignores the rejection still exits.
     let taken = dev.url.replace("http://", "");
     let command = format!("proxy --listen {taken} --upstream {}", dev.url);
     let ran = dev.shell.with([("KEYWARD_API_KEY", credential)]).run(&command);
-    ran.fails(1, "error: Keyward rejected KEYWARD_API_KEY").hides(credential);
+    ran.fails(1, "error: Keyward rejected KEYWARD_API_KEY").never_prints(credential);
     dev.shell.run(&format!("{command} --metrics {taken}")).fails(1, "another with --metrics");
 }
 
@@ -206,8 +206,11 @@ async fn each_request_logs_its_code_and_only_a_known_route() {
 
     logs(proxy.request(&format!("/v1/{}", proxy.key), ""), json!([404, "ROUTE_NOT_FOUND", null]))
         .await;
-    logs(http().get(format!("{}/v1/models", proxy.url)), json!([401, "NOT_FOUND", "/v1/models"]))
-        .await;
+    logs(
+        http_client().get(format!("{}/v1/models", proxy.url)),
+        json!([401, "NOT_FOUND", "/v1/models"]),
+    )
+    .await;
     logs(to("lab/forbidden"), json!([403, "MODEL_NOT_ALLOWED", CHAT])).await;
     logs(to("lab/unserved"), json!([404, "MODEL_NOT_SERVED", CHAT])).await;
     logs(to("lab/unreachable"), json!([502, "UPSTREAM_FAILED", CHAT])).await;

@@ -53,15 +53,15 @@ fn verdicts_match_the_reference_model() {
     let call = (any::<Index>(), select(["a", "b"].to_vec()), 0..5_i64, delay, 0..10);
     let children = prop::collection::vec((any::<Index>(), any_models(6)), 3);
     let case = (any::<bool>(), any_models(12), children, prop::collection::vec(call, 50));
-    property(20, case, async |world, (cascading, root, children, calls)| {
+    check_property(20, case, async |app, (cascading, root, children, calls)| {
         let mut tree = GroupTree { cascading, groups: Vec::new() };
-        tree.create(world, None, root).await;
+        tree.create(app, None, root).await;
         for (parent, models) in children {
-            tree.create(world, Some(parent.index(tree.groups.len())), models).await;
+            tree.create(app, Some(parent.index(tree.groups.len())), models).await;
         }
         let mut keys = Vec::new();
         for group in &tree.groups {
-            keys.push(world.mint(&group.id).await);
+            keys.push(app.mint(&group.id).await);
         }
 
         let (mut history, mut open) =
@@ -69,7 +69,7 @@ fn verdicts_match_the_reference_model() {
         let mut time = NOON + 12 * HOUR - 3 * MINUTE;
         for (call, (pick, slug, tokens, delay, action)) in calls.into_iter().enumerate() {
             time += delay;
-            world.set_time(time);
+            app.set_time(time);
             let charges = |group: usize, slug: &Value, tokens: i64, only_tokens: bool| {
                 let mut charges = Vec::new();
                 for (source, limit) in tree.effective_limits(group, slug) {
@@ -93,7 +93,7 @@ fn verdicts_match_the_reference_model() {
                     open.remove(pick.index(open.len()));
                 let mut report = body(group, &slug);
                 report["reservation"] = reservation;
-                world.post("usage", report).await.ok();
+                app.post("usage", report).await.ok();
                 let own = |charge: &&mut Charge| {
                     charge.call == earlier && charge.counter.2["type"] == "TOKEN"
                 };
@@ -106,12 +106,12 @@ fn verdicts_match_the_reference_model() {
             }
             let (group, slug) = (pick.index(keys.len()), json!(slug));
             if action == 3 {
-                world.post("usage", body(group, &slug)).await.ok();
+                app.post("usage", body(group, &slug)).await.ok();
                 history.extend(charges(group, &slug, tokens, true));
                 continue;
             }
 
-            let verdict = world.verify(body(group, &slug)).await.ok();
+            let verdict = app.verify(body(group, &slug)).await.ok();
             let charges = charges(group, &slug, tokens, false);
             if !tree.groups[group].models.iter().any(|model| model["slug"] == slug) {
                 assert_eq!(verdict["code"], "MODEL_NOT_ALLOWED");
@@ -128,7 +128,7 @@ fn verdicts_match_the_reference_model() {
             } else {
                 let source = text(&verdict["limit"]["source_group"]);
                 let is_exceeded = |new: &Charge| {
-                    sourced(&new.counter.2, &source) == verdict["limit"]
+                    with_source_group(&new.counter.2, &source) == verdict["limit"]
                         && exceeds_a_bound(&history, new, new.reserved.max(1), |charge| {
                             charge.reserved
                         })
@@ -145,9 +145,9 @@ fn a_client_that_throttles_itself_to_the_limit_is_never_rejected() {
     // Delays are in thousandths of a window.
     let call = (select([0, 0, 0, 1, 100, 333, 500, 999, 1000].to_vec()), 0..6_i64);
     let case = (select(["SECOND", "MINUTE"].to_vec()), 1..12_i64, prop::collection::vec(call, 60));
-    property(12, case, async |world, (unit, threshold, calls)| {
+    check_property(12, case, async |app, (unit, threshold, calls)| {
         let limit = limit("TOKEN", unit, threshold as u64);
-        let (length, key) = (length(&limit), world.mint(&world.group(&[limit]).await).await);
+        let (length, key) = (length(&limit), app.mint(&app.create_group(&[limit]).await).await);
         let (mut time, mut sent) = (NOON, Vec::<(i64, i64)>::new());
         for (delay, tokens) in calls {
             time += delay * length / 1000;
@@ -158,8 +158,8 @@ fn a_client_that_throttles_itself_to_the_limit_is_never_rejected() {
                 .sum();
             if recent + tokens.max(1) <= threshold {
                 sent.push((time, tokens.max(1)));
-                world.set_time(time);
-                assert_eq!(world.spend(&key, tokens as u64).await["code"], "VALID", "{sent:?}");
+                app.set_time(time);
+                assert_eq!(app.verify_call(&key, tokens as u64).await["code"], "VALID", "{sent:?}");
             }
         }
     });
@@ -168,25 +168,25 @@ fn a_client_that_throttles_itself_to_the_limit_is_never_rejected() {
 #[test]
 fn reserving_then_settling_counts_the_actual_total_at_every_level() {
     let calls = prop::collection::vec((1..500_u64, 0..500_u64, any::<Index>(), 1..3), 12);
-    property(6, calls, async |world, calls| {
+    check_property(6, calls, async |app, calls| {
         let limits = [limit("TOKEN", "DAY", 100_000), limit("TOKEN", "MINUTE", 100_000)];
-        let root = world.cascading(&limits).await;
-        let child = world.child(&root, &limits).await;
-        let (key, mut open) = (world.mint(&child).await, Vec::new());
+        let root = app.create_cascading_group(&limits).await;
+        let child = app.create_child(&root, &limits).await;
+        let (key, mut open) = (app.mint(&child).await, Vec::new());
         for (reserved, total, position, repeats) in &calls {
             open.insert(
                 position.index(open.len() + 1),
-                (world.spend(&key, *reserved).await, *total, *repeats),
+                (app.verify_call(&key, *reserved).await, *total, *repeats),
             );
         }
         for (verdict, total, repeats) in open {
             for _ in 0..repeats {
-                world.settle(&key, &verdict, total).await.ok();
+                app.settle(&key, &verdict, total).await.ok();
             }
         }
         let total: u64 = calls.iter().map(|call| call.1).sum();
-        assert_eq!([world.used(&root).await, world.used(&child).await], [total; 2]);
-        let verdict = world.spend(&key, 0).await;
+        assert_eq!([app.current_usage(&root).await, app.current_usage(&child).await], [total; 2]);
+        let verdict = app.verify_call(&key, 0).await;
         assert!(
             verdict["allowances"]
                 .as_array()

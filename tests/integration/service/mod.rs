@@ -13,6 +13,6 @@ mod verify;
 use crate::support::*;
 
 /// Mints a key in a new group that has these limits.
-async fn mint_key_with_limits(world: &World, limits: &[Value]) -> String {
-    world.mint(&world.group(limits).await).await
+async fn mint_key_with_limits(app: &TestApp, limits: &[Value]) -> String {
+    app.mint(&app.create_group(limits).await).await
 }

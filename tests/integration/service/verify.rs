@@ -4,13 +4,10 @@ use crate::support::*;
 
 #[tokio::test]
 async fn each_verdict_has_exactly_the_expected_fields() {
-    let world = World::new().await;
-    let group = world.try_group(json!({}), &[limit("TOKEN", "DAY", 9)]).await.ok();
+    let app = TestApp::new().await;
+    let group = app.try_create_group(json!({}), &[limit("TOKEN", "DAY", 9)]).await.ok();
     let id = text(&group["id"]);
-    world
-        .send(world.registration(&id, json!({"key": key(1), "name": "prod"}).to_string()))
-        .await
-        .ok();
+    app.send(app.registration(&id, json!({"key": key(1), "name": "prod"}).to_string())).await.ok();
     let rejection = |code: &str| {
         json!({"valid": false, "code": code, "prefix": prefix(&key(1)), "group_id": id,
         "external_entity_id": group["metadata"]["external_entity_id"]})
@@ -26,44 +23,45 @@ async fn each_verdict_has_exactly_the_expected_fields() {
         "effective_models": group["effective_models"],
         "allowances": [{"type": "TOKEN", "unit": "DAY", "threshold": 9, "source_group": id, "remaining": 9}],
     });
-    assert_eq!(world.spend(&key(1), 0).await, valid);
+    assert_eq!(app.verify_call(&key(1), 0).await, valid);
     for slug in ["lab/other", "LAB/MODEL", "", &"x".repeat(5000)] {
         assert_eq!(
-            world.verify(json!({"key": key(1), "model": slug})).await.ok(),
+            app.verify(json!({"key": key(1), "model": slug})).await.ok(),
             rejection("MODEL_NOT_ALLOWED")
         );
     }
-    world.revoke(&key(1)).await.ok();
-    assert_eq!(world.spend(&key(1), 0).await, rejection("REVOKED"));
+    app.revoke(&key(1)).await.ok();
+    assert_eq!(app.verify_call(&key(1), 0).await, rejection("REVOKED"));
     for unknown in
         ["", "short", &key(2), &prefix(&key(1)), &format!("{}x", key(1)), &"é".repeat(9000)]
     {
-        assert_eq!(world.spend(unknown, 0).await, json!({"valid": false, "code": "NOT_FOUND"}));
+        assert_eq!(app.verify_call(unknown, 0).await, json!({"valid": false, "code": "NOT_FOUND"}));
     }
 }
 
 #[tokio::test]
 async fn verifying_without_a_model_charges_nothing() {
-    let world = World::new().await;
-    let key = world.mint(&world.group(&[limit("TOKEN", "DAY", 1)]).await).await;
-    let identify = world.request("POST", "verify").json(json!({"key": key, "tokens": 5}));
-    assert_eq!(world.send_harmless(identify).await.ok()["code"], "VALID");
+    let app = TestApp::new().await;
+    let key = app.mint(&app.create_group(&[limit("TOKEN", "DAY", 1)]).await).await;
+    let identify = app.request("POST", "verify").json(json!({"key": key, "tokens": 5}));
+    assert_eq!(app.send_expecting_no_change(identify).await.ok()["code"], "VALID");
 }
 
 #[tokio::test]
 async fn round_trips_do_not_grow_with_depth() {
-    let world = World::new().await;
+    let app = TestApp::new().await;
     let loose = [limit("REQUEST", "MINUTE", 100_000), limit("TOKEN", "DAY", 10_000_000)];
     let tight = [limit("REQUEST", "MINUTE", 3), limit("TOKEN", "DAY", 10_000_000)];
     let key_below = async |levels: &[&[Value]]| {
-        let mut group = world.cascading(levels[0]).await;
+        let mut group = app.create_cascading_group(levels[0]).await;
         for limits in &levels[1..] {
-            group = world.child(&group, limits).await;
+            group = app.create_child(&group, limits).await;
         }
-        world.mint(&group).await
+        app.mint(&group).await
     };
-    let verify =
-        async |key: &str, waves: &[usize]| world.tap.in_waves(waves, world.spend(key, 10)).await;
+    let verify = async |key: &str, waves: &[usize]| {
+        app.dynamo.assert_round_trips(waves, app.verify_call(key, 10)).await
+    };
 
     let key = key_below(&[&[], &[], &[]]).await;
     verify(&key, &[1, 1]).await;
@@ -71,11 +69,14 @@ async fn round_trips_do_not_grow_with_depth() {
 
     let key = key_below(&[&loose, &loose, &loose, &loose, &tight]).await;
     let (first, second) = (verify(&key, &[1, 1, 5]).await, verify(&key, &[1, 5]).await);
-    world.tap.in_waves(&[1, 1, 5, 1], world.report(&key, 5, "r1")).await.ok();
-    world.tap.in_waves(&[1, 1, 5], world.settle(&key, &first, 4)).await.ok();
-    let cold = world.instance(USUAL);
-    world.tap.in_waves(&[1, 1, 5, 1], cold.settle(&key, &second, 40)).await.ok();
-    world.tap.in_waves(&[1, 2, 5, 1], world.instance(USUAL).report(&key, 5, "r2")).await.ok();
+    app.dynamo.assert_round_trips(&[1, 1, 5, 1], app.report(&key, 5, "r1")).await.ok();
+    app.dynamo.assert_round_trips(&[1, 1, 5], app.settle(&key, &first, 4)).await.ok();
+    let cold = app.new_instance(DEFAULT_OPTIONS);
+    app.dynamo.assert_round_trips(&[1, 1, 5, 1], cold.settle(&key, &second, 40)).await.ok();
+    app.dynamo
+        .assert_round_trips(&[1, 2, 5, 1], app.new_instance(DEFAULT_OPTIONS).report(&key, 5, "r2"))
+        .await
+        .ok();
     verify(&key, &[1, 5]).await;
     assert_eq!(verify(&key, &[1]).await["code"], "RATE_LIMITED", "a rejection writes nothing");
 
@@ -84,20 +85,20 @@ async fn round_trips_do_not_grow_with_depth() {
 
 #[tokio::test]
 async fn cached_lookups_do_not_reveal_key_use_to_an_unauthenticated_client() {
-    let world = World::new().await;
-    let group = world.group(&[]).await;
-    let (used, unused) = (world.mint(&group).await, world.mint(&group).await);
-    world.spend(&used, 0).await;
+    let app = TestApp::new().await;
+    let group = app.create_group(&[]).await;
+    let (used, unused) = (app.mint(&group).await, app.mint(&group).await);
+    app.verify_call(&used, 0).await;
     let mut sizes = Vec::new();
     for key in [used, unused] {
-        world.tap.take();
-        let forged = Request::new("POST", "verify").by(&format!("{}x", world.gateway));
-        world
-            .send(forged.json(json!({"key": key, "model": MODEL})))
+        app.dynamo.take_ops();
+        let forged =
+            ApiRequest::new("POST", "verify").with_credential(&format!("{}x", app.gateway));
+        app.send(forged.json(json!({"key": key, "model": MODEL})))
             .await
             .error(401, "UNAUTHENTICATED");
         sizes.push(
-            world.tap.take()[0].body["RequestItems"][TABLE]["Keys"].as_array().unwrap().len(),
+            app.dynamo.take_ops()[0].body["RequestItems"][TABLE]["Keys"].as_array().unwrap().len(),
         );
     }
     assert_eq!(sizes[0], sizes[1]);
@@ -105,18 +106,18 @@ async fn cached_lookups_do_not_reveal_key_use_to_an_unauthenticated_client() {
 
 #[tokio::test]
 async fn a_change_applies_to_the_next_call_on_another_instance() {
-    let world = World::new().await;
-    let other = world.instance(USUAL);
-    let root = world.group(&[limit("REQUEST", "DAY", 1)]).await;
-    let child = world.child(&root, &[]).await;
-    let key = world.mint(&child).await;
-    let next = async || text(&other.spend(&key, 0).await["code"]);
+    let app = TestApp::new().await;
+    let other = app.new_instance(DEFAULT_OPTIONS);
+    let root = app.create_group(&[limit("REQUEST", "DAY", 1)]).await;
+    let child = app.create_child(&root, &[]).await;
+    let key = app.mint(&child).await;
+    let next = async || text(&other.verify_call(&key, 0).await["code"]);
     assert_eq!([next().await, next().await], ["VALID", "USAGE_EXCEEDED"]);
 
-    world.set_limits(&root, &[limit("REQUEST", "DAY", 9)]).await.ok();
+    app.set_limits(&root, &[limit("REQUEST", "DAY", 9)]).await.ok();
     assert_eq!(next().await, "VALID");
-    world.patch(&format!("groups/{child}"), json!({"models": []})).await.ok();
+    app.patch(&format!("groups/{child}"), json!({"models": []})).await.ok();
     assert_eq!(next().await, "MODEL_NOT_ALLOWED");
-    world.revoke(&key).await.ok();
+    app.revoke(&key).await.ok();
     assert_eq!(next().await, "REVOKED");
 }

@@ -62,11 +62,11 @@ impl Phase {
     }
 
     /// Advances the clock by one operation, and returns how many remain after it.
-    pub fn advance(&mut self, world: &World, oracle: &Oracle) -> Option<u64> {
+    pub fn advance(&mut self, app: &TestApp, oracle: &Oracle) -> Option<u64> {
         self.remaining = self.remaining.checked_sub(1)?;
         let oldest = oracle.reports_in_flight.values().next();
         let latest = oldest.map_or(i64::MAX, |sent| sent + self.margin.max_report_duration);
-        world.set_time(self.next.min(latest));
+        app.set_time(self.next.min(latest));
         self.next += self.pace;
         Some(self.remaining)
     }

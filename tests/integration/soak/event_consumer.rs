@@ -18,7 +18,7 @@ const MILLIS_BETWEEN_LISTINGS: i64 = 500;
 const PAGE_SIZES: [usize; 3] = [1, 5, 100];
 
 pub struct EventConsumer {
-    instances: Vec<World>,
+    instances: Vec<TestApp>,
     rng: StdRng,
     /// The query that starts the next listing.
     since: String,
@@ -26,8 +26,8 @@ pub struct EventConsumer {
 }
 
 impl EventConsumer {
-    pub fn new(instances: Vec<World>, rng: StdRng) -> Self {
-        Self { instances, rng, since: SINCE.to_owned(), events: Vec::new() }
+    pub fn new(instances: Vec<TestApp>, rng: StdRng) -> Self {
+        Self { instances, rng, since: SINCE_JANUARY.to_owned(), events: Vec::new() }
     }
 
     pub async fn follow(mut self, is_finished: Arc<AtomicBool>) -> Self {
@@ -50,12 +50,12 @@ impl EventConsumer {
         let mut query = format!("{}&limit={limit}", self.since);
         loop {
             let instance = self.instances.choose(&mut self.rng).unwrap();
-            let mut reply = instance.get(&format!("events?{query}")).await;
-            assert_plausible_status(&reply, false);
-            if reply.status == 503 {
+            let mut response = instance.get(&format!("events?{query}")).await;
+            assert_plausible_status(&response, false);
+            if response.status == 503 {
                 continue;
             }
-            let page = &mut reply.body;
+            let page = &mut response.body;
             self.events.append(page["items"].as_array_mut().unwrap());
             if page["pagination"]["has_more"] == false {
                 self.since = format!("start_time={}", text(&page["complete_until"]));

@@ -18,7 +18,7 @@ pub const ATTEMPT_TIMEOUT: Duration = Duration::from_millis(400);
 pub fn random_faults(
     seed: u64,
     fault_counts: Arc<Mutex<BTreeMap<String, usize>>>,
-) -> impl FnMut(&Op) -> Option<Fault> {
+) -> impl FnMut(&DynamoOp) -> Option<Fault> {
     let mut rng = StdRng::seed_from_u64(seed);
     let mut outage = 0;
     let mut failing_transactions: HashMap<String, Fault> = HashMap::new();
@@ -26,27 +26,27 @@ pub fn random_faults(
         // The SDK's retries of a transaction share this token.
         let token = op.body["ClientRequestToken"].as_str().unwrap_or_default();
         if !token.is_empty() && op.mentions("events#") && rng.random_ratio(1, 6) {
-            let fault = [Fault::Error, Fault::ErrorAfter].choose(&mut rng).unwrap();
+            let fault = [Fault::Error, Fault::ErrorAfterApplying].choose(&mut rng).unwrap();
             failing_transactions.insert(token.to_owned(), fault.clone());
         }
         let fault = match rng.random_range(0..1000) {
             _ if failing_transactions.contains_key(token) => failing_transactions[token].clone(),
             _ if outage > 0 => {
                 outage -= 1;
-                [Fault::Error, Fault::ErrorAfter].choose(&mut rng).unwrap().clone()
+                [Fault::Error, Fault::ErrorAfterApplying].choose(&mut rng).unwrap().clone()
             }
             0..2 => {
                 outage = 30;
                 Fault::Error
             }
             2..6 => Fault::Stall(ATTEMPT_TIMEOUT * 2),
-            6..36 => Fault::LoseReply,
-            36..46 => Fault::ErrorAfter,
+            6..36 => Fault::LoseResponse,
+            36..46 => Fault::ErrorAfterApplying,
             46..66 => Fault::Throttle,
             66..96 => Fault::Conflict,
             96..126 => Fault::Partial,
             126..326 if op.name == "TransactWriteItems" => {
-                Fault::Tear(Until::After(Duration::from_millis(40)))
+                Fault::TornTransaction(Until::After(Duration::from_millis(40)))
             }
             _ => return None,
         };

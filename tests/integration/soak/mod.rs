@@ -79,12 +79,16 @@ fn env_or(name: &str, default: u64) -> u64 {
     std::env::var(name).map_or(default, |value| value.parse().unwrap())
 }
 
-async fn create_initial_groups(world: &World, operations: u64) -> Oracle {
+async fn create_initial_groups(app: &TestApp, operations: u64) -> Oracle {
     let (mut oracle, limits) = (Oracle::default(), plans::root(operations));
-    let root = world.cascading(&plans::as_json(&limits)).await;
-    oracle.add_group(&world.get(&format!("groups/{root}")).await.ok(), None, &limits);
+    let root = app.create_cascading_group(&plans::as_json(&limits)).await;
+    oracle.add_group(&app.get(&format!("groups/{root}")).await.ok(), None, &limits);
     for plan in plans::CUSTOMER_PLANS.repeat(3) {
-        oracle.add_group(&world.try_child(&root, &plans::as_json(plan)).await.ok(), Some(0), plan);
+        oracle.add_group(
+            &app.try_create_child(&root, &plans::as_json(plan)).await.ok(),
+            Some(0),
+            plan,
+        );
     }
     oracle
 }
@@ -94,14 +98,14 @@ async fn run_phase(phase: Phase, workers: Vec<Worker>, operations: u64) -> Vec<W
     let tasks = workers.into_iter().map(|mut worker| {
         let phase = phase.clone();
         let advance =
-            move |worker: &Worker| phase.lock().unwrap().advance(&worker.world, &worker.oracle());
+            move |worker: &Worker| phase.lock().unwrap().advance(&worker.app, &worker.oracle());
         tokio::spawn(async move {
             while let Some(remaining) = advance(&worker) {
                 worker.step().await;
                 if remaining.is_multiple_of(operations.div_ceil(ROOT_READINGS)) {
                     worker.read_usage(0).await;
                 }
-                worker.world.log();
+                worker.app.take_log();
             }
             worker
         })
@@ -118,9 +122,9 @@ async fn check_final_state(worker: &Worker, worker_index: usize) {
     };
     for number in (worker_index..keys).step_by(WORKERS as usize) {
         let body = json!({"key": worker.oracle().keys[number].text});
-        let verdict = worker.world.verify(body).await.ok();
+        let verdict = worker.app.verify(body).await.ok();
         let path = format!("api_keys?prefix={}", worker.oracle().keys[number].prefix);
-        let fetched = worker.world.get(&path).await.ok();
+        let fetched = worker.app.get(&path).await.ok();
         let mut oracle = worker.oracle();
         let now = oracle.tick();
         oracle.check_verdict(number, now, &verdict);
@@ -139,24 +143,28 @@ async fn check_final_state(worker: &Worker, worker_index: usize) {
             assert_ne!(worker.read_usage(number).await.status, 503);
         }
     }
-    worker.world.log();
+    worker.app.take_log();
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn acknowledged_writes_survive_random_faults() {
     let (operations, seed) = (env_or("SOAK_OPERATIONS", 1200), env_or("SOAK_SEED", 1));
-    let world = World::new().await;
-    let oracle = Arc::new(Mutex::new(create_initial_groups(&world, operations).await));
+    let app = TestApp::new().await;
+    let oracle = Arc::new(Mutex::new(create_initial_groups(&app, operations).await));
 
     let faults = Arc::default();
-    world.tap.stop_recording();
-    world.tap.watch_notes_of_use();
-    world.tap.inject(random_faults(seed, Arc::clone(&faults)));
+    app.dynamo.stop_recording();
+    app.dynamo.intercept_last_used_writes();
+    app.dynamo.inject(random_faults(seed, Arc::clone(&faults)));
     let instances = SKEWS.map(|clock_offset| {
-        world.instance(Options { clock_offset, attempt: ATTEMPT_TIMEOUT, ..USUAL })
+        app.new_instance(InstanceOptions {
+            clock_offset,
+            attempt_timeout: ATTEMPT_TIMEOUT,
+            ..DEFAULT_OPTIONS
+        })
     });
     let workers = (0..WORKERS).map(|number| Worker {
-        world: instances[number as usize % SKEWS.len()].clone(),
+        app: instances[number as usize % SKEWS.len()].clone(),
         other: instances[(number as usize + 1) % SKEWS.len()].clone(),
         skew: SKEWS[number as usize % SKEWS.len()],
         oracle: oracle.clone(),
@@ -166,8 +174,12 @@ async fn acknowledged_writes_survive_random_faults() {
     });
     let mut workers: Vec<Worker> = workers.collect();
     let lead = ReportMargin::new(operations).consumer_lead;
-    let ahead = |skew| Options { clock_offset: skew + lead, attempt: ATTEMPT_TIMEOUT, ..USUAL };
-    let consumer_instances = SKEWS.map(|skew| world.instance(ahead(skew))).into();
+    let ahead = |skew| InstanceOptions {
+        clock_offset: skew + lead,
+        attempt_timeout: ATTEMPT_TIMEOUT,
+        ..DEFAULT_OPTIONS
+    };
+    let consumer_instances = SKEWS.map(|skew| app.new_instance(ahead(skew))).into();
     let consumer = EventConsumer::new(consumer_instances, StdRng::seed_from_u64(!seed));
     let is_finished = Arc::new(AtomicBool::new(false));
     let consumer = tokio::spawn(consumer.follow(is_finished.clone()));
@@ -180,27 +192,27 @@ async fn acknowledged_writes_survive_random_faults() {
     is_finished.store(true, Ordering::SeqCst);
     let mut consumer = consumer.await.unwrap();
     let followed = consumer.events.len();
-    world.tap.heal();
-    world.tap.stalled_calls_landed().await;
+    app.dynamo.clear_faults();
+    app.dynamo.wait_for_stalled_ops().await;
 
     let final_checks = workers.into_iter().enumerate().map(|(worker_index, worker)| {
         // This instance never times out.
-        let worker = Worker { world: world.clone(), skew: 0, ..worker };
+        let worker = Worker { app: app.clone(), skew: 0, ..worker };
         tokio::spawn(async move { check_final_state(&worker, worker_index).await })
     });
     futures_util::future::try_join_all(final_checks.collect::<Vec<_>>()).await.unwrap();
-    let groups = world.pages("groups", 1000).await.concat();
+    let groups = app.pages("groups", 1000).await.concat();
     let customers: HashSet<String> =
         groups.iter().map(|group| text(&group["metadata"]["external_entity_id"])).collect();
     assert_eq!(customers.len(), groups.len(), "an external id has two groups");
 
-    world.set_time(world.time() + 2 * MINUTE);
+    app.set_time(app.time() + 2 * MINUTE);
     consumer.catch_up().await;
-    let events = world.events(&format!("{SINCE}&limit=1000")).await;
-    let totals = world.totals("start_date=2030-01-01&end_date=2030-03-01&limit=1000").await;
+    let events = app.events(&format!("{SINCE_JANUARY}&limit=1000")).await;
+    let totals = app.totals("start_date=2030-01-01&end_date=2030-03-01&limit=1000").await;
 
     let (mut oracle, faults) = (oracle.lock().unwrap(), faults.lock().unwrap());
-    for kind in refunds::check_refunds(&world.tap.take_subtractions()) {
+    for kind in refunds::check_refunds(&app.dynamo.take_subtractions()) {
         oracle.record_outcome(kind);
     }
     println!("faults: {faults:#?}\noutcomes: {:#?}", oracle.outcomes);

@@ -6,7 +6,7 @@ use std::collections::HashSet;
 use crate::support::*;
 
 /// Each attribute that an update decrements, and by how much.
-fn subtractions(update: &Op) -> Vec<(&str, u64)> {
+fn subtractions(update: &DynamoOp) -> Vec<(&str, u64)> {
     let body = &update.body;
     let expression = body["UpdateExpression"].as_str().unwrap();
     let actions = expression.strip_prefix("ADD ").into_iter().flat_map(|list| list.split(", "));
@@ -20,7 +20,7 @@ fn subtractions(update: &Op) -> Vec<(&str, u64)> {
 
 /// Asserts that no counter refunded a call's tokens twice, to a window or to a leaky bucket, and
 /// returns the kind of each refund. Request refunds are always 1, so they cannot be told apart.
-pub fn check_refunds(updates: &[Op]) -> Vec<&'static str> {
+pub fn check_refunds(updates: &[DynamoOp]) -> Vec<&'static str> {
     let (mut refunds, mut kinds) = (HashSet::new(), Vec::new());
     for update in updates {
         let mut lowered = subtractions(update);

@@ -17,18 +17,18 @@ const UNLISTED_MODEL: &str = "lab/unlisted";
 
 impl Worker {
     /// Reports a call without a reservation: a new one, or a repeat of the latest.
-    pub async fn report(&mut self, key: usize) -> Reply {
+    pub async fn report(&mut self, key: usize) -> ApiResponse {
         let latest = self.oracle().latest_unreserved.clone();
         let (total, request_id) = match latest.filter(|_| self.rng.random_ratio(1, 4)) {
             Some(repeat) => repeat,
             None => self.new_unreserved_call(key),
         };
         let was_acknowledged = self.oracle().calls[&total].is_acknowledged;
-        let (reply, is_first) = self.deliver(total, request_id, None).await;
+        let (response, is_first) = self.deliver(total, request_id, None).await;
         let mut oracle = self.oracle();
         let call = &oracle.calls[&total];
         if is_first && call.model == MODEL {
-            let span = TimeSpan::new(call.made_at, MIN_SKEW, self.world.time());
+            let span = TimeSpan::new(call.made_at, MIN_SKEW, self.app.time());
             let report = Spend::new(span, oracle.tick(), false, total);
             // The key may be moving, so only the root is certain to count it.
             oracle.add_spend(0, report);
@@ -36,14 +36,14 @@ impl Worker {
         if was_acknowledged {
             oracle.record_outcome("report repeated");
         }
-        reply
+        response
     }
 
     /// Request ids are numbered per key and model, so different keys and models reuse them.
     fn new_unreserved_call(&mut self, key: usize) -> (u64, String) {
         let model = if self.rng.random_ratio(1, 3) { UNLISTED_MODEL } else { MODEL };
         let total = TOKENS_PER_CALL / 10 + self.oracle().tick();
-        let call = ReportedCall::new(key, model, total, self.world.time(), &mut self.rng);
+        let call = ReportedCall::new(key, model, total, self.app.time(), &mut self.rng);
         let mut oracle = self.oracle();
         oracle.calls.insert(total, call);
         let count = oracle.keys[key].unreserved_calls.entry(model).or_default();
@@ -54,7 +54,7 @@ impl Worker {
 
     /// Settles a reservation: often one that is already settled, and usually under a reused request
     /// id.
-    pub async fn settle(&mut self) -> Reply {
+    pub async fn settle(&mut self) -> ApiResponse {
         let count = self.oracle().reservations.len();
         // Only a prompt refund reaches the leaky bucket of a per-second limit.
         let is_prompt = self.rng.random_ratio(1, 3);
@@ -70,9 +70,9 @@ impl Worker {
         let call = ReportedCall::new(key, MODEL, total, sent, &mut self.rng);
         self.oracle().calls.entry(total).or_insert(call).groups.insert(group);
 
-        let (reply, is_first) = self.deliver(total, request_id, Some(text)).await;
+        let (response, is_first) = self.deliver(total, request_id, Some(text)).await;
         if !is_first {
-            return reply;
+            return response;
         }
         let mut oracle = self.oracle();
         if reuses_id && std::mem::replace(&mut oracle.keys[key].has_used_request_id, true) {
@@ -80,11 +80,11 @@ impl Worker {
         }
         // Any attempt so far may have been the one that counted.
         let earliest = oracle.spends[spend].settlement.unwrap().earliest;
-        let span = TimeSpan::new(earliest, 0, self.world.time());
+        let span = TimeSpan::new(earliest, 0, self.app.time());
         let tokens = total.saturating_sub(oracle.spends[spend].tokens);
         let excess = Spend::new(span, oracle.tick(), false, tokens);
         oracle.add_spend(group, excess);
-        reply
+        response
     }
 
     /// Sends the report of the call with this total, and usually retries after a 503. Also returns
@@ -94,7 +94,7 @@ impl Worker {
         total: u64,
         request_id: String,
         reservation: Option<String>,
-    ) -> (Reply, bool) {
+    ) -> (ApiResponse, bool) {
         let was_acknowledged = self.oracle().calls[&total].is_acknowledged;
         let (start, body) = {
             let mut oracle = self.oracle();
@@ -107,17 +107,17 @@ impl Worker {
             (oracle.tick(), body)
         };
         let has_duplicate = self.rng.random_ratio(1, 3);
-        let mut reply = if has_duplicate {
-            let duplicates = (self.attempt(&self.world, &body), self.attempt(&self.other, &body));
+        let mut response = if has_duplicate {
+            let duplicates = (self.attempt(&self.app, &body), self.attempt(&self.other, &body));
             let (one, other) = tokio::join!(duplicates.0, duplicates.1);
             self.oracle().record_outcome("report with a duplicate");
             if one.status == 200 { one } else { other }
         } else {
-            self.attempt(&self.world, &body).await
+            self.attempt(&self.app, &body).await
         };
-        while reply.status == 503 && self.rng.random_ratio(3, 4) {
-            reply = self.attempt(&self.other, &body).await;
-            self.oracle().record_outcome(format!("report after a 503 {}", reply.status));
+        while response.status == 503 && self.rng.random_ratio(3, 4) {
+            response = self.attempt(&self.other, &body).await;
+            self.oracle().record_outcome(format!("report after a 503 {}", response.status));
         }
 
         let oracle = &mut *self.oracle();
@@ -126,26 +126,28 @@ impl Worker {
         if reservation.is_none() && !was_acknowledged {
             call.groups.extend(oracle.keys[call.key].group.possible(start));
         }
-        let is_first = reply.status == 200 && !std::mem::replace(&mut call.is_acknowledged, true);
-        (reply, is_first)
+        let is_first =
+            response.status == 200 && !std::mem::replace(&mut call.is_acknowledged, true);
+        (response, is_first)
     }
 
     /// Sends a report once. While it may still be recorded, it limits how far the clock can
     /// advance.
-    async fn attempt(&self, instance: &World, body: &Value) -> Reply {
+    async fn attempt(&self, instance: &TestApp, body: &Value) -> ApiResponse {
         let flight_id = {
             let mut oracle = self.oracle();
             let flight_id = oracle.tick();
             oracle.reports_in_flight.insert(flight_id, instance.time());
             flight_id
         };
-        let request = Request::new("POST", "usage").by(&instance.gateway).json(body.clone());
-        let reply = instance.send(request).await;
-        assert_plausible_status(&reply, false);
-        if reply.status == 503 {
-            instance.tap.stalled_calls_landed().await;
+        let request =
+            ApiRequest::new("POST", "usage").with_credential(&instance.gateway).json(body.clone());
+        let response = instance.send(request).await;
+        assert_plausible_status(&response, false);
+        if response.status == 503 {
+            instance.dynamo.wait_for_stalled_ops().await;
         }
         self.oracle().reports_in_flight.remove(&flight_id);
-        reply
+        response
     }
 }

@@ -11,9 +11,9 @@ use super::plans::{self, CUSTOMER_PLANS, KEY_PLANS, Limit};
 use crate::support::*;
 
 pub struct Worker {
-    pub world: World,
+    pub app: TestApp,
     /// A second instance, for duplicate and retried reports.
-    pub other: World,
+    pub other: TestApp,
     pub oracle: Arc<Mutex<Oracle>>,
     pub rng: StdRng,
     /// The number of prefixes that all workers compete for.
@@ -54,9 +54,10 @@ impl Entity {
 
 /// Asserts that a fault surfaces only as a 503. A 404 is accepted only if `may_be_missing`.
 #[track_caller]
-pub fn assert_plausible_status(reply: &Reply, may_be_missing: bool) {
-    let is_possible = [200, 503].contains(&reply.status) || (reply.status == 404 && may_be_missing);
-    assert!(is_possible, "a fault surfaced as {reply:?}");
+pub fn assert_plausible_status(response: &ApiResponse, may_be_missing: bool) {
+    let is_possible =
+        [200, 503].contains(&response.status) || (response.status == 404 && may_be_missing);
+    assert!(is_possible, "a fault surfaced as {response:?}");
 }
 
 impl Worker {
@@ -77,7 +78,7 @@ impl Worker {
             [oracle.keys.len(), oracle.groups.len()]
         };
         let (key, group) = (self.pick(keys), self.pick(groups).unwrap());
-        let (name, reply) = match (self.rng.random_range(0..100), key) {
+        let (name, response) = match (self.rng.random_range(0..100), key) {
             (0..4, _) => ("create", self.create(group).await),
             (4, _) if group > 0 => ("delete", self.revoke_or_delete(Entity::Group(group)).await),
             (5, _) if group > 0 => ("pause", self.pause(Entity::Group(group), true).await),
@@ -97,7 +98,8 @@ impl Worker {
             (76..85, _) => ("adopt", self.adopt(key, group).await),
             _ => ("register", self.register(group).await),
         };
-        let code = reply.body.get("error").unwrap_or(&reply.body)["code"].as_str().unwrap_or("OK");
+        let code =
+            response.body.get("error").unwrap_or(&response.body)["code"].as_str().unwrap_or("OK");
         self.oracle().record_outcome(format!("{name} {code}"));
     }
 
@@ -108,38 +110,38 @@ impl Worker {
         json!([model(MODEL, &plans::as_json(plan)), model("lab/tiered", &tier)])
     }
 
-    async fn change_limits(&mut self, group: usize) -> Reply {
+    async fn change_limits(&mut self, group: usize) -> ApiResponse {
         let drops_the_slug = self.rng.random_ratio(1, 4);
         let plan = self.oracle().groups[group].limits.clone();
         let models = self.models(&plan);
         let models = if drops_the_slug { json!([models[0]]) } else { models };
         let path = Entity::Group(group).path(&self.oracle());
-        let reply = self.world.patch(&path, json!({"models": models})).await;
-        if reply.body["code"] != "EXCEEDS_PARENT_LIMIT" {
-            assert_plausible_status(&reply, self.oracle().deletions_begun(group) > 0);
+        let response = self.app.patch(&path, json!({"models": models})).await;
+        if response.body["code"] != "EXCEEDS_PARENT_LIMIT" {
+            assert_plausible_status(&response, self.oracle().deletions_begun(group) > 0);
         }
-        reply
+        response
     }
 
-    async fn create(&mut self, near: usize) -> Reply {
+    async fn create(&mut self, near: usize) -> ApiResponse {
         let parent = if self.oracle().lineage(near).len() == 2 { near } else { 0 };
         let id = self.oracle().groups[parent].id.clone();
         // Workers that create a group at about the same time use the same external id.
         let customer = format!("customer-{}", self.oracle().tick() / 16);
         let plan = CUSTOMER_PLANS[self.rng.random_range(0..CUSTOMER_PLANS.len())];
-        let body = new_group(&customer, self.models(plan), json!({"parent_group_id": id}));
-        let reply = self.world.post("groups", body).await;
+        let body = group_body(&customer, self.models(plan), json!({"parent_group_id": id}));
+        let response = self.app.post("groups", body).await;
         let mut oracle = self.oracle();
         if !["EXTERNAL_ID_TAKEN", "EXCEEDS_PARENT_LIMIT"]
             .iter()
-            .any(|code| reply.body["code"] == *code)
+            .any(|code| response.body["code"] == *code)
         {
-            assert_plausible_status(&reply, oracle.deletions_begun(parent) > 0);
+            assert_plausible_status(&response, oracle.deletions_begun(parent) > 0);
         }
-        if reply.status == 200 {
-            oracle.add_group(&reply.body, Some(parent), plan);
+        if response.status == 200 {
+            oracle.add_group(&response.body, Some(parent), plan);
         }
-        reply
+        response
     }
 
     /// Sends a request that claims a prefix or digest, and asserts that at most one claim succeeds.
@@ -147,37 +149,36 @@ impl Worker {
         &self,
         name: String,
         group: usize,
-        request: impl AsyncFn(&str) -> Reply,
-    ) -> Reply {
+        request: impl AsyncFn(&str) -> ApiResponse,
+    ) -> ApiResponse {
         self.oracle().claims.entry(name.clone()).or_default().0 += 1;
         let id = self.oracle().groups[group].id.clone();
-        let reply = request(&id).await;
+        let response = request(&id).await;
         let mut oracle = self.oracle();
         let (tries, is_owned) = oracle.claims.get_mut(&name).unwrap();
-        match reply.status {
+        match response.status {
             200 => assert!(!std::mem::replace(is_owned, true), "a prefix has two owners"),
-            400 => assert!(*tries > 1, "a fault surfaced as {reply:?}"),
-            _ => assert_plausible_status(&reply, oracle.deletions_begun(group) > 0),
+            400 => assert!(*tries > 1, "a fault surfaced as {response:?}"),
+            _ => assert_plausible_status(&response, oracle.deletions_begun(group) > 0),
         }
-        reply
+        response
     }
 
-    async fn register(&mut self, group: usize) -> Reply {
+    async fn register(&mut self, group: usize) -> ApiResponse {
         let key =
             format!("{}{}", key(self.rng.random_range(0..self.prefixes)), self.rng.random::<u64>());
         let plan = KEY_PLANS[self.rng.random_range(0..KEY_PLANS.len())];
-        let (world, body) = (self.world.clone(), plans::with_key_limits(json!({"key": key}), plan));
-        let register =
-            async move |id: &str| world.send(world.registration(id, body.to_string())).await;
-        let reply = self.claim(prefix(&key), group, register).await;
-        if reply.status == 200 {
+        let (app, body) = (self.app.clone(), plans::with_key_limits(json!({"key": key}), plan));
+        let register = async move |id: &str| app.send(app.registration(id, body.to_string())).await;
+        let response = self.claim(prefix(&key), group, register).await;
+        if response.status == 200 {
             self.oracle().add_key(key.clone(), prefix(&key), group, plan);
         }
-        reply
+        response
     }
 
     /// Adopts a new key, or one that is already revoked and must stay revoked.
-    async fn adopt(&mut self, near: Option<usize>, group: usize) -> Reply {
+    async fn adopt(&mut self, near: Option<usize>, group: usize) -> ApiResponse {
         let revoked = near.filter(|&index| self.oracle().keys[index].status.removed_at.is_some());
         let key = match revoked {
             Some(index) => self.oracle().keys[index].text.clone(),
@@ -185,58 +186,58 @@ impl Worker {
         };
         let plan = KEY_PLANS[self.rng.random_range(0..KEY_PLANS.len())];
         let body = plans::with_key_limits(json!({"digest": digest("sha256", &key)}), plan);
-        let world = self.world.clone();
-        let adopt = async move |id: &str| world.send(world.adoption(id, body.clone())).await;
-        let reply = self.claim(key.clone(), group, adopt).await;
-        if reply.status == 200 && revoked.is_none() {
-            self.oracle().add_key(key, text(&reply.body["prefix"]), group, plan);
+        let app = self.app.clone();
+        let adopt = async move |id: &str| app.send(app.adoption(id, body.clone())).await;
+        let response = self.claim(key.clone(), group, adopt).await;
+        if response.status == 200 && revoked.is_none() {
+            self.oracle().add_key(key, text(&response.body["prefix"]), group, plan);
         }
-        reply
+        response
     }
 
-    async fn revoke_or_delete(&self, entity: Entity) -> Reply {
+    async fn revoke_or_delete(&self, entity: Entity) -> ApiResponse {
         let start = self.oracle().tick();
         entity.status(&mut self.oracle()).removals_begun += 1;
         let path = entity.path(&self.oracle());
-        let reply = match path.split_once('=') {
-            Some((_, prefix)) => self.world.revoke(prefix).await,
-            None => self.world.delete(&path).await,
+        let response = match path.split_once('=') {
+            Some((_, prefix)) => self.app.revoke(prefix).await,
+            None => self.app.delete(&path).await,
         };
         let mut oracle = self.oracle();
-        assert_plausible_status(&reply, entity.removals_begun(&oracle, start) > 1);
+        assert_plausible_status(&response, entity.removals_begun(&oracle, start) > 1);
         let (now, status) = (oracle.tick(), entity.status(&mut oracle));
-        if reply.status == 200 {
+        if response.status == 200 {
             assert!(
                 !std::mem::replace(&mut status.removal_acknowledged, true),
                 "a removal was acknowledged twice"
             );
         }
         // A 404 also proves that it is gone.
-        if reply.status != 503 {
+        if response.status != 503 {
             status.removed_at.get_or_insert(now);
         }
-        reply
+        response
     }
 
-    async fn pause(&self, entity: Entity, paused: bool) -> Reply {
+    async fn pause(&self, entity: Entity, paused: bool) -> ApiResponse {
         let (start, path) = {
             let mut oracle = self.oracle();
             let start = oracle.tick();
             entity.status(&mut oracle).paused.begin(paused, start);
             (start, entity.path(&oracle))
         };
-        let reply = self.world.patch(&path, json!({"enabled": !paused})).await;
+        let response = self.app.patch(&path, json!({"enabled": !paused})).await;
         let mut oracle = self.oracle();
-        assert_plausible_status(&reply, entity.removals_begun(&oracle, start) > 0);
+        assert_plausible_status(&response, entity.removals_begun(&oracle, start) > 0);
         let now = oracle.tick();
-        entity.status(&mut oracle).paused.finish(start, now, reply.status == 200);
-        reply
+        entity.status(&mut oracle).paused.finish(start, now, response.status == 200);
+        response
     }
 
     /// Verifies a key. If it was charged against its own limits, usually moves it and verifies it
     /// again, which checks that its counter moved with it.
-    async fn verify_and_move(&mut self, picked: usize) -> Reply {
-        let reply = self.verify(picked).await;
+    async fn verify_and_move(&mut self, picked: usize) -> ApiResponse {
+        let response = self.verify(picked).await;
         let limited = self.last_admitted.filter(|&key| !self.oracle().keys[key].limits.is_empty());
         if let Some(key) = limited.filter(|_| self.rng.random_ratio(3, 4)) {
             let live: Vec<usize> = {
@@ -250,21 +251,21 @@ impl Worker {
             self.last_admitted = None;
             self.verify_key(key).await;
         }
-        reply
+        response
     }
 
-    async fn move_key(&self, key: usize, group: usize) -> Reply {
+    async fn move_key(&self, key: usize, group: usize) -> ApiResponse {
         let (start, path, id) = {
             let mut oracle = self.oracle();
             let start = oracle.tick();
             oracle.keys[key].group.begin(group, start);
             (start, Entity::Key(key).path(&oracle), oracle.groups[group].id.clone())
         };
-        let reply = self.world.patch(&path, json!({"group_id": id})).await;
+        let response = self.app.patch(&path, json!({"group_id": id})).await;
         let mut oracle = self.oracle();
-        assert_plausible_status(&reply, oracle.removals_begun(key, start) > 0);
+        assert_plausible_status(&response, oracle.removals_begun(key, start) > 0);
         let now = oracle.tick();
-        oracle.keys[key].group.finish(start, now, reply.status == 200);
-        reply
+        oracle.keys[key].group.finish(start, now, response.status == 200);
+        response
     }
 }

@@ -16,21 +16,24 @@ fn stored_size(item: &Value) -> usize {
 /// quotes these figures.
 #[tokio::test(flavor = "multi_thread")]
 async fn a_counter_item_grows_with_concurrency_and_shrinks_again() {
-    let world = World::new().await;
+    let app = TestApp::new().await;
     let limits = [("REQUEST", "MINUTE"), ("TOKEN", "MINUTE"), ("TOKEN", "DAY"), ("TOKEN", "MONTH")];
-    let group = world.group(&limits.map(|(kind, unit)| limit(kind, unit, 10_000_000))).await;
-    let key = world.mint(&group).await;
-    let instances: Vec<World> =
-        (0..12).map(|clock_offset| world.instance(Options { clock_offset, ..USUAL })).collect();
+    let group = app.create_group(&limits.map(|(kind, unit)| limit(kind, unit, 10_000_000))).await;
+    let key = app.mint(&group).await;
+    let instances: Vec<TestApp> = (0..12)
+        .map(|clock_offset| app.new_instance(InstanceOptions { clock_offset, ..DEFAULT_OPTIONS }))
+        .collect();
     for instance in &instances {
-        instance.spend(&key, 4096).await;
+        instance.verify_call(&key, 4096).await;
     }
     let mut sizes = Vec::new();
     for (round, writers) in (1..).zip([1, 4, 12, 12, 12, 1]) {
-        world.set_time(NOON + round * 40 * SECOND);
-        let calls = instances[..writers].iter().map(|instance| instance.spend(&key, 4096));
-        world.tap.in_waves(&[writers, writers], futures_util::future::join_all(calls)).await;
-        sizes.push(stored_size(&world.tap.items_of("counter").await[0]));
+        app.set_time(NOON + round * 40 * SECOND);
+        let calls = instances[..writers].iter().map(|instance| instance.verify_call(&key, 4096));
+        app.dynamo
+            .assert_round_trips(&[writers, writers], futures_util::future::join_all(calls))
+            .await;
+        sizes.push(stored_size(&app.dynamo.items_of_kind("counter").await[0]));
     }
     println!("{sizes:?}");
     let kilobytes: Vec<usize> = sizes.iter().map(|bytes| bytes.div_ceil(1024)).collect();

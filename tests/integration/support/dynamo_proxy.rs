@@ -18,12 +18,12 @@ pub const TABLE: &str = "keyward";
 
 /// One DynamoDB operation, as the SDK sent it.
 #[derive(Clone, Debug)]
-pub struct Op {
+pub struct DynamoOp {
     pub name: String,
     pub body: Value,
 }
 
-impl Op {
+impl DynamoOp {
     pub fn is_write(&self) -> bool {
         ["PutItem", "UpdateItem", "TransactWriteItems"].contains(&self.name.as_str())
     }
@@ -36,9 +36,9 @@ impl Op {
 #[derive(Clone, Debug)]
 pub enum Fault {
     /// The operation is applied, and the connection breaks.
-    LoseReply,
+    LoseResponse,
     /// The operation is applied, but the response is a 500.
-    ErrorAfter,
+    ErrorAfterApplying,
     /// The operation is not applied, and the response is a 500.
     Error,
     Throttle,
@@ -49,10 +49,10 @@ pub enum Fault {
     /// The operation is applied after this delay, even if the client has timed out.
     Stall(Duration),
     /// The operation is blocked until the gate is released.
-    Hold(Arc<Gate>),
+    Block(Arc<Gate>),
     /// A transaction's first item becomes visible last, and is locked until then. Operations other
     /// than transactions are not affected.
-    Tear(Until),
+    TornTransaction(Until),
 }
 
 #[derive(Clone, Debug)]
@@ -70,7 +70,7 @@ pub struct Gate {
 }
 
 impl Gate {
-    pub async fn arrival(&self) {
+    pub async fn wait_until_blocked(&self) {
         self.arrived.notified().await;
     }
 
@@ -81,45 +81,45 @@ impl Gate {
     }
 }
 
-type FaultPlan = Box<dyn FnMut(&Op) -> Option<Fault> + Send>;
+type FaultPlan = Box<dyn FnMut(&DynamoOp) -> Option<Fault> + Send>;
 
 struct ProxyState {
     upstream: String,
     http: reqwest::Client,
-    ops: Mutex<Vec<Op>>,
+    ops: Mutex<Vec<DynamoOp>>,
     is_recording: AtomicBool,
     intercepts_last_used_writes: AtomicBool,
     plan: Mutex<FaultPlan>,
     /// The applied updates that decremented a number.
-    subtractions: Mutex<Vec<Op>>,
+    subtractions: Mutex<Vec<DynamoOp>>,
     stalled: tokio::sync::RwLock<()>,
     torn: tokio::sync::RwLock<TornItems>,
 }
 
 #[derive(Clone)]
-pub struct Tap {
+pub struct DynamoProxy {
     pub endpoint: String,
     state: Arc<ProxyState>,
 }
 
-pub fn http() -> reqwest::Client {
+pub fn http_client() -> reqwest::Client {
     reqwest::Client::builder().no_proxy().tls_certs_only([]).build().unwrap()
 }
 
 /// A response whose body fails in transit.
-pub fn broken() -> Response {
+pub fn broken_response() -> Response {
     let failure = futures_util::stream::iter([Err::<Bytes, _>(std::io::Error::other("lost"))]);
     Body::from_stream(failure).into_response()
 }
 
-impl Tap {
+impl DynamoProxy {
     pub async fn start() -> Self {
         let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
         let upstream = format!("http://{}", listener.local_addr().unwrap());
         tokio::spawn(dynoxide::server::serve_on(listener, dynoxide::Database::memory().unwrap()));
-        let plan = Mutex::new(Box::new(|_: &Op| None) as FaultPlan);
+        let plan = Mutex::new(Box::new(|_: &DynamoOp| None) as FaultPlan);
         let (ops, subtractions, stalled, torn) = Default::default();
-        let (http, is_recording) = (http(), AtomicBool::new(true));
+        let (http, is_recording) = (http_client(), AtomicBool::new(true));
         let state = Arc::new(ProxyState {
             upstream,
             http,
@@ -136,7 +136,7 @@ impl Tap {
     }
 
     /// Returns the operations recorded since the last call.
-    pub fn take(&self) -> Vec<Op> {
+    pub fn take_ops(&self) -> Vec<DynamoOp> {
         std::mem::take(&mut self.state.ops.lock().unwrap())
     }
 
@@ -147,44 +147,44 @@ impl Tap {
 
     /// A key's first call also writes its `last_used_at`. Until this is called, that write bypasses
     /// recording and fault injection, so that counter tests need not filter it out.
-    pub fn watch_notes_of_use(&self) {
+    pub fn intercept_last_used_writes(&self) {
         self.state.intercepts_last_used_writes.store(true, Ordering::SeqCst);
     }
 
-    pub fn take_names(&self) -> Vec<String> {
-        self.take().into_iter().map(|op| op.name).collect()
+    pub fn take_op_names(&self) -> Vec<String> {
+        self.take_ops().into_iter().map(|op| op.name).collect()
     }
 
     /// Replaces the fault plan, which picks the fault, if any, for each operation.
-    pub fn inject(&self, plan: impl FnMut(&Op) -> Option<Fault> + Send + 'static) {
+    pub fn inject(&self, plan: impl FnMut(&DynamoOp) -> Option<Fault> + Send + 'static) {
         *self.state.plan.lock().unwrap() = Box::new(plan);
     }
 
     /// Injects `fault` into the first operation that matches.
-    pub fn once(&self, fault: Fault, when: impl Fn(&Op) -> bool + Send + 'static) {
+    pub fn inject_once(&self, fault: Fault, when: impl Fn(&DynamoOp) -> bool + Send + 'static) {
         let mut fault = Some(fault);
         self.inject(move |op| fault.take_if(|_| when(op)));
     }
 
     /// Blocks the first operation that matches.
-    pub fn hold(&self, when: impl Fn(&Op) -> bool + Send + 'static) -> Arc<Gate> {
+    pub fn block_first(&self, when: impl Fn(&DynamoOp) -> bool + Send + 'static) -> Arc<Gate> {
         let gate = Arc::new(Gate::default());
-        self.once(Fault::Hold(gate.clone()), when);
+        self.inject_once(Fault::Block(gate.clone()), when);
         gate
     }
 
-    pub fn take_subtractions(&self) -> Vec<Op> {
+    pub fn take_subtractions(&self) -> Vec<DynamoOp> {
         std::mem::take(&mut self.state.subtractions.lock().unwrap())
     }
 
     /// Runs `call`, and asserts that it sends its operations in concurrent waves of these sizes. A
     /// wave is released only once all of it has arrived, so each is one round trip.
-    pub async fn in_waves<T>(&self, sizes: &[usize], call: impl Future<Output = T>) -> T {
+    pub async fn assert_round_trips<T>(&self, sizes: &[usize], call: impl Future<Output = T>) -> T {
         let (arrive, mut arrivals) = tokio::sync::mpsc::unbounded_channel();
         self.inject(move |_| {
             let gate = Arc::new(Gate::default());
             arrive.send(gate.clone()).unwrap();
-            Some(Fault::Hold(gate))
+            Some(Fault::Block(gate))
         });
         let release_waves = async {
             for &size in sizes {
@@ -200,36 +200,36 @@ impl Tap {
         });
         let result = both
             .await
-            .unwrap_or_else(|_| panic!("not in waves of {sizes:?}: {:?}", self.take_names()));
-        self.heal();
+            .unwrap_or_else(|_| panic!("not in waves of {sizes:?}: {:?}", self.take_op_names()));
+        self.clear_faults();
         // The service abandons a best-effort write, so an extra one would not cause a hang.
-        assert!(arrivals.is_empty(), "more than waves of {sizes:?}: {:?}", self.take_names());
+        assert!(arrivals.is_empty(), "more than waves of {sizes:?}: {:?}", self.take_op_names());
         result
     }
 
-    pub fn heal(&self) {
+    pub fn clear_faults(&self) {
         self.inject(|_| None);
     }
 
-    pub async fn stalled_calls_landed(&self) {
+    pub async fn wait_for_stalled_ops(&self) {
         drop(self.state.stalled.write().await);
     }
 
     /// Sends an operation straight to the table, bypassing recording and fault injection.
-    pub async fn direct(&self, name: &str, mut body: Value) -> Value {
+    pub async fn send_directly(&self, name: &str, mut body: Value) -> Value {
         body["TableName"] = json!(TABLE);
-        let (status, reply) = self.state.forward(&Op { name: name.to_owned(), body }).await;
+        let (status, reply) = self.state.forward(&DynamoOp { name: name.to_owned(), body }).await;
         assert_eq!(status, 200, "{reply}");
         reply
     }
 
     pub async fn items(&self) -> Vec<Value> {
-        let reply = self.direct("Scan", json!({})).await;
+        let reply = self.send_directly("Scan", json!({})).await;
         assert!(reply["LastEvaluatedKey"].is_null());
         reply["Items"].as_array().unwrap().clone()
     }
 
-    pub async fn items_of(&self, kind: &str) -> Vec<Value> {
+    pub async fn items_of_kind(&self, kind: &str) -> Vec<Value> {
         let mut items = self.items().await;
         items.retain(|item| item["pk"]["S"].as_str().unwrap().starts_with(&format!("{kind}#")));
         items
@@ -237,7 +237,7 @@ impl Tap {
 }
 
 impl ProxyState {
-    async fn forward(&self, op: &Op) -> (StatusCode, Value) {
+    async fn forward(&self, op: &DynamoOp) -> (StatusCode, Value) {
         let torn = self.torn.read().await;
         if torn.locks(op) {
             return conflict(op);
@@ -247,14 +247,14 @@ impl ProxyState {
         (status, reply)
     }
 
-    async fn forward_torn(&self, op: &Op, until: Until) -> (StatusCode, Value) {
+    async fn forward_torn(&self, op: &DynamoOp, until: Until) -> (StatusCode, Value) {
         let primary_key = TornItems::first_key(op);
         let reply = {
             let mut torn = self.torn.write().await;
             if torn.locks(op) {
                 return conflict(op);
             }
-            let get = Op {
+            let get = DynamoOp {
                 name: "GetItem".into(),
                 body: json!({"TableName": TABLE, "Key": primary_key}),
             };
@@ -279,7 +279,7 @@ impl ProxyState {
         reply
     }
 
-    async fn send(&self, op: &Op) -> (StatusCode, Value) {
+    async fn send(&self, op: &DynamoOp) -> (StatusCode, Value) {
         let authorization = "AWS4-HMAC-SHA256 Credential=local/20300101/us-east-1/dynamodb/aws4_request, \
                              SignedHeaders=host, Signature=0";
         let request = (self.http.post(&self.upstream))
@@ -298,7 +298,7 @@ impl ProxyState {
         (response.status(), serde_json::from_slice(&response.bytes().await.unwrap()).unwrap())
     }
 
-    async fn forward_partial(&self, mut op: Op) -> (StatusCode, Value) {
+    async fn forward_partial(&self, mut op: DynamoOp) -> (StatusCode, Value) {
         let mut unprocessed = op.body["RequestItems"].clone();
         if op.name == "Query" {
             op.body["Limit"] = json!(1);
@@ -319,7 +319,7 @@ fn error(status: u16, kind: &str) -> (StatusCode, Value) {
     (status.try_into().unwrap(), body)
 }
 
-fn conflict(op: &Op) -> (StatusCode, Value) {
+fn conflict(op: &DynamoOp) -> (StatusCode, Value) {
     if !op.name.starts_with("Transact") {
         return error(400, "TransactionConflictException");
     }
@@ -334,7 +334,7 @@ async fn handle_request(
     body: Bytes,
 ) -> Response {
     let name = headers["x-amz-target"].to_str().unwrap().split_once('.').unwrap().1.to_owned();
-    let op = Op { name, body: serde_json::from_slice(&body).unwrap() };
+    let op = DynamoOp { name, body: serde_json::from_slice(&body).unwrap() };
     if !state.intercepts_last_used_writes.load(Ordering::SeqCst)
         && op.body["UpdateExpression"] == "SET last_used_at = :now"
     {
@@ -345,23 +345,23 @@ async fn handle_request(
     }
     let fault = state.plan.lock().unwrap()(&op);
     // A spawned task keeps running after a client disconnect.
-    tokio::spawn(apply(state, op, fault)).await.unwrap_or_else(|_| broken())
+    tokio::spawn(apply(state, op, fault)).await.unwrap_or_else(|_| broken_response())
 }
 
-async fn apply(state: Arc<ProxyState>, op: Op, fault: Option<Fault>) -> Response {
+async fn apply(state: Arc<ProxyState>, op: DynamoOp, fault: Option<Fault>) -> Response {
     let (status, reply) = match fault {
-        Some(Fault::LoseReply) => {
+        Some(Fault::LoseResponse) => {
             state.forward(&op).await;
-            return broken();
+            return broken_response();
         }
-        Some(Fault::ErrorAfter) => {
+        Some(Fault::ErrorAfterApplying) => {
             state.forward(&op).await;
             error(500, "InternalServerError")
         }
         Some(Fault::Error) => error(500, "InternalServerError"),
         Some(Fault::Throttle) => error(400, "ProvisionedThroughputExceededException"),
         Some(Fault::Conflict) if op.is_write() => conflict(&op),
-        Some(Fault::Tear(until)) if op.name == "TransactWriteItems" => {
+        Some(Fault::TornTransaction(until)) if op.name == "TransactWriteItems" => {
             let _stalled = state.stalled.read().await;
             state.forward_torn(&op, until).await
         }
@@ -371,14 +371,14 @@ async fn apply(state: Arc<ProxyState>, op: Op, fault: Option<Fault>) -> Response
             tokio::time::sleep(delay).await;
             state.forward(&op).await
         }
-        Some(Fault::Hold(gate)) => {
+        Some(Fault::Block(gate)) => {
             gate.arrived.notify_one();
             gate.released.notified().await;
             let reply = state.forward(&op).await;
             gate.applied.notify_one();
             reply
         }
-        Some(Fault::Conflict | Fault::Tear(_)) | None => state.forward(&op).await,
+        Some(Fault::Conflict | Fault::TornTransaction(_)) | None => state.forward(&op).await,
     };
     (status, [("content-type", "application/x-amz-json-1.0")], reply.to_string()).into_response()
 }

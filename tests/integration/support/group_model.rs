@@ -2,13 +2,13 @@
 
 use proptest::prelude::*;
 
-use super::{Reply, Value, World, json, limit, model, new_group, sourced, text};
+use super::{ApiResponse, TestApp, Value, group_body, json, limit, model, text, with_source_group};
 
 const SLUGS: [&str; 2] = ["a", "b"];
 
 #[track_caller]
-pub fn assert_exceeds_parent(reply: Reply) {
-    let error = reply.error(400, "EXCEEDS_PARENT_LIMIT");
+pub fn assert_exceeds_parent(response: ApiResponse) {
+    let error = response.error(400, "EXCEEDS_PARENT_LIMIT");
     assert_eq!(error["message"], "Child group exceeds parent group limit.");
 }
 
@@ -85,8 +85,9 @@ impl GroupTree {
     pub fn effective_models(&self, index: usize) -> Value {
         let effective = |slug: &Value| {
             let limits = self.effective_limits(index, slug).into_iter();
-            let limits: Vec<_> =
-                limits.map(|(from, limit)| sourced(&limit, &self.groups[from].id)).collect();
+            let limits: Vec<_> = limits
+                .map(|(from, limit)| with_source_group(&limit, &self.groups[from].id))
+                .collect();
             model(&text(slug), &limits)
         };
         let is_withdrawn = |slug: &Value| {
@@ -116,26 +117,26 @@ impl GroupTree {
     }
 
     /// Creates a group in the model and on the server, or asserts that the server rejects it.
-    pub async fn create(&mut self, world: &World, parent: Option<usize>, models: Vec<Value>) {
+    pub async fn create(&mut self, app: &TestApp, parent: Option<usize>, models: Vec<Value>) {
         let mode = if self.cascading { "CASCADING" } else { "INDEPENDENT" };
         let hierarchy = json!({"limit_enforcement": mode, "parent_group_id": parent.map(|parent| &self.groups[parent].id)});
         let index = self.groups.len();
-        let reply =
-            world.post("groups", new_group(&index.to_string(), json!(models), hierarchy)).await;
-        let id = reply.body["id"].as_str().unwrap_or_default().to_owned();
+        let response =
+            app.post("groups", group_body(&index.to_string(), json!(models), hierarchy)).await;
+        let id = response.body["id"].as_str().unwrap_or_default().to_owned();
         self.groups.push(GroupNode { id, parent, models, dropped: Vec::new() });
         match (self.lineage(index).len(), self.is_valid()) {
-            (6, _) => reply.invalid("5 levels"),
-            (_, false) => assert_exceeds_parent(reply),
+            (6, _) => response.invalid("5 levels"),
+            (_, false) => assert_exceeds_parent(response),
             (_, true) => {
-                return assert_eq!(reply.ok()["effective_models"], self.effective_models(index));
+                return assert_eq!(response.ok()["effective_models"], self.effective_models(index));
             }
         }
         self.groups.pop();
     }
 
-    pub async fn update(&mut self, world: &World, index: usize, models: Vec<Value>) {
-        let reply = world
+    pub async fn update(&mut self, app: &TestApp, index: usize, models: Vec<Value>) {
+        let response = app
             .patch(&format!("groups/{}", self.groups[index].id), json!({"models": models}))
             .await;
         let before = std::mem::replace(&mut self.groups[index].models, models);
@@ -144,9 +145,9 @@ impl GroupTree {
             let limited = before.iter().filter(|old| **old != model(&text(&old["slug"]), &[]));
             dropped.extend(limited.map(|old| old["slug"].clone()));
             dropped.retain(|slug| models.iter().all(|model| model["slug"] != *slug));
-            assert_eq!(reply.ok()["effective_models"], self.effective_models(index));
+            assert_eq!(response.ok()["effective_models"], self.effective_models(index));
         } else {
-            assert_exceeds_parent(reply);
+            assert_exceeds_parent(response);
             self.groups[index].models = before;
         }
     }

@@ -1,4 +1,4 @@
-//! A mock Lambda Runtime API on loopback, which drives the function binary.
+//! A mock LambdaRuntime Runtime API on loopback, which drives the function binary.
 
 use std::process::Command;
 use std::sync::Arc;
@@ -9,7 +9,7 @@ use axum::routing::{get, post};
 use serde_json::Value;
 use tokio::sync::{Mutex, mpsc};
 
-use super::{Reply, Request, Running, aws_variables, isolated};
+use super::{ApiRequest, ApiResponse, KillOnDrop, aws_variables, isolated_command};
 
 pub const FUNCTION: &str = env!("CARGO_BIN_EXE_keyward-lambda");
 
@@ -23,17 +23,17 @@ struct RuntimeState {
     results: mpsc::UnboundedSender<InvocationResult>,
 }
 
-pub struct Lambda {
+pub struct LambdaRuntime {
     events: mpsc::UnboundedSender<Invocation>,
     results: mpsc::UnboundedReceiver<InvocationResult>,
     log: tempfile::NamedTempFile,
     pub timeout: Duration,
-    _process: Running,
+    _process: KillOnDrop,
 }
 
-impl Lambda {
+impl LambdaRuntime {
     pub async fn start(endpoint: &str) -> Self {
-        Self::start_as(isolated(FUNCTION), endpoint).await
+        Self::start_as(isolated_command(FUNCTION), endpoint).await
     }
 
     pub async fn start_as(mut command: Command, endpoint: &str) -> Self {
@@ -57,21 +57,21 @@ impl Lambda {
                 ("RUST_LOG", "trace"),
             ],
         );
-        let _process = Running(command.spawn().unwrap());
+        let _process = KillOnDrop(command.spawn().unwrap());
         Self { events, results, log, timeout: Duration::from_secs(12), _process }
     }
 
-    /// Panics if the invocation exceeds the function's timeout, since Lambda would fail it.
+    /// Panics if the invocation exceeds the function's timeout, since LambdaRuntime would fail it.
     pub async fn invoke(&mut self, event: &str) -> InvocationResult {
         self.events.send((event.to_owned(), self.timeout)).unwrap();
         let result = tokio::time::timeout(self.timeout, self.results.recv()).await;
         result.unwrap_or_else(|_| panic!("the function timed out: {}", self.log())).unwrap()
     }
 
-    pub async fn send(&mut self, request: Request) -> Reply {
-        let (kind, reply) = self.invoke(&request.event().to_string()).await;
-        assert_eq!(kind, "response", "{reply}");
-        Reply::of(&reply)
+    pub async fn send(&mut self, request: ApiRequest) -> ApiResponse {
+        let (kind, response) = self.invoke(&request.event().to_string()).await;
+        assert_eq!(kind, "response", "{response}");
+        ApiResponse::from_lambda(&response)
     }
 
     pub fn log(&self) -> String {

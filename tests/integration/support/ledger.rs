@@ -1,11 +1,11 @@
 //! Reads usage events and daily totals through the API.
 
-use super::{Value, World, text};
+use super::{TestApp, Value, text};
 
-pub const SINCE: &str = "start_time=2030-01-01T00:00:00Z";
+pub const SINCE_JANUARY: &str = "start_time=2030-01-01T00:00:00Z";
 pub const JANUARY: &str = "start_date=2030-01-01&end_date=2030-02-01";
 
-impl World {
+impl TestApp {
     /// Every event that is visible now. Later pages are requested with only their cursor.
     pub async fn events(&self, query: &str) -> Vec<Value> {
         self.all_items(&format!("events?{query}"), "events?").await

@@ -57,7 +57,7 @@ pub fn model(slug: &str, limits: &[Value]) -> Value {
 }
 
 /// A limit as `effective_models` shows it, with the group that declares it.
-pub fn sourced(limit: &Value, group: &str) -> Value {
+pub fn with_source_group(limit: &Value, group: &str) -> Value {
     let mut limit = limit.clone();
     limit["source_group"] = json!(group);
     limit
@@ -82,9 +82,13 @@ pub async fn serve(router: axum::Router) -> String {
 }
 
 /// Runs a property test with a fixed seed, and each case in its own workspace.
-pub fn property<S: Strategy>(cases: u32, strategy: S, check: impl AsyncFn(&World, S::Value)) {
+pub fn check_property<S: Strategy>(
+    cases: u32,
+    strategy: S,
+    check: impl AsyncFn(&TestApp, S::Value),
+) {
     let runtime = tokio::runtime::Runtime::new().unwrap();
-    let base = runtime.block_on(World::new());
+    let base = runtime.block_on(TestApp::new());
     let config = Config {
         cases,
         rng_seed: RngSeed::Fixed(7),
@@ -93,7 +97,7 @@ pub fn property<S: Strategy>(cases: u32, strategy: S, check: impl AsyncFn(&World
         ..Config::default()
     };
     let result = TestRunner::new(config).run(&strategy, |value| {
-        runtime.block_on(async { check(&base.neighbour().await, value).await });
+        runtime.block_on(async { check(&base.other_workspace().await, value).await });
         Ok(())
     });
     result.unwrap();

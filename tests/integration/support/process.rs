@@ -12,7 +12,7 @@ use super::{TABLE, text};
 pub const CLI: &str = env!("CARGO_BIN_EXE_keyward");
 
 /// A command that inherits no environment variables, and never contacts EC2's metadata service.
-pub fn isolated(program: &str) -> Command {
+pub fn isolated_command(program: &str) -> Command {
     let mut command = Command::new(program);
     command.env_clear().env("AWS_EC2_METADATA_DISABLED", "true");
     command
@@ -29,9 +29,9 @@ pub fn aws_variables(endpoint: &str) -> [(&'static str, String); 5] {
 }
 
 /// A child process that is killed with SIGKILL when dropped.
-pub struct Running(pub Child);
+pub struct KillOnDrop(pub Child);
 
-impl Drop for Running {
+impl Drop for KillOnDrop {
     fn drop(&mut self) {
         self.0.kill().ok();
         self.0.wait().ok();
@@ -40,13 +40,13 @@ impl Drop for Running {
 
 /// The exit code and output of a finished command.
 #[derive(Debug)]
-pub struct Ran {
+pub struct CommandOutput {
     pub code: i32,
     pub stdout: String,
     pub stderr: String,
 }
 
-impl Ran {
+impl CommandOutput {
     #[track_caller]
     pub fn exits(self, code: i32) -> Self {
         assert_eq!(self.code, code, "{self:#?}");
@@ -70,7 +70,7 @@ impl Ran {
     }
 
     #[track_caller]
-    pub fn hides(self, secret: &str) -> Self {
+    pub fn never_prints(self, secret: &str) -> Self {
         assert!(!self.stdout.contains(secret) && !self.stderr.contains(secret), "{self:#?}");
         self
     }
@@ -109,12 +109,12 @@ impl Shell {
     }
 
     pub fn command(&self, args: &[&str]) -> Command {
-        let mut command = isolated(CLI);
+        let mut command = isolated_command(CLI);
         command.args(args).envs(self.variables.clone()).current_dir(self.folder.path());
         command
     }
 
-    pub fn pipe(&self, args: &[&str], stdin: impl AsRef<[u8]>) -> Ran {
+    pub fn pipe(&self, args: &[&str], stdin: impl AsRef<[u8]>) -> CommandOutput {
         let mut command = self.command(args);
         let child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
         let mut child = child.spawn().unwrap();
@@ -122,31 +122,31 @@ impl Shell {
         let output = child.wait_with_output().unwrap();
         let [stdout, stderr] =
             [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
-        Ran { code: output.status.code().unwrap(), stdout, stderr }
+        CommandOutput { code: output.status.code().unwrap(), stdout, stderr }
     }
 
     /// Runs a command line, which is split at spaces.
-    pub fn run(&self, line: &str) -> Ran {
-        self.feed(line, "")
+    pub fn run(&self, line: &str) -> CommandOutput {
+        self.run_with_stdin(line, "")
     }
 
-    pub fn feed(&self, line: &str, stdin: impl AsRef<[u8]>) -> Ran {
+    pub fn run_with_stdin(&self, line: &str, stdin: impl AsRef<[u8]>) -> CommandOutput {
         self.pipe(&line.split(' ').collect::<Vec<_>>(), stdin)
     }
 }
 
 /// A running `keyward dev`.
-pub struct Dev {
+pub struct DevServer {
     /// The JSON line that it prints once it is ready.
     pub ready: Value,
     pub url: String,
     pub group: String,
     /// Configured for this server and its table.
     pub shell: Shell,
-    _process: Running,
+    _process: KillOnDrop,
 }
 
-impl Dev {
+impl DevServer {
     pub fn start() -> Self {
         Self::start_in(&Shell::new())
     }
@@ -154,7 +154,7 @@ impl Dev {
     pub fn start_in(shell: &Shell) -> Self {
         let mut command = shell.command(&["dev", "--port", "0", "--json"]);
         let mut process =
-            Running(command.stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap());
+            KillOnDrop(command.stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap());
         let line =
             BufReader::new(process.0.stdout.take().unwrap()).lines().next().unwrap().unwrap();
         let ready: Value = serde_json::from_str(&line).unwrap();
@@ -168,7 +168,7 @@ impl Dev {
     }
 
     pub fn verify(&self, key: &str) -> Value {
-        self.shell.feed("key verify --json", key).json()
+        self.shell.run_with_stdin("key verify --json", key).json()
     }
 
     pub fn add_group(&self, external_id: &str) -> String {

@@ -1,4 +1,4 @@
-//! Builds an API request, and converts it to the event that a gateway would send to Lambda.
+//! Builds an API request, and converts it to the event that a gateway would send to LambdaRuntime.
 
 use std::collections::BTreeMap;
 
@@ -19,7 +19,7 @@ pub enum Gateway {
 }
 
 #[derive(Clone, Debug)]
-pub struct Request {
+pub struct ApiRequest {
     pub method: String,
     /// The path and query, encoded as on the wire.
     pub target: String,
@@ -29,11 +29,11 @@ pub struct Request {
     pub base64: bool,
 }
 
-pub fn escape(text: &str) -> String {
+pub fn percent_encode(text: &str) -> String {
     utf8_percent_encode(text, NON_ALPHANUMERIC).to_string()
 }
 
-impl Request {
+impl ApiRequest {
     /// A path without a leading slash is relative to `/v1/gateway/`.
     pub fn new(method: &str, path: &str) -> Self {
         let target =
@@ -54,11 +54,11 @@ impl Request {
         self
     }
 
-    pub fn by(self, credential: &str) -> Self {
+    pub fn with_credential(self, credential: &str) -> Self {
         self.header("authorization", &format!("Api-Key {credential}"))
     }
 
-    pub fn without(mut self, header: &str) -> Self {
+    pub fn without_header(mut self, header: &str) -> Self {
         self.headers.remove(header);
         self
     }

@@ -3,19 +3,19 @@
 use serde_json::Value;
 
 #[derive(Debug)]
-pub struct Reply {
+pub struct ApiResponse {
     pub status: u64,
     pub headers: Value,
     pub body: Value,
 }
 
-impl Reply {
-    /// Parses the JSON that the function returns to Lambda.
-    pub fn of(reply: &Value) -> Self {
-        let body = serde_json::from_str(reply["body"].as_str().unwrap()).unwrap();
+impl ApiResponse {
+    /// Parses the JSON that the function returns to LambdaRuntime.
+    pub fn from_lambda(response: &Value) -> Self {
+        let body = serde_json::from_str(response["body"].as_str().unwrap()).unwrap();
         Self {
-            status: reply["statusCode"].as_u64().unwrap(),
-            headers: reply["headers"].clone(),
+            status: response["statusCode"].as_u64().unwrap(),
+            headers: response["headers"].clone(),
             body,
         }
     }

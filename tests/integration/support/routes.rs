@@ -2,24 +2,24 @@
 
 use serde_json::json;
 
-use super::{MODEL, Op, Request, World, digest, key, limit, model, new_group, prefix};
+use super::{ApiRequest, DynamoOp, MODEL, TestApp, digest, group_body, key, limit, model, prefix};
 
 pub struct Route {
     pub template: &'static str,
     /// The narrowest scope that may call it.
     pub scope: &'static str,
-    pub request: Request,
+    pub request: ApiRequest,
 }
 
 /// Each request uses the management credential, and succeeds if sent once and in this order.
-pub async fn every_route(world: &World) -> Vec<Route> {
+pub async fn every_route(app: &TestApp) -> Vec<Route> {
     let limits = |threshold| [limit("TOKEN", "DAY", threshold)];
-    let root = world.cascading(&limits(1000)).await;
-    let group = world.child(&root, &limits(100)).await;
+    let root = app.create_cascading_group(&limits(1000)).await;
+    let group = app.create_child(&root, &limits(100)).await;
     let [used, first, second] =
-        [world.mint(&group).await, world.mint(&group).await, world.mint(&group).await];
+        [app.mint(&group).await, app.mint(&group).await, app.mint(&group).await];
     let child =
-        new_group("new", json!([model(MODEL, &limits(5))]), json!({"parent_group_id": group}));
+        group_body("new", json!([model(MODEL, &limits(5))]), json!({"parent_group_id": group}));
 
     let one_key = "groups/{group_id}/api_keys/{prefix}";
     let routes = [
@@ -70,7 +70,7 @@ pub async fn every_route(world: &World) -> Vec<Route> {
         Route {
             template,
             scope,
-            request: world.request(method, &path).json(body).signed(&world.signer),
+            request: app.request(method, &path).json(body).signed(&app.signer),
         }
     };
     routes.map(route).into()
@@ -78,29 +78,29 @@ pub async fn every_route(world: &World) -> Vec<Route> {
 
 /// Calls every route, and returns each DynamoDB operation with the template of the route that sent
 /// it. A few extra requests, whose template is empty, reach code that the usual ones do not.
-pub async fn dynamo_ops_of_every_route() -> Vec<(&'static str, Op)> {
-    let world = World::new().await;
-    let routes = every_route(&world).await;
-    let other = world.neighbour().await;
-    let get_foreign_group = routes[2].request.clone().by(&other.management);
-    let deleted = world.group(&[]).await;
-    let key_of_deleted_group = json!({"key": world.mint(&deleted).await});
-    world.delete(&format!("groups/{deleted}")).await.ok();
+pub async fn dynamo_ops_of_every_route() -> Vec<(&'static str, DynamoOp)> {
+    let app = TestApp::new().await;
+    let routes = every_route(&app).await;
+    let other = app.other_workspace().await;
+    let get_foreign_group = routes[2].request.clone().with_credential(&other.management);
+    let deleted = app.create_group(&[]).await;
+    let key_of_deleted_group = json!({"key": app.mint(&deleted).await});
+    app.delete(&format!("groups/{deleted}")).await.ok();
     let extra_cases = [
-        ("", Request::new("GET", "/healthz"), 200),
-        ("", world.request("GET", "groups?external_entity_id=x"), 200),
-        ("", world.request("POST", "verify").json(key_of_deleted_group), 200),
+        ("", ApiRequest::new("GET", "/healthz"), 200),
+        ("", app.request("GET", "groups?external_entity_id=x"), 200),
+        ("", app.request("POST", "verify").json(key_of_deleted_group), 200),
         ("", get_foreign_group, 403),
     ];
     let route_cases = routes.into_iter().map(|route| (route.template, route.request, 200));
 
-    world.tap.take();
+    app.dynamo.take_ops();
     let mut ops = Vec::new();
     for (template, request, status) in extra_cases.into_iter().chain(route_cases) {
         let label = format!("{} {}", request.method, request.target);
-        let response = world.send(request).await;
+        let response = app.send(request).await;
         assert_eq!(response.status, status, "{label}: {}", response.body);
-        ops.extend(world.tap.take().into_iter().map(|op| (template, op)));
+        ops.extend(app.dynamo.take_ops().into_iter().map(|op| (template, op)));
     }
     ops
 }

@@ -8,7 +8,7 @@ use ed25519_dalek::SigningKey;
 use keyward::harness::{Instance, Table};
 use serde_json::{Value, json};
 
-use super::{MODEL, Reply, Request, TABLE, Tap, model, text};
+use super::{ApiRequest, ApiResponse, DynamoProxy, MODEL, TABLE, model, text};
 
 /// 2030-01-01T12:00:00Z.
 pub const NOON: i64 = 1_893_499_200_000;
@@ -20,8 +20,8 @@ const GENEROUS_TIMEOUT: Duration = Duration::from_secs(300);
 
 /// A client of one workspace on one instance of the service.
 #[derive(Clone)]
-pub struct World {
-    pub tap: Tap,
+pub struct TestApp {
+    pub dynamo: DynamoProxy,
     pub workspace: String,
     /// A credential with the `management` scope.
     pub management: String,
@@ -37,37 +37,38 @@ pub struct World {
 
 /// The configuration of one instance.
 #[derive(Clone, Copy)]
-pub struct Options {
+pub struct InstanceOptions {
     pub base_path: &'static str,
     /// Added to the fake clock, in milliseconds.
     pub clock_offset: i64,
     /// The timeout of one attempt at a DynamoDB operation.
-    pub attempt: Duration,
+    pub attempt_timeout: Duration,
     /// The timeout of a whole request.
-    pub request: Duration,
+    pub request_timeout: Duration,
 }
 
-pub const USUAL: Options = Options {
+pub const DEFAULT_OPTIONS: InstanceOptions = InstanceOptions {
     base_path: "",
     clock_offset: 0,
-    attempt: GENEROUS_TIMEOUT,
-    request: GENEROUS_TIMEOUT,
+    attempt_timeout: GENEROUS_TIMEOUT,
+    request_timeout: GENEROUS_TIMEOUT,
 };
 
-fn connect_table(tap: &Tap, options: Options) -> Table {
-    Table::connect(&tap.endpoint, TABLE, options.attempt, options.request).unwrap()
+fn connect_table(dynamo: &DynamoProxy, options: InstanceOptions) -> Table {
+    Table::connect(&dynamo.endpoint, TABLE, options.attempt_timeout, options.request_timeout)
+        .unwrap()
 }
 
 fn start_instance(
-    tap: &Tap,
+    dynamo: &DynamoProxy,
     clock: &Arc<AtomicI64>,
     log: &Arc<Mutex<String>>,
-    options: Options,
+    options: InstanceOptions,
 ) -> Arc<Instance> {
     let (clock, log) = (clock.clone(), log.clone());
     let now = move || clock.load(Ordering::SeqCst) + options.clock_offset;
     Arc::new(
-        connect_table(tap, options)
+        connect_table(dynamo, options)
             .serve(options.base_path, now, move |line| log.lock().unwrap().push_str(line)),
     )
 }
@@ -78,43 +79,51 @@ fn next_id() -> usize {
 }
 
 /// The request body that creates a group.
-pub fn new_group(external_id: &str, models: Value, hierarchy: Value) -> Value {
+pub fn group_body(external_id: &str, models: Value, hierarchy: Value) -> Value {
     json!({"metadata": {"external_entity_id": external_id}, "models": models, "hierarchy": hierarchy})
 }
 
-impl World {
+impl TestApp {
     pub async fn new() -> Self {
-        let tap = Tap::start().await;
-        connect_table(&tap, USUAL).create().await.unwrap();
+        let dynamo = DynamoProxy::start().await;
+        connect_table(&dynamo, DEFAULT_OPTIONS).create().await.unwrap();
         let signer = SigningKey::from_bytes(&[1; 32]);
-        Self::with_new_workspace(tap, Some(signer.verifying_key().as_bytes()), signer).await
+        Self::with_new_workspace(dynamo, Some(signer.verifying_key().as_bytes()), signer).await
     }
 
-    async fn with_new_workspace(tap: Tap, public_key: Option<&[u8]>, signer: SigningKey) -> Self {
+    async fn with_new_workspace(
+        dynamo: DynamoProxy,
+        public_key: Option<&[u8]>,
+        signer: SigningKey,
+    ) -> Self {
         let (workspace, credentials) =
-            connect_table(&tap, USUAL).add_workspace(public_key).await.unwrap();
+            connect_table(&dynamo, DEFAULT_OPTIONS).add_workspace(public_key).await.unwrap();
         let [management, view, gateway] = credentials;
         let (clock, log) = (Arc::new(AtomicI64::new(NOON)), Arc::default());
-        let instance = start_instance(&tap, &clock, &log, USUAL);
-        tap.take();
-        Self { tap, workspace, management, view, gateway, signer, clock, log, instance }
+        let instance = start_instance(&dynamo, &clock, &log, DEFAULT_OPTIONS);
+        dynamo.take_ops();
+        Self { dynamo, workspace, management, view, gateway, signer, clock, log, instance }
     }
 
     /// Creates another workspace in the same table.
-    pub async fn neighbour(&self) -> Self {
+    pub async fn other_workspace(&self) -> Self {
         let signer = SigningKey::from_bytes(&[2; 32]);
-        Self::with_new_workspace(self.tap.clone(), Some(signer.verifying_key().as_bytes()), signer)
-            .await
+        Self::with_new_workspace(
+            self.dynamo.clone(),
+            Some(signer.verifying_key().as_bytes()),
+            signer,
+        )
+        .await
     }
 
-    pub async fn neighbour_with(&self, public_key: Option<&[u8]>) -> Self {
-        Self::with_new_workspace(self.tap.clone(), public_key, self.signer.clone()).await
+    pub async fn other_workspace_with_key(&self, public_key: Option<&[u8]>) -> Self {
+        Self::with_new_workspace(self.dynamo.clone(), public_key, self.signer.clone()).await
     }
 
     /// Starts another instance for the same workspace. Instances share no state except the table.
-    pub fn instance(&self, options: Options) -> Self {
+    pub fn new_instance(&self, options: InstanceOptions) -> Self {
         Self {
-            instance: start_instance(&self.tap, &self.clock, &self.log, options),
+            instance: start_instance(&self.dynamo, &self.clock, &self.log, options),
             ..self.clone()
         }
     }
@@ -128,92 +137,98 @@ impl World {
     }
 
     /// Returns what has been logged since the last call.
-    pub fn log(&self) -> String {
+    pub fn take_log(&self) -> String {
         std::mem::take(&mut self.log.lock().unwrap())
     }
 
-    pub async fn handle(&self, event: &Value) -> anyhow::Result<Reply> {
-        self.instance.handle(&event.to_string()).await.map(|reply| Reply::of(&reply))
+    pub async fn handle(&self, event: &Value) -> anyhow::Result<ApiResponse> {
+        self.instance
+            .handle(&event.to_string())
+            .await
+            .map(|response| ApiResponse::from_lambda(&response))
     }
 
-    pub async fn send(&self, request: Request) -> Reply {
+    pub async fn send(&self, request: ApiRequest) -> ApiResponse {
         self.handle(&request.event()).await.unwrap()
     }
 
     /// Sends a request, and asserts that it did not change the table.
-    pub async fn send_harmless(&self, request: Request) -> Reply {
-        let before = self.tap.items().await;
-        let reply = self.send(request).await;
-        assert_eq!(self.tap.items().await, before, "{reply:?} changed the table");
-        reply
+    pub async fn send_expecting_no_change(&self, request: ApiRequest) -> ApiResponse {
+        let before = self.dynamo.items().await;
+        let response = self.send(request).await;
+        assert_eq!(self.dynamo.items().await, before, "{response:?} changed the table");
+        response
     }
 
     /// Builds a request with the management credential.
-    pub fn request(&self, method: &str, path: &str) -> Request {
-        Request::new(method, path).by(&self.management)
+    pub fn request(&self, method: &str, path: &str) -> ApiRequest {
+        ApiRequest::new(method, path).with_credential(&self.management)
     }
 
-    pub async fn get(&self, path: &str) -> Reply {
+    pub async fn get(&self, path: &str) -> ApiResponse {
         self.send(self.request("GET", path)).await
     }
 
-    pub async fn delete(&self, path: &str) -> Reply {
+    pub async fn delete(&self, path: &str) -> ApiResponse {
         self.send(self.request("DELETE", path)).await
     }
 
-    pub async fn post(&self, path: &str, body: Value) -> Reply {
+    pub async fn post(&self, path: &str, body: Value) -> ApiResponse {
         self.send(self.request("POST", path).json(body)).await
     }
 
-    pub async fn patch(&self, path: &str, body: Value) -> Reply {
+    pub async fn patch(&self, path: &str, body: Value) -> ApiResponse {
         self.send(self.request("PATCH", path).json(body)).await
     }
 
-    pub async fn try_group(&self, hierarchy: Value, limits: &[Value]) -> Reply {
+    pub async fn try_create_group(&self, hierarchy: Value, limits: &[Value]) -> ApiResponse {
         let external_id = format!("acct_{}", next_id());
-        self.post("groups", new_group(&external_id, json!([model(MODEL, limits)]), hierarchy)).await
+        self.post("groups", group_body(&external_id, json!([model(MODEL, limits)]), hierarchy))
+            .await
     }
 
-    pub async fn group(&self, limits: &[Value]) -> String {
-        text(&self.try_group(json!({}), limits).await.ok()["id"])
+    pub async fn create_group(&self, limits: &[Value]) -> String {
+        text(&self.try_create_group(json!({}), limits).await.ok()["id"])
     }
 
-    pub async fn cascading(&self, limits: &[Value]) -> String {
-        text(&self.try_group(json!({"limit_enforcement": "CASCADING"}), limits).await.ok()["id"])
+    pub async fn create_cascading_group(&self, limits: &[Value]) -> String {
+        text(
+            &self.try_create_group(json!({"limit_enforcement": "CASCADING"}), limits).await.ok()["id"],
+        )
     }
 
-    pub async fn try_child(&self, parent: &str, limits: &[Value]) -> Reply {
-        self.try_group(json!({"parent_group_id": parent}), limits).await
+    pub async fn try_create_child(&self, parent: &str, limits: &[Value]) -> ApiResponse {
+        self.try_create_group(json!({"parent_group_id": parent}), limits).await
     }
 
-    pub async fn child(&self, parent: &str, limits: &[Value]) -> String {
-        text(&self.try_child(parent, limits).await.ok()["id"])
+    pub async fn create_child(&self, parent: &str, limits: &[Value]) -> String {
+        text(&self.try_create_child(parent, limits).await.ok()["id"])
     }
 
-    pub async fn set_limits(&self, group: &str, limits: &[Value]) -> Reply {
+    pub async fn set_limits(&self, group: &str, limits: &[Value]) -> ApiResponse {
         self.patch(&format!("groups/{group}"), json!({"models": [model(MODEL, limits)]})).await
     }
 
     /// Builds a signed request that registers a key.
-    pub fn registration(&self, group: &str, body: impl Into<Vec<u8>>) -> Request {
+    pub fn registration(&self, group: &str, body: impl Into<Vec<u8>>) -> ApiRequest {
         self.request("POST", &format!("groups/{group}/api_keys/register"))
             .bytes(body)
             .signed(&self.signer)
     }
 
-    pub async fn register(&self, group: &str, key: &str) -> Reply {
+    pub async fn register(&self, group: &str, key: &str) -> ApiResponse {
         self.send(self.registration(group, json!({"key": key}).to_string())).await
     }
 
     /// Builds a signed request that adopts a key.
-    pub fn adoption(&self, group: &str, body: Value) -> Request {
+    pub fn adoption(&self, group: &str, body: Value) -> ApiRequest {
         self.request("POST", &format!("groups/{group}/api_keys/adopt"))
             .json(body)
             .signed(&self.signer)
     }
 
     /// `hashed` is the part of the key that the scheme hashes.
-    pub async fn adopt(&self, group: &str, scheme: &str, hashed: &str) -> Reply {
+    pub async fn adopt(&self, group: &str, scheme: &str, hashed: &str) -> ApiResponse {
         let body = json!({"digest": super::digest(scheme, hashed), "scheme": scheme});
         self.send(self.adoption(group, body)).await
     }
@@ -222,54 +237,54 @@ impl World {
         text(&self.post(&format!("groups/{group}/api_keys"), json!({})).await.ok()["api_key"])
     }
 
-    pub async fn revoke(&self, key: &str) -> Reply {
+    pub async fn revoke(&self, key: &str) -> ApiResponse {
         self.post("api_keys/revoke", json!({"prefix": super::prefix(key)})).await
     }
 
-    pub fn forward_auth(&self, key: &str) -> Request {
-        Request::new("GET", "auth")
+    pub fn forward_auth(&self, key: &str) -> ApiRequest {
+        ApiRequest::new("GET", "auth")
             .header("x-keyward-credential", &self.gateway)
             .header("x-keyward-model", MODEL)
             .header("authorization", &format!("Bearer {key}"))
     }
 
-    pub async fn verify(&self, body: Value) -> Reply {
-        self.send(Request::new("POST", "verify").by(&self.gateway).json(body)).await
+    pub async fn verify(&self, body: Value) -> ApiResponse {
+        self.send(ApiRequest::new("POST", "verify").with_credential(&self.gateway).json(body)).await
     }
 
     /// Verifies a key without a model, which charges nothing, and returns the verdict's code.
-    pub async fn verdict(&self, key: &str) -> String {
+    pub async fn verdict_code(&self, key: &str) -> String {
         text(&self.verify(json!({"key": key})).await.ok()["code"])
     }
 
     /// Verifies a call to [`MODEL`] that reserves `tokens`, and returns the verdict.
-    pub async fn spend(&self, key: &str, tokens: u64) -> Value {
+    pub async fn verify_call(&self, key: &str, tokens: u64) -> Value {
         self.verify(json!({"key": key, "model": MODEL, "tokens": tokens})).await.ok()
     }
 
     /// Verifies `calls` calls in sequence, and counts those that are admitted.
-    pub async fn admitted(&self, key: &str, calls: usize) -> usize {
+    pub async fn count_admitted(&self, key: &str, calls: usize) -> usize {
         let mut admitted = 0;
         for _ in 0..calls {
-            admitted += usize::from(self.spend(key, 0).await["valid"] == true);
+            admitted += usize::from(self.verify_call(key, 0).await["valid"] == true);
         }
         admitted
     }
 
-    pub async fn report(&self, key: &str, tokens: u64, request_id: &str) -> Reply {
+    pub async fn report(&self, key: &str, tokens: u64, request_id: &str) -> ApiResponse {
         let body = json!({"key": key, "model": MODEL, "tokens": tokens, "request_id": request_id});
-        self.send(Request::new("POST", "usage").by(&self.gateway).json(body)).await
+        self.send(ApiRequest::new("POST", "usage").with_credential(&self.gateway).json(body)).await
     }
 
     /// Reports the actual `tokens` of the call that `verdict` admitted, under a new request id.
-    pub async fn settle(&self, key: &str, verdict: &Value, tokens: u64) -> Reply {
+    pub async fn settle(&self, key: &str, verdict: &Value, tokens: u64) -> ApiResponse {
         let (reservation, request_id) = (text(&verdict["reservation"]), next_id().to_string());
         let body = json!({"key": key, "model": MODEL, "tokens": tokens, "request_id": request_id, "reservation": reservation});
-        self.send(Request::new("POST", "usage").by(&self.gateway).json(body)).await
+        self.send(ApiRequest::new("POST", "usage").with_credential(&self.gateway).json(body)).await
     }
 
     /// The current usage against the group's first usage limit.
-    pub async fn used(&self, group: &str) -> u64 {
+    pub async fn current_usage(&self, group: &str) -> u64 {
         let usage = self.get(&format!("groups/{group}/usage")).await.ok();
         usage["usage"][MODEL][0]["current_usage"].as_u64().unwrap_or(0)
     }
@@ -289,7 +304,7 @@ impl World {
     }
 
     /// One field of every item in a list, sorted.
-    pub async fn listed(&self, path: &str, field: &str, limit: usize) -> Vec<String> {
+    pub async fn list_field(&self, path: &str, field: &str, limit: usize) -> Vec<String> {
         sorted(self.pages(path, limit).await.concat().iter().map(|item| text(&item[field])))
     }
 }
@@ -301,12 +316,16 @@ pub fn sorted(items: impl IntoIterator<Item = impl ToString>) -> Vec<String> {
 }
 
 /// Runs `count` calls concurrently, spread over four instances.
-pub async fn at_once<T, F>(world: &World, count: usize, call: impl Fn(World, usize) -> F) -> Vec<T>
+pub async fn run_concurrently<T, F>(
+    app: &TestApp,
+    count: usize,
+    call: impl Fn(TestApp, usize) -> F,
+) -> Vec<T>
 where
     T: Send + 'static,
     F: Future<Output = T> + Send + 'static,
 {
-    let instances = [(); 4].map(|()| world.instance(USUAL));
+    let instances = [(); 4].map(|()| app.new_instance(DEFAULT_OPTIONS));
     let tasks = (0..count).map(|index| tokio::spawn(call(instances[index % 4].clone(), index)));
     futures_util::future::try_join_all(tasks.collect::<Vec<_>>()).await.unwrap()
 }

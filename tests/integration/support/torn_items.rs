@@ -3,7 +3,7 @@
 
 use serde_json::{Value, json};
 
-use super::Op;
+use super::DynamoOp;
 
 /// Each hidden item's primary key and old value, which is null for a new item.
 #[derive(Default)]
@@ -13,7 +13,7 @@ fn primary_key(item: &Value) -> Value {
     json!({"pk": item["pk"], "sk": item["sk"]})
 }
 
-fn touched_keys(op: &Op) -> Vec<Value> {
+fn touched_keys(op: &DynamoOp) -> Vec<Value> {
     let steps = match op.body["TransactItems"].as_array() {
         Some(steps) => steps.iter().flat_map(|step| step.as_object().unwrap().values()).collect(),
         None => vec![&op.body],
@@ -22,18 +22,18 @@ fn touched_keys(op: &Op) -> Vec<Value> {
 }
 
 impl TornItems {
-    pub fn first_key(op: &Op) -> Value {
+    pub fn first_key(op: &DynamoOp) -> Value {
         touched_keys(op).remove(0)
     }
 
-    pub fn locks(&self, op: &Op) -> bool {
+    pub fn locks(&self, op: &DynamoOp) -> bool {
         (op.is_write() || op.name == "TransactGetItems")
             && self.0.iter().any(|(hidden, _)| touched_keys(op).contains(hidden))
     }
 
-    pub fn hide_in(&self, reply: &mut Value) {
+    pub fn hide_in(&self, response: &mut Value) {
         for list in ["/Items", &format!("/Responses/{}", super::TABLE)] {
-            let Some(Value::Array(items)) = reply.pointer_mut(list) else { continue };
+            let Some(Value::Array(items)) = response.pointer_mut(list) else { continue };
             for (hidden, before) in &self.0 {
                 items
                     .iter_mut()

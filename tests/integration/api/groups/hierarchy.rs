@@ -12,75 +12,73 @@ fn per_minute(threshold: u64) -> [Value; 1] {
 
 #[tokio::test]
 async fn a_tree_has_one_enforcement_mode_and_at_most_five_levels() {
-    let world = World::new().await;
-    let mut parent = world.cascading(&[]).await;
+    let app = TestApp::new().await;
+    let mut parent = app.create_cascading_group(&[]).await;
     let other_mode = json!({"parent_group_id": parent, "limit_enforcement": "INDEPENDENT"});
-    world.try_group(other_mode, &[]).await.invalid("must be the parent's, CASCADING");
+    app.try_create_group(other_mode, &[]).await.invalid("must be the parent's, CASCADING");
     for _ in 2..=5 {
-        let child = world.try_child(&parent, &[]).await.ok();
+        let child = app.try_create_child(&parent, &[]).await.ok();
         assert_eq!(
             child["hierarchy"],
             json!({"limit_enforcement": "CASCADING", "parent_group_id": parent})
         );
         parent = text(&child["id"]);
     }
-    world.try_child(&parent, &[]).await.invalid("at most 5 levels");
+    app.try_create_child(&parent, &[]).await.invalid("at most 5 levels");
     for unknown in ["", "nowhere", "aaaaaaaaaaaa", &"a".repeat(60)] {
-        world.try_child(unknown, &[]).await.error(404, "GROUP_NOT_FOUND");
+        app.try_create_child(unknown, &[]).await.error(404, "GROUP_NOT_FOUND");
     }
 }
 
 #[tokio::test]
 async fn a_cascading_limit_cannot_exceed_any_ancestors_limit() {
-    let world = World::new().await;
-    let root = world.cascading(&per_minute(100)).await;
-    let middle = world.child(&root, &[]).await;
-    assert_exceeds_parent(world.try_child(&middle, &per_minute(101)).await);
-    let leaf = world.child(&middle, &per_minute(100)).await;
-    assert_exceeds_parent(world.set_limits(&leaf, &per_minute(101)).await);
-    assert_exceeds_parent(world.set_limits(&root, &per_minute(99)).await);
-    let lowered = world.set_limits(&middle, &per_minute(99)).await;
+    let app = TestApp::new().await;
+    let root = app.create_cascading_group(&per_minute(100)).await;
+    let middle = app.create_child(&root, &[]).await;
+    assert_exceeds_parent(app.try_create_child(&middle, &per_minute(101)).await);
+    let leaf = app.create_child(&middle, &per_minute(100)).await;
+    assert_exceeds_parent(app.set_limits(&leaf, &per_minute(101)).await);
+    assert_exceeds_parent(app.set_limits(&root, &per_minute(99)).await);
+    let lowered = app.set_limits(&middle, &per_minute(99)).await;
     assert_eq!(lowered.body["hint"], format!("Compare the limits of group {leaf}."));
     assert_exceeds_parent(lowered);
-    world.child(&middle, &[limit("REQUEST", "SECOND", 500), limit("TOKEN", "MINUTE", 500)]).await;
+    app.create_child(&middle, &[limit("REQUEST", "SECOND", 500), limit("TOKEN", "MINUTE", 500)])
+        .await;
 
-    world.delete(&format!("groups/{middle}")).await.ok();
-    world.set_limits(&root, &per_minute(1)).await.ok();
+    app.delete(&format!("groups/{middle}")).await.ok();
+    app.set_limits(&root, &per_minute(1)).await.ok();
 }
 
 #[tokio::test]
 async fn removing_a_limited_model_never_makes_it_unlimited_for_descendants() {
-    let world = World::new().await;
+    let app = TestApp::new().await;
     let daily = [limit("REQUEST", "DAY", 1000)];
-    for root in [world.group(&daily).await, world.cascading(&daily).await] {
-        let middle = world.child(&root, &[]).await;
-        let limited_key = world.mint(&world.child(&middle, &daily).await).await;
-        let existing_key = world.mint(&middle).await;
+    for root in [app.create_group(&daily).await, app.create_cascading_group(&daily).await] {
+        let middle = app.create_child(&root, &[]).await;
+        let limited_key = app.mint(&app.create_child(&middle, &daily).await).await;
+        let existing_key = app.mint(&middle).await;
         let set_models = async |models: Value| {
-            world.patch(&format!("groups/{root}"), json!({"models": models})).await.ok()
+            app.patch(&format!("groups/{root}"), json!({"models": models})).await.ok()
         };
         set_models(json!([])).await;
         set_models(json!([{"slug": "other"}])).await;
-        let later_key = world.mint(&world.child(&middle, &[]).await).await;
+        let later_key = app.mint(&app.create_child(&middle, &[]).await).await;
         let codes = async || {
             let verdicts = [
-                world.spend(&existing_key, 0).await,
-                world.spend(&later_key, 0).await,
-                world.spend(&limited_key, 0).await,
+                app.verify_call(&existing_key, 0).await,
+                app.verify_call(&later_key, 0).await,
+                app.verify_call(&limited_key, 0).await,
             ];
             verdicts.map(|verdict| text(&verdict["code"]))
         };
         assert_eq!(codes().await, ["MODEL_NOT_ALLOWED", "MODEL_NOT_ALLOWED", "VALID"]);
-        assert_eq!(
-            world.get(&format!("groups/{middle}")).await.ok()["effective_models"],
-            json!([])
-        );
+        assert_eq!(app.get(&format!("groups/{middle}")).await.ok()["effective_models"], json!([]));
 
-        world.set_limits(&middle, &daily).await.ok();
+        app.set_limits(&middle, &daily).await.ok();
         assert_eq!(codes().await, ["VALID"; 3]);
-        world.set_limits(&middle, &[]).await.ok();
+        app.set_limits(&middle, &[]).await.ok();
         assert_eq!(codes().await[0], "MODEL_NOT_ALLOWED");
-        world.set_limits(&root, &[]).await.ok();
+        app.set_limits(&root, &[]).await.ok();
         set_models(json!([])).await;
         assert_eq!(codes().await, ["VALID"; 3]);
     }
@@ -89,25 +87,24 @@ async fn removing_a_limited_model_never_makes_it_unlimited_for_descendants() {
 /// Asserts only a lower bound on the delays, so a slow machine cannot make it fail.
 #[tokio::test]
 async fn reading_descendants_is_paced_to_leave_capacity_for_verify() {
-    let world = World::new().await;
-    let root = world.cascading(&per_minute(100)).await;
+    let app = TestApp::new().await;
+    let root = app.create_cascading_group(&per_minute(100)).await;
     let large: Value =
         (0..200).map(|number| json!({"slug": format!("{}{number}", "🔑".repeat(250))})).collect();
     for number in 0..12 {
-        world
-            .post(
-                "groups",
-                new_group(&number.to_string(), large.clone(), json!({"parent_group_id": root})),
-            )
-            .await
-            .ok();
+        app.post(
+            "groups",
+            group_body(&number.to_string(), large.clone(), json!({"parent_group_id": root})),
+        )
+        .await
+        .ok();
     }
     let (sent, arrivals) = std::sync::mpsc::channel();
-    world.tap.inject(move |op| {
+    app.dynamo.inject(move |op| {
         sent.send((op.name == "Query", std::time::Instant::now())).unwrap();
         None
     });
-    world.set_limits(&root, &per_minute(50)).await.ok();
+    app.set_limits(&root, &per_minute(50)).await.ok();
     let arrivals: Vec<_> = arrivals.try_iter().skip_while(|(is_query, _)| !is_query).collect();
     let (read_units, seconds) =
         (12.0 * 200_000.0 / 4096.0, (arrivals[arrivals.len() - 1].1 - arrivals[0].1).as_secs_f64());
@@ -116,12 +113,12 @@ async fn reading_descendants_is_paced_to_leave_capacity_for_verify() {
 
 #[tokio::test]
 async fn lowering_a_limit_checks_only_the_first_1000_descendants() {
-    let world = World::new().await;
-    let root = world.cascading(&per_minute(100)).await;
-    let child = world.child(&root, &per_minute(10)).await;
-    let template = world.tap.items_of("groups").await.pop().unwrap();
+    let app = TestApp::new().await;
+    let root = app.create_cascading_group(&per_minute(100)).await;
+    let child = app.create_child(&root, &per_minute(10)).await;
+    let template = app.dynamo.items_of_kind("groups").await.pop().unwrap();
     assert_eq!(template["sk"]["S"], child);
-    world.delete(&format!("groups/{child}")).await.ok();
+    app.delete(&format!("groups/{child}")).await.ok();
     // The 999th descendant has a threshold of 50, and those after the 1,000th have 90. The deleted
     // child may sort anywhere among them.
     for numbers in (1..=1100).collect::<Vec<_>>().chunks(25) {
@@ -135,34 +132,38 @@ async fn lowering_a_limit_checks_only_the_first_1000_descendants() {
             json!({"PutRequest": {"Item": item}})
         };
         let puts: Value = numbers.iter().map(put).collect();
-        world.tap.direct("BatchWriteItem", json!({"RequestItems": {TABLE: puts}})).await;
+        app.dynamo.send_directly("BatchWriteItem", json!({"RequestItems": {TABLE: puts}})).await;
     }
-    assert_exceeds_parent(world.set_limits(&root, &per_minute(49)).await);
-    world.tap.take();
-    world.set_limits(&root, &per_minute(50)).await.ok();
-    assert_eq!(world.tap.take_names(), ["BatchGetItem", "Query", "PutItem"]);
+    assert_exceeds_parent(app.set_limits(&root, &per_minute(49)).await);
+    app.dynamo.take_ops();
+    app.set_limits(&root, &per_minute(50)).await.ok();
+    assert_eq!(app.dynamo.take_op_names(), ["BatchGetItem", "Query", "PutItem"]);
 }
 
 #[test]
 fn effective_limits_on_random_trees_match_the_reference_model() {
     let steps = prop::collection::vec((0..4, any::<Index>(), any_models(4)), 4..16);
-    property(24, (any::<bool>(), any_models(6), steps), async |world, (cascading, root, steps)| {
-        let mut tree = GroupTree { cascading, groups: Vec::new() };
-        tree.create(world, None, root).await;
-        for (action, pick, models) in steps {
-            let count = tree.groups.len();
-            match action {
-                0 => tree.update(world, pick.index(count), models).await,
-                1 => tree.create(world, Some(pick.index(count)), models).await,
-                _ => tree.create(world, Some(count - 1), models).await,
+    check_property(
+        24,
+        (any::<bool>(), any_models(6), steps),
+        async |app, (cascading, root, steps)| {
+            let mut tree = GroupTree { cascading, groups: Vec::new() };
+            tree.create(app, None, root).await;
+            for (action, pick, models) in steps {
+                let count = tree.groups.len();
+                match action {
+                    0 => tree.update(app, pick.index(count), models).await,
+                    1 => tree.create(app, Some(pick.index(count)), models).await,
+                    _ => tree.create(app, Some(count - 1), models).await,
+                }
             }
-        }
-        let listed = world.pages("groups", 3).await.concat();
-        assert_eq!(listed.len(), tree.groups.len());
-        for (index, node) in tree.groups.iter().enumerate() {
-            let group = world.get(&format!("groups/{}", node.id)).await.ok();
-            assert_eq!(group["effective_models"], tree.effective_models(index));
-            assert!(listed.contains(&group));
-        }
-    });
+            let listed = app.pages("groups", 3).await.concat();
+            assert_eq!(listed.len(), tree.groups.len());
+            for (index, node) in tree.groups.iter().enumerate() {
+                let group = app.get(&format!("groups/{}", node.id)).await.ok();
+                assert_eq!(group["effective_models"], tree.effective_models(index));
+                assert!(listed.contains(&group));
+            }
+        },
+    );
 }

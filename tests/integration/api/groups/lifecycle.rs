@@ -14,15 +14,15 @@ fn northwind() -> Value {
 
 #[tokio::test]
 async fn creates_reads_and_deletes_a_group() {
-    let world = World::new().await;
-    let created = world.post("groups", northwind()).await.ok();
+    let app = TestApp::new().await;
+    let created = app.post("groups", northwind()).await.ok();
     let id = text(&created["id"]);
     let limits = [limit("REQUEST", "MINUTE", 60), limit("TOKEN", "DAY", 500_000)];
     let expected = json!({
         "id": id,
         "metadata": {"name": "Northwind", "external_entity_id": "acct_7"},
         "models": [model(MODEL, &limits), model("lab/free", &[])],
-        "effective_models": [model(MODEL, &limits.map(|limit| sourced(&limit, &id))), model("lab/free", &[])],
+        "effective_models": [model(MODEL, &limits.map(|limit| with_source_group(&limit, &id))), model("lab/free", &[])],
         "hierarchy": {"limit_enforcement": "INDEPENDENT", "parent_group_id": null},
         "enabled": true,
         "inherit_models": false,
@@ -30,25 +30,22 @@ async fn creates_reads_and_deletes_a_group() {
     });
     assert_eq!(created, expected);
     let path = format!("groups/{id}");
-    assert_eq!(world.get(&path).await.ok(), expected);
-    assert_eq!(
-        world.get("groups?external_entity_id=acct_7").await.ok()["items"],
-        json!([expected])
-    );
-    assert_eq!(world.get("groups?external_entity_id=ACCT_7").await.ok()["items"], json!([]));
+    assert_eq!(app.get(&path).await.ok(), expected);
+    assert_eq!(app.get("groups?external_entity_id=acct_7").await.ok()["items"], json!([expected]));
+    assert_eq!(app.get("groups?external_entity_id=ACCT_7").await.ok()["items"], json!([]));
 
-    world.set_time(NOON + MINUTE);
+    app.set_time(NOON + MINUTE);
     let deleted =
         json!({"id": id, "metadata": expected["metadata"], "deleted_at": "2030-01-01T12:01:00Z"});
-    assert_eq!(world.delete(&path).await.ok(), deleted);
-    world.get(&path).await.error(404, "GROUP_NOT_FOUND");
-    world.delete(&path).await.error(404, "GROUP_NOT_FOUND");
-    world.patch(&path, json!({"models": []})).await.error(404, "GROUP_NOT_FOUND");
+    assert_eq!(app.delete(&path).await.ok(), deleted);
+    app.get(&path).await.error(404, "GROUP_NOT_FOUND");
+    app.delete(&path).await.error(404, "GROUP_NOT_FOUND");
+    app.patch(&path, json!({"models": []})).await.error(404, "GROUP_NOT_FOUND");
 }
 
 #[tokio::test]
 async fn validation_errors_name_the_invalid_field() {
-    let world = World::new().await;
+    let app = TestApp::new().await;
     let many = |count: usize| {
         (0..count).map(|number| json!({"slug": number.to_string()})).collect::<Value>()
     };
@@ -88,36 +85,37 @@ async fn validation_errors_name_the_invalid_field() {
     for (pointer, value, message) in cases {
         let mut body = northwind();
         *body.pointer_mut(pointer).unwrap() = value;
-        world.send_harmless(world.request("POST", "groups").json(body)).await.invalid(message);
+        app.send_expecting_no_change(app.request("POST", "groups").json(body))
+            .await
+            .invalid(message);
     }
-    world
-        .try_group(json!({"limit_enforcement": "BOTH"}), &[])
+    app.try_create_group(json!({"limit_enforcement": "BOTH"}), &[])
         .await
         .invalid("INDEPENDENT or CASCADING");
 }
 
 #[tokio::test]
 async fn a_maximum_size_group_is_stored_and_enforced() {
-    let world = World::new().await;
+    let app = TestApp::new().await;
     let limits =
         ["REQUEST", "TOKEN"].map(|kind| [limit(kind, "SECOND", 9999), limit(kind, "DAY", 9999)]);
     let slug =
         |number: u32| format!("{}{}", "🔑".repeat(254), char::from_u32(0x1f600 + number).unwrap());
     let models: Value = (0..200).map(|number| model(&slug(number), &limits.concat())).collect();
-    let group = world.post("groups", new_group(&slug(0), models.clone(), json!({}))).await.ok();
+    let group = app.post("groups", group_body(&slug(0), models.clone(), json!({}))).await.ok();
     assert_eq!(group["models"], models);
     let id = text(&group["id"]);
-    let key = world.mint(&id).await;
-    assert_eq!(world.verify(json!({"key": key, "model": slug(199)})).await.ok()["code"], "VALID");
-    let usage = world.get(&format!("groups/{id}/usage")).await.ok();
+    let key = app.mint(&id).await;
+    assert_eq!(app.verify(json!({"key": key, "model": slug(199)})).await.ok()["code"], "VALID");
+    let usage = app.get(&format!("groups/{id}/usage")).await.ok();
     assert_eq!(usage["usage"].as_object().unwrap().len(), 200);
     assert_eq!(usage["usage"][slug(199)][0]["current_usage"], 1);
 }
 
 #[tokio::test]
 async fn an_update_changes_only_the_given_fields() {
-    let world = World::new().await;
-    let mut expected = world.post("groups", northwind()).await.ok();
+    let app = TestApp::new().await;
+    let mut expected = app.post("groups", northwind()).await.ok();
     let path = format!("groups/{}", text(&expected["id"]));
 
     expected["metadata"]["name"] = json!("Southwind");
@@ -126,59 +124,59 @@ async fn an_update_changes_only_the_given_fields() {
         "hierarchy": {"limit_enforcement": "CASCADING"},
         "models": null,
     });
-    assert_eq!(world.patch(&path, change).await.ok(), expected);
+    assert_eq!(app.patch(&path, change).await.ok(), expected);
 
     (expected["models"], expected["effective_models"]) = (json!([]), json!([]));
     assert_eq!(
-        world.patch(&path, json!({"models": [], "metadata": {"name": null}})).await.ok(),
+        app.patch(&path, json!({"models": [], "metadata": {"name": null}})).await.ok(),
         expected
     );
-    assert_eq!(world.get(&path).await.ok(), expected);
-    world.patch(&path, json!({"hierarchy": {}})).await.invalid("metadata.name, models or enabled");
+    assert_eq!(app.get(&path).await.ok(), expected);
+    app.patch(&path, json!({"hierarchy": {}})).await.invalid("metadata.name, models or enabled");
 }
 
 #[tokio::test]
 async fn deleting_a_group_removes_its_subtree_in_one_write_and_frees_external_ids() {
-    let world = World::new().await;
+    let app = TestApp::new().await;
     let create = async |external_id: &str, parent: Option<&String>| {
         let hierarchy = json!({"parent_group_id": parent});
-        world.post("groups", new_group(external_id, json!([{"slug": MODEL}]), hierarchy)).await
+        app.post("groups", group_body(external_id, json!([{"slug": MODEL}]), hierarchy)).await
     };
     let root = text(&create("root", None).await.ok()["id"]);
     let middle = text(&create("middle", Some(&root)).await.ok()["id"]);
     let leaf = text(&create("leaf", Some(&middle)).await.ok()["id"]);
     create("leaf", None).await.error(400, "EXTERNAL_ID_TAKEN");
-    let keys = [world.mint(&root).await, world.mint(&middle).await, world.mint(&leaf).await];
+    let keys = [app.mint(&root).await, app.mint(&middle).await, app.mint(&leaf).await];
 
-    world.tap.take();
-    world.delete(&format!("groups/{middle}")).await.ok();
-    assert_eq!(world.tap.take_names(), ["BatchGetItem", "UpdateItem"]);
+    app.dynamo.take_ops();
+    app.delete(&format!("groups/{middle}")).await.ok();
+    assert_eq!(app.dynamo.take_op_names(), ["BatchGetItem", "UpdateItem"]);
 
     for (key, code) in keys.iter().zip(["VALID", "REVOKED", "REVOKED"]) {
-        assert_eq!(world.verdict(key).await, code);
+        assert_eq!(app.verdict_code(key).await, code);
     }
-    assert_eq!(world.listed("groups", "id", 100).await, [root]);
-    assert_eq!(world.get("groups?external_entity_id=leaf").await.ok()["items"], json!([]));
+    assert_eq!(app.list_field("groups", "id", 100).await, [root]);
+    assert_eq!(app.get("groups?external_entity_id=leaf").await.ok()["items"], json!([]));
     for path in ["", "/usage", "/api_keys", &format!("/api_keys/{}", prefix(&keys[2]))] {
-        world.get(&format!("groups/{leaf}{path}")).await.error(404, "GROUP_NOT_FOUND");
+        app.get(&format!("groups/{leaf}{path}")).await.error(404, "GROUP_NOT_FOUND");
     }
-    world.revoke(&keys[2]).await.error(404, "KEY_NOT_FOUND");
+    app.revoke(&keys[2]).await.error(404, "KEY_NOT_FOUND");
     create("below", Some(&leaf)).await.error(404, "GROUP_NOT_FOUND");
     for freed in ["middle", "leaf"] {
         let group = create(freed, None).await.ok();
         assert_eq!(
-            world.get(&format!("groups?external_entity_id={freed}")).await.ok()["items"][0],
+            app.get(&format!("groups?external_entity_id={freed}")).await.ok()["items"][0],
             group
         );
     }
-    assert_eq!(world.verdict(&keys[2]).await, "REVOKED");
+    assert_eq!(app.verdict_code(&keys[2]).await, "REVOKED");
 }
 
 #[tokio::test]
 async fn a_model_has_at_most_one_usage_limit_per_type_and_unit() {
-    let world = World::new().await;
+    let app = TestApp::new().await;
     let twice = [limit("TOKEN", "MONTH", 1), limit("TOKEN", "DAY", 1), limit("TOKEN", "MONTH", 2)];
-    world.try_group(json!({}), &twice).await.invalid("only one TOKEN limit per MONTH");
+    app.try_create_group(json!({}), &twice).await.invalid("only one TOKEN limit per MONTH");
     let as_rate = json!([{"slug": MODEL, "rate_limits": [limit("TOKEN", "MONTH", 1)]}]);
-    world.post("groups", new_group("a", as_rate, json!({}))).await.invalid("SECOND or MINUTE");
+    app.post("groups", group_body("a", as_rate, json!({}))).await.invalid("SECOND or MINUTE");
 }

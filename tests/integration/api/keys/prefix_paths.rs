@@ -42,8 +42,8 @@ fn any_registered_key_can_be_fetched_and_revoked_without_affecting_lookalikes() 
     let starts = prop::collection::vec(piece, 16).prop_map(|pieces| prefix(&pieces.concat()));
     let gateways =
         prop::sample::select([Gateway::Rest, Gateway::Http, Gateway::FunctionUrl].to_vec());
-    property(120, (starts, gateways, 0..3), async |world, (start, gateway, style)| {
-        let group = world.group(&[]).await;
+    check_property(120, (starts, gateways, 0..3), async |app, (start, gateway, style)| {
+        let group = app.create_group(&[]).await;
         let key_starting_with =
             |start: &str| prefix(&format!("{start}________________")) + "0123456789abcdefghij";
         // What the prefix would become if it were decoded twice, or normalised like a URL.
@@ -63,44 +63,43 @@ fn any_registered_key_can_be_fetched_and_revoked_without_affecting_lookalikes() 
         lookalikes.dedup();
         let key = key_starting_with(&start);
         for key in lookalikes.iter().chain([&key]) {
-            world
-                .send(world.registration(&group, json!({"key": key}).to_string()).through(gateway))
+            app.send(app.registration(&group, json!({"key": key}).to_string()).through(gateway))
                 .await
                 .ok();
         }
-        assert_eq!(world.verdict(&key).await, "VALID");
+        assert_eq!(app.verdict_code(&key).await, "VALID");
 
         // Baseten's Python client does not escape slashes.
-        let tail = if style == 0 { escape(&start).replace("%2F", "/") } else { escape(&start) };
-        let request_for = |method| {
-            world.request(method, &format!("groups/{group}/api_keys/{tail}")).through(gateway)
-        };
-        assert_eq!(world.send(request_for("GET")).await.ok()["prefix"], start);
-        let revoked = if style == 2 {
-            world.revoke(&key).await
+        let tail = if style == 0 {
+            percent_encode(&start).replace("%2F", "/")
         } else {
-            world.send(request_for("DELETE")).await
+            percent_encode(&start)
         };
+        let request_for = |method| {
+            app.request(method, &format!("groups/{group}/api_keys/{tail}")).through(gateway)
+        };
+        assert_eq!(app.send(request_for("GET")).await.ok()["prefix"], start);
+        let revoked =
+            if style == 2 { app.revoke(&key).await } else { app.send(request_for("DELETE")).await };
         assert_eq!(revoked.ok(), json!({"prefix": start}));
 
-        assert_eq!(world.verdict(&key).await, "REVOKED");
-        let listed = world.listed(&format!("groups/{group}/api_keys"), "prefix", 1).await;
+        assert_eq!(app.verdict_code(&key).await, "REVOKED");
+        let listed = app.list_field(&format!("groups/{group}/api_keys"), "prefix", 1).await;
         assert_eq!(listed, sorted(lookalikes.iter().map(|key| prefix(key))));
     });
 }
 
 #[tokio::test]
 async fn a_path_mangled_by_the_gateway_acts_only_on_an_unambiguous_match() {
-    let world = World::new().await;
-    let (group, other) = (world.group(&[]).await, world.group(&[]).await);
+    let app = TestApp::new().await;
+    let (group, other) = (app.create_group(&[]).await, app.create_group(&[]).await);
     let register = async |group: &str, start: &str| {
         let key = format!("{start}-Zq8vN3xLp0RtYw5Bc7Hd");
-        world.register(group, &key).await.ok();
+        app.register(group, &key).await.ok();
         key
     };
     let request_for = |method, start: &str| {
-        world
-            .request(method, &format!("groups/{group}/api_keys/{}", escape(start)))
+        app.request(method, &format!("groups/{group}/api_keys/{}", percent_encode(start)))
             .json(json!({"name": "n"}))
             .through(Gateway::LossyHttp)
     };
@@ -108,17 +107,17 @@ async fn a_path_mangled_by_the_gateway_acts_only_on_an_unambiguous_match() {
     for start in ["a//0123456789abc", "/b0123456789abcd", "//c///d/e//fghi/", "é0123456789abc//"] {
         let key = register(&group, start).await;
         for method in ["GET", "PATCH", "DELETE"] {
-            assert_eq!(world.send(request_for(method, start)).await.ok()["prefix"], start);
+            assert_eq!(app.send(request_for(method, start)).await.ok()["prefix"], start);
         }
-        assert_eq!(world.verdict(&key).await, "REVOKED");
+        assert_eq!(app.verdict_code(&key).await, "REVOKED");
         assert_eq!(
-            world.send(request_for("DELETE", start)).await.error(404, "KEY_NOT_FOUND")["message"],
+            app.send(request_for("DELETE", start)).await.error(404, "KEY_NOT_FOUND")["message"],
             "No such key"
         );
     }
 
     let lookalike = register(&group, "x//y/0123456789a").await;
-    world.revoke(&lookalike).await.ok();
+    app.revoke(&lookalike).await.ok();
     for (start, status, code) in [
         ("x/y//0123456789a", 400, "INVALID_REQUEST"),
         ("x?0123456789abcd", 404, "KEY_NOT_FOUND"),
@@ -127,22 +126,22 @@ async fn a_path_mangled_by_the_gateway_acts_only_on_an_unambiguous_match() {
     ] {
         let key = register(&group, start).await;
         let message = text(
-            &world.send_harmless(request_for("DELETE", start)).await.error(status, code)["message"],
+            &app.send_expecting_no_change(request_for("DELETE", start)).await.error(status, code)["message"],
         );
         assert!(
             message.starts_with("Nothing was done")
                 && message.contains("POST /v1/gateway/api_keys/revoke")
         );
-        world.revoke(&key).await.ok();
+        app.revoke(&key).await.ok();
     }
 }
 
 #[tokio::test]
 async fn a_prefix_that_decodes_to_invalid_utf8_is_not_reported_as_already_revoked() {
-    let world = World::new().await;
-    let group = world.group(&[]).await;
-    world.register(&group, "at%ffcdefghijklm-Zq8vN3xLp0RtYw5Bc7Hd").await.ok();
-    let request = world.request("DELETE", &format!("groups/{group}/api_keys/at%ffcdefghijklm"));
-    let error = world.send_harmless(request).await.error(404, "KEY_NOT_FOUND");
+    let app = TestApp::new().await;
+    let group = app.create_group(&[]).await;
+    app.register(&group, "at%ffcdefghijklm-Zq8vN3xLp0RtYw5Bc7Hd").await.ok();
+    let request = app.request("DELETE", &format!("groups/{group}/api_keys/at%ffcdefghijklm"));
+    let error = app.send_expecting_no_change(request).await.error(404, "KEY_NOT_FOUND");
     assert!(text(&error["message"]).starts_with("Nothing was done"));
 }

@@ -2,51 +2,50 @@
 
 use crate::support::*;
 
-async fn mint_restricted(world: &World, group: &str, restrictions: Value) -> String {
-    text(&world.post(&format!("groups/{group}/api_keys"), restrictions).await.ok()["api_key"])
+async fn mint_restricted(app: &TestApp, group: &str, restrictions: Value) -> String {
+    text(&app.post(&format!("groups/{group}/api_keys"), restrictions).await.ok()["api_key"])
 }
 
 fn key_path(key: &str) -> String {
     format!("api_keys?prefix={}", prefix(key))
 }
 
-async fn create_group_with_two_models(world: &World, external_id: &str) -> String {
-    let group = new_group(external_id, json!([{"slug": MODEL}, {"slug": "small"}]), json!({}));
-    text(&world.post("groups", group).await.ok()["id"])
+async fn create_group_with_two_models(app: &TestApp, external_id: &str) -> String {
+    let group = group_body(external_id, json!([{"slug": MODEL}, {"slug": "small"}]), json!({}));
+    text(&app.post("groups", group).await.ok()["id"])
 }
 
 #[tokio::test]
 async fn a_key_calls_only_the_models_that_both_it_and_its_group_allow() {
-    let world = World::new().await;
-    let group = create_group_with_two_models(&world, "acct").await;
-    let key =
-        mint_restricted(&world, &group, json!({"allowed_models": ["small", "foreign"]})).await;
+    let app = TestApp::new().await;
+    let group = create_group_with_two_models(&app, "acct").await;
+    let key = mint_restricted(&app, &group, json!({"allowed_models": ["small", "foreign"]})).await;
     let codes = async || {
         let mut codes = Vec::new();
         for slug in [MODEL, "small", "foreign"] {
-            codes.push(text(&world.verify(json!({"key": key, "model": slug})).await.ok()["code"]));
+            codes.push(text(&app.verify(json!({"key": key, "model": slug})).await.ok()["code"]));
         }
         codes
     };
     assert_eq!(codes().await, ["MODEL_NOT_ALLOWED", "VALID", "MODEL_NOT_ALLOWED"]);
-    let verdict = world.verify(json!({"key": key})).await.ok();
+    let verdict = app.verify(json!({"key": key})).await.ok();
     assert_eq!(verdict["effective_models"], json!([model("small", &[])]));
 
-    let renamed = world.patch(&key_path(&key), json!({"name": "n"})).await.ok();
+    let renamed = app.patch(&key_path(&key), json!({"name": "n"})).await.ok();
     assert_eq!(renamed["allowed_models"], json!(["small", "foreign"]));
-    assert_eq!(world.tap.items_of("key").await[0]["format"]["N"], "3");
-    world.patch(&key_path(&key), json!({"allowed_models": null})).await.ok();
+    assert_eq!(app.dynamo.items_of_kind("key").await[0]["format"]["N"], "3");
+    app.patch(&key_path(&key), json!({"allowed_models": null})).await.ok();
     assert_eq!(codes().await, ["VALID", "VALID", "MODEL_NOT_ALLOWED"]);
-    assert_eq!(world.tap.items_of("key").await[0]["format"]["N"], "1");
+    assert_eq!(app.dynamo.items_of_kind("key").await[0]["format"]["N"], "1");
 }
 
 #[tokio::test]
 async fn allowed_models_match_exactly() {
-    let world = World::new().await;
-    let group = create_group_with_two_models(&world, "acct").await;
+    let app = TestApp::new().await;
+    let group = create_group_with_two_models(&app, "acct").await;
     let key =
-        mint_restricted(&world, &group, json!({"allowed_models": ["sma", "smaller", "*"]})).await;
-    let verdict = world.verify(json!({"key": key, "model": "small"})).await.ok();
+        mint_restricted(&app, &group, json!({"allowed_models": ["sma", "smaller", "*"]})).await;
+    let verdict = app.verify(json!({"key": key, "model": "small"})).await.ok();
     assert_eq!(verdict["code"], "MODEL_NOT_ALLOWED");
 }
 
@@ -57,40 +56,40 @@ async fn each_restriction_requires_format_3_and_survives_other_updates() {
         ("rate_limits", json!([limit("REQUEST", "MINUTE", 2)])),
         ("usage_limits", json!([limit("TOKEN", "DAY", 2)])),
     ] {
-        let world = World::new().await;
-        let key = mint_restricted(&world, &world.group(&[]).await, json!({field: value})).await;
-        assert_eq!(world.tap.items_of("key").await[0]["format"]["N"], "3", "{field}");
-        assert_eq!(world.patch(&key_path(&key), json!({"name": "n"})).await.ok()[field], value);
+        let app = TestApp::new().await;
+        let key = mint_restricted(&app, &app.create_group(&[]).await, json!({field: value})).await;
+        assert_eq!(app.dynamo.items_of_kind("key").await[0]["format"]["N"], "3", "{field}");
+        assert_eq!(app.patch(&key_path(&key), json!({"name": "n"})).await.ok()[field], value);
     }
 }
 
 #[tokio::test]
 async fn a_report_does_not_count_against_a_keys_request_limit() {
-    let world = World::new().await;
+    let app = TestApp::new().await;
     let key_limit = json!({"rate_limits": [limit("REQUEST", "MINUTE", 2)]});
-    let key = mint_restricted(&world, &world.group(&[]).await, key_limit).await;
-    world.report(&key, 500, "r").await.ok();
-    assert_eq!(world.tap.items_of("counter").await, [] as [Value; 0]);
-    assert_eq!(world.admitted(&key, 3).await, 2);
+    let key = mint_restricted(&app, &app.create_group(&[]).await, key_limit).await;
+    app.report(&key, 500, "r").await.ok();
+    assert_eq!(app.dynamo.items_of_kind("counter").await, [] as [Value; 0]);
+    assert_eq!(app.count_admitted(&key, 3).await, 2);
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_key_limit_is_exact_across_instances_and_rejections_do_not_charge_the_group() {
-    let world = World::new().await;
+    let app = TestApp::new().await;
     for threshold in [30, 1_000_000] {
-        let group = world.group(&[limit("REQUEST", "DAY", threshold)]).await;
+        let group = app.create_group(&[limit("REQUEST", "DAY", threshold)]).await;
         let key_limit = limit("REQUEST", "MINUTE", 10);
-        let key = mint_restricted(&world, &group, json!({"rate_limits": [key_limit]})).await;
-        let spend = |instance: World, _| {
+        let key = mint_restricted(&app, &group, json!({"rate_limits": [key_limit]})).await;
+        let spend = |instance: TestApp, _| {
             let key = key.clone();
-            async move { instance.spend(&key, 0).await }
+            async move { instance.verify_call(&key, 0).await }
         };
-        let (admitted, rejected): (Vec<_>, Vec<_>) = at_once(&world, 60, spend)
+        let (admitted, rejected): (Vec<_>, Vec<_>) = run_concurrently(&app, 60, spend)
             .await
             .into_iter()
             .partition(|verdict| verdict["valid"] == true);
-        assert_eq!((admitted.len(), world.used(&group).await), (10, 10));
-        let mut exceeded = sourced(&key_limit, &group);
+        assert_eq!((admitted.len(), app.current_usage(&group).await), (10, 10));
+        let mut exceeded = with_source_group(&key_limit, &group);
         exceeded["source_key"] = json!(prefix(&key));
         assert!(rejected.iter().all(|verdict| verdict["limit"] == exceeded), "{rejected:?}");
     }
@@ -98,48 +97,47 @@ async fn a_key_limit_is_exact_across_instances_and_rejections_do_not_charge_the_
 
 #[tokio::test]
 async fn a_key_counter_spans_models_and_survives_a_move_and_settlement() {
-    let world = World::new().await;
+    let app = TestApp::new().await;
     let (old, new) = (
-        create_group_with_two_models(&world, "old").await,
-        create_group_with_two_models(&world, "new").await,
+        create_group_with_two_models(&app, "old").await,
+        create_group_with_two_models(&app, "new").await,
     );
     let key =
-        mint_restricted(&world, &old, json!({"usage_limits": [limit("TOKEN", "MONTH", 1000)]}))
-            .await;
-    let remaining = async || world.spend(&key, 0).await["allowances"][0]["remaining"].clone();
-    let verdicts = [world.spend(&key, 300).await, world.spend(&key, 100).await];
-    world.verify(json!({"key": key, "model": "small", "tokens": 50})).await.ok();
-    world.patch(&key_path(&key), json!({"group_id": new})).await.ok();
+        mint_restricted(&app, &old, json!({"usage_limits": [limit("TOKEN", "MONTH", 1000)]})).await;
+    let remaining = async || app.verify_call(&key, 0).await["allowances"][0]["remaining"].clone();
+    let verdicts = [app.verify_call(&key, 300).await, app.verify_call(&key, 100).await];
+    app.verify(json!({"key": key, "model": "small", "tokens": 50})).await.ok();
+    app.patch(&key_path(&key), json!({"group_id": new})).await.ok();
     assert_eq!(remaining().await, 550);
 
-    let cold = || world.instance(USUAL);
-    world.tap.in_waves(&[1, 1, 1], cold().settle(&key, &verdicts[0], 20)).await.ok();
-    world.tap.in_waves(&[1, 1, 1, 1], cold().settle(&key, &verdicts[1], 130)).await.ok();
-    world.tap.in_waves(&[1, 2, 1, 1], cold().report(&key, 5, "r")).await.ok();
-    assert_eq!(world.tap.in_waves(&[1, 1], remaining()).await, 795);
-    world.patch(&key_path(&key), json!({"usage_limits": null})).await.ok();
+    let cold = || app.new_instance(DEFAULT_OPTIONS);
+    app.dynamo.assert_round_trips(&[1, 1, 1], cold().settle(&key, &verdicts[0], 20)).await.ok();
+    app.dynamo.assert_round_trips(&[1, 1, 1, 1], cold().settle(&key, &verdicts[1], 130)).await.ok();
+    app.dynamo.assert_round_trips(&[1, 2, 1, 1], cold().report(&key, 5, "r")).await.ok();
+    assert_eq!(app.dynamo.assert_round_trips(&[1, 1], remaining()).await, 795);
+    app.patch(&key_path(&key), json!({"usage_limits": null})).await.ok();
     assert!(remaining().await.is_null());
 }
 
 #[tokio::test]
 async fn restrictions_from_every_matching_record_apply() {
-    let world = World::new().await;
-    let group = create_group_with_two_models(&world, "acct").await;
+    let app = TestApp::new().await;
+    let group = create_group_with_two_models(&app, "acct").await;
     let registration = json!({"key": key(1), "allowed_models": [MODEL]});
-    world.send(world.registration(&group, registration.to_string())).await.ok();
+    app.send(app.registration(&group, registration.to_string())).await.ok();
     let daily = [limit("REQUEST", "DAY", 2)];
     let adoption = json!({"digest": digest("sha256", &key(1)), "usage_limits": daily});
-    world.send(world.adoption(&group, adoption)).await.ok();
-    assert_eq!(world.admitted(&key(1), 3).await, 2);
-    let other = world.verify(json!({"key": key(1), "model": "small"})).await.ok();
+    app.send(app.adoption(&group, adoption)).await.ok();
+    assert_eq!(app.count_admitted(&key(1), 3).await, 2);
+    let other = app.verify(json!({"key": key(1), "model": "small"})).await.ok();
     assert_eq!(other["code"], "MODEL_NOT_ALLOWED");
 }
 
 #[tokio::test]
 async fn rejects_restrictions_that_are_unenforceable_or_contain_the_key() {
-    let world = World::new().await;
-    let group = world.group(&[]).await;
-    world.register(&group, &key(1)).await.ok();
+    let app = TestApp::new().await;
+    let group = app.create_group(&[]).await;
+    app.register(&group, &key(1)).await.ok();
     let cases = [
         ("allowed_models", json!([]), "must hold 1 to 200 slugs"),
         ("allowed_models", json!([""]), "allowed_models[0] must be"),
@@ -149,9 +147,9 @@ async fn rejects_restrictions_that_are_unenforceable_or_contain_the_key() {
     ];
     for (field, value, message) in cases {
         let registration =
-            world.registration(&group, json!({"key": key(2), field: value}).to_string());
-        world.send_harmless(registration).await.invalid(message);
-        let change = world.request("PATCH", &key_path(&key(1))).json(json!({field: value}));
-        world.send_harmless(change).await.invalid(message);
+            app.registration(&group, json!({"key": key(2), field: value}).to_string());
+        app.send_expecting_no_change(registration).await.invalid(message);
+        let change = app.request("PATCH", &key_path(&key(1))).json(json!({field: value}));
+        app.send_expecting_no_change(change).await.invalid(message);
     }
 }

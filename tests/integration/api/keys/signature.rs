@@ -8,8 +8,8 @@ const HEADER: &str = "x-baseten-signature";
 
 #[tokio::test]
 async fn the_signature_covers_the_raw_body_bytes() {
-    let world = World::new().await;
-    let group = world.group(&[]).await;
+    let app = TestApp::new().await;
+    let group = app.create_group(&[]).await;
     let variants = [
         r#"{"key": "KEY", "name": "n"}"#,
         r#"{"name":"n","key":"KEY"}"#,
@@ -20,29 +20,30 @@ async fn the_signature_covers_the_raw_body_bytes() {
     for (number, variant) in variants.into_iter().enumerate() {
         let original = format!(r#"{{"key":"{}","name":"n"}}"#, key(number));
         let reencoded = variant.replace("KEY", &key(number));
-        let stale = world.registration(&group, original).bytes(reencoded.clone());
-        world.send_harmless(stale).await.error(400, "INVALID_SIGNATURE");
-        world.send(world.registration(&group, reencoded)).await.ok();
+        let stale = app.registration(&group, original).bytes(reencoded.clone());
+        app.send_expecting_no_change(stale).await.error(400, "INVALID_SIGNATURE");
+        app.send(app.registration(&group, reencoded)).await.ok();
     }
 }
 
 #[tokio::test]
 async fn the_hint_distinguishes_causes_of_failure() {
-    let world = World::new().await;
-    let request = world.registration(&world.group(&[]).await, json!({"key": key(1)}).to_string());
+    let app = TestApp::new().await;
+    let request =
+        app.registration(&app.create_group(&[]).await, json!({"key": key(1)}).to_string());
     let signature = &request.headers[HEADER];
     let url_safe = BASE64_URL_SAFE_NO_PAD.encode(BASE64_STANDARD.decode(signature).unwrap());
     let with = |value: &str| request.clone().header(HEADER, value);
     let cases = [
-        (request.clone().without(HEADER), "missing or empty"),
+        (request.clone().without_header(HEADER), "missing or empty"),
         (with(""), "missing or empty"),
         (with("not base64!"), "not standard, padded base64"),
         (with(&url_safe), "not standard, padded base64"),
         (with(&signature[..76]), "wrong length: 57 bytes"),
-        (request.clone().signed(&world.neighbour().await.signer), "does not match"),
+        (request.clone().signed(&app.other_workspace().await.signer), "does not match"),
     ];
     for (request, hint) in cases {
-        let error = world.send_harmless(request).await.error(400, "INVALID_SIGNATURE");
+        let error = app.send_expecting_no_change(request).await.error(400, "INVALID_SIGNATURE");
         assert_eq!(error["message"], "Signature verification failed");
         assert!(text(&error["hint"]).contains(hint), "{error}");
     }
@@ -72,15 +73,15 @@ async fn rfc_8032_vectors_verify() {
              18ff9b538d16f290ae67f760984dc6594a7c15e9716ed28dc027beceea1ec40a",
         ],
     ];
-    let base = World::new().await;
+    let base = TestApp::new().await;
     for vector in vectors {
         let [public_key, message, mut signature] = vector.map(|field| hex::decode(field).unwrap());
-        let world = base.neighbour_with(Some(&public_key)).await;
-        let request = world.registration(&world.group(&[]).await, message);
+        let app = base.other_workspace_with_key(Some(&public_key)).await;
+        let request = app.registration(&app.create_group(&[]).await, message);
         let with =
             |signature: &[u8]| request.clone().header(HEADER, &BASE64_STANDARD.encode(signature));
-        world.send(with(&signature)).await.error(400, "INVALID_REQUEST");
+        app.send(with(&signature)).await.error(400, "INVALID_REQUEST");
         signature[0] ^= 1;
-        world.send(with(&signature)).await.error(400, "INVALID_SIGNATURE");
+        app.send(with(&signature)).await.error(400, "INVALID_SIGNATURE");
     }
 }
