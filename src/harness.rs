@@ -7,10 +7,9 @@ use secrecy::ExposeSecret;
 use serde_json::{Value, json};
 
 use crate::api::{App, Log};
-use crate::domain::credential::{Credential, Scope, Token, Workspace};
 use crate::domain::id::Id;
-use crate::domain::signature::PublicKey;
-use crate::domain::timestamp::Timestamp;
+use crate::domain::time::Timestamp;
+use crate::domain::workspace::{Credential, PublicKey, Scope, Token, Workspace};
 use crate::lambda::Function;
 use crate::store::{self, Creation, Store, Timeouts};
 

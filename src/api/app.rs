@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::log::Log;
 use crate::domain::id::Id;
-use crate::domain::timestamp::Timestamp;
+use crate::domain::time::Timestamp;
 use crate::store::{Store, Timeouts};
 use crate::wire::verdict::VerdictCode;
 

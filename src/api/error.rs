@@ -9,10 +9,10 @@ use axum::response::{IntoResponse, Response};
 
 use crate::domain::id::GroupId;
 use crate::domain::key::KeyRule;
-use crate::domain::signature::SignatureError;
+use crate::domain::workspace::SignatureError;
 use crate::store::StoreError;
 use crate::wire::error::{Code, ErrorBody};
-use crate::wire::gate::GateError;
+use crate::wire::gateway::GateError;
 use crate::wire::json::Json;
 
 const ANY_PREFIX: &str =
@@ -143,7 +143,7 @@ impl ApiError {
     }
 }
 
-/// Hands the error to [`super::serve`], which has the request id and writes the log.
+/// Hands the error to [`super::middleware`], which has the request id and writes the log.
 impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
         let mut response = self.code().status().into_response();

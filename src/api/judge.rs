@@ -7,13 +7,12 @@
 
 use secrecy::{ExposeSecret, SecretString};
 
-use super::call::Call;
+use super::context::Call;
 use super::error::ApiError;
-use crate::domain::credential::Scope;
-use crate::domain::meter::reservation::Reservation;
-use crate::domain::meter::spender::Spender;
-use crate::domain::record::{Fingerprint, KeyRecord, KeyState, levels};
+use crate::domain::key::{Fingerprint, KeyRecord, KeyState, levels};
+use crate::domain::limits::{Reservation, Spender};
 use crate::domain::secret::sha256_hex;
+use crate::domain::workspace::Scope;
 use crate::store::{Meter, Read, Snapshot};
 use crate::wire::verdict::{Grant, Holder, Verdict, VerdictCode};
 
@@ -38,7 +37,7 @@ pub async fn look_up(
     let hint_name = call.token.as_ref().zip(candidates.first()).map(|(token, candidate)| {
         sha256_hex(&format!("{}{}", candidate.hash.hex(), token.secret.expose_secret()))
     });
-    let hints = &call.store().memory.hints;
+    let hints = &call.store().cache.hints;
     let hinted = hint_name.as_ref().and_then(|name| hints.get(name)).unwrap_or_default();
     let reads = |read: Read| {
         let mut read = also(read).key(candidates.iter().map(|candidate| &candidate.prefix));

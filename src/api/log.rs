@@ -11,10 +11,10 @@ use serde_json::value::RawValue;
 
 use super::error::ApiError;
 use crate::domain::id::{GroupId, Id};
-use crate::domain::key::Prefix;
-use crate::domain::record::KeyRecord;
+use crate::domain::key::KeyRecord;
+use crate::domain::prefix::Prefix;
 use crate::domain::text::inert;
-use crate::domain::timestamp::Timestamp;
+use crate::domain::time::Timestamp;
 use crate::store::StoreError;
 use crate::wire::error::Code;
 use crate::wire::verdict::VerdictCode;

@@ -2,16 +2,15 @@
 
 mod app;
 mod body;
-mod call;
+mod context;
 mod error;
 mod judge;
 mod log;
-mod numbers;
-mod page;
+mod middleware;
+mod pagination;
 mod routes;
-mod serve;
 
 pub use self::app::App;
 pub use self::log::Log;
+pub use self::middleware::Invocation;
 pub use self::routes::router;
-pub use self::serve::Invocation;

@@ -8,7 +8,7 @@ use secrecy::ExposeSecret;
 
 use super::scratch::{AT_ONCE, Scratch, new_key, prefix_of, registration};
 use crate::client::PrivateKey;
-use crate::domain::digest::{Digest, Scheme};
+use crate::domain::key::{Digest, Scheme};
 use crate::wire::error::Code;
 use crate::wire::group_request::GroupChange;
 use crate::wire::key_request::{Adoption, KeyChange, NewKey, Registration};

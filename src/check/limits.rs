@@ -3,7 +3,7 @@
 use anyhow::{Context, Result, ensure};
 
 use super::scratch::{AT_ONCE, MODEL, Scratch, daily, models};
-use crate::domain::group::LimitType::{Request, Token};
+use crate::domain::limits::LimitType::{Request, Token};
 use crate::wire::error::Code;
 use crate::wire::group_request::GroupChange;
 use crate::wire::usage::UsageReport;

@@ -4,8 +4,7 @@ use anyhow::{Result, ensure};
 
 use super::scratch::{MODEL, Scratch};
 use crate::billing::usage::totals;
-use crate::domain::date::Date;
-use crate::domain::timestamp::Timestamp;
+use crate::domain::time::{Date, Timestamp};
 use crate::wire::ledger::TotalQuery;
 use crate::wire::usage::UsageReport;
 

@@ -6,9 +6,10 @@ use secrecy::ExposeSecret;
 
 use crate::billing::CHECK_MODEL;
 use crate::client::{Client, PrivateKey};
-use crate::domain::group::{Limit, LimitType, Mode, Model, Unit};
+use crate::domain::group::Model;
 use crate::domain::id::{GroupId, Id};
-use crate::domain::key::Prefix;
+use crate::domain::limits::{Limit, LimitType, Mode, Unit};
+use crate::domain::prefix::Prefix;
 use crate::domain::secret;
 use crate::wire::group::Metadata;
 use crate::wire::group_request::{NewGroup, NewHierarchy};

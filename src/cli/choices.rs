@@ -4,8 +4,8 @@ use clap::ValueEnum;
 use clap::builder::PossibleValue;
 
 use crate::billing::usage::statement::Dimension;
-use crate::domain::credential::Scope;
-use crate::domain::group::Mode;
+use crate::domain::limits::Mode;
+use crate::domain::workspace::Scope;
 
 impl ValueEnum for Scope {
     fn value_variants<'a>() -> &'a [Self] {

@@ -4,8 +4,8 @@ use anyhow::{Context, Result};
 
 use super::input;
 use crate::client::{Address, Client};
-use crate::domain::credential::Token;
 use crate::domain::id::Id;
+use crate::domain::workspace::Token;
 use crate::store::{Store, Table};
 
 pub const NO_SUCH_WORKSPACE: &str = "no such workspace: `keyward workspace list` shows their ids";

@@ -1,6 +1,6 @@
 //! `--limit TYPE/UNIT=N`, as groups and keys take it.
 
-use crate::domain::group::Limit;
+use crate::domain::limits::Limit;
 
 pub fn parse(text: &str) -> Result<Limit, &'static str> {
     let text = text.to_uppercase();

@@ -12,7 +12,7 @@ use ed25519_dalek::{SigningKey, VerifyingKey};
 use super::encoding::decode;
 use super::input::{self, MIB};
 use crate::client::PrivateKey;
-use crate::domain::signature::PublicKey;
+use crate::domain::workspace::PublicKey;
 
 const IS_PRIVATE: &str = "this is a private key, which must stay with its owner. \
                           `openssl pkey -in FILE -pubout` prints its public key";

@@ -4,7 +4,7 @@ use anyhow::Result;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use ed25519_dalek::{Signer, SigningKey};
 
-use crate::domain::signature::PublicKey;
+use crate::domain::workspace::PublicKey;
 
 pub struct PrivateKey(pub SigningKey);
 

@@ -15,7 +15,7 @@ use super::address::Address;
 use super::failure::Failure;
 use super::resend;
 use super::signer::PrivateKey;
-use crate::domain::signature::SIGNATURE_HEADER;
+use crate::domain::workspace::SIGNATURE_HEADER;
 
 pub const JSON: &str = "application/json";
 

@@ -6,11 +6,10 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::date::Date;
 use super::group::MAX_TEXT_LENGTH;
 use super::id::GroupId;
-use super::key::Prefix;
-use super::timestamp::Timestamp;
+use super::prefix::Prefix;
+use super::time::{Date, Timestamp};
 
 pub const KEEP_EVENTS_SECONDS: i64 = 100 * 24 * 60 * 60;
 /// An event has the time at which its request began, and lands up to a few seconds later, from an

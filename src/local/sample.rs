@@ -5,10 +5,11 @@ use anyhow::{Context, Result, ensure};
 
 use super::embedded::Embedded;
 use crate::client::PrivateKey;
-use crate::domain::credential::{Credential, Scope, Token, Workspace};
-use crate::domain::group::{Group, Limit, LimitType, Mode, Model, Unit};
+use crate::domain::group::{Group, Model};
 use crate::domain::id::GroupId;
-use crate::domain::timestamp::Timestamp;
+use crate::domain::limits::{Limit, LimitType, Mode, Unit};
+use crate::domain::time::Timestamp;
+use crate::domain::workspace::{Credential, Scope, Token, Workspace};
 use crate::store::{Commit, Read};
 
 pub const WORKSPACE: &str = "sample000000";

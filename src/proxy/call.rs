@@ -20,7 +20,7 @@ use super::reports::{Report, Reports};
 use super::route::Route;
 use super::stop::Stop;
 use super::usage::count::Count;
-use crate::wire::gate::RefusalCode;
+use crate::wire::gateway::RefusalCode;
 use crate::wire::verdict::{Question, Verdict};
 
 /// A client that hangs up before any reply gets no status, so the log has the one that nginx uses.

@@ -6,7 +6,7 @@ use secrecy::SecretString;
 use super::request::fold;
 use super::route::Route;
 use super::sharing::Sharing;
-use crate::wire::gate;
+use crate::wire::gateway;
 
 /// These describe one connection, and would be untrue of the next.
 const HOP_BY_HOP: [&str; 9] = [
@@ -37,10 +37,12 @@ const NOT_UPSTREAM: [&str; 9] = [
 pub fn customer_key(client: &HeaderMap) -> Option<SecretString> {
     let key_in = |name| {
         let value = client.get(name)?;
-        let key = gate::after_scheme(value).or(str::from_utf8(value.as_bytes()).ok())?;
+        let key = gateway::after_scheme(value).or(str::from_utf8(value.as_bytes()).ok())?;
         (!key.is_empty()).then(|| key.into())
     };
-    gate::customer_key(client).or_else(|| key_in("api-key")).or_else(|| key_in("x-litellm-api-key"))
+    gateway::customer_key(client)
+        .or_else(|| key_in("api-key"))
+        .or_else(|| key_in("x-litellm-api-key"))
 }
 
 /// Whether no flag can let a client's header through: it holds a key, describes one connection, or

@@ -11,7 +11,7 @@ use tokio::time::timeout;
 use super::log::Line;
 use super::reports::Reports;
 use crate::client::{Client, Failure};
-use crate::wire::gate::refuse;
+use crate::wire::gateway::refuse;
 
 const TIME_FOR_CHECK: Duration = Duration::from_secs(5);
 /// Anybody can send a probe, and each call to Keyward costs money. So an outcome is kept this long.

@@ -27,7 +27,7 @@ use super::timing::Timing;
 use super::upstream::Upstreams;
 use super::usage::Api;
 use super::{body, headers, models};
-use crate::wire::gate;
+use crate::wire::gateway;
 use crate::wire::verdict::Question;
 
 pub struct Proxy {
@@ -131,8 +131,8 @@ impl Proxy {
         drop((room, head));
         let mut cache_salt = None;
         if let Some((holder, grant)) = verdict.admitted() {
-            upstream_headers.extend(gate::identity_headers(holder));
-            call.limit_headers = gate::limit_headers(grant);
+            upstream_headers.extend(gateway::identity_headers(holder));
+            call.limit_headers = gateway::limit_headers(grant);
             cache_salt = sharing.cache_salt(holder.group_id.as_str());
         }
         call.add_request_id(&mut upstream_headers);

@@ -4,8 +4,8 @@ use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 
 use super::request::Size;
-use crate::domain::group::LimitType;
-use crate::wire::gate::{refusal, refusal_with_advice, refuse};
+use crate::domain::limits::LimitType;
+use crate::wire::gateway::{refusal, refusal_with_advice, refuse};
 use crate::wire::verdict::{Verdict, VerdictCode};
 
 /// For the log line of a call that the drain ends.

@@ -2,22 +2,22 @@
 
 use std::sync::Arc;
 
-use super::dynamo::client::Table;
+use super::cache::Memory;
 use super::dynamo::error::StoreError;
 use super::dynamo::item::Address;
-use super::items::read::Read;
+use super::dynamo::table::Table;
+use super::items::read_set::Read;
 use super::items::snapshot::Snapshot;
-use super::memory::Memory;
 
 #[derive(Clone)]
 pub struct Store {
     pub table: Table,
-    pub memory: Arc<Memory>,
+    pub cache: Arc<Memory>,
 }
 
 impl From<Table> for Store {
     fn from(table: Table) -> Self {
-        Self { table, memory: Arc::default() }
+        Self { table, cache: Arc::default() }
     }
 }
 

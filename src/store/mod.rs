@@ -6,29 +6,31 @@
 //!
 //! Whatever grants access is a consistent read of the table, and is never cached.
 
+mod cache;
 mod dynamo;
 mod groups;
 mod handle;
+mod idempotency;
 mod items;
 mod keys;
 mod ledger;
-mod limits;
-mod memory;
+mod limiter;
 #[cfg(feature = "cli")]
 mod public_keys;
+mod report;
 #[cfg(feature = "cli")]
 mod workspaces;
 
 pub use dynamo::backoff::Backoff;
-pub use dynamo::client::{Table, Timeouts};
 pub use dynamo::error::StoreError;
 pub use dynamo::outcome::{Commit, Creation, Ending};
-pub use groups::walk::Walk;
+pub use dynamo::table::{Table, Timeouts};
+pub use groups::scan::Walk;
 pub use handle::Store;
-pub use items::read::Read;
+pub use items::read_set::Read;
 pub use items::snapshot::Snapshot;
 pub use ledger::merge::Step;
-pub use limits::counters::Meter;
-pub use limits::report::Report;
+pub use limiter::Meter;
+pub use report::Report;
 #[cfg(feature = "cli")]
 pub use {dynamo::schema::Recovery, public_keys::KeySetting};

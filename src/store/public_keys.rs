@@ -8,9 +8,8 @@ use super::dynamo::outcome::Commit;
 use super::dynamo::write::{Outcome, Write};
 use super::handle::Store;
 use super::items::format;
-use crate::domain::credential::Workspace;
 use crate::domain::id::Id;
-use crate::domain::signature::{PublicKey, PublicKeys};
+use crate::domain::workspace::{PublicKey, PublicKeys, Workspace};
 
 #[must_use]
 #[derive(PartialEq, Eq)]

@@ -6,12 +6,12 @@ use super::dynamo::item::Address;
 use super::dynamo::outcome::{Commit, Creation, Ending};
 use super::dynamo::write::Write;
 use super::handle::Store;
-use super::items::read::Read;
+use super::items::read_set::Read;
 use super::items::workspace::{self, WORKSPACES, credentials_of, encode_credential};
-use super::items::{format, lifetime};
-use crate::domain::credential::{Credential, Workspace};
+use super::items::{format, lifecycle};
 use crate::domain::id::Id;
-use crate::domain::timestamp::Timestamp;
+use crate::domain::time::Timestamp;
+use crate::domain::workspace::{Credential, Workspace};
 
 impl Store {
     /// Makes both or neither. A workspace that is already there is left as it is.
@@ -40,7 +40,7 @@ impl Store {
         workspace: &Id,
         credential: &Credential,
     ) -> Result<(), StoreError> {
-        match lifetime::create(&self.table, encode_credential(workspace, credential)?).await? {
+        match lifecycle::create(&self.table, encode_credential(workspace, credential)?).await? {
             Creation::Created => Ok(()),
             Creation::Taken => Err(StoreError::Contended),
         }
@@ -58,6 +58,6 @@ impl Store {
         id: &Id,
         now: Timestamp,
     ) -> Result<Ending, StoreError> {
-        lifetime::end(&self.table, Address::credential(workspace, id), "revoked_at", now).await
+        lifecycle::end(&self.table, Address::credential(workspace, id), "revoked_at", now).await
     }
 }

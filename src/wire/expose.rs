@@ -6,7 +6,7 @@
 use secrecy::{ExposeSecret, SecretString};
 use serde::Serializer;
 
-use crate::domain::digest::Digest;
+use crate::domain::key::Digest;
 
 pub fn key<S: Serializer>(key: &SecretString, serializer: S) -> Result<S::Ok, S::Error> {
     serializer.serialize_str(key.expose_secret())

@@ -3,10 +3,10 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::domain::group::{Group, Mode, Model};
+use crate::domain::group::{EffectiveModel, Group, Lineage, Model};
 use crate::domain::id::GroupId;
-use crate::domain::lineage::{EffectiveModel, Lineage};
-use crate::domain::timestamp::Timestamp;
+use crate::domain::limits::Mode;
+use crate::domain::time::Timestamp;
 
 #[derive(Serialize, Deserialize, ToSchema)]
 #[schema(as = Group)]

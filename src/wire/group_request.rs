@@ -7,7 +7,8 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::group::Metadata;
-use crate::domain::group::{Mode, Model};
+use crate::domain::group::Model;
+use crate::domain::limits::Mode;
 
 #[derive(Serialize, ToSchema)]
 #[schema(bound = "")]

@@ -4,10 +4,9 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::domain::id::GroupId;
-use crate::domain::key::Prefix;
-use crate::domain::record::{KeyRecord, KeyState, PlacedKey};
-use crate::domain::restrictions::Restrictions;
-use crate::domain::timestamp::Timestamp;
+use crate::domain::key::{KeyRecord, KeyState, PlacedKey, Restrictions};
+use crate::domain::prefix::Prefix;
+use crate::domain::time::Timestamp;
 
 #[derive(Serialize, Deserialize, ToSchema)]
 #[schema(as = Key)]

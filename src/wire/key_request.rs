@@ -8,10 +8,9 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::expose;
-use crate::domain::digest::{Digest, Scheme};
-use crate::domain::group::Limit;
-use crate::domain::restrictions::Restrictions;
-use crate::domain::timestamp::Timestamp;
+use crate::domain::key::{Digest, Restrictions, Scheme};
+use crate::domain::limits::Limit;
+use crate::domain::time::Timestamp;
 
 #[derive(Default, Serialize, ToSchema)]
 #[schema(as = KeyDetails, bound = "")]

@@ -4,11 +4,10 @@ use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::page::Pagination;
-use crate::domain::date::Date;
 use crate::domain::id::GroupId;
-use crate::domain::key::Prefix;
 use crate::domain::ledger::Event;
-use crate::domain::timestamp::Timestamp;
+use crate::domain::prefix::Prefix;
+use crate::domain::time::{Date, Timestamp};
 
 #[derive(Serialize, Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]

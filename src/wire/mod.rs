@@ -9,7 +9,7 @@
 
 pub mod error;
 mod expose;
-pub mod gate;
+pub mod gateway;
 pub mod group;
 pub mod group_request;
 pub mod json;

@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::expose;
-use crate::domain::group::{LimitType, Unit};
-use crate::domain::timestamp::Timestamp;
+use crate::domain::limits::{LimitType, Unit};
+use crate::domain::time::Timestamp;
 
 #[derive(Serialize, ToSchema)]
 pub struct UsageReport {

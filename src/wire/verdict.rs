@@ -5,12 +5,11 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::expose;
+use crate::domain::group::EffectiveModel;
 use crate::domain::id::GroupId;
-use crate::domain::key::Prefix;
-use crate::domain::lineage::{EffectiveLimit, EffectiveModel};
-use crate::domain::meter::counter::Refusal;
-use crate::domain::meter::spend::Allowance;
-use crate::domain::record::{KeyState, PlacedKey};
+use crate::domain::key::{KeyState, PlacedKey};
+use crate::domain::limits::{Allowance, EffectiveLimit, Refusal};
+use crate::domain::prefix::Prefix;
 
 #[derive(Serialize, ToSchema)]
 pub struct Question {

@@ -1,6 +1,6 @@
 //! `GET /healthz`.
 
-use crate::api::call::Call;
+use crate::api::context::Call;
 use crate::api::error::Reply;
 use crate::wire::json::{DONE, Done};
 

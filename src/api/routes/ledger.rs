@@ -2,14 +2,13 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::api::call::Call;
+use crate::api::context::Call;
 use crate::api::error::{ApiError, Reply};
-use crate::api::page::{self, PageQuery, Pager};
-use crate::domain::credential::Scope;
-use crate::domain::date::Date;
+use crate::api::pagination::{self, PageQuery, Pager};
 use crate::domain::id::GroupId;
 use crate::domain::ledger::{DailyTotal, Event, listable};
-use crate::domain::timestamp::Timestamp;
+use crate::domain::time::{Date, Timestamp};
+use crate::domain::workspace::Scope;
 use crate::store::Step;
 use crate::wire::json::Json;
 use crate::wire::ledger::{EventPage, EventQuery, MOST_DAYS, TotalQuery, UsageEvent};
@@ -42,7 +41,7 @@ impl EventQuery {
         Ok(Self {
             start_time,
             end_time,
-            limit: page::limit(call)?,
+            limit: pagination::limit(call)?,
             api_keys: call.query_values("api_keys"),
             external_entity_ids: call.query_values("external_entity_ids"),
         })
@@ -76,7 +75,7 @@ pub async fn events(call: Call) -> Reply<EventPage> {
     let list = format!("events#{}", caller.workspace);
     let EventCursor(mut query, mut position) = match call.query_if_filled("cursor")? {
         None => EventCursor(EventQuery::parse(&call)?, None),
-        Some(cursor) => page::position_of(&list, &cursor)
+        Some(cursor) => pagination::position_of(&list, &cursor)
             .and_then(|json| serde_json::from_str(&json).ok())
             .ok_or(ApiError::BadCursor)?,
     };

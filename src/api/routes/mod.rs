@@ -1,12 +1,11 @@
 //! The router, and a file per resource.
 
-mod auth;
+mod forward_auth;
 mod groups;
 mod health;
 mod keys;
 mod ledger;
-mod models;
-mod spec;
+mod openapi;
 mod usage;
 mod verify;
 
@@ -17,7 +16,7 @@ use axum::routing::{any, get, post};
 
 use crate::api::app::App;
 use crate::api::error::ApiError;
-use crate::api::serve::{self, AUTH_PATH};
+use crate::api::middleware::{self, AUTH_PATH};
 
 pub fn router(app: App) -> Router {
     let one_key = get(keys::get).patch(keys::update::update).delete(keys::revoke);
@@ -40,15 +39,15 @@ pub fn router(app: App) -> Router {
         )
         .route("/v1/gateway/api_keys/revoke", post(keys::revoke_by_prefix))
         .route("/v1/gateway/verify", post(verify::verify))
-        .route(AUTH_PATH, any(auth::auth))
-        .route("/v1/gateway/auth/", any(auth::auth))
-        .route("/v1/gateway/auth/{*path}", any(auth::auth))
+        .route(AUTH_PATH, any(forward_auth::forward_auth))
+        .route("/v1/gateway/auth/", any(forward_auth::forward_auth))
+        .route("/v1/gateway/auth/{*path}", any(forward_auth::forward_auth))
         .route("/v1/gateway/usage", post(usage::report))
         .route("/v1/gateway/usage/daily", get(ledger::totals))
         .route("/v1/gateway/events", get(ledger::events))
-        .route("/v1/spec", get(spec::spec))
+        .route("/v1/spec", get(openapi::spec))
         .route("/healthz", get(health::health))
         .fallback(async || ApiError::RouteNotFound)
         .method_not_allowed_fallback(async || ApiError::MethodNotAllowed)
-        .layer(axum::middleware::from_fn_with_state(Arc::new(app), serve::serve))
+        .layer(axum::middleware::from_fn_with_state(Arc::new(app), middleware::serve))
 }

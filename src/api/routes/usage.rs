@@ -3,17 +3,13 @@
 use std::collections::BTreeMap;
 
 use crate::api::body::{Field, Object};
-use crate::api::call::Call;
+use crate::api::context::Call;
 use crate::api::error::{ApiError, Reply};
 use crate::api::judge::{Found, look_up};
-use crate::domain::credential::Scope;
-use crate::domain::group::{Limit, MAX_TEXT_LENGTH};
+use crate::domain::group::{Lineage, MAX_TEXT_LENGTH};
 use crate::domain::ledger::Split;
-use crate::domain::lineage::Lineage;
-use crate::domain::meter::reservation::Sealed;
-use crate::domain::meter::spender::Spender;
-use crate::domain::meter::window::Window;
-use crate::domain::owner::Owner;
+use crate::domain::limits::{Limit, Owner, Sealed, Spender, Window};
+use crate::domain::workspace::Scope;
 use crate::store::{Read, Report};
 use crate::wire::json::{DONE, Done, Json};
 use crate::wire::usage::{GroupUsage, LimitUsage, UsageReport};

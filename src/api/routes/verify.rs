@@ -1,7 +1,7 @@
 //! The gateway's question: may this key call this model?
 
 use crate::api::body::{Field, Object};
-use crate::api::call::Call;
+use crate::api::context::Call;
 use crate::api::error::{ApiError, Reply};
 use crate::api::judge::{judge, look_up};
 use crate::wire::json::Json;

@@ -10,7 +10,7 @@ use crate::billing::CHECK_MODEL;
 use crate::client::pages::{blame_the_way, next_cursor};
 use crate::client::{Client, Failure, Retry};
 use crate::domain::ledger::{KEEP_EVENTS_SECONDS, WITHHELD_SECONDS};
-use crate::domain::timestamp::Timestamp;
+use crate::domain::time::Timestamp;
 use crate::wire::ledger::{EventPage, EventQuery, UsageEvent};
 
 pub const PAGE: usize = 1000;

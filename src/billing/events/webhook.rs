@@ -17,8 +17,8 @@ use uuid::Uuid;
 use super::position::Position;
 use crate::client::{http_for, is_private, retry_after};
 use crate::domain::backoff;
-use crate::domain::signature::SIGNATURE_HEADER;
-use crate::domain::timestamp::Timestamp;
+use crate::domain::time::Timestamp;
+use crate::domain::workspace::SIGNATURE_HEADER;
 use crate::wire::ledger::{EventType, UsageEvent};
 
 pub const BATCH: usize = 100;

@@ -7,9 +7,9 @@ use serde_json::{Value, json};
 use super::workspace::SHOWN_ONCE;
 use crate::cli::connect::{NO_SUCH_WORKSPACE, operator_store};
 use crate::cli::output::{Output, columns, table};
-use crate::domain::credential::{Credential, Scope};
 use crate::domain::id::Id;
-use crate::domain::timestamp::Timestamp;
+use crate::domain::time::Timestamp;
+use crate::domain::workspace::{Credential, Scope};
 use crate::store::{Ending, Read};
 
 /// Manage a workspace's credentials. Needs AWS permissions on KEYWARD_TABLE

@@ -13,8 +13,7 @@ use crate::cli::output::{Output, ReaderLeft};
 use crate::cli::usage_error::UsageError;
 use crate::cli::{connect, input, signal};
 use crate::client::Client;
-use crate::domain::date::Date;
-use crate::domain::timestamp::Timestamp;
+use crate::domain::time::{Date, Timestamp};
 
 /// Print each recorded call as a line of JSON, or deliver them as signed webhooks
 ///

@@ -2,9 +2,9 @@
 
 use super::group::describe_limit;
 use crate::cli::output::{columns, table};
-use crate::domain::lineage::EffectiveLimit;
-use crate::domain::record::KeyState;
-use crate::domain::timestamp::Timestamp;
+use crate::domain::key::KeyState;
+use crate::domain::limits::EffectiveLimit;
+use crate::domain::time::Timestamp;
 use crate::wire::key::{FoundKey, KeyView};
 use crate::wire::verdict::Verdict;
 

@@ -10,7 +10,7 @@ use crate::cli::input::{self, MIB};
 use crate::cli::output::Output;
 use crate::cli::pem;
 use crate::domain::id::Id;
-use crate::domain::signature::{PublicKey, PublicKeys};
+use crate::domain::workspace::{PublicKey, PublicKeys};
 use crate::local::sample;
 use crate::store::{Commit, KeySetting, Read};
 

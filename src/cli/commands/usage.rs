@@ -10,9 +10,8 @@ use crate::cli::connect;
 use crate::cli::output::{Output, aligned};
 use crate::cli::usage_error::UsageError;
 use crate::cli::which_group::{self, Customer};
-use crate::domain::date::Date;
 use crate::domain::id::GroupId;
-use crate::domain::timestamp::Timestamp;
+use crate::domain::time::{Date, Timestamp};
 use crate::wire::ledger::{MOST_DAYS, TotalQuery};
 
 const SUM_HEADINGS: [&str; 6] = ["REQUESTS", "ESTIMATED", "INPUT", "CACHED", "OUTPUT", "TOKENS"];

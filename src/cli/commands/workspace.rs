@@ -8,10 +8,10 @@ use super::public_keys;
 use crate::cli::connect::operator_store;
 use crate::cli::output::{Output, columns, table};
 use crate::cli::usage_error::UsageError;
-use crate::domain::credential::{Credential, Scope, Workspace};
 use crate::domain::group::MAX_TEXT_LENGTH;
 use crate::domain::id::Id;
-use crate::domain::timestamp::Timestamp;
+use crate::domain::time::Timestamp;
+use crate::domain::workspace::{Credential, Scope, Workspace};
 
 pub const SHOWN_ONCE: &str = "Save the credential now: only its hash is stored.";
 

@@ -3,7 +3,7 @@
 use time::macros::format_description;
 use time::{Date, Month, Time, UtcOffset};
 
-use crate::domain::timestamp::Timestamp;
+use crate::domain::time::Timestamp;
 
 /// Each message follows the column's heading.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]

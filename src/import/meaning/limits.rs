@@ -4,7 +4,8 @@
 use serde::Deserialize;
 use serde_json::Value;
 
-use crate::domain::group::{Limit, LimitType, MAX_MODELS, MAX_TEXT_LENGTH, Unit};
+use crate::domain::group::{MAX_MODELS, MAX_TEXT_LENGTH};
+use crate::domain::limits::{Limit, LimitType, Unit};
 
 pub fn allowed_models(list: &Value) -> Result<Vec<String>, String> {
     let is_slug = |slug: &String| (1..=MAX_TEXT_LENGTH).contains(&slug.chars().count());

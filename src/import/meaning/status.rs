@@ -2,7 +2,7 @@
 
 use super::date::{self, Unreadable};
 use super::heading::Signal;
-use crate::domain::timestamp::Timestamp;
+use crate::domain::time::Timestamp;
 
 pub enum Says {
     Nothing,

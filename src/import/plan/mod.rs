@@ -7,12 +7,13 @@ use secrecy::SecretString;
 
 use self::evidence::weigh;
 use self::preview::first_rows;
-use crate::domain::digest::{MAX_ADOPTED_LENGTH, MIN_HASHED_LENGTH};
 use crate::domain::group::MAX_TEXT_LENGTH;
 use crate::domain::id::GroupId;
-use crate::domain::key::{ApiKey, KeyRule, MAX_NAME_LENGTH, PREFIX_LENGTH, shannon_entropy};
-use crate::domain::record::{Fingerprint, adopted_key_appears_in};
-use crate::domain::restrictions::Restrictions;
+use crate::domain::key::{
+    ApiKey, Fingerprint, KeyRule, MAX_ADOPTED_LENGTH, MAX_NAME_LENGTH, MIN_HASHED_LENGTH,
+    Restrictions, adopted_key_appears_in, shannon_entropy,
+};
+use crate::domain::prefix::PREFIX_LENGTH;
 use crate::import::read::Read;
 use crate::import::read::report::{Remark, Report};
 use crate::import::read::row::{Action, Row, Secret, Target};

@@ -11,11 +11,10 @@ use super::nested;
 use super::row::{Action, Place, Row};
 use super::stated::{SharedTerms, Stated};
 use super::terms::Terms;
-use crate::domain::timestamp::Timestamp;
-use crate::import::meaning::date;
+use crate::domain::time::Timestamp;
 use crate::import::meaning::heading::{Column, Role, Signal, Term};
 use crate::import::meaning::shape::{self, Bounds, discreet, may_hold_key};
-use crate::import::meaning::status;
+use crate::import::meaning::{date, status};
 
 /// Reads rows, and keeps track of the headings that they have.
 pub struct Fields {

@@ -3,9 +3,9 @@
 use serde_json::Value;
 
 use super::row::{Secret, Target};
-use crate::domain::digest::{Digest, Scheme};
 use crate::domain::id::GroupId;
-use crate::domain::timestamp::Timestamp;
+use crate::domain::key::{Digest, Scheme};
+use crate::domain::time::Timestamp;
 use crate::import::meaning::MISSING;
 use crate::import::meaning::date::Unreadable;
 use crate::import::meaning::heading::{Column, Role, plain};

@@ -8,7 +8,7 @@ use super::fields::Fields;
 use super::found::Fault;
 use super::report::Report;
 use super::row::{Action, Place, Row};
-use crate::domain::timestamp::Timestamp;
+use crate::domain::time::Timestamp;
 use crate::import::mapping::Mapping;
 use crate::import::mapping::filter::Filter;
 use crate::import::mapping::input::{Input, TableInput};

@@ -7,7 +7,7 @@ use serde::{Serialize, Serializer};
 
 use super::row::{Place, Row};
 use super::terms::Terms;
-use crate::domain::restrictions::Restrictions;
+use crate::domain::key::Restrictions;
 use crate::import::meaning::heading::Term;
 
 /// One entry for each row that loses anything. The kinds stay in the rows' shared terms.

@@ -24,7 +24,7 @@ use self::found::Fault;
 use self::lookalike::Lookalike;
 use self::report::Reading;
 use self::row::Place;
-use crate::domain::timestamp::Timestamp;
+use crate::domain::time::Timestamp;
 use crate::import::mapping::Mapping;
 use crate::import::mapping::filter::Filter;
 use crate::import::mapping::systems::System;

@@ -5,7 +5,7 @@ use serde_json::Value;
 
 use super::columns::Columns;
 use super::found::{Found, text_of};
-use crate::domain::timestamp::Timestamp;
+use crate::domain::time::Timestamp;
 use crate::import::meaning::heading::{Role, Signal};
 use crate::import::meaning::shape::discreet;
 use crate::import::meaning::status::{self, Says};

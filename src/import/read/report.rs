@@ -7,8 +7,8 @@ use serde::Serialize;
 use super::losses::Losses;
 use super::row::{Action, Place, Row};
 use crate::domain::id::GroupId;
-use crate::domain::key::Prefix;
-use crate::domain::timestamp::Timestamp;
+use crate::domain::prefix::Prefix;
+use crate::domain::time::Timestamp;
 use crate::import::source::record::Format;
 use crate::wire::error::Code;
 

@@ -8,12 +8,10 @@ use serde::Serialize;
 use sha2::{Digest as _, Sha256};
 
 use super::terms::Terms;
-use crate::domain::digest::{Digest, Scheme};
 use crate::domain::id::GroupId;
-use crate::domain::key::Prefix;
-use crate::domain::record::Fingerprint;
-use crate::domain::restrictions::Restrictions;
-use crate::domain::timestamp::Timestamp;
+use crate::domain::key::{Digest, Fingerprint, Restrictions, Scheme};
+use crate::domain::prefix::Prefix;
+use crate::domain::time::Timestamp;
 use crate::import::meaning::shape::Oddity;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]

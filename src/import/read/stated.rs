@@ -7,8 +7,8 @@ use serde_json::Value;
 
 use super::found::{Fault, text_of};
 use super::terms::Terms;
-use crate::domain::digest::MIN_HASHED_LENGTH;
-use crate::domain::group::Unit;
+use crate::domain::key::MIN_HASHED_LENGTH;
+use crate::domain::limits::Unit;
 use crate::import::meaning::heading::Term;
 use crate::import::meaning::limits::{allowed_models, limits};
 use crate::import::meaning::shape::{discreet, may_hold_key};

@@ -1,7 +1,7 @@
 //! What a row says beside whether its key works: why it is paused, its own limits, and what else
 //! held it back in the old system.
 
-use crate::domain::restrictions::Restrictions;
+use crate::domain::key::Restrictions;
 use crate::import::meaning::heading::Term;
 
 #[derive(Default)]

@@ -5,7 +5,7 @@ use futures_util::{StreamExt, stream};
 
 use super::sender::Sender;
 use crate::client::Failure;
-use crate::domain::timestamp::Timestamp;
+use crate::domain::time::Timestamp;
 use crate::import::read::report::Missing;
 use crate::import::read::row::Row;
 use crate::wire::error::Code;

@@ -2,9 +2,8 @@
 //! from such a key, and only with `--sync`.
 
 use crate::domain::id::GroupId;
-use crate::domain::record::KeyState;
-use crate::domain::restrictions::Restrictions;
-use crate::domain::timestamp::Timestamp;
+use crate::domain::key::{KeyState, Restrictions};
+use crate::domain::time::Timestamp;
 use crate::import::plan::Options;
 use crate::import::read::row::{Action, Row};
 use crate::wire::key::FoundKey;

@@ -8,12 +8,12 @@ use std::time::Duration;
 use serde::Serialize;
 
 use self::queue::Queue;
-use super::bill::Tokens;
-use super::metrics::METRICS;
 use crate::domain::id::GroupId;
-use crate::domain::key::Prefix;
+use crate::domain::prefix::Prefix;
 use crate::domain::text::inert;
-use crate::domain::timestamp::Timestamp;
+use crate::domain::time::Timestamp;
+use crate::proxy::bill::Tokens;
+use crate::proxy::metrics::METRICS;
 
 /// How long an exiting proxy waits for a reader that takes nothing.
 const PATIENCE_AT_EXIT: Duration = Duration::from_secs(10);

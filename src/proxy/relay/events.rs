@@ -19,7 +19,7 @@ use crate::proxy::usage::Api;
 use crate::proxy::usage::count::Count;
 use crate::proxy::usage::facts::Document;
 use crate::proxy::usage::stream::{Progress, Tally};
-use crate::wire::gate::GateError;
+use crate::wire::gateway::GateError;
 
 /// An event is held in memory until it is whole. The limit is high because the Responses API
 /// repeats the whole output in its last event.

@@ -1,9 +1,7 @@
 //! The DynamoDB client: reads, conditional writes and retries. It knows no key, group or counter.
 
 pub mod backoff;
-pub mod client;
 pub mod error;
-pub mod expression;
 pub mod item;
 pub mod outcome;
 mod query;
@@ -11,5 +9,7 @@ mod read;
 #[cfg(feature = "cli")]
 pub mod schema;
 mod send;
+pub mod table;
 mod transport;
+pub mod update_builder;
 pub mod write;

@@ -1,8 +1,8 @@
 //! Reads ranges of items: of one partition key, or of one list in the sparse index.
 
-use super::client::Table;
 use super::error::StoreError;
 use super::item::{Address, Item, LIST_INDEX, text, text_of};
+use super::table::Table;
 
 pub struct Batch {
     pub items: Vec<Item>,

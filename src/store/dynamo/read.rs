@@ -6,10 +6,10 @@ use aws_sdk_dynamodb::operation::transact_get_items::TransactGetItemsError::Tran
 use aws_sdk_dynamodb::types::{Get, KeysAndAttributes, TransactGetItem};
 
 use super::backoff::Backoff;
-use super::client::Table;
 use super::error::StoreError;
 use super::item::{Address, Item};
 use super::send::may_pass;
+use super::table::Table;
 
 const MAX_BATCH: usize = 100;
 

@@ -10,10 +10,10 @@ use aws_sdk_dynamodb::types::{
     ScalarAttributeType, TableDescription, TableStatus, TimeToLiveSpecification,
 };
 
-use super::client::Table;
 use super::error::StoreError;
 use super::item::LIST_INDEX;
 use super::outcome::Creation;
+use super::table::Table;
 
 const CREATION_WAIT: Duration = Duration::from_secs(300);
 

@@ -9,10 +9,10 @@ use aws_sdk_dynamodb::types::ReturnValuesOnConditionCheckFailure::AllOld;
 use aws_sdk_dynamodb::types::{self, TransactWriteItem};
 
 use super::backoff::Backoff;
-use super::client::Table;
 use super::error::StoreError;
 use super::item::{Address, Item};
 use super::outcome::Commit;
+use super::table::Table;
 use super::write::{Change, Check, Outcome, Write};
 
 impl Table {

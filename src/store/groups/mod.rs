@@ -1,4 +1,4 @@
 //! Groups. An item is never removed: a deleted group is marked, and its descendants look upward.
 
-pub mod walk;
+pub mod scan;
 mod write;

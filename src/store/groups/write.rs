@@ -2,15 +2,15 @@
 
 use crate::domain::group::Group;
 use crate::domain::id::{GroupId, Id};
-use crate::domain::timestamp::Timestamp;
+use crate::domain::time::Timestamp;
 use crate::store::dynamo::error::StoreError;
 use crate::store::dynamo::item::{Address, number, text};
 use crate::store::dynamo::outcome::{Commit, Ending};
 use crate::store::dynamo::write::Write;
 use crate::store::handle::Store;
-use crate::store::items::read::Read;
+use crate::store::items::read_set::Read;
 use crate::store::items::tree::{self, Tree};
-use crate::store::items::{group, lifetime};
+use crate::store::items::{group, lifecycle};
 
 impl Store {
     /// `last_holder` is the dead group that had the external id, if any.
@@ -38,7 +38,7 @@ impl Store {
         item.insert("write_id".to_owned(), text(&id));
         item.insert("revision".to_owned(), number(group.revision + 1));
         let put = Write::put(item, "revision = :seen").value(":seen", number(group.revision));
-        lifetime::change(&self.table, &put, &id).await
+        lifecycle::change(&self.table, &put, &id).await
     }
 
     /// One write ends the whole subtree, since every reader checks the ancestors.
@@ -48,7 +48,7 @@ impl Store {
         id: &GroupId,
         now: Timestamp,
     ) -> Result<Ending, StoreError> {
-        lifetime::end(&self.table, Address::group(workspace, id), "deleted_at", now).await
+        lifecycle::end(&self.table, Address::group(workspace, id), "deleted_at", now).await
     }
 
     /// Whether `id` is a live group of some workspace other than `workspace`.

@@ -2,18 +2,15 @@
 
 use aws_sdk_dynamodb::types::AttributeValue;
 
-use super::counter_names::{self as names, Name};
+use super::counter_attribute::{self as names, Name};
 use super::format::{self, Format};
 use super::legacy;
 use crate::domain::id::Id;
-use crate::domain::meter::bucket::Mark;
-use crate::domain::meter::charge::Charge;
-use crate::domain::meter::counter::Counter;
-use crate::domain::meter::refund::Refund;
-use crate::domain::timestamp::Timestamp;
+use crate::domain::limits::{Charge, Counter, Mark, Refund};
+use crate::domain::time::Timestamp;
 use crate::store::dynamo::error::StoreError;
-use crate::store::dynamo::expression::Expression;
 use crate::store::dynamo::item::{Address, Item, number, text};
+use crate::store::dynamo::update_builder::Expression;
 use crate::store::dynamo::write::Write;
 
 /// A counter is kept this long past the end of the month of its last write. No window or debt lasts

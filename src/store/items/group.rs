@@ -5,9 +5,10 @@ use std::collections::BTreeSet;
 use serde::{Deserialize, Serialize};
 
 use super::format::{self, Format};
-use crate::domain::group::{Group, Mode, Model, Unit};
+use crate::domain::group::{Group, Model};
 use crate::domain::id::{GroupId, Id};
-use crate::domain::timestamp::Timestamp;
+use crate::domain::limits::{Mode, Unit};
+use crate::domain::time::Timestamp;
 use crate::store::dynamo::error::StoreError;
 use crate::store::dynamo::item::{Address, Item};
 

@@ -2,8 +2,8 @@
 
 use super::format::{self, Format};
 use crate::domain::id::{GroupId, Id};
-use crate::domain::record::KeyRecord;
-use crate::domain::timestamp::Timestamp;
+use crate::domain::key::KeyRecord;
+use crate::domain::time::Timestamp;
 use crate::store::dynamo::error::StoreError;
 use crate::store::dynamo::item::{Address, Item, number, text};
 use crate::store::dynamo::write::Write;

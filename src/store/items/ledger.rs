@@ -5,15 +5,14 @@
 //! shards, and so are its totals. A reader merges them.
 
 use super::format::{self, Format};
-use crate::domain::date::Date;
 use crate::domain::id::{GroupId, Id};
-use crate::domain::key::Prefix;
 use crate::domain::ledger::{DailyTotal, Event, KEEP_EVENTS_SECONDS};
+use crate::domain::prefix::Prefix;
 use crate::domain::secret::sha256_hex;
-use crate::domain::timestamp::Timestamp;
+use crate::domain::time::{Date, Timestamp};
 use crate::store::dynamo::error::StoreError;
-use crate::store::dynamo::expression::Expression;
 use crate::store::dynamo::item::{Address, Item, number, number_of, text};
+use crate::store::dynamo::update_builder::Expression;
 use crate::store::dynamo::write::Write;
 
 /// Enough for 8,000 calls a second. It is part of the stored format: readers look at no others.

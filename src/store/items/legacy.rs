@@ -3,15 +3,13 @@
 //! 0.1 had no buckets. It rolled a rate limit from the counts of the current and the previous
 //! window, and the time of each one's last call.
 
-use super::counter_names::Name;
-use crate::domain::group::Limit;
+use super::counter_attribute::Name;
 use crate::domain::id::Id;
-use crate::domain::meter::counter::Counter;
-use crate::domain::meter::window::Window;
+use crate::domain::limits::{Counter, Limit, Window};
 use crate::domain::secret::sha256_hex;
-use crate::domain::timestamp::Timestamp;
-use crate::store::dynamo::expression::Expression;
+use crate::domain::time::Timestamp;
 use crate::store::dynamo::item::{Address, Item, number, number_of};
+use crate::store::dynamo::update_builder::Expression;
 
 /// 0.1 kept one receipt for each `request_id`, whatever the key and model. It is only read.
 pub fn receipt_address(workspace: &Id, request_id: &str) -> Address {

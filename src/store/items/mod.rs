@@ -1,16 +1,16 @@
 //! How each thing is written down in the table. `docs/storage.md` shows the layout.
 
-mod address;
 pub mod counter;
-mod counter_names;
+mod counter_attribute;
 pub mod format;
 pub mod group;
+pub mod idempotency;
+mod item_keys;
 pub mod key;
 pub mod ledger;
 pub mod legacy;
-pub mod lifetime;
-pub mod read;
-pub mod receipt;
+pub mod lifecycle;
+pub mod read_set;
 pub mod snapshot;
 pub mod tree;
 #[cfg(feature = "cli")]

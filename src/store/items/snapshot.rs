@@ -6,19 +6,17 @@ use std::sync::Arc;
 use serde::de::DeserializeOwned;
 
 use super::group::{self, Claim, lost};
-use super::read::Read;
+use super::read_set::Read;
 use super::{counter, format};
-use crate::domain::credential::{Credential, Workspace};
-use crate::domain::group::Group;
+use crate::domain::group::{Group, Lineage};
 use crate::domain::id::{GroupId, Id};
-use crate::domain::key::Prefix;
-use crate::domain::lineage::Lineage;
-use crate::domain::meter::counter::Counter;
-use crate::domain::owner::Owner;
-use crate::domain::record::KeyRecord;
-use crate::store::dynamo::client::Table;
+use crate::domain::key::KeyRecord;
+use crate::domain::limits::{Counter, Owner};
+use crate::domain::prefix::Prefix;
+use crate::domain::workspace::{Credential, Workspace};
 use crate::store::dynamo::error::StoreError;
 use crate::store::dynamo::item::{Address, Item};
+use crate::store::dynamo::table::Table;
 
 pub struct Snapshot {
     pub(in crate::store) workspace: Id,

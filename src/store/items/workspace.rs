@@ -1,8 +1,8 @@
 //! Workspaces and credentials as items, each in its index list.
 
 use super::format::{self, Format};
-use crate::domain::credential::{Credential, Workspace};
 use crate::domain::id::Id;
+use crate::domain::workspace::{Credential, Workspace};
 use crate::store::dynamo::error::StoreError;
 use crate::store::dynamo::item::{Address, Item, text};
 

@@ -2,8 +2,8 @@
 
 use futures_util::future::join_all;
 
-use crate::domain::record::KeyRecord;
-use crate::domain::timestamp::Timestamp;
+use crate::domain::key::KeyRecord;
+use crate::domain::time::Timestamp;
 use crate::store::handle::Store;
 use crate::store::items::key;
 use crate::store::items::snapshot::Snapshot;

@@ -1,5 +1,5 @@
 //! Customer keys. An item is never removed, so a revoked prefix stays taken.
 
 mod last_use;
-mod place;
+mod resolve;
 mod write;

@@ -1,15 +1,15 @@
 //! Creates, changes, revokes and lists keys.
 
 use crate::domain::id::{GroupId, Id};
-use crate::domain::key::Prefix;
-use crate::domain::record::KeyRecord;
-use crate::domain::timestamp::Timestamp;
+use crate::domain::key::KeyRecord;
+use crate::domain::prefix::Prefix;
+use crate::domain::time::Timestamp;
 use crate::store::dynamo::error::StoreError;
 use crate::store::dynamo::item::Address;
 use crate::store::dynamo::outcome::{Commit, Creation, Ending};
 use crate::store::dynamo::write::Check;
 use crate::store::handle::Store;
-use crate::store::items::{format, key, lifetime};
+use crate::store::items::{format, key, lifecycle};
 
 impl Store {
     /// One conditional put claims the prefix.
@@ -18,7 +18,7 @@ impl Store {
         workspace: &Id,
         record: &KeyRecord,
     ) -> Result<Creation, StoreError> {
-        lifetime::create(&self.table, key::encode(workspace, record)?).await
+        lifecycle::create(&self.table, key::encode(workspace, record)?).await
     }
 
     /// Replaces the revision that `record` was made from, in which it was in the group `was_in`.
@@ -31,7 +31,7 @@ impl Store {
         let id = Id::random();
         let write = key::update(workspace, record, &id)?;
         if record.group_id == *was_in {
-            return lifetime::change(&self.table, &write, &id).await;
+            return lifecycle::change(&self.table, &write, &id).await;
         }
         // A deletion ends a key without touching its item, so a move could otherwise undo it.
         let still_live = was_in.upward().map(|group| Check {
@@ -47,7 +47,7 @@ impl Store {
         prefix: &Prefix,
         now: Timestamp,
     ) -> Result<Ending, StoreError> {
-        lifetime::end(&self.table, Address::key(workspace, prefix), "revoked_at", now).await
+        lifecycle::end(&self.table, Address::key(workspace, prefix), "revoked_at", now).await
     }
 
     pub async fn list_keys(

@@ -8,9 +8,9 @@ use std::collections::VecDeque;
 
 use futures_util::future::try_join_all;
 
-use crate::store::dynamo::client::Table;
 use crate::store::dynamo::error::StoreError;
 use crate::store::dynamo::item::{Item, text_of};
+use crate::store::dynamo::table::Table;
 
 /// A filter may pass over most items. A page then ends early, rather than outlast its request.
 const MOST_ROUND_TRIPS: usize = 32;

@@ -5,13 +5,12 @@ pub mod merge;
 use std::ops::Range;
 
 use self::merge::Merge;
-use super::handle::Store;
-use super::items::format;
-use super::items::ledger::{self, SHARDS, events_at, events_shard, totals_of, totals_shard};
-use crate::domain::date::Date;
 use crate::domain::id::{GroupId, Id};
 use crate::domain::ledger::{DailyTotal, Event};
-use crate::domain::timestamp::Timestamp;
+use crate::domain::time::{Date, Timestamp};
+use crate::store::handle::Store;
+use crate::store::items::format;
+use crate::store::items::ledger::{self, SHARDS, events_at, events_shard, totals_of, totals_shard};
 
 /// It sorts above every character that can follow the start of a total's sort key.
 const AFTER_ALL: char = '~';

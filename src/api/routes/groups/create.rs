@@ -2,16 +2,15 @@
 
 use std::sync::Arc;
 
-use crate::api::body::{Field, Object};
-use crate::api::call::Call;
+use crate::api::body::{Field, Object, models};
+use crate::api::context::Call;
 use crate::api::error::{ApiError, Reply};
 use crate::api::log::Change;
-use crate::api::routes::models;
-use crate::domain::credential::Scope;
-use crate::domain::group::{Group, MAX_TEXT_LENGTH, Mode};
+use crate::domain::group::{Group, Lineage, MAX_TEXT_LENGTH};
 use crate::domain::id::{GroupId, MAX_LEVELS};
-use crate::domain::lineage::Lineage;
-use crate::domain::timestamp::Timestamp;
+use crate::domain::limits::Mode;
+use crate::domain::time::Timestamp;
+use crate::domain::workspace::Scope;
 use crate::store::{Backoff, Commit, Read};
 use crate::wire::group::{GroupView, Metadata};
 use crate::wire::group_request::{NewGroup, NewHierarchy};

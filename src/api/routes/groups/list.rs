@@ -1,10 +1,10 @@
 //! Lists groups, each parent right before its descendants.
 
-use crate::api::call::Call;
+use crate::api::context::Call;
 use crate::api::error::{ApiError, Reply};
-use crate::api::page::{PageQuery, Pager};
-use crate::domain::credential::Scope;
+use crate::api::pagination::{PageQuery, Pager};
 use crate::domain::id::GroupId;
+use crate::domain::workspace::Scope;
 use crate::store::Walk;
 use crate::wire::group::GroupView;
 use crate::wire::json::Json;

@@ -4,10 +4,10 @@ pub mod create;
 pub mod list;
 pub mod update;
 
-use crate::api::call::Call;
+use crate::api::context::Call;
 use crate::api::error::{ApiError, Reply};
 use crate::api::log::Change;
-use crate::domain::credential::Scope;
+use crate::domain::workspace::Scope;
 use crate::store::Ending;
 use crate::wire::group::{DeletedGroup, GroupView, Metadata};
 use crate::wire::json::Json;

@@ -3,14 +3,12 @@
 use std::cmp::Ordering;
 use std::sync::Arc;
 
-use crate::api::body::{Field, Object};
-use crate::api::call::{Call, Caller};
+use crate::api::body::{Field, Object, models};
+use crate::api::context::{Call, Caller};
 use crate::api::error::{ApiError, Reply};
 use crate::api::log::Change;
-use crate::api::routes::models;
-use crate::domain::credential::Scope;
-use crate::domain::group::{Group, MAX_DROPPED, MAX_TEXT_LENGTH};
-use crate::domain::lineage::Lineage;
+use crate::domain::group::{Group, Lineage, MAX_DROPPED, MAX_TEXT_LENGTH};
+use crate::domain::workspace::Scope;
 use crate::store::{Backoff, Commit, Read, Walk};
 use crate::wire::group::GroupView;
 use crate::wire::group_request::{GroupChange, MetadataChange};

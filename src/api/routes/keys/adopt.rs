@@ -1,12 +1,10 @@
 //! Adopts a key by its digest, for one that register cannot take.
 
-use super::new_key::open_signed;
+use super::create::open_signed;
 use crate::api::body::Object;
-use crate::api::call::Call;
+use crate::api::context::Call;
 use crate::api::error::{ApiError, Reply};
-use crate::domain::digest::{Digest, Scheme};
-use crate::domain::key::KeyRule;
-use crate::domain::record::{Fingerprint, adopted_key_appears_in};
+use crate::domain::key::{Digest, Fingerprint, KeyRule, Scheme, adopted_key_appears_in};
 use crate::store::Creation;
 use crate::wire::json::Json;
 use crate::wire::key::KeyPrefix;

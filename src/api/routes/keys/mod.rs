@@ -1,21 +1,21 @@
 //! Keys. Minting, reading and revoking are here; the longer routes have a file each.
 
 pub mod adopt;
-mod find;
-mod new_key;
+mod create;
+mod lookup;
 pub mod register;
 pub mod update;
 
 use secrecy::ExposeSecret;
 
 use crate::api::body::Object;
-use crate::api::call::{Call, Caller};
+use crate::api::context::{Call, Caller};
 use crate::api::error::{ApiError, Reply};
 use crate::api::log::Change;
-use crate::api::page::{PageQuery, Pager};
-use crate::domain::credential::Scope;
-use crate::domain::key::{ApiKey, Prefix};
-use crate::domain::record::{Fingerprint, PlacedKey};
+use crate::api::pagination::{PageQuery, Pager};
+use crate::domain::key::{ApiKey, Fingerprint, PlacedKey};
+use crate::domain::prefix::Prefix;
+use crate::domain::workspace::Scope;
 use crate::store::{Creation, Ending};
 use crate::wire::json::Json;
 use crate::wire::key::{FoundKey, KeyPrefix, KeyView, MintedKey};
@@ -74,7 +74,7 @@ pub async fn list(call: Call) -> Reply<Page<KeyView>> {
     responses((status = 200, description = "The key", body = KeyView)),
 )]
 pub async fn get(call: Call) -> Reply<KeyView> {
-    let (_, placed) = find::in_path(&call, Scope::View).await?;
+    let (_, placed) = lookup::in_path(&call, Scope::View).await?;
     Ok(Json(placed.key.into()))
 }
 
@@ -88,7 +88,7 @@ pub async fn get(call: Call) -> Reply<KeyView> {
     responses((status = 200, description = "The key", body = FoundKey)),
 )]
 pub async fn get_by_prefix(call: Call) -> Reply<FoundKey> {
-    let (_, placed) = find::in_query(&call, Scope::View).await?;
+    let (_, placed) = lookup::in_query(&call, Scope::View).await?;
     Ok(Json(FoundKey::of(placed, call.now())))
 }
 
@@ -101,13 +101,14 @@ pub async fn get_by_prefix(call: Call) -> Reply<FoundKey> {
     responses((status = 200, description = "Revoked", body = KeyPrefix)),
 )]
 pub async fn revoke(call: Call) -> Reply<KeyPrefix> {
-    let (caller, placed) = find::in_path(&call, Scope::Management).await?;
+    let (caller, placed) = lookup::in_path(&call, Scope::Management).await?;
     end(&call, &caller, placed).await
 }
 
 impl KeyPrefix {
     fn parse(body: &[u8]) -> Result<Self, ApiError> {
-        let prefix = Object::parse(body)?.field("prefix").parsed(find::A_PREFIX, Prefix::parse)?;
+        let prefix =
+            Object::parse(body)?.field("prefix").parsed(lookup::A_PREFIX, Prefix::parse)?;
         Ok(Self { prefix })
     }
 }
@@ -123,7 +124,7 @@ impl KeyPrefix {
 )]
 pub async fn revoke_by_prefix(call: Call) -> Reply<KeyPrefix> {
     let prefix = KeyPrefix::parse(&call.body).map(|request| request.prefix);
-    let (caller, placed) = find::by_prefix(&call, Scope::Management, prefix).await?;
+    let (caller, placed) = lookup::by_prefix(&call, Scope::Management, prefix).await?;
     if !placed.is_live() {
         return Err(ApiError::KeyNotFound);
     }

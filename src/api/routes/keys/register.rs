@@ -1,11 +1,10 @@
 //! Registers a key that its holder already has.
 
-use super::new_key::open_signed;
+use super::create::open_signed;
 use crate::api::body::Object;
-use crate::api::call::Call;
+use crate::api::context::Call;
 use crate::api::error::{ApiError, Reply};
-use crate::domain::key::ApiKey;
-use crate::domain::record::Fingerprint;
+use crate::domain::key::{ApiKey, Fingerprint};
 use crate::store::Creation;
 use crate::wire::json::{DONE, Done};
 use crate::wire::key_request::{NewKey, Registration};

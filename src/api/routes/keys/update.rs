@@ -1,16 +1,13 @@
 //! Renames a key, sets its expiry and restrictions, pauses or resumes it, and moves it.
 
-use super::{find, new_key};
-use crate::api::body::{Field, Object};
-use crate::api::call::{Call, Caller};
+use super::{create, lookup};
+use crate::api::body::{Field, Object, models};
+use crate::api::context::{Call, Caller};
 use crate::api::error::{ApiError, Reply};
 use crate::api::log::Change;
-use crate::api::routes::models;
-use crate::domain::credential::Scope;
 use crate::domain::id::GroupId;
-use crate::domain::key::KeyRule;
-use crate::domain::record::{KeyRecord, PlacedKey};
-use crate::domain::restrictions::Restrictions;
+use crate::domain::key::{KeyRecord, KeyRule, PlacedKey, Restrictions};
+use crate::domain::workspace::Scope;
 use crate::store::{Backoff, Commit};
 use crate::wire::json::Json;
 use crate::wire::key::{FoundKey, KeyView};
@@ -23,13 +20,13 @@ impl KeyChange {
         let [sets_models, sets_rate, sets_usage] =
             ["allowed_models", "rate_limits", "usage_limits"].map(|name| body.mentions(name));
         let restrictions = models::restrictions(&mut body)?;
-        let name = new_key::name(&mut body)?;
+        let name = create::name(&mut body)?;
         if name.as_ref().is_some_and(|name| key.appears_in(name)) {
             return Err(KeyRule::InName.into());
         }
         let change = Self {
             name: sets_name.then_some(name),
-            expires_at: sets_expiry.then_some(new_key::expiry(
+            expires_at: sets_expiry.then_some(create::expiry(
                 &mut body,
                 call.now(),
                 key.expires_at,
@@ -63,7 +60,7 @@ impl KeyChange {
             rate_limits: self.rate_limits.clone().unwrap_or(was.rate_limits),
             usage_limits: self.usage_limits.clone().unwrap_or(was.usage_limits),
         };
-        new_key::check_slugs(&key)?;
+        create::check_slugs(&key)?;
         if let Some(target) = self.group_id.as_ref().filter(|id| *id != key.group_id.as_str()) {
             let target = GroupId::parse(target).ok();
             let groups = call.store().read(caller.read().lineage(target.as_ref())).await?;
@@ -124,7 +121,7 @@ async fn change_key(
     responses((status = 200, description = "The key", body = KeyView)),
 )]
 pub async fn update(call: Call) -> Reply<KeyView> {
-    let (caller, placed) = find::in_path(&call, Scope::Management).await?;
+    let (caller, placed) = lookup::in_path(&call, Scope::Management).await?;
     Ok(Json(change_key(&call, &caller, placed).await?.key.into()))
 }
 
@@ -139,6 +136,6 @@ pub async fn update(call: Call) -> Reply<KeyView> {
     responses((status = 200, description = "The key", body = FoundKey)),
 )]
 pub async fn update_by_prefix(call: Call) -> Reply<FoundKey> {
-    let (caller, placed) = find::in_query(&call, Scope::Management).await?;
+    let (caller, placed) = lookup::in_query(&call, Scope::Management).await?;
     Ok(Json(FoundKey::of(change_key(&call, &caller, placed).await?, call.now())))
 }

@@ -6,8 +6,8 @@ use serde_json::{Value, json};
 use super::models::{INHERITANCE, Models};
 use crate::cli::which_group::{self, Customer};
 use crate::client::Client;
-use crate::domain::group::Mode;
 use crate::domain::id::GroupId;
+use crate::domain::limits::Mode;
 use crate::wire::group::Metadata;
 use crate::wire::group_request::{NewGroup, NewHierarchy};
 

@@ -3,8 +3,8 @@
 use std::collections::HashMap;
 
 use crate::cli::output::{columns, table};
-use crate::domain::group::Limit;
 use crate::domain::id::GroupId;
+use crate::domain::limits::Limit;
 use crate::wire::group::GroupView;
 use crate::wire::usage::{GroupUsage, LimitUsage};
 

@@ -9,8 +9,9 @@ use crate::cli::encoding::decode;
 use crate::cli::input::{self, MIB};
 use crate::cli::limit_flag;
 use crate::client::Feature;
-use crate::domain::group::{Limit, Model};
-use crate::domain::unambiguous::Unambiguous;
+use crate::domain::group::Model;
+use crate::domain::limits::Limit;
+use crate::domain::strict_json::Unambiguous;
 
 pub const INHERITANCE: (Feature, &str) = (Feature::InheritedModels, "--inherit-models");
 

@@ -1,0 +1,128 @@
+//! Request bodies. They are read field by field, because serde's own errors quote their input.
+
+pub mod models;
+mod numbers;
+
+use std::fmt;
+use std::ops::RangeInclusive;
+
+use serde::de::DeserializeOwned;
+use serde_json::{Map, Value};
+
+use self::numbers::with_plain_integers;
+use crate::api::error::ApiError;
+use crate::domain::strict_json::Unambiguous;
+
+/// One value of a body, with the path that errors name it by. It is absent if it is null.
+pub struct Field {
+    path: String,
+    value: Value,
+}
+
+pub struct Object {
+    path: String,
+    fields: Map<String, Value>,
+}
+
+impl Object {
+    /// An empty body counts as an empty object.
+    pub fn parse(body: &[u8]) -> Result<Self, ApiError> {
+        let body = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body);
+        let body = if body.trim_ascii().is_empty() { b"{}" } else { body };
+        let parse = |body: &[u8]| serde_json::from_slice::<Unambiguous>(body);
+        let parsed = parse(body)
+            .and_then(|first| with_plain_integers(body).map_or(Ok(first), |plain| parse(&plain)));
+        match parsed {
+            Ok(Unambiguous(Value::Object(fields))) => Ok(Self { path: String::new(), fields }),
+            Ok(_) => Err(ApiError::Invalid("The body must be a JSON object".to_owned())),
+            Err(error) => Err(ApiError::Invalid(format!("The body is not valid JSON: {error}"))),
+        }
+    }
+
+    /// Whether the field is there, even as null.
+    pub fn mentions(&self, name: &str) -> bool {
+        self.fields.contains_key(name)
+    }
+
+    pub fn field(&mut self, name: &'static str) -> Field {
+        let value = self.fields.remove(name).unwrap_or_default();
+        Field { path: format!("{}{name}", self.path), value }
+    }
+}
+
+impl Field {
+    pub fn optional<T>(
+        self,
+        read: impl FnOnce(Self) -> Result<T, ApiError>,
+    ) -> Result<Option<T>, ApiError> {
+        if self.value.is_null() { Ok(None) } else { read(self).map(Some) }
+    }
+
+    fn must_be(&self, what: impl fmt::Display) -> ApiError {
+        let verb = if self.value.is_null() { "is required and must be" } else { "must be" };
+        ApiError::Invalid(format!("{} {verb} {what}", self.path))
+    }
+
+    pub fn path(&self) -> &str {
+        &self.path
+    }
+
+    pub fn string(self) -> Result<String, ApiError> {
+        match self.value {
+            Value::String(text) => Ok(text),
+            _ => Err(self.must_be("a string")),
+        }
+    }
+
+    pub fn text(self, length: RangeInclusive<usize>) -> Result<String, ApiError> {
+        match (&self.value, length.start(), length.end()) {
+            (Value::String(text), ..) if length.contains(&text.chars().count()) => self.string(),
+            (_, 0, most) => Err(self.must_be(format!("a string of at most {most} characters"))),
+            (_, least, most) => {
+                Err(self.must_be(format!("a string of {least} to {most} characters")))
+            }
+        }
+    }
+
+    pub fn boolean(self) -> Result<bool, ApiError> {
+        self.value.as_bool().ok_or_else(|| self.must_be("true or false"))
+    }
+
+    pub fn integer(self) -> Result<u64, ApiError> {
+        self.value
+            .as_u64()
+            .ok_or_else(|| self.must_be(format!("an integer from 0 to {}", u64::MAX)))
+    }
+
+    /// A string that `parse` accepts. `what` describes those.
+    pub fn parsed<T>(
+        self,
+        what: &str,
+        parse: impl FnOnce(&str) -> Option<T>,
+    ) -> Result<T, ApiError> {
+        self.value.as_str().and_then(parse).ok_or_else(|| self.must_be(what))
+    }
+
+    pub fn one_of<T>(self, choices: &[T]) -> Result<T, ApiError>
+    where
+        T: DeserializeOwned + PartialEq + fmt::Display,
+    {
+        let choice = self.value.is_string().then(|| T::deserialize(&self.value).ok()).flatten();
+        choice.filter(|it| choices.contains(it)).ok_or_else(|| {
+            self.must_be(choices.iter().map(T::to_string).collect::<Vec<_>>().join(" or "))
+        })
+    }
+
+    pub fn object(self) -> Result<Object, ApiError> {
+        match self.value {
+            Value::Object(fields) => Ok(Object { path: self.path + ".", fields }),
+            _ => Err(self.must_be("an object")),
+        }
+    }
+
+    pub fn array(self) -> Result<impl ExactSizeIterator<Item = Self>, ApiError> {
+        let Value::Array(values) = self.value else { return Err(self.must_be("an array")) };
+        let element = move |(index, value)| Self { path: format!("{}[{index}]", self.path), value };
+        Ok(values.into_iter().enumerate().map(element))
+    }
+}

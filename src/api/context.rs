@@ -1,0 +1,167 @@
+//! A request as a handler sees it, and who is behind it.
+//!
+//! A caller without a credential must learn nothing, not even that its path or body is malformed.
+//! So building a [`Call`] refuses nothing, and a handler can get a workspace's id only from
+//! [`Call::authenticate`].
+
+use std::sync::Arc;
+
+use axum::body::Bytes;
+use axum::extract::{FromRequestParts, MatchedPath};
+use axum::http::request::Parts;
+use axum::http::{HeaderMap, Uri, header};
+use percent_encoding::percent_decode_str;
+
+use super::app::Exchange;
+use super::error::ApiError;
+use super::log::{AuditLine, Change};
+use crate::domain::group::Lineage;
+use crate::domain::id::{GroupId, Id};
+use crate::domain::key::PlacedKey;
+use crate::domain::prefix::Prefix;
+use crate::domain::time::Timestamp;
+use crate::domain::workspace::{Scope, Token};
+use crate::store::{Read, Snapshot, Store};
+use crate::wire::gateway::after_scheme;
+
+pub struct Call {
+    pub exchange: Arc<Exchange>,
+    pub headers: HeaderMap,
+    /// The credential as it was presented, not yet checked.
+    pub token: Option<Token>,
+    uri: Uri,
+    /// The bytes as they were received.
+    pub body: Bytes,
+    /// From the path. `None` if it is malformed, and so names nothing.
+    pub group_id: Option<GroupId>,
+    /// The path's end, where a prefix goes.
+    pub tail: String,
+}
+
+pub struct Caller {
+    pub workspace: Id,
+    credential: Id,
+}
+
+/// One decoded parameter of the path. axum's extractors fail for all parameters if any one is not
+/// UTF-8, so a bad prefix would make a live group look missing. Here each is decoded by itself.
+fn path_part(head: &Parts, name: &str) -> Option<String> {
+    let route = head.extensions.get::<MatchedPath>()?.as_str();
+    let at = route.split('/').position(|part| part == name)?;
+    let part = head.uri.path().splitn(route.split('/').count(), '/').nth(at)?;
+    Some(percent_decode_str(part).decode_utf8().ok()?.into_owned())
+}
+
+impl<S: Send + Sync> FromRequestParts<S> for Call {
+    type Rejection = ApiError;
+
+    async fn from_request_parts(head: &mut Parts, _: &S) -> Result<Self, ApiError> {
+        let secret = head.headers.get(header::AUTHORIZATION).and_then(after_scheme);
+        Ok(Self {
+            token: secret.and_then(|secret| Token::parse(secret.into())),
+            group_id: path_part(head, "{group_id}").and_then(|id| GroupId::parse(&id).ok()),
+            tail: path_part(head, "{*prefix}").unwrap_or_default(),
+            exchange: head.extensions.remove().ok_or(ApiError::RouteNotFound)?,
+            body: head.extensions.remove().unwrap_or_default(),
+            headers: std::mem::take(&mut head.headers),
+            uri: std::mem::take(&mut head.uri),
+        })
+    }
+}
+
+impl Call {
+    pub fn store(&self) -> &Store {
+        &self.exchange.app.store
+    }
+
+    pub fn now(&self) -> Timestamp {
+        (self.exchange.app.clock)()
+    }
+
+    pub fn query_values(&self, name: &str) -> Vec<String> {
+        let pairs = form_urlencoded::parse(self.uri.query().unwrap_or_default().as_bytes());
+        pairs.filter(|(it, _)| it == name).map(|(_, value)| value.into_owned()).collect()
+    }
+
+    /// An empty value counts as absent, as in a first request made from a template.
+    pub fn query_if_filled(&self, name: &str) -> Result<Option<String>, ApiError> {
+        Ok(self.query(name)?.filter(|value| !value.is_empty()))
+    }
+
+    pub fn query(&self, name: &str) -> Result<Option<String>, ApiError> {
+        let mut values = self.query_values(name).into_iter();
+        match (values.next(), values.next()) {
+            (value, None) => Ok(value),
+            _ => Err(ApiError::Invalid(format!("{name} is given twice"))),
+        }
+    }
+
+    /// Checks the credential and its scope. What `also` names is read in the same round trip.
+    pub async fn authenticate(
+        &self,
+        needed: Scope,
+        also: impl FnOnce(Read) -> Read,
+    ) -> Result<(Caller, Snapshot), ApiError> {
+        let token = self.token.as_ref().ok_or(ApiError::NoCredential)?;
+        let read = also(Read::new(&token.workspace).credential(&token.id));
+        let found = self.store().read(read).await?;
+        let credential = found.credential(&token.id)?.filter(|it| it.accepts(token));
+        let credential = credential.ok_or(ApiError::BadCredential)?;
+        self.exchange.workspace.get_or_init(|| token.workspace.clone());
+        if !credential.scope.covers(needed) {
+            return Err(ApiError::ScopeTooNarrow);
+        }
+        Ok((Caller { workspace: token.workspace.clone(), credential: token.id.clone() }, found))
+    }
+
+    /// The live group that the path names. `found` must come from a read that asked for its
+    /// lineage.
+    pub async fn group(&self, caller: &Caller, found: &Snapshot) -> Result<Lineage, ApiError> {
+        self.group_named(caller, self.group_id.as_ref(), found).await
+    }
+
+    pub async fn group_named(
+        &self,
+        caller: &Caller,
+        id: Option<&GroupId>,
+        found: &Snapshot,
+    ) -> Result<Lineage, ApiError> {
+        let id = id.ok_or(ApiError::GroupNotFound)?;
+        match found.lineage(Some(id))? {
+            Some(lineage) if lineage.is_live() => Ok(lineage),
+            None if self.store().is_foreign_group(&caller.workspace, id).await? => {
+                Err(ApiError::ForeignGroup)
+            }
+            _ => Err(ApiError::GroupNotFound),
+        }
+    }
+
+    /// The start of most routes under a group: the caller and the group.
+    pub async fn open_group(&self, needed: Scope) -> Result<(Caller, Lineage), ApiError> {
+        let (caller, found) =
+            self.authenticate(needed, |read| read.lineage(self.group_id.as_ref())).await?;
+        let lineage = self.group(&caller, &found).await?;
+        Ok((caller, lineage))
+    }
+
+    pub fn audit(&self, caller: &Caller, change: Change<'_>) {
+        self.exchange.app.log.audit(&AuditLine {
+            request_id: &self.exchange.request_id,
+            workspace: &caller.workspace,
+            credential: &caller.credential,
+            change,
+        });
+    }
+
+    /// The key that `found` has under `prefix`, with its groups.
+    pub async fn place(&self, mut found: Snapshot, prefix: &Prefix) -> Result<PlacedKey, ApiError> {
+        let key = found.key(Some(prefix))?.ok_or(ApiError::KeyNotFound)?;
+        self.store().place(&mut found, vec![key], None).await?.pop().ok_or(ApiError::KeyNotFound)
+    }
+}
+
+impl Caller {
+    pub fn read(&self) -> Read {
+        Read::new(&self.workspace)
+    }
+}

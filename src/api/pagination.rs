@@ -1,0 +1,106 @@
+//! Pages and cursors.
+//!
+//! A cursor is a position with a checksum, in unpadded base64url, since a `+` in a query would
+//! arrive as a space. The workspace comes from the credential, so a forged cursor can only move
+//! within the caller's own list. The checksum therefore only has to catch mistakes, and needs no
+//! secret.
+
+use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
+use serde::Serialize;
+use utoipa::IntoParams;
+
+use super::context::Call;
+use super::error::ApiError;
+use crate::domain::secret::sha256_hex;
+use crate::wire::page::{Page, Pagination};
+
+const DEFAULT_LIMIT: usize = 100;
+const MAX_LIMIT: usize = 1000;
+/// A Lambda reply may be at most 6 MB, and the body is escaped into a JSON string inside it, which
+/// can double its size. So a page ends early once its items pass this many bytes.
+const MAX_BYTES: usize = 2 * 1024 * 1024;
+const CHECKSUM_LENGTH: usize = 8;
+
+#[derive(IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct PageQuery {
+    /// The most items to return. A page of large items may hold fewer.
+    #[param(minimum = 1, maximum = 1000, default = 100)]
+    limit: Option<usize>,
+    /// From the page before.
+    cursor: Option<String>,
+}
+
+impl PageQuery {
+    fn parse(call: &Call) -> Result<Self, ApiError> {
+        Ok(Self { limit: Some(limit(call)?), cursor: call.query_if_filled("cursor")? })
+    }
+}
+
+pub fn limit(call: &Call) -> Result<usize, ApiError> {
+    let Some(text) = call.query_if_filled("limit")? else { return Ok(DEFAULT_LIMIT) };
+    let limit = text.parse().ok().filter(|limit| (1..=MAX_LIMIT).contains(limit));
+    limit
+        .ok_or_else(|| ApiError::Invalid(format!("limit must be an integer from 1 to {MAX_LIMIT}")))
+}
+
+/// Fills one page of the list named `list`.
+pub struct Pager<T> {
+    list: String,
+    pub limit: usize,
+    position: Option<String>,
+    items: Vec<T>,
+    bytes: usize,
+}
+
+impl<T: Serialize> Pager<T> {
+    pub fn new(call: &Call, list: String) -> Result<Self, ApiError> {
+        let query = PageQuery::parse(call)?;
+        let position = query.cursor.map(|it| position_of(&list, &it).ok_or(ApiError::BadCursor));
+        let limit = query.limit.unwrap_or(DEFAULT_LIMIT);
+        Ok(Self::at(list, limit, position.transpose()?))
+    }
+
+    pub fn at(list: String, limit: usize, position: Option<String>) -> Self {
+        Self { list, limit: limit.clamp(1, MAX_LIMIT), position, items: Vec::new(), bytes: 0 }
+    }
+
+    /// Where the page before this one ended.
+    pub fn start<P>(&self, parse: impl Fn(&str) -> Option<P>) -> Result<Option<P>, ApiError> {
+        self.position.as_deref().map(|it| parse(it).ok_or(ApiError::BadCursor)).transpose()
+    }
+
+    /// Adds the item, unless the page is full.
+    pub fn offer(&mut self, position: &str, item: T) -> bool {
+        self.bytes += serde_json::to_vec(&item).map_or(0, |json| json.len());
+        let full =
+            self.items.len() == self.limit || (self.bytes > MAX_BYTES && !self.items.is_empty());
+        if !full {
+            self.items.push(item);
+            self.pass(position);
+        }
+        !full
+    }
+
+    /// Moves past a position that has nothing to show.
+    pub fn pass(&mut self, position: &str) {
+        self.position = Some(position.to_owned());
+    }
+
+    pub fn finish(self, has_more: bool) -> Page<T> {
+        let cursor = self.position.filter(|_| has_more).map(|it| cursor_at(&self.list, &it));
+        Page { items: self.items, pagination: Pagination { has_more, cursor } }
+    }
+}
+
+fn cursor_at(list: &str, position: &str) -> String {
+    let mut checksum = sha256_hex(&format!("{list}#{position}"));
+    checksum.truncate(CHECKSUM_LENGTH);
+    BASE64_URL_SAFE_NO_PAD.encode(checksum + position)
+}
+
+pub fn position_of(list: &str, cursor: &str) -> Option<String> {
+    let text = String::from_utf8(BASE64_URL_SAFE_NO_PAD.decode(cursor).ok()?).ok()?;
+    let position = text.get(CHECKSUM_LENGTH..)?;
+    (cursor_at(list, position) == cursor).then(|| position.to_owned())
+}

@@ -1,0 +1,68 @@
+//! Forward auth, for a proxy that admits a request on any 200.
+//!
+//! `Authorization` is the customer's here, so the proxy's own credential has a header to itself.
+
+use axum::http::HeaderValue;
+use axum::response::{IntoResponse, Response};
+
+use crate::api::context::Call;
+use crate::api::error::ApiError;
+use crate::api::judge::{judge, look_up};
+use crate::domain::workspace::Token;
+use crate::wire::gateway::{self, CREDENTIAL_HEADER, GateRefusal, MODEL_HEADER};
+use crate::wire::json::{DONE, Done};
+
+/// A header that the proxy must set. Some proxies add theirs to one that the customer sent, so if
+/// it comes twice, either value could be the customer's, and the request is refused.
+fn setting<'a>(call: &'a Call, header: &str, shown: &str) -> Result<&'a HeaderValue, ApiError> {
+    let mut values = call.headers.get_all(header).iter();
+    match (values.next(), values.next()) {
+        (Some(value), None) if !value.is_empty() => Ok(value),
+        _ => Err(ApiError::Invalid(format!("The proxy's configuration must set {shown}, once"))),
+    }
+}
+
+/// Admit or refuse a customer's request
+///
+/// Any method works, and any path below this one. An admitted call spends one request.
+#[utoipa::path(
+    get,
+    path = "/v1/gateway/auth",
+    operation_id = "forward_auth",
+    tag = "gateway",
+    params(
+        ("X-Keyward-Credential" = String, Header, description = "A credential with the `verify` scope"),
+        ("X-Keyward-Model" = String, Header, description = "The slug to check and spend on"),
+        ("X-Api-Key" = Option<String>, Header, description = "The customer's key, unless it is in `Authorization`"),
+    ),
+    responses(
+        (status = 200, description = "Admitted, with `X-Keyward-*` and `x-ratelimit-*` headers", body = Done),
+        (status = 401, description = "No key, `NOT_FOUND`, `REVOKED` or `EXPIRED`", body = GateRefusal),
+        (status = 403, description = "`DISABLED` or `MODEL_NOT_ALLOWED`", body = GateRefusal),
+        (status = 429, description = "`RATE_LIMITED` or `USAGE_EXCEEDED`", body = GateRefusal),
+    ),
+)]
+pub async fn forward_auth(mut call: Call) -> Result<Response, ApiError> {
+    let credential = setting(&call, CREDENTIAL_HEADER, "X-Keyward-Credential")?;
+    let token = gateway::after_scheme(credential).or(credential.to_str().ok());
+    call.token = token.and_then(|token| Token::parse(token.into()));
+    let model =
+        String::from_utf8_lossy(setting(&call, MODEL_HEADER, "X-Keyward-Model")?.as_bytes());
+
+    let key = gateway::customer_key(&call.headers);
+    let found = look_up(&call, key.as_ref(), Some(&model), |read| read).await.map_err(|error| match error {
+        ApiError::NoCredential | ApiError::BadCredential | ApiError::ScopeTooNarrow => ApiError::Invalid(
+            "The proxy's X-Keyward-Credential is refused: it must be a live credential with the verify scope".to_owned(),
+        ),
+        other => other,
+    })?;
+    let verdict = judge(&call, found, Some(&model), 0).await?;
+    call.exchange.verdict.get_or_init(|| verdict.code);
+
+    Ok(match verdict.admitted() {
+        Some((holder, grant)) => {
+            (gateway::identity_headers(holder), gateway::limit_headers(grant), DONE).into_response()
+        }
+        None => gateway::refusal(&verdict),
+    })
+}

@@ -1,0 +1,87 @@
+//! What minting, registering and adopting a key have in common.
+
+use std::sync::Arc;
+
+use axum::http::HeaderValue;
+
+use crate::api::body::{Field, Object, models};
+use crate::api::context::{Call, Caller};
+use crate::api::error::ApiError;
+use crate::api::log::Change;
+use crate::domain::group::Group;
+use crate::domain::key::{Fingerprint, KeyDetails, KeyRecord, MAX_NAME_LENGTH};
+use crate::domain::time::Timestamp;
+use crate::domain::workspace::{SIGNATURE_HEADER, Scope};
+use crate::store::{Creation, Read};
+use crate::wire::key_request::NewKey;
+
+pub fn name(body: &mut Object) -> Result<Option<String>, ApiError> {
+    body.field("name").optional(|name| name.text(0..=MAX_NAME_LENGTH))
+}
+
+/// In the future, unless it is the one that the key has already.
+pub fn expiry(
+    body: &mut Object,
+    now: Timestamp,
+    current: Option<Timestamp>,
+) -> Result<Option<Timestamp>, ApiError> {
+    const FUTURE: &str = "an RFC 3339 time in the future, such as 2040-01-31T00:00:00Z";
+    let allowed =
+        |text: &str| Timestamp::parse(text).filter(|&end| end > now || Some(end) == current);
+    body.field("expires_at").optional(|field| field.parsed(FUTURE, allowed))
+}
+
+/// Slugs are stored and shown as they are, like a name.
+pub fn check_slugs(key: &KeyRecord) -> Result<(), ApiError> {
+    let mut slugs = key.restrictions.allowed_models.iter().flatten();
+    if slugs.any(|slug| key.appears_in(slug)) {
+        return Err(ApiError::Invalid("allowed_models must not contain the key".to_owned()));
+    }
+    Ok(())
+}
+
+impl NewKey {
+    pub fn parse(body: &mut Object, now: Timestamp) -> Result<Self, ApiError> {
+        Ok(Self {
+            name: name(body)?,
+            expires_at: expiry(body, now, None)?,
+            enabled: body.field("enabled").optional(Field::boolean)?,
+            restrictions: models::restrictions(body)?,
+        })
+    }
+
+    /// Claims the key's prefix, and writes the audit line if that worked.
+    pub async fn create(
+        self,
+        call: &Call,
+        caller: &Caller,
+        group: &Group,
+        key: Fingerprint,
+        action: &'static str,
+    ) -> Result<Creation, ApiError> {
+        let Self { name, expires_at, enabled, restrictions } = self;
+        let details =
+            KeyDetails { name, expires_at, enabled: enabled.unwrap_or(true), restrictions };
+        let record = KeyRecord::new(key, group, details, call.now());
+        check_slugs(&record)?;
+        let creation = call.store().create_key(&caller.workspace, &record).await?;
+        if creation == Creation::Created {
+            call.audit(caller, Change { enabled, ..Change::of_key(action, &record) });
+        }
+        Ok(creation)
+    }
+}
+
+/// The checks before a signed body is read: credential, public key, signature and group.
+pub async fn open_signed(call: &Call) -> Result<(Caller, Arc<Group>), ApiError> {
+    let also = |read: Read| read.workspace().lineage(call.group_id.as_ref());
+    let (caller, found) = call.authenticate(Scope::Management, also).await?;
+
+    let public_keys = found.workspace()?.and_then(|workspace| workspace.public_keys());
+    let public_keys = public_keys.ok_or(ApiError::NoPublicKey)?;
+    let signature = call.headers.get(SIGNATURE_HEADER).map(HeaderValue::as_bytes);
+    public_keys.verify(signature.unwrap_or_default(), &call.body)?;
+
+    let group = call.group(&caller, &found).await?.group;
+    Ok((caller, group))
+}

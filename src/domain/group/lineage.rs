@@ -1,0 +1,116 @@
+//! A group with all its ancestors: what it takes to say whether it is live and what limits it has.
+
+use std::cmp::Ordering;
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::Group;
+use crate::domain::id::GroupId;
+use crate::domain::limits::{EffectiveLimit, Level, Limit, Mode, Owner};
+
+#[derive(Clone, Debug)]
+pub struct Lineage {
+    pub group: Arc<Group>,
+    /// Nearest first.
+    pub ancestors: Vec<Arc<Group>>,
+}
+
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct EffectiveModel {
+    pub slug: String,
+    pub rate_limits: Vec<EffectiveLimit>,
+    pub usage_limits: Vec<EffectiveLimit>,
+}
+
+impl Lineage {
+    pub fn upward(&self) -> impl Iterator<Item = &Arc<Group>> {
+        std::iter::once(&self.group).chain(&self.ancestors)
+    }
+
+    /// Deleting marks one group only, so its descendants have to look upward.
+    pub fn is_live(&self) -> bool {
+        self.upward().all(|group| group.deleted_at.is_none())
+    }
+
+    /// The nearest ancestor with a cascading threshold below one that this group has added or raised
+    /// since it was `before`. A group that has come to be above an ancestor can thus still be edited.
+    pub fn exceeded_ancestor(&self, before: Option<&Group>) -> Option<GroupId> {
+        let raised = self.group.cascading_changes(before, Ordering::Greater);
+        let is_exceeded = |ancestor: &&Arc<Group>| ancestor.has_threshold(Ordering::Less, &raised);
+        self.ancestors.iter().find(is_exceeded).map(|ancestor| ancestor.id.clone())
+    }
+
+    /// Nearest first.
+    fn limits_in_force(&self, slug: &str) -> Vec<EffectiveLimit> {
+        let mut in_force: Vec<EffectiveLimit> = Vec::new();
+        for source in self.upward() {
+            for &limit in source.limits_on(slug) {
+                let overridden = self.group.mode == Mode::Independent
+                    && in_force.iter().any(|nearer| nearer.limit.measures_the_same(&limit));
+                if !overridden {
+                    in_force.push(EffectiveLimit {
+                        limit,
+                        source_group: source.id.clone(),
+                        source_key: None,
+                    });
+                }
+            }
+        }
+        in_force
+    }
+
+    /// Works down from the root, since a group that inherits lists whatever its parent is allowed. A
+    /// slug that an ancestor dropped with its limits is lost, unless some other limit is in force.
+    pub fn allows(&self, slug: &str) -> bool {
+        let (mut is_allowed, mut is_dropped, mut is_limited) = (false, false, false);
+        for group in self.ancestors.iter().rev().chain([&self.group]) {
+            let is_listed = group.model(slug).is_some() || (group.inherits_models && is_allowed);
+            is_limited |= group.limits_on(slug).next().is_some();
+            is_dropped |= !is_listed && group.has_dropped(slug);
+            is_allowed = is_listed && (is_limited || !is_dropped);
+        }
+        is_allowed
+    }
+
+    /// The group's own slugs and then those that it inherits, whether or not they are lost.
+    pub fn slugs(&self) -> Vec<&str> {
+        let (mut slugs, mut seen) = (Vec::new(), BTreeSet::new());
+        for group in self.upward() {
+            let own = group.models.iter().map(|model| model.slug.as_str());
+            slugs.extend(own.filter(|&slug| seen.insert(slug)));
+            if !group.inherits_models {
+                break;
+            }
+        }
+        slugs
+    }
+
+    pub fn effective_models(&self) -> Vec<EffectiveModel> {
+        let allowed = self.slugs().into_iter().filter(|slug| self.allows(slug));
+        let effective = allowed.map(|slug| {
+            let in_force = self.limits_in_force(slug).into_iter();
+            let (rate_limits, usage_limits) = in_force.partition(|it| it.limit.unit.is_rate());
+            EffectiveModel { slug: slug.to_owned(), rate_limits, usage_limits }
+        });
+        effective.collect()
+    }
+
+    /// The limits in force that pass `wanted`, by the group they are counted at, nearest first.
+    pub fn levels(&self, slug: &str, wanted: impl Fn(&Limit) -> bool) -> Vec<Level> {
+        let mut levels: Vec<Level> = Vec::new();
+        for limit in self.limits_in_force(slug).into_iter().filter(|it| wanted(&it.limit)) {
+            let owner = Owner::Group(match self.group.mode {
+                Mode::Independent => self.group.id.clone(),
+                Mode::Cascading => limit.source_group.clone(),
+            });
+            match levels.last_mut() {
+                Some(level) if level.owner == owner => level.limits.push(limit),
+                _ => levels.push(Level { owner, limits: vec![limit] }),
+            }
+        }
+        levels
+    }
+}

@@ -1,0 +1,106 @@
+//! A group and the models and limits that it declares.
+
+mod lineage;
+
+use std::cmp::Ordering;
+use std::collections::BTreeSet;
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+pub use self::lineage::*;
+use crate::domain::id::GroupId;
+use crate::domain::limits::{Limit, Mode};
+use crate::domain::secret::sha256_hex;
+use crate::domain::time::Timestamp;
+
+/// For a group's name and external id, and a model's slug.
+pub const MAX_TEXT_LENGTH: usize = 255;
+pub const MAX_MODELS: usize = 200;
+/// So that a group's item cannot grow without end.
+pub const MAX_DROPPED: usize = 1000;
+
+/// A model that a group's keys may call. It has at most one rate limit per type, and one usage
+/// limit per type and unit.
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct Model {
+    #[schema(min_length = 1, max_length = 255)]
+    pub slug: String,
+    #[serde(default)]
+    pub rate_limits: Vec<Limit>,
+    #[serde(default)]
+    pub usage_limits: Vec<Limit>,
+}
+
+impl Model {
+    pub fn limits(&self) -> impl Iterator<Item = &Limit> {
+        self.rate_limits.iter().chain(&self.usage_limits)
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Group {
+    pub id: GroupId,
+    pub name: Option<String>,
+    pub external_entity_id: String,
+    pub mode: Mode,
+    pub models: Vec<Model>,
+    /// Whether its keys may also call whatever its parent's may.
+    pub inherits_models: bool,
+    /// The slugs that it dropped while it had limits on them, each as the start of its hash.
+    pub dropped: BTreeSet<String>,
+    pub paused: bool,
+    pub created_at: Timestamp,
+    pub deleted_at: Option<Timestamp>,
+    pub revision: u64,
+}
+
+fn short_hash(slug: &str) -> String {
+    sha256_hex(slug).chars().take(16).collect()
+}
+
+impl Group {
+    /// Remembers which limits go with their slugs, so that no descendant gets such a model for free.
+    pub fn replace_models(&mut self, models: Vec<Model>) {
+        let limited = self.models.iter().filter(|model| model.limits().next().is_some());
+        self.dropped.extend(limited.map(|model| short_hash(&model.slug)));
+        for model in &models {
+            self.dropped.remove(&short_hash(&model.slug));
+        }
+        self.models = models;
+    }
+
+    pub fn has_dropped(&self, slug: &str) -> bool {
+        !self.dropped.is_empty() && self.dropped.contains(&short_hash(slug))
+    }
+
+    pub fn model(&self, slug: &str) -> Option<&Model> {
+        self.models.iter().find(|model| model.slug == slug)
+    }
+
+    pub fn limits_on(&self, slug: &str) -> impl Iterator<Item = &Limit> + use<'_> {
+        self.model(slug).into_iter().flat_map(Model::limits)
+    }
+
+    /// Its own threshold for this slug, type and unit against `limit`'s, if it has one.
+    fn compare(&self, slug: &str, limit: &Limit) -> Option<Ordering> {
+        let own = self.limits_on(slug).find(|own| own.measures_the_same(limit))?;
+        Some(own.threshold.cmp(&limit.threshold))
+    }
+
+    /// Its cascading limits that are new since it was `before`, or have moved in this direction.
+    pub fn cascading_changes(&self, before: Option<&Self>, moved: Ordering) -> Vec<(&str, &Limit)> {
+        let models = self.models.iter().filter(|_| self.mode == Mode::Cascading);
+        let limits = models.flat_map(|model| model.limits().map(|it| (model.slug.as_str(), it)));
+        let has_moved = |&(slug, limit): &(&str, &Limit)| {
+            let was = before.and_then(|before| before.compare(slug, limit));
+            was.is_none_or(|was| was == moved.reverse())
+        };
+        limits.filter(has_moved).collect()
+    }
+
+    /// Whether it has a threshold on this side of one of `others`, for the same slug, type and unit.
+    pub fn has_threshold(&self, side: Ordering, others: &[(&str, &Limit)]) -> bool {
+        others.iter().any(|(slug, limit)| self.compare(slug, limit) == Some(side))
+    }
+}

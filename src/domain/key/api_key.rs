@@ -1,0 +1,79 @@
+//! Customer keys: the rules one must meet to be registered, and the prefix that names it.
+
+use secrecy::{ExposeSecret, SecretString};
+
+use crate::domain::prefix::{PREFIX_LENGTH, Prefix};
+use crate::domain::secret;
+
+pub const MIN_LENGTH: usize = 32;
+pub const MAX_LENGTH: usize = 128;
+pub const MAX_NAME_LENGTH: usize = 1024;
+const MIN_ENTROPY: f64 = 3.0;
+/// Some keys have exactly 3 bits, yet their floating-point sum falls a few last places short.
+const ROUNDING: f64 = 1e-13;
+
+#[derive(Debug, thiserror::Error)]
+pub enum KeyRule {
+    #[error("key length must be {MIN_LENGTH} to {MAX_LENGTH} characters, not {0}")]
+    Length(usize),
+    #[error("key entropy must be at least {MIN_ENTROPY:.1} bits per character")]
+    Entropy,
+    #[error(
+        "name must not contain the key or its digest, because names are stored and listed as they are"
+    )]
+    InName,
+}
+
+impl Prefix {
+    /// `None` unless `key` has a key's length: the start of a shorter one gives too much away.
+    pub fn of(key: &SecretString) -> Option<Self> {
+        let characters = key.expose_secret().chars();
+        if !(MIN_LENGTH..=MAX_LENGTH).contains(&characters.clone().count()) {
+            return None;
+        }
+        Self::parse(&characters.take(PREFIX_LENGTH).collect::<String>())
+    }
+}
+
+/// A plaintext key that meets the rules.
+#[derive(Debug)]
+pub struct ApiKey {
+    prefix: Prefix,
+    secret: SecretString,
+}
+
+impl ApiKey {
+    pub fn check(secret: SecretString, name: Option<&str>) -> Result<Self, KeyRule> {
+        let text = secret.expose_secret();
+        let prefix = Prefix::of(&secret).ok_or_else(|| KeyRule::Length(text.chars().count()))?;
+        if shannon_entropy(text) < MIN_ENTROPY - ROUNDING {
+            return Err(KeyRule::Entropy);
+        }
+        if name.is_some_and(|name| name.contains(text)) {
+            return Err(KeyRule::InName);
+        }
+        Ok(Self { prefix, secret })
+    }
+
+    pub fn mint() -> Self {
+        let prefix = Prefix::random();
+        Self { secret: secret::generate(&format!("{}.", prefix.as_str())), prefix }
+    }
+
+    pub fn prefix(&self) -> &Prefix {
+        &self.prefix
+    }
+
+    pub fn secret(&self) -> &SecretString {
+        &self.secret
+    }
+}
+
+/// In bits per character.
+pub fn shannon_entropy(text: &str) -> f64 {
+    let mut characters: Vec<char> = text.chars().collect();
+    characters.sort_unstable();
+    let shares =
+        characters.chunk_by(char::eq).map(|run| run.len() as f64 / characters.len() as f64);
+    shares.map(|share| -share * share.log2()).sum()
+}

@@ -1,0 +1,51 @@
+//! How a presented key finds its record.
+
+use secrecy::SecretString;
+
+use super::api_key::ApiKey;
+use super::digest::{Digest, Scheme};
+use super::record::KeyRecord;
+use crate::domain::prefix::Prefix;
+use crate::domain::secret::SecretHash;
+
+/// Where a key's record is, and the hash that it holds.
+pub struct Fingerprint {
+    pub prefix: Prefix,
+    pub hash: SecretHash,
+    /// For an adopted key.
+    pub(super) scheme: Option<Scheme>,
+}
+
+impl Fingerprint {
+    pub fn of_key(key: &ApiKey) -> Self {
+        Self { prefix: key.prefix().clone(), hash: SecretHash::of(key.secret()), scheme: None }
+    }
+
+    pub fn of_digest(digest: &Digest) -> Self {
+        let hash = SecretHash::of(&digest.canonical());
+        Self { prefix: Prefix::stand_in(&hash), hash, scheme: Some(digest.scheme()) }
+    }
+
+    /// Every record that `key` could match: the registered one, and then one per scheme.
+    pub fn all_of(key: &SecretString) -> Vec<Self> {
+        let registered =
+            Prefix::of(key).map(|prefix| Self { prefix, hash: SecretHash::of(key), scheme: None });
+        let digests = Scheme::ALL.into_iter().filter_map(|scheme| Digest::of(scheme, key));
+        registered.into_iter().chain(digests.map(|digest| Self::of_digest(&digest))).collect()
+    }
+
+    pub fn matches(&self, record: &KeyRecord) -> bool {
+        record.hash.equals(&self.hash) && record.scheme == self.scheme
+    }
+}
+
+/// Nothing shows where an adopted key starts, so each word is tried, as the key and as its digest.
+pub fn adopted_key_appears_in(scheme: Scheme, hash: &SecretHash, text: &str) -> bool {
+    let between_words = |mark: char| mark.is_whitespace() || ",;:$\"'`()<>[]".contains(mark);
+    let words = text.split(between_words).filter(|word| !word.is_empty());
+    let words = words.flat_map(|word| [word, word.trim_end_matches(['.', '!', '?'])]);
+    std::iter::once(text).chain(words).any(|word| {
+        let readings = [Digest::of(scheme, &word.into()), Digest::parse(scheme, word).ok()];
+        readings.iter().flatten().any(|digest| hash.matches(&digest.canonical()))
+    })
+}

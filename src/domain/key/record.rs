@@ -1,0 +1,107 @@
+//! The record kept of a key, how a presented key finds it, and whether it works.
+
+use serde::{Deserialize, Serialize};
+
+use super::api_key::{MAX_LENGTH, MIN_LENGTH};
+use super::digest::Scheme;
+use super::fingerprint::{Fingerprint, adopted_key_appears_in};
+use super::restrictions::Restrictions;
+use crate::domain::group::{Group, Lineage};
+use crate::domain::id::GroupId;
+use crate::domain::limits::{EffectiveLimit, Level, Limit, Mode, Owner};
+use crate::domain::prefix::Prefix;
+use crate::domain::secret::SecretHash;
+use crate::domain::time::Timestamp;
+
+/// What a caller may say about a key, and change later.
+pub struct KeyDetails {
+    pub name: Option<String>,
+    pub expires_at: Option<Timestamp>,
+    pub enabled: bool,
+    pub restrictions: Restrictions,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct KeyRecord {
+    pub prefix: Prefix,
+    pub hash: SecretHash,
+    pub scheme: Option<Scheme>,
+    pub group_id: GroupId,
+    /// The group's. It tells verify which counters to read with the groups.
+    pub mode: Mode,
+    pub name: Option<String>,
+    pub created_at: Timestamp,
+    pub expires_at: Option<Timestamp>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub paused: bool,
+    #[serde(default, skip_serializing_if = "Restrictions::is_empty")]
+    pub restrictions: Restrictions,
+    /// To within an hour.
+    pub last_used_at: Option<Timestamp>,
+    pub revoked_at: Option<Timestamp>,
+    pub revision: u64,
+    /// Random, and never shown. The store sets it.
+    #[serde(skip_serializing)]
+    pub create_id: String,
+}
+
+impl KeyRecord {
+    pub fn new(key: Fingerprint, group: &Group, details: KeyDetails, now: Timestamp) -> Self {
+        Self {
+            prefix: key.prefix,
+            hash: key.hash,
+            scheme: key.scheme,
+            group_id: group.id.clone(),
+            mode: group.mode,
+            name: details.name,
+            created_at: now,
+            expires_at: details.expires_at,
+            paused: !details.enabled,
+            restrictions: details.restrictions,
+            last_used_at: None,
+            revoked_at: None,
+            revision: 0,
+            create_id: String::new(),
+        }
+    }
+
+    /// `None` unless it has limits of its own.
+    pub fn own_counter(&self) -> Option<Owner> {
+        self.restrictions.limits().next().map(|_| Owner::key(&self.prefix))
+    }
+
+    fn own_level(&self, wanted: impl Fn(&Limit) -> bool) -> Option<Level> {
+        let limits = self.restrictions.limits().filter(|limit| wanted(limit));
+        let in_force = |&limit| EffectiveLimit {
+            limit,
+            source_group: self.group_id.clone(),
+            source_key: Some(self.prefix.clone()),
+        };
+        let limits: Vec<_> = limits.map(in_force).collect();
+        (!limits.is_empty()).then(|| Level { owner: Owner::key(&self.prefix), limits })
+    }
+
+    /// Whether `text` holds the whole key, of which only the prefix and the hash are known here.
+    pub fn appears_in(&self, text: &str) -> bool {
+        if let Some(scheme) = self.scheme {
+            return adopted_key_appears_in(scheme, &self.hash, text);
+        }
+        let tails = text.char_indices().filter_map(|(at, _)| text.get(at..));
+        tails.filter(|tail| tail.starts_with(self.prefix.as_str())).any(|tail| {
+            let start = |length| tail.chars().take(length).collect::<String>().into();
+            (MIN_LENGTH..=MAX_LENGTH).any(|length| self.hash.matches(&start(length)))
+        })
+    }
+}
+
+/// The limits in force on a call that pass `wanted`, nearest first: those of every record that the
+/// key matches, and then those of the group that it spends in.
+pub fn levels<'a>(
+    records: impl IntoIterator<Item = &'a KeyRecord>,
+    lineage: &Lineage,
+    slug: &str,
+    wanted: impl Fn(&Limit) -> bool,
+) -> Vec<Level> {
+    let own = records.into_iter().filter_map(|record| record.own_level(&wanted));
+    own.chain(lineage.levels(slug, &wanted)).collect()
+}

@@ -1,0 +1,55 @@
+//! A key with its groups, and its state.
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::record::KeyRecord;
+use crate::domain::group::Lineage;
+use crate::domain::time::Timestamp;
+
+/// Whether a key works, models and limits aside. When several apply, the first does.
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    Serialize,
+    Deserialize,
+    ToSchema,
+    strum::Display,
+)]
+#[serde(rename_all = "UPPERCASE")]
+#[strum(serialize_all = "UPPERCASE")]
+pub enum KeyState {
+    Revoked,
+    Disabled,
+    Expired,
+    Valid,
+}
+
+/// A key with the groups above it.
+pub struct PlacedKey {
+    pub key: KeyRecord,
+    pub lineage: Lineage,
+}
+
+impl PlacedKey {
+    pub fn is_live(&self) -> bool {
+        self.key.revoked_at.is_none() && self.lineage.is_live()
+    }
+
+    pub fn state(&self, now: Timestamp) -> KeyState {
+        if !self.is_live() {
+            KeyState::Revoked
+        } else if self.key.paused || self.lineage.upward().any(|group| group.paused) {
+            KeyState::Disabled
+        } else if self.key.expires_at.is_some_and(|end| end <= now) {
+            KeyState::Expired
+        } else {
+            KeyState::Valid
+        }
+    }
+}

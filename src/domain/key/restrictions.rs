@@ -1,0 +1,48 @@
+//! What holds one key tighter than its group.
+
+use std::collections::BTreeSet;
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use crate::domain::limits::Limit;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(default)]
+pub struct Restrictions {
+    /// Of its group's models, the key may call only these. Null is all of them.
+    #[schema(min_items = 1, max_items = 200)]
+    pub allowed_models: Option<Vec<String>>,
+    /// Counted over all of this key's models, on top of its group's limits.
+    pub rate_limits: Vec<Limit>,
+    /// Counted as `rate_limits` are.
+    pub usage_limits: Vec<Limit>,
+}
+
+impl Restrictions {
+    pub fn is_empty(&self) -> bool {
+        *self == Self::default()
+    }
+
+    /// Whether they differ in nothing but the order of their lists.
+    pub fn is_same_as(&self, other: &Self) -> bool {
+        let covers = |one: &Self, other: &Self| {
+            one.limits().all(|limit| other.limits().any(|it| it == limit))
+        };
+        self.has_same_models(other) && covers(self, other) && covers(other, self)
+    }
+
+    /// Whether they allow the same models, in any order.
+    pub fn has_same_models(&self, other: &Self) -> bool {
+        self.allowed_models.as_ref().map(BTreeSet::from_iter)
+            == other.allowed_models.as_ref().map(BTreeSet::from_iter)
+    }
+
+    pub fn allows(&self, slug: &str) -> bool {
+        self.allowed_models.as_ref().is_none_or(|slugs| slugs.iter().any(|it| it == slug))
+    }
+
+    pub fn limits(&self) -> impl Iterator<Item = &Limit> {
+        self.rate_limits.iter().chain(&self.usage_limits)
+    }
+}

@@ -1,0 +1,180 @@
+//! The rolling part of a rate limit.
+//!
+//! Clock windows alone would admit one threshold at 12:00:59 and another at 12:01:00. So calls also
+//! fill a bucket, which holds one threshold and drains one a window. With 60 a minute it drains 1 a
+//! second: 60 calls at 12:00:59 fill it, one more fits at 12:01:00, and 30 fit at 12:01:29.
+//!
+//! The level cannot be stored, since it must not drain below zero, and DynamoDB can add but cannot
+//! take a maximum. A bucket stores the total ever poured in, and marks, each of which says how much
+//! had drained by some time. Above, the total is 60 and a mark says "0 by 12:00:59". At 12:01:29 the
+//! level is 60 - 0 - 30 seconds' drain = 30. A call then makes the total 61, and leaves the mark "30
+//! by 12:01:29". Such writes can land in any order, so calls that fit never fail each other.
+//!
+//! Levels are in parts: one request or token times one window's milliseconds. A bucket then drains
+//! its threshold in parts each millisecond, and nothing is ever rounded.
+
+use std::collections::BTreeMap;
+
+use super::limit::Limit;
+use super::window::length_in_millis;
+use crate::domain::time::Timestamp;
+
+/// What would take longer than this to pay off is forgiven.
+const LONGEST_DEBT_MILLIS: i128 = 60 * 60 * 1000;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Mark {
+    /// In parts.
+    pub drained: i128,
+    /// The threshold at which the rest drains, even if the limit is lowered meanwhile.
+    pub rate: u64,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Bucket {
+    pub total: i128,
+    pub marks: BTreeMap<Timestamp, Mark>,
+}
+
+/// A bucket at one instant, under one threshold.
+#[derive(Clone, Copy)]
+pub struct Fill {
+    pub total: i128,
+    level: i128,
+    rate: u64,
+    threshold: u64,
+    /// The parts in one request or token.
+    parts: i128,
+}
+
+fn drain(level: i128, rate: u64, from: Timestamp, to: Timestamp) -> i128 {
+    let (rate, millis) = (i128::from(rate), i128::from((to.millis() - from.millis()).max(0)));
+    (level.min(rate * LONGEST_DEBT_MILLIS) - rate * millis).max(0)
+}
+
+impl Bucket {
+    /// Calls that overlap each leave a mark. An older mark goes on draining while the bucket is
+    /// empty, and so shows too low a level. The highest level is the true one.
+    pub fn fill(&self, limit: &Limit, time: Timestamp) -> Fill {
+        let (threshold, parts) = (limit.threshold, i128::from(length_in_millis(limit.unit)));
+        let rate =
+            self.marks.values().next_back().map_or(threshold, |newest| newest.rate.max(threshold));
+        let levels = self.marks.iter().map(|(&marked_at, mark)| {
+            let then = self.total.saturating_mul(parts).saturating_sub(mark.drained);
+            drain(then, rate, marked_at, time)
+        });
+        Fill { total: self.total, level: levels.max().unwrap_or(0), rate, threshold, parts }
+    }
+
+    /// Marks it as these bursts of calls, oldest first, would have left it. It is at most full.
+    pub fn start_from(
+        &mut self,
+        limit: &Limit,
+        bursts: impl Iterator<Item = (Timestamp, u128)>,
+        time: Timestamp,
+    ) {
+        let mut fill = self.fill(limit, time);
+        let (full, mut since) = (i128::from(fill.threshold) * fill.parts, Timestamp::default());
+        for (burst_at, count) in bursts {
+            let poured = count.min(fill.threshold.into()) as i128 * fill.parts;
+            fill.level = drain(fill.level, fill.rate, since, burst_at) + poured;
+            since = burst_at;
+        }
+        fill.level = drain(fill.level.min(full), fill.rate, since, time);
+        self.marks.insert(time, fill.mark());
+    }
+}
+
+impl Fill {
+    /// Whole requests or tokens. Below zero in debt.
+    pub fn room(&self) -> i128 {
+        (i128::from(self.threshold) * self.parts - self.level).div_euclid(self.parts)
+    }
+
+    pub fn millis_until_room_for(&self, amount: u64) -> i64 {
+        let excess = self.level - (i128::from(self.threshold) - i128::from(amount)) * self.parts;
+        let millis = (excess.max(0) as u128).div_ceil(self.rate.max(1).into());
+        millis.try_into().unwrap_or(i64::MAX)
+    }
+
+    /// After a threshold is lowered, what is above it goes on draining at the old rate. Otherwise
+    /// calls that were within the old limit would become a debt of hours.
+    pub fn mark(&self) -> Mark {
+        let drained = self.total.saturating_mul(self.parts).saturating_sub(self.level);
+        Mark { drained, rate: if self.room() < 0 { self.rate } else { self.threshold } }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::fixtures::*;
+    use super::*;
+    use crate::domain::limits::counter::Counter;
+    use crate::domain::limits::fixtures::{HOUR, MINUTE, SECOND};
+    use crate::domain::limits::limit::Unit;
+
+    fn fill(counter: &Counter, limit: Limit, millis: i64) -> Fill {
+        counter.buckets[&limit.measure()].fill(&limit, at(millis))
+    }
+
+    #[test]
+    fn it_drains_one_threshold_a_window_and_never_below_empty() {
+        let limit = tokens(Unit::Minute, 60);
+        let counter = Counter::after(limit, 60, 59 * SECOND);
+        for (millis, room) in [(0, 0), (MINUTE - 1, 0), (MINUTE, 1), (89 * SECOND, 30), (HOUR, 60)]
+        {
+            assert_eq!(fill(&counter, limit, millis).room(), room, "at {millis}");
+        }
+    }
+
+    #[test]
+    fn the_highest_of_several_marks_counts() {
+        let limit = tokens(Unit::Minute, 60);
+        let marks = [(0, 0), (10 * MINUTE, 5 * 60_000), (10 * MINUTE + 1, 9 * 60_000)];
+        let marks = marks.map(|(millis, drained)| (at(millis), Mark { drained, rate: 60 }));
+        let bucket = Bucket { total: 25, marks: marks.into() };
+        assert_eq!(bucket.fill(&limit, at(10 * MINUTE + 1)).room(), 40);
+    }
+
+    #[test]
+    fn a_debt_is_paid_off_at_the_rate_for_an_hour_at_most() {
+        let limit = tokens(Unit::Second, 100);
+        for (reported, wait) in [(5000, 50 * SECOND), (u64::MAX, HOUR)] {
+            let fill = fill(&Counter::after(limit, reported, 0), limit, 0);
+            assert_eq!(fill.millis_until_room_for(100), wait);
+        }
+    }
+
+    #[test]
+    fn a_wait_is_rounded_up_and_a_debt_down() {
+        let limit = tokens(Unit::Second, 3);
+        assert_eq!(fill(&Counter::after(limit, 3, 0), limit, 0).millis_until_room_for(1), 334);
+        assert_eq!(fill(&Counter::after(limit, 4, 0), limit, 1).room(), -1);
+    }
+
+    #[test]
+    fn a_lowered_limit_drains_at_the_old_rate_until_it_fits() {
+        let (old, new) = (tokens(Unit::Minute, 6000), tokens(Unit::Minute, 60));
+        let mut counter = Counter::after(old, 6000, 0);
+        counter.add(new, 0, 30 * SECOND);
+        assert_eq!(fill(&counter, new, MINUTE).room(), 60);
+        counter.add(new, 60, MINUTE);
+        assert_eq!(fill(&counter, new, MINUTE + SECOND).room(), 1);
+    }
+
+    #[test]
+    fn a_raised_limit_drains_at_the_new_rate_at_once() {
+        let counter = Counter::after(tokens(Unit::Minute, 60), 60, 0);
+        assert_eq!(fill(&counter, tokens(Unit::Minute, 120), 10 * SECOND).room(), 80);
+    }
+
+    #[test]
+    fn it_starts_from_earlier_bursts_and_at_most_full() {
+        let limit = tokens(Unit::Minute, 60);
+        for (first, second, room) in [(30, 10, 40), (500, 0, 20), (60, 60, 10)] {
+            let (mut bucket, bursts) = (Bucket::default(), [(at(0), first), (at(10_000), second)]);
+            bucket.start_from(&limit, bursts.into_iter(), at(20_000));
+            assert_eq!(bucket.fill(&limit, at(20_000)).room(), room);
+        }
+    }
+}

@@ -1,0 +1,88 @@
+//! For unit tests: limits to spend from, and what DynamoDB does with a planned write.
+
+use super::charge::Charge;
+use super::counter::{Counter, Refusal};
+use super::level::{EffectiveLimit, Level};
+use super::limit::{Limit, LimitType, Unit};
+use super::owner::Owner;
+use super::refund::Refund;
+use crate::domain::id::GroupId;
+use crate::domain::time::Timestamp;
+
+pub const SECOND: i64 = 1000;
+pub const MINUTE: i64 = 60 * SECOND;
+pub const HOUR: i64 = 60 * MINUTE;
+
+/// This many milliseconds after 2030-01-01T12:00:00Z.
+pub fn at(millis: i64) -> Timestamp {
+    Timestamp::from_millis(1_893_499_200_000 + millis)
+}
+
+pub fn tokens(unit: Unit, threshold: u64) -> Limit {
+    Limit { kind: LimitType::Token, unit, threshold }
+}
+
+pub fn requests(unit: Unit, threshold: u64) -> Limit {
+    Limit { kind: LimitType::Request, unit, threshold }
+}
+
+pub fn level(limits: &[Limit]) -> Level {
+    let group = GroupId::random_root();
+    let in_force = |&limit| EffectiveLimit { limit, source_group: group.clone(), source_key: None };
+    Level { limits: limits.iter().map(in_force).collect(), owner: Owner::Group(group) }
+}
+
+impl Counter {
+    /// False, with nothing changed, if the write's condition fails.
+    pub fn write(&mut self, charge: &Charge) -> bool {
+        let holds = charge.parts.iter().all(|part| {
+            let total = self.buckets.get(&part.window.measure()).map_or(0, |bucket| bucket.total);
+            part.ceiling.is_none_or(|most| self.count(part.window) as i128 <= most)
+                && part.pour.as_ref().and_then(|pour| pour.ceiling).is_none_or(|most| total <= most)
+        });
+        if !holds || self.clock >= charge.expires_at() {
+            return false;
+        }
+        self.clock = self.clock.max(charge.time);
+        for part in &charge.parts {
+            *self.counts.entry(part.window).or_default() += u128::from(part.amount);
+            if let Some(pour) = &part.pour {
+                let bucket = self.buckets.entry(part.window.measure()).or_default();
+                bucket.total += i128::from(part.amount);
+                bucket.marks.retain(|time, _| !pour.replaces.contains(time));
+                bucket.marks.insert(charge.time, pour.mark);
+            }
+        }
+        self.counts.retain(|window, _| !charge.ended.contains(window));
+        true
+    }
+
+    pub fn write_refunds(&mut self, refunds: &[Refund]) {
+        for &Refund { window, from_window, from_bucket } in refunds {
+            self.counts.entry(window).and_modify(|count| *count -= u128::from(from_window));
+            self.buckets.entry(window.measure()).and_modify(|bucket| bucket.total -= from_bucket);
+        }
+    }
+
+    /// Plans and writes one call, with nothing in between.
+    pub fn spend(&mut self, limits: &[Limit], tokens: u64, millis: i64) -> Result<(), Refusal> {
+        let charge = Charge::within_limits(self, &level(limits).limits, tokens, at(millis))?;
+        assert!(self.write(&charge));
+        Ok(())
+    }
+
+    pub fn add(&mut self, limit: Limit, tokens: u64, millis: i64) {
+        let charge = Charge::regardless(self, &level(&[limit]).limits, tokens, at(millis));
+        assert!(self.write(&charge));
+    }
+
+    pub fn after(limit: Limit, tokens: u64, millis: i64) -> Self {
+        let mut counter = Self::default();
+        counter.add(limit, tokens, millis);
+        counter
+    }
+
+    pub fn room(&self, limit: Limit, millis: i64) -> u64 {
+        self.gauge(&limit, at(millis)).room()
+    }
+}

@@ -1,0 +1,49 @@
+//! How the limits of a hierarchy map to counters.
+
+use serde::{Deserialize, Serialize};
+use strum::Display;
+use utoipa::ToSchema;
+
+use super::limit::Limit;
+use super::owner::Owner;
+use crate::domain::id::GroupId;
+use crate::domain::prefix::Prefix;
+
+/// How a tree's limits reach its descendants.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Display, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "UPPERCASE")]
+#[strum(serialize_all = "UPPERCASE")]
+pub enum Mode {
+    /// The nearest limit applies, and each group has its own counters
+    Independent,
+    /// Every ancestor's limit applies, pooled over its subtree
+    Cascading,
+}
+
+impl Mode {
+    /// The groups whose counters a key in `group` can spend from, nearest first.
+    pub fn metered_groups(self, group: &GroupId) -> Vec<GroupId> {
+        match self {
+            Self::Independent => vec![group.clone()],
+            Self::Cascading => group.upward().collect(),
+        }
+    }
+}
+
+/// A limit in force, and the group that declares it.
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct EffectiveLimit {
+    #[serde(flatten)]
+    pub limit: Limit,
+    pub source_group: GroupId,
+    /// For a key's own limit, its prefix. `source_group` is then the key's group.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub source_key: Option<Prefix>,
+}
+
+/// The limits that are counted in one counter.
+#[derive(Debug)]
+pub struct Level {
+    pub owner: Owner,
+    pub limits: Vec<EffectiveLimit>,
+}

@@ -1,0 +1,102 @@
+//! A limit: what it counts, over which period, and its threshold.
+
+use serde::{Deserialize, Serialize};
+use strum::{Display, EnumString};
+use utoipa::ToSchema;
+
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    Display,
+    EnumString,
+    Serialize,
+    Deserialize,
+    ToSchema,
+)]
+#[serde(rename_all = "UPPERCASE")]
+#[strum(serialize_all = "UPPERCASE")]
+pub enum LimitType {
+    Request,
+    Token,
+}
+
+/// Rate limits take `SECOND` or `MINUTE`, and usage limits `DAY` or `MONTH`.
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    Display,
+    EnumString,
+    Serialize,
+    Deserialize,
+    ToSchema,
+)]
+#[serde(rename_all = "UPPERCASE")]
+#[strum(serialize_all = "UPPERCASE")]
+pub enum Unit {
+    Second,
+    Minute,
+    Day,
+    Month,
+}
+
+impl Unit {
+    /// Those that `rate_limits` may have.
+    pub const OF_RATES: [Self; 2] = [Self::Second, Self::Minute];
+    /// Those that `usage_limits` may have.
+    pub const OF_USAGE: [Self; 2] = [Self::Day, Self::Month];
+
+    pub fn is_rate(self) -> bool {
+        Self::OF_RATES.contains(&self)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct Limit {
+    #[serde(rename = "type")]
+    pub kind: LimitType,
+    pub unit: Unit,
+    /// 0 admits nothing.
+    pub threshold: u64,
+}
+
+/// What a limit counts, and over what length of time. Each has a count of its own.
+pub type Measure = (LimitType, Unit);
+
+impl Limit {
+    pub fn measure(&self) -> Measure {
+        (self.kind, self.unit)
+    }
+
+    pub fn measures_the_same(&self, other: &Self) -> bool {
+        self.measure() == other.measure()
+    }
+
+    /// Whether one list cannot hold both: a type has one rate limit, and one usage limit per unit.
+    pub fn excludes(&self, other: &Self) -> bool {
+        self.kind == other.kind && (self.unit.is_rate() || self.unit == other.unit)
+    }
+
+    /// What one call with these tokens adds to the count.
+    pub fn cost(&self, tokens: u64) -> u64 {
+        match self.kind {
+            LimitType::Request => 1,
+            LimitType::Token => tokens,
+        }
+    }
+
+    /// The room that such a call needs. One that names no tokens costs none, but will use some, so
+    /// it is refused when the limit is used up.
+    pub fn need(&self, tokens: u64) -> u64 {
+        self.cost(tokens).max(1)
+    }
+}

@@ -1,0 +1,131 @@
+//! What a verify took in tokens, and where, for a later report to settle.
+//!
+//! Storing that would cost every verify another write, so the caller holds it. A forged one could
+//! give back tokens that were never taken, so it is sealed with an HMAC. The HMAC's key is a random
+//! value that the key's record already holds, and that no route shows.
+
+use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
+use hmac::{Hmac, KeyInit, Mac};
+use serde::{Deserialize, Serialize};
+use sha2::Sha256;
+
+use super::level::Mode;
+use super::limit::Unit;
+use super::owner::Owner;
+use crate::domain::id::{GroupId, Id};
+use crate::domain::key::KeyRecord;
+use crate::domain::time::Timestamp;
+
+const LIFETIME_SECONDS: i64 = 24 * 60 * 60;
+
+#[derive(Deserialize)]
+pub struct Reservation {
+    pub id: Id,
+    pub issued_at: Timestamp,
+    pub tokens: u64,
+    /// The key's at the time. The call stays there if the key moves.
+    pub group: GroupId,
+    pub mode: Mode,
+    pub taken: Vec<Taken>,
+}
+
+/// The token limits that were charged at one level, and that counter's time then.
+#[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Taken(pub Owner, pub Timestamp, pub Vec<Unit>);
+
+/// 0.2 answers 400 to a reservation with a unit that it does not know, and a 400 is never retried.
+/// So a month is sealed as an entry of its own that has no units, which 0.2 passes over.
+impl Taken {
+    fn as_sealed(&self) -> Vec<Self> {
+        let Self(owner, time, units) = self;
+        let (month, others): (Vec<Unit>, _) = units.iter().partition(|&&unit| unit == Unit::Month);
+        let others = (!others.is_empty()).then(|| Self(owner.clone(), *time, others));
+        others.into_iter().chain(month.iter().map(|_| Self(owner.clone(), *time, vec![]))).collect()
+    }
+
+    fn from_sealed(entries: Vec<Self>) -> Vec<Self> {
+        let mut levels: Vec<Self> = Vec::new();
+        for Self(owner, time, units) in entries {
+            let units = if units.is_empty() { vec![Unit::Month] } else { units };
+            match levels.last_mut() {
+                Some(Self(last, _, earlier)) if *last == owner => earlier.extend(units),
+                _ => levels.push(Self(owner, time, units)),
+            }
+        }
+        levels
+    }
+}
+
+/// As it was presented. What it claims may say what to read, and nothing else until it is opened.
+pub struct Sealed {
+    pub claims: Reservation,
+    payload: Vec<u8>,
+    tag: Vec<u8>,
+}
+
+fn mac(key: &KeyRecord, slug: &str, payload: &[u8]) -> Option<Hmac<Sha256>> {
+    let secret = format!("{}{}", key.hash.hex(), key.create_id);
+    let mac = Hmac::<Sha256>::new_from_slice(secret.as_bytes()).ok()?;
+    Some(
+        mac.chain_update((slug.len() as u64).to_be_bytes())
+            .chain_update(slug)
+            .chain_update(payload),
+    )
+}
+
+impl Reservation {
+    pub fn new(key: &KeyRecord, tokens: u64, taken: Vec<Taken>, issued_at: Timestamp) -> Self {
+        let (group, mode) = (key.group_id.clone(), key.mode);
+        Self { id: Id::random(), issued_at, tokens, group, mode, taken }
+    }
+
+    pub fn seal(&self, key: &KeyRecord, slug: &str) -> Option<String> {
+        let Self { id, issued_at, tokens, group, mode, taken } = self;
+        let taken: Vec<Taken> = taken.iter().flat_map(Taken::as_sealed).collect();
+        let payload = serde_json::to_vec(&(id, issued_at, tokens, group, mode, taken)).ok()?;
+        let tag = mac(key, slug, &payload)?.finalize().into_bytes();
+        Some(BASE64_URL_SAFE_NO_PAD.encode([tag.as_slice(), &payload].concat()))
+    }
+}
+
+impl Sealed {
+    pub fn parse(text: &str) -> Option<Self> {
+        let mut tag = BASE64_URL_SAFE_NO_PAD.decode(text).ok().filter(|bytes| bytes.len() > 32)?;
+        let payload = tag.split_off(32);
+        let mut claims: Reservation = serde_json::from_slice(&payload).ok()?;
+        claims.taken = Taken::from_sealed(claims.taken);
+        Some(Self { claims, payload, tag })
+    }
+
+    /// `None` unless it was issued for one of these records and this slug, and is still good.
+    pub fn open(self, records: &[KeyRecord], slug: &str, now: Timestamp) -> Option<Reservation> {
+        let is_ours = |key| {
+            mac(key, slug, &self.payload).is_some_and(|mac| mac.verify_slice(&self.tag).is_ok())
+        };
+        let is_good = records.iter().any(is_ours)
+            && now < self.claims.issued_at.plus_seconds(LIFETIME_SECONDS);
+        is_good.then_some(self.claims)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_month_is_sealed_without_its_name_and_comes_back() {
+        let taken = || {
+            let level = |id, units| {
+                Taken(Owner::Group(GroupId::parse(id).unwrap()), Timestamp::default(), units)
+            };
+            vec![
+                level("cccccccccccc", vec![Unit::Minute, Unit::Day, Unit::Month]),
+                level("bbbbbbbbbbbb", vec![Unit::Month]),
+                level("aaaaaaaaaaaa", vec![Unit::Day]),
+            ]
+        };
+        let sealed: Vec<Taken> = taken().iter().flat_map(Taken::as_sealed).collect();
+        assert!(sealed.iter().all(|Taken(.., units)| !units.contains(&Unit::Month)));
+        assert_eq!(Taken::from_sealed(sealed), taken());
+    }
+}

@@ -1,0 +1,77 @@
+//! Clock windows. Resetting a count would race with the calls that add to it, so every window has a
+//! count of its own, and one that has ended is simply no longer read.
+
+use super::limit::{LimitType, Measure, Unit};
+use crate::domain::time::Timestamp;
+
+/// Of the longest such window, since months differ.
+pub fn length_in_millis(unit: Unit) -> i64 {
+    match unit {
+        Unit::Second => 1000,
+        Unit::Minute => 60 * 1000,
+        Unit::Day => 24 * 60 * 60 * 1000,
+        Unit::Month => 31 * length_in_millis(Unit::Day),
+    }
+}
+
+/// One UTC second, minute, day or calendar month of one type of limit, numbered from 1970.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Window {
+    pub kind: LimitType,
+    pub unit: Unit,
+    pub number: i64,
+}
+
+impl Window {
+    pub fn at(kind: LimitType, unit: Unit, time: Timestamp) -> Self {
+        let number = match unit {
+            Unit::Month => time.month_number(),
+            _ => time.millis() / length_in_millis(unit),
+        };
+        Self { kind, unit, number }
+    }
+
+    pub fn measure(self) -> Measure {
+        (self.kind, self.unit)
+    }
+
+    /// The first instant that is no longer in it.
+    pub fn end(self) -> Timestamp {
+        match self.unit {
+            Unit::Month => Timestamp::start_of_month(self.number + 1),
+            unit => Timestamp::from_millis((self.number + 1) * length_in_millis(unit)),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::fixtures::*;
+    use super::*;
+    use crate::domain::limits::fixtures::{HOUR, MINUTE, SECOND};
+
+    #[test]
+    fn a_window_ends_on_the_utc_clock_and_the_next_starts_there() {
+        for (unit, end) in [(Unit::Second, SECOND), (Unit::Minute, MINUTE), (Unit::Day, 12 * HOUR)]
+        {
+            let window = |millis| Window::at(LimitType::Token, unit, at(millis));
+            assert_eq!(window(0).end(), at(end));
+            assert_eq!(window(end - 1), window(0));
+            assert_eq!(window(end).number, window(0).number + 1);
+        }
+    }
+
+    #[test]
+    fn a_month_is_the_utc_calendars() {
+        let cases = [
+            ("2030-01-31T23:59:59.999Z", "2030-02-01T00:00:00Z"),
+            ("2030-02-01T00:00:00Z", "2030-03-01T00:00:00Z"),
+            ("2032-02-29T12:00:00Z", "2032-03-01T00:00:00Z"),
+            ("2031-01-01T00:30:00+01:00", "2031-01-01T00:00:00Z"),
+        ];
+        for (time, end) in cases {
+            let month = Window::at(LimitType::Token, Unit::Month, Timestamp::parse(time).unwrap());
+            assert_eq!(month.end().to_string(), end);
+        }
+    }
+}

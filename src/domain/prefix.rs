@@ -1,0 +1,62 @@
+//! The prefix that identifies a key.
+
+use std::collections::BTreeSet;
+
+use rand::distr::{Alphanumeric, SampleString};
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::secret::SecretHash;
+
+pub const PREFIX_LENGTH: usize = 16;
+
+/// What names a key within a workspace: its first 16 characters, or an adopted key's stand-in.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, ToSchema)]
+pub struct Prefix(String);
+
+impl Prefix {
+    pub fn parse(text: &str) -> Option<Self> {
+        (text.chars().count() == PREFIX_LENGTH).then(|| Self(text.to_owned()))
+    }
+
+    /// Every prefix that a gateway which merges slashes would pass on as `tail`, the end of a path.
+    /// None for an empty tail, or if there are more than a few hundred.
+    pub fn before_merging(tail: &str) -> Vec<Self> {
+        const MOST: usize = 300;
+        let length = tail.chars().count();
+        if length == 0 || length >= PREFIX_LENGTH {
+            return Self::parse(tail).into_iter().collect();
+        }
+        let mut spellings = BTreeSet::from([tail.to_owned()]);
+        for _ in length..PREFIX_LENGTH {
+            let mut longer = BTreeSet::new();
+            for spelling in &spellings {
+                // A slash at the start merges with the route's own.
+                let places = spelling.match_indices('/').map(|(at, _)| at).chain([0]);
+                longer.extend(
+                    places
+                        .map(|at| spelling.split_at(at))
+                        .map(|(start, end)| format!("{start}/{end}")),
+                );
+            }
+            if longer.len() > MOST {
+                return Vec::new();
+            }
+            spellings = longer;
+        }
+        spellings.into_iter().map(Self).collect()
+    }
+
+    /// A new random prefix, for a minted key.
+    pub fn random() -> Self {
+        Self(Alphanumeric.sample_string(&mut rand::rng(), PREFIX_LENGTH))
+    }
+
+    pub fn stand_in(hash: &SecretHash) -> Self {
+        Self(hash.hex().chars().take(PREFIX_LENGTH).collect())
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}

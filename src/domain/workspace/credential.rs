@@ -1,0 +1,74 @@
+//! Workspaces and the credentials that act for them.
+//!
+//! A credential reads `kw_<workspace>_<id>_<secret>`. Because it names its workspace, it can be
+//! read in the same round trip as whatever the request is about.
+
+use secrecy::{ExposeSecret, SecretString};
+use serde::{Deserialize, Serialize};
+
+use crate::domain::id::Id;
+use crate::domain::secret::{self, SecretHash};
+use crate::domain::time::Timestamp;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, strum::Display)]
+#[serde(rename_all = "lowercase")]
+#[strum(serialize_all = "lowercase")]
+pub enum Scope {
+    Management,
+    View,
+    Verify,
+}
+
+impl Scope {
+    pub fn covers(self, needed: Self) -> bool {
+        self == Self::Management || self == needed
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Credential {
+    pub id: Id,
+    pub hash: SecretHash,
+    pub scope: Scope,
+    pub created_at: Timestamp,
+    pub revoked_at: Option<Timestamp>,
+}
+
+impl Credential {
+    pub fn new(token: &Token, scope: Scope, now: Timestamp) -> Self {
+        let hash = SecretHash::of(&token.secret);
+        Self { id: token.id.clone(), hash, scope, created_at: now, revoked_at: None }
+    }
+
+    pub fn generate(workspace: &Id, scope: Scope, now: Timestamp) -> (Token, Self) {
+        let token = Token::generate(workspace);
+        let credential = Self::new(&token, scope, now);
+        (token, credential)
+    }
+
+    pub fn accepts(&self, token: &Token) -> bool {
+        self.hash.matches(&token.secret) && self.revoked_at.is_none()
+    }
+}
+
+/// A credential as its holder presents it.
+#[derive(Debug)]
+pub struct Token {
+    pub workspace: Id,
+    pub id: Id,
+    pub secret: SecretString,
+}
+
+impl Token {
+    pub fn generate(workspace: &Id) -> Self {
+        let id = Id::random();
+        let secret = secret::generate(&format!("kw_{workspace}_{id}_"));
+        Self { workspace: workspace.clone(), id, secret }
+    }
+
+    pub fn parse(secret: SecretString) -> Option<Self> {
+        let (workspace, rest) = secret.expose_secret().strip_prefix("kw_")?.split_once('_')?;
+        let (id, _) = rest.split_once('_')?;
+        Some(Self { workspace: Id::parse(workspace).ok()?, id: Id::parse(id).ok()?, secret })
+    }
+}

@@ -1,0 +1,113 @@
+//! Walks a workspace's groups in id order, which puts every group right before its descendants.
+//! A group's ancestors have therefore just been seen, and cost no further read.
+//!
+//! Every verify reads from the same partition, so a walk is paced to a third of what that can serve.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::domain::group::{Group, Lineage};
+use crate::domain::id::{GroupId, Id};
+use crate::store::dynamo::error::StoreError;
+use crate::store::dynamo::item::{Address, Item, size};
+use crate::store::handle::Store;
+use crate::store::items::group;
+
+const PAUSE_PER_READ_UNIT: Duration = Duration::from_millis(1);
+const BYTES_PER_READ_UNIT: usize = 4096;
+const FULL_PAGE: usize = 1000;
+/// These sort below and above every character of an id.
+const BEFORE_CHILDREN: char = '!';
+const AFTER_CHILDREN: char = '~';
+
+pub struct Walk<'a> {
+    store: &'a Store,
+    workspace: &'a Id,
+    last: Option<Lineage>,
+    /// Sort keys that are left to query, or `None` after the last page.
+    range: Option<(String, String)>,
+    fetched: VecDeque<Item>,
+    page_size: usize,
+    queries: usize,
+    read_units: u64,
+}
+
+impl<'a> Walk<'a> {
+    /// Every group that follows `after`. `expected` sizes the first query.
+    pub fn after(
+        store: &'a Store,
+        workspace: &'a Id,
+        after: Option<Lineage>,
+        expected: usize,
+    ) -> Self {
+        let start = after.as_ref().map_or("", |it| it.group.id.as_str());
+        let range = Some((format!("{start}{BEFORE_CHILDREN}"), AFTER_CHILDREN.to_string()));
+        let fetched = VecDeque::new();
+        Self {
+            store,
+            workspace,
+            last: after,
+            range,
+            fetched,
+            page_size: expected,
+            queries: 0,
+            read_units: 0,
+        }
+    }
+
+    pub fn descendants(store: &'a Store, workspace: &'a Id, of: &Lineage) -> Self {
+        let id = &of.group.id;
+        let range = Some((format!("{id}{BEFORE_CHILDREN}"), format!("{id}{AFTER_CHILDREN}")));
+        Self { range, ..Self::after(store, workspace, Some(of.clone()), FULL_PAGE) }
+    }
+
+    pub fn queries(&self) -> usize {
+        self.queries
+    }
+
+    pub fn read_units(&self) -> u64 {
+        self.read_units
+    }
+
+    /// The next group, live or not. Most of what lies below a deleted one is passed over.
+    pub async fn next(&mut self) -> Result<Option<Lineage>, StoreError> {
+        loop {
+            if let Some(item) = self.fetched.pop_front() {
+                self.last = Some(self.lineage_of(group::decode(item)?)?);
+                return Ok(self.last.clone());
+            }
+            let Some((start, end)) = self.range.take() else { return Ok(None) };
+            self.fetch(start, end).await?;
+        }
+    }
+
+    fn lineage_of(&self, group: Group) -> Result<Lineage, StoreError> {
+        let seen = self.last.iter().flat_map(Lineage::upward);
+        let ancestors: Vec<_> = seen.filter(|it| group.id.is_within(&it.id)).cloned().collect();
+        match group.id.parent() {
+            Some(parent) if ancestors.first().is_none_or(|it| it.id != parent) => {
+                Err(group::lost(&parent))
+            }
+            _ => Ok(Lineage { group: Arc::new(group), ancestors }),
+        }
+    }
+
+    async fn fetch(&mut self, start: String, end: String) -> Result<(), StoreError> {
+        let deleted =
+            self.last.iter().flat_map(Lineage::upward).filter(|it| it.deleted_at.is_some());
+        let past = |id: &GroupId| format!("{id}{AFTER_CHILDREN}");
+        let start = deleted.map(|it| past(&it.id)).fold(start, String::max);
+        let pk = Address::groups(self.workspace);
+        let batch = self.store.table.range(&pk, &start, &end, self.page_size).await?;
+        self.range = batch.stopped_at.map(|id| (format!("{id}{BEFORE_CHILDREN}"), end));
+        self.fetched = batch.items.into();
+        self.page_size = FULL_PAGE;
+        self.queries += 1;
+        // After the read, so that a client which pages through a list is paced as well.
+        let units = (self.fetched.iter().map(size).sum::<usize>() / BYTES_PER_READ_UNIT) as u32;
+        self.read_units += u64::from(units);
+        tokio::time::sleep(PAUSE_PER_READ_UNIT * units).await;
+        Ok(())
+    }
+}

@@ -1,0 +1,43 @@
+//! A receipt is the item that says what became of a usage report, so that a repeat is known as one.
+//!
+//! There is one for each `request_id` of a key and model, and one for each settled reservation.
+
+use serde::{Deserialize, Serialize};
+
+use super::format::{self, Format};
+use crate::domain::id::Id;
+use crate::domain::time::Timestamp;
+use crate::store::dynamo::error::StoreError;
+use crate::store::dynamo::item::{Address, Item};
+
+const DAY_SECONDS: i64 = 24 * 60 * 60;
+
+#[derive(Serialize, Deserialize)]
+pub struct Receipt {
+    /// Of the request that wrote it.
+    pub write_id: Id,
+    /// False while that request is still at work, or after it has failed.
+    pub counted: bool,
+    /// From this millisecond on the item means nothing, whether or not TTL has removed it.
+    holds_until: i64,
+    ttl: i64,
+}
+
+impl Receipt {
+    pub fn new(write_id: &Id, counted: bool, now: Timestamp, holds_for_seconds: i64) -> Self {
+        Self {
+            write_id: write_id.clone(),
+            counted,
+            holds_until: now.plus_seconds(holds_for_seconds).millis(),
+            ttl: now.seconds() + 2 * DAY_SECONDS,
+        }
+    }
+
+    pub fn holds_at(&self, now: Timestamp) -> bool {
+        self.holds_until > now.millis()
+    }
+
+    pub fn encode(&self, address: Address) -> Result<Item, StoreError> {
+        format::encode(address, Format::Plain, self)
+    }
+}

@@ -1,0 +1,56 @@
+//! The writes that create, change and end a key, a group or a credential.
+//!
+//! Each stores a random id of its own, by which it knows its first attempt from a rival's write.
+
+use secrecy::ExposeSecret;
+
+use super::format::Format;
+use crate::domain::id::Id;
+use crate::domain::secret;
+use crate::domain::time::Timestamp;
+use crate::store::dynamo::error::StoreError;
+use crate::store::dynamo::item::{Address, Item, number, text};
+use crate::store::dynamo::outcome::{Commit, Creation, Ending};
+use crate::store::dynamo::table::Table;
+use crate::store::dynamo::write::Write;
+
+pub async fn create(table: &Table, mut item: Item) -> Result<Creation, StoreError> {
+    // Reservations are sealed with their key's `create_id`, so it has to be as hard to guess as a
+    // secret, which an ordinary id is not.
+    let id = secret::generate("");
+    let id = id.expose_secret();
+    item.insert("create_id".to_owned(), text(id));
+    let landed = table.write(&Write::create(item)).await?.landed("create_id", id);
+    Ok(if landed { Creation::Created } else { Creation::Taken })
+}
+
+/// Sends a write that stores `id` as its `write_id`, and that depends on what was read.
+pub async fn change(table: &Table, write: &Write, id: &Id) -> Result<Commit, StoreError> {
+    let landed = table.write(write).await?.landed("write_id", id.as_str());
+    Ok(if landed { Commit::Landed } else { Commit::Stale })
+}
+
+/// Sets `attribute` to `now` for good, and takes the item out of its list. Every release refuses
+/// what has ended, so no other restriction matters any more, and the format becomes the plain one.
+pub async fn end(
+    table: &Table,
+    address: Address,
+    attribute: &str,
+    now: Timestamp,
+) -> Result<Ending, StoreError> {
+    let id = Id::random();
+    let write = Write::update(
+        address,
+        "SET #ended = :now, end_id = :id, #format = :format REMOVE #list ADD revision :one",
+        "attribute_exists(pk) AND attribute_not_exists(#ended)",
+    )
+    .name("#ended", attribute)
+    .name("#list", "list")
+    .name("#format", "format")
+    .value(":format", Format::Plain.value())
+    .value(":now", text(now))
+    .value(":id", text(&id))
+    .value(":one", number(1));
+    let landed = table.write(&write).await?.landed("end_id", id.as_str());
+    Ok(if landed { Ending::Ended } else { Ending::NotLive })
+}

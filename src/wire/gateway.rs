@@ -1,0 +1,173 @@
+//! A verdict as a customer meets it. Forward auth and `keyward proxy` both speak this.
+
+use axum::Extension;
+use axum::http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use secrecy::SecretString;
+use serde::Serialize;
+use serde_json::{Value, json};
+use utoipa::ToSchema;
+
+use super::json::Json;
+use super::verdict::{Grant, Holder, Verdict, VerdictCode};
+use crate::domain::limits::LimitType;
+
+pub const CREDENTIAL_HEADER: &str = "x-keyward-credential";
+pub const MODEL_HEADER: &str = "x-keyward-model";
+/// Model SDKs sleep for as long as `Retry-After` says, which for a daily limit can be hours. Above
+/// this many seconds, `x-should-retry: false` tells them to fail at once instead.
+const LONGEST_WAIT_TO_RETRY: i64 = 60;
+const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+
+/// As OpenAI's and Anthropic's SDKs read it.
+#[derive(Serialize, ToSchema)]
+pub struct GateRefusal {
+    /// Always `error`.
+    #[serde(rename = "type")]
+    kind: &'static str,
+    pub error: GateError,
+}
+
+#[derive(Debug, Serialize, ToSchema)]
+pub struct GateError {
+    message: String,
+    #[serde(rename = "type")]
+    kind: &'static str,
+    code: String,
+}
+
+impl GateError {
+    pub fn new(status: StatusCode, code: impl ToString, message: impl ToString) -> Self {
+        let kind = match status.as_u16() {
+            401 => "authentication_error",
+            403 => "permission_error",
+            404 => "not_found_error",
+            429 => "rate_limit_error",
+            500.. => "api_error",
+            _ => "invalid_request_error",
+        };
+        Self { message: message.to_string(), kind, code: code.to_string() }
+    }
+
+    /// The data of an error event on the Responses API. Some SDKs read the nested error and some the
+    /// flat fields, and Vercel's rejects the event if it has no number.
+    pub fn responses_event(&self, sequence_number: u64) -> Value {
+        json!({
+            "type": "error",
+            "sequence_number": sequence_number,
+            "code": self.code,
+            "message": self.message,
+            "param": null,
+            "error": self,
+        })
+    }
+}
+
+/// The `code` in a refusal's body, kept among the reply's extensions for whoever logs it.
+#[derive(Clone)]
+pub struct RefusalCode(pub String);
+
+pub fn refuse(status: StatusCode, code: impl ToString, message: impl ToString) -> Response {
+    let error = GateError::new(status, code, message);
+    (status, Extension(RefusalCode(error.code.clone())), Json(GateRefusal { kind: "error", error }))
+        .into_response()
+}
+
+/// What follows `Bearer` or `Api-Key`, in any letter case.
+pub fn after_scheme(value: &HeaderValue) -> Option<&str> {
+    let (scheme, secret) = str::from_utf8(value.as_bytes()).ok()?.trim_ascii().split_once(' ')?;
+    let is_known = ["Api-Key", "Bearer"].iter().any(|known| known.eq_ignore_ascii_case(scheme));
+    is_known.then(|| secret.trim_ascii())
+}
+
+pub fn customer_key(headers: &HeaderMap) -> Option<SecretString> {
+    let bare = || str::from_utf8(headers.get("x-api-key")?.as_bytes()).ok();
+    let key = headers.get(header::AUTHORIZATION).and_then(after_scheme).or_else(bare)?;
+    (!key.is_empty()).then(|| key.into())
+}
+
+/// The reply for a verdict that is not valid. The customer reads it, so it names no group.
+pub fn refusal(verdict: &Verdict) -> Response {
+    refusal_with_advice(verdict, None)
+}
+
+/// The advice follows the verdict's own message.
+pub fn refusal_with_advice(verdict: &Verdict, advice: Option<&str>) -> Response {
+    let (status, message) = match verdict.code {
+        VerdictCode::Revoked => {
+            (StatusCode::UNAUTHORIZED, "This API key has been revoked".to_owned())
+        }
+        VerdictCode::Expired => (StatusCode::UNAUTHORIZED, "This API key has expired".to_owned()),
+        VerdictCode::Disabled => (StatusCode::FORBIDDEN, "This API key is paused".to_owned()),
+        VerdictCode::ModelNotAllowed => {
+            (StatusCode::FORBIDDEN, "This API key may not use this model".to_owned())
+        }
+        VerdictCode::RateLimited | VerdictCode::UsageExceeded => {
+            (StatusCode::TOO_MANY_REQUESTS, describe_limit(verdict))
+        }
+        VerdictCode::NotFound | VerdictCode::Valid => (
+            StatusCode::UNAUTHORIZED,
+            "Send a valid API key, as `Authorization: Bearer KEY`".to_owned(),
+        ),
+    };
+    let message = advice.map(|advice| format!("{message}. {advice}")).unwrap_or(message);
+    let mut response = refuse(status, verdict.code, message);
+    let headers = response.headers_mut();
+    if status == StatusCode::UNAUTHORIZED {
+        headers.insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+    }
+    if let Some(wait) = verdict.retry_after_seconds {
+        headers.insert(header::RETRY_AFTER, wait.into());
+        if wait > LONGEST_WAIT_TO_RETRY || verdict.retryable == Some(false) {
+            headers.insert("x-should-retry", HeaderValue::from_static("false"));
+        }
+    }
+    response
+}
+
+fn describe_limit(verdict: &Verdict) -> String {
+    let limit = verdict
+        .limit
+        .as_ref()
+        .map(|hit| format!(" of {} {}s a {}", hit.limit.threshold, hit.limit.kind, hit.limit.unit));
+    let limit = limit.unwrap_or_default().to_lowercase();
+    if verdict.retryable == Some(false) {
+        format!("This call is larger than the limit{limit}")
+    } else {
+        format!("This call would pass the limit{limit}")
+    }
+}
+
+/// Who is calling, for the service behind.
+pub fn identity_headers(holder: &Holder) -> HeaderMap {
+    let identity = [
+        ("x-keyward-prefix", holder.prefix.as_str()),
+        ("x-keyward-group", holder.group_id.as_str()),
+        ("x-keyward-customer", &holder.external_entity_id),
+    ];
+    let mut headers = HeaderMap::new();
+    for (name, text) in identity {
+        let value = HeaderValue::try_from(utf8_percent_encode(text, RESERVED).to_string());
+        headers.extend(value.ok().map(|value| (HeaderName::from_static(name), value)));
+    }
+    headers
+}
+
+/// For the customer: of each type, the limit with the least left.
+pub fn limit_headers(grant: &Grant) -> HeaderMap {
+    let names = [
+        (LimitType::Request, "x-ratelimit-limit-requests", "x-ratelimit-remaining-requests"),
+        (LimitType::Token, "x-ratelimit-limit-tokens", "x-ratelimit-remaining-tokens"),
+    ];
+    let mut headers = HeaderMap::new();
+    for (kind, limit, remaining) in names {
+        let of_kind =
+            grant.allowances.iter().flatten().filter(|left| left.limit.limit.kind == kind);
+        if let Some(tightest) = of_kind.min_by_key(|left| left.remaining) {
+            headers.insert(limit, tightest.limit.limit.threshold.into());
+            headers.insert(remaining, tightest.remaining.into());
+        }
+    }
+    headers
+}
