@@ -9,14 +9,14 @@ use serde_json::{Value, json};
 use crate::api::{App, Log};
 use crate::domain::id::Id;
 use crate::domain::time::Timestamp;
-use crate::domain::workspace::{Credential, PublicKey, Scope, Token, Workspace};
+use crate::domain::workspace::{Credential, CredentialToken, PublicKey, Scope, Workspace};
 use crate::lambda::Function;
-use crate::store::{self, Creation, Store, Timeouts};
+use crate::store::{self, CreateOutcome, Store, Timeouts};
 
 /// A table behind a loopback endpoint, with an SDK client of its own.
 pub struct Table {
     store: Store,
-    patience: Duration,
+    request_timeout: Duration,
 }
 
 impl Table {
@@ -33,12 +33,12 @@ impl Table {
                 Timeouts { attempt, request, optional_write: attempt / 20 },
             )?
             .into(),
-            patience: request,
+            request_timeout: request,
         })
     }
 
     pub async fn create(&self) -> Result<bool> {
-        Ok(self.store.table.create().await? == Creation::Created)
+        Ok(self.store.table.create().await? == CreateOutcome::Created)
     }
 
     /// A new workspace's id, and its management, view and verify credentials.
@@ -46,7 +46,7 @@ impl Table {
         let (id, now) = (Id::random(), Timestamp::now());
         let public_key = public_key.map(PublicKey::from_bytes).transpose()?;
         let workspace = Workspace::new(id.clone(), "test".into(), public_key, now);
-        let tokens = [(); 3].map(|()| Token::generate(&id));
+        let tokens = [(); 3].map(|()| CredentialToken::generate(&id));
         let [management, view, verify] = &tokens;
         let first = Credential::new(management, Scope::Management, now);
         self.store.create_workspace(&workspace, &first).await?;
@@ -64,8 +64,12 @@ impl Table {
         log: impl Fn(&str) + Send + Sync + 'static,
     ) -> Instance {
         let clock = Box::new(move || Timestamp::from_millis(clock()));
-        let app =
-            App { store: self.store, clock, log: Log::with_metrics(log), patience: self.patience };
+        let app = App {
+            store: self.store,
+            clock,
+            log: Log::with_metrics(log),
+            request_timeout: self.request_timeout,
+        };
         Instance(Function::new(app, base_path))
     }
 }

@@ -14,16 +14,21 @@ pub struct App {
     pub clock: Box<dyn Fn() -> Timestamp + Send + Sync>,
     pub log: Log,
     /// How long a request may take before it is answered with a 503.
-    pub patience: Duration,
+    pub request_timeout: Duration,
 }
 
 impl App {
     pub fn new(store: Store, log: Log) -> Self {
-        Self { store, log, clock: Box::new(Timestamp::now), patience: Timeouts::DEFAULT.request }
+        Self {
+            store,
+            log,
+            clock: Box::new(Timestamp::now),
+            request_timeout: Timeouts::DEFAULT.request,
+        }
     }
 }
 
-pub struct Exchange {
+pub struct RequestState {
     pub app: Arc<App>,
     pub request_id: String,
     pub workspace: OnceLock<Id>,

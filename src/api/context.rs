@@ -1,8 +1,8 @@
 //! A request as a handler sees it, and who is behind it.
 //!
 //! A caller without a credential must learn nothing, not even that its path or body is malformed.
-//! So building a [`Call`] refuses nothing, and a handler can get a workspace's id only from
-//! [`Call::authenticate`].
+//! So building a [`RequestContext`] refuses nothing, and a handler can get a workspace's id only from
+//! [`RequestContext::authenticate`].
 
 use std::sync::Arc;
 
@@ -12,23 +12,23 @@ use axum::http::request::Parts;
 use axum::http::{HeaderMap, Uri, header};
 use percent_encoding::percent_decode_str;
 
-use super::app::Exchange;
+use super::app::RequestState;
 use super::error::ApiError;
-use super::log::{AuditLine, Change};
+use super::log::{AuditEvent, AuditRecord};
 use crate::domain::group::Lineage;
 use crate::domain::id::{GroupId, Id};
-use crate::domain::key::PlacedKey;
+use crate::domain::key::ResolvedKey;
 use crate::domain::prefix::Prefix;
 use crate::domain::time::Timestamp;
-use crate::domain::workspace::{Scope, Token};
-use crate::store::{Read, Snapshot, Store};
-use crate::wire::gateway::after_scheme;
+use crate::domain::workspace::{CredentialToken, Scope};
+use crate::store::{ReadSet, Snapshot, Store};
+use crate::wire::gateway::strip_auth_scheme;
 
-pub struct Call {
-    pub exchange: Arc<Exchange>,
+pub struct RequestContext {
+    pub state: Arc<RequestState>,
     pub headers: HeaderMap,
     /// The credential as it was presented, not yet checked.
-    pub token: Option<Token>,
+    pub token: Option<CredentialToken>,
     uri: Uri,
     /// The bytes as they were received.
     pub body: Bytes,
@@ -45,23 +45,23 @@ pub struct Caller {
 
 /// One decoded parameter of the path. axum's extractors fail for all parameters if any one is not
 /// UTF-8, so a bad prefix would make a live group look missing. Here each is decoded by itself.
-fn path_part(head: &Parts, name: &str) -> Option<String> {
+fn path_parameter(head: &Parts, name: &str) -> Option<String> {
     let route = head.extensions.get::<MatchedPath>()?.as_str();
     let at = route.split('/').position(|part| part == name)?;
     let part = head.uri.path().splitn(route.split('/').count(), '/').nth(at)?;
     Some(percent_decode_str(part).decode_utf8().ok()?.into_owned())
 }
 
-impl<S: Send + Sync> FromRequestParts<S> for Call {
+impl<S: Send + Sync> FromRequestParts<S> for RequestContext {
     type Rejection = ApiError;
 
     async fn from_request_parts(head: &mut Parts, _: &S) -> Result<Self, ApiError> {
-        let secret = head.headers.get(header::AUTHORIZATION).and_then(after_scheme);
+        let secret = head.headers.get(header::AUTHORIZATION).and_then(strip_auth_scheme);
         Ok(Self {
-            token: secret.and_then(|secret| Token::parse(secret.into())),
-            group_id: path_part(head, "{group_id}").and_then(|id| GroupId::parse(&id).ok()),
-            tail: path_part(head, "{*prefix}").unwrap_or_default(),
-            exchange: head.extensions.remove().ok_or(ApiError::RouteNotFound)?,
+            token: secret.and_then(|secret| CredentialToken::parse(secret.into())),
+            group_id: path_parameter(head, "{group_id}").and_then(|id| GroupId::parse(&id).ok()),
+            tail: path_parameter(head, "{*prefix}").unwrap_or_default(),
+            state: head.extensions.remove().ok_or(ApiError::RouteNotFound)?,
             body: head.extensions.remove().unwrap_or_default(),
             headers: std::mem::take(&mut head.headers),
             uri: std::mem::take(&mut head.uri),
@@ -69,13 +69,13 @@ impl<S: Send + Sync> FromRequestParts<S> for Call {
     }
 }
 
-impl Call {
+impl RequestContext {
     pub fn store(&self) -> &Store {
-        &self.exchange.app.store
+        &self.state.app.store
     }
 
     pub fn now(&self) -> Timestamp {
-        (self.exchange.app.clock)()
+        (self.state.app.clock)()
     }
 
     pub fn query_values(&self, name: &str) -> Vec<String> {
@@ -84,7 +84,7 @@ impl Call {
     }
 
     /// An empty value counts as absent, as in a first request made from a template.
-    pub fn query_if_filled(&self, name: &str) -> Result<Option<String>, ApiError> {
+    pub fn non_empty_query(&self, name: &str) -> Result<Option<String>, ApiError> {
         Ok(self.query(name)?.filter(|value| !value.is_empty()))
     }
 
@@ -96,38 +96,38 @@ impl Call {
         }
     }
 
-    /// Checks the credential and its scope. What `also` names is read in the same round trip.
+    /// Checks the credential and its scope. What `extra_reads` names is read in the same round trip.
     pub async fn authenticate(
         &self,
-        needed: Scope,
-        also: impl FnOnce(Read) -> Read,
+        required: Scope,
+        extra_reads: impl FnOnce(ReadSet) -> ReadSet,
     ) -> Result<(Caller, Snapshot), ApiError> {
-        let token = self.token.as_ref().ok_or(ApiError::NoCredential)?;
-        let read = also(Read::new(&token.workspace).credential(&token.id));
-        let found = self.store().read(read).await?;
-        let credential = found.credential(&token.id)?.filter(|it| it.accepts(token));
-        let credential = credential.ok_or(ApiError::BadCredential)?;
-        self.exchange.workspace.get_or_init(|| token.workspace.clone());
-        if !credential.scope.covers(needed) {
+        let token = self.token.as_ref().ok_or(ApiError::MissingCredential)?;
+        let read = extra_reads(ReadSet::new(&token.workspace).credential(&token.id));
+        let snapshot = self.store().read(read).await?;
+        let credential = snapshot.credential(&token.id)?.filter(|it| it.accepts(token));
+        let credential = credential.ok_or(ApiError::InvalidCredential)?;
+        self.state.workspace.get_or_init(|| token.workspace.clone());
+        if !credential.scope.covers(required) {
             return Err(ApiError::ScopeTooNarrow);
         }
-        Ok((Caller { workspace: token.workspace.clone(), credential: token.id.clone() }, found))
+        Ok((Caller { workspace: token.workspace.clone(), credential: token.id.clone() }, snapshot))
     }
 
-    /// The live group that the path names. `found` must come from a read that asked for its
+    /// The live group that the path names. `snapshot` must come from a read that asked for its
     /// lineage.
-    pub async fn group(&self, caller: &Caller, found: &Snapshot) -> Result<Lineage, ApiError> {
-        self.group_named(caller, self.group_id.as_ref(), found).await
+    pub async fn group(&self, caller: &Caller, snapshot: &Snapshot) -> Result<Lineage, ApiError> {
+        self.live_group(caller, self.group_id.as_ref(), snapshot).await
     }
 
-    pub async fn group_named(
+    pub async fn live_group(
         &self,
         caller: &Caller,
         id: Option<&GroupId>,
-        found: &Snapshot,
+        snapshot: &Snapshot,
     ) -> Result<Lineage, ApiError> {
         let id = id.ok_or(ApiError::GroupNotFound)?;
-        match found.lineage(Some(id))? {
+        match snapshot.lineage(Some(id))? {
             Some(lineage) if lineage.is_live() => Ok(lineage),
             None if self.store().is_foreign_group(&caller.workspace, id).await? => {
                 Err(ApiError::ForeignGroup)
@@ -137,31 +137,39 @@ impl Call {
     }
 
     /// The start of most routes under a group: the caller and the group.
-    pub async fn open_group(&self, needed: Scope) -> Result<(Caller, Lineage), ApiError> {
-        let (caller, found) =
-            self.authenticate(needed, |read| read.lineage(self.group_id.as_ref())).await?;
-        let lineage = self.group(&caller, &found).await?;
+    pub async fn authorize_group(&self, required: Scope) -> Result<(Caller, Lineage), ApiError> {
+        let (caller, snapshot) =
+            self.authenticate(required, |read| read.lineage(self.group_id.as_ref())).await?;
+        let lineage = self.group(&caller, &snapshot).await?;
         Ok((caller, lineage))
     }
 
-    pub fn audit(&self, caller: &Caller, change: Change<'_>) {
-        self.exchange.app.log.audit(&AuditLine {
-            request_id: &self.exchange.request_id,
+    pub fn audit(&self, caller: &Caller, change: AuditEvent<'_>) {
+        self.state.app.log.audit(&AuditRecord {
+            request_id: &self.state.request_id,
             workspace: &caller.workspace,
             credential: &caller.credential,
             change,
         });
     }
 
-    /// The key that `found` has under `prefix`, with its groups.
-    pub async fn place(&self, mut found: Snapshot, prefix: &Prefix) -> Result<PlacedKey, ApiError> {
-        let key = found.key(Some(prefix))?.ok_or(ApiError::KeyNotFound)?;
-        self.store().place(&mut found, vec![key], None).await?.pop().ok_or(ApiError::KeyNotFound)
+    /// The key that `snapshot` has under `prefix`, with its groups.
+    pub async fn resolve(
+        &self,
+        mut snapshot: Snapshot,
+        prefix: &Prefix,
+    ) -> Result<ResolvedKey, ApiError> {
+        let key = snapshot.key(Some(prefix))?.ok_or(ApiError::KeyNotFound)?;
+        self.store()
+            .resolve(&mut snapshot, vec![key], None)
+            .await?
+            .pop()
+            .ok_or(ApiError::KeyNotFound)
     }
 }
 
 impl Caller {
-    pub fn read(&self) -> Read {
-        Read::new(&self.workspace)
+    pub fn read(&self) -> ReadSet {
+        ReadSet::new(&self.workspace)
     }
 }

@@ -8,24 +8,24 @@ use axum::http::{HeaderValue, header};
 use axum::response::{IntoResponse, Response};
 
 use crate::domain::id::GroupId;
-use crate::domain::key::KeyRule;
+use crate::domain::key::InvalidKey;
 use crate::domain::workspace::SignatureError;
 use crate::store::StoreError;
 use crate::wire::error::{Code, ErrorBody};
 use crate::wire::gateway::GateError;
 use crate::wire::json::Json;
 
-const ANY_PREFIX: &str =
+const PREFIX_ROUTES_HINT: &str =
     "POST /v1/gateway/api_keys/revoke and /v1/gateway/api_keys?prefix= take any prefix";
 
-pub type Reply<T> = Result<Json<T>, ApiError>;
+pub type ApiResult<T> = Result<Json<T>, ApiError>;
 
 #[derive(Debug, thiserror::Error)]
 pub enum ApiError {
     #[error("Missing or malformed credential")]
-    NoCredential,
+    MissingCredential,
     #[error("Unknown or revoked credential")]
-    BadCredential,
+    InvalidCredential,
     #[error("This credential's scope does not allow this request")]
     ScopeTooNarrow,
     #[error("This group belongs to another workspace")]
@@ -37,7 +37,7 @@ pub enum ApiError {
     #[error("{0}")]
     Invalid(String),
     #[error(transparent)]
-    Key(#[from] KeyRule),
+    Key(#[from] InvalidKey),
     #[error("key prefix (its first 16 characters) is already registered in this workspace")]
     PrefixTaken,
     #[error("this digest is already adopted in this workspace")]
@@ -47,7 +47,7 @@ pub enum ApiError {
     #[error("Child group exceeds parent group limit.")]
     ExceedsParent(GroupId),
     #[error("cursor is not one that this list gave out")]
-    BadCursor,
+    InvalidCursor,
     #[error("No such route")]
     RouteNotFound,
     #[error("No such group")]
@@ -57,11 +57,11 @@ pub enum ApiError {
     #[error("No such key")]
     KeyNotFound,
     #[error(
-        "Nothing was done: the path does not end in the first 16 characters of a key, or a gateway cut it short. {ANY_PREFIX}"
+        "Nothing was done: the path does not end in the first 16 characters of a key, or a gateway cut it short. {PREFIX_ROUTES_HINT}"
     )]
     NotAPrefix,
     #[error(
-        "Nothing was done: the path's slashes were merged on the way, and it fits several keys. {ANY_PREFIX}"
+        "Nothing was done: the path's slashes were merged on the way, and it fits several keys. {PREFIX_ROUTES_HINT}"
     )]
     AmbiguousPrefix,
     #[error("This route does not take this method")]
@@ -75,7 +75,7 @@ pub enum ApiError {
 impl ApiError {
     pub fn code(&self) -> Code {
         match self {
-            Self::NoCredential | Self::BadCredential => Code::Unauthenticated,
+            Self::MissingCredential | Self::InvalidCredential => Code::Unauthenticated,
             Self::ScopeTooNarrow => Code::ScopeTooNarrow,
             Self::ForeignGroup => Code::ForeignGroup,
             Self::NoPublicKey => Code::PublicKeyMissing,
@@ -85,7 +85,7 @@ impl ApiError {
             Self::PrefixTaken | Self::DigestTaken => Code::PrefixTaken,
             Self::ExternalIdTaken => Code::ExternalIdTaken,
             Self::ExceedsParent(_) => Code::ExceedsParentLimit,
-            Self::BadCursor => Code::InvalidCursor,
+            Self::InvalidCursor => Code::InvalidCursor,
             Self::RouteNotFound => Code::RouteNotFound,
             Self::GroupNotFound | Self::ParentNotFound => Code::GroupNotFound,
             Self::KeyNotFound | Self::NotAPrefix => Code::KeyNotFound,
@@ -101,7 +101,7 @@ impl ApiError {
             Self::ExceedsParent(other) => {
                 return Some(format!("Compare the limits of group {other}."));
             }
-            Self::NoCredential => {
+            Self::MissingCredential => {
                 "Send `Authorization: Api-Key kw_...` with a workspace credential. \
                  A customer's key is not one."
             }
@@ -119,7 +119,7 @@ impl ApiError {
         Some(hint.to_owned())
     }
 
-    pub fn reply(&self, request_id: &str, is_for_customer: bool) -> Response {
+    pub fn to_response(&self, request_id: &str, is_for_customer: bool) -> Response {
         let (code, request_id) = (self.code(), request_id.to_owned());
         let error = is_for_customer.then(|| GateError::new(code.status(), code, self));
         let kind = is_for_customer.then_some("error");

@@ -7,79 +7,80 @@
 
 use secrecy::{ExposeSecret, SecretString};
 
-use super::context::Call;
+use super::context::RequestContext;
 use super::error::ApiError;
 use crate::domain::key::{Fingerprint, KeyRecord, KeyState, levels};
-use crate::domain::limits::{Reservation, Spender};
+use crate::domain::limits::{CounterScope, Reservation};
 use crate::domain::secret::sha256_hex;
 use crate::domain::workspace::Scope;
-use crate::store::{Meter, Read, Snapshot};
+use crate::store::{Limiter, ReadSet, Snapshot};
 use crate::wire::verdict::{Grant, Holder, Verdict, VerdictCode};
 
 pub struct Found {
     /// One key can match several records, if it was both registered and adopted, or adopted under
     /// several schemes. It spends in the group of the first.
     pub records: Vec<KeyRecord>,
-    pub seen: Snapshot,
+    pub snapshot: Snapshot,
 }
 
-/// Authenticates a gateway, and in the same round trip reads the customer's key and `also`.
+/// Authenticates a gateway, and in the same round trip reads the customer's key and `extra_reads`.
 pub async fn look_up(
-    call: &Call,
+    context: &RequestContext,
     key: Option<&SecretString>,
     slug: Option<&str>,
-    also: impl FnOnce(Read) -> Read,
+    extra_reads: impl FnOnce(ReadSet) -> ReadSet,
 ) -> Result<Found, ApiError> {
     let candidates = key.map(Fingerprint::all_of).unwrap_or_default();
     // This read happens before the credential is checked, and a remembered key makes it larger and
     // slower, which could tell a stranger that the key exists. So the name under which a key is
     // remembered includes the credential.
-    let hint_name = call.token.as_ref().zip(candidates.first()).map(|(token, candidate)| {
+    let hint_name = context.token.as_ref().zip(candidates.first()).map(|(token, candidate)| {
         sha256_hex(&format!("{}{}", candidate.hash.hex(), token.secret.expose_secret()))
     });
-    let hints = &call.store().cache.hints;
+    let hints = &context.store().cache.hints;
     let hinted = hint_name.as_ref().and_then(|name| hints.get(name)).unwrap_or_default();
-    let reads = |read: Read| {
-        let mut read = also(read).key(candidates.iter().map(|candidate| &candidate.prefix));
-        for spender in &hinted {
-            read = read.spending(spender, slug);
+    let reads = |read: ReadSet| {
+        let mut read = extra_reads(read).key(candidates.iter().map(|candidate| &candidate.prefix));
+        for scope in &hinted {
+            read = read.groups_and_counters(scope, slug);
         }
         read
     };
-    let (_, seen) = call.authenticate(Scope::Verify, reads).await?;
+    let (_, snapshot) = context.authenticate(Scope::Verify, reads).await?;
 
     let mut records = Vec::new();
     for candidate in &candidates {
-        records
-            .extend(seen.key(Some(&candidate.prefix))?.filter(|record| candidate.matches(record)));
+        records.extend(
+            snapshot.key(Some(&candidate.prefix))?.filter(|record| candidate.matches(record)),
+        );
     }
     if let Some(name) = hint_name.filter(|_| !records.is_empty()) {
-        hints.put(name, records.iter().map(Spender::of_key).collect());
+        hints.put(name, records.iter().map(CounterScope::of_key).collect());
     }
-    Ok(Found { records, seen })
+    Ok(Found { records, snapshot })
 }
 
 /// A valid call that names a model spends one request and `tokens`.
 pub async fn judge(
-    call: &Call,
-    found: Found,
+    context: &RequestContext,
+    snapshot: Found,
     model: Option<&str>,
     tokens: u64,
 ) -> Result<Verdict, ApiError> {
-    let (store, Found { records, mut seen }) = (call.store(), found);
-    let matches = store.place(&mut seen, records, model).await?;
-    let now = call.now();
+    let (store, Found { records, mut snapshot }) = (context.store(), snapshot);
+    let matches = store.resolve(&mut snapshot, records, model).await?;
+    let now = context.now();
     // A key is valid only while all its records are, so that none can bring a revoked key back.
-    let Some(placed) = matches.iter().min_by_key(|placed| placed.state(now)) else {
+    let Some(resolved) = matches.iter().min_by_key(|resolved| resolved.state(now)) else {
         return Ok(Verdict::NOT_FOUND);
     };
-    let (key, lineage, state) = (&placed.key, &placed.lineage, placed.state(now));
-    let holder = Holder::of(placed, &matches);
+    let (key, lineage, state) = (&resolved.key, &resolved.lineage, resolved.state(now));
+    let holder = Holder::of(resolved, &matches);
     if state != KeyState::Valid {
         return Ok(Verdict::about(holder, state.into()));
     }
 
-    let records = || matches.iter().map(|placed| &placed.key);
+    let records = || matches.iter().map(|resolved| &resolved.key);
     let key_allows = |slug: &str| records().all(|record| record.restrictions.allows(slug));
     let (mut allowances, mut reservation) = (None, None);
     if let Some(slug) = model {
@@ -87,10 +88,10 @@ pub async fn judge(
             if !(lineage.allows(slug) && key_allows(slug)) {
                 return None;
             }
-            let meter = Meter { store, slug, seen: &seen, now };
-            Some(meter.spend(&levels(records(), lineage, slug, |_| true), tokens).await)
+            let limiter = Limiter { store, slug, snapshot: &snapshot, now };
+            Some(limiter.admit(&levels(records(), lineage, slug, |_| true), tokens).await)
         };
-        let (spent, ()) = tokio::join!(spend, store.note_use(&seen, records(), now));
+        let (spent, ()) = tokio::join!(spend, store.record_use(&snapshot, records(), now));
         let receipt = match spent.transpose()? {
             Some(Ok(receipt)) => receipt,
             Some(Err(refusal)) => return Ok(Verdict::limited(holder, refusal)),
@@ -98,7 +99,8 @@ pub async fn judge(
         };
         allowances = Some(receipt.allowances);
         if tokens > 0 {
-            reservation = Reservation::new(key, tokens, receipt.taken, now).seal(key, slug);
+            reservation =
+                Reservation::new(key, tokens, receipt.reserved_levels, now).sign(key, slug);
         }
     }
 

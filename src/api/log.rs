@@ -13,7 +13,7 @@ use super::error::ApiError;
 use crate::domain::id::{GroupId, Id};
 use crate::domain::key::KeyRecord;
 use crate::domain::prefix::Prefix;
-use crate::domain::text::inert;
+use crate::domain::text::escape_control;
 use crate::domain::time::Timestamp;
 use crate::store::StoreError;
 use crate::wire::error::Code;
@@ -31,7 +31,7 @@ pub struct Log {
     metrics: Option<&'static RawValue>,
 }
 
-pub struct RequestLine<'a> {
+pub struct RequestRecord<'a> {
     pub request_id: &'a str,
     pub table: &'a str,
     pub workspace: Option<&'a Id>,
@@ -44,16 +44,16 @@ pub struct RequestLine<'a> {
 }
 
 #[derive(Serialize)]
-pub struct AuditLine<'a> {
+pub struct AuditRecord<'a> {
     pub request_id: &'a str,
     pub workspace: &'a Id,
     pub credential: &'a Id,
     #[serde(flatten)]
-    pub change: Change<'a>,
+    pub change: AuditEvent<'a>,
 }
 
 #[derive(Serialize)]
-pub struct Change<'a> {
+pub struct AuditEvent<'a> {
     pub action: &'static str,
     pub group_id: &'a GroupId,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -66,7 +66,7 @@ pub struct Change<'a> {
     pub from_group_id: Option<&'a GroupId>,
 }
 
-impl<'a> Change<'a> {
+impl<'a> AuditEvent<'a> {
     pub fn of_group(action: &'static str, group_id: &'a GroupId) -> Self {
         Self { action, group_id, prefix: None, enabled: None, from_group_id: None }
     }
@@ -78,14 +78,14 @@ impl<'a> Change<'a> {
 
 #[derive(Serialize)]
 #[serde(tag = "event", rename_all = "lowercase")]
-enum Line<'a> {
+enum LogRecord<'a> {
     Request {
         time: Timestamp,
         request_id: &'a str,
         method: &'a str,
         route: Option<&'a str>,
         status: u16,
-        code: Option<Outcome>,
+        code: Option<ResultCode>,
         workspace: Option<&'a Id>,
         duration_ms: f64,
         #[serde(skip_serializing_if = "Option::is_none")]
@@ -96,7 +96,7 @@ enum Line<'a> {
     Audit {
         time: Timestamp,
         #[serde(flatten)]
-        change: &'a AuditLine<'a>,
+        change: &'a AuditRecord<'a>,
     },
     Problem {
         time: Timestamp,
@@ -106,7 +106,7 @@ enum Line<'a> {
 
 #[derive(Serialize)]
 #[serde(untagged)]
-enum Outcome {
+enum ResultCode {
     Error(Code),
     Verdict(VerdictCode),
 }
@@ -116,12 +116,12 @@ struct Metrics<'a> {
     table: &'a str,
     server_errors: u8,
     signature_failures: u8,
-    _aws: Directive,
+    _aws: MetricsDirective,
 }
 
 #[derive(Serialize)]
 #[serde(rename_all = "PascalCase")]
-struct Directive {
+struct MetricsDirective {
     timestamp: i64,
     cloud_watch_metrics: &'static RawValue,
 }
@@ -142,29 +142,29 @@ impl Log {
         Self { sink: Box::new(sink), metrics: None }
     }
 
-    pub(super) fn request(&self, line: &RequestLine<'_>) {
+    pub(super) fn request(&self, line: &RequestRecord<'_>) {
         const METHODS: [&str; 7] = ["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"];
-        let RequestLine { method, route, status, error, duration, .. } = *line;
+        let RequestRecord { method, route, status, error, duration, .. } = *line;
         let time = Timestamp::now();
         let metrics = self.metrics.map(|cloud_watch_metrics| Metrics {
             table: line.table,
             server_errors: status.is_server_error().into(),
             signature_failures: matches!(error, Some(ApiError::Signature(_))).into(),
-            _aws: Directive { timestamp: time.millis(), cloud_watch_metrics },
+            _aws: MetricsDirective { timestamp: time.millis(), cloud_watch_metrics },
         });
-        let verdict = line.verdict.map(Outcome::Verdict);
+        let verdict = line.verdict.map(ResultCode::Verdict);
         let cause: Option<&StoreError> = match error {
             Some(ApiError::Storage(cause)) => Some(cause),
             _ => None,
         };
-        self.write(&Line::Request {
+        self.write(&LogRecord::Request {
             time,
             request_id: line.request_id,
             // A caller can send any word as the method, even a key, so only known ones are logged.
             method: METHODS.into_iter().find(|known| method == known).unwrap_or("OTHER"),
             route,
             status: status.as_u16(),
-            code: error.map(|error| Outcome::Error(error.code())).or(verdict),
+            code: error.map(|error| ResultCode::Error(error.code())).or(verdict),
             workspace: line.workspace,
             duration_ms: duration.as_micros() as f64 / 1000.0,
             cause: cause.map(ToString::to_string),
@@ -172,18 +172,18 @@ impl Log {
         });
     }
 
-    pub(super) fn audit(&self, change: &AuditLine<'_>) {
-        self.write(&Line::Audit { time: Timestamp::now(), change });
+    pub(super) fn audit(&self, change: &AuditRecord<'_>) {
+        self.write(&LogRecord::Audit { time: Timestamp::now(), change });
     }
 
     /// Something that went wrong outside any request.
     pub fn problem(&self, message: &str) {
-        self.write(&Line::Problem { time: Timestamp::now(), message });
+        self.write(&LogRecord::Problem { time: Timestamp::now(), message });
     }
 
-    fn write(&self, line: &Line<'_>) {
+    fn write(&self, line: &LogRecord<'_>) {
         if let Ok(json) = serde_json::to_string(line) {
-            (self.sink)(&(inert(&json) + "\n"));
+            (self.sink)(&(escape_control(&json) + "\n"));
         }
     }
 }

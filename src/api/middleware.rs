@@ -10,9 +10,9 @@ use axum::middleware::Next;
 use axum::response::Response;
 use http_body_util::{BodyExt, LengthLimitError, Limited};
 
-use super::app::{App, Exchange};
+use super::app::{App, RequestState};
 use super::error::ApiError;
-use super::log::RequestLine;
+use super::log::RequestRecord;
 use crate::domain::id::Id;
 use crate::store::StoreError;
 use crate::wire::gateway::{CREDENTIAL_HEADER, MODEL_HEADER};
@@ -29,13 +29,15 @@ pub struct Invocation {
 
 pub async fn serve(State(app): State<Arc<App>>, mut request: Request, next: Next) -> Response {
     let started = Instant::now();
-    let (request_id, patience) = match request.extensions_mut().remove::<Invocation>() {
-        Some(Invocation { request_id, time_left }) => (request_id, app.patience.min(time_left)),
-        None => (Id::random().to_string(), app.patience),
+    let (request_id, timeout) = match request.extensions_mut().remove::<Invocation>() {
+        Some(Invocation { request_id, time_left }) => {
+            (request_id, app.request_timeout.min(time_left))
+        }
+        None => (Id::random().to_string(), app.request_timeout),
     };
     let route = request.extensions().get::<MatchedPath>().cloned();
     let method = request.method().clone();
-    let exchange = Arc::new(Exchange {
+    let state = Arc::new(RequestState {
         app,
         request_id,
         workspace: OnceLock::new(),
@@ -46,29 +48,29 @@ pub async fn serve(State(app): State<Arc<App>>, mut request: Request, next: Next
     // A forward-auth proxy admits its customer on any 200. If its check reached another route, such
     // as `/healthz`, by a wrong setting or by `..` in the customer's path, everyone would be
     // admitted. So every other route refuses a request that has forward auth's headers.
-    let is_astray = !is_auth
+    let is_misrouted = !is_auth
         && [CREDENTIAL_HEADER, MODEL_HEADER]
             .iter()
             .any(|name| request.headers().contains_key(*name));
-    let handled = if is_astray {
+    let handled = if is_misrouted {
         Err(Arc::new(ApiError::Invalid(format!("X-Keyward-* headers are for {AUTH_PATH} alone"))))
     } else {
-        run(&exchange, request, next, patience).await
+        run(&state, request, next, timeout).await
     };
     let (mut response, error) = match handled {
         Ok(response) => (response, None),
-        Err(error) => (error.reply(&exchange.request_id, is_auth), Some(error)),
+        Err(error) => (error.to_response(&state.request_id, is_auth), Some(error)),
     };
     let headers = response.headers_mut();
     headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
-    if let Ok(id) = HeaderValue::from_str(&exchange.request_id) {
+    if let Ok(id) = HeaderValue::from_str(&state.request_id) {
         headers.insert("x-request-id", id);
     }
-    exchange.app.log.request(&RequestLine {
-        request_id: &exchange.request_id,
-        table: &exchange.app.store.table.name,
-        workspace: exchange.workspace.get(),
-        verdict: exchange.verdict.get().copied(),
+    state.app.log.request(&RequestRecord {
+        request_id: &state.request_id,
+        table: &state.app.store.table.name,
+        workspace: state.workspace.get(),
+        verdict: state.verdict.get().copied(),
         method: &method,
         route: route.as_ref().map(MatchedPath::as_str),
         status: response.status(),
@@ -79,22 +81,21 @@ pub async fn serve(State(app): State<Arc<App>>, mut request: Request, next: Next
 }
 
 async fn run(
-    exchange: &Arc<Exchange>,
+    state: &Arc<RequestState>,
     request: Request,
     next: Next,
-    patience: Duration,
+    timeout: Duration,
 ) -> Result<Response, Arc<ApiError>> {
     let (mut head, body) = request.into_parts();
-    head.extensions.insert(read_body(body, patience).await?);
-    head.extensions.insert(exchange.clone());
-    let handled =
-        tokio::time::timeout(patience, next.run(Request::from_parts(head, Body::empty())));
+    head.extensions.insert(read_body(body, timeout).await?);
+    head.extensions.insert(state.clone());
+    let handled = tokio::time::timeout(timeout, next.run(Request::from_parts(head, Body::empty())));
     let mut response = handled.await.map_err(|_| ApiError::Storage(StoreError::TimedOut))?;
     response.extensions_mut().remove::<Arc<ApiError>>().map_or(Ok(response), Err)
 }
 
-async fn read_body(body: Body, patience: Duration) -> Result<Bytes, ApiError> {
-    match tokio::time::timeout(patience, Limited::new(body, MAX_BODY).collect()).await {
+async fn read_body(body: Body, timeout: Duration) -> Result<Bytes, ApiError> {
+    match tokio::time::timeout(timeout, Limited::new(body, MAX_BODY).collect()).await {
         Ok(Ok(body)) => Ok(body.to_bytes()),
         Ok(Err(error)) if error.is::<LengthLimitError>() => Err(ApiError::TooLarge),
         _ => Err(ApiError::Invalid("The body did not arrive whole".to_owned())),

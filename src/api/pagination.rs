@@ -9,7 +9,7 @@ use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use serde::Serialize;
 use utoipa::IntoParams;
 
-use super::context::Call;
+use super::context::RequestContext;
 use super::error::ApiError;
 use crate::domain::secret::sha256_hex;
 use crate::wire::page::{Page, Pagination};
@@ -32,13 +32,13 @@ pub struct PageQuery {
 }
 
 impl PageQuery {
-    fn parse(call: &Call) -> Result<Self, ApiError> {
-        Ok(Self { limit: Some(limit(call)?), cursor: call.query_if_filled("cursor")? })
+    fn parse(context: &RequestContext) -> Result<Self, ApiError> {
+        Ok(Self { limit: Some(limit(context)?), cursor: context.non_empty_query("cursor")? })
     }
 }
 
-pub fn limit(call: &Call) -> Result<usize, ApiError> {
-    let Some(text) = call.query_if_filled("limit")? else { return Ok(DEFAULT_LIMIT) };
+pub fn limit(context: &RequestContext) -> Result<usize, ApiError> {
+    let Some(text) = context.non_empty_query("limit")? else { return Ok(DEFAULT_LIMIT) };
     let limit = text.parse().ok().filter(|limit| (1..=MAX_LIMIT).contains(limit));
     limit
         .ok_or_else(|| ApiError::Invalid(format!("limit must be an integer from 1 to {MAX_LIMIT}")))
@@ -54,9 +54,10 @@ pub struct Pager<T> {
 }
 
 impl<T: Serialize> Pager<T> {
-    pub fn new(call: &Call, list: String) -> Result<Self, ApiError> {
-        let query = PageQuery::parse(call)?;
-        let position = query.cursor.map(|it| position_of(&list, &it).ok_or(ApiError::BadCursor));
+    pub fn new(context: &RequestContext, list: String) -> Result<Self, ApiError> {
+        let query = PageQuery::parse(context)?;
+        let position =
+            query.cursor.map(|it| decode_cursor(&list, &it).ok_or(ApiError::InvalidCursor));
         let limit = query.limit.unwrap_or(DEFAULT_LIMIT);
         Ok(Self::at(list, limit, position.transpose()?))
     }
@@ -67,40 +68,40 @@ impl<T: Serialize> Pager<T> {
 
     /// Where the page before this one ended.
     pub fn start<P>(&self, parse: impl Fn(&str) -> Option<P>) -> Result<Option<P>, ApiError> {
-        self.position.as_deref().map(|it| parse(it).ok_or(ApiError::BadCursor)).transpose()
+        self.position.as_deref().map(|it| parse(it).ok_or(ApiError::InvalidCursor)).transpose()
     }
 
     /// Adds the item, unless the page is full.
-    pub fn offer(&mut self, position: &str, item: T) -> bool {
+    pub fn try_push(&mut self, position: &str, item: T) -> bool {
         self.bytes += serde_json::to_vec(&item).map_or(0, |json| json.len());
         let full =
             self.items.len() == self.limit || (self.bytes > MAX_BYTES && !self.items.is_empty());
         if !full {
             self.items.push(item);
-            self.pass(position);
+            self.skip_to(position);
         }
         !full
     }
 
     /// Moves past a position that has nothing to show.
-    pub fn pass(&mut self, position: &str) {
+    pub fn skip_to(&mut self, position: &str) {
         self.position = Some(position.to_owned());
     }
 
     pub fn finish(self, has_more: bool) -> Page<T> {
-        let cursor = self.position.filter(|_| has_more).map(|it| cursor_at(&self.list, &it));
+        let cursor = self.position.filter(|_| has_more).map(|it| encode_cursor(&self.list, &it));
         Page { items: self.items, pagination: Pagination { has_more, cursor } }
     }
 }
 
-fn cursor_at(list: &str, position: &str) -> String {
+fn encode_cursor(list: &str, position: &str) -> String {
     let mut checksum = sha256_hex(&format!("{list}#{position}"));
     checksum.truncate(CHECKSUM_LENGTH);
     BASE64_URL_SAFE_NO_PAD.encode(checksum + position)
 }
 
-pub fn position_of(list: &str, cursor: &str) -> Option<String> {
+pub fn decode_cursor(list: &str, cursor: &str) -> Option<String> {
     let text = String::from_utf8(BASE64_URL_SAFE_NO_PAD.decode(cursor).ok()?).ok()?;
     let position = text.get(CHECKSUM_LENGTH..)?;
-    (cursor_at(list, position) == cursor).then(|| position.to_owned())
+    (encode_cursor(list, position) == cursor).then(|| position.to_owned())
 }

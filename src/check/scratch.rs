@@ -14,7 +14,7 @@ use crate::domain::secret;
 use crate::wire::group::Metadata;
 use crate::wire::group_request::{NewGroup, NewHierarchy};
 use crate::wire::key_request::{KeyChange, NewKey, Registration};
-use crate::wire::verdict::{Question, Verdict, VerdictCode};
+use crate::wire::verdict::{Verdict, VerdictCode, VerifyRequest};
 
 pub const MODEL: &str = CHECK_MODEL;
 /// How many calls go out together. A new AWS account may run only 10 Lambda instances in all, and
@@ -88,7 +88,7 @@ impl Scratch<'_> {
 
     pub async fn verify(&self, key: &str, tokens: u64) -> Result<Verdict> {
         let question =
-            Question { key: key.into(), model: Some(MODEL.to_owned()), tokens: Some(tokens) };
+            VerifyRequest { key: key.into(), model: Some(MODEL.to_owned()), tokens: Some(tokens) };
         Ok(self.client.verify(&question).await?)
     }
 

@@ -5,7 +5,7 @@ use anyhow::{Context, Result};
 use super::input;
 use crate::client::{Address, Client};
 use crate::domain::id::Id;
-use crate::domain::workspace::Token;
+use crate::domain::workspace::CredentialToken;
 use crate::store::{Store, Table};
 
 pub const NO_SUCH_WORKSPACE: &str = "no such workspace: `keyward workspace list` shows their ids";
@@ -17,7 +17,7 @@ pub fn client() -> Result<Client> {
 
 /// The workspace that the client's credential names.
 pub fn workspace() -> Result<Id> {
-    let token = Token::parse(credential()?.trim().into());
+    let token = CredentialToken::parse(credential()?.trim().into());
     Ok(token.context("KEYWARD_API_KEY should hold only a kw_... token")?.workspace)
 }
 

@@ -8,7 +8,7 @@ use serde::Serialize;
 use serde_json::json;
 
 use crate::client::Failure;
-use crate::domain::text::inert;
+use crate::domain::text::escape_control;
 use crate::wire::error::Code;
 
 /// Whatever was reading stdout has closed it, as `head` does.
@@ -64,7 +64,7 @@ impl Output {
     }
 
     pub fn note(&self, message: &str) {
-        writeln!(io::stderr(), "{}", inert(message)).ok();
+        writeln!(io::stderr(), "{}", escape_control(message)).ok();
     }
 
     pub fn fail(&self, error: &anyhow::Error) {
@@ -83,7 +83,7 @@ impl Output {
 
 fn print(lines: impl IntoIterator<Item = impl AsRef<str>>) -> io::Result<()> {
     let mut stdout = io::BufWriter::new(io::stdout().lock());
-    lines.into_iter().try_for_each(|line| writeln!(stdout, "{}", inert(line.as_ref())))?;
+    lines.into_iter().try_for_each(|line| writeln!(stdout, "{}", escape_control(line.as_ref())))?;
     stdout.flush()
 }
 
@@ -95,7 +95,7 @@ pub fn columns<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> V
 /// The first `texts` columns are aligned to the left. The rest hold numbers, and go to the right.
 pub fn aligned(rows: impl IntoIterator<Item = Vec<String>>, texts: usize) -> Vec<String> {
     let rows: Vec<Vec<String>> =
-        rows.into_iter().map(|row| row.iter().map(|cell| inert(cell)).collect()).collect();
+        rows.into_iter().map(|row| row.iter().map(|cell| escape_control(cell)).collect()).collect();
     let mut widths = vec![0; rows.first().map_or(0, Vec::len)];
     for row in &rows {
         for (width, cell) in widths.iter_mut().zip(row) {

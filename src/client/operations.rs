@@ -24,7 +24,7 @@ use crate::wire::key_request::{Adoption, KeyChange, NewKey, Registration};
 use crate::wire::ledger::{EventPage, EventQuery, TotalQuery};
 use crate::wire::page::Page;
 use crate::wire::usage::{GroupUsage, UsageReport};
-use crate::wire::verdict::{Question, Verdict};
+use crate::wire::verdict::{Verdict, VerifyRequest};
 
 pub struct Client {
     http: Transport,
@@ -49,13 +49,13 @@ impl Client {
         self.http.get_from_root("v1/spec").await
     }
 
-    pub async fn verify(&self, question: &Question) -> Result<Verdict, Failure> {
+    pub async fn verify(&self, question: &VerifyRequest) -> Result<Verdict, Failure> {
         self.http.post_resending("verify", question).await
     }
 
     /// Says whose a key is and whether it works, and spends nothing.
     pub async fn identify(&self, key: &SecretString) -> Result<Verdict, Failure> {
-        self.verify(&Question { key: key.clone(), model: None, tokens: None }).await
+        self.verify(&VerifyRequest { key: key.clone(), model: None, tokens: None }).await
     }
 
     pub async fn report(&self, report: &UsageReport) -> Result<(), Failure> {

@@ -76,7 +76,7 @@ impl GroupId {
     }
 
     /// This id, then its parent's, up to the root's.
-    pub fn upward(&self) -> impl Iterator<Item = Self> + use<> {
+    pub fn self_and_ancestors(&self) -> impl Iterator<Item = Self> + use<> {
         std::iter::successors(Some(self.clone()), Self::parent)
     }
 

@@ -11,13 +11,13 @@ use super::id::GroupId;
 use super::prefix::Prefix;
 use super::time::{Date, Timestamp};
 
-pub const KEEP_EVENTS_SECONDS: i64 = 100 * 24 * 60 * 60;
+pub const EVENT_RETENTION_SECONDS: i64 = 100 * 24 * 60 * 60;
 /// An event has the time at which its request began, and lands up to a few seconds later, from an
 /// instance whose clock may be off. A reader that had passed that time would never see it, so the
 /// newest events are not listed.
-pub const WITHHELD_SECONDS: i64 = 60;
+pub const EVENT_VISIBILITY_DELAY_SECONDS: i64 = 60;
 /// JavaScript, in which many billing systems are written, rounds numbers from here on.
-const FIRST_INEXACT: u64 = 1 << 53;
+const MAX_SAFE_INTEGER: u64 = 1 << 53;
 
 /// A call's tokens as they are invoiced.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -32,13 +32,13 @@ impl Split {
     /// Refusing a report would leave a served call unbilled, so every split is made sense of. With
     /// none, or an absurd one, all of `tokens` is input.
     pub fn of(tokens: u64, input: Option<u64>, output: Option<u64>, cached: Option<u64>) -> Self {
-        let is_absurd = [input, output].iter().flatten().any(|&half| half >= FIRST_INEXACT);
+        let is_implausible = [input, output].iter().flatten().any(|&half| half >= MAX_SAFE_INTEGER);
         let (input, output) = match (input, output) {
             (None, None) => (tokens, 0),
-            _ if is_absurd => (tokens, 0),
+            _ if is_implausible => (tokens, 0),
             _ => (input.unwrap_or(0), output.unwrap_or(0)),
         };
-        let cached = cached.filter(|&cached| !is_absurd && cached < FIRST_INEXACT);
+        let cached = cached.filter(|&cached| !is_implausible && cached < MAX_SAFE_INTEGER);
         Self { input, cached: cached.unwrap_or(0).min(input), output }
     }
 
@@ -49,7 +49,7 @@ impl Split {
 
 /// One recorded call.
 #[derive(Serialize, Deserialize)]
-pub struct Event {
+pub struct LedgerEvent {
     /// Keyward's own, since callers reuse theirs.
     pub id: String,
     pub recorded_at: Timestamp,
@@ -86,18 +86,22 @@ pub fn new_event_id() -> String {
 }
 
 /// A caller's text as it may be stored. A gateway that mixes up its fields must not put a key there.
-pub fn recordable(text: &str, key: &str) -> String {
+pub fn redact(text: &str, key: &str) -> String {
     text.replace(key, "[key]").chars().take(MAX_TEXT_LENGTH).collect()
 }
 
 /// The times that a listing from `start` to `end` covers at `now`. They may be none.
-pub fn listable(start: Timestamp, end: Timestamp, now: Timestamp) -> std::ops::Range<Timestamp> {
+pub fn listable_range(
+    start: Timestamp,
+    end: Timestamp,
+    now: Timestamp,
+) -> std::ops::Range<Timestamp> {
     // A reader goes on from the end. Its start may have come from an instance whose clock is ahead
     // of this one's, and an end before that would show it the same events again. But no listing can
     // vouch for the future.
-    let end = end.min(now.plus_seconds(-WITHHELD_SECONDS)).max(start.min(now));
+    let end = end.min(now.plus_seconds(-EVENT_VISIBILITY_DELAY_SECONDS)).max(start.min(now));
     // TTL removes old events only eventually.
-    start.max(now.plus_seconds(-KEEP_EVENTS_SECONDS))..end
+    start.max(now.plus_seconds(-EVENT_RETENTION_SECONDS))..end
 }
 
 #[cfg(test)]
@@ -125,6 +129,6 @@ mod tests {
     #[test]
     fn a_key_is_taken_out_before_the_text_is_cut() {
         let text = format!("{}sk-0123456789", "é".repeat(250));
-        assert_eq!(recordable(&format!("{text}!"), "sk-0123456789"), "é".repeat(250) + "[key]");
+        assert_eq!(redact(&format!("{text}!"), "sk-0123456789"), "é".repeat(250) + "[key]");
     }
 }

@@ -21,30 +21,30 @@ impl Prefix {
 
     /// Every prefix that a gateway which merges slashes would pass on as `tail`, the end of a path.
     /// None for an empty tail, or if there are more than a few hundred.
-    pub fn before_merging(tail: &str) -> Vec<Self> {
-        const MOST: usize = 300;
+    pub fn before_slash_merging(tail: &str) -> Vec<Self> {
+        const MAX_CANDIDATES: usize = 300;
         let length = tail.chars().count();
         if length == 0 || length >= PREFIX_LENGTH {
             return Self::parse(tail).into_iter().collect();
         }
-        let mut spellings = BTreeSet::from([tail.to_owned()]);
+        let mut candidates = BTreeSet::from([tail.to_owned()]);
         for _ in length..PREFIX_LENGTH {
             let mut longer = BTreeSet::new();
-            for spelling in &spellings {
+            for candidate in &candidates {
                 // A slash at the start merges with the route's own.
-                let places = spelling.match_indices('/').map(|(at, _)| at).chain([0]);
+                let positions = candidate.match_indices('/').map(|(at, _)| at).chain([0]);
                 longer.extend(
-                    places
-                        .map(|at| spelling.split_at(at))
+                    positions
+                        .map(|at| candidate.split_at(at))
                         .map(|(start, end)| format!("{start}/{end}")),
                 );
             }
-            if longer.len() > MOST {
+            if longer.len() > MAX_CANDIDATES {
                 return Vec::new();
             }
-            spellings = longer;
+            candidates = longer;
         }
-        spellings.into_iter().map(Self).collect()
+        candidates.into_iter().map(Self).collect()
     }
 
     /// A new random prefix, for a minted key.
@@ -52,7 +52,7 @@ impl Prefix {
         Self(Alphanumeric.sample_string(&mut rand::rng(), PREFIX_LENGTH))
     }
 
-    pub fn stand_in(hash: &SecretHash) -> Self {
+    pub fn synthetic(hash: &SecretHash) -> Self {
         Self(hash.hex().chars().take(PREFIX_LENGTH).collect())
     }
 

@@ -7,17 +7,17 @@ use serde::{Deserialize, Deserializer};
 use serde_json::{Map, Value};
 
 /// Every shape is accepted, so an error holds a position and never any of the input.
-pub struct Unambiguous(pub Value);
+pub struct StrictJson(pub Value);
 
-impl<'de> Deserialize<'de> for Unambiguous {
+impl<'de> Deserialize<'de> for StrictJson {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_any(NoRepeats).map(Self)
+        deserializer.deserialize_any(UniqueFieldsVisitor).map(Self)
     }
 }
 
-struct NoRepeats;
+struct UniqueFieldsVisitor;
 
-impl<'de> Visitor<'de> for NoRepeats {
+impl<'de> Visitor<'de> for UniqueFieldsVisitor {
     type Value = Value;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -50,7 +50,7 @@ impl<'de> Visitor<'de> for NoRepeats {
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut elements: A) -> Result<Value, A::Error> {
         let mut array = Vec::new();
-        while let Some(Unambiguous(element)) = elements.next_element()? {
+        while let Some(StrictJson(element)) = elements.next_element()? {
             array.push(element);
         }
         Ok(array.into())
@@ -58,7 +58,7 @@ impl<'de> Visitor<'de> for NoRepeats {
 
     fn visit_map<A: MapAccess<'de>>(self, mut entries: A) -> Result<Value, A::Error> {
         let mut object = Map::new();
-        while let Some((name, Unambiguous(value))) = entries.next_entry()? {
+        while let Some((name, StrictJson(value))) = entries.next_entry()? {
             if object.insert(name, value).is_some() {
                 return Err(de::Error::custom("a field is given twice"));
             }

@@ -2,12 +2,12 @@
 
 /// Writes control characters, line separators and direction overrides as `\uXXXX`.
 /// That is also JSON's escape, so compact JSON keeps its meaning.
-pub fn inert(text: &str) -> String {
+pub fn escape_control(text: &str) -> String {
     // Nearly every log line is plain ASCII.
     if text.is_ascii() && !text.bytes().any(|byte| byte.is_ascii_control()) {
         return text.to_owned();
     }
-    let mut safe = String::with_capacity(text.len());
+    let mut escaped = String::with_capacity(text.len());
     for character in text.chars() {
         match character {
             '\0'..='\x1f'
@@ -15,9 +15,9 @@ pub fn inert(text: &str) -> String {
             | '\u{61c}'
             | '\u{200e}'..='\u{200f}'
             | '\u{2028}'..='\u{202e}'
-            | '\u{2066}'..='\u{2069}' => safe.push_str(&format!("\\u{:04x}", character as u32)),
-            _ => safe.push(character),
+            | '\u{2066}'..='\u{2069}' => escaped.push_str(&format!("\\u{:04x}", character as u32)),
+            _ => escaped.push(character),
         }
     }
-    safe
+    escaped
 }

@@ -19,11 +19,11 @@ pub enum MalformedEvent {
 
 /// HTTP APIs send it in either payload format, and so do function URLs. REST APIs do not.
 #[derive(Deserialize)]
-struct Version {
+struct PayloadVersion {
     version: Option<String>,
 }
 
-struct Event {
+struct ProxyEvent {
     method: Method,
     path: String,
     query: String,
@@ -35,7 +35,7 @@ struct Event {
     request_id: Option<String>,
 }
 
-impl From<ApiGatewayV2httpRequest> for Event {
+impl From<ApiGatewayV2httpRequest> for ProxyEvent {
     fn from(event: ApiGatewayV2httpRequest) -> Self {
         Self {
             method: event.request_context.http.method,
@@ -51,7 +51,7 @@ impl From<ApiGatewayV2httpRequest> for Event {
     }
 }
 
-impl From<ApiGatewayProxyRequest> for Event {
+impl From<ApiGatewayProxyRequest> for ProxyEvent {
     fn from(event: ApiGatewayProxyRequest) -> Self {
         let (many, single) =
             (event.multi_value_query_string_parameters, event.query_string_parameters);
@@ -83,16 +83,16 @@ pub fn into_request(
     json: &str,
     base_path: &str,
 ) -> Result<(Request<Body>, Option<String>), MalformedEvent> {
-    let version = parse::<Version>(json)?.version;
-    let event: Event = match version.as_deref() {
+    let version = parse::<PayloadVersion>(json)?.version;
+    let event: ProxyEvent = match version.as_deref() {
         Some("2.0") => parse::<ApiGatewayV2httpRequest>(json)?.into(),
         _ => parse::<ApiGatewayProxyRequest>(json)?.into(),
     };
     let is_function_url = event.domain.is_some_and(|domain| domain.contains(".lambda-url."));
     let path = if version.is_some() && !is_function_url {
-        path::of_decoded(&event.path, event.stage.as_deref(), base_path)
+        path::from_decoded(&event.path, event.stage.as_deref(), base_path)
     } else {
-        path::of_encoded(&event.path, base_path)
+        path::from_encoded(&event.path, base_path)
     };
     let body = match event.body.unwrap_or_default() {
         body if event.is_base64 => {

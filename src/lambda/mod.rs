@@ -25,8 +25,8 @@ use crate::domain::id::Id;
 use crate::store::{Store, Table};
 
 /// Kept back from the function's own timeout, to send the 503 in.
-const TIME_TO_ANSWER: Duration = Duration::from_millis(500);
-const WARM_UP: Duration = Duration::from_secs(1);
+const RESPONSE_MARGIN: Duration = Duration::from_millis(500);
+const WARM_UP_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub struct Function {
     router: Router,
@@ -36,7 +36,7 @@ pub struct Function {
 /// The part of a proxy response that REST and HTTP APIs have in common.
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Reply {
+pub struct ProxyResponse {
     pub status_code: u16,
     headers: BTreeMap<String, String>,
     body: String,
@@ -52,7 +52,11 @@ impl Function {
         Self::new(app, &std::env::var("KEYWARD_BASE_PATH").unwrap_or_default())
     }
 
-    pub async fn handle(&self, event: &str, time_left: Duration) -> Result<Reply, MalformedEvent> {
+    pub async fn handle(
+        &self,
+        event: &str,
+        time_left: Duration,
+    ) -> Result<ProxyResponse, MalformedEvent> {
         let (mut request, request_id) = event::into_request(event, &self.base_path)?;
         let request_id = request_id.unwrap_or_else(|| Id::random().to_string());
         request.extensions_mut().insert(Invocation { request_id, time_left });
@@ -64,7 +68,7 @@ impl Function {
         let headers = head.headers.iter().map(|(name, value)| {
             (name.to_string(), String::from_utf8_lossy(value.as_bytes()).into_owned())
         });
-        Ok(Reply {
+        Ok(ProxyResponse {
             status_code: head.status.as_u16(),
             headers: headers.collect(),
             body: String::from_utf8_lossy(&body).into_owned(),
@@ -95,7 +99,7 @@ async fn serve() -> Result<(), lambda_http::Error> {
     let (store, log) = (Store::from(Table::for_function().await?), Log::for_cloudwatch());
     // Lambda gives init a whole core, which the first TLS handshake needs. A failure here is only
     // logged: the table may well be back by the first request.
-    if let Ok(Err(error)) = tokio::time::timeout(WARM_UP, store.ping()).await {
+    if let Ok(Err(error)) = tokio::time::timeout(WARM_UP_TIMEOUT, store.ping()).await {
         log.problem(&error.to_string());
     }
     let function = &Function::from_env(App::new(store, log));
@@ -112,5 +116,5 @@ async fn serve() -> Result<(), lambda_http::Error> {
 fn time_left(context: &Context) -> Duration {
     // Local Lambda emulators send a duration, or nothing, where the deadline belongs.
     let left = context.deadline().duration_since(SystemTime::now()).unwrap_or(Duration::MAX);
-    left.saturating_sub(TIME_TO_ANSWER).max(left / 2)
+    left.saturating_sub(RESPONSE_MARGIN).max(left / 2)
 }

@@ -7,12 +7,12 @@ const NOT_IN_PATH: &AsciiSet = &NOT_IN_QUERY.add(b'?').add(b'`').add(b'{').add(b
 const NOT_LITERAL: &AsciiSet = &NOT_IN_PATH.add(b'%');
 
 /// REST APIs and function URLs pass the path still encoded, with any base path and no stage.
-pub fn of_encoded(path: &str, base_path: &str) -> String {
+pub fn from_encoded(path: &str, base_path: &str) -> String {
     utf8_percent_encode(route(path, "", base_path), NOT_IN_PATH).to_string()
 }
 
 /// An HTTP API passes the path decoded, and a named stage is part of it.
-pub fn of_decoded(path: &str, stage: Option<&str>, base_path: &str) -> String {
+pub fn from_decoded(path: &str, stage: Option<&str>, base_path: &str) -> String {
     utf8_percent_encode(route(path, stage.unwrap_or_default(), base_path), NOT_LITERAL).to_string()
 }
 
@@ -29,7 +29,7 @@ fn route<'a>(path: &'a str, stage: &str, base_path: &str) -> &'a str {
     let unstaged = without(path, stage);
     let candidates =
         [unstaged.and_then(|it| without(it, base_path)), unstaged, without(path, base_path)];
-    let is_ours = |path: &&str| path.starts_with("/v1/") || *path == "/healthz";
-    let route = candidates.into_iter().flatten().find(is_ours).unwrap_or(path);
+    let is_known_route = |path: &&str| path.starts_with("/v1/") || *path == "/healthz";
+    let route = candidates.into_iter().flatten().find(is_known_route).unwrap_or(path);
     if route.starts_with('/') { route } else { "/" }
 }

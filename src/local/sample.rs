@@ -9,8 +9,8 @@ use crate::domain::group::{Group, Model};
 use crate::domain::id::GroupId;
 use crate::domain::limits::{Limit, LimitType, Mode, Unit};
 use crate::domain::time::Timestamp;
-use crate::domain::workspace::{Credential, Scope, Token, Workspace};
-use crate::store::{Commit, Read};
+use crate::domain::workspace::{Credential, CredentialToken, Scope, Workspace};
+use crate::store::{CommitOutcome, ReadSet};
 
 pub const WORKSPACE: &str = "sample000000";
 pub const API_KEY: &str = "kw_sample000000_sample000000_forLocalUseOnly";
@@ -31,26 +31,27 @@ pub struct Sample {
 /// Adds whatever is missing of the sample, and undoes nothing that the user did.
 pub async fn install(embedded: &Embedded) -> Result<Sample> {
     let (store, now) = (embedded.store(), Timestamp::now());
-    let token = Token::parse(API_KEY.into()).context("the sample credential is malformed")?;
+    let token =
+        CredentialToken::parse(API_KEY.into()).context("the sample credential is malformed")?;
     let (id, public_key) = (&token.workspace, private_key().public_key()?);
     let workspace = Workspace::new(id.clone(), "Sample".to_owned(), Some(public_key), now);
     store.create_workspace(&workspace, &Credential::new(&token, Scope::Management, now)).await?;
 
-    let read = Read::new(id).workspace().credential(&token.id).claim(Some(EXTERNAL_ID));
+    let read = ReadSet::new(id).workspace().credential(&token.id).claim(Some(EXTERNAL_ID));
     let found = store.read(read).await?;
     let public_keys = found.workspace()?.and_then(|it| it.public_keys());
     let is_changed = !public_keys.is_some_and(|keys| keys.contains(public_key))
         || !found.credential(&token.id)?.is_some_and(|it| it.accepts(&token));
 
     let holder = found.claim(EXTERNAL_ID)?;
-    let groups = store.read(Read::new(id).lineage(holder.as_ref())).await?;
+    let groups = store.read(ReadSet::new(id).lineage(holder.as_ref())).await?;
     if let Some(live) = groups.live_lineage(holder.as_ref())? {
         return Ok(Sample { group_id: live.group.id.clone(), is_changed });
     }
     let group_id =
         if holder.is_some() { GroupId::random_root() } else { GroupId::parse(FIRST_GROUP)? };
     let created = store.create_group(id, &group(&group_id, now), holder.as_ref()).await?;
-    ensure!(created == Commit::Landed, "cannot create the sample group");
+    ensure!(created == CommitOutcome::Committed, "cannot create the sample group");
     Ok(Sample { group_id, is_changed })
 }
 

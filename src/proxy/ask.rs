@@ -13,7 +13,7 @@ use super::bill::Tokens;
 use super::log::Subject;
 use super::reports::{Report, Reports};
 use super::stop::Stop;
-use crate::wire::verdict::{Question, Verdict};
+use crate::wire::verdict::{Verdict, VerifyRequest};
 
 const TIME_FOR_VERDICT: Duration = Duration::from_secs(10);
 
@@ -21,7 +21,7 @@ const TIME_FOR_VERDICT: Duration = Duration::from_secs(10);
 static FOLLOW_UPS: LazyLock<watch::Sender<()>> = LazyLock::new(watch::Sender::default);
 
 pub struct Asked {
-    pub question: Question,
+    pub question: VerifyRequest,
     pub verdict: Verdict,
 }
 
@@ -29,7 +29,7 @@ pub struct Asked {
 pub async fn ask(
     reports: Arc<Reports>,
     request_id: String,
-    question: Question,
+    question: VerifyRequest,
 ) -> Result<Asked, Stop> {
     let asker = reports.clone();
     let mut asking = Box::pin(async move {

@@ -20,8 +20,8 @@ use super::reports::{Report, Reports};
 use super::route::Route;
 use super::stop::Stop;
 use super::usage::count::Count;
-use crate::wire::gateway::RefusalCode;
-use crate::wire::verdict::{Question, Verdict};
+use crate::wire::gateway::RejectionCode;
+use crate::wire::verdict::{Verdict, VerifyRequest};
 
 /// A client that hangs up before any reply gets no status, so the log has the one that nginx uses.
 const CLIENT_GONE: u16 = 499;
@@ -84,7 +84,7 @@ impl Call {
     }
 
     /// Returns only a valid verdict. Any tokens that the question reserves are settled on drop.
-    pub async fn admit(&mut self, question: Question) -> Result<Verdict, Stop> {
+    pub async fn admit(&mut self, question: VerifyRequest) -> Result<Verdict, Stop> {
         // The client may hang up during this wait, and Keyward would reserve the tokens all the
         // same. So the wait is kept in the call, where `drop` finds it.
         let asking = Box::pin(ask(self.reports.clone(), self.subject.request_id.clone(), question));
@@ -124,7 +124,7 @@ impl Call {
     pub fn stop(&mut self, stop: &Stop) -> Response {
         let reply = stop.reply();
         self.status = reply.status().as_u16();
-        self.error_code = reply.extensions().get().map(|RefusalCode(code)| code.clone());
+        self.error_code = reply.extensions().get().map(|RejectionCode(code)| code.clone());
         self.cause = stop.cause().map(str::to_owned);
         reply
     }

@@ -37,7 +37,7 @@ const NOT_UPSTREAM: [&str; 9] = [
 pub fn customer_key(client: &HeaderMap) -> Option<SecretString> {
     let key_in = |name| {
         let value = client.get(name)?;
-        let key = gateway::after_scheme(value).or(str::from_utf8(value.as_bytes()).ok())?;
+        let key = gateway::strip_auth_scheme(value).or(str::from_utf8(value.as_bytes()).ok())?;
         (!key.is_empty()).then(|| key.into())
     };
     gateway::customer_key(client)

@@ -11,7 +11,7 @@ use tokio::time::timeout;
 use super::log::Line;
 use super::reports::Reports;
 use crate::client::{Client, Failure};
-use crate::wire::gateway::refuse;
+use crate::wire::gateway::error_response;
 
 const TIME_FOR_CHECK: Duration = Duration::from_secs(5);
 /// Anybody can send a probe, and each call to Keyward costs money. So an outcome is kept this long.
@@ -62,7 +62,7 @@ impl Readiness {
         if self.is_ready(reports.clone()).await {
             ([(header::CONTENT_TYPE, "application/json")], r#"{"ok":true}"#).into_response()
         } else {
-            refuse(
+            error_response(
                 StatusCode::SERVICE_UNAVAILABLE,
                 "UNAVAILABLE",
                 "API keys cannot be checked just now",

@@ -28,7 +28,7 @@ use super::upstream::Upstreams;
 use super::usage::Api;
 use super::{body, headers, models};
 use crate::wire::gateway;
-use crate::wire::verdict::Question;
+use crate::wire::verdict::VerifyRequest;
 
 pub struct Proxy {
     pub reports: Arc<Reports>,
@@ -124,7 +124,7 @@ impl Proxy {
         // it is neither settled nor recorded.
         let only_counts = route == Route::CountTokens;
         let tokens = (!only_counts).then(|| size.reserved());
-        let admitted = call.admit(Question { key, model: Some(model), tokens }).await;
+        let admitted = call.admit(VerifyRequest { key, model: Some(model), tokens }).await;
         let verdict =
             admitted.map_err(|stop| if only_counts { stop } else { stop.of_call(size) })?;
         // The model may take minutes, and other calls need the room for unverified bodies.
@@ -176,7 +176,7 @@ async fn refuse_unserved(call: &mut Call, key: SecretString, slug: String) -> Re
 
 /// The question names no model, so it spends nothing of the key's limits.
 async fn allowed_slugs(call: &mut Call, key: SecretString) -> Result<Vec<String>, Stop> {
-    let verdict = call.admit(Question { key, model: None, tokens: None }).await?;
+    let verdict = call.admit(VerifyRequest { key, model: None, tokens: None }).await?;
     let models = verdict.grant.into_iter().flat_map(|grant| grant.effective_models);
     Ok(models.map(|model| model.slug).collect())
 }

@@ -5,7 +5,7 @@ use axum::response::{IntoResponse, Response};
 
 use super::request::Size;
 use crate::domain::limits::LimitType;
-use crate::wire::gateway::{refusal, refusal_with_advice, refuse};
+use crate::wire::gateway::{error_response, rejection, rejection_with_advice};
 use crate::wire::verdict::{Verdict, VerdictCode};
 
 /// For the log line of a call that the drain ends.
@@ -67,9 +67,11 @@ impl Stop {
     /// What the client is told.
     pub fn reply(&self) -> Response {
         match self {
-            Self::NoRoute => refuse(StatusCode::NOT_FOUND, "ROUTE_NOT_FOUND", "No such route"),
-            Self::NoKey => refusal(&Verdict::NOT_FOUND),
-            Self::BodyTooLarge => refuse(
+            Self::NoRoute => {
+                error_response(StatusCode::NOT_FOUND, "ROUTE_NOT_FOUND", "No such route")
+            }
+            Self::NoKey => rejection(&Verdict::NOT_FOUND),
+            Self::BodyTooLarge => error_response(
                 StatusCode::PAYLOAD_TOO_LARGE,
                 "BODY_TOO_LARGE",
                 "The body is larger than 64 MiB",
@@ -79,25 +81,27 @@ impl Stop {
             Self::InvalidBody { message } => invalid(message),
             Self::NoVerdict { .. } => unavailable("API keys cannot be checked just now"),
             Self::Overdue => unavailable(RESTARTING),
-            Self::Refused(verdict) => refusal(verdict),
-            Self::NeverFits { verdict, advice } => refusal_with_advice(verdict, Some(advice)),
+            Self::Refused(verdict) => rejection(verdict),
+            Self::NeverFits { verdict, advice } => rejection_with_advice(verdict, Some(advice)),
             Self::ModelNotAllowed => {
-                refusal(&Verdict { code: VerdictCode::ModelNotAllowed, ..Verdict::NOT_FOUND })
+                rejection(&Verdict { code: VerdictCode::ModelNotAllowed, ..Verdict::NOT_FOUND })
             }
-            Self::ModelNotServed => refuse(
+            Self::ModelNotServed => error_response(
                 StatusCode::NOT_FOUND,
                 "MODEL_NOT_SERVED",
                 "No server is set up for this model",
             ),
-            Self::ModelNotListed => {
-                refuse(StatusCode::NOT_FOUND, "MODEL_NOT_FOUND", "This API key has no such model")
-            }
-            Self::UpstreamUnreachable { .. } => refuse(
+            Self::ModelNotListed => error_response(
+                StatusCode::NOT_FOUND,
+                "MODEL_NOT_FOUND",
+                "This API key has no such model",
+            ),
+            Self::UpstreamUnreachable { .. } => error_response(
                 StatusCode::BAD_GATEWAY,
                 "UPSTREAM_FAILED",
                 "The model server cannot be reached",
             ),
-            Self::UpstreamRefusedProxy => refuse(
+            Self::UpstreamRefusedProxy => error_response(
                 StatusCode::BAD_GATEWAY,
                 "UPSTREAM_FAILED",
                 "The model server refused the gateway. Your API key is not the cause",
@@ -117,10 +121,10 @@ impl Stop {
 }
 
 fn invalid(message: &str) -> Response {
-    refuse(StatusCode::BAD_REQUEST, "INVALID_REQUEST", message)
+    error_response(StatusCode::BAD_REQUEST, "INVALID_REQUEST", message)
 }
 
 fn unavailable(message: &str) -> Response {
-    let reply = refuse(StatusCode::SERVICE_UNAVAILABLE, "UNAVAILABLE", message);
+    let reply = error_response(StatusCode::SERVICE_UNAVAILABLE, "UNAVAILABLE", message);
     ([(header::RETRY_AFTER, "1")], reply).into_response()
 }

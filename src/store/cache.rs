@@ -8,18 +8,18 @@ use std::sync::{Mutex, PoisonError};
 
 use lru::LruCache;
 
-use super::dynamo::item::Address;
+use super::dynamo::item::ItemKey;
 use super::items::ledger::SHARDS;
-use crate::domain::limits::{LostRace, Spender};
+use crate::domain::limits::{CounterScope, LostRace};
 
-const MOST_ENTRIES: usize = 10_000;
+const MAX_ENTRIES: usize = 10_000;
 
 #[derive(Default)]
-pub struct Memory {
+pub struct InstanceCache {
     /// By a hash of a credential and a key: the groups and counters that the key last led to.
-    pub hints: Recent<String, Vec<Spender>>,
+    pub hints: Lru<String, Vec<CounterScope>>,
     /// By counter: the last race for its room that this instance lost.
-    pub(super) lost_races: Recent<Address, LostRace>,
+    pub(super) lost_races: Lru<ItemKey, LostRace>,
     pub(super) shard: Shard,
 }
 
@@ -39,21 +39,21 @@ impl Shard {
     }
 
     /// To a random other one: two instances that both took the next would meet again.
-    pub fn move_on(&self) {
+    pub fn switch(&self) {
         self.0.store((self.get() + rand::random_range(1..SHARDS)) % SHARDS, Relaxed);
     }
 }
 
-pub struct Recent<K, V>(Mutex<LruCache<K, V>>);
+pub struct Lru<K, V>(Mutex<LruCache<K, V>>);
 
-impl<K: Hash + Eq, V> Default for Recent<K, V> {
+impl<K: Hash + Eq, V> Default for Lru<K, V> {
     fn default() -> Self {
         // A bounded cache would allocate all its room during the cold start.
         Self(Mutex::new(LruCache::unbounded()))
     }
 }
 
-impl<K: Hash + Eq, V: Clone> Recent<K, V> {
+impl<K: Hash + Eq, V: Clone> Lru<K, V> {
     pub fn get(&self, key: &K) -> Option<V> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner).get(key).cloned()
     }
@@ -61,7 +61,7 @@ impl<K: Hash + Eq, V: Clone> Recent<K, V> {
     pub fn put(&self, key: K, value: V) {
         let mut entries = self.0.lock().unwrap_or_else(PoisonError::into_inner);
         entries.put(key, value);
-        if entries.len() > MOST_ENTRIES {
+        if entries.len() > MAX_ENTRIES {
             entries.pop_lru();
         }
     }

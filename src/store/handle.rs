@@ -2,17 +2,17 @@
 
 use std::sync::Arc;
 
-use super::cache::Memory;
+use super::cache::InstanceCache;
 use super::dynamo::error::StoreError;
-use super::dynamo::item::Address;
+use super::dynamo::item::ItemKey;
 use super::dynamo::table::Table;
-use super::items::read_set::Read;
+use super::items::read_set::ReadSet;
 use super::items::snapshot::Snapshot;
 
 #[derive(Clone)]
 pub struct Store {
     pub table: Table,
-    pub cache: Arc<Memory>,
+    pub cache: Arc<InstanceCache>,
 }
 
 impl From<Table> for Store {
@@ -22,19 +22,19 @@ impl From<Table> for Store {
 }
 
 impl Store {
-    pub async fn read(&self, read: Read) -> Result<Snapshot, StoreError> {
-        let mut seen = Snapshot::empty(&read);
-        self.extend(&mut seen, read).await?;
-        Ok(seen)
+    pub async fn read(&self, read: ReadSet) -> Result<Snapshot, StoreError> {
+        let mut snapshot = Snapshot::empty(&read);
+        self.extend(&mut snapshot, read).await?;
+        Ok(snapshot)
     }
 
     /// Adds what the snapshot has not been asked for yet. That takes no round trip if there is none.
-    pub async fn extend(&self, seen: &mut Snapshot, read: Read) -> Result<(), StoreError> {
-        seen.extend(&self.table, read).await
+    pub async fn extend(&self, snapshot: &mut Snapshot, read: ReadSet) -> Result<(), StoreError> {
+        snapshot.extend(&self.table, read).await
     }
 
     /// Shows that the table can be read, and leaves a connection open.
     pub async fn ping(&self) -> Result<(), StoreError> {
-        self.table.get_all([Address::health()]).await.map(drop)
+        self.table.get_all([ItemKey::health()]).await.map(drop)
     }
 }

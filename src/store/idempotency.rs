@@ -6,14 +6,14 @@
 
 use super::dynamo::backoff::Backoff;
 use super::dynamo::error::StoreError;
-use super::dynamo::item::{Address, Item, number, text};
-use super::dynamo::outcome::Commit;
-use super::dynamo::write::{Outcome, Write};
+use super::dynamo::item::{Item, ItemKey, number, text};
+use super::dynamo::outcome::CommitOutcome;
+use super::dynamo::write::{Write, WriteOutcome};
 use super::handle::Store;
-use super::items::idempotency::Receipt;
+use super::items::idempotency::IdempotencyRecord;
 use super::items::{format, ledger};
 use crate::domain::id::Id;
-use crate::domain::ledger::Event;
+use crate::domain::ledger::LedgerEvent;
 use crate::domain::time::Timestamp;
 
 /// Longer than any request may take.
@@ -33,43 +33,45 @@ enum Stage {
 
 #[derive(PartialEq, Eq)]
 pub enum Claim {
-    Ours,
+    Acquired,
     AlreadyCounted,
 }
 
-pub struct Receipts<'a> {
+pub struct Deduplicator<'a> {
     pub store: &'a Store,
     pub workspace: Id,
-    pub request: Address,
+    pub request: ItemKey,
     /// Servers reuse request ids, so a report with a reservation is known by that alone. Its
     /// `request_id` is then only noted, for a later report that has no reservation.
-    pub settlement: Option<Address>,
+    pub settlement: Option<ItemKey>,
     /// Tells this request's writes from a twin's.
     pub id: Id,
     pub now: Timestamp,
 }
 
-impl Receipts<'_> {
+impl Deduplicator<'_> {
     pub async fn lease(&self) -> Result<Claim, StoreError> {
         self.claim(|| async { self.store.table.write(&self.put_if_free(Stage::Leased)?).await })
             .await
     }
 
     /// Marks the report as counted and records its call, with no lease.
-    pub async fn count_at_once(&self, event: Option<&Event>) -> Result<Claim, StoreError> {
+    pub async fn count_at_once(&self, event: Option<&LedgerEvent>) -> Result<Claim, StoreError> {
         self.claim(|| async { self.count(self.put_if_free(Stage::Counted)?, event).await }).await
     }
 
     /// Ends the lease by marking the report as counted, and records its call.
-    pub async fn count_leased(&self, event: Option<&Event>) -> Result<(), StoreError> {
+    pub async fn count_leased(&self, event: Option<&LedgerEvent>) -> Result<(), StoreError> {
         let mut backoff = Backoff::default();
         loop {
             let put = self.put_if_leased(Stage::Counted)?;
-            let Outcome::Refused(found) = self.count(put, event).await? else { return Ok(()) };
-            match found.map(format::decode::<Receipt>).transpose()? {
+            let WriteOutcome::ConditionFailed(found) = self.count(put, event).await? else {
+                return Ok(());
+            };
+            match found.map(format::decode::<IdempotencyRecord>).transpose()? {
                 // By an attempt of ours whose reply was lost, or by a twin that outwaited the lease.
-                Some(receipt) if receipt.counted => return Ok(()),
-                Some(receipt) if receipt.write_id == self.id => backoff.wait().await?,
+                Some(record) if record.counted => return Ok(()),
+                Some(record) if record.write_id == self.id => backoff.wait().await?,
                 _ => return Err(StoreError::Contended),
             }
         }
@@ -84,15 +86,17 @@ impl Receipts<'_> {
 
     async fn claim<F>(&self, write: impl Fn() -> F) -> Result<Claim, StoreError>
     where
-        F: Future<Output = Result<Outcome, StoreError>>,
+        F: Future<Output = Result<WriteOutcome, StoreError>>,
     {
         let mut backoff = Backoff::default();
         loop {
-            let Outcome::Refused(found) = write().await? else { return Ok(Claim::Ours) };
-            let found: Option<Receipt> = found.map(format::decode).transpose()?;
-            match found.filter(|receipt| receipt.holds_at(self.now)) {
-                Some(receipt) if receipt.write_id == self.id => return Ok(Claim::Ours),
-                Some(receipt) if receipt.counted => return Ok(Claim::AlreadyCounted),
+            let WriteOutcome::ConditionFailed(found) = write().await? else {
+                return Ok(Claim::Acquired);
+            };
+            let found: Option<IdempotencyRecord> = found.map(format::decode).transpose()?;
+            match found.filter(|record| record.is_valid_at(self.now)) {
+                Some(record) if record.write_id == self.id => return Ok(Claim::Acquired),
+                Some(record) if record.counted => return Ok(Claim::AlreadyCounted),
                 // A twin is still at work and may yet fail, so this request cannot claim success.
                 _ => backoff.wait().await?,
             }
@@ -101,11 +105,15 @@ impl Receipts<'_> {
 
     /// Sends `put` in one transaction with all that goes with it. A refusal comes with the receipt
     /// as it now is, which says whether the condition failed or something else was in the way.
-    async fn count(&self, put: Write, event: Option<&Event>) -> Result<Outcome, StoreError> {
+    async fn count(
+        &self,
+        put: Write,
+        event: Option<&LedgerEvent>,
+    ) -> Result<WriteOutcome, StoreError> {
         let (table, shard) = (&self.store.table, &self.store.cache.shard);
         let mut others = Vec::new();
         if self.settlement.is_some() {
-            others.push(format::unless_later(Write::create(
+            others.push(format::unless_newer_format(Write::create(
                 self.item(&self.request, Stage::Counted)?,
             )));
         }
@@ -116,42 +124,43 @@ impl Receipts<'_> {
             return table.write(&put).await;
         }
         let commit = table.transact(std::iter::once(put).chain(others).collect()).await;
-        if commit.inspect_err(|_| shard.move_on())? == Commit::Landed {
-            return Ok(Outcome::Written(None));
+        if commit.inspect_err(|_| shard.switch())? == CommitOutcome::Committed {
+            return Ok(WriteOutcome::Written(None));
         }
-        let found = table.get_all([self.address().clone()]).await?.into_values().next();
+        let found = table.get_all([self.item_key().clone()]).await?.into_values().next();
         // Each shard that a key's calls are in adds a row to its day, so a mere repeat stays put.
-        let receipt: Option<Receipt> = found.clone().map(format::decode).transpose()?;
-        if !receipt.is_some_and(|receipt| receipt.counted) {
-            shard.move_on();
+        let record: Option<IdempotencyRecord> = found.clone().map(format::decode).transpose()?;
+        if !record.is_some_and(|record| record.counted) {
+            shard.switch();
         }
-        Ok(Outcome::Refused(found))
+        Ok(WriteOutcome::ConditionFailed(found))
     }
 
     fn put_if_free(&self, stage: Stage) -> Result<Write, StoreError> {
         let condition = "attribute_not_exists(pk) OR holds_until <= :now";
-        let put = Write::put(self.item(self.address(), stage)?, condition);
+        let put = Write::put(self.item(self.item_key(), stage)?, condition);
         Ok(put.value(":now", number(self.now.millis())))
     }
 
     /// A write can land long after it was given up on. It must not then undo or repeat the counting.
     fn put_if_leased(&self, stage: Stage) -> Result<Write, StoreError> {
-        let put = Write::put(self.item(self.address(), stage)?, "write_id = :id AND counted = :no");
+        let put =
+            Write::put(self.item(self.item_key(), stage)?, "write_id = :id AND counted = :no");
         Ok(put.value(":id", text(&self.id)).value(":no", serde_dynamo::to_attribute_value(false)?))
     }
 
     /// The receipt by which this report's twins and repeats are known.
-    fn address(&self) -> &Address {
+    fn item_key(&self) -> &ItemKey {
         self.settlement.as_ref().unwrap_or(&self.request)
     }
 
-    fn item(&self, address: &Address, stage: Stage) -> Result<Item, StoreError> {
+    fn item(&self, item_key: &ItemKey, stage: Stage) -> Result<Item, StoreError> {
         let (counted, seconds) = match stage {
             Stage::Leased => (false, LEASE_SECONDS),
-            Stage::Counted if *address == self.request => (true, REMEMBER_SECONDS),
+            Stage::Counted if *item_key == self.request => (true, REMEMBER_SECONDS),
             Stage::Counted => (true, REMEMBER_SECONDS + SKEW_SECONDS),
             Stage::Released => (false, -SKEW_SECONDS),
         };
-        Receipt::new(&self.id, counted, self.now, seconds).encode(address.clone())
+        IdempotencyRecord::new(&self.id, counted, self.now, seconds).encode(item_key.clone())
     }
 }

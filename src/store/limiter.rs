@@ -8,88 +8,100 @@ use futures_util::future::join_all;
 
 use super::dynamo::backoff::Backoff;
 use super::dynamo::error::StoreError;
-use super::dynamo::item::{Address, Item};
-use super::dynamo::write::Outcome;
+use super::dynamo::item::{Item, ItemKey};
+use super::dynamo::write::WriteOutcome;
 use super::handle::Store;
 use super::items::snapshot::Snapshot;
 use super::items::{counter, legacy};
 use crate::domain::id::Id;
 use crate::domain::limits::{
-    Charge, Charged, Counter, Level, LostRace, Owed, Owner, Reading, Receipt, Refusal,
-    plan_charges, receipt,
+    Admission, AppliedCharge, Charge, Counter, CounterOwner, Level, LevelState, LimitExceeded,
+    LostRace, PendingRefund, admission, plan_charges,
 };
 use crate::domain::time::Timestamp;
 
 /// The counters that one call spends from.
-pub struct Meter<'a> {
+pub struct Limiter<'a> {
     pub store: &'a Store,
     pub slug: &'a str,
     /// Holds the counters as they were a moment ago.
-    pub seen: &'a Snapshot,
+    pub snapshot: &'a Snapshot,
     pub now: Timestamp,
 }
 
-impl Meter<'_> {
+impl Limiter<'_> {
     /// Spends one request and `tokens` at every level, or at none. `levels` are nearest first.
-    pub async fn spend(
+    pub async fn admit(
         &self,
         levels: &[Level],
         tokens: u64,
-    ) -> Result<Result<Receipt, Refusal>, StoreError> {
-        let mut readings = Vec::new();
+    ) -> Result<Result<Admission, LimitExceeded>, StoreError> {
+        let mut states = Vec::new();
         for level in levels {
-            let lost_race = self.store.cache.lost_races.get(&self.address(&level.owner));
-            readings.push(Reading { level, counter: self.as_seen(level)?, lost_race });
+            let lost_race = self.store.cache.lost_races.get(&self.item_key(&level.owner));
+            states.push(LevelState {
+                level,
+                counter: self.counter_from_snapshot(level)?,
+                lost_race,
+            });
         }
-        let waves = match plan_charges(readings, tokens, self.now) {
-            Ok(waves) => waves,
-            Err(refusal) => return Ok(Err(refusal)),
+        let batches = match plan_charges(states, tokens, self.now) {
+            Ok(batches) => batches,
+            Err(exceeded) => return Ok(Err(exceeded)),
         };
 
         let mut charged = Vec::new();
-        for wave in waves {
-            if let Some(stop) = self.admit_all(wave, tokens, &mut charged).await.transpose() {
-                self.undo(charged).await;
-                return stop.map(Err);
+        for batch in batches {
+            if let Some(failure) = self.charge_batch(batch, tokens, &mut charged).await.transpose()
+            {
+                self.roll_back(charged).await;
+                return failure.map(Err);
             }
         }
-        Ok(Ok(receipt(levels, &charged)))
+        Ok(Ok(admission(levels, &charged)))
     }
 
     /// Charges these levels at once. What lands is added to `charged`, even if the rest does not.
-    async fn admit_all(
+    async fn charge_batch(
         &self,
-        wave: Vec<Reading<'_>>,
+        batch: Vec<LevelState<'_>>,
         tokens: u64,
-        charged: &mut Vec<Charged>,
-    ) -> Result<Option<Refusal>, StoreError> {
-        let writes = wave.into_iter().map(|Reading { level, counter, .. }| {
+        charged: &mut Vec<AppliedCharge>,
+    ) -> Result<Option<LimitExceeded>, StoreError> {
+        let writes = batch.into_iter().map(|LevelState { level, counter, .. }| {
             self.charge(level, counter, move |counter| {
-                Charge::within_limits(counter, &level.limits, tokens, self.now)
-                    .inspect_err(|refusal| self.remember_lost_race(level, counter, refusal, tokens))
+                Charge::checked(counter, &level.limits, tokens, self.now).inspect_err(|exceeded| {
+                    self.remember_lost_race(level, counter, exceeded, tokens)
+                })
             })
         });
-        let (mut refusals, mut failure) = (Vec::new(), None);
+        let (mut violations, mut failure) = (Vec::new(), None);
         for written in join_all(writes).await {
             match written {
-                Ok(Ok(landed)) => charged.push(landed),
-                Ok(Err(refusal)) => refusals.push(refusal),
+                Ok(Ok(applied)) => charged.push(applied),
+                Ok(Err(exceeded)) => violations.push(exceeded),
                 Err(error) => failure = Some(error),
             }
         }
-        failure.map_or(Ok(Refusal::longest(refusals)), Err)
+        failure.map_or(Ok(LimitExceeded::most_restrictive(violations)), Err)
     }
 
-    fn remember_lost_race(&self, level: &Level, counter: &Counter, refusal: &Refusal, tokens: u64) {
-        if let Some(race) = LostRace::of(counter, refusal.limit.limit, tokens, self.now) {
-            self.store.cache.lost_races.put(self.address(&level.owner), race);
+    fn remember_lost_race(
+        &self,
+        level: &Level,
+        counter: &Counter,
+        exceeded: &LimitExceeded,
+        tokens: u64,
+    ) {
+        if let Some(race) = LostRace::of(counter, exceeded.limit.limit, tokens, self.now) {
+            self.store.cache.lost_races.put(self.item_key(&level.owner), race);
         }
     }
 
     /// A refund that fails leaves too much counted, which is the safe side.
-    async fn undo(&self, charged: Vec<Charged>) {
-        let refunds = charged.into_iter().map(async |Charged { owner, charge, after }| {
-            self.refund(&Owed::whole(owner, &charge), after).await
+    async fn roll_back(&self, charged: Vec<AppliedCharge>) {
+        let refunds = charged.into_iter().map(async |AppliedCharge { owner, charge, after }| {
+            self.refund(&PendingRefund::rollback(owner, &charge), after).await
         });
         join_all(refunds).await;
     }
@@ -98,16 +110,16 @@ impl Meter<'_> {
     pub(super) async fn add(&self, levels: &[Level], tokens: u64) -> Result<(), StoreError> {
         let writes = levels.iter().map(async |level| {
             let plan =
-                |counter: &_| Ok(Charge::regardless(counter, &level.limits, tokens, self.now));
-            self.charge(level, self.as_seen(level)?, plan).await.map(drop)
+                |counter: &_| Ok(Charge::unchecked(counter, &level.limits, tokens, self.now));
+            self.charge(level, self.counter_from_snapshot(level)?, plan).await.map(drop)
         });
         join_all(writes).await.into_iter().collect()
     }
 
-    pub(super) async fn give_back(&self, owed: &[Owed]) -> Result<(), StoreError> {
-        let refunds = owed
-            .iter()
-            .map(async |owed| self.refund(owed, self.seen.counter(&owed.owner, self.slug)?).await);
+    pub(super) async fn refund_all(&self, pending: &[PendingRefund]) -> Result<(), StoreError> {
+        let refunds = pending.iter().map(async |pending| {
+            self.refund(pending, self.snapshot.counter(&pending.owner, self.slug)?).await
+        });
         join_all(refunds).await.into_iter().collect()
     }
 
@@ -117,56 +129,64 @@ impl Meter<'_> {
         &self,
         level: &Level,
         mut counter: Counter,
-        plan: impl Fn(&Counter) -> Result<Charge, Refusal>,
-    ) -> Result<Result<Charged, Refusal>, StoreError> {
+        plan: impl Fn(&Counter) -> Result<Charge, LimitExceeded>,
+    ) -> Result<Result<AppliedCharge, LimitExceeded>, StoreError> {
         let (mut backoff, mut is_retry) = (Backoff::default(), false);
         loop {
             let charge = match plan(&counter) {
                 Ok(charge) => charge,
-                Err(refusal) => return Ok(Err(refusal)),
+                Err(exceeded) => return Ok(Err(exceeded)),
             };
             if std::mem::replace(&mut is_retry, true) {
                 backoff.wait().await?;
             }
             let id = Id::random();
-            let write = counter::charge(self.address(&level.owner), &charge, &id);
+            let write = counter::charge(self.item_key(&level.owner), &charge, &id);
             let outcome = self.store.table.write(&write).await?;
-            let (Outcome::Written(item) | Outcome::Refused(item)) = &outcome;
+            let (WriteOutcome::Written(item) | WriteOutcome::ConditionFailed(item)) = &outcome;
             counter = self.decode(level, item.as_ref())?;
-            if outcome.landed("write_id", id.as_str()) {
-                return Ok(Ok(Charged { owner: level.owner.clone(), charge, after: counter }));
+            if outcome.is_applied("write_id", id.as_str()) {
+                return Ok(Ok(AppliedCharge {
+                    owner: level.owner.clone(),
+                    charge,
+                    after: counter,
+                }));
             }
         }
     }
 
-    async fn refund(&self, owed: &Owed, mut counter: Counter) -> Result<(), StoreError> {
+    async fn refund(
+        &self,
+        pending: &PendingRefund,
+        mut counter: Counter,
+    ) -> Result<(), StoreError> {
         let mut backoff = Backoff::default();
         loop {
-            let refunds = owed.refunds(&counter, self.now);
+            let refunds = pending.refunds(&counter, self.now);
             if refunds.is_empty() {
                 return Ok(());
             }
-            let write = counter::refund(self.address(&owed.owner), &refunds);
+            let write = counter::refund(self.item_key(&pending.owner), &refunds);
             match self.store.table.write_at_most_once(&write).await? {
-                Outcome::Written(_) => return Ok(()),
-                Outcome::Refused(found) => counter = counter::decode(found.as_ref())?,
+                WriteOutcome::Written(_) => return Ok(()),
+                WriteOutcome::ConditionFailed(found) => counter = counter::decode(found.as_ref())?,
             }
             backoff.wait().await?;
         }
     }
 
-    fn address(&self, owner: &Owner) -> Address {
-        Address::counter(&self.seen.workspace, owner, self.slug)
+    fn item_key(&self, owner: &CounterOwner) -> ItemKey {
+        ItemKey::counter(&self.snapshot.workspace, owner, self.slug)
     }
 
-    fn as_seen(&self, level: &Level) -> Result<Counter, StoreError> {
-        self.decode(level, self.seen.item(&self.address(&level.owner))?)
+    fn counter_from_snapshot(&self, level: &Level) -> Result<Counter, StoreError> {
+        self.decode(level, self.snapshot.item(&self.item_key(&level.owner))?)
     }
 
     fn decode(&self, level: &Level, item: Option<&Item>) -> Result<Counter, StoreError> {
         let mut counter = counter::decode(item)?;
         if let Some(item) = item {
-            let limits = level.limits.iter().map(|in_force| &in_force.limit);
+            let limits = level.limits.iter().map(|effective| &effective.limit);
             legacy::start_buckets(&mut counter, item, limits, self.now);
         }
         Ok(counter)

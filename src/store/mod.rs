@@ -23,14 +23,14 @@ mod workspaces;
 
 pub use dynamo::backoff::Backoff;
 pub use dynamo::error::StoreError;
-pub use dynamo::outcome::{Commit, Creation, Ending};
+pub use dynamo::outcome::{CommitOutcome, CreateOutcome, TombstoneOutcome};
 pub use dynamo::table::{Table, Timeouts};
-pub use groups::scan::Walk;
+pub use groups::scan::GroupScan;
 pub use handle::Store;
-pub use items::read_set::Read;
+pub use items::read_set::ReadSet;
 pub use items::snapshot::Snapshot;
-pub use ledger::merge::Step;
-pub use limiter::Meter;
+pub use ledger::merge::MergeStep;
+pub use limiter::Limiter;
 pub use report::Report;
 #[cfg(feature = "cli")]
-pub use {dynamo::schema::Recovery, public_keys::KeySetting};
+pub use {dynamo::schema::RecoveryStatus, public_keys::SetKeyOutcome};

@@ -3,9 +3,9 @@
 //! The first is in `public_key`, where releases that know of no second one look for it.
 
 use super::dynamo::error::StoreError;
-use super::dynamo::item::{Address, number, text};
-use super::dynamo::outcome::Commit;
-use super::dynamo::write::{Outcome, Write};
+use super::dynamo::item::{ItemKey, number, text};
+use super::dynamo::outcome::CommitOutcome;
+use super::dynamo::write::{Write, WriteOutcome};
 use super::handle::Store;
 use super::items::format;
 use crate::domain::id::Id;
@@ -13,7 +13,7 @@ use crate::domain::workspace::{PublicKey, PublicKeys, Workspace};
 
 #[must_use]
 #[derive(PartialEq, Eq)]
-pub enum KeySetting {
+pub enum SetKeyOutcome {
     Set,
     NoSuchWorkspace,
 }
@@ -24,45 +24,45 @@ impl Store {
         &self,
         workspace: &Id,
         key: PublicKey,
-    ) -> Result<KeySetting, StoreError> {
-        let write = write_of(workspace, PublicKeys::only(key), "attribute_exists(pk)");
+    ) -> Result<SetKeyOutcome, StoreError> {
+        let write = public_keys_update(workspace, PublicKeys::only(key), "attribute_exists(pk)");
         Ok(match self.table.write(&write).await? {
-            Outcome::Written(_) => KeySetting::Set,
-            Outcome::Refused(_) => KeySetting::NoSuchWorkspace,
+            WriteOutcome::Written(_) => SetKeyOutcome::Set,
+            WriteOutcome::ConditionFailed(_) => SetKeyOutcome::NoSuchWorkspace,
         })
     }
 
-    /// Stores `keys`, unless the workspace's have changed since it was read as `seen`.
+    /// Stores `keys`, unless the workspace's have changed since it was read as `current`.
     ///
     /// A write whose reply is lost is sent again, and must not bring back a key that was removed
     /// in between. The keys alone cannot tell that from no change at all, so every write raises a
     /// revision. Earlier releases replace `public_key` without raising it, so that is compared too.
     pub async fn replace_public_keys(
         &self,
-        seen: &Workspace,
+        current: &Workspace,
         keys: PublicKeys,
-    ) -> Result<Commit, StoreError> {
+    ) -> Result<CommitOutcome, StoreError> {
         const UNCHANGED: &str = "attribute_exists(pk) \
             AND (attribute_not_exists(public_keys_revision) OR public_keys_revision = :revision) \
-            AND (attribute_not_exists(public_key) OR public_key = :seen)";
-        let write = write_of(&seen.id, keys, UNCHANGED)
-            .value(":revision", number(seen.public_keys_revision))
-            .value(":seen", text(seen.public_key.map(String::from).unwrap_or_default()));
-        let is_as_wanted = match self.table.write(&write).await? {
-            Outcome::Written(_) => true,
-            Outcome::Refused(None) => false,
-            Outcome::Refused(Some(item)) => {
+            AND (attribute_not_exists(public_key) OR public_key = :expected)";
+        let write = public_keys_update(&current.id, keys, UNCHANGED)
+            .value(":revision", number(current.public_keys_revision))
+            .value(":expected", text(current.public_key.map(String::from).unwrap_or_default()));
+        let is_applied = match self.table.write(&write).await? {
+            WriteOutcome::Written(_) => true,
+            WriteOutcome::ConditionFailed(None) => false,
+            WriteOutcome::ConditionFailed(Some(item)) => {
                 format::decode::<Workspace>(item)?.public_keys() == Some(keys)
             }
         };
-        Ok(if is_as_wanted { Commit::Landed } else { Commit::Stale })
+        Ok(if is_applied { CommitOutcome::Committed } else { CommitOutcome::Conflict })
     }
 }
 
-fn write_of(workspace: &Id, keys: PublicKeys, condition: &str) -> Write {
+fn public_keys_update(workspace: &Id, keys: PublicKeys, condition: &str) -> Write {
     let update = |second: &str| {
         let update = format!("SET public_key = :first{second} ADD public_keys_revision :one");
-        Write::update(Address::workspace(workspace), &update, condition)
+        Write::update(ItemKey::workspace(workspace), &update, condition)
             .value(":first", text(String::from(keys.first)))
             .value(":one", number(1))
     };

@@ -8,19 +8,19 @@
 use secrecy::{ExposeSecret, SecretString};
 
 use super::dynamo::error::StoreError;
-use super::dynamo::item::Address;
+use super::dynamo::item::ItemKey;
 use super::handle::Store;
-use super::idempotency::{Claim, Receipts};
-use super::items::idempotency::Receipt;
+use super::idempotency::{Claim, Deduplicator};
+use super::items::idempotency::IdempotencyRecord;
 use super::items::legacy;
-use super::items::read_set::Read;
+use super::items::read_set::ReadSet;
 use super::items::snapshot::Snapshot;
-use super::limiter::Meter;
+use super::limiter::Limiter;
 use crate::domain::group::Lineage;
 use crate::domain::id::Id;
 use crate::domain::key::{KeyRecord, levels};
-use crate::domain::ledger::{Event, Split, new_event_id, recordable};
-use crate::domain::limits::{LimitType, Owed, Reservation, Settlement, Spender};
+use crate::domain::ledger::{LedgerEvent, Split, new_event_id, redact};
+use crate::domain::limits::{CounterScope, LimitType, PendingRefund, Reservation, Settlement};
 use crate::domain::time::Timestamp;
 
 pub struct Report<'a> {
@@ -42,18 +42,18 @@ pub struct Report<'a> {
 
 impl Report<'_> {
     /// With the group that admitted the call, or without a reservation the key's present one.
-    fn spender(&self) -> Spender {
-        let reserved = self.reservation.as_ref().map(Spender::of_reservation);
-        reserved.unwrap_or_else(|| Spender::of_key(self.key))
+    fn scope(&self) -> CounterScope {
+        let reserved = self.reservation.as_ref().map(CounterScope::of_reservation);
+        reserved.unwrap_or_else(|| CounterScope::of_key(self.key))
     }
 
     /// `None` for a call that used nothing.
-    fn event(&self, lineage: &Lineage) -> Option<Event> {
-        (self.split.total() > 0).then(|| Event {
+    fn event(&self, lineage: &Lineage) -> Option<LedgerEvent> {
+        (self.split.total() > 0).then(|| LedgerEvent {
             id: new_event_id(),
             recorded_at: self.now,
-            request_id: recordable(self.request_id, self.secret.expose_secret()),
-            model: recordable(self.slug, self.secret.expose_secret()),
+            request_id: redact(self.request_id, self.secret.expose_secret()),
+            model: redact(self.slug, self.secret.expose_secret()),
             group_id: lineage.group.id.clone(),
             external_entity_id: lineage.group.external_entity_id.clone(),
             prefix: self.key.prefix.clone(),
@@ -64,77 +64,89 @@ impl Report<'_> {
 }
 
 impl Store {
-    /// Without a reservation, `seen` has to cover [`Read::legacy_receipt`].
-    pub async fn report(&self, seen: Snapshot, report: Report<'_>) -> Result<(), StoreError> {
+    /// Without a reservation, `snapshot` has to cover [`ReadSet::legacy_idempotency_record`].
+    pub async fn report(&self, snapshot: Snapshot, report: Report<'_>) -> Result<(), StoreError> {
         let Report { key, slug, request_id, ref reservation, now, .. } = report;
-        let workspace = seen.workspace.clone();
+        let workspace = snapshot.workspace.clone();
         if reservation.is_none() {
-            let legacy = seen.get::<Receipt>(&legacy::receipt_address(&workspace, request_id))?;
-            if legacy.is_some_and(|receipt| receipt.counted && receipt.holds_at(now)) {
+            let legacy = snapshot.get::<IdempotencyRecord>(&legacy::idempotency_record_key(
+                &workspace, request_id,
+            ))?;
+            if legacy.is_some_and(|record| record.counted && record.is_valid_at(now)) {
                 return Ok(());
             }
         }
 
-        let request = Address::report(&workspace, &key.prefix, slug, request_id);
-        let settlement = reservation.as_ref().map(|it| Address::settlement(&workspace, &it.id));
-        let receipts =
-            Receipts { store: self, workspace, request, settlement, id: Id::random(), now };
+        let request = ItemKey::report(&workspace, &key.prefix, slug, request_id);
+        let settlement = reservation.as_ref().map(|it| ItemKey::settlement(&workspace, &it.id));
+        let deduplicator =
+            Deduplicator { store: self, workspace, request, settlement, id: Id::random(), now };
         match Settlement::plan(reservation.as_ref(), report.tokens) {
-            Settlement::GiveBack(owed) => self.give_back(seen, &report, &receipts, &owed).await,
-            Settlement::Add(tokens) => {
-                let added = self.add(seen, &report, &receipts, tokens).await;
+            Settlement::Refund(owed) => {
+                self.refund_all(snapshot, &report, &deduplicator, &owed).await
+            }
+            Settlement::Charge(tokens) => {
+                let added = self.add(snapshot, &report, &deduplicator, tokens).await;
                 // Even a lease that ended in an error may have landed.
                 if added.is_err() {
-                    receipts.release().await;
+                    deduplicator.release().await;
                 }
                 added
             }
         }
     }
 
-    async fn give_back(
+    async fn refund_all(
         &self,
-        mut seen: Snapshot,
+        mut snapshot: Snapshot,
         report: &Report<'_>,
-        receipts: &Receipts<'_>,
-        owed: &[Owed],
+        deduplicator: &Deduplicator<'_>,
+        owed: &[PendingRefund],
     ) -> Result<(), StoreError> {
-        let lineage = self.read_spender(&mut seen, &report.spender(), report.slug).await?;
-        if receipts.count_at_once(report.event(&lineage).as_ref()).await? == Claim::AlreadyCounted {
+        let lineage = self.read_spender(&mut snapshot, &report.scope(), report.slug).await?;
+        if deduplicator.count_at_once(report.event(&lineage).as_ref()).await?
+            == Claim::AlreadyCounted
+        {
             return Ok(());
         }
-        Meter { store: self, slug: report.slug, seen: &seen, now: report.now }.give_back(owed).await
+        Limiter { store: self, slug: report.slug, snapshot: &snapshot, now: report.now }
+            .refund_all(owed)
+            .await
     }
 
     async fn add(
         &self,
-        mut seen: Snapshot,
+        mut snapshot: Snapshot,
         report: &Report<'_>,
-        receipts: &Receipts<'_>,
+        deduplicator: &Deduplicator<'_>,
         tokens: u64,
     ) -> Result<(), StoreError> {
         // The limits that are in force now count these tokens, whatever was reserved under.
-        let keys = report.records.iter().filter_map(KeyRecord::own_counter).collect();
-        let spender = Spender { keys, ..report.spender() };
-        let read = self.read_spender(&mut seen, &spender, report.slug);
-        let (lease, lineage) = tokio::join!(receipts.lease(), read);
+        let keys = report.records.iter().filter_map(KeyRecord::counter_owner).collect();
+        let scope = CounterScope { keys, ..report.scope() };
+        let read = self.read_spender(&mut snapshot, &scope, report.slug);
+        let (lease, lineage) = tokio::join!(deduplicator.lease(), read);
         if lease? == Claim::AlreadyCounted {
             return Ok(());
         }
         let (lineage, slug, now) = (lineage?, report.slug, report.now);
         let levels = levels(report.records, &lineage, slug, |limit| limit.kind == LimitType::Token);
-        Meter { store: self, slug, seen: &seen, now }.add(&levels, tokens).await?;
-        receipts.count_leased(report.event(&lineage).as_ref()).await
+        Limiter { store: self, slug, snapshot: &snapshot, now }.add(&levels, tokens).await?;
+        deduplicator.count_leased(report.event(&lineage).as_ref()).await
     }
 
-    /// Adds the call's groups and counters to `seen`, unless they were read with the key.
+    /// Adds the call's groups and counters to `snapshot`, unless they were read with the key.
     async fn read_spender(
         &self,
-        seen: &mut Snapshot,
-        spender: &Spender,
+        snapshot: &mut Snapshot,
+        scope: &CounterScope,
         slug: &str,
     ) -> Result<Lineage, StoreError> {
-        self.extend(seen, Read::new(&seen.workspace).spending(spender, Some(slug))).await?;
-        seen.lineage_of(&spender.group)
+        self.extend(
+            snapshot,
+            ReadSet::new(&snapshot.workspace).groups_and_counters(scope, Some(slug)),
+        )
+        .await?;
+        snapshot.lineage_of(&scope.group)
     }
 }

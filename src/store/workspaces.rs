@@ -2,12 +2,12 @@
 
 use super::dynamo::backoff::Backoff;
 use super::dynamo::error::StoreError;
-use super::dynamo::item::Address;
-use super::dynamo::outcome::{Commit, Creation, Ending};
+use super::dynamo::item::ItemKey;
+use super::dynamo::outcome::{CommitOutcome, CreateOutcome, TombstoneOutcome};
 use super::dynamo::write::Write;
 use super::handle::Store;
-use super::items::read_set::Read;
-use super::items::workspace::{self, WORKSPACES, credentials_of, encode_credential};
+use super::items::read_set::ReadSet;
+use super::items::workspace::{self, WORKSPACES, credentials_list, encode_credential};
 use super::items::{format, lifecycle};
 use crate::domain::id::Id;
 use crate::domain::time::Timestamp;
@@ -22,8 +22,9 @@ impl Store {
     ) -> Result<(), StoreError> {
         let items = [workspace::encode(workspace)?, encode_credential(&workspace.id, first)?];
         let mut backoff = Backoff::default();
-        while self.table.transact(items.clone().map(Write::create).into()).await? == Commit::Stale
-            && self.read(Read::new(&workspace.id).workspace()).await?.workspace()?.is_none()
+        while self.table.transact(items.clone().map(Write::create).into()).await?
+            == CommitOutcome::Conflict
+            && self.read(ReadSet::new(&workspace.id).workspace()).await?.workspace()?.is_none()
         {
             backoff.wait().await?;
         }
@@ -41,14 +42,14 @@ impl Store {
         credential: &Credential,
     ) -> Result<(), StoreError> {
         match lifecycle::create(&self.table, encode_credential(workspace, credential)?).await? {
-            Creation::Created => Ok(()),
-            Creation::Taken => Err(StoreError::Contended),
+            CreateOutcome::Created => Ok(()),
+            CreateOutcome::AlreadyExists => Err(StoreError::Contended),
         }
     }
 
     /// Those not revoked.
     pub async fn list_credentials(&self, workspace: &Id) -> Result<Vec<Credential>, StoreError> {
-        let items = self.table.list(credentials_of(workspace), None, usize::MAX).await?;
+        let items = self.table.list(credentials_list(workspace), None, usize::MAX).await?;
         items.into_iter().map(format::decode).collect()
     }
 
@@ -57,7 +58,8 @@ impl Store {
         workspace: &Id,
         id: &Id,
         now: Timestamp,
-    ) -> Result<Ending, StoreError> {
-        lifecycle::end(&self.table, Address::credential(workspace, id), "revoked_at", now).await
+    ) -> Result<TombstoneOutcome, StoreError> {
+        lifecycle::tombstone(&self.table, ItemKey::credential(workspace, id), "revoked_at", now)
+            .await
     }
 }

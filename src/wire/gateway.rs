@@ -17,7 +17,7 @@ pub const CREDENTIAL_HEADER: &str = "x-keyward-credential";
 pub const MODEL_HEADER: &str = "x-keyward-model";
 /// Model SDKs sleep for as long as `Retry-After` says, which for a daily limit can be hours. Above
 /// this many seconds, `x-should-retry: false` tells them to fail at once instead.
-const LONGEST_WAIT_TO_RETRY: i64 = 60;
+const MAX_RETRY_AFTER_SECONDS: i64 = 60;
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
 /// As OpenAI's and Anthropic's SDKs read it.
@@ -66,16 +66,20 @@ impl GateError {
 
 /// The `code` in a refusal's body, kept among the reply's extensions for whoever logs it.
 #[derive(Clone)]
-pub struct RefusalCode(pub String);
+pub struct RejectionCode(pub String);
 
-pub fn refuse(status: StatusCode, code: impl ToString, message: impl ToString) -> Response {
+pub fn error_response(status: StatusCode, code: impl ToString, message: impl ToString) -> Response {
     let error = GateError::new(status, code, message);
-    (status, Extension(RefusalCode(error.code.clone())), Json(GateRefusal { kind: "error", error }))
+    (
+        status,
+        Extension(RejectionCode(error.code.clone())),
+        Json(GateRefusal { kind: "error", error }),
+    )
         .into_response()
 }
 
 /// What follows `Bearer` or `Api-Key`, in any letter case.
-pub fn after_scheme(value: &HeaderValue) -> Option<&str> {
+pub fn strip_auth_scheme(value: &HeaderValue) -> Option<&str> {
     let (scheme, secret) = str::from_utf8(value.as_bytes()).ok()?.trim_ascii().split_once(' ')?;
     let is_known = ["Api-Key", "Bearer"].iter().any(|known| known.eq_ignore_ascii_case(scheme));
     is_known.then(|| secret.trim_ascii())
@@ -83,17 +87,17 @@ pub fn after_scheme(value: &HeaderValue) -> Option<&str> {
 
 pub fn customer_key(headers: &HeaderMap) -> Option<SecretString> {
     let bare = || str::from_utf8(headers.get("x-api-key")?.as_bytes()).ok();
-    let key = headers.get(header::AUTHORIZATION).and_then(after_scheme).or_else(bare)?;
+    let key = headers.get(header::AUTHORIZATION).and_then(strip_auth_scheme).or_else(bare)?;
     (!key.is_empty()).then(|| key.into())
 }
 
 /// The reply for a verdict that is not valid. The customer reads it, so it names no group.
-pub fn refusal(verdict: &Verdict) -> Response {
-    refusal_with_advice(verdict, None)
+pub fn rejection(verdict: &Verdict) -> Response {
+    rejection_with_advice(verdict, None)
 }
 
 /// The advice follows the verdict's own message.
-pub fn refusal_with_advice(verdict: &Verdict, advice: Option<&str>) -> Response {
+pub fn rejection_with_advice(verdict: &Verdict, advice: Option<&str>) -> Response {
     let (status, message) = match verdict.code {
         VerdictCode::Revoked => {
             (StatusCode::UNAUTHORIZED, "This API key has been revoked".to_owned())
@@ -112,14 +116,14 @@ pub fn refusal_with_advice(verdict: &Verdict, advice: Option<&str>) -> Response 
         ),
     };
     let message = advice.map(|advice| format!("{message}. {advice}")).unwrap_or(message);
-    let mut response = refuse(status, verdict.code, message);
+    let mut response = error_response(status, verdict.code, message);
     let headers = response.headers_mut();
     if status == StatusCode::UNAUTHORIZED {
         headers.insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
     }
     if let Some(wait) = verdict.retry_after_seconds {
         headers.insert(header::RETRY_AFTER, wait.into());
-        if wait > LONGEST_WAIT_TO_RETRY || verdict.retryable == Some(false) {
+        if wait > MAX_RETRY_AFTER_SECONDS || verdict.retryable == Some(false) {
             headers.insert("x-should-retry", HeaderValue::from_static("false"));
         }
     }
@@ -162,9 +166,12 @@ pub fn limit_headers(grant: &Grant) -> HeaderMap {
     ];
     let mut headers = HeaderMap::new();
     for (kind, limit, remaining) in names {
-        let of_kind =
-            grant.allowances.iter().flatten().filter(|left| left.limit.limit.kind == kind);
-        if let Some(tightest) = of_kind.min_by_key(|left| left.remaining) {
+        let of_kind = grant
+            .allowances
+            .iter()
+            .flatten()
+            .filter(|allowance| allowance.limit.limit.kind == kind);
+        if let Some(tightest) = of_kind.min_by_key(|allowance| allowance.remaining) {
             headers.insert(limit, tightest.limit.limit.threshold.into());
             headers.insert(remaining, tightest.remaining.into());
         }

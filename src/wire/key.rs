@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::domain::id::GroupId;
-use crate::domain::key::{KeyRecord, KeyState, PlacedKey, Restrictions};
+use crate::domain::key::{KeyRecord, KeyState, ResolvedKey, Restrictions};
 use crate::domain::prefix::Prefix;
 use crate::domain::time::Timestamp;
 
@@ -49,12 +49,12 @@ pub struct FoundKey {
 }
 
 impl FoundKey {
-    pub fn of(placed: PlacedKey, now: Timestamp) -> Self {
+    pub fn of(resolved: ResolvedKey, now: Timestamp) -> Self {
         Self {
-            state: placed.state(now),
-            group_id: placed.key.group_id.clone(),
-            external_entity_id: placed.lineage.group.external_entity_id.clone(),
-            key: placed.key.into(),
+            state: resolved.state(now),
+            group_id: resolved.key.group_id.clone(),
+            external_entity_id: resolved.lineage.group.external_entity_id.clone(),
+            key: resolved.key.into(),
         }
     }
 }

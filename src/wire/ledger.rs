@@ -5,7 +5,7 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::page::Pagination;
 use crate::domain::id::GroupId;
-use crate::domain::ledger::Event;
+use crate::domain::ledger::LedgerEvent;
 use crate::domain::prefix::Prefix;
 use crate::domain::time::{Date, Timestamp};
 
@@ -69,8 +69,8 @@ pub struct EventTokens {
     pub cached_input_tokens: u64,
 }
 
-impl From<Event> for UsageEvent {
-    fn from(event: Event) -> Self {
+impl From<LedgerEvent> for UsageEvent {
+    fn from(event: LedgerEvent) -> Self {
         Self {
             kind: EventType::ApiBillingUsage,
             idempotency_key: event.id,
@@ -92,7 +92,7 @@ impl From<Event> for UsageEvent {
 }
 
 /// The longest range of a [`TotalQuery`].
-pub const MOST_DAYS: i64 = 366;
+pub const MAX_DAYS: i64 = 366;
 
 #[derive(IntoParams)]
 #[into_params(parameter_in = Query)]

@@ -7,12 +7,13 @@ use utoipa::ToSchema;
 use super::expose;
 use crate::domain::group::EffectiveModel;
 use crate::domain::id::GroupId;
-use crate::domain::key::{KeyState, PlacedKey};
-use crate::domain::limits::{Allowance, EffectiveLimit, Refusal};
+use crate::domain::key::{KeyState, ResolvedKey};
+use crate::domain::limits::{Allowance, EffectiveLimit, LimitExceeded};
 use crate::domain::prefix::Prefix;
 
 #[derive(Serialize, ToSchema)]
-pub struct Question {
+#[schema(as = Question)]
+pub struct VerifyRequest {
     #[schema(value_type = String)]
     #[serde(serialize_with = "expose::key")]
     pub key: SecretString,
@@ -98,15 +99,15 @@ impl From<KeyState> for VerdictCode {
 }
 
 impl Holder {
-    /// `placed` is one of `matches`.
-    pub fn of(placed: &PlacedKey, matches: &[PlacedKey]) -> Self {
+    /// `resolved` is one of `matches`.
+    pub fn of(resolved: &ResolvedKey, matches: &[ResolvedKey]) -> Self {
         let prefixes = matches.iter().map(|other| &other.key.prefix);
         Self {
-            prefix: placed.key.prefix.clone(),
-            group_id: placed.key.group_id.clone(),
-            external_entity_id: placed.lineage.group.external_entity_id.clone(),
+            prefix: resolved.key.prefix.clone(),
+            group_id: resolved.key.group_id.clone(),
+            external_entity_id: resolved.lineage.group.external_entity_id.clone(),
             other_prefixes: prefixes
-                .filter(|prefix| **prefix != placed.key.prefix)
+                .filter(|prefix| **prefix != resolved.key.prefix)
                 .cloned()
                 .collect(),
         }
@@ -134,7 +135,7 @@ impl Verdict {
 
     pub fn limited(
         holder: Holder,
-        Refusal { limit, retry_after_seconds, retryable }: Refusal,
+        LimitExceeded { limit, retry_after_seconds, retryable }: LimitExceeded,
     ) -> Self {
         let is_rate = limit.limit.unit.is_rate();
         let code = if is_rate { VerdictCode::RateLimited } else { VerdictCode::UsageExceeded };

@@ -11,7 +11,7 @@ use serde_json::{Map, Value};
 
 use self::numbers::with_plain_integers;
 use crate::api::error::ApiError;
-use crate::domain::strict_json::Unambiguous;
+use crate::domain::strict_json::StrictJson;
 
 /// One value of a body, with the path that errors name it by. It is absent if it is null.
 pub struct Field {
@@ -29,18 +29,18 @@ impl Object {
     pub fn parse(body: &[u8]) -> Result<Self, ApiError> {
         let body = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body);
         let body = if body.trim_ascii().is_empty() { b"{}" } else { body };
-        let parse = |body: &[u8]| serde_json::from_slice::<Unambiguous>(body);
+        let parse = |body: &[u8]| serde_json::from_slice::<StrictJson>(body);
         let parsed = parse(body)
             .and_then(|first| with_plain_integers(body).map_or(Ok(first), |plain| parse(&plain)));
         match parsed {
-            Ok(Unambiguous(Value::Object(fields))) => Ok(Self { path: String::new(), fields }),
+            Ok(StrictJson(Value::Object(fields))) => Ok(Self { path: String::new(), fields }),
             Ok(_) => Err(ApiError::Invalid("The body must be a JSON object".to_owned())),
             Err(error) => Err(ApiError::Invalid(format!("The body is not valid JSON: {error}"))),
         }
     }
 
     /// Whether the field is there, even as null.
-    pub fn mentions(&self, name: &str) -> bool {
+    pub fn contains(&self, name: &str) -> bool {
         self.fields.contains_key(name)
     }
 
@@ -77,10 +77,8 @@ impl Field {
     pub fn text(self, length: RangeInclusive<usize>) -> Result<String, ApiError> {
         match (&self.value, length.start(), length.end()) {
             (Value::String(text), ..) if length.contains(&text.chars().count()) => self.string(),
-            (_, 0, most) => Err(self.must_be(format!("a string of at most {most} characters"))),
-            (_, least, most) => {
-                Err(self.must_be(format!("a string of {least} to {most} characters")))
-            }
+            (_, 0, max) => Err(self.must_be(format!("a string of at most {max} characters"))),
+            (_, min, max) => Err(self.must_be(format!("a string of {min} to {max} characters"))),
         }
     }
 

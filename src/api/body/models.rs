@@ -7,11 +7,11 @@ use crate::domain::group::{Group, MAX_MODELS, MAX_TEXT_LENGTH, Model};
 use crate::domain::key::Restrictions;
 use crate::domain::limits::{Limit, LimitType, Unit};
 
-pub fn parse(field: Field, at_least: usize) -> Result<Vec<Model>, ApiError> {
+pub fn parse(field: Field, min_models: usize) -> Result<Vec<Model>, ApiError> {
     let elements = field.array()?;
-    if !(at_least..=MAX_MODELS).contains(&elements.len()) {
+    if !(min_models..=MAX_MODELS).contains(&elements.len()) {
         return Err(ApiError::Invalid(format!(
-            "models must hold {at_least} to {MAX_MODELS} models"
+            "models must hold {min_models} to {MAX_MODELS} models"
         )));
     }
     let mut models: Vec<Model> = Vec::new();
@@ -57,11 +57,11 @@ fn allowed_models(field: Field) -> Result<Vec<String>, ApiError> {
 }
 
 fn rate_limits(fields: &mut Object) -> Result<Vec<Limit>, ApiError> {
-    limits(fields.field("rate_limits"), &Unit::OF_RATES)
+    limits(fields.field("rate_limits"), &Unit::RATE_UNITS)
 }
 
 fn usage_limits(fields: &mut Object) -> Result<Vec<Limit>, ApiError> {
-    limits(fields.field("usage_limits"), &Unit::OF_USAGE)
+    limits(fields.field("usage_limits"), &Unit::USAGE_UNITS)
 }
 
 fn limits(field: Field, units: &[Unit]) -> Result<Vec<Limit>, ApiError> {
@@ -74,7 +74,7 @@ fn limits(field: Field, units: &[Unit]) -> Result<Vec<Limit>, ApiError> {
             unit: fields.field("unit").one_of(units)?,
             threshold: fields.field("threshold").integer()?,
         };
-        if limits.iter().any(|earlier| earlier.excludes(&limit)) {
+        if limits.iter().any(|earlier| earlier.conflicts_with(&limit)) {
             let per_unit =
                 if limit.unit.is_rate() { String::new() } else { format!(" per {}", limit.unit) };
             let message = format!("{path} may hold only one {} limit{per_unit}", limit.kind);

@@ -5,20 +5,26 @@
 use axum::http::HeaderValue;
 use axum::response::{IntoResponse, Response};
 
-use crate::api::context::Call;
+use crate::api::context::RequestContext;
 use crate::api::error::ApiError;
 use crate::api::judge::{judge, look_up};
-use crate::domain::workspace::Token;
+use crate::domain::workspace::CredentialToken;
 use crate::wire::gateway::{self, CREDENTIAL_HEADER, GateRefusal, MODEL_HEADER};
 use crate::wire::json::{DONE, Done};
 
 /// A header that the proxy must set. Some proxies add theirs to one that the customer sent, so if
 /// it comes twice, either value could be the customer's, and the request is refused.
-fn setting<'a>(call: &'a Call, header: &str, shown: &str) -> Result<&'a HeaderValue, ApiError> {
-    let mut values = call.headers.get_all(header).iter();
+fn required_header<'a>(
+    context: &'a RequestContext,
+    header: &str,
+    display_name: &str,
+) -> Result<&'a HeaderValue, ApiError> {
+    let mut values = context.headers.get_all(header).iter();
     match (values.next(), values.next()) {
         (Some(value), None) if !value.is_empty() => Ok(value),
-        _ => Err(ApiError::Invalid(format!("The proxy's configuration must set {shown}, once"))),
+        _ => Err(ApiError::Invalid(format!(
+            "The proxy's configuration must set {display_name}, once"
+        ))),
     }
 }
 
@@ -42,27 +48,28 @@ fn setting<'a>(call: &'a Call, header: &str, shown: &str) -> Result<&'a HeaderVa
         (status = 429, description = "`RATE_LIMITED` or `USAGE_EXCEEDED`", body = GateRefusal),
     ),
 )]
-pub async fn forward_auth(mut call: Call) -> Result<Response, ApiError> {
-    let credential = setting(&call, CREDENTIAL_HEADER, "X-Keyward-Credential")?;
-    let token = gateway::after_scheme(credential).or(credential.to_str().ok());
-    call.token = token.and_then(|token| Token::parse(token.into()));
-    let model =
-        String::from_utf8_lossy(setting(&call, MODEL_HEADER, "X-Keyward-Model")?.as_bytes());
+pub async fn forward_auth(mut context: RequestContext) -> Result<Response, ApiError> {
+    let credential = required_header(&context, CREDENTIAL_HEADER, "X-Keyward-Credential")?;
+    let token = gateway::strip_auth_scheme(credential).or(credential.to_str().ok());
+    context.token = token.and_then(|token| CredentialToken::parse(token.into()));
+    let model = String::from_utf8_lossy(
+        required_header(&context, MODEL_HEADER, "X-Keyward-Model")?.as_bytes(),
+    );
 
-    let key = gateway::customer_key(&call.headers);
-    let found = look_up(&call, key.as_ref(), Some(&model), |read| read).await.map_err(|error| match error {
-        ApiError::NoCredential | ApiError::BadCredential | ApiError::ScopeTooNarrow => ApiError::Invalid(
+    let key = gateway::customer_key(&context.headers);
+    let snapshot = look_up(&context, key.as_ref(), Some(&model), |read| read).await.map_err(|error| match error {
+        ApiError::MissingCredential | ApiError::InvalidCredential | ApiError::ScopeTooNarrow => ApiError::Invalid(
             "The proxy's X-Keyward-Credential is refused: it must be a live credential with the verify scope".to_owned(),
         ),
         other => other,
     })?;
-    let verdict = judge(&call, found, Some(&model), 0).await?;
-    call.exchange.verdict.get_or_init(|| verdict.code);
+    let verdict = judge(&context, snapshot, Some(&model), 0).await?;
+    context.state.verdict.get_or_init(|| verdict.code);
 
     Ok(match verdict.admitted() {
         Some((holder, grant)) => {
             (gateway::identity_headers(holder), gateway::limit_headers(grant), DONE).into_response()
         }
-        None => gateway::refusal(&verdict),
+        None => gateway::rejection(&verdict),
     })
 }

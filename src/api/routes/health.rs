@@ -1,7 +1,7 @@
 //! `GET /healthz`.
 
-use crate::api::context::Call;
-use crate::api::error::Reply;
+use crate::api::context::RequestContext;
+use crate::api::error::ApiResult;
 use crate::wire::json::{DONE, Done};
 
 /// Check that the service can read its table
@@ -11,7 +11,7 @@ use crate::wire::json::{DONE, Done};
     tag = "service",
     responses((status = 200, description = "Healthy", body = Done)),
 )]
-pub async fn health(call: Call) -> Reply<Done> {
-    call.store().ping().await?;
+pub async fn health(context: RequestContext) -> ApiResult<Done> {
+    context.store().ping().await?;
     Ok(DONE)
 }

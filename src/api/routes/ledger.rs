@@ -2,29 +2,29 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::api::context::Call;
-use crate::api::error::{ApiError, Reply};
+use crate::api::context::RequestContext;
+use crate::api::error::{ApiError, ApiResult};
 use crate::api::pagination::{self, PageQuery, Pager};
 use crate::domain::id::GroupId;
-use crate::domain::ledger::{DailyTotal, Event, listable};
+use crate::domain::ledger::{DailyTotal, LedgerEvent, listable_range};
 use crate::domain::time::{Date, Timestamp};
 use crate::domain::workspace::Scope;
-use crate::store::Step;
+use crate::store::MergeStep;
 use crate::wire::json::Json;
-use crate::wire::ledger::{EventPage, EventQuery, MOST_DAYS, TotalQuery, UsageEvent};
+use crate::wire::ledger::{EventPage, EventQuery, MAX_DAYS, TotalQuery, UsageEvent};
 use crate::wire::page::Page;
 
 /// A position is part of a DynamoDB key, which holds 1,024 bytes. A real one is far shorter.
-const LONGEST_POSITION: usize = 512;
+const MAX_POSITION_LENGTH: usize = 512;
 
 /// Baseten's clients send nothing but the cursor for a later page, so it carries the whole query.
 #[derive(Serialize, Deserialize)]
 struct EventCursor<Query>(Query, Option<String>);
 
 impl EventQuery {
-    fn parse(call: &Call) -> Result<Self, ApiError> {
+    fn parse(context: &RequestContext) -> Result<Self, ApiError> {
         let time = |name: &str| {
-            let Some(text) = call.query_if_filled(name)? else { return Ok(None) };
+            let Some(text) = context.non_empty_query(name)? else { return Ok(None) };
             // An offset's `+` that was not escaped arrives as a space.
             let time = Timestamp::parse_rounding_up(&text)
                 .or_else(|| Timestamp::parse_rounding_up(&text.replace(' ', "+")));
@@ -41,13 +41,13 @@ impl EventQuery {
         Ok(Self {
             start_time,
             end_time,
-            limit: pagination::limit(call)?,
-            api_keys: call.query_values("api_keys"),
-            external_entity_ids: call.query_values("external_entity_ids"),
+            limit: pagination::limit(context)?,
+            api_keys: context.query_values("api_keys"),
+            external_entity_ids: context.query_values("external_entity_ids"),
         })
     }
 
-    fn wants(&self, event: &Event) -> bool {
+    fn matches(&self, event: &LedgerEvent) -> bool {
         let allows =
             |list: &[String], one: &str| list.is_empty() || list.iter().any(|it| it == one);
         allows(&self.api_keys, event.prefix.as_str())
@@ -70,66 +70,66 @@ impl EventQuery {
     ),
     responses((status = 200, description = "A page of events", body = EventPage)),
 )]
-pub async fn events(call: Call) -> Reply<EventPage> {
-    let (caller, _) = call.authenticate(Scope::View, |read| read).await?;
+pub async fn events(context: RequestContext) -> ApiResult<EventPage> {
+    let (caller, _) = context.authenticate(Scope::View, |read| read).await?;
     let list = format!("events#{}", caller.workspace);
-    let EventCursor(mut query, mut position) = match call.query_if_filled("cursor")? {
-        None => EventCursor(EventQuery::parse(&call)?, None),
-        Some(cursor) => pagination::position_of(&list, &cursor)
+    let EventCursor(mut query, mut position) = match context.non_empty_query("cursor")? {
+        None => EventCursor(EventQuery::parse(&context)?, None),
+        Some(cursor) => pagination::decode_cursor(&list, &cursor)
             .and_then(|json| serde_json::from_str(&json).ok())
-            .ok_or(ApiError::BadCursor)?,
+            .ok_or(ApiError::InvalidCursor)?,
     };
     check_position(position.as_deref())?;
     // The first page fixes the end. A later one may reach an instance whose clock is behind, and
     // must still go as far as the first one promised.
-    let now = call.now();
+    let now = context.now();
     let end = query.end_time.unwrap_or(now);
-    let mut times = listable(query.start_time, end, now);
+    let mut times = listable_range(query.start_time, end, now);
     if position.is_some() {
         times.end = end;
     }
     let complete_until = *query.end_time.insert(times.end);
 
     let mut pager = Pager::at(list, query.limit, None);
-    let events = call.store().events(&caller.workspace, times);
+    let events = context.store().events(&caller.workspace, times);
     let mut events = events.for_page(position.as_deref(), pager.limit);
     let has_more = loop {
         match events.next().await? {
-            Step::Item(at, event) => {
-                if query.wants(&event) && !pager.offer(&at, UsageEvent::from(event)) {
+            MergeStep::Item(at, event) => {
+                if query.matches(&event) && !pager.try_push(&at, UsageEvent::from(event)) {
                     break true;
                 }
                 position = Some(at);
             }
-            Step::Pause => break true,
-            Step::End => break false,
+            MergeStep::Truncated => break true,
+            MergeStep::End => break false,
         }
     };
-    pager.pass(&serde_json::json!(EventCursor(&query, position)).to_string());
+    pager.skip_to(&serde_json::json!(EventCursor(&query, position)).to_string());
     let Page { items, pagination } = pager.finish(has_more);
     Ok(Json(EventPage { items, pagination, complete_until }))
 }
 
 fn check_position(position: Option<&str>) -> Result<(), ApiError> {
-    if position.is_some_and(|it| it.len() > LONGEST_POSITION) {
-        Err(ApiError::BadCursor)
+    if position.is_some_and(|it| it.len() > MAX_POSITION_LENGTH) {
+        Err(ApiError::InvalidCursor)
     } else {
         Ok(())
     }
 }
 
 impl TotalQuery {
-    fn parse(call: &Call) -> Result<Self, ApiError> {
+    fn parse(context: &RequestContext) -> Result<Self, ApiError> {
         let date = |name: &str| {
             let invalid = || ApiError::Invalid(format!("{name} must be a date such as 2030-01-31"));
-            call.query(name)?.as_deref().and_then(Date::parse).ok_or_else(invalid)
+            context.query(name)?.as_deref().and_then(Date::parse).ok_or_else(invalid)
         };
         let (start_date, end_date) = (date("start_date")?, date("end_date")?);
-        if !(start_date..=start_date.plus_days(MOST_DAYS)).contains(&end_date) {
-            let message = format!("end_date must be 0 to {MOST_DAYS} days after start_date");
+        if !(start_date..=start_date.plus_days(MAX_DAYS)).contains(&end_date) {
+            let message = format!("end_date must be 0 to {MAX_DAYS} days after start_date");
             return Err(ApiError::Invalid(message));
         }
-        let group_id = call.query_if_filled("group_id")?.map(|id| GroupId::parse(&id));
+        let group_id = context.non_empty_query("group_id")?.map(|id| GroupId::parse(&id));
         let group_id = group_id.transpose().map_err(|_| ApiError::GroupNotFound)?;
         Ok(Self { start_date, end_date, group_id })
     }
@@ -147,33 +147,33 @@ impl TotalQuery {
     params(TotalQuery, PageQuery),
     responses((status = 200, description = "A page of totals", body = Page<DailyTotal>)),
 )]
-pub async fn totals(call: Call) -> Reply<Page<DailyTotal>> {
-    let query = TotalQuery::parse(&call);
+pub async fn totals(context: RequestContext) -> ApiResult<Page<DailyTotal>> {
+    let query = TotalQuery::parse(&context);
     let group = query.as_ref().ok().and_then(|query| query.group_id.as_ref());
-    let (caller, found) = call.authenticate(Scope::View, |read| read.lineage(group)).await?;
+    let (caller, snapshot) = context.authenticate(Scope::View, |read| read.lineage(group)).await?;
     let TotalQuery { start_date, end_date, group_id } = query?;
     // A deleted group is still invoiced, so only one that was never here is an error.
-    if group_id.is_some() && found.lineage(group_id.as_ref())?.is_none() {
-        call.group_named(&caller, group_id.as_ref(), &found).await?;
+    if group_id.is_some() && snapshot.lineage(group_id.as_ref())?.is_none() {
+        context.live_group(&caller, group_id.as_ref(), &snapshot).await?;
     }
 
     let group = group_id.as_ref().map_or("", GroupId::as_str);
     let list = format!("totals#{}#{start_date}#{end_date}#{group}", caller.workspace);
-    let (mut pager, dates) = (Pager::new(&call, list)?, start_date..end_date);
+    let (mut pager, dates) = (Pager::new(&context, list)?, start_date..end_date);
     let position = pager.start(|position| Some(position.to_owned()))?;
     check_position(position.as_deref())?;
-    let totals = call.store().totals(&caller.workspace, dates.clone(), group_id.as_ref());
+    let totals = context.store().totals(&caller.workspace, dates.clone(), group_id.as_ref());
     let mut totals = totals.for_page(position.as_deref(), pager.limit);
     let has_more = loop {
         match totals.next().await? {
-            Step::Item(at, total) if !dates.contains(&total.date) => pager.pass(&at),
-            Step::Item(at, total) => {
-                if !pager.offer(&at, total) {
+            MergeStep::Item(at, total) if !dates.contains(&total.date) => pager.skip_to(&at),
+            MergeStep::Item(at, total) => {
+                if !pager.try_push(&at, total) {
                     break true;
                 }
             }
-            Step::Pause => break true,
-            Step::End => break false,
+            MergeStep::Truncated => break true,
+            MergeStep::End => break false,
         }
     };
     Ok(Json(pager.finish(has_more)))

@@ -57,7 +57,7 @@ pub async fn spec() -> Json<Value> {
     let paths = document.get_mut("paths").and_then(Value::as_object_mut);
     for (path, operations) in paths.into_iter().flatten() {
         let operations = operations.as_object_mut().into_iter().flat_map(Map::values_mut);
-        operations.filter_map(Value::as_object_mut).for_each(|it| complete(path, it));
+        operations.filter_map(Value::as_object_mut).for_each(|it| add_shared_parts(path, it));
     }
     if let Some(components) = document.get_mut("components").and_then(Value::as_object_mut) {
         let description = "`Api-Key kw_...`, with a workspace credential";
@@ -105,7 +105,7 @@ fn error_codes(path: &str, operation_id: &str) -> Vec<Code> {
     codes
 }
 
-fn complete(path: &str, operation: &mut Map<String, Value>) {
+fn add_shared_parts(path: &str, operation: &mut Map<String, Value>) {
     let codes =
         error_codes(path, operation.get("operationId").and_then(Value::as_str).unwrap_or(""));
     if let Some(Value::Object(responses)) = operation.get_mut("responses") {

@@ -3,14 +3,14 @@
 use std::collections::BTreeMap;
 
 use crate::api::body::{Field, Object};
-use crate::api::context::Call;
-use crate::api::error::{ApiError, Reply};
+use crate::api::context::RequestContext;
+use crate::api::error::{ApiError, ApiResult};
 use crate::api::judge::{Found, look_up};
 use crate::domain::group::{Lineage, MAX_TEXT_LENGTH};
 use crate::domain::ledger::Split;
-use crate::domain::limits::{Limit, Owner, Sealed, Spender, Window};
+use crate::domain::limits::{CounterOwner, CounterScope, Limit, SignedReservation, Window};
 use crate::domain::workspace::Scope;
-use crate::store::{Read, Report};
+use crate::store::{ReadSet, Report};
 use crate::wire::json::{DONE, Done, Json};
 use crate::wire::usage::{GroupUsage, LimitUsage, UsageReport};
 
@@ -54,50 +54,56 @@ impl UsageReport {
     request_body = UsageReport,
     responses((status = 200, description = "Counted and recorded", body = Done)),
 )]
-pub async fn report(call: Call) -> Reply<Done> {
-    let report = UsageReport::parse(&call.body);
-    let asked = report.as_ref().ok();
-    let (key, slug) = (asked.map(|asked| &asked.key), asked.map(|asked| asked.model.as_str()));
-    let sealed = asked.and_then(|asked| asked.reservation.as_deref()).map(Sealed::parse);
-    let also = |read: Read| match &sealed {
+pub async fn report(context: RequestContext) -> ApiResult<Done> {
+    let report = UsageReport::parse(&context.body);
+    let parsed = report.as_ref().ok();
+    let (key, slug) =
+        (parsed.map(|parsed| &parsed.key), parsed.map(|parsed| parsed.model.as_str()));
+    let signed =
+        parsed.and_then(|parsed| parsed.reservation.as_deref()).map(SignedReservation::parse);
+    let extra_reads = |read: ReadSet| match &signed {
         // The event names the group that admitted the call, so that is read with the key.
-        Some(Some(Sealed { claims, .. })) => read.spending(&Spender::of_reservation(claims), slug),
-        _ => read.legacy_receipt(asked.map(|asked| asked.request_id.as_str())),
+        Some(Some(SignedReservation { claims, .. })) => {
+            read.groups_and_counters(&CounterScope::of_reservation(claims), slug)
+        }
+        _ => read.legacy_idempotency_record(parsed.map(|parsed| parsed.request_id.as_str())),
     };
-    let Found { records, seen } = look_up(&call, key, slug, also).await?;
-    let asked = report?;
+    let Found { records, snapshot } = look_up(&context, key, slug, extra_reads).await?;
+    let parsed = report?;
     let not_ours = || ApiError::Invalid(format!("reservation must be {ISSUED}"));
-    let sealed = sealed.map(|sealed| sealed.ok_or_else(not_ours)).transpose()?;
-    let (key, now) = (records.first().ok_or(ApiError::KeyNotFound)?, call.now());
+    let signed = signed.map(|signed| signed.ok_or_else(not_ours)).transpose()?;
+    let (key, now) = (records.first().ok_or(ApiError::KeyNotFound)?, context.now());
 
-    let open = |sealed: Sealed| sealed.open(&records, &asked.model, now).ok_or_else(not_ours);
+    let open = |signed: SignedReservation| {
+        signed.verify(&records, &parsed.model, now).ok_or_else(not_ours)
+    };
     let report = Report {
         key,
         records: &records,
-        secret: &asked.key,
-        slug: &asked.model,
-        request_id: &asked.request_id,
-        tokens: asked.tokens,
+        secret: &parsed.key,
+        slug: &parsed.model,
+        request_id: &parsed.request_id,
+        tokens: parsed.tokens,
         split: Split::of(
-            asked.tokens,
-            asked.input_tokens,
-            asked.output_tokens,
-            asked.cached_tokens,
+            parsed.tokens,
+            parsed.input_tokens,
+            parsed.output_tokens,
+            parsed.cached_tokens,
         ),
-        estimated: asked.estimated,
-        reservation: sealed.map(open).transpose()?,
+        estimated: parsed.estimated,
+        reservation: signed.map(open).transpose()?,
         now,
     };
-    call.store().report(seen, report).await?;
+    context.store().report(snapshot, report).await?;
     Ok(DONE)
 }
 
 /// The nearest usage limit of each type and unit, and the group that it is counted at.
-fn nearest_usage_limits(lineage: &Lineage, slug: &str) -> Vec<(Owner, Limit)> {
-    let mut nearest: Vec<(Owner, Limit)> = Vec::new();
+fn nearest_usage_limits(lineage: &Lineage, slug: &str) -> Vec<(CounterOwner, Limit)> {
+    let mut nearest: Vec<(CounterOwner, Limit)> = Vec::new();
     for level in lineage.levels(slug, |limit| !limit.unit.is_rate()) {
         for limit in level.limits.iter().map(|it| it.limit) {
-            if !nearest.iter().any(|(_, nearer)| nearer.measures_the_same(&limit)) {
+            if !nearest.iter().any(|(_, nearer)| nearer.has_same_dimension(&limit)) {
                 nearest.push((level.owner.clone(), limit));
             }
         }
@@ -113,20 +119,20 @@ fn nearest_usage_limits(lineage: &Lineage, slug: &str) -> Vec<(Owner, Limit)> {
     tag = "groups",
     responses((status = 200, description = "The usage", body = GroupUsage)),
 )]
-pub async fn show(call: Call) -> Reply<GroupUsage> {
-    let (caller, lineage) = call.open_group(Scope::View).await?;
+pub async fn show(context: RequestContext) -> ApiResult<GroupUsage> {
+    let (caller, lineage) = context.authorize_group(Scope::View).await?;
     let mut limits = Vec::new();
     for slug in lineage.slugs() {
         limits.extend(nearest_usage_limits(&lineage, slug).into_iter().map(|it| (slug, it)));
     }
     let read =
         limits.iter().fold(caller.read(), |read, (slug, (owner, _))| read.counter(owner, slug));
-    let counters = call.store().read(read).await?;
+    let counters = context.store().read(read).await?;
 
     let mut usage: BTreeMap<String, Vec<LimitUsage>> = BTreeMap::new();
     for (slug, (owner, Limit { kind, unit, threshold })) in limits {
         let counter = counters.counter(&owner, slug)?;
-        let window = Window::at(kind, unit, counter.time(call.now()));
+        let window = Window::at(kind, unit, counter.time(context.now()));
         let count = counter.counts.get(&window);
         let current_usage = count.map(|&count| count.try_into().unwrap_or(u64::MAX));
         let reset_at = count.map(|_| window.end());

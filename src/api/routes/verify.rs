@@ -1,13 +1,13 @@
 //! The gateway's question: may this key call this model?
 
 use crate::api::body::{Field, Object};
-use crate::api::context::Call;
-use crate::api::error::{ApiError, Reply};
+use crate::api::context::RequestContext;
+use crate::api::error::{ApiError, ApiResult};
 use crate::api::judge::{judge, look_up};
 use crate::wire::json::Json;
-use crate::wire::verdict::{Question, Verdict};
+use crate::wire::verdict::{Verdict, VerifyRequest};
 
-impl Question {
+impl VerifyRequest {
     fn parse(body: &[u8]) -> Result<Self, ApiError> {
         let mut body = Object::parse(body)?;
         Ok(Self {
@@ -26,17 +26,17 @@ impl Question {
     path = "/v1/gateway/verify",
     operation_id = "verify_key",
     tag = "gateway",
-    request_body = Question,
+    request_body = VerifyRequest,
     responses((status = 200, description = "The verdict", body = Verdict)),
 )]
-pub async fn verify(call: Call) -> Reply<Verdict> {
-    let question = Question::parse(&call.body);
-    let asked = question.as_ref().ok();
+pub async fn verify(context: RequestContext) -> ApiResult<Verdict> {
+    let question = VerifyRequest::parse(&context.body);
+    let parsed = question.as_ref().ok();
     let (key, slug) =
-        (asked.map(|asked| &asked.key), asked.and_then(|asked| asked.model.as_deref()));
-    let found = look_up(&call, key, slug, |read| read).await?;
-    let Question { model, tokens, .. } = question?;
-    let verdict = judge(&call, found, model.as_deref(), tokens.unwrap_or(0)).await?;
-    call.exchange.verdict.get_or_init(|| verdict.code);
+        (parsed.map(|parsed| &parsed.key), parsed.and_then(|parsed| parsed.model.as_deref()));
+    let snapshot = look_up(&context, key, slug, |read| read).await?;
+    let VerifyRequest { model, tokens, .. } = question?;
+    let verdict = judge(&context, snapshot, model.as_deref(), tokens.unwrap_or(0)).await?;
+    context.state.verdict.get_or_init(|| verdict.code);
     Ok(Json(verdict))
 }

@@ -9,7 +9,7 @@ use super::state::StateFile;
 use crate::billing::CHECK_MODEL;
 use crate::client::pages::{blame_the_way, next_cursor};
 use crate::client::{Client, Failure, Retry};
-use crate::domain::ledger::{KEEP_EVENTS_SECONDS, WITHHELD_SECONDS};
+use crate::domain::ledger::{EVENT_RETENTION_SECONDS, EVENT_VISIBILITY_DELAY_SECONDS};
 use crate::domain::time::Timestamp;
 use crate::wire::ledger::{EventPage, EventQuery, UsageEvent};
 
@@ -56,7 +56,7 @@ impl Feed<'_> {
             if cursor.is_none() {
                 // Saved, a mistyped year would stop the feed until then without a word.
                 ensure!(
-                    start.since <= complete_until.plus_seconds(WITHHELD_SECONDS),
+                    start.since <= complete_until.plus_seconds(EVENT_VISIBILITY_DELAY_SECONDS),
                     "the start, {}, is in the future",
                     start.since
                 );
@@ -106,7 +106,8 @@ impl Feed<'_> {
     }
 
     fn warn_of_expiry(&self, complete_until: Timestamp) {
-        let oldest = complete_until.plus_seconds(WITHHELD_SECONDS - KEEP_EVENTS_SECONDS);
+        let oldest =
+            complete_until.plus_seconds(EVENT_VISIBILITY_DELAY_SECONDS - EVENT_RETENTION_SECONDS);
         if self.position.since < oldest {
             (self.note)(&format!(
                 "warning: any events from {} to {oldest} have expired. `keyward usage` still has \

@@ -1,7 +1,7 @@
 //! A statement as CSV. Customers may choose its texts, and someone will open it in a spreadsheet.
 
 use super::statement::{SUM_FIELDS, Statement};
-use crate::domain::text::inert;
+use crate::domain::text::escape_control;
 
 /// What makes a spreadsheet run a cell, with the full-width forms that some accept too. The
 /// apostrophe is here so that `'=a` and `=a` stay different once they are marked.
@@ -23,7 +23,7 @@ fn cell(text: &str) -> String {
         let start = part.trim_start_matches(|mark: char| mark.is_whitespace() || mark == '"');
         if start.starts_with(FORMULA_STARTS) { format!("'{part}") } else { part.to_owned() }
     };
-    let text = Vec::from_iter(inert(text).split(';').map(as_text)).join(";");
+    let text = Vec::from_iter(escape_control(text).split(';').map(as_text)).join(";");
     if text.contains([',', '"', ';', ' ']) {
         format!("\"{}\"", text.replace('"', "\"\""))
     } else {

@@ -10,7 +10,7 @@ use crate::cli::output::{Output, columns, table};
 use crate::domain::id::Id;
 use crate::domain::time::Timestamp;
 use crate::domain::workspace::{Credential, Scope};
-use crate::store::{Ending, Read};
+use crate::store::{ReadSet, TombstoneOutcome};
 
 /// Manage a workspace's credentials. Needs AWS permissions on KEYWARD_TABLE
 #[derive(clap::Subcommand)]
@@ -46,7 +46,7 @@ pub async fn run(command: Command, out: &Output) -> Result<()> {
     | Command::List { workspace }
     | Command::Revoke { workspace, .. }) = &command;
     let store = operator_store().await?;
-    let found = store.read(Read::new(workspace).workspace()).await?;
+    let found = store.read(ReadSet::new(workspace).workspace()).await?;
     ensure!(found.workspace()?.is_some(), NO_SUCH_WORKSPACE);
 
     match &command {
@@ -74,7 +74,7 @@ pub async fn run(command: Command, out: &Output) -> Result<()> {
         Command::Revoke { id, .. } => {
             let revoked = store.revoke_credential(workspace, id, Timestamp::now()).await?;
             ensure!(
-                revoked == Ending::Ended,
+                revoked == TombstoneOutcome::Tombstoned,
                 "this workspace has no such credential, or it is already revoked"
             );
             out.show(&json!({ "id": id, "revoked": true }), [format!("Revoked credential {id}")])

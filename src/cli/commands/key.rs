@@ -11,7 +11,7 @@ use crate::cli::lacking_models;
 use crate::cli::output::Output;
 use crate::cli::which_group::GroupFlag;
 use crate::wire::key::FoundKey;
-use crate::wire::verdict::Question;
+use crate::wire::verdict::VerifyRequest;
 
 /// Mint, list, find, change, revoke and verify keys
 #[derive(clap::Subcommand)]
@@ -99,7 +99,7 @@ pub async fn run(command: Command, out: &Output) -> Result<()> {
         }
         Command::Verify { model, tokens } => {
             let key = input::key_from_stdin()?;
-            let verdict = client.verify(&Question { key, model, tokens }).await?;
+            let verdict = client.verify(&VerifyRequest { key, model, tokens }).await?;
             out.show(&verdict, key_draw::verdict(&verdict))?;
             ensure!(verdict.valid, "the key was refused: {}", verdict.code);
             Ok(())

@@ -12,7 +12,7 @@ use crate::cli::pem;
 use crate::domain::id::Id;
 use crate::domain::workspace::{PublicKey, PublicKeys};
 use crate::local::sample;
-use crate::store::{Commit, KeySetting, Read};
+use crate::store::{CommitOutcome, ReadSet, SetKeyOutcome};
 
 const FULL: &str = "the workspace has two public keys already: first take one away with \
                     `keyward workspace remove-public-key`";
@@ -54,7 +54,7 @@ impl Args {
 pub async fn set(args: &Args, out: &Output) -> Result<()> {
     let key = args.key_to_trust()?;
     let setting = operator_store().await?.set_public_key(&args.id, key).await?;
-    ensure!(setting == KeySetting::Set, NO_SUCH_WORKSPACE);
+    ensure!(setting == SetKeyOutcome::Set, NO_SUCH_WORKSPACE);
     show(&args.id, PublicKeys::only(key), out)
 }
 
@@ -84,9 +84,9 @@ async fn change(
 ) -> Result<()> {
     let store = operator_store().await?;
     let workspace =
-        store.read(Read::new(id).workspace()).await?.workspace()?.context(NO_SUCH_WORKSPACE)?;
+        store.read(ReadSet::new(id).workspace()).await?.workspace()?.context(NO_SUCH_WORKSPACE)?;
     let keys = rule(workspace.public_keys())?;
-    ensure!(store.replace_public_keys(&workspace, keys).await? == Commit::Landed, RACED);
+    ensure!(store.replace_public_keys(&workspace, keys).await? == CommitOutcome::Committed, RACED);
     show(id, keys, out)
 }
 

@@ -25,7 +25,7 @@ pub struct Args {
 
 pub async fn run(Args { group, details }: Args, out: &Output) -> Result<()> {
     let (client, signer) = (connect::client()?, pem::private_key_from_env()?);
-    let key = ApiKey::check(input::key_from_stdin()?, details.name())?;
+    let key = ApiKey::validate(input::key_from_stdin()?, details.name())?;
     let details = details.into_request(&client).await?;
     let group = group.resolve(&client).await?;
     let registration = Registration { key: key.secret().clone(), details };

@@ -5,7 +5,7 @@ use serde_json::json;
 
 use crate::cli::connect::operator_store;
 use crate::cli::output::Output;
-use crate::store::{Creation, Recovery};
+use crate::store::{CreateOutcome, RecoveryStatus};
 
 /// Set up the DynamoDB table, for deployments without SAM
 #[derive(clap::Subcommand)]
@@ -16,10 +16,10 @@ pub enum Command {
 
 pub async fn run(Command::Create: Command, out: &Output) -> Result<()> {
     let table = operator_store().await?.table;
-    let created = table.create().await? == Creation::Created;
+    let created = table.create().await? == CreateOutcome::Created;
     let recovery =
         table.enable_recovery().await.context("cannot turn on point-in-time recovery")?;
-    if recovery == Recovery::Unsupported {
+    if recovery == RecoveryStatus::Unsupported {
         out.note("note: this endpoint has no point-in-time recovery");
     }
     let table = table.name;

@@ -12,7 +12,7 @@ use crate::cli::usage_error::UsageError;
 use crate::cli::which_group::{self, Customer};
 use crate::domain::id::GroupId;
 use crate::domain::time::{Date, Timestamp};
-use crate::wire::ledger::{MOST_DAYS, TotalQuery};
+use crate::wire::ledger::{MAX_DAYS, TotalQuery};
 
 const SUM_HEADINGS: [&str; 6] = ["REQUESTS", "ESTIMATED", "INPUT", "CACHED", "OUTPUT", "TOKENS"];
 
@@ -65,8 +65,8 @@ impl Args {
             return Ok((first_of(month), first_of(month + 1).plus_days(-1)));
         };
         ensure!(from <= to, UsageError("--to must not be before --from".to_owned()));
-        let too_long = UsageError(format!("--from and --to may span at most {MOST_DAYS} days"));
-        ensure!(to < from.plus_days(MOST_DAYS), too_long);
+        let too_long = UsageError(format!("--from and --to may span at most {MAX_DAYS} days"));
+        ensure!(to < from.plus_days(MAX_DAYS), too_long);
         Ok((from, to))
     }
 }

@@ -9,7 +9,7 @@ use utoipa::ToSchema;
 
 use super::Group;
 use crate::domain::id::GroupId;
-use crate::domain::limits::{EffectiveLimit, Level, Limit, Mode, Owner};
+use crate::domain::limits::{CounterOwner, EffectiveLimit, Level, Limit, Mode};
 
 #[derive(Clone, Debug)]
 pub struct Lineage {
@@ -26,13 +26,13 @@ pub struct EffectiveModel {
 }
 
 impl Lineage {
-    pub fn upward(&self) -> impl Iterator<Item = &Arc<Group>> {
+    pub fn self_and_ancestors(&self) -> impl Iterator<Item = &Arc<Group>> {
         std::iter::once(&self.group).chain(&self.ancestors)
     }
 
     /// Deleting marks one group only, so its descendants have to look upward.
     pub fn is_live(&self) -> bool {
-        self.upward().all(|group| group.deleted_at.is_none())
+        self.self_and_ancestors().all(|group| group.deleted_at.is_none())
     }
 
     /// The nearest ancestor with a cascading threshold below one that this group has added or raised
@@ -44,14 +44,14 @@ impl Lineage {
     }
 
     /// Nearest first.
-    fn limits_in_force(&self, slug: &str) -> Vec<EffectiveLimit> {
-        let mut in_force: Vec<EffectiveLimit> = Vec::new();
-        for source in self.upward() {
+    fn effective_limits(&self, slug: &str) -> Vec<EffectiveLimit> {
+        let mut effective: Vec<EffectiveLimit> = Vec::new();
+        for source in self.self_and_ancestors() {
             for &limit in source.limits_on(slug) {
                 let overridden = self.group.mode == Mode::Independent
-                    && in_force.iter().any(|nearer| nearer.limit.measures_the_same(&limit));
+                    && effective.iter().any(|nearer| nearer.limit.has_same_dimension(&limit));
                 if !overridden {
-                    in_force.push(EffectiveLimit {
+                    effective.push(EffectiveLimit {
                         limit,
                         source_group: source.id.clone(),
                         source_key: None,
@@ -59,7 +59,7 @@ impl Lineage {
                 }
             }
         }
-        in_force
+        effective
     }
 
     /// Works down from the root, since a group that inherits lists whatever its parent is allowed. A
@@ -78,7 +78,7 @@ impl Lineage {
     /// The group's own slugs and then those that it inherits, whether or not they are lost.
     pub fn slugs(&self) -> Vec<&str> {
         let (mut slugs, mut seen) = (Vec::new(), BTreeSet::new());
-        for group in self.upward() {
+        for group in self.self_and_ancestors() {
             let own = group.models.iter().map(|model| model.slug.as_str());
             slugs.extend(own.filter(|&slug| seen.insert(slug)));
             if !group.inherits_models {
@@ -91,18 +91,18 @@ impl Lineage {
     pub fn effective_models(&self) -> Vec<EffectiveModel> {
         let allowed = self.slugs().into_iter().filter(|slug| self.allows(slug));
         let effective = allowed.map(|slug| {
-            let in_force = self.limits_in_force(slug).into_iter();
-            let (rate_limits, usage_limits) = in_force.partition(|it| it.limit.unit.is_rate());
+            let effective = self.effective_limits(slug).into_iter();
+            let (rate_limits, usage_limits) = effective.partition(|it| it.limit.unit.is_rate());
             EffectiveModel { slug: slug.to_owned(), rate_limits, usage_limits }
         });
         effective.collect()
     }
 
-    /// The limits in force that pass `wanted`, by the group they are counted at, nearest first.
-    pub fn levels(&self, slug: &str, wanted: impl Fn(&Limit) -> bool) -> Vec<Level> {
+    /// The limits in force that pass `filter`, by the group they are counted at, nearest first.
+    pub fn levels(&self, slug: &str, filter: impl Fn(&Limit) -> bool) -> Vec<Level> {
         let mut levels: Vec<Level> = Vec::new();
-        for limit in self.limits_in_force(slug).into_iter().filter(|it| wanted(&it.limit)) {
-            let owner = Owner::Group(match self.group.mode {
+        for limit in self.effective_limits(slug).into_iter().filter(|it| filter(&it.limit)) {
+            let owner = CounterOwner::Group(match self.group.mode {
                 Mode::Independent => self.group.id.clone(),
                 Mode::Cascading => limit.source_group.clone(),
             });

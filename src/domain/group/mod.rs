@@ -84,23 +84,27 @@ impl Group {
 
     /// Its own threshold for this slug, type and unit against `limit`'s, if it has one.
     fn compare(&self, slug: &str, limit: &Limit) -> Option<Ordering> {
-        let own = self.limits_on(slug).find(|own| own.measures_the_same(limit))?;
+        let own = self.limits_on(slug).find(|own| own.has_same_dimension(limit))?;
         Some(own.threshold.cmp(&limit.threshold))
     }
 
     /// Its cascading limits that are new since it was `before`, or have moved in this direction.
-    pub fn cascading_changes(&self, before: Option<&Self>, moved: Ordering) -> Vec<(&str, &Limit)> {
+    pub fn cascading_changes(
+        &self,
+        before: Option<&Self>,
+        direction: Ordering,
+    ) -> Vec<(&str, &Limit)> {
         let models = self.models.iter().filter(|_| self.mode == Mode::Cascading);
         let limits = models.flat_map(|model| model.limits().map(|it| (model.slug.as_str(), it)));
-        let has_moved = |&(slug, limit): &(&str, &Limit)| {
-            let was = before.and_then(|before| before.compare(slug, limit));
-            was.is_none_or(|was| was == moved.reverse())
+        let has_changed = |&(slug, limit): &(&str, &Limit)| {
+            let ordering = before.and_then(|before| before.compare(slug, limit));
+            ordering.is_none_or(|ordering| ordering == direction.reverse())
         };
-        limits.filter(has_moved).collect()
+        limits.filter(has_changed).collect()
     }
 
     /// Whether it has a threshold on this side of one of `others`, for the same slug, type and unit.
-    pub fn has_threshold(&self, side: Ordering, others: &[(&str, &Limit)]) -> bool {
-        others.iter().any(|(slug, limit)| self.compare(slug, limit) == Some(side))
+    pub fn has_threshold(&self, ordering: Ordering, others: &[(&str, &Limit)]) -> bool {
+        others.iter().any(|(slug, limit)| self.compare(slug, limit) == Some(ordering))
     }
 }

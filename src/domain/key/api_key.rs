@@ -10,10 +10,10 @@ pub const MAX_LENGTH: usize = 128;
 pub const MAX_NAME_LENGTH: usize = 1024;
 const MIN_ENTROPY: f64 = 3.0;
 /// Some keys have exactly 3 bits, yet their floating-point sum falls a few last places short.
-const ROUNDING: f64 = 1e-13;
+const ENTROPY_EPSILON: f64 = 1e-13;
 
 #[derive(Debug, thiserror::Error)]
-pub enum KeyRule {
+pub enum InvalidKey {
     #[error("key length must be {MIN_LENGTH} to {MAX_LENGTH} characters, not {0}")]
     Length(usize),
     #[error("key entropy must be at least {MIN_ENTROPY:.1} bits per character")]
@@ -21,7 +21,7 @@ pub enum KeyRule {
     #[error(
         "name must not contain the key or its digest, because names are stored and listed as they are"
     )]
-    InName,
+    ContainedInName,
 }
 
 impl Prefix {
@@ -43,14 +43,14 @@ pub struct ApiKey {
 }
 
 impl ApiKey {
-    pub fn check(secret: SecretString, name: Option<&str>) -> Result<Self, KeyRule> {
+    pub fn validate(secret: SecretString, name: Option<&str>) -> Result<Self, InvalidKey> {
         let text = secret.expose_secret();
-        let prefix = Prefix::of(&secret).ok_or_else(|| KeyRule::Length(text.chars().count()))?;
-        if shannon_entropy(text) < MIN_ENTROPY - ROUNDING {
-            return Err(KeyRule::Entropy);
+        let prefix = Prefix::of(&secret).ok_or_else(|| InvalidKey::Length(text.chars().count()))?;
+        if shannon_entropy(text) < MIN_ENTROPY - ENTROPY_EPSILON {
+            return Err(InvalidKey::Entropy);
         }
         if name.is_some_and(|name| name.contains(text)) {
-            return Err(KeyRule::InName);
+            return Err(InvalidKey::ContainedInName);
         }
         Ok(Self { prefix, secret })
     }
@@ -73,7 +73,7 @@ impl ApiKey {
 pub fn shannon_entropy(text: &str) -> f64 {
     let mut characters: Vec<char> = text.chars().collect();
     characters.sort_unstable();
-    let shares =
+    let probabilities =
         characters.chunk_by(char::eq).map(|run| run.len() as f64 / characters.len() as f64);
-    shares.map(|share| -share * share.log2()).sum()
+    probabilities.map(|probability| -probability * probability.log2()).sum()
 }

@@ -23,7 +23,7 @@ impl Fingerprint {
 
     pub fn of_digest(digest: &Digest) -> Self {
         let hash = SecretHash::of(&digest.canonical());
-        Self { prefix: Prefix::stand_in(&hash), hash, scheme: Some(digest.scheme()) }
+        Self { prefix: Prefix::synthetic(&hash), hash, scheme: Some(digest.scheme()) }
     }
 
     /// Every record that `key` could match: the registered one, and then one per scheme.
@@ -41,11 +41,12 @@ impl Fingerprint {
 
 /// Nothing shows where an adopted key starts, so each word is tried, as the key and as its digest.
 pub fn adopted_key_appears_in(scheme: Scheme, hash: &SecretHash, text: &str) -> bool {
-    let between_words = |mark: char| mark.is_whitespace() || ",;:$\"'`()<>[]".contains(mark);
-    let words = text.split(between_words).filter(|word| !word.is_empty());
+    let is_separator =
+        |character: char| character.is_whitespace() || ",;:$\"'`()<>[]".contains(character);
+    let words = text.split(is_separator).filter(|word| !word.is_empty());
     let words = words.flat_map(|word| [word, word.trim_end_matches(['.', '!', '?'])]);
     std::iter::once(text).chain(words).any(|word| {
-        let readings = [Digest::of(scheme, &word.into()), Digest::parse(scheme, word).ok()];
-        readings.iter().flatten().any(|digest| hash.matches(&digest.canonical()))
+        let digests = [Digest::of(scheme, &word.into()), Digest::parse(scheme, word).ok()];
+        digests.iter().flatten().any(|digest| hash.matches(&digest.canonical()))
     })
 }

@@ -8,7 +8,7 @@ use super::fingerprint::{Fingerprint, adopted_key_appears_in};
 use super::restrictions::Restrictions;
 use crate::domain::group::{Group, Lineage};
 use crate::domain::id::GroupId;
-use crate::domain::limits::{EffectiveLimit, Level, Limit, Mode, Owner};
+use crate::domain::limits::{CounterOwner, EffectiveLimit, Level, Limit, Mode};
 use crate::domain::prefix::Prefix;
 use crate::domain::secret::SecretHash;
 use crate::domain::time::Timestamp;
@@ -66,19 +66,19 @@ impl KeyRecord {
     }
 
     /// `None` unless it has limits of its own.
-    pub fn own_counter(&self) -> Option<Owner> {
-        self.restrictions.limits().next().map(|_| Owner::key(&self.prefix))
+    pub fn counter_owner(&self) -> Option<CounterOwner> {
+        self.restrictions.limits().next().map(|_| CounterOwner::key(&self.prefix))
     }
 
-    fn own_level(&self, wanted: impl Fn(&Limit) -> bool) -> Option<Level> {
-        let limits = self.restrictions.limits().filter(|limit| wanted(limit));
-        let in_force = |&limit| EffectiveLimit {
+    fn key_level(&self, filter: impl Fn(&Limit) -> bool) -> Option<Level> {
+        let limits = self.restrictions.limits().filter(|limit| filter(limit));
+        let effective = |&limit| EffectiveLimit {
             limit,
             source_group: self.group_id.clone(),
             source_key: Some(self.prefix.clone()),
         };
-        let limits: Vec<_> = limits.map(in_force).collect();
-        (!limits.is_empty()).then(|| Level { owner: Owner::key(&self.prefix), limits })
+        let limits: Vec<_> = limits.map(effective).collect();
+        (!limits.is_empty()).then(|| Level { owner: CounterOwner::key(&self.prefix), limits })
     }
 
     /// Whether `text` holds the whole key, of which only the prefix and the hash are known here.
@@ -86,22 +86,22 @@ impl KeyRecord {
         if let Some(scheme) = self.scheme {
             return adopted_key_appears_in(scheme, &self.hash, text);
         }
-        let tails = text.char_indices().filter_map(|(at, _)| text.get(at..));
-        tails.filter(|tail| tail.starts_with(self.prefix.as_str())).any(|tail| {
-            let start = |length| tail.chars().take(length).collect::<String>().into();
+        let suffixes = text.char_indices().filter_map(|(at, _)| text.get(at..));
+        suffixes.filter(|suffix| suffix.starts_with(self.prefix.as_str())).any(|suffix| {
+            let start = |length| suffix.chars().take(length).collect::<String>().into();
             (MIN_LENGTH..=MAX_LENGTH).any(|length| self.hash.matches(&start(length)))
         })
     }
 }
 
-/// The limits in force on a call that pass `wanted`, nearest first: those of every record that the
+/// The limits in force on a call that pass `filter`, nearest first: those of every record that the
 /// key matches, and then those of the group that it spends in.
 pub fn levels<'a>(
     records: impl IntoIterator<Item = &'a KeyRecord>,
     lineage: &Lineage,
     slug: &str,
-    wanted: impl Fn(&Limit) -> bool,
+    filter: impl Fn(&Limit) -> bool,
 ) -> Vec<Level> {
-    let own = records.into_iter().filter_map(|record| record.own_level(&wanted));
-    own.chain(lineage.levels(slug, &wanted)).collect()
+    let own = records.into_iter().filter_map(|record| record.key_level(&filter));
+    own.chain(lineage.levels(slug, &filter)).collect()
 }

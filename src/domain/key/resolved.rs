@@ -31,12 +31,12 @@ pub enum KeyState {
 }
 
 /// A key with the groups above it.
-pub struct PlacedKey {
+pub struct ResolvedKey {
     pub key: KeyRecord,
     pub lineage: Lineage,
 }
 
-impl PlacedKey {
+impl ResolvedKey {
     pub fn is_live(&self) -> bool {
         self.key.revoked_at.is_none() && self.lineage.is_live()
     }
@@ -44,7 +44,7 @@ impl PlacedKey {
     pub fn state(&self, now: Timestamp) -> KeyState {
         if !self.is_live() {
             KeyState::Revoked
-        } else if self.key.paused || self.lineage.upward().any(|group| group.paused) {
+        } else if self.key.paused || self.lineage.self_and_ancestors().any(|group| group.paused) {
             KeyState::Disabled
         } else if self.key.expires_at.is_some_and(|end| end <= now) {
             KeyState::Expired

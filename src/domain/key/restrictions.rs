@@ -25,7 +25,7 @@ impl Restrictions {
     }
 
     /// Whether they differ in nothing but the order of their lists.
-    pub fn is_same_as(&self, other: &Self) -> bool {
+    pub fn is_equivalent_to(&self, other: &Self) -> bool {
         let covers = |one: &Self, other: &Self| {
             one.limits().all(|limit| other.limits().any(|it| it == limit))
         };

@@ -16,14 +16,14 @@
 use std::collections::BTreeMap;
 
 use super::limit::Limit;
-use super::window::length_in_millis;
+use super::window::window_millis;
 use crate::domain::time::Timestamp;
 
 /// What would take longer than this to pay off is forgiven.
-const LONGEST_DEBT_MILLIS: i128 = 60 * 60 * 1000;
+const MAX_DEBT_MILLIS: i128 = 60 * 60 * 1000;
 
 #[derive(Clone, Copy, Debug)]
-pub struct Mark {
+pub struct DrainMark {
     /// In parts.
     pub drained: i128,
     /// The threshold at which the rest drains, even if the limit is lowered meanwhile.
@@ -31,77 +31,79 @@ pub struct Mark {
 }
 
 #[derive(Clone, Debug, Default)]
-pub struct Bucket {
+pub struct LeakyBucket {
     pub total: i128,
-    pub marks: BTreeMap<Timestamp, Mark>,
+    pub marks: BTreeMap<Timestamp, DrainMark>,
 }
 
 /// A bucket at one instant, under one threshold.
 #[derive(Clone, Copy)]
-pub struct Fill {
+pub struct BucketState {
     pub total: i128,
     level: i128,
     rate: u64,
     threshold: u64,
     /// The parts in one request or token.
-    parts: i128,
+    scale: i128,
 }
 
 fn drain(level: i128, rate: u64, from: Timestamp, to: Timestamp) -> i128 {
     let (rate, millis) = (i128::from(rate), i128::from((to.millis() - from.millis()).max(0)));
-    (level.min(rate * LONGEST_DEBT_MILLIS) - rate * millis).max(0)
+    (level.min(rate * MAX_DEBT_MILLIS) - rate * millis).max(0)
 }
 
-impl Bucket {
+impl LeakyBucket {
     /// Calls that overlap each leave a mark. An older mark goes on draining while the bucket is
     /// empty, and so shows too low a level. The highest level is the true one.
-    pub fn fill(&self, limit: &Limit, time: Timestamp) -> Fill {
-        let (threshold, parts) = (limit.threshold, i128::from(length_in_millis(limit.unit)));
+    pub fn state_at(&self, limit: &Limit, time: Timestamp) -> BucketState {
+        let (threshold, scale) = (limit.threshold, i128::from(window_millis(limit.unit)));
         let rate =
             self.marks.values().next_back().map_or(threshold, |newest| newest.rate.max(threshold));
         let levels = self.marks.iter().map(|(&marked_at, mark)| {
-            let then = self.total.saturating_mul(parts).saturating_sub(mark.drained);
+            let then = self.total.saturating_mul(scale).saturating_sub(mark.drained);
             drain(then, rate, marked_at, time)
         });
-        Fill { total: self.total, level: levels.max().unwrap_or(0), rate, threshold, parts }
+        BucketState { total: self.total, level: levels.max().unwrap_or(0), rate, threshold, scale }
     }
 
     /// Marks it as these bursts of calls, oldest first, would have left it. It is at most full.
-    pub fn start_from(
+    pub fn seed(
         &mut self,
         limit: &Limit,
         bursts: impl Iterator<Item = (Timestamp, u128)>,
         time: Timestamp,
     ) {
-        let mut fill = self.fill(limit, time);
-        let (full, mut since) = (i128::from(fill.threshold) * fill.parts, Timestamp::default());
+        let mut bucket_state = self.state_at(limit, time);
+        let (full, mut since) =
+            (i128::from(bucket_state.threshold) * bucket_state.scale, Timestamp::default());
         for (burst_at, count) in bursts {
-            let poured = count.min(fill.threshold.into()) as i128 * fill.parts;
-            fill.level = drain(fill.level, fill.rate, since, burst_at) + poured;
+            let added = count.min(bucket_state.threshold.into()) as i128 * bucket_state.scale;
+            bucket_state.level =
+                drain(bucket_state.level, bucket_state.rate, since, burst_at) + added;
             since = burst_at;
         }
-        fill.level = drain(fill.level.min(full), fill.rate, since, time);
-        self.marks.insert(time, fill.mark());
+        bucket_state.level = drain(bucket_state.level.min(full), bucket_state.rate, since, time);
+        self.marks.insert(time, bucket_state.mark());
     }
 }
 
-impl Fill {
+impl BucketState {
     /// Whole requests or tokens. Below zero in debt.
-    pub fn room(&self) -> i128 {
-        (i128::from(self.threshold) * self.parts - self.level).div_euclid(self.parts)
+    pub fn remaining(&self) -> i128 {
+        (i128::from(self.threshold) * self.scale - self.level).div_euclid(self.scale)
     }
 
-    pub fn millis_until_room_for(&self, amount: u64) -> i64 {
-        let excess = self.level - (i128::from(self.threshold) - i128::from(amount)) * self.parts;
+    pub fn millis_until_available(&self, amount: u64) -> i64 {
+        let excess = self.level - (i128::from(self.threshold) - i128::from(amount)) * self.scale;
         let millis = (excess.max(0) as u128).div_ceil(self.rate.max(1).into());
         millis.try_into().unwrap_or(i64::MAX)
     }
 
     /// After a threshold is lowered, what is above it goes on draining at the old rate. Otherwise
     /// calls that were within the old limit would become a debt of hours.
-    pub fn mark(&self) -> Mark {
-        let drained = self.total.saturating_mul(self.parts).saturating_sub(self.level);
-        Mark { drained, rate: if self.room() < 0 { self.rate } else { self.threshold } }
+    pub fn mark(&self) -> DrainMark {
+        let drained = self.total.saturating_mul(self.scale).saturating_sub(self.level);
+        DrainMark { drained, rate: if self.remaining() < 0 { self.rate } else { self.threshold } }
     }
 }
 
@@ -113,17 +115,18 @@ mod tests {
     use crate::domain::limits::fixtures::{HOUR, MINUTE, SECOND};
     use crate::domain::limits::limit::Unit;
 
-    fn fill(counter: &Counter, limit: Limit, millis: i64) -> Fill {
-        counter.buckets[&limit.measure()].fill(&limit, at(millis))
+    fn bucket_state(counter: &Counter, limit: Limit, millis: i64) -> BucketState {
+        counter.buckets[&limit.dimension()].state_at(&limit, at(millis))
     }
 
     #[test]
     fn it_drains_one_threshold_a_window_and_never_below_empty() {
         let limit = tokens(Unit::Minute, 60);
         let counter = Counter::after(limit, 60, 59 * SECOND);
-        for (millis, room) in [(0, 0), (MINUTE - 1, 0), (MINUTE, 1), (89 * SECOND, 30), (HOUR, 60)]
+        for (millis, remaining) in
+            [(0, 0), (MINUTE - 1, 0), (MINUTE, 1), (89 * SECOND, 30), (HOUR, 60)]
         {
-            assert_eq!(fill(&counter, limit, millis).room(), room, "at {millis}");
+            assert_eq!(bucket_state(&counter, limit, millis).remaining(), remaining, "at {millis}");
         }
     }
 
@@ -131,25 +134,28 @@ mod tests {
     fn the_highest_of_several_marks_counts() {
         let limit = tokens(Unit::Minute, 60);
         let marks = [(0, 0), (10 * MINUTE, 5 * 60_000), (10 * MINUTE + 1, 9 * 60_000)];
-        let marks = marks.map(|(millis, drained)| (at(millis), Mark { drained, rate: 60 }));
-        let bucket = Bucket { total: 25, marks: marks.into() };
-        assert_eq!(bucket.fill(&limit, at(10 * MINUTE + 1)).room(), 40);
+        let marks = marks.map(|(millis, drained)| (at(millis), DrainMark { drained, rate: 60 }));
+        let bucket = LeakyBucket { total: 25, marks: marks.into() };
+        assert_eq!(bucket.state_at(&limit, at(10 * MINUTE + 1)).remaining(), 40);
     }
 
     #[test]
     fn a_debt_is_paid_off_at_the_rate_for_an_hour_at_most() {
         let limit = tokens(Unit::Second, 100);
         for (reported, wait) in [(5000, 50 * SECOND), (u64::MAX, HOUR)] {
-            let fill = fill(&Counter::after(limit, reported, 0), limit, 0);
-            assert_eq!(fill.millis_until_room_for(100), wait);
+            let bucket_state = bucket_state(&Counter::after(limit, reported, 0), limit, 0);
+            assert_eq!(bucket_state.millis_until_available(100), wait);
         }
     }
 
     #[test]
     fn a_wait_is_rounded_up_and_a_debt_down() {
         let limit = tokens(Unit::Second, 3);
-        assert_eq!(fill(&Counter::after(limit, 3, 0), limit, 0).millis_until_room_for(1), 334);
-        assert_eq!(fill(&Counter::after(limit, 4, 0), limit, 1).room(), -1);
+        assert_eq!(
+            bucket_state(&Counter::after(limit, 3, 0), limit, 0).millis_until_available(1),
+            334
+        );
+        assert_eq!(bucket_state(&Counter::after(limit, 4, 0), limit, 1).remaining(), -1);
     }
 
     #[test]
@@ -157,24 +163,25 @@ mod tests {
         let (old, new) = (tokens(Unit::Minute, 6000), tokens(Unit::Minute, 60));
         let mut counter = Counter::after(old, 6000, 0);
         counter.add(new, 0, 30 * SECOND);
-        assert_eq!(fill(&counter, new, MINUTE).room(), 60);
+        assert_eq!(bucket_state(&counter, new, MINUTE).remaining(), 60);
         counter.add(new, 60, MINUTE);
-        assert_eq!(fill(&counter, new, MINUTE + SECOND).room(), 1);
+        assert_eq!(bucket_state(&counter, new, MINUTE + SECOND).remaining(), 1);
     }
 
     #[test]
     fn a_raised_limit_drains_at_the_new_rate_at_once() {
         let counter = Counter::after(tokens(Unit::Minute, 60), 60, 0);
-        assert_eq!(fill(&counter, tokens(Unit::Minute, 120), 10 * SECOND).room(), 80);
+        assert_eq!(bucket_state(&counter, tokens(Unit::Minute, 120), 10 * SECOND).remaining(), 80);
     }
 
     #[test]
     fn it_starts_from_earlier_bursts_and_at_most_full() {
         let limit = tokens(Unit::Minute, 60);
-        for (first, second, room) in [(30, 10, 40), (500, 0, 20), (60, 60, 10)] {
-            let (mut bucket, bursts) = (Bucket::default(), [(at(0), first), (at(10_000), second)]);
-            bucket.start_from(&limit, bursts.into_iter(), at(20_000));
-            assert_eq!(bucket.fill(&limit, at(20_000)).room(), room);
+        for (first, second, remaining) in [(30, 10, 40), (500, 0, 20), (60, 60, 10)] {
+            let (mut bucket, bursts) =
+                (LeakyBucket::default(), [(at(0), first), (at(10_000), second)]);
+            bucket.seed(&limit, bursts.into_iter(), at(20_000));
+            assert_eq!(bucket.state_at(&limit, at(20_000)).remaining(), remaining);
         }
     }
 }

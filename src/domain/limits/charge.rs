@@ -3,60 +3,60 @@
 //! Other calls may write between the read that a charge was planned on and its own write. It need not
 //! start over for that: it carries ceilings, and is right as long as the counter is still under them.
 
-use super::bucket::Mark;
-use super::counter::{Counter, Refusal};
+use super::bucket::DrainMark;
+use super::counter::{Counter, LimitExceeded};
 use super::level::EffectiveLimit;
 use super::limit::Limit;
 use super::window::Window;
 use crate::domain::time::Timestamp;
 
 /// Keeps one update's expression small after a flood. Later calls remove the rest.
-const MOST_MARKS_REMOVED: usize = 32;
+const MAX_MARKS_REMOVED: usize = 32;
 
 #[derive(Debug)]
 pub struct Charge {
     pub time: Timestamp,
-    pub parts: Vec<Part>,
+    pub parts: Vec<LimitCharge>,
     /// Windows whose counts are no longer needed.
-    pub ended: Vec<Window>,
+    pub expired_windows: Vec<Window>,
 }
 
 /// A charge's share for one limit.
 #[derive(Debug)]
-pub struct Part {
+pub struct LimitCharge {
     pub window: Window,
     pub amount: u64,
     /// The highest count that the window may have before the write.
     pub ceiling: Option<i128>,
     /// For a rate limit.
-    pub pour: Option<Pour>,
+    pub bucket_charge: Option<BucketCharge>,
 }
 
 #[derive(Debug)]
-pub struct Pour {
+pub struct BucketCharge {
     /// The highest total that the bucket may have before the write.
     pub ceiling: Option<i128>,
-    pub mark: Mark,
+    pub mark: DrainMark,
     /// The marks that the new one sums up.
-    pub replaces: Vec<Timestamp>,
+    pub superseded_marks: Vec<Timestamp>,
 }
 
 impl Charge {
     /// Counts the call if it fits every limit.
-    pub fn within_limits(
+    pub fn checked(
         counter: &Counter,
         limits: &[EffectiveLimit],
         tokens: u64,
         now: Timestamp,
-    ) -> Result<Self, Refusal> {
-        match counter.refusal(limits, tokens, now) {
-            Some(refusal) => Err(refusal),
+    ) -> Result<Self, LimitExceeded> {
+        match counter.check(limits, tokens, now) {
+            Some(exceeded) => Err(exceeded),
             None => Ok(Self::new(counter, limits, tokens, now, true)),
         }
     }
 
     /// Counts tokens that have been used already, whatever the thresholds say.
-    pub fn regardless(
+    pub fn unchecked(
         counter: &Counter,
         limits: &[EffectiveLimit],
         tokens: u64,
@@ -75,27 +75,33 @@ impl Charge {
         limits: &[EffectiveLimit],
         tokens: u64,
         now: Timestamp,
-        has_ceilings: bool,
+        is_checked: bool,
     ) -> Self {
         let time = counter.time(now);
         let part = |limit: &Limit| {
-            let (gauge, need) = (counter.gauge(limit, time), i128::from(limit.need(tokens)));
-            let bucket = counter.buckets.get(&limit.measure());
+            let (state, required) =
+                (counter.limit_state(limit, time), i128::from(limit.required(tokens)));
+            let bucket = counter.buckets.get(&limit.dimension());
             let older_marks = bucket.into_iter().flat_map(|bucket| bucket.marks.range(..time));
-            Part {
-                window: gauge.window,
+            LimitCharge {
+                window: state.window,
                 amount: limit.cost(tokens),
-                ceiling: has_ceilings.then_some(i128::from(limit.threshold) - need),
-                pour: gauge.fill.map(|fill| Pour {
-                    ceiling: has_ceilings.then_some(fill.total + fill.room() - need),
-                    mark: fill.mark(),
-                    replaces: older_marks.map(|(at, _)| *at).take(MOST_MARKS_REMOVED).collect(),
+                ceiling: is_checked.then_some(i128::from(limit.threshold) - required),
+                bucket_charge: state.bucket_state.map(|bucket_state| BucketCharge {
+                    ceiling: is_checked
+                        .then_some(bucket_state.total + bucket_state.remaining() - required),
+                    mark: bucket_state.mark(),
+                    superseded_marks: older_marks
+                        .map(|(at, _)| *at)
+                        .take(MAX_MARKS_REMOVED)
+                        .collect(),
                 }),
             }
         };
-        let parts = limits.iter().map(|in_force| part(&in_force.limit)).collect();
-        let ended = counter.counts.keys().copied().filter(|window| window.end() <= time).collect();
-        Self { time, parts, ended }
+        let parts = limits.iter().map(|effective| part(&effective.limit)).collect();
+        let expired_windows =
+            counter.counts.keys().copied().filter(|window| window.end() <= time).collect();
+        Self { time, parts, expired_windows }
     }
 }
 
@@ -107,7 +113,7 @@ mod tests {
     use crate::domain::limits::limit::Unit;
 
     fn planned(counter: &Counter, limit: Limit, tokens: u64, millis: i64) -> Charge {
-        Charge::within_limits(counter, &level(&[limit]).limits, tokens, at(millis)).unwrap()
+        Charge::checked(counter, &level(&[limit]).limits, tokens, at(millis)).unwrap()
     }
 
     #[test]
@@ -125,9 +131,9 @@ mod tests {
     #[test]
     fn a_charge_lands_late_within_its_second_and_not_after() {
         let limit = tokens(Unit::Day, 100);
-        for (rival_at, lands) in [(999, true), (1000, false)] {
+        for (other_write_at, succeeds) in [(999, true), (1000, false)] {
             let slow = planned(&Counter::default(), limit, 1, 100);
-            assert_eq!(Counter::after(limit, 1, rival_at).write(&slow), lands);
+            assert_eq!(Counter::after(limit, 1, other_write_at).write(&slow), succeeds);
         }
     }
 
@@ -138,7 +144,7 @@ mod tests {
         for (millis, count) in [(0, 1), (500, 2), (1000, 1)] {
             counter.spend(&[limit], 9, millis).unwrap();
             assert_eq!(counter.counts.values().collect::<Vec<_>>(), [&count]);
-            assert_eq!(counter.buckets[&limit.measure()].marks.len(), 1);
+            assert_eq!(counter.buckets[&limit.dimension()].marks.len(), 1);
         }
     }
 }

@@ -4,9 +4,9 @@
 
 use std::collections::BTreeMap;
 
-use super::bucket::{Bucket, Fill};
+use super::bucket::{BucketState, LeakyBucket};
 use super::level::EffectiveLimit;
-use super::limit::{Limit, Measure};
+use super::limit::{Dimension, Limit};
 use super::window::Window;
 use crate::domain::time::Timestamp;
 
@@ -16,11 +16,11 @@ pub struct Counter {
     pub clock: Timestamp,
     /// Wider than any threshold, since reported usage counts past it.
     pub counts: BTreeMap<Window, u128>,
-    pub buckets: BTreeMap<Measure, Bucket>,
+    pub buckets: BTreeMap<Dimension, LeakyBucket>,
 }
 
 #[derive(Debug)]
-pub struct Refusal {
+pub struct LimitExceeded {
     pub limit: EffectiveLimit,
     pub retry_after_seconds: i64,
     /// Not if the call is larger than the threshold.
@@ -28,12 +28,12 @@ pub struct Refusal {
 }
 
 /// One limit's state at one instant.
-pub struct Gauge {
+pub struct LimitState {
     pub window: Window,
     threshold: u64,
     count: i128,
     /// For a rate limit.
-    pub fill: Option<Fill>,
+    pub bucket_state: Option<BucketState>,
 }
 
 impl Counter {
@@ -47,58 +47,72 @@ impl Counter {
         self.counts.get(&window).copied().unwrap_or(0)
     }
 
-    pub fn gauge(&self, limit: &Limit, now: Timestamp) -> Gauge {
+    pub fn limit_state(&self, limit: &Limit, now: Timestamp) -> LimitState {
         let time = self.time(now);
         let window = Window::at(limit.kind, limit.unit, time);
-        let fill = limit.unit.is_rate().then(|| {
-            self.buckets.get(&limit.measure()).unwrap_or(&Bucket::default()).fill(limit, time)
+        let bucket_state = limit.unit.is_rate().then(|| {
+            self.buckets
+                .get(&limit.dimension())
+                .unwrap_or(&LeakyBucket::default())
+                .state_at(limit, time)
         });
-        Gauge { window, threshold: limit.threshold, count: self.count(window) as i128, fill }
+        LimitState {
+            window,
+            threshold: limit.threshold,
+            count: self.count(window) as i128,
+            bucket_state,
+        }
     }
 
     /// `None` if the call fits every limit.
-    pub fn refusal(
+    pub fn check(
         &self,
         limits: &[EffectiveLimit],
         tokens: u64,
         now: Timestamp,
-    ) -> Option<Refusal> {
-        Refusal::longest(limits.iter().filter_map(|in_force| {
-            let (gauge, need) = (self.gauge(&in_force.limit, now), in_force.limit.need(tokens));
-            (gauge.room() < need).then(|| Refusal {
-                limit: in_force.clone(),
-                retry_after_seconds: gauge.wait(need, self.time(now)),
-                retryable: need <= in_force.limit.threshold,
+    ) -> Option<LimitExceeded> {
+        LimitExceeded::most_restrictive(limits.iter().filter_map(|effective| {
+            let (state, required) =
+                (self.limit_state(&effective.limit, now), effective.limit.required(tokens));
+            (state.remaining() < required).then(|| LimitExceeded {
+                limit: effective.clone(),
+                retry_after_seconds: state.retry_after_seconds(required, self.time(now)),
+                retryable: required <= effective.limit.threshold,
             })
         }))
     }
 }
 
-impl Gauge {
-    fn room_in_window(&self) -> i128 {
+impl LimitState {
+    fn remaining_in_window(&self) -> i128 {
         i128::from(self.threshold) - self.count
     }
 
-    pub fn room(&self) -> u64 {
-        let in_bucket = self.fill.map_or(i128::MAX, |fill| fill.room());
-        self.room_in_window().min(in_bucket).try_into().unwrap_or(0)
+    pub fn remaining(&self) -> u64 {
+        let in_bucket =
+            self.bucket_state.map_or(i128::MAX, |bucket_state| bucket_state.remaining());
+        self.remaining_in_window().min(in_bucket).try_into().unwrap_or(0)
     }
 
-    /// Whole seconds until `need` would fit if nothing else were spent. One that is larger than the
+    /// Whole seconds until `required` would fit if nothing else were spent. One that is larger than the
     /// threshold never fits, and gets the end of the window.
-    fn wait(&self, need: u64, time: Timestamp) -> i64 {
-        let is_full = self.room_in_window() < need.into();
+    fn retry_after_seconds(&self, required: u64, time: Timestamp) -> i64 {
+        let is_full = self.remaining_in_window() < required.into();
         let for_window = if is_full { self.window.end().millis() - time.millis() } else { 0 };
-        let fill = self.fill.filter(|_| need <= self.threshold);
-        let millis = for_window.max(fill.map_or(0, |fill| fill.millis_until_room_for(need)));
+        let bucket_state = self.bucket_state.filter(|_| required <= self.threshold);
+        let millis = for_window.max(
+            bucket_state.map_or(0, |bucket_state| bucket_state.millis_until_available(required)),
+        );
         millis.saturating_add(999) / 1000
     }
 }
 
-impl Refusal {
+impl LimitExceeded {
     /// A retry is pointless until the slowest limit has room, or for ever. The first wins a tie.
-    pub fn longest(refusals: impl IntoIterator<Item = Self>) -> Option<Self> {
-        refusals.into_iter().min_by_key(|refusal| (refusal.retryable, -refusal.retry_after_seconds))
+    pub fn most_restrictive(violations: impl IntoIterator<Item = Self>) -> Option<Self> {
+        violations
+            .into_iter()
+            .min_by_key(|exceeded| (exceeded.retryable, -exceeded.retry_after_seconds))
     }
 }
 
@@ -121,9 +135,12 @@ mod tests {
 
     #[test]
     fn a_new_window_is_empty_but_a_rate_limits_bucket_is_not() {
-        for (unit, room) in [(Unit::Minute, 1), (Unit::Day, 60)] {
+        for (unit, remaining) in [(Unit::Minute, 1), (Unit::Day, 60)] {
             let limit = tokens(unit, 60);
-            assert_eq!(Counter::after(limit, 60, 12 * HOUR - SECOND).room(limit, 12 * HOUR), room);
+            assert_eq!(
+                Counter::after(limit, 60, 12 * HOUR - SECOND).remaining(limit, 12 * HOUR),
+                remaining
+            );
         }
     }
 
@@ -137,15 +154,15 @@ mod tests {
     #[test]
     fn a_late_clock_does_not_reopen_a_window() {
         let limit = tokens(Unit::Day, 10);
-        assert_eq!(Counter::after(limit, 7, 12 * HOUR).room(limit, 12 * HOUR - SECOND), 3);
+        assert_eq!(Counter::after(limit, 7, 12 * HOUR).remaining(limit, 12 * HOUR - SECOND), 3);
     }
 
     #[test]
     fn the_wait_is_the_later_of_the_windows_and_the_buckets() {
         let limit = tokens(Unit::Minute, 100);
         for (spent_at, wait) in [(0, 60), (40 * SECOND, 30)] {
-            let refusal = Counter::after(limit, 100, spent_at).spend(&[limit], 50, spent_at);
-            assert_eq!(refusal.unwrap_err().retry_after_seconds, wait);
+            let exceeded = Counter::after(limit, 100, spent_at).spend(&[limit], 50, spent_at);
+            assert_eq!(exceeded.unwrap_err().retry_after_seconds, wait);
         }
     }
 

@@ -1,11 +1,11 @@
 //! For unit tests: limits to spend from, and what DynamoDB does with a planned write.
 
 use super::charge::Charge;
-use super::counter::{Counter, Refusal};
+use super::counter::{Counter, LimitExceeded};
 use super::level::{EffectiveLimit, Level};
 use super::limit::{Limit, LimitType, Unit};
-use super::owner::Owner;
-use super::refund::Refund;
+use super::owner::CounterOwner;
+use super::refund::WindowRefund;
 use crate::domain::id::GroupId;
 use crate::domain::time::Timestamp;
 
@@ -28,51 +28,61 @@ pub fn requests(unit: Unit, threshold: u64) -> Limit {
 
 pub fn level(limits: &[Limit]) -> Level {
     let group = GroupId::random_root();
-    let in_force = |&limit| EffectiveLimit { limit, source_group: group.clone(), source_key: None };
-    Level { limits: limits.iter().map(in_force).collect(), owner: Owner::Group(group) }
+    let effective =
+        |&limit| EffectiveLimit { limit, source_group: group.clone(), source_key: None };
+    Level { limits: limits.iter().map(effective).collect(), owner: CounterOwner::Group(group) }
 }
 
 impl Counter {
     /// False, with nothing changed, if the write's condition fails.
     pub fn write(&mut self, charge: &Charge) -> bool {
-        let holds = charge.parts.iter().all(|part| {
-            let total = self.buckets.get(&part.window.measure()).map_or(0, |bucket| bucket.total);
-            part.ceiling.is_none_or(|most| self.count(part.window) as i128 <= most)
-                && part.pour.as_ref().and_then(|pour| pour.ceiling).is_none_or(|most| total <= most)
+        let condition_holds = charge.parts.iter().all(|part| {
+            let total = self.buckets.get(&part.window.dimension()).map_or(0, |bucket| bucket.total);
+            part.ceiling.is_none_or(|ceiling| self.count(part.window) as i128 <= ceiling)
+                && part
+                    .bucket_charge
+                    .as_ref()
+                    .and_then(|bucket_charge| bucket_charge.ceiling)
+                    .is_none_or(|ceiling| total <= ceiling)
         });
-        if !holds || self.clock >= charge.expires_at() {
+        if !condition_holds || self.clock >= charge.expires_at() {
             return false;
         }
         self.clock = self.clock.max(charge.time);
         for part in &charge.parts {
             *self.counts.entry(part.window).or_default() += u128::from(part.amount);
-            if let Some(pour) = &part.pour {
-                let bucket = self.buckets.entry(part.window.measure()).or_default();
+            if let Some(bucket_charge) = &part.bucket_charge {
+                let bucket = self.buckets.entry(part.window.dimension()).or_default();
                 bucket.total += i128::from(part.amount);
-                bucket.marks.retain(|time, _| !pour.replaces.contains(time));
-                bucket.marks.insert(charge.time, pour.mark);
+                bucket.marks.retain(|time, _| !bucket_charge.superseded_marks.contains(time));
+                bucket.marks.insert(charge.time, bucket_charge.mark);
             }
         }
-        self.counts.retain(|window, _| !charge.ended.contains(window));
+        self.counts.retain(|window, _| !charge.expired_windows.contains(window));
         true
     }
 
-    pub fn write_refunds(&mut self, refunds: &[Refund]) {
-        for &Refund { window, from_window, from_bucket } in refunds {
+    pub fn write_refunds(&mut self, refunds: &[WindowRefund]) {
+        for &WindowRefund { window, from_window, from_bucket } in refunds {
             self.counts.entry(window).and_modify(|count| *count -= u128::from(from_window));
-            self.buckets.entry(window.measure()).and_modify(|bucket| bucket.total -= from_bucket);
+            self.buckets.entry(window.dimension()).and_modify(|bucket| bucket.total -= from_bucket);
         }
     }
 
     /// Plans and writes one call, with nothing in between.
-    pub fn spend(&mut self, limits: &[Limit], tokens: u64, millis: i64) -> Result<(), Refusal> {
-        let charge = Charge::within_limits(self, &level(limits).limits, tokens, at(millis))?;
+    pub fn spend(
+        &mut self,
+        limits: &[Limit],
+        tokens: u64,
+        millis: i64,
+    ) -> Result<(), LimitExceeded> {
+        let charge = Charge::checked(self, &level(limits).limits, tokens, at(millis))?;
         assert!(self.write(&charge));
         Ok(())
     }
 
     pub fn add(&mut self, limit: Limit, tokens: u64, millis: i64) {
-        let charge = Charge::regardless(self, &level(&[limit]).limits, tokens, at(millis));
+        let charge = Charge::unchecked(self, &level(&[limit]).limits, tokens, at(millis));
         assert!(self.write(&charge));
     }
 
@@ -82,7 +92,7 @@ impl Counter {
         counter
     }
 
-    pub fn room(&self, limit: Limit, millis: i64) -> u64 {
-        self.gauge(&limit, at(millis)).room()
+    pub fn remaining(&self, limit: Limit, millis: i64) -> u64 {
+        self.limit_state(&limit, at(millis)).remaining()
     }
 }

@@ -5,7 +5,7 @@ use strum::Display;
 use utoipa::ToSchema;
 
 use super::limit::Limit;
-use super::owner::Owner;
+use super::owner::CounterOwner;
 use crate::domain::id::GroupId;
 use crate::domain::prefix::Prefix;
 
@@ -25,7 +25,7 @@ impl Mode {
     pub fn metered_groups(self, group: &GroupId) -> Vec<GroupId> {
         match self {
             Self::Independent => vec![group.clone()],
-            Self::Cascading => group.upward().collect(),
+            Self::Cascading => group.self_and_ancestors().collect(),
         }
     }
 }
@@ -44,6 +44,6 @@ pub struct EffectiveLimit {
 /// The limits that are counted in one counter.
 #[derive(Debug)]
 pub struct Level {
-    pub owner: Owner,
+    pub owner: CounterOwner,
     pub limits: Vec<EffectiveLimit>,
 }

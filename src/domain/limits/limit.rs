@@ -51,12 +51,12 @@ pub enum Unit {
 
 impl Unit {
     /// Those that `rate_limits` may have.
-    pub const OF_RATES: [Self; 2] = [Self::Second, Self::Minute];
+    pub const RATE_UNITS: [Self; 2] = [Self::Second, Self::Minute];
     /// Those that `usage_limits` may have.
-    pub const OF_USAGE: [Self; 2] = [Self::Day, Self::Month];
+    pub const USAGE_UNITS: [Self; 2] = [Self::Day, Self::Month];
 
     pub fn is_rate(self) -> bool {
-        Self::OF_RATES.contains(&self)
+        Self::RATE_UNITS.contains(&self)
     }
 }
 
@@ -70,19 +70,19 @@ pub struct Limit {
 }
 
 /// What a limit counts, and over what length of time. Each has a count of its own.
-pub type Measure = (LimitType, Unit);
+pub type Dimension = (LimitType, Unit);
 
 impl Limit {
-    pub fn measure(&self) -> Measure {
+    pub fn dimension(&self) -> Dimension {
         (self.kind, self.unit)
     }
 
-    pub fn measures_the_same(&self, other: &Self) -> bool {
-        self.measure() == other.measure()
+    pub fn has_same_dimension(&self, other: &Self) -> bool {
+        self.dimension() == other.dimension()
     }
 
     /// Whether one list cannot hold both: a type has one rate limit, and one usage limit per unit.
-    pub fn excludes(&self, other: &Self) -> bool {
+    pub fn conflicts_with(&self, other: &Self) -> bool {
         self.kind == other.kind && (self.unit.is_rate() || self.unit == other.unit)
     }
 
@@ -96,7 +96,7 @@ impl Limit {
 
     /// The room that such a call needs. One that names no tokens costs none, but will use some, so
     /// it is refused when the limit is used up.
-    pub fn need(&self, tokens: u64) -> u64 {
+    pub fn required(&self, tokens: u64) -> u64 {
         self.cost(tokens).max(1)
     }
 }

@@ -12,29 +12,29 @@ const KEY_ROOT: &str = "keycounter00";
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
-pub enum Owner {
+pub enum CounterOwner {
     /// It has a counter for each slug.
     Group(GroupId),
     /// By a hash of its prefix. It has one counter for all its models, wherever it moves.
     Key(String),
 }
 
-impl Owner {
+impl CounterOwner {
     pub fn key(prefix: &Prefix) -> Self {
         Self::Key(sha256_hex(prefix.as_str()).chars().take(24).collect())
     }
 }
 
-impl From<Owner> for String {
-    fn from(owner: Owner) -> Self {
+impl From<CounterOwner> for String {
+    fn from(owner: CounterOwner) -> Self {
         match owner {
-            Owner::Group(id) => id.to_string(),
-            Owner::Key(hash) => format!("{KEY_ROOT}{hash}"),
+            CounterOwner::Group(id) => id.to_string(),
+            CounterOwner::Key(hash) => format!("{KEY_ROOT}{hash}"),
         }
     }
 }
 
-impl TryFrom<String> for Owner {
+impl TryFrom<String> for CounterOwner {
     type Error = MalformedId;
 
     fn try_from(text: String) -> Result<Self, MalformedId> {
@@ -49,10 +49,10 @@ mod tests {
 
     #[test]
     fn a_key_is_written_as_a_group_id_and_read_back_as_a_key() {
-        let key = Owner::key(&Prefix::parse("sk-#/é 012345678").unwrap());
+        let key = CounterOwner::key(&Prefix::parse("sk-#/é 012345678").unwrap());
         assert!(GroupId::parse(&String::from(key.clone())).is_ok());
-        for owner in [key, Owner::Group(GroupId::random_root())] {
-            assert_eq!(Owner::try_from(String::from(owner.clone())).unwrap(), owner);
+        for owner in [key, CounterOwner::Group(GroupId::random_root())] {
+            assert_eq!(CounterOwner::try_from(String::from(owner.clone())).unwrap(), owner);
         }
     }
 }

@@ -10,15 +10,15 @@ use super::fixtures::SECOND;
 use super::fixtures::*;
 use super::level::Mode;
 use super::limit::{Limit, Unit};
-use super::reservation::{Reservation, Taken};
+use super::reservation::{Reservation, ReservedLevel};
 use super::settlement::Settlement;
-use super::window::length_in_millis;
+use super::window::window_millis;
 use crate::domain::id::{GroupId, Id};
 
 /// A call that the caller would like to make. Times are in thousandths of a window, and tokens in
 /// thousandths of the threshold.
 #[derive(Clone, Debug)]
-struct Wish {
+struct Request {
     pause: i64,
     lasts: i64,
     reserves: u64,
@@ -28,7 +28,7 @@ struct Wish {
 }
 
 /// An admitted call, or tokens that a report added.
-struct Call {
+struct AdmittedCall {
     at: i64,
     reserved: u64,
     used: u64,
@@ -37,26 +37,26 @@ struct Call {
     is_report: bool,
 }
 
-impl Call {
+impl AdmittedCall {
     fn counts(&self) -> u64 {
         if self.is_open { self.reserved } else { self.used.min(self.reserved) }
     }
 }
 
-struct Run {
+struct Simulation {
     limit: Limit,
     length: i64,
     counter: Counter,
     /// As it was before the last call's write, unless a report has come since.
     earlier: Counter,
-    calls: Vec<Call>,
+    calls: Vec<AdmittedCall>,
     keeps_within_limit: bool,
 }
 
-impl Run {
+impl Simulation {
     fn new(limit: Limit, keeps_within_limit: bool) -> Self {
         let (counter, earlier, calls) = Default::default();
-        let length = length_in_millis(limit.unit);
+        let length = window_millis(limit.unit);
         Self { limit, length, counter, earlier, calls, keeps_within_limit }
     }
 
@@ -65,7 +65,7 @@ impl Run {
     }
 
     /// What the threshold leaves after the calls of the last window's length.
-    fn fair_room(&self, now: i64) -> u64 {
+    fn ideal_remaining(&self, now: i64) -> u64 {
         let recent = self.calls.iter().filter(|call| now - call.at < self.length);
         self.limit.threshold.saturating_sub(recent.map(|call| call.counts().max(1)).sum())
     }
@@ -75,28 +75,39 @@ impl Run {
             .filter(|&index| self.calls[index].is_open && self.calls[index].settles_at <= now)
             .min_by_key(|&index| self.calls[index].settles_at)
         {
-            let Call { at: made_at, reserved, mut used, settles_at, .. } = self.calls[due];
+            let AdmittedCall { at: made_at, reserved, mut used, settles_at, .. } = self.calls[due];
             if self.keeps_within_limit {
-                used = used.min(reserved + self.fair_room(settles_at));
+                used = used.min(reserved + self.ideal_remaining(settles_at));
             }
             (self.calls[due].used, self.calls[due].is_open) = (used, false);
             let reservation = Reservation {
                 id: Id::random(),
                 issued_at: at(made_at),
                 tokens: reserved,
-                taken: vec![Taken(level(&[]).owner, at(made_at), vec![self.limit.unit])],
+                reserved_levels: vec![ReservedLevel(
+                    level(&[]).owner,
+                    at(made_at),
+                    vec![self.limit.unit],
+                )],
                 group: GroupId::random_root(),
                 mode: Mode::Independent,
             };
             match Settlement::plan(Some(&reservation), used) {
-                Settlement::GiveBack(owed) => {
-                    self.counter.write_refunds(&owed[0].refunds(&self.counter, at(settles_at)));
+                Settlement::Refund(pending) => {
+                    self.counter.write_refunds(&pending[0].refunds(&self.counter, at(settles_at)));
                 }
-                Settlement::Add(more) => {
+                Settlement::Charge(more) => {
                     self.counter.add(self.limit, more, settles_at);
                     let (at, is_open, is_report) = (settles_at, false, true);
                     let (reserved, used) = (more, more);
-                    self.calls.push(Call { at, reserved, used, settles_at, is_open, is_report });
+                    self.calls.push(AdmittedCall {
+                        at,
+                        reserved,
+                        used,
+                        settles_at,
+                        is_open,
+                        is_report,
+                    });
                 }
             }
             self.earlier = self.counter.clone();
@@ -104,23 +115,24 @@ impl Run {
     }
 
     /// Whether the call is admitted.
-    fn call(&mut self, wish: &Wish, now: i64) -> bool {
-        let (limits, reserved) = (level(&[self.limit]).limits, self.share(wish.reserves));
+    fn call(&mut self, request: &Request, now: i64) -> bool {
+        let (limits, reserved) = (level(&[self.limit]).limits, self.share(request.reserves));
         let mut read = std::mem::replace(&mut self.earlier, self.counter.clone());
         // A call whose write is still under way has not been made yet, as far as fairness goes.
         let is_later = self.calls.last().is_none_or(|ahead| ahead.at < now);
-        if !wish.overlaps || (is_later && self.keeps_within_limit) {
+        if !request.overlaps || (is_later && self.keeps_within_limit) {
             read = self.counter.clone();
         }
-        let Ok(charge) = Charge::within_limits(&read, &limits, reserved, at(now)) else {
+        let Ok(charge) = Charge::checked(&read, &limits, reserved, at(now)) else {
             return false;
         };
         if !self.counter.write(&charge) && self.counter.spend(&[self.limit], reserved, now).is_err()
         {
             return false;
         }
-        let (used, settles_at) = (self.share(wish.uses), now + wish.lasts * self.length / 1000);
-        self.calls.push(Call {
+        let (used, settles_at) =
+            (self.share(request.uses), now + request.lasts * self.length / 1000);
+        self.calls.push(AdmittedCall {
             at: now,
             reserved,
             used,
@@ -134,32 +146,32 @@ impl Run {
     fn assert_within_bounds(&self, now: i64) {
         let (threshold, length) = (self.limit.threshold as i64, self.length);
         let since = |start: i64| self.calls.iter().filter(move |call| call.at >= start);
-        let in_window: u64 = since(now / length * length).map(Call::counts).sum();
+        let in_window: u64 = since(now / length * length).map(AdmittedCall::counts).sum();
         assert!(in_window <= self.limit.threshold, "a clock window admitted {in_window}");
 
         for start in self.calls.iter().map(|call| call.at) {
             let admitted = since(start).filter(|call| !call.is_report);
-            let admitted = admitted.map(Call::counts).sum::<u64>() as i64;
+            let admitted = admitted.map(AdmittedCall::counts).sum::<u64>() as i64;
             // The only way past (1 + t) thresholds is room that earlier calls gave back meanwhile.
             let earlier = self.calls.iter().filter(|it| it.at < start && it.settles_at >= start);
             let timely = earlier.filter(|call| call.settles_at - call.at < length);
-            let given_back = timely.map(|call| call.reserved - call.counts()).sum::<u64>() as i64;
+            let refunded = timely.map(|call| call.reserved - call.counts()).sum::<u64>() as i64;
             let beyond_the_rate = admitted * length - threshold * (now - start);
-            assert!(beyond_the_rate <= (threshold + given_back.min(threshold)) * length);
+            assert!(beyond_the_rate <= (threshold + refunded.min(threshold)) * length);
         }
     }
 }
 
-fn traffic() -> impl Strategy<Value = (Limit, Vec<Wish>)> {
+fn traffic() -> impl Strategy<Value = (Limit, Vec<Request>)> {
     let limit = (select(&[Unit::Second, Unit::Minute][..]), select(&[7, 1000, 60_000][..]));
-    let wish = (
+    let request = (
         select(&[0, 0, 1, 17, 17, 100, 333, 999, 1000][..]),
         select(&[0, 1, 83, 83, 333, 999, 1000, 1500, 20_000][..]),
         select(&[0, 3, 68, 68, 267, 500, 1000][..]),
         select(&[0, 3, 3, 50, 267, 1000, 1400][..]),
         any::<bool>(),
     );
-    let wish = wish.prop_map(|(pause, lasts, reserves, uses, overlaps)| Wish {
+    let request = request.prop_map(|(pause, lasts, reserves, uses, overlaps)| Request {
         pause,
         lasts,
         reserves,
@@ -167,7 +179,7 @@ fn traffic() -> impl Strategy<Value = (Limit, Vec<Wish>)> {
         overlaps,
     });
     let limit = limit.prop_map(|(unit, threshold)| tokens(unit, threshold));
-    (limit, prop::collection::vec(wish, 1..60))
+    (limit, prop::collection::vec(request, 1..60))
 }
 
 proptest! {
@@ -179,25 +191,25 @@ proptest! {
     })]
 
     #[test]
-    fn a_caller_within_the_limit_in_true_totals_is_never_refused((limit, wishes) in traffic()) {
-        let (mut run, mut now) = (Run::new(limit, true), 0);
-        for wish in wishes {
-            now += wish.pause * run.length / 1000;
-            run.settle_until(now);
-            if run.share(wish.reserves).max(1) <= run.fair_room(now) {
-                prop_assert!(run.call(&wish, now), "refused at {now}");
+    fn a_caller_within_the_limit_in_true_totals_is_never_refused((limit, requests) in traffic()) {
+        let (mut simulation, mut now) = (Simulation::new(limit, true), 0);
+        for request in requests {
+            now += request.pause * simulation.length / 1000;
+            simulation.settle_until(now);
+            if simulation.share(request.reserves).max(1) <= simulation.ideal_remaining(now) {
+                prop_assert!(simulation.call(&request, now), "refused at {now}");
             }
         }
     }
 
     #[test]
-    fn a_caller_who_tries_everything_stays_within_the_bounds((limit, wishes) in traffic()) {
-        let (mut run, mut now) = (Run::new(limit, false), 0);
-        for wish in wishes {
-            now += wish.pause * run.length / 1000;
-            run.settle_until(now);
-            if run.call(&wish, now) {
-                run.assert_within_bounds(now);
+    fn a_caller_who_tries_everything_stays_within_the_bounds((limit, requests) in traffic()) {
+        let (mut simulation, mut now) = (Simulation::new(limit, false), 0);
+        for request in requests {
+            now += request.pause * simulation.length / 1000;
+            simulation.settle_until(now);
+            if simulation.call(&request, now) {
+                simulation.assert_within_bounds(now);
             }
         }
     }
@@ -208,11 +220,11 @@ fn steady_traffic_with_generous_maximums_is_never_refused() {
     // Per minute: the threshold, seconds between rounds, calls a round, and each call's thousandths.
     let cases = [(60_000, 1, 1, (83, 68, 3)), (120_000, 20, 3, (333, 267, 4))];
     for (threshold, seconds, at_once, (lasts, reserves, uses)) in cases {
-        let mut run = Run::new(tokens(Unit::Minute, threshold), false);
-        let wish = Wish { pause: 0, lasts, reserves, uses, overlaps: false };
+        let mut simulation = Simulation::new(tokens(Unit::Minute, threshold), false);
+        let request = Request { pause: 0, lasts, reserves, uses, overlaps: false };
         for now in (0..300).step_by(seconds).map(|second| second * SECOND) {
-            run.settle_until(now);
-            assert!((0..at_once).all(|_| run.call(&wish, now)), "refused at {now}");
+            simulation.settle_until(now);
+            assert!((0..at_once).all(|_| simulation.call(&request, now)), "refused at {now}");
         }
     }
 }

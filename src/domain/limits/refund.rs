@@ -7,42 +7,42 @@
 
 use super::charge::Charge;
 use super::counter::Counter;
-use super::owner::Owner;
-use super::window::{Window, length_in_millis};
+use super::owner::CounterOwner;
+use super::window::{Window, window_millis};
 use crate::domain::time::Timestamp;
 
 /// What one counter owes a call.
 #[derive(Debug, PartialEq, Eq)]
-pub struct Owed {
-    pub owner: Owner,
+pub struct PendingRefund {
+    pub owner: CounterOwner,
     pub charged_at: Timestamp,
     pub amounts: Vec<(Window, u64)>,
 }
 
 /// What to take back from one window, and from its bucket.
-pub struct Refund {
+pub struct WindowRefund {
     pub window: Window,
     pub from_window: u64,
     pub from_bucket: i128,
 }
 
-impl Owed {
+impl PendingRefund {
     /// For a call that was charged here, and then refused at another level.
-    pub fn whole(owner: Owner, charge: &Charge) -> Self {
+    pub fn rollback(owner: CounterOwner, charge: &Charge) -> Self {
         let amounts = charge.parts.iter().map(|part| (part.window, part.amount)).collect();
         Self { owner, charged_at: charge.time, amounts }
     }
 
     /// As much of it as can still go back. A clock window gets tokens back only while it lasts, and
     /// nothing falls below zero.
-    pub fn refunds(&self, counter: &Counter, now: Timestamp) -> Vec<Refund> {
+    pub fn refunds(&self, counter: &Counter, now: Timestamp) -> Vec<WindowRefund> {
         let time = counter.time(now);
         let age = time.millis() - self.charged_at.millis();
         let refunds = self.amounts.iter().map(|&(window, amount)| {
             let in_window = if time < window.end() { counter.count(window) } else { 0 };
-            let bucket = counter.buckets.get(&window.measure());
-            let bucket = bucket.filter(|_| age < length_in_millis(window.unit));
-            Refund {
+            let bucket = counter.buckets.get(&window.dimension());
+            let bucket = bucket.filter(|_| age < window_millis(window.unit));
+            WindowRefund {
                 window,
                 from_window: amount.min(in_window.try_into().unwrap_or(u64::MAX)),
                 from_bucket: bucket.map_or(0, |bucket| bucket.total.min(amount.into())),
@@ -62,8 +62,8 @@ mod tests {
     /// From the window and from the bucket, for a call that took 600 and owes `amount`.
     fn refunded(limit: Limit, amount: u64, millis: i64) -> Vec<(u64, i128)> {
         let amounts = vec![(Window::at(limit.kind, limit.unit, at(0)), amount)];
-        let owed = Owed { owner: level(&[]).owner, charged_at: at(0), amounts };
-        let refunds = owed.refunds(&Counter::after(limit, 600, 0), at(millis));
+        let pending = PendingRefund { owner: level(&[]).owner, charged_at: at(0), amounts };
+        let refunds = pending.refunds(&Counter::after(limit, 600, 0), at(millis));
         refunds.iter().map(|refund| (refund.from_window, refund.from_bucket)).collect()
     }
 
@@ -83,20 +83,21 @@ mod tests {
         assert_eq!(refunded(limit, 700, 0), [(600, 600)]);
 
         let amounts = vec![(Window::at(limit.kind, limit.unit, at(-SECOND)), 500)];
-        let owed = Owed { owner: level(&[]).owner, charged_at: at(-SECOND), amounts };
+        let pending = PendingRefund { owner: level(&[]).owner, charged_at: at(-SECOND), amounts };
         let counter = Counter::after(limit, 600, -SECOND);
-        let past_the_edge = &owed.refunds(&counter, at(59 * SECOND - 1))[0];
+        let past_the_edge = &pending.refunds(&counter, at(59 * SECOND - 1))[0];
         assert_eq!((past_the_edge.from_window, past_the_edge.from_bucket), (0, 500));
-        assert!(owed.refunds(&counter, at(59 * SECOND)).is_empty());
+        assert!(pending.refunds(&counter, at(59 * SECOND)).is_empty());
     }
 
     #[test]
     fn undoing_a_charge_leaves_the_room_that_there_was() {
         let limits = [tokens(Unit::Minute, 600), requests(Unit::Day, 5)];
         let (level, mut counter) = (level(&limits), Counter::default());
-        let charge = Charge::regardless(&counter, &level.limits, 400, at(0));
+        let charge = Charge::unchecked(&counter, &level.limits, 400, at(0));
         counter.write(&charge);
-        counter.write_refunds(&Owed::whole(level.owner, &charge).refunds(&counter, at(0)));
-        assert_eq!(limits.map(|limit| counter.room(limit, 0)), [600, 5]);
+        counter
+            .write_refunds(&PendingRefund::rollback(level.owner, &charge).refunds(&counter, at(0)));
+        assert_eq!(limits.map(|limit| counter.remaining(limit, 0)), [600, 5]);
     }
 }

@@ -11,7 +11,7 @@ use sha2::Sha256;
 
 use super::level::Mode;
 use super::limit::Unit;
-use super::owner::Owner;
+use super::owner::CounterOwner;
 use crate::domain::id::{GroupId, Id};
 use crate::domain::key::KeyRecord;
 use crate::domain::time::Timestamp;
@@ -26,16 +26,16 @@ pub struct Reservation {
     /// The key's at the time. The call stays there if the key moves.
     pub group: GroupId,
     pub mode: Mode,
-    pub taken: Vec<Taken>,
+    pub reserved_levels: Vec<ReservedLevel>,
 }
 
 /// The token limits that were charged at one level, and that counter's time then.
 #[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Taken(pub Owner, pub Timestamp, pub Vec<Unit>);
+pub struct ReservedLevel(pub CounterOwner, pub Timestamp, pub Vec<Unit>);
 
 /// 0.2 answers 400 to a reservation with a unit that it does not know, and a 400 is never retried.
 /// So a month is sealed as an entry of its own that has no units, which 0.2 passes over.
-impl Taken {
+impl ReservedLevel {
     fn as_sealed(&self) -> Vec<Self> {
         let Self(owner, time, units) = self;
         let (month, others): (Vec<Unit>, _) = units.iter().partition(|&&unit| unit == Unit::Month);
@@ -57,7 +57,7 @@ impl Taken {
 }
 
 /// As it was presented. What it claims may say what to read, and nothing else until it is opened.
-pub struct Sealed {
+pub struct SignedReservation {
     pub claims: Reservation,
     payload: Vec<u8>,
     tag: Vec<u8>,
@@ -74,37 +74,44 @@ fn mac(key: &KeyRecord, slug: &str, payload: &[u8]) -> Option<Hmac<Sha256>> {
 }
 
 impl Reservation {
-    pub fn new(key: &KeyRecord, tokens: u64, taken: Vec<Taken>, issued_at: Timestamp) -> Self {
+    pub fn new(
+        key: &KeyRecord,
+        tokens: u64,
+        reserved_levels: Vec<ReservedLevel>,
+        issued_at: Timestamp,
+    ) -> Self {
         let (group, mode) = (key.group_id.clone(), key.mode);
-        Self { id: Id::random(), issued_at, tokens, group, mode, taken }
+        Self { id: Id::random(), issued_at, tokens, group, mode, reserved_levels }
     }
 
-    pub fn seal(&self, key: &KeyRecord, slug: &str) -> Option<String> {
-        let Self { id, issued_at, tokens, group, mode, taken } = self;
-        let taken: Vec<Taken> = taken.iter().flat_map(Taken::as_sealed).collect();
-        let payload = serde_json::to_vec(&(id, issued_at, tokens, group, mode, taken)).ok()?;
+    pub fn sign(&self, key: &KeyRecord, slug: &str) -> Option<String> {
+        let Self { id, issued_at, tokens, group, mode, reserved_levels } = self;
+        let reserved_levels: Vec<ReservedLevel> =
+            reserved_levels.iter().flat_map(ReservedLevel::as_sealed).collect();
+        let payload =
+            serde_json::to_vec(&(id, issued_at, tokens, group, mode, reserved_levels)).ok()?;
         let tag = mac(key, slug, &payload)?.finalize().into_bytes();
         Some(BASE64_URL_SAFE_NO_PAD.encode([tag.as_slice(), &payload].concat()))
     }
 }
 
-impl Sealed {
+impl SignedReservation {
     pub fn parse(text: &str) -> Option<Self> {
         let mut tag = BASE64_URL_SAFE_NO_PAD.decode(text).ok().filter(|bytes| bytes.len() > 32)?;
         let payload = tag.split_off(32);
         let mut claims: Reservation = serde_json::from_slice(&payload).ok()?;
-        claims.taken = Taken::from_sealed(claims.taken);
+        claims.reserved_levels = ReservedLevel::from_sealed(claims.reserved_levels);
         Some(Self { claims, payload, tag })
     }
 
     /// `None` unless it was issued for one of these records and this slug, and is still good.
-    pub fn open(self, records: &[KeyRecord], slug: &str, now: Timestamp) -> Option<Reservation> {
-        let is_ours = |key| {
+    pub fn verify(self, records: &[KeyRecord], slug: &str, now: Timestamp) -> Option<Reservation> {
+        let has_valid_tag = |key| {
             mac(key, slug, &self.payload).is_some_and(|mac| mac.verify_slice(&self.tag).is_ok())
         };
-        let is_good = records.iter().any(is_ours)
+        let is_valid = records.iter().any(has_valid_tag)
             && now < self.claims.issued_at.plus_seconds(LIFETIME_SECONDS);
-        is_good.then_some(self.claims)
+        is_valid.then_some(self.claims)
     }
 }
 
@@ -114,9 +121,13 @@ mod tests {
 
     #[test]
     fn a_month_is_sealed_without_its_name_and_comes_back() {
-        let taken = || {
+        let reserved_levels = || {
             let level = |id, units| {
-                Taken(Owner::Group(GroupId::parse(id).unwrap()), Timestamp::default(), units)
+                ReservedLevel(
+                    CounterOwner::Group(GroupId::parse(id).unwrap()),
+                    Timestamp::default(),
+                    units,
+                )
             };
             vec![
                 level("cccccccccccc", vec![Unit::Minute, Unit::Day, Unit::Month]),
@@ -124,8 +135,9 @@ mod tests {
                 level("aaaaaaaaaaaa", vec![Unit::Day]),
             ]
         };
-        let sealed: Vec<Taken> = taken().iter().flat_map(Taken::as_sealed).collect();
-        assert!(sealed.iter().all(|Taken(.., units)| !units.contains(&Unit::Month)));
-        assert_eq!(Taken::from_sealed(sealed), taken());
+        let signed: Vec<ReservedLevel> =
+            reserved_levels().iter().flat_map(ReservedLevel::as_sealed).collect();
+        assert!(signed.iter().all(|ReservedLevel(.., units)| !units.contains(&Unit::Month)));
+        assert_eq!(ReservedLevel::from_sealed(signed), reserved_levels());
     }
 }

@@ -1,30 +1,33 @@
 //! Plans what a usage report does to counters.
 
 use super::limit::LimitType;
-use super::refund::Owed;
-use super::reservation::{Reservation, Taken};
+use super::refund::PendingRefund;
+use super::reservation::{Reservation, ReservedLevel};
 use super::window::Window;
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Settlement {
     /// These tokens count now, against the token limits that are in force now.
-    Add(u64),
+    Charge(u64),
     /// Spare tokens go back to wherever the reservation took them. There may be none.
-    GiveBack(Vec<Owed>),
+    Refund(Vec<PendingRefund>),
 }
 
 impl Settlement {
     /// With a reservation `tokens` is the call's whole total, and only the difference counts.
     pub fn plan(reservation: Option<&Reservation>, tokens: u64) -> Self {
         let reserved = reservation.map_or(0, |reservation| reservation.tokens);
-        let Some(spare) = reserved.checked_sub(tokens) else { return Self::Add(tokens - reserved) };
-        let taken = reservation.into_iter().flat_map(|reservation| &reservation.taken);
-        let owed = taken.map(|Taken(owner, charged_at, units)| {
-            let window = |&unit| (Window::at(LimitType::Token, unit, *charged_at), spare);
+        let Some(unused) = reserved.checked_sub(tokens) else {
+            return Self::Charge(tokens - reserved);
+        };
+        let reserved_levels =
+            reservation.into_iter().flat_map(|reservation| &reservation.reserved_levels);
+        let pending = reserved_levels.map(|ReservedLevel(owner, charged_at, units)| {
+            let window = |&unit| (Window::at(LimitType::Token, unit, *charged_at), unused);
             let amounts = units.iter().map(window).collect();
-            Owed { owner: owner.clone(), charged_at: *charged_at, amounts }
+            PendingRefund { owner: owner.clone(), charged_at: *charged_at, amounts }
         });
-        Self::GiveBack(owed.collect())
+        Self::Refund(pending.collect())
     }
 }
 
@@ -45,13 +48,13 @@ mod tests {
             tokens: 100,
             group: GroupId::random_root(),
             mode: Mode::Independent,
-            taken: vec![Taken(owner.clone(), at(0), vec![Unit::Minute])],
+            reserved_levels: vec![ReservedLevel(owner.clone(), at(0), vec![Unit::Minute])],
         };
         let amounts = vec![(Window::at(LimitType::Token, Unit::Minute, at(0)), 70)];
-        let owed = vec![Owed { owner, charged_at: at(0), amounts }];
-        assert_eq!(Settlement::plan(Some(&reservation), 30), Settlement::GiveBack(owed));
-        assert_eq!(Settlement::plan(Some(&reservation), 130), Settlement::Add(30));
-        assert_eq!(Settlement::plan(None, 130), Settlement::Add(130));
-        assert_eq!(Settlement::plan(None, 0), Settlement::GiveBack(Vec::new()));
+        let pending = vec![PendingRefund { owner, charged_at: at(0), amounts }];
+        assert_eq!(Settlement::plan(Some(&reservation), 30), Settlement::Refund(pending));
+        assert_eq!(Settlement::plan(Some(&reservation), 130), Settlement::Charge(30));
+        assert_eq!(Settlement::plan(None, 130), Settlement::Charge(130));
+        assert_eq!(Settlement::plan(None, 0), Settlement::Refund(Vec::new()));
     }
 }

@@ -1,16 +1,16 @@
 //! Clock windows. Resetting a count would race with the calls that add to it, so every window has a
 //! count of its own, and one that has ended is simply no longer read.
 
-use super::limit::{LimitType, Measure, Unit};
+use super::limit::{Dimension, LimitType, Unit};
 use crate::domain::time::Timestamp;
 
 /// Of the longest such window, since months differ.
-pub fn length_in_millis(unit: Unit) -> i64 {
+pub fn window_millis(unit: Unit) -> i64 {
     match unit {
         Unit::Second => 1000,
         Unit::Minute => 60 * 1000,
         Unit::Day => 24 * 60 * 60 * 1000,
-        Unit::Month => 31 * length_in_millis(Unit::Day),
+        Unit::Month => 31 * window_millis(Unit::Day),
     }
 }
 
@@ -26,12 +26,12 @@ impl Window {
     pub fn at(kind: LimitType, unit: Unit, time: Timestamp) -> Self {
         let number = match unit {
             Unit::Month => time.month_number(),
-            _ => time.millis() / length_in_millis(unit),
+            _ => time.millis() / window_millis(unit),
         };
         Self { kind, unit, number }
     }
 
-    pub fn measure(self) -> Measure {
+    pub fn dimension(self) -> Dimension {
         (self.kind, self.unit)
     }
 
@@ -39,7 +39,7 @@ impl Window {
     pub fn end(self) -> Timestamp {
         match self.unit {
             Unit::Month => Timestamp::start_of_month(self.number + 1),
-            unit => Timestamp::from_millis((self.number + 1) * length_in_millis(unit)),
+            unit => Timestamp::from_millis((self.number + 1) * window_millis(unit)),
         }
     }
 }

@@ -8,7 +8,7 @@ use time::{Date, Month, OffsetDateTime};
 use utoipa::ToSchema;
 
 /// The last millisecond of the year 9999, after which RFC 3339 has no spelling.
-const LATEST: i64 = 253_402_300_799_999;
+const MAX_MILLIS: i64 = 253_402_300_799_999;
 
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema,
@@ -23,7 +23,7 @@ impl Timestamp {
     }
 
     pub fn from_millis(millis: i64) -> Self {
-        Self(millis.clamp(0, LATEST))
+        Self(millis.clamp(0, MAX_MILLIS))
     }
 
     pub fn parse(text: &str) -> Option<Self> {
@@ -62,7 +62,7 @@ impl Timestamp {
         let year = i32::try_from(1970 + number.div_euclid(12)).unwrap_or(i32::MAX);
         let month = Month::January.nth_next(number.rem_euclid(12) as u8);
         let first = Date::from_calendar_date(year, month, 1);
-        first.map_or(Self(LATEST), |date| date.midnight().assume_utc().into())
+        first.map_or(Self(MAX_MILLIS), |date| date.midnight().assume_utc().into())
     }
 }
 

@@ -35,31 +35,31 @@ pub struct Credential {
 }
 
 impl Credential {
-    pub fn new(token: &Token, scope: Scope, now: Timestamp) -> Self {
+    pub fn new(token: &CredentialToken, scope: Scope, now: Timestamp) -> Self {
         let hash = SecretHash::of(&token.secret);
         Self { id: token.id.clone(), hash, scope, created_at: now, revoked_at: None }
     }
 
-    pub fn generate(workspace: &Id, scope: Scope, now: Timestamp) -> (Token, Self) {
-        let token = Token::generate(workspace);
+    pub fn generate(workspace: &Id, scope: Scope, now: Timestamp) -> (CredentialToken, Self) {
+        let token = CredentialToken::generate(workspace);
         let credential = Self::new(&token, scope, now);
         (token, credential)
     }
 
-    pub fn accepts(&self, token: &Token) -> bool {
+    pub fn accepts(&self, token: &CredentialToken) -> bool {
         self.hash.matches(&token.secret) && self.revoked_at.is_none()
     }
 }
 
 /// A credential as its holder presents it.
 #[derive(Debug)]
-pub struct Token {
+pub struct CredentialToken {
     pub workspace: Id,
     pub id: Id,
     pub secret: SecretString,
 }
 
-impl Token {
+impl CredentialToken {
     pub fn generate(workspace: &Id) -> Self {
         let id = Id::random();
         let secret = secret::generate(&format!("kw_{workspace}_{id}_"));

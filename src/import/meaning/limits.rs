@@ -35,7 +35,7 @@ pub fn limits(name: &str, list: &Value, units: [Unit; 2]) -> Result<Vec<Limit>, 
             threshold: whole_number(field("threshold"))
                 .ok_or_else(|| must_be("threshold must be an integer of 0 or more"))?,
         };
-        if limits.iter().any(|earlier| earlier.excludes(&limit)) {
+        if limits.iter().any(|earlier| earlier.conflicts_with(&limit)) {
             return Err(format!("{name}[{index}] repeats an earlier {} limit", limit.kind));
         }
         limits.push(limit);

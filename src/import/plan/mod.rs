@@ -10,7 +10,7 @@ use self::preview::first_rows;
 use crate::domain::group::MAX_TEXT_LENGTH;
 use crate::domain::id::GroupId;
 use crate::domain::key::{
-    ApiKey, Fingerprint, KeyRule, MAX_ADOPTED_LENGTH, MAX_NAME_LENGTH, MIN_HASHED_LENGTH,
+    ApiKey, Fingerprint, InvalidKey, MAX_ADOPTED_LENGTH, MAX_NAME_LENGTH, MIN_HASHED_LENGTH,
     Restrictions, adopted_key_appears_in, shannon_entropy,
 };
 use crate::domain::prefix::PREFIX_LENGTH;
@@ -210,7 +210,7 @@ fn check(row: &mut Row, options: &Options) -> Result<(), String> {
             "external_entity_id must have at most {MAX_TEXT_LENGTH} characters, and not contain the key"
         ));
     } else if row.name.as_ref().is_some_and(holds_secret) {
-        return Err(KeyRule::InName.to_string());
+        return Err(InvalidKey::ContainedInName.to_string());
     }
 
     if let Some(terms) = row.terms.as_ref().filter(|_| options.carries_limits) {
@@ -222,7 +222,7 @@ fn check(row: &mut Row, options: &Options) -> Result<(), String> {
     }
 
     let Some(key) = row.secret.key() else { return Ok(()) };
-    let Err(rule) = ApiKey::check(key.into(), None) else { return Ok(()) };
+    let Err(rule) = ApiKey::validate(key.into(), None) else { return Ok(()) };
     if row.secret.digest().is_none() || shannon_entropy(key) < MIN_ENTROPY_TO_ADOPT {
         return Err(format!(
             "{rule}. Even --adopt needs {MIN_HASHED_LENGTH} to {MAX_ADOPTED_LENGTH} characters of \

@@ -108,8 +108,8 @@ fn read_into(terms: &mut Terms, term: Term, list: &Value) -> Result<(), String> 
     let (own, name) = (&mut terms.restrictions, term.name());
     match term {
         Term::AllowedModels => own.allowed_models = Some(allowed_models(list)?),
-        Term::RateLimits => own.rate_limits = limits(name, list, Unit::OF_RATES)?,
-        Term::UsageLimits => own.usage_limits = limits(name, list, Unit::OF_USAGE)?,
+        Term::RateLimits => own.rate_limits = limits(name, list, Unit::RATE_UNITS)?,
+        Term::UsageLimits => own.usage_limits = limits(name, list, Unit::USAGE_UNITS)?,
         Term::NotCarried => terms.not_carried = phrases(list),
         Term::Unknown => terms.unknown = phrases(list),
     }

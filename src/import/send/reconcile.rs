@@ -118,7 +118,7 @@ pub fn differences(row: &Row, here: &FoundKey) -> Vec<&'static str> {
             "this key ends sooner here than in the file, and stays so",
         ),
         (
-            !held.is_empty() && row.restrictions().is_none_or(|own| !own.is_same_as(held)),
+            !held.is_empty() && row.restrictions().is_none_or(|own| !own.is_equivalent_to(held)),
             "this key has other models or limits here than in the file, and keeps them",
         ),
     ];

@@ -7,7 +7,7 @@ use serde_json::{Map, Value};
 
 use super::pages::{LISTS, Pages};
 use super::record::{Lines, Portion, Record, Sink, check_length, lines};
-use crate::domain::strict_json::Unambiguous;
+use crate::domain::strict_json::StrictJson;
 use crate::import::meaning::heading::Column;
 
 pub const MAX_DEPTH: usize = 64;
@@ -37,7 +37,7 @@ impl<'a> Span<'a> {
 
     fn parse(self) -> Result<Value, String> {
         match serde_json::from_str(self.text) {
-            Ok(Unambiguous(value)) => Ok(value),
+            Ok(StrictJson(value)) => Ok(value),
             Err(error) if error.is_data() => Err("the row gives a field twice".to_owned()),
             Err(_) => Err("the row is not valid JSON".to_owned()),
         }
@@ -67,7 +67,7 @@ impl<'a> Span<'a> {
         let start = list.offset - self.offset;
         let around =
             [self.text.get(..start)?, "[]", self.text.get(start + list.text.len()..)?].concat();
-        let Ok(Unambiguous(Value::Object(around))) = serde_json::from_str(&around) else {
+        let Ok(StrictJson(Value::Object(around))) = serde_json::from_str(&around) else {
             return None;
         };
         Some((under, list, around))

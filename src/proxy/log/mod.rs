@@ -10,7 +10,7 @@ use serde::Serialize;
 use self::queue::Queue;
 use crate::domain::id::GroupId;
 use crate::domain::prefix::Prefix;
-use crate::domain::text::inert;
+use crate::domain::text::escape_control;
 use crate::domain::time::Timestamp;
 use crate::proxy::bill::Tokens;
 use crate::proxy::metrics::METRICS;
@@ -79,7 +79,7 @@ impl Line<'_> {
             line: &'a Line<'a>,
         }
         let json = serde_json::to_string(&Timed { time: Timestamp::now(), line: self });
-        json.map(|json| [&inert(&json), "\n"].concat()).unwrap_or_default()
+        json.map(|json| [&escape_control(&json), "\n"].concat()).unwrap_or_default()
     }
 }
 

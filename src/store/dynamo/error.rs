@@ -19,9 +19,9 @@ pub enum StoreError {
     #[error("gave up after repeated conflicts with other writers")]
     Contended,
     #[error("a stored item cannot be read: {0}")]
-    Unreadable(String),
+    Corrupt(String),
     #[error("an item was looked up without having been read, which is a fault in Keyward")]
-    NotRead,
+    NotInSnapshot,
 }
 
 /// `Debug` would print the whole response, and with it any item or credential that it holds.
@@ -52,7 +52,7 @@ impl<E: ProvideErrorMetadata + Error + 'static> From<SdkError<E>> for StoreError
 
 impl From<serde_dynamo::Error> for StoreError {
     fn from(error: serde_dynamo::Error) -> Self {
-        Self::Unreadable(error.to_string())
+        Self::Corrupt(error.to_string())
     }
 }
 

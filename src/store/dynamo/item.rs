@@ -39,17 +39,17 @@ pub fn size(item: &Item) -> usize {
 
 /// An item's partition key and sort key.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct Address {
+pub struct ItemKey {
     pub pk: String,
     pub sk: String,
 }
 
-impl Address {
+impl ItemKey {
     pub fn of(item: &Item) -> Option<Self> {
         Some(Self { pk: text_of(item, "pk")?.to_owned(), sk: text_of(item, "sk")?.to_owned() })
     }
 
-    pub fn into_key(self) -> Item {
+    pub fn into_attributes(self) -> Item {
         let attributes = [("pk", self.pk), ("sk", self.sk)];
         attributes.map(|(name, value)| (name.to_owned(), AttributeValue::S(value))).into()
     }

@@ -1,24 +1,24 @@
 //! What became of a write that storage answered.
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Creation {
+pub enum CreateOutcome {
     Created,
     /// Something else already holds its address.
-    Taken,
+    AlreadyExists,
 }
 
 #[must_use]
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Commit {
-    Landed,
+pub enum CommitOutcome {
+    Committed,
     /// What it relied on may have changed, so the caller reads again and starts over.
-    Stale,
+    Conflict,
 }
 
 #[must_use]
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Ending {
-    Ended,
+pub enum TombstoneOutcome {
+    Tombstoned,
     /// It is missing, or something else ended it first.
     NotLive,
 }

@@ -1,25 +1,25 @@
 //! Reads ranges of items: of one partition key, or of one list in the sparse index.
 
 use super::error::StoreError;
-use super::item::{Address, Item, LIST_INDEX, text, text_of};
+use super::item::{Item, ItemKey, LIST_INDEX, text, text_of};
 use super::table::Table;
 
-pub struct Batch {
+pub struct QueryPage {
     pub items: Vec<Item>,
     /// The last sort key that was looked at, unless the range has ended.
-    pub stopped_at: Option<String>,
+    pub last_evaluated_key: Option<String>,
 }
 
 impl Table {
     /// One consistent query for the sort keys from `start` to `end`, both included. It may give
-    /// fewer than `most` items, or none, before the range has ended.
+    /// fewer than `limit` items, or none, before the range has ended.
     pub async fn range(
         &self,
         pk: &str,
         start: &str,
         end: &str,
-        most: usize,
-    ) -> Result<Batch, StoreError> {
+        limit: usize,
+    ) -> Result<QueryPage, StoreError> {
         let reply = self
             .client
             .query()
@@ -29,22 +29,23 @@ impl Table {
             .expression_attribute_values(":pk", text(pk))
             .expression_attribute_values(":start", text(start))
             .expression_attribute_values(":end", text(end))
-            .set_limit(i32::try_from(most).ok())
+            .set_limit(i32::try_from(limit).ok())
             .send()
             .await?;
-        let stopped_at = reply.last_evaluated_key.as_ref().and_then(|key| text_of(key, "sk"));
-        let stopped_at = stopped_at.map(str::to_owned);
-        Ok(Batch { items: reply.items.unwrap_or_default(), stopped_at })
+        let last_evaluated_key =
+            reply.last_evaluated_key.as_ref().and_then(|key| text_of(key, "sk"));
+        let last_evaluated_key = last_evaluated_key.map(str::to_owned);
+        Ok(QueryPage { items: reply.items.unwrap_or_default(), last_evaluated_key })
     }
 
-    /// Up to `most` members of an index list, in order. They may be a moment out of date.
+    /// Up to `limit` members of an index list, in order. They may be a moment out of date.
     pub async fn list(
         &self,
         list: String,
-        after: Option<Address>,
-        most: usize,
+        after: Option<ItemKey>,
+        limit: usize,
     ) -> Result<Vec<Item>, StoreError> {
-        let mut start = after.map(Address::into_key);
+        let mut start = after.map(ItemKey::into_attributes);
         if let Some(start) = &mut start {
             start.insert("list".to_owned(), text(&list));
         }
@@ -59,12 +60,12 @@ impl Table {
                 .expression_attribute_names("#list", "list")
                 .expression_attribute_values(":list", text(&list))
                 .set_exclusive_start_key(start)
-                .set_limit(i32::try_from(most - members.len()).ok())
+                .set_limit(i32::try_from(limit - members.len()).ok())
                 .send()
                 .await?;
             members.extend(reply.items.unwrap_or_default());
             start = reply.last_evaluated_key;
-            if start.is_none() || members.len() >= most {
+            if start.is_none() || members.len() >= limit {
                 return Ok(members);
             }
         }

@@ -7,8 +7,8 @@ use aws_sdk_dynamodb::types::{Get, KeysAndAttributes, TransactGetItem};
 
 use super::backoff::Backoff;
 use super::error::StoreError;
-use super::item::{Address, Item};
-use super::send::may_pass;
+use super::item::{Item, ItemKey};
+use super::send::is_transient;
 use super::table::Table;
 
 const MAX_BATCH: usize = 100;
@@ -17,21 +17,21 @@ impl Table {
     /// Those of the items that exist, read consistently. Up to 100 take one round trip.
     pub async fn get_all(
         &self,
-        addresses: impl IntoIterator<Item = Address>,
-    ) -> Result<BTreeMap<Address, Item>, StoreError> {
-        let mut wanted: Vec<Item> = addresses.into_iter().map(Address::into_key).collect();
+        item_keys: impl IntoIterator<Item = ItemKey>,
+    ) -> Result<BTreeMap<ItemKey, Item>, StoreError> {
+        let mut pending: Vec<Item> = item_keys.into_iter().map(ItemKey::into_attributes).collect();
         let mut found = BTreeMap::new();
         let mut backoff = Backoff::default();
-        while !wanted.is_empty() {
-            let keys = wanted.split_off(wanted.len().saturating_sub(MAX_BATCH));
+        while !pending.is_empty() {
+            let keys = pending.split_off(pending.len().saturating_sub(MAX_BATCH));
             let batch = KeysAndAttributes::builder().set_keys(Some(keys)).consistent_read(true);
             let request = self.client.batch_get_item().request_items(&self.name, batch.build()?);
             let reply = request.send().await?;
             // One table was asked for, and the reply may name it by its name or by its ARN.
             let items = reply.responses.into_iter().flatten().flat_map(|(_, items)| items);
-            found.extend(items.filter_map(|item| Some((Address::of(&item)?, item))));
+            found.extend(items.filter_map(|item| Some((ItemKey::of(&item)?, item))));
             for (_, unprocessed) in reply.unprocessed_keys.into_iter().flatten() {
-                wanted.extend(unprocessed.keys);
+                pending.extend(unprocessed.keys);
                 backoff.wait().await?;
             }
         }
@@ -40,13 +40,11 @@ impl Table {
 
     /// Those of the items that exist, in order. A plain read can still show an item as it was before
     /// a transaction that has taken effect elsewhere. This one waits for such a transaction to end.
-    pub async fn get_between_transactions(
-        &self,
-        addresses: Vec<Address>,
-    ) -> Result<Vec<Item>, StoreError> {
+    pub async fn transact_get(&self, item_keys: Vec<ItemKey>) -> Result<Vec<Item>, StoreError> {
         let mut request = self.client.transact_get_items();
-        for address in addresses {
-            let get = Get::builder().table_name(&self.name).set_key(Some(address.into_key()));
+        for item_key in item_keys {
+            let get =
+                Get::builder().table_name(&self.name).set_key(Some(item_key.into_attributes()));
             request = request.transact_items(TransactGetItem::builder().get(get.build()?).build());
         }
         let mut backoff = Backoff::default();
@@ -57,7 +55,7 @@ impl Table {
                     return Ok(found.filter_map(|found| found.item).collect());
                 }
                 Err(error) => match error.as_service_error() {
-                    Some(TransactionCanceledException(cause)) if may_pass(cause) => {
+                    Some(TransactionCanceledException(cause)) if is_transient(cause) => {
                         backoff.wait().await?
                     }
                     _ => return Err(error.into()),

@@ -12,14 +12,14 @@ use aws_sdk_dynamodb::types::{
 
 use super::error::StoreError;
 use super::item::LIST_INDEX;
-use super::outcome::Creation;
+use super::outcome::CreateOutcome;
 use super::table::Table;
 
-const CREATION_WAIT: Duration = Duration::from_secs(300);
+const CREATION_TIMEOUT: Duration = Duration::from_secs(300);
 
 #[derive(PartialEq, Eq)]
-pub enum Recovery {
-    On,
+pub enum RecoveryStatus {
+    Enabled,
     /// The endpoint is an emulator.
     Unsupported,
 }
@@ -32,7 +32,7 @@ fn key_schema(hash: &str, range: &str) -> Result<Vec<KeySchemaElement>, BuildErr
 
 impl Table {
     /// Creates the table with its index and TTL, or finishes doing so.
-    pub async fn create(&self) -> Result<Creation, StoreError> {
+    pub async fn create(&self) -> Result<CreateOutcome, StoreError> {
         let attributes = ["pk", "sk", "list"].into_iter().map(|name| {
             let attribute = AttributeDefinition::builder().attribute_name(name);
             attribute.attribute_type(ScalarAttributeType::S).build()
@@ -50,8 +50,10 @@ impl Table {
             .set_key_schema(Some(key_schema("pk", "sk")?))
             .global_secondary_indexes(index.build()?);
         let created = match request.send().await {
-            Ok(_) => Creation::Created,
-            Err(error) if error.code() == Some("ResourceInUseException") => Creation::Taken,
+            Ok(_) => CreateOutcome::Created,
+            Err(error) if error.code() == Some("ResourceInUseException") => {
+                CreateOutcome::AlreadyExists
+            }
             Err(error) => return Err(error.into()),
         };
         self.check_table().await?;
@@ -66,16 +68,16 @@ impl Table {
         let is_list_index = |index: &GlobalSecondaryIndexDescription| {
             index.index_name() == Some(LIST_INDEX) && index.key_schema() == index_keys
         };
-        let is_ours = table.key_schema() == keys
+        let matches_schema = table.key_schema() == keys
             && table.global_secondary_indexes().iter().any(is_list_index);
         let foreign =
             || format!("the table {} exists, but lacks Keyward's keys or index", self.name);
-        if is_ours { Ok(()) } else { Err(StoreError::Config(foreign())) }
+        if matches_schema { Ok(()) } else { Err(StoreError::Config(foreign())) }
     }
 
     /// The SDK's own waiter hides why a poll failed.
     async fn wait_until_active(&self) -> Result<TableDescription, StoreError> {
-        let deadline = Instant::now() + CREATION_WAIT;
+        let deadline = Instant::now() + CREATION_TIMEOUT;
         while Instant::now() < deadline {
             match self
                 .client
@@ -114,16 +116,18 @@ impl Table {
     }
 
     /// Turns on point-in-time recovery.
-    pub async fn enable_recovery(&self) -> Result<Recovery, StoreError> {
+    pub async fn enable_recovery(&self) -> Result<RecoveryStatus, StoreError> {
         let recovery =
             PointInTimeRecoverySpecification::builder().point_in_time_recovery_enabled(true);
         let request = self.client.update_continuous_backups().table_name(&self.name);
         let request = request.point_in_time_recovery_specification(recovery.build()?);
         let mut waits = 0..60;
         loop {
-            let Err(error) = request.clone().send().await else { return Ok(Recovery::On) };
+            let Err(error) = request.clone().send().await else {
+                return Ok(RecoveryStatus::Enabled);
+            };
             match error.code() {
-                Some("UnknownOperationException") => return Ok(Recovery::Unsupported),
+                Some("UnknownOperationException") => return Ok(RecoveryStatus::Unsupported),
                 // A new table needs a while before it can be backed up.
                 Some("ContinuousBackupsUnavailableException") if waits.next().is_some() => {
                     tokio::time::sleep(Duration::from_secs(2)).await;

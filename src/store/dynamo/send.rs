@@ -10,19 +10,19 @@ use aws_sdk_dynamodb::types::{self, TransactWriteItem};
 
 use super::backoff::Backoff;
 use super::error::StoreError;
-use super::item::{Address, Item};
-use super::outcome::Commit;
+use super::item::{Item, ItemKey};
+use super::outcome::CommitOutcome;
 use super::table::Table;
-use super::write::{Change, Check, Outcome, Write};
+use super::write::{ConditionCheck, Mutation, Write, WriteOutcome};
 
 impl Table {
     /// Sends `write`, again if the reply is lost: it may land twice unless it guards itself.
-    pub async fn write(&self, write: &Write) -> Result<Outcome, StoreError> {
+    pub async fn write(&self, write: &Write) -> Result<WriteOutcome, StoreError> {
         self.write_with(write, None).await
     }
 
     /// Sends `write` again only when DynamoDB has said that it did not land.
-    pub async fn write_at_most_once(&self, write: &Write) -> Result<Outcome, StoreError> {
+    pub async fn write_at_most_once(&self, write: &Write) -> Result<WriteOutcome, StoreError> {
         let mut backoff = Backoff::default();
         loop {
             match self.write_with(write, Some(RetryConfig::disabled())).await {
@@ -36,13 +36,13 @@ impl Table {
         &self,
         write: &Write,
         retries: Option<RetryConfig>,
-    ) -> Result<Outcome, StoreError> {
+    ) -> Result<WriteOutcome, StoreError> {
         let mut backoff = Backoff::default();
         loop {
-            let outcome = match &write.change {
-                Change::Put(item) => self.send_put(write, item).await?,
-                Change::Update(address, update) => {
-                    self.send_update(write, address, update, retries.clone()).await?
+            let outcome = match &write.mutation {
+                Mutation::Put(item) => self.send_put(write, item).await?,
+                Mutation::Update(item_key, update) => {
+                    self.send_update(write, item_key, update, retries.clone()).await?
                 }
             };
             match outcome {
@@ -53,7 +53,11 @@ impl Table {
     }
 
     /// `None` if a transaction held the item.
-    async fn send_put(&self, write: &Write, item: &Item) -> Result<Option<Outcome>, StoreError> {
+    async fn send_put(
+        &self,
+        write: &Write,
+        item: &Item,
+    ) -> Result<Option<WriteOutcome>, StoreError> {
         let request = self
             .client
             .put_item()
@@ -63,10 +67,10 @@ impl Table {
             .set_expression_attribute_names(write.names.clone())
             .set_expression_attribute_values(write.values.clone())
             .return_values_on_condition_check_failure(AllOld);
-        let Err(error) = request.send().await else { return Ok(Some(Outcome::Written(None))) };
+        let Err(error) = request.send().await else { return Ok(Some(WriteOutcome::Written(None))) };
         match error.as_service_error() {
             Some(PutItemError::ConditionalCheckFailedException(failure)) => {
-                Ok(Some(Outcome::Refused(failure.item.clone())))
+                Ok(Some(WriteOutcome::ConditionFailed(failure.item.clone())))
             }
             Some(PutItemError::TransactionConflictException(_)) => Ok(None),
             _ => Err(error.into()),
@@ -77,15 +81,15 @@ impl Table {
     async fn send_update(
         &self,
         write: &Write,
-        address: &Address,
+        item_key: &ItemKey,
         update: &str,
         retries: Option<RetryConfig>,
-    ) -> Result<Option<Outcome>, StoreError> {
+    ) -> Result<Option<WriteOutcome>, StoreError> {
         let mut request = self
             .client
             .update_item()
             .table_name(&self.name)
-            .set_key(Some(address.clone().into_key()))
+            .set_key(Some(item_key.clone().into_attributes()))
             .update_expression(update)
             .condition_expression(&write.condition)
             .set_expression_attribute_names(write.names.clone())
@@ -97,12 +101,12 @@ impl Table {
             request = request.config_override(Builder::default().retry_config(retries));
         }
         let error = match request.send().await {
-            Ok(reply) => return Ok(Some(Outcome::Written(reply.attributes))),
+            Ok(reply) => return Ok(Some(WriteOutcome::Written(reply.attributes))),
             Err(error) => error,
         };
         match error.as_service_error() {
             Some(UpdateItemError::ConditionalCheckFailedException(failure)) => {
-                Ok(Some(Outcome::Refused(failure.item.clone())))
+                Ok(Some(WriteOutcome::ConditionFailed(failure.item.clone())))
             }
             Some(UpdateItemError::TransactionConflictException(_)) => Ok(None),
             _ => Err(error.into()),
@@ -111,43 +115,46 @@ impl Table {
 
     /// All or nothing. After `Stale` the caller reads again: that settles whether a condition
     /// failed, another transaction got in the way, or an earlier attempt of ours landed.
-    pub async fn transact(&self, writes: Vec<Write>) -> Result<Commit, StoreError> {
+    pub async fn transact(&self, writes: Vec<Write>) -> Result<CommitOutcome, StoreError> {
         self.transact_if(writes, Vec::new()).await
     }
 
     pub async fn transact_if(
         &self,
         writes: Vec<Write>,
-        checks: Vec<Check>,
-    ) -> Result<Commit, StoreError> {
-        let mut steps = Vec::new();
+        checks: Vec<ConditionCheck>,
+    ) -> Result<CommitOutcome, StoreError> {
+        let mut transact_items = Vec::new();
         for write in writes {
-            steps.push(write.into_step(&self.name)?);
+            transact_items.push(write.into_transact_item(&self.name)?);
         }
-        for Check { address, condition } in checks {
+        for ConditionCheck { item_key, condition } in checks {
             let check = types::ConditionCheck::builder()
                 .table_name(&self.name)
-                .set_key(Some(address.into_key()))
+                .set_key(Some(item_key.into_attributes()))
                 .condition_expression(condition);
-            steps.push(TransactWriteItem::builder().condition_check(check.build()?).build());
+            transact_items
+                .push(TransactWriteItem::builder().condition_check(check.build()?).build());
         }
-        let request = self.client.transact_write_items().set_transact_items(Some(steps));
-        let Err(error) = request.send().await else { return Ok(Commit::Landed) };
+        let request = self.client.transact_write_items().set_transact_items(Some(transact_items));
+        let Err(error) = request.send().await else { return Ok(CommitOutcome::Committed) };
         match error.as_service_error() {
             Some(TransactWriteItemsError::TransactionCanceledException(cancelled))
-                if may_pass(cancelled) =>
+                if is_transient(cancelled) =>
             {
-                Ok(Commit::Stale)
+                Ok(CommitOutcome::Conflict)
             }
-            Some(TransactWriteItemsError::TransactionInProgressException(_)) => Ok(Commit::Stale),
+            Some(TransactWriteItemsError::TransactionInProgressException(_)) => {
+                Ok(CommitOutcome::Conflict)
+            }
             _ => Err(error.into()),
         }
     }
 }
 
 /// Whether every step could succeed on another try.
-pub fn may_pass(cancelled: &types::error::TransactionCanceledException) -> bool {
-    const PASSING: [&str; 5] = [
+pub fn is_transient(cancelled: &types::error::TransactionCanceledException) -> bool {
+    const TRANSIENT: [&str; 5] = [
         "None",
         "ConditionalCheckFailed",
         "TransactionConflict",
@@ -157,5 +164,5 @@ pub fn may_pass(cancelled: &types::error::TransactionCanceledException) -> bool 
     cancelled
         .cancellation_reasons()
         .iter()
-        .all(|it| it.code().is_none_or(|code| PASSING.contains(&code)))
+        .all(|it| it.code().is_none_or(|code| TRANSIENT.contains(&code)))
 }

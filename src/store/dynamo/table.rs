@@ -54,7 +54,7 @@ impl Table {
     pub async fn for_operator() -> Result<Self, StoreError> {
         use aws_sdk_dynamodb::config::ProvideCredentials;
         /// Long enough for a person to find their MFA device.
-        const TIME_FOR_CREDENTIALS: Duration = Duration::from_secs(300);
+        const CREDENTIALS_TIMEOUT: Duration = Duration::from_secs(300);
 
         let (shared, table) = load(aws_config::defaults(BehaviorVersion::latest())).await?;
         let missing =
@@ -62,15 +62,11 @@ impl Table {
         let provider =
             shared.credentials_provider().ok_or_else(|| missing("none are set up".to_owned()))?;
         // Left to the SDK, this would count against the time for one call, and be started over with it.
-        let credentials = match tokio::time::timeout(
-            TIME_FOR_CREDENTIALS,
-            provider.provide_credentials(),
-        )
-        .await
-        {
-            Ok(found) => found.map_err(|error| missing(super::error::causes(&error)))?,
-            Err(_) => return Err(missing("none came within 5 minutes".to_owned())),
-        };
+        let credentials =
+            match tokio::time::timeout(CREDENTIALS_TIMEOUT, provider.provide_credentials()).await {
+                Ok(found) => found.map_err(|error| missing(super::error::causes(&error)))?,
+                Err(_) => return Err(missing("none came within 5 minutes".to_owned())),
+            };
         Ok(Self::new(
             Builder::from(&shared).credentials_provider(credentials),
             table,

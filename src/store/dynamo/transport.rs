@@ -41,7 +41,7 @@ pub fn http_client(roots: RootCertStore) -> Result<SharedHttpClient, StoreError>
         let connect_timeout = settings.connect_timeout();
         let pool =
             pools.entry(connect_timeout).or_insert_with(|| pool(tls.clone(), connect_timeout));
-        SharedHttpConnector::new(Hyper {
+        SharedHttpConnector::new(HyperConnector {
             pool: pool.clone(),
             read_timeout: settings.read_timeout(),
         })
@@ -77,12 +77,12 @@ pub fn roots() -> Result<RootCertStore, StoreError> {
 }
 
 #[derive(Debug)]
-struct Hyper {
+struct HyperConnector {
     pool: Pool,
     read_timeout: Option<Duration>,
 }
 
-impl HttpConnector for Hyper {
+impl HttpConnector for HyperConnector {
     fn call(&self, request: HttpRequest) -> HttpConnectorFuture {
         let pending = request.try_into_http1x().map(|request| self.pool.request(request));
         let read_timeout = self.read_timeout;

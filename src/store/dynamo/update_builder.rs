@@ -2,12 +2,12 @@
 
 use aws_sdk_dynamodb::types::AttributeValue;
 
-use super::item::{Address, number};
+use super::item::{ItemKey, number};
 use super::write::Write;
 
 /// An update's clauses, with a placeholder for each name and value.
 #[derive(Default)]
-pub struct Expression {
+pub struct UpdateBuilder {
     set: Vec<String>,
     add: Vec<String>,
     remove: Vec<String>,
@@ -16,7 +16,7 @@ pub struct Expression {
     values: Vec<AttributeValue>,
 }
 
-impl Expression {
+impl UpdateBuilder {
     pub fn name(&mut self, attribute: impl ToString) -> String {
         self.names.push(attribute.to_string());
         format!("#n{}", self.names.len())
@@ -59,12 +59,12 @@ impl Expression {
         self.conditions.push(condition);
     }
 
-    pub fn into_write(self, address: Address) -> Write {
+    pub fn into_write(self, item_key: ItemKey) -> Write {
         let clauses = [("SET", self.set), ("ADD", self.add), ("REMOVE", self.remove)];
         let clauses = clauses.iter().filter(|(_, actions)| !actions.is_empty());
         let update: Vec<String> =
             clauses.map(|(verb, actions)| format!("{verb} {}", actions.join(", "))).collect();
-        let mut write = Write::update(address, &update.join(" "), &self.conditions.join(" AND "));
+        let mut write = Write::update(item_key, &update.join(" "), &self.conditions.join(" AND "));
         for (name, number) in self.names.iter().zip(1..) {
             write = write.name(&format!("#n{number}"), name);
         }

@@ -7,15 +7,15 @@ use std::collections::HashMap;
 use aws_sdk_dynamodb::types::{self, AttributeValue, ReturnValue, TransactWriteItem};
 
 use super::error::StoreError;
-use super::item::{Address, Item, text_of};
+use super::item::{Item, ItemKey, text_of};
 
-pub enum Change {
+pub enum Mutation {
     Put(Item),
-    Update(Address, String),
+    Update(ItemKey, String),
 }
 
 pub struct Write {
-    pub change: Change,
+    pub mutation: Mutation,
     pub condition: String,
     pub names: Option<HashMap<String, String>>,
     pub values: Option<Item>,
@@ -23,26 +23,26 @@ pub struct Write {
 }
 
 /// A condition on an item that a transaction does not write.
-pub struct Check {
-    pub address: Address,
+pub struct ConditionCheck {
+    pub item_key: ItemKey,
     pub condition: &'static str,
 }
 
-pub enum Outcome {
+pub enum WriteOutcome {
     /// With the item as it now is, if the write asked for it.
     Written(Option<Item>),
     /// The condition failed against this item, or against no item.
-    Refused(Option<Item>),
+    ConditionFailed(Option<Item>),
 }
 
-impl Outcome {
+impl WriteOutcome {
     /// A write can land although its reply is lost. The SDK then sends it again, and the retry fails
     /// its condition against what the first attempt wrote. So a write stores a random `id` in
     /// `attribute`, and a refusal by an item that holds that id counts as success.
-    pub fn landed(&self, attribute: &str, id: &str) -> bool {
+    pub fn is_applied(&self, attribute: &str, id: &str) -> bool {
         match self {
             Self::Written(_) => true,
-            Self::Refused(found) => {
+            Self::ConditionFailed(found) => {
                 found.as_ref().and_then(|item| text_of(item, attribute)) == Some(id)
             }
         }
@@ -50,20 +50,20 @@ impl Outcome {
 }
 
 impl Write {
-    fn new(change: Change, condition: &str) -> Self {
-        Self { change, condition: condition.to_owned(), names: None, values: None, returns: None }
+    fn new(mutation: Mutation, condition: &str) -> Self {
+        Self { mutation, condition: condition.to_owned(), names: None, values: None, returns: None }
     }
 
     pub fn put(item: Item, condition: &str) -> Self {
-        Self::new(Change::Put(item), condition)
+        Self::new(Mutation::Put(item), condition)
     }
 
     pub fn create(item: Item) -> Self {
         Self::put(item, "attribute_not_exists(pk)")
     }
 
-    pub fn update(address: Address, update: &str, condition: &str) -> Self {
-        Self::new(Change::Update(address, update.to_owned()), condition)
+    pub fn update(item_key: ItemKey, update: &str, condition: &str) -> Self {
+        Self::new(Mutation::Update(item_key, update.to_owned()), condition)
     }
 
     pub fn name(mut self, placeholder: &str, name: &str) -> Self {
@@ -76,14 +76,14 @@ impl Write {
         self
     }
 
-    pub fn returning_the_item(self) -> Self {
+    pub fn returning_new_item(self) -> Self {
         Self { returns: Some(ReturnValue::AllNew), ..self }
     }
 
-    pub fn into_step(self, table: &str) -> Result<TransactWriteItem, StoreError> {
-        let step = TransactWriteItem::builder();
-        let step = match self.change {
-            Change::Put(item) => step.put(
+    pub fn into_transact_item(self, table: &str) -> Result<TransactWriteItem, StoreError> {
+        let transact_item = TransactWriteItem::builder();
+        let transact_item = match self.mutation {
+            Mutation::Put(item) => transact_item.put(
                 types::Put::builder()
                     .table_name(table)
                     .set_item(Some(item))
@@ -92,10 +92,10 @@ impl Write {
                     .set_expression_attribute_values(self.values)
                     .build()?,
             ),
-            Change::Update(address, update) => step.update(
+            Mutation::Update(item_key, update) => transact_item.update(
                 types::Update::builder()
                     .table_name(table)
-                    .set_key(Some(address.into_key()))
+                    .set_key(Some(item_key.into_attributes()))
                     .update_expression(update)
                     .condition_expression(self.condition)
                     .set_expression_attribute_names(self.names)
@@ -103,6 +103,6 @@ impl Write {
                     .build()?,
             ),
         };
-        Ok(step.build())
+        Ok(transact_item.build())
     }
 }

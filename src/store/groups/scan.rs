@@ -10,18 +10,18 @@ use std::time::Duration;
 use crate::domain::group::{Group, Lineage};
 use crate::domain::id::{GroupId, Id};
 use crate::store::dynamo::error::StoreError;
-use crate::store::dynamo::item::{Address, Item, size};
+use crate::store::dynamo::item::{Item, ItemKey, size};
 use crate::store::handle::Store;
 use crate::store::items::group;
 
-const PAUSE_PER_READ_UNIT: Duration = Duration::from_millis(1);
+const DELAY_PER_READ_UNIT: Duration = Duration::from_millis(1);
 const BYTES_PER_READ_UNIT: usize = 4096;
 const FULL_PAGE: usize = 1000;
 /// These sort below and above every character of an id.
 const BEFORE_CHILDREN: char = '!';
 const AFTER_CHILDREN: char = '~';
 
-pub struct Walk<'a> {
+pub struct GroupScan<'a> {
     store: &'a Store,
     workspace: &'a Id,
     last: Option<Lineage>,
@@ -33,7 +33,7 @@ pub struct Walk<'a> {
     read_units: u64,
 }
 
-impl<'a> Walk<'a> {
+impl<'a> GroupScan<'a> {
     /// Every group that follows `after`. `expected` sizes the first query.
     pub fn after(
         store: &'a Store,
@@ -83,31 +83,34 @@ impl<'a> Walk<'a> {
     }
 
     fn lineage_of(&self, group: Group) -> Result<Lineage, StoreError> {
-        let seen = self.last.iter().flat_map(Lineage::upward);
-        let ancestors: Vec<_> = seen.filter(|it| group.id.is_within(&it.id)).cloned().collect();
+        let visited = self.last.iter().flat_map(Lineage::self_and_ancestors);
+        let ancestors: Vec<_> = visited.filter(|it| group.id.is_within(&it.id)).cloned().collect();
         match group.id.parent() {
             Some(parent) if ancestors.first().is_none_or(|it| it.id != parent) => {
-                Err(group::lost(&parent))
+                Err(group::missing(&parent))
             }
             _ => Ok(Lineage { group: Arc::new(group), ancestors }),
         }
     }
 
     async fn fetch(&mut self, start: String, end: String) -> Result<(), StoreError> {
-        let deleted =
-            self.last.iter().flat_map(Lineage::upward).filter(|it| it.deleted_at.is_some());
+        let deleted = self
+            .last
+            .iter()
+            .flat_map(Lineage::self_and_ancestors)
+            .filter(|it| it.deleted_at.is_some());
         let past = |id: &GroupId| format!("{id}{AFTER_CHILDREN}");
         let start = deleted.map(|it| past(&it.id)).fold(start, String::max);
-        let pk = Address::groups(self.workspace);
+        let pk = ItemKey::groups(self.workspace);
         let batch = self.store.table.range(&pk, &start, &end, self.page_size).await?;
-        self.range = batch.stopped_at.map(|id| (format!("{id}{BEFORE_CHILDREN}"), end));
+        self.range = batch.last_evaluated_key.map(|id| (format!("{id}{BEFORE_CHILDREN}"), end));
         self.fetched = batch.items.into();
         self.page_size = FULL_PAGE;
         self.queries += 1;
         // After the read, so that a client which pages through a list is paced as well.
         let units = (self.fetched.iter().map(size).sum::<usize>() / BYTES_PER_READ_UNIT) as u32;
         self.read_units += u64::from(units);
-        tokio::time::sleep(PAUSE_PER_READ_UNIT * units).await;
+        tokio::time::sleep(DELAY_PER_READ_UNIT * units).await;
         Ok(())
     }
 }

@@ -4,24 +4,24 @@ use crate::domain::group::Group;
 use crate::domain::id::{GroupId, Id};
 use crate::domain::time::Timestamp;
 use crate::store::dynamo::error::StoreError;
-use crate::store::dynamo::item::{Address, number, text};
-use crate::store::dynamo::outcome::{Commit, Ending};
+use crate::store::dynamo::item::{ItemKey, number, text};
+use crate::store::dynamo::outcome::{CommitOutcome, TombstoneOutcome};
 use crate::store::dynamo::write::Write;
 use crate::store::handle::Store;
-use crate::store::items::read_set::Read;
+use crate::store::items::read_set::ReadSet;
 use crate::store::items::tree::{self, Tree};
 use crate::store::items::{group, lifecycle};
 
 impl Store {
-    /// `last_holder` is the dead group that had the external id, if any.
+    /// `previous_holder` is the dead group that had the external id, if any.
     pub async fn create_group(
         &self,
         workspace: &Id,
         group: &Group,
-        last_holder: Option<&GroupId>,
-    ) -> Result<Commit, StoreError> {
+        previous_holder: Option<&GroupId>,
+    ) -> Result<CommitOutcome, StoreError> {
         let claim = group::encode_claim(workspace, group)?;
-        let claim = match last_holder {
+        let claim = match previous_holder {
             Some(holder) => Write::put(claim, "group_id = :holder").value(":holder", text(holder)),
             None => Write::create(claim),
         };
@@ -33,12 +33,17 @@ impl Store {
     }
 
     /// Replaces the revision that `group` was made from.
-    pub async fn update_group(&self, workspace: &Id, group: &Group) -> Result<Commit, StoreError> {
+    pub async fn update_group(
+        &self,
+        workspace: &Id,
+        group: &Group,
+    ) -> Result<CommitOutcome, StoreError> {
         let (mut item, id) = (group::encode(workspace, group)?, Id::random());
         item.insert("write_id".to_owned(), text(&id));
         item.insert("revision".to_owned(), number(group.revision + 1));
-        let put = Write::put(item, "revision = :seen").value(":seen", number(group.revision));
-        lifecycle::change(&self.table, &put, &id).await
+        let put =
+            Write::put(item, "revision = :expected").value(":expected", number(group.revision));
+        lifecycle::update(&self.table, &put, &id).await
     }
 
     /// One write ends the whole subtree, since every reader checks the ancestors.
@@ -47,16 +52,16 @@ impl Store {
         workspace: &Id,
         id: &GroupId,
         now: Timestamp,
-    ) -> Result<Ending, StoreError> {
-        lifecycle::end(&self.table, Address::group(workspace, id), "deleted_at", now).await
+    ) -> Result<TombstoneOutcome, StoreError> {
+        lifecycle::tombstone(&self.table, ItemKey::group(workspace, id), "deleted_at", now).await
     }
 
     /// Whether `id` is a live group of some workspace other than `workspace`.
     pub async fn is_foreign_group(&self, workspace: &Id, id: &GroupId) -> Result<bool, StoreError> {
-        match self.read(Read::new(workspace).tree(id)).await?.get(&Address::tree(id))? {
+        match self.read(ReadSet::new(workspace).tree(id)).await?.get(&ItemKey::tree(id))? {
             Some(Tree { workspace: owner, .. }) if owner != *workspace => {
-                let seen = self.read(Read::new(&owner).lineage(Some(id))).await?;
-                Ok(seen.live_lineage(Some(id))?.is_some())
+                let snapshot = self.read(ReadSet::new(&owner).lineage(Some(id))).await?;
+                Ok(snapshot.live_lineage(Some(id))?.is_some())
             }
             _ => Ok(false),
         }

@@ -2,13 +2,13 @@
 
 use std::fmt;
 
-use crate::domain::limits::{Measure, Unit, Window};
+use crate::domain::limits::{Dimension, Unit, Window};
 use crate::domain::time::Timestamp;
 
 const MONTH: &str = "_MONTH_";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Name {
+pub enum CounterAttribute {
     /// `clock`
     Clock,
     /// `TOKEN:MINUTE:31558320`, with the window's number. A month is `TOKEN_MONTH_720`: 0.2
@@ -17,17 +17,17 @@ pub enum Name {
     /// `TOKEN:MINUTE:31558320:last`
     LastCall(Window),
     /// `TOKEN:MINUTE:total`
-    Total(Measure),
+    Total(Dimension),
     /// `TOKEN:MINUTE:at1893499200000`
-    Mark(Measure, Timestamp),
+    Mark(Dimension, Timestamp),
 }
 
 /// Whether the attribute is part of what has been spent, so that it must never be passed over.
-pub fn holds_state(name: &str) -> bool {
+pub fn is_state(name: &str) -> bool {
     name == "clock" || name.contains(':') || name.contains(MONTH)
 }
 
-impl Name {
+impl CounterAttribute {
     pub fn parse(name: &str) -> Option<Self> {
         if name == "clock" {
             return Some(Self::Clock);
@@ -52,7 +52,7 @@ impl Name {
     }
 }
 
-impl fmt::Display for Name {
+impl fmt::Display for CounterAttribute {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match *self {
             Self::Clock => f.write_str("clock"),

@@ -10,7 +10,7 @@ use crate::domain::id::{GroupId, Id};
 use crate::domain::limits::{Mode, Unit};
 use crate::domain::time::Timestamp;
 use crate::store::dynamo::error::StoreError;
-use crate::store::dynamo::item::{Address, Item};
+use crate::store::dynamo::item::{Item, ItemKey};
 
 #[derive(Serialize, Deserialize)]
 struct GroupItem {
@@ -36,18 +36,18 @@ struct GroupItem {
 }
 
 fn unreadable_models(error: serde_json::Error) -> StoreError {
-    StoreError::Unreadable(format!("a group's models: {error}"))
+    StoreError::Corrupt(format!("a group's models: {error}"))
 }
 
 pub fn encode(workspace: &Id, group: &Group) -> Result<Item, StoreError> {
     let json = serde_json::to_string(&group.models).map_err(unreadable_models)?;
     let mut limits = group.models.iter().flat_map(Model::limits);
     let (format, models, monthly_models) = if limits.any(|limit| limit.unit == Unit::Month) {
-        (Format::Restricted, "[]".to_owned(), Some(json))
+        (Format::V3, "[]".to_owned(), Some(json))
     } else if group.paused || !group.dropped.is_empty() {
-        (Format::Paused, json, None)
+        (Format::V2, json, None)
     } else {
-        (Format::Plain, json, None)
+        (Format::V1, json, None)
     };
     let stored = GroupItem {
         id: group.id.clone(),
@@ -63,7 +63,7 @@ pub fn encode(workspace: &Id, group: &Group) -> Result<Item, StoreError> {
         deleted_at: group.deleted_at,
         revision: group.revision,
     };
-    format::encode(Address::group(workspace, &group.id), format, &stored)
+    format::encode(ItemKey::group(workspace, &group.id), format, &stored)
 }
 
 pub fn decode(item: Item) -> Result<Group, StoreError> {
@@ -85,17 +85,17 @@ pub fn decode(item: Item) -> Result<Group, StoreError> {
 }
 
 /// Groups are never removed from the table, so one that something refers to has to be there.
-pub fn lost(id: &GroupId) -> StoreError {
-    StoreError::Unreadable(format!("group {id} is missing from the table"))
+pub fn missing(id: &GroupId) -> StoreError {
+    StoreError::Corrupt(format!("group {id} is missing from the table"))
 }
 
 /// The last group to take an external id. The id is free if that group is no longer live.
 #[derive(Serialize, Deserialize)]
-pub struct Claim {
+pub struct ExternalIdClaim {
     pub group_id: GroupId,
 }
 
 pub fn encode_claim(workspace: &Id, group: &Group) -> Result<Item, StoreError> {
-    let address = Address::claim(workspace, &group.external_entity_id);
-    format::encode(address, Format::Plain, &Claim { group_id: group.id.clone() })
+    let item_key = ItemKey::claim(workspace, &group.external_entity_id);
+    format::encode(item_key, Format::V1, &ExternalIdClaim { group_id: group.id.clone() })
 }

@@ -8,12 +8,12 @@ use super::format::{self, Format};
 use crate::domain::id::Id;
 use crate::domain::time::Timestamp;
 use crate::store::dynamo::error::StoreError;
-use crate::store::dynamo::item::{Address, Item};
+use crate::store::dynamo::item::{Item, ItemKey};
 
 const DAY_SECONDS: i64 = 24 * 60 * 60;
 
 #[derive(Serialize, Deserialize)]
-pub struct Receipt {
+pub struct IdempotencyRecord {
     /// Of the request that wrote it.
     pub write_id: Id,
     /// False while that request is still at work, or after it has failed.
@@ -23,7 +23,7 @@ pub struct Receipt {
     ttl: i64,
 }
 
-impl Receipt {
+impl IdempotencyRecord {
     pub fn new(write_id: &Id, counted: bool, now: Timestamp, holds_for_seconds: i64) -> Self {
         Self {
             write_id: write_id.clone(),
@@ -33,11 +33,11 @@ impl Receipt {
         }
     }
 
-    pub fn holds_at(&self, now: Timestamp) -> bool {
+    pub fn is_valid_at(&self, now: Timestamp) -> bool {
         self.holds_until > now.millis()
     }
 
-    pub fn encode(&self, address: Address) -> Result<Item, StoreError> {
-        format::encode(address, Format::Plain, self)
+    pub fn encode(&self, item_key: ItemKey) -> Result<Item, StoreError> {
+        format::encode(item_key, Format::V1, self)
     }
 }

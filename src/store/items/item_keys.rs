@@ -4,31 +4,31 @@
 //! ends a key, after ids that cannot hold `#`. Long text is hashed, because a key holds 1,024 bytes.
 
 use crate::domain::id::{GroupId, Id};
-use crate::domain::limits::Owner;
+use crate::domain::limits::CounterOwner;
 use crate::domain::prefix::Prefix;
 use crate::domain::secret::sha256_hex;
-use crate::store::dynamo::item::Address;
+use crate::store::dynamo::item::ItemKey;
 
-impl Address {
+impl ItemKey {
     /// Most items have a partition key to themselves, which spreads their traffic.
-    pub(super) fn alone(pk: String) -> Self {
+    pub(super) fn singleton(pk: String) -> Self {
         Self { pk, sk: "-".to_owned() }
     }
 
     pub fn health() -> Self {
-        Self::alone("health".to_owned())
+        Self::singleton("health".to_owned())
     }
 
     pub fn workspace(workspace: &Id) -> Self {
-        Self::alone(format!("workspace#{workspace}"))
+        Self::singleton(format!("workspace#{workspace}"))
     }
 
     pub fn credential(workspace: &Id, id: &Id) -> Self {
-        Self::alone(format!("credential#{workspace}#{id}"))
+        Self::singleton(format!("credential#{workspace}#{id}"))
     }
 
     pub fn key(workspace: &Id, prefix: &Prefix) -> Self {
-        Self::alone(format!("key#{workspace}#{}", prefix.as_str()))
+        Self::singleton(format!("key#{workspace}#{}", prefix.as_str()))
     }
 
     /// A workspace's groups share a partition key, so that a consistent query can walk them.
@@ -41,26 +41,28 @@ impl Address {
     }
 
     pub fn tree(member: &GroupId) -> Self {
-        Self::alone(format!("tree#{}", member.root()))
+        Self::singleton(format!("tree#{}", member.root()))
     }
 
     pub fn claim(workspace: &Id, external_id: &str) -> Self {
-        Self::alone(format!("external#{workspace}#{}", sha256_hex(external_id)))
+        Self::singleton(format!("external#{workspace}#{}", sha256_hex(external_id)))
     }
 
-    pub fn counter(workspace: &Id, owner: &Owner, slug: &str) -> Self {
-        Self::alone(match owner {
-            Owner::Group(group) => format!("counter#{workspace}#{group}#{}", sha256_hex(slug)),
-            Owner::Key(hash) => format!("counter#{workspace}#key#{hash}"),
+    pub fn counter(workspace: &Id, owner: &CounterOwner, slug: &str) -> Self {
+        Self::singleton(match owner {
+            CounterOwner::Group(group) => {
+                format!("counter#{workspace}#{group}#{}", sha256_hex(slug))
+            }
+            CounterOwner::Key(hash) => format!("counter#{workspace}#key#{hash}"),
         })
     }
 
     pub fn report(workspace: &Id, prefix: &Prefix, slug: &str, request_id: &str) -> Self {
         let (slug, request_id) = (sha256_hex(slug), sha256_hex(request_id));
-        Self::alone(format!("report#{workspace}#{slug}#{request_id}#{}", prefix.as_str()))
+        Self::singleton(format!("report#{workspace}#{slug}#{request_id}#{}", prefix.as_str()))
     }
 
     pub fn settlement(workspace: &Id, reservation: &Id) -> Self {
-        Self::alone(format!("settlement#{workspace}#{reservation}"))
+        Self::singleton(format!("settlement#{workspace}#{reservation}"))
     }
 }

@@ -5,7 +5,7 @@ use crate::domain::id::{GroupId, Id};
 use crate::domain::key::KeyRecord;
 use crate::domain::time::Timestamp;
 use crate::store::dynamo::error::StoreError;
-use crate::store::dynamo::item::{Address, Item, number, text};
+use crate::store::dynamo::item::{Item, ItemKey, number, text};
 use crate::store::dynamo::write::Write;
 
 /// The index list of a group's unrevoked keys.
@@ -15,16 +15,16 @@ pub fn list_name(workspace: &Id, group: &GroupId) -> String {
 
 fn format_of(key: &KeyRecord) -> Format {
     if !key.restrictions.is_empty() {
-        Format::Restricted
+        Format::V3
     } else if key.paused {
-        Format::Paused
+        Format::V2
     } else {
-        Format::Plain
+        Format::V1
     }
 }
 
 pub fn encode(workspace: &Id, key: &KeyRecord) -> Result<Item, StoreError> {
-    let mut item = format::encode(Address::key(workspace, &key.prefix), format_of(key), key)?;
+    let mut item = format::encode(ItemKey::key(workspace, &key.prefix), format_of(key), key)?;
     item.insert("list".to_owned(), text(list_name(workspace, &key.group_id)));
     Ok(item)
 }
@@ -32,11 +32,11 @@ pub fn encode(workspace: &Id, key: &KeyRecord) -> Result<Item, StoreError> {
 /// Sets all that a caller can change, if the item is still at the revision that `key` was read at.
 pub fn update(workspace: &Id, key: &KeyRecord, id: &Id) -> Result<Write, StoreError> {
     let write = Write::update(
-        Address::key(workspace, &key.prefix),
+        ItemKey::key(workspace, &key.prefix),
         "SET #name = :name, expires_at = :expires_at, paused = :paused, #format = :format, \
              restrictions = :restrictions, group_id = :group, #mode = :mode, #list = :list, \
          write_id = :id ADD revision :one",
-        "revision = :seen",
+        "revision = :expected",
     )
     .name("#name", "name")
     .name("#format", "format")
@@ -52,18 +52,18 @@ pub fn update(workspace: &Id, key: &KeyRecord, id: &Id) -> Result<Write, StoreEr
     .value(":list", text(list_name(workspace, &key.group_id)))
     .value(":id", text(id))
     .value(":one", number(1))
-    .value(":seen", number(key.revision));
+    .value(":expected", number(key.revision));
     Ok(write)
 }
 
 /// It sets nothing else and leaves `revision` alone, so it can neither undo nor delay another change.
 /// Of calls that read the same old value, only the first lands.
-pub fn note_use(workspace: &Id, key: &KeyRecord, now: Timestamp) -> Write {
-    let address = Address::key(workspace, &key.prefix);
-    let update = |condition| Write::update(address, "SET last_used_at = :now", condition);
+pub fn record_use(workspace: &Id, key: &KeyRecord, now: Timestamp) -> Write {
+    let item_key = ItemKey::key(workspace, &key.prefix);
+    let update = |condition| Write::update(item_key, "SET last_used_at = :now", condition);
     let write = match key.last_used_at {
         None => update("attribute_exists(pk) AND attribute_not_exists(last_used_at)"),
-        Some(seen) => update("last_used_at = :seen").value(":seen", text(seen)),
+        Some(previous) => update("last_used_at = :expected").value(":expected", text(previous)),
     };
     write.value(":now", text(now))
 }

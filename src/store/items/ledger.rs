@@ -6,13 +6,13 @@
 
 use super::format::{self, Format};
 use crate::domain::id::{GroupId, Id};
-use crate::domain::ledger::{DailyTotal, Event, KEEP_EVENTS_SECONDS};
+use crate::domain::ledger::{DailyTotal, EVENT_RETENTION_SECONDS, LedgerEvent};
 use crate::domain::prefix::Prefix;
 use crate::domain::secret::sha256_hex;
 use crate::domain::time::{Date, Timestamp};
 use crate::store::dynamo::error::StoreError;
-use crate::store::dynamo::item::{Address, Item, number, number_of, text};
-use crate::store::dynamo::update_builder::Expression;
+use crate::store::dynamo::item::{Item, ItemKey, number, number_of, text};
+use crate::store::dynamo::update_builder::UpdateBuilder;
 use crate::store::dynamo::write::Write;
 
 /// Enough for 8,000 calls a second. It is part of the stored format: readers look at no others.
@@ -27,29 +27,32 @@ pub fn totals_shard(workspace: &Id, shard: u8) -> String {
 }
 
 /// What the sort keys of this millisecond's events start with.
-pub fn events_at(time: Timestamp) -> String {
+pub fn event_key_prefix(time: Timestamp) -> String {
     format!("{:015}", time.millis())
 }
 
 /// What the sort keys of this month's totals start with. A group's id starts with its ancestors',
 /// so with a group it is the start of its descendants' too.
-pub fn totals_of(month: &str, group: Option<&GroupId>) -> String {
+pub fn total_key_prefix(month: &str, group: Option<&GroupId>) -> String {
     format!("{month}#{}", group.map_or("", GroupId::as_str))
 }
 
 /// The event, and the addition to its day's total. They belong in one transaction.
-pub fn record(workspace: &Id, shard: u8, event: &Event) -> Result<[Write; 2], StoreError> {
-    let sk = format!("{}#{}", events_at(event.recorded_at), event.id);
-    let address = Address { pk: events_shard(workspace, shard), sk };
-    let mut item = format::encode(address, Format::Plain, event)?;
+pub fn record(workspace: &Id, shard: u8, event: &LedgerEvent) -> Result<[Write; 2], StoreError> {
+    let sk = format!("{}#{}", event_key_prefix(event.recorded_at), event.id);
+    let item_key = ItemKey { pk: events_shard(workspace, shard), sk };
+    let mut item = format::encode(item_key, Format::V1, event)?;
     // A second more, so that no event which is still listed has been removed.
-    item.insert("ttl".to_owned(), number(event.recorded_at.seconds() + KEEP_EVENTS_SECONDS + 1));
-    Ok([Write::create(item), format::unless_later(add_to_total(workspace, shard, event))])
+    item.insert(
+        "ttl".to_owned(),
+        number(event.recorded_at.seconds() + EVENT_RETENTION_SECONDS + 1),
+    );
+    Ok([Write::create(item), format::unless_newer_format(add_to_total(workspace, shard, event))])
 }
 
-fn add_to_total(workspace: &Id, shard: u8, event: &Event) -> Write {
-    let (date, mut update) = (Date::of(event.recorded_at), Expression::default());
-    update.set("format", Format::Plain.value());
+fn add_to_total(workspace: &Id, shard: u8, event: &LedgerEvent) -> Write {
+    let (date, mut update) = (Date::of(event.recorded_at), UpdateBuilder::default());
+    update.set("format", Format::V1.value());
     update.set("date", text(date));
     update.set("group_id", text(&event.group_id));
     update.set("external_entity_id", text(&event.external_entity_id));
@@ -63,18 +66,18 @@ fn add_to_total(workspace: &Id, shard: u8, event: &Event) -> Write {
     update.add("total_tokens", event.tokens.total(), None);
     // With the shard in it, no two totals have the same sort key, and one can serve as a cursor.
     let (start, model) =
-        (totals_of(&date.month(), Some(&event.group_id)), sha256_hex(&event.model));
+        (total_key_prefix(&date.month(), Some(&event.group_id)), sha256_hex(&event.model));
     let sk = format!("{start}#{date}#{model}#{shard}#{}", event.prefix.as_str());
-    update.into_write(Address { pk: totals_shard(workspace, shard), sk })
+    update.into_write(ItemKey { pk: totals_shard(workspace, shard), sk })
 }
 
 /// Sums can pass 64 bits, which `serde_dynamo` cannot read.
 pub fn decode_total(item: Item) -> Result<DailyTotal, StoreError> {
     let sum = |name| {
         let sum = number_of(&item, name).and_then(|sum| u128::try_from(sum).ok());
-        sum.ok_or_else(|| StoreError::Unreadable(format!("a total's {name}")))
+        sum.ok_or_else(|| StoreError::Corrupt(format!("a total's {name}")))
     };
-    let Labels { date, group_id, external_entity_id, prefix, model } =
+    let TotalLabels { date, group_id, external_entity_id, prefix, model } =
         format::decode(item.clone())?;
     Ok(DailyTotal {
         date,
@@ -92,7 +95,7 @@ pub fn decode_total(item: Item) -> Result<DailyTotal, StoreError> {
 }
 
 #[derive(serde::Deserialize)]
-struct Labels {
+struct TotalLabels {
     date: Date,
     group_id: GroupId,
     external_entity_id: String,

@@ -3,17 +3,17 @@
 //! 0.1 had no buckets. It rolled a rate limit from the counts of the current and the previous
 //! window, and the time of each one's last call.
 
-use super::counter_attribute::Name;
+use super::counter_attribute::CounterAttribute;
 use crate::domain::id::Id;
 use crate::domain::limits::{Counter, Limit, Window};
 use crate::domain::secret::sha256_hex;
 use crate::domain::time::Timestamp;
-use crate::store::dynamo::item::{Address, Item, number, number_of};
-use crate::store::dynamo::update_builder::Expression;
+use crate::store::dynamo::item::{Item, ItemKey, number, number_of};
+use crate::store::dynamo::update_builder::UpdateBuilder;
 
 /// 0.1 kept one receipt for each `request_id`, whatever the key and model. It is only read.
-pub fn receipt_address(workspace: &Id, request_id: &str) -> Address {
-    Address::alone(format!("report#{workspace}#{}", sha256_hex(request_id)))
+pub fn idempotency_record_key(workspace: &Id, request_id: &str) -> ItemKey {
+    ItemKey::singleton(format!("report#{workspace}#{}", sha256_hex(request_id)))
 }
 
 /// 0.1 and 0.2 count their writes to a tree's cascading limits, and fail on a tree without counts.
@@ -27,8 +27,8 @@ pub fn count_from(stored: i128) -> u128 {
 }
 
 /// Writes down the time of a rate window's last call, for 0.1 to read.
-pub fn note_call(update: &mut Expression, window: Window, time: Timestamp) {
-    update.set(Name::LastCall(window), number(time.millis()));
+pub fn note_call(update: &mut UpdateBuilder, window: Window, time: Timestamp) {
+    update.set(CounterAttribute::LastCall(window), number(time.millis()));
 }
 
 /// Whether 0.1 still rolls this window, which has ended, into the current one.
@@ -48,13 +48,14 @@ pub fn start_buckets<'a>(
     for limit in limits.filter(|limit| limit.unit.is_rate()) {
         let current = Window::at(limit.kind, limit.unit, time);
         let bursts = [Window { number: current.number - 1, ..current }, current].map(|window| {
-            let last_call = number_of(item, &Name::LastCall(window).to_string()).unwrap_or(0);
+            let last_call =
+                number_of(item, &CounterAttribute::LastCall(window).to_string()).unwrap_or(0);
             let count = counter.counts.get(&window)?;
             Some((Timestamp::from_millis(last_call.try_into().ok()?), *count))
         });
-        let bucket = counter.buckets.entry(limit.measure()).or_default();
+        let bucket = counter.buckets.entry(limit.dimension()).or_default();
         if bucket.marks.is_empty() {
-            bucket.start_from(limit, bursts.into_iter().flatten(), time);
+            bucket.seed(limit, bursts.into_iter().flatten(), time);
         }
     }
 }

@@ -9,48 +9,48 @@ use crate::domain::id::Id;
 use crate::domain::secret;
 use crate::domain::time::Timestamp;
 use crate::store::dynamo::error::StoreError;
-use crate::store::dynamo::item::{Address, Item, number, text};
-use crate::store::dynamo::outcome::{Commit, Creation, Ending};
+use crate::store::dynamo::item::{Item, ItemKey, number, text};
+use crate::store::dynamo::outcome::{CommitOutcome, CreateOutcome, TombstoneOutcome};
 use crate::store::dynamo::table::Table;
 use crate::store::dynamo::write::Write;
 
-pub async fn create(table: &Table, mut item: Item) -> Result<Creation, StoreError> {
+pub async fn create(table: &Table, mut item: Item) -> Result<CreateOutcome, StoreError> {
     // Reservations are sealed with their key's `create_id`, so it has to be as hard to guess as a
     // secret, which an ordinary id is not.
     let id = secret::generate("");
     let id = id.expose_secret();
     item.insert("create_id".to_owned(), text(id));
-    let landed = table.write(&Write::create(item)).await?.landed("create_id", id);
-    Ok(if landed { Creation::Created } else { Creation::Taken })
+    let is_applied = table.write(&Write::create(item)).await?.is_applied("create_id", id);
+    Ok(if is_applied { CreateOutcome::Created } else { CreateOutcome::AlreadyExists })
 }
 
 /// Sends a write that stores `id` as its `write_id`, and that depends on what was read.
-pub async fn change(table: &Table, write: &Write, id: &Id) -> Result<Commit, StoreError> {
-    let landed = table.write(write).await?.landed("write_id", id.as_str());
-    Ok(if landed { Commit::Landed } else { Commit::Stale })
+pub async fn update(table: &Table, write: &Write, id: &Id) -> Result<CommitOutcome, StoreError> {
+    let is_applied = table.write(write).await?.is_applied("write_id", id.as_str());
+    Ok(if is_applied { CommitOutcome::Committed } else { CommitOutcome::Conflict })
 }
 
 /// Sets `attribute` to `now` for good, and takes the item out of its list. Every release refuses
 /// what has ended, so no other restriction matters any more, and the format becomes the plain one.
-pub async fn end(
+pub async fn tombstone(
     table: &Table,
-    address: Address,
+    item_key: ItemKey,
     attribute: &str,
     now: Timestamp,
-) -> Result<Ending, StoreError> {
+) -> Result<TombstoneOutcome, StoreError> {
     let id = Id::random();
     let write = Write::update(
-        address,
+        item_key,
         "SET #ended = :now, end_id = :id, #format = :format REMOVE #list ADD revision :one",
         "attribute_exists(pk) AND attribute_not_exists(#ended)",
     )
     .name("#ended", attribute)
     .name("#list", "list")
     .name("#format", "format")
-    .value(":format", Format::Plain.value())
+    .value(":format", Format::V1.value())
     .value(":now", text(now))
     .value(":id", text(&id))
     .value(":one", number(1));
-    let landed = table.write(&write).await?.landed("end_id", id.as_str());
-    Ok(if landed { Ending::Ended } else { Ending::NotLive })
+    let is_applied = table.write(&write).await?.is_applied("end_id", id.as_str());
+    Ok(if is_applied { TombstoneOutcome::Tombstoned } else { TombstoneOutcome::NotLive })
 }

@@ -1,71 +1,76 @@
-//! A handler names everything that it needs in a [`Read`], and gets it in one round trip.
+//! A handler names everything that it needs in a [`ReadSet`], and gets it in one round trip.
 
 use std::collections::BTreeSet;
 
 use super::legacy;
 use crate::domain::id::{GroupId, Id};
-use crate::domain::limits::{Owner, Spender};
+use crate::domain::limits::{CounterOwner, CounterScope};
 use crate::domain::prefix::Prefix;
-use crate::store::dynamo::item::Address;
+use crate::store::dynamo::item::ItemKey;
 
 /// What to read from one workspace. A `None` stands for an id too malformed to exist.
-pub struct Read {
+pub struct ReadSet {
     pub(super) workspace: Id,
-    pub(super) addresses: BTreeSet<Address>,
+    pub(super) item_keys: BTreeSet<ItemKey>,
 }
 
-impl Read {
+impl ReadSet {
     pub fn new(workspace: &Id) -> Self {
-        Self { workspace: workspace.clone(), addresses: BTreeSet::new() }
+        Self { workspace: workspace.clone(), item_keys: BTreeSet::new() }
     }
 
     fn with<T>(
         mut self,
         names: impl IntoIterator<Item = T>,
-        address: impl Fn(&Id, T) -> Address,
+        item_key: impl Fn(&Id, T) -> ItemKey,
     ) -> Self {
-        self.addresses.extend(names.into_iter().map(|name| address(&self.workspace, name)));
+        self.item_keys.extend(names.into_iter().map(|name| item_key(&self.workspace, name)));
         self
     }
 
     pub fn workspace(self) -> Self {
-        self.with([()], |workspace, ()| Address::workspace(workspace))
+        self.with([()], |workspace, ()| ItemKey::workspace(workspace))
     }
 
     pub fn credential(self, id: &Id) -> Self {
-        self.with([id], Address::credential)
+        self.with([id], ItemKey::credential)
     }
 
     pub fn key<'a>(self, prefixes: impl IntoIterator<Item = &'a Prefix>) -> Self {
-        self.with(prefixes, Address::key)
+        self.with(prefixes, ItemKey::key)
     }
 
     pub fn lineage(self, id: Option<&GroupId>) -> Self {
-        let upward = id.into_iter().flat_map(GroupId::upward);
-        self.with(upward, |workspace, id| Address::group(workspace, &id))
+        let ids = id.into_iter().flat_map(GroupId::self_and_ancestors);
+        self.with(ids, |workspace, id| ItemKey::group(workspace, &id))
     }
 
     pub(in crate::store) fn tree(self, member: &GroupId) -> Self {
-        self.with([member], |_, member| Address::tree(member))
+        self.with([member], |_, member| ItemKey::tree(member))
     }
 
     pub fn claim(self, external_id: Option<&str>) -> Self {
-        self.with(external_id, Address::claim)
+        self.with(external_id, ItemKey::claim)
     }
 
     /// A key's groups, and with a slug the counters that it can spend from.
-    pub fn spending(self, Spender { group, mode, keys }: &Spender, slug: Option<&str>) -> Self {
+    pub fn groups_and_counters(
+        self,
+        CounterScope { group, mode, keys }: &CounterScope,
+        slug: Option<&str>,
+    ) -> Self {
         let read = self.lineage(Some(group));
         let Some(slug) = slug else { return read };
-        let owners = mode.metered_groups(group).into_iter().map(Owner::Group).chain(keys.clone());
+        let owners =
+            mode.metered_groups(group).into_iter().map(CounterOwner::Group).chain(keys.clone());
         owners.fold(read, |read, owner| read.counter(&owner, slug))
     }
 
-    pub fn legacy_receipt(self, request_id: Option<&str>) -> Self {
-        self.with(request_id, legacy::receipt_address)
+    pub fn legacy_idempotency_record(self, request_id: Option<&str>) -> Self {
+        self.with(request_id, legacy::idempotency_record_key)
     }
 
-    pub fn counter(self, owner: &Owner, slug: &str) -> Self {
-        self.with([owner], |workspace, owner| Address::counter(workspace, owner, slug))
+    pub fn counter(self, owner: &CounterOwner, slug: &str) -> Self {
+        self.with([owner], |workspace, owner| ItemKey::counter(workspace, owner, slug))
     }
 }

@@ -1,31 +1,31 @@
-//! The items that a [`Read`] found, as keys, groups and the rest.
+//! The items that a [`ReadSet`] found, as keys, groups and the rest.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use serde::de::DeserializeOwned;
 
-use super::group::{self, Claim, lost};
-use super::read_set::Read;
+use super::group::{self, ExternalIdClaim, missing};
+use super::read_set::ReadSet;
 use super::{counter, format};
 use crate::domain::group::{Group, Lineage};
 use crate::domain::id::{GroupId, Id};
 use crate::domain::key::KeyRecord;
-use crate::domain::limits::{Counter, Owner};
+use crate::domain::limits::{Counter, CounterOwner};
 use crate::domain::prefix::Prefix;
 use crate::domain::workspace::{Credential, Workspace};
 use crate::store::dynamo::error::StoreError;
-use crate::store::dynamo::item::{Address, Item};
+use crate::store::dynamo::item::{Item, ItemKey};
 use crate::store::dynamo::table::Table;
 
 pub struct Snapshot {
     pub(in crate::store) workspace: Id,
     /// Every address that was read, with `None` where the table has no item.
-    items: BTreeMap<Address, Option<Item>>,
+    items: BTreeMap<ItemKey, Option<Item>>,
 }
 
 impl Snapshot {
-    pub(in crate::store) fn empty(read: &Read) -> Self {
+    pub(in crate::store) fn empty(read: &ReadSet) -> Self {
         Self { workspace: read.workspace.clone(), items: BTreeMap::new() }
     }
 
@@ -33,53 +33,54 @@ impl Snapshot {
     pub(in crate::store) async fn extend(
         &mut self,
         table: &Table,
-        Read { mut addresses, .. }: Read,
+        ReadSet { mut item_keys, .. }: ReadSet,
     ) -> Result<(), StoreError> {
-        addresses.retain(|address| !self.items.contains_key(address));
-        let mut found = table.get_all(addresses.iter().cloned()).await?;
-        for address in addresses {
-            let item = found.remove(&address);
-            self.items.insert(address, item);
+        item_keys.retain(|item_key| !self.items.contains_key(item_key));
+        let mut found = table.get_all(item_keys.iter().cloned()).await?;
+        for item_key in item_keys {
+            let item = found.remove(&item_key);
+            self.items.insert(item_key, item);
         }
         Ok(())
     }
 
     /// An item that nobody asked for is an error. Taken as absent, a counter would read as
     /// "nothing spent".
-    pub(in crate::store) fn item(&self, address: &Address) -> Result<Option<&Item>, StoreError> {
-        self.items.get(address).map(Option::as_ref).ok_or(StoreError::NotRead)
+    pub(in crate::store) fn item(&self, item_key: &ItemKey) -> Result<Option<&Item>, StoreError> {
+        self.items.get(item_key).map(Option::as_ref).ok_or(StoreError::NotInSnapshot)
     }
 
     pub(in crate::store) fn get<T: DeserializeOwned>(
         &self,
-        address: &Address,
+        item_key: &ItemKey,
     ) -> Result<Option<T>, StoreError> {
-        self.item(address)?.cloned().map(format::decode).transpose()
+        self.item(item_key)?.cloned().map(format::decode).transpose()
     }
 
     pub fn workspace(&self) -> Result<Option<Workspace>, StoreError> {
-        self.get(&Address::workspace(&self.workspace))
+        self.get(&ItemKey::workspace(&self.workspace))
     }
 
     pub fn credential(&self, id: &Id) -> Result<Option<Credential>, StoreError> {
-        self.get(&Address::credential(&self.workspace, id))
+        self.get(&ItemKey::credential(&self.workspace, id))
     }
 
     pub fn key(&self, prefix: Option<&Prefix>) -> Result<Option<KeyRecord>, StoreError> {
-        prefix.map_or(Ok(None), |prefix| self.get(&Address::key(&self.workspace, prefix)))
+        prefix.map_or(Ok(None), |prefix| self.get(&ItemKey::key(&self.workspace, prefix)))
     }
 
     pub fn claim(&self, external_id: &str) -> Result<Option<GroupId>, StoreError> {
-        let claim: Option<Claim> = self.get(&Address::claim(&self.workspace, external_id))?;
+        let claim: Option<ExternalIdClaim> =
+            self.get(&ItemKey::claim(&self.workspace, external_id))?;
         Ok(claim.map(|claim| claim.group_id))
     }
 
-    pub fn counter(&self, owner: &Owner, slug: &str) -> Result<Counter, StoreError> {
-        counter::decode(self.item(&Address::counter(&self.workspace, owner, slug))?)
+    pub fn counter(&self, owner: &CounterOwner, slug: &str) -> Result<Counter, StoreError> {
+        counter::decode(self.item(&ItemKey::counter(&self.workspace, owner, slug))?)
     }
 
     fn group(&self, id: &GroupId) -> Result<Option<Arc<Group>>, StoreError> {
-        let item = self.item(&Address::group(&self.workspace, id))?.cloned();
+        let item = self.item(&ItemKey::group(&self.workspace, id))?.cloned();
         Ok(item.map(group::decode).transpose()?.map(Arc::new))
     }
 
@@ -88,8 +89,11 @@ impl Snapshot {
         let Some(group) = id.map(|id| self.group(id)).transpose()?.flatten() else {
             return Ok(None);
         };
-        let ancestors =
-            group.id.upward().skip(1).map(|id| self.group(&id)?.ok_or_else(|| lost(&id)));
+        let ancestors = group
+            .id
+            .self_and_ancestors()
+            .skip(1)
+            .map(|id| self.group(&id)?.ok_or_else(|| missing(&id)));
         Ok(Some(Lineage { ancestors: ancestors.collect::<Result<_, _>>()?, group }))
     }
 
@@ -99,7 +103,7 @@ impl Snapshot {
 
     /// For an id that another item holds, and that therefore has to be there.
     pub fn lineage_of(&self, id: &GroupId) -> Result<Lineage, StoreError> {
-        self.lineage(Some(id))?.ok_or_else(|| lost(id))
+        self.lineage(Some(id))?.ok_or_else(|| missing(id))
     }
 }
 
@@ -109,11 +113,11 @@ mod tests {
 
     #[test]
     fn a_counter_that_was_never_read_is_an_error_and_one_that_is_absent_is_empty() {
-        let (workspace, group) = (Id::random(), Owner::Group(GroupId::random_root()));
-        let mut seen = Snapshot::empty(&Read::new(&workspace));
-        assert!(matches!(seen.counter(&group, "model"), Err(StoreError::NotRead)));
+        let (workspace, group) = (Id::random(), CounterOwner::Group(GroupId::random_root()));
+        let mut snapshot = Snapshot::empty(&ReadSet::new(&workspace));
+        assert!(matches!(snapshot.counter(&group, "model"), Err(StoreError::NotInSnapshot)));
 
-        seen.items.insert(Address::counter(&workspace, &group, "model"), None);
-        assert!(seen.counter(&group, "model").is_ok_and(|counter| counter.counts.is_empty()));
+        snapshot.items.insert(ItemKey::counter(&workspace, &group, "model"), None);
+        assert!(snapshot.counter(&group, "model").is_ok_and(|counter| counter.counts.is_empty()));
     }
 }

@@ -7,7 +7,7 @@ use super::format::{self, Format};
 use super::legacy;
 use crate::domain::id::{GroupId, Id};
 use crate::store::dynamo::error::StoreError;
-use crate::store::dynamo::item::{Address, Item};
+use crate::store::dynamo::item::{Item, ItemKey};
 
 #[derive(Serialize, Deserialize)]
 pub struct Tree {
@@ -16,7 +16,7 @@ pub struct Tree {
 
 pub fn encode(workspace: &Id, root: &GroupId) -> Result<Item, StoreError> {
     let tree = Tree { workspace: workspace.clone() };
-    let mut item = format::encode(Address::tree(root), Format::Plain, &tree)?;
+    let mut item = format::encode(ItemKey::tree(root), Format::V1, &tree)?;
     item.extend(legacy::tree_counts());
     Ok(item)
 }

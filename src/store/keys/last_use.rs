@@ -14,18 +14,18 @@ const PRECISION_SECONDS: i64 = 60 * 60;
 impl Store {
     /// Lambda freezes whatever is left running after a reply, so the writes are awaited, but only
     /// briefly. One that fails or is given up on is tried again by the key's next call.
-    pub async fn note_use<'a>(
+    pub async fn record_use<'a>(
         &self,
-        seen: &Snapshot,
+        snapshot: &Snapshot,
         records: impl Iterator<Item = &'a KeyRecord>,
         now: Timestamp,
     ) {
-        let is_due = |record: &&KeyRecord| {
+        let needs_query = |record: &&KeyRecord| {
             record.last_used_at.is_none_or(|last| last.plus_seconds(PRECISION_SECONDS) < now)
         };
         let writes: Vec<_> = records
-            .filter(is_due)
-            .map(|record| key::note_use(&seen.workspace, record, now))
+            .filter(needs_query)
+            .map(|record| key::record_use(&snapshot.workspace, record, now))
             .collect();
         if !writes.is_empty() {
             let writes = join_all(writes.iter().map(|write| self.table.write(write)));

@@ -1,37 +1,37 @@
 //! Reads the groups that keys are in. A key can move between the two reads.
 
 use crate::domain::id::Id;
-use crate::domain::key::{KeyRecord, PlacedKey};
-use crate::domain::limits::Spender;
+use crate::domain::key::{KeyRecord, ResolvedKey};
+use crate::domain::limits::CounterScope;
 use crate::store::dynamo::backoff::Backoff;
 use crate::store::dynamo::error::StoreError;
-use crate::store::dynamo::item::Address;
+use crate::store::dynamo::item::ItemKey;
 use crate::store::handle::Store;
 use crate::store::items::format;
-use crate::store::items::read_set::Read;
+use crate::store::items::read_set::ReadSet;
 use crate::store::items::snapshot::Snapshot;
 
 impl Store {
-    /// The keys in the same order. `seen` is left with the counters for `slug` that they spend from.
-    pub async fn place(
+    /// The keys in the same order. `snapshot` is left with the counters for `slug` that they spend from.
+    pub async fn resolve(
         &self,
-        seen: &mut Snapshot,
+        snapshot: &mut Snapshot,
         mut keys: Vec<KeyRecord>,
         slug: Option<&str>,
-    ) -> Result<Vec<PlacedKey>, StoreError> {
+    ) -> Result<Vec<ResolvedKey>, StoreError> {
         let mut backoff = Backoff::default();
         loop {
-            let mut read = Read::new(&seen.workspace);
+            let mut read = ReadSet::new(&snapshot.workspace);
             for key in &keys {
-                read = read.spending(&Spender::of_key(key), slug);
+                read = read.groups_and_counters(&CounterScope::of_key(key), slug);
             }
-            self.extend(seen, read).await?;
-            let mut placed = Vec::new();
+            self.extend(snapshot, read).await?;
+            let mut resolved = Vec::new();
             for key in keys {
-                placed.push(PlacedKey { lineage: seen.lineage_of(&key.group_id)?, key });
+                resolved.push(ResolvedKey { lineage: snapshot.lineage_of(&key.group_id)?, key });
             }
-            match self.moved_since(&seen.workspace, &placed).await? {
-                None => return Ok(placed),
+            match self.reread_if_moved(&snapshot.workspace, &resolved).await? {
+                None => return Ok(resolved),
                 Some(moved) => keys = moved,
             }
             backoff.wait().await?;
@@ -41,21 +41,23 @@ impl Store {
     /// A key that moved away just before its old group was deleted would read as revoked. So keys in
     /// deleted groups are read again, and given back if one has moved. No key leaves a deleted group,
     /// so one that is still there has ended for good.
-    async fn moved_since(
+    async fn reread_if_moved(
         &self,
         workspace: &Id,
-        placed: &[PlacedKey],
+        resolved: &[ResolvedKey],
     ) -> Result<Option<Vec<KeyRecord>>, StoreError> {
-        if placed.iter().all(|one| one.key.revoked_at.is_some() || one.lineage.is_live()) {
+        if resolved.iter().all(|one| one.key.revoked_at.is_some() || one.lineage.is_live()) {
             return Ok(None);
         }
-        let addresses = placed.iter().map(|one| Address::key(workspace, &one.key.prefix)).collect();
-        let items = self.table.get_between_transactions(addresses).await?;
-        if items.len() != placed.len() {
-            return Err(StoreError::Unreadable("a key has gone from the table".to_owned()));
+        let item_keys =
+            resolved.iter().map(|one| ItemKey::key(workspace, &one.key.prefix)).collect();
+        let items = self.table.transact_get(item_keys).await?;
+        if items.len() != resolved.len() {
+            return Err(StoreError::Corrupt("a key has gone from the table".to_owned()));
         }
         let keys = items.into_iter().map(format::decode).collect::<Result<Vec<KeyRecord>, _>>()?;
-        let has_moved = keys.iter().zip(placed).any(|(key, was)| key.group_id != was.key.group_id);
+        let has_moved =
+            keys.iter().zip(resolved).any(|(key, was)| key.group_id != was.key.group_id);
         Ok(has_moved.then_some(keys))
     }
 }

@@ -5,9 +5,9 @@ use crate::domain::key::KeyRecord;
 use crate::domain::prefix::Prefix;
 use crate::domain::time::Timestamp;
 use crate::store::dynamo::error::StoreError;
-use crate::store::dynamo::item::Address;
-use crate::store::dynamo::outcome::{Commit, Creation, Ending};
-use crate::store::dynamo::write::Check;
+use crate::store::dynamo::item::ItemKey;
+use crate::store::dynamo::outcome::{CommitOutcome, CreateOutcome, TombstoneOutcome};
+use crate::store::dynamo::write::ConditionCheck;
 use crate::store::handle::Store;
 use crate::store::items::{format, key, lifecycle};
 
@@ -17,25 +17,25 @@ impl Store {
         &self,
         workspace: &Id,
         record: &KeyRecord,
-    ) -> Result<Creation, StoreError> {
+    ) -> Result<CreateOutcome, StoreError> {
         lifecycle::create(&self.table, key::encode(workspace, record)?).await
     }
 
-    /// Replaces the revision that `record` was made from, in which it was in the group `was_in`.
+    /// Replaces the revision that `record` was made from, in which it was in the group `previous_group`.
     pub async fn update_key(
         &self,
         workspace: &Id,
         record: &KeyRecord,
-        was_in: &GroupId,
-    ) -> Result<Commit, StoreError> {
+        previous_group: &GroupId,
+    ) -> Result<CommitOutcome, StoreError> {
         let id = Id::random();
         let write = key::update(workspace, record, &id)?;
-        if record.group_id == *was_in {
-            return lifecycle::change(&self.table, &write, &id).await;
+        if record.group_id == *previous_group {
+            return lifecycle::update(&self.table, &write, &id).await;
         }
         // A deletion ends a key without touching its item, so a move could otherwise undo it.
-        let still_live = was_in.upward().map(|group| Check {
-            address: Address::group(workspace, &group),
+        let still_live = previous_group.self_and_ancestors().map(|group| ConditionCheck {
+            item_key: ItemKey::group(workspace, &group),
             condition: "attribute_exists(pk) AND attribute_not_exists(deleted_at)",
         });
         self.table.transact_if(vec![write], still_live.collect()).await
@@ -46,8 +46,8 @@ impl Store {
         workspace: &Id,
         prefix: &Prefix,
         now: Timestamp,
-    ) -> Result<Ending, StoreError> {
-        lifecycle::end(&self.table, Address::key(workspace, prefix), "revoked_at", now).await
+    ) -> Result<TombstoneOutcome, StoreError> {
+        lifecycle::tombstone(&self.table, ItemKey::key(workspace, prefix), "revoked_at", now).await
     }
 
     pub async fn list_keys(
@@ -55,10 +55,10 @@ impl Store {
         workspace: &Id,
         group: &GroupId,
         after: Option<&Prefix>,
-        most: usize,
+        limit: usize,
     ) -> Result<Vec<KeyRecord>, StoreError> {
-        let after = after.map(|prefix| Address::key(workspace, prefix));
-        let items = self.table.list(key::list_name(workspace, group), after, most).await?;
+        let after = after.map(|prefix| ItemKey::key(workspace, prefix));
+        let items = self.table.list(key::list_name(workspace, group), after, limit).await?;
         items.into_iter().map(format::decode).collect()
     }
 }

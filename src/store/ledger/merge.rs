@@ -13,30 +13,30 @@ use crate::store::dynamo::item::{Item, text_of};
 use crate::store::dynamo::table::Table;
 
 /// A filter may pass over most items. A page then ends early, rather than outlast its request.
-const MOST_ROUND_TRIPS: usize = 32;
-const MOST_ITEMS: usize = 20_000;
-const LARGEST_QUERY: usize = 1001;
+const MAX_ROUND_TRIPS: usize = 32;
+const MAX_ITEMS: usize = 20_000;
+const MAX_QUERY_SIZE: usize = 1001;
 
 /// The lowest and the highest sort key, both included.
 type Range = (String, String);
 
-pub enum Step<T> {
+pub enum MergeStep<T> {
     /// With the position from which a later page can go on.
     Item(String, T),
     /// There may be more, but this request has read enough.
-    Pause,
+    Truncated,
     End,
 }
 
 struct Shard {
     pk: String,
-    in_hand: VecDeque<Item>,
+    buffered: VecDeque<Item>,
     /// What is left to query.
     rest: Option<Range>,
     query_size: usize,
 }
 
-pub struct Merge<'a, T> {
+pub struct ShardMerge<'a, T> {
     table: &'a Table,
     shards: Vec<Shard>,
     /// Those that have not been begun, in order.
@@ -52,14 +52,14 @@ fn just_after(sort_key: &str) -> String {
     format!("{sort_key}!")
 }
 
-impl<'a, T> Merge<'a, T> {
+impl<'a, T> ShardMerge<'a, T> {
     pub(super) fn new(
         table: &'a Table,
         shards: Vec<String>,
         ranges: Vec<Range>,
         decode: fn(Item) -> Result<T, StoreError>,
     ) -> Self {
-        let shard = |pk| Shard { pk, in_hand: VecDeque::new(), rest: None, query_size: 0 };
+        let shard = |pk| Shard { pk, buffered: VecDeque::new(), rest: None, query_size: 0 };
         let (shards, ranges) = (shards.into_iter().map(shard).collect(), ranges.into());
         Self { table, shards, ranges, decode, first_query_size: 1, round_trips: 0, items: 0 }
     }
@@ -74,34 +74,34 @@ impl<'a, T> Merge<'a, T> {
         Self { first_query_size: 2 * limit / self.shards.len() + 2, ..self }
     }
 
-    pub async fn next(&mut self) -> Result<Step<T>, StoreError> {
+    pub async fn next(&mut self) -> Result<MergeStep<T>, StoreError> {
         loop {
-            if self.shards.iter().any(Shard::is_due) {
+            if self.shards.iter().any(Shard::needs_query) {
                 let has_read_enough =
-                    self.round_trips >= MOST_ROUND_TRIPS || self.items >= MOST_ITEMS;
+                    self.round_trips >= MAX_ROUND_TRIPS || self.items >= MAX_ITEMS;
                 if has_read_enough && self.items > 0 {
-                    return Ok(Step::Pause);
+                    return Ok(MergeStep::Truncated);
                 }
                 self.round_trips += 1;
-                let due = self.shards.iter_mut().filter(|shard| shard.is_due());
+                let due = self.shards.iter_mut().filter(|shard| shard.needs_query());
                 try_join_all(due.map(|shard| shard.query(self.table))).await?;
             } else if let Some(item) = self.take_lowest() {
                 self.items += 1;
-                return Ok(Step::Item(sort_key(&item).to_owned(), (self.decode)(item)?));
+                return Ok(MergeStep::Item(sort_key(&item).to_owned(), (self.decode)(item)?));
             } else if let Some(range) = self.ranges.pop_front() {
                 for shard in &mut self.shards {
                     (shard.rest, shard.query_size) = (Some(range.clone()), self.first_query_size);
                 }
             } else {
-                return Ok(Step::End);
+                return Ok(MergeStep::End);
             }
         }
     }
 
     fn take_lowest(&mut self) -> Option<Item> {
-        let hands = self.shards.iter_mut().map(|shard| &mut shard.in_hand);
-        let lowest = hands
-            .filter(|hand| !hand.is_empty())
+        let buffers = self.shards.iter_mut().map(|shard| &mut shard.buffered);
+        let lowest = buffers
+            .filter(|buffer| !buffer.is_empty())
             .min_by(|one, other| one.front().map(sort_key).cmp(&other.front().map(sort_key)));
         lowest?.pop_front()
     }
@@ -112,16 +112,16 @@ fn sort_key(item: &Item) -> &str {
 }
 
 impl Shard {
-    fn is_due(&self) -> bool {
-        self.in_hand.is_empty() && self.rest.is_some()
+    fn needs_query(&self) -> bool {
+        self.buffered.is_empty() && self.rest.is_some()
     }
 
     async fn query(&mut self, table: &Table) -> Result<(), StoreError> {
         let Some((start, end)) = self.rest.take() else { return Ok(()) };
         let batch = table.range(&self.pk, &start, &end, self.query_size).await?;
-        self.rest = batch.stopped_at.map(|sort_key| (just_after(&sort_key), end));
-        self.in_hand = batch.items.into();
-        self.query_size = LARGEST_QUERY.min(self.query_size * 3);
+        self.rest = batch.last_evaluated_key.map(|sort_key| (just_after(&sort_key), end));
+        self.buffered = batch.items.into();
+        self.query_size = MAX_QUERY_SIZE.min(self.query_size * 3);
         Ok(())
     }
 }

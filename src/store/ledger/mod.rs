@@ -4,23 +4,25 @@ pub mod merge;
 
 use std::ops::Range;
 
-use self::merge::Merge;
+use self::merge::ShardMerge;
 use crate::domain::id::{GroupId, Id};
-use crate::domain::ledger::{DailyTotal, Event};
+use crate::domain::ledger::{DailyTotal, LedgerEvent};
 use crate::domain::time::{Date, Timestamp};
 use crate::store::handle::Store;
 use crate::store::items::format;
-use crate::store::items::ledger::{self, SHARDS, events_at, events_shard, totals_of, totals_shard};
+use crate::store::items::ledger::{
+    self, SHARDS, event_key_prefix, events_shard, total_key_prefix, totals_shard,
+};
 
 /// It sorts above every character that can follow the start of a total's sort key.
 const AFTER_ALL: char = '~';
 
 impl Store {
     /// In the order of their times.
-    pub fn events(&self, workspace: &Id, times: Range<Timestamp>) -> Merge<'_, Event> {
+    pub fn events(&self, workspace: &Id, times: Range<Timestamp>) -> ShardMerge<'_, LedgerEvent> {
         let shards = (0..SHARDS).map(|shard| events_shard(workspace, shard)).collect();
-        let range = (events_at(times.start), events_at(times.end));
-        Merge::new(&self.table, shards, vec![range], format::decode)
+        let range = (event_key_prefix(times.start), event_key_prefix(times.end));
+        ShardMerge::new(&self.table, shards, vec![range], format::decode)
     }
 
     /// Of every month that has one of these dates, so the caller passes over the other days.
@@ -29,13 +31,14 @@ impl Store {
         workspace: &Id,
         dates: Range<Date>,
         group: Option<&GroupId>,
-    ) -> Merge<'_, DailyTotal> {
+    ) -> ShardMerge<'_, DailyTotal> {
         let days = std::iter::successors(Some(dates.start), |day| Some(day.plus_days(1)));
         let days = days.take_while(|day| *day < dates.end);
-        let mut starts: Vec<String> = days.map(|day| totals_of(&day.month(), group)).collect();
+        let mut starts: Vec<String> =
+            days.map(|day| total_key_prefix(&day.month(), group)).collect();
         starts.dedup();
         let ranges = starts.into_iter().map(|start| (start.clone(), format!("{start}{AFTER_ALL}")));
         let shards = (0..SHARDS).map(|shard| totals_shard(workspace, shard)).collect();
-        Merge::new(&self.table, shards, ranges.collect(), ledger::decode_total)
+        ShardMerge::new(&self.table, shards, ranges.collect(), ledger::decode_total)
     }
 }

@@ -3,15 +3,15 @@
 use std::sync::Arc;
 
 use crate::api::body::{Field, Object, models};
-use crate::api::context::Call;
-use crate::api::error::{ApiError, Reply};
-use crate::api::log::Change;
+use crate::api::context::RequestContext;
+use crate::api::error::{ApiError, ApiResult};
+use crate::api::log::AuditEvent;
 use crate::domain::group::{Group, Lineage, MAX_TEXT_LENGTH};
 use crate::domain::id::{GroupId, MAX_LEVELS};
 use crate::domain::limits::Mode;
 use crate::domain::time::Timestamp;
 use crate::domain::workspace::Scope;
-use crate::store::{Backoff, Commit, Read};
+use crate::store::{Backoff, CommitOutcome, ReadSet};
 use crate::wire::group::{GroupView, Metadata};
 use crate::wire::group_request::{NewGroup, NewHierarchy};
 use crate::wire::json::Json;
@@ -52,7 +52,7 @@ impl NewGroup {
 
     /// The new group under `parent`, if it may stand there. `id` is `None` if the parent is already
     /// at the deepest level.
-    fn place(
+    fn build_lineage(
         &self,
         id: Option<&GroupId>,
         parent: Option<Lineage>,
@@ -62,9 +62,10 @@ impl NewGroup {
             return Err(ApiError::ParentNotFound);
         }
         let too_deep = || ApiError::Invalid(format!("A hierarchy has at most {MAX_LEVELS} levels"));
-        let asked = self.hierarchy.limit_enforcement;
-        let mode = parent.as_ref().map(|it| it.group.mode).or(asked).unwrap_or(Mode::Independent);
-        if asked.is_some_and(|asked| asked != mode) {
+        let requested = self.hierarchy.limit_enforcement;
+        let mode =
+            parent.as_ref().map(|it| it.group.mode).or(requested).unwrap_or(Mode::Independent);
+        if requested.is_some_and(|requested| requested != mode) {
             let message = format!("hierarchy.limit_enforcement must be the parent's, {mode}");
             return Err(ApiError::Invalid(message));
         }
@@ -82,7 +83,7 @@ impl NewGroup {
             revision: 0,
         });
         models::check_inheritance(&group)?;
-        let ancestors = parent.iter().flat_map(Lineage::upward).cloned().collect();
+        let ancestors = parent.iter().flat_map(Lineage::self_and_ancestors).cloned().collect();
         let lineage = Lineage { group, ancestors };
         lineage.exceeded_ancestor(None).map_or(Ok(lineage), |it| Err(ApiError::ExceedsParent(it)))
     }
@@ -97,12 +98,12 @@ impl NewGroup {
     request_body = NewGroup,
     responses((status = 200, description = "The group", body = GroupView)),
 )]
-pub async fn create(call: Call) -> Reply<GroupView> {
-    let request = NewGroup::parse(&call.body);
+pub async fn create(context: RequestContext) -> ApiResult<GroupView> {
+    let request = NewGroup::parse(&context.body);
     let parent = request.as_ref().ok().and_then(NewGroup::parent);
     let external_id = request.as_ref().ok().map(|it| it.metadata.external_entity_id.clone());
-    let claim = |read: Read| read.claim(external_id.as_deref());
-    let (caller, mut claimed) = call.authenticate(Scope::Management, claim).await?;
+    let claim = |read: ReadSet| read.claim(external_id.as_deref());
+    let (caller, mut claimed) = context.authenticate(Scope::Management, claim).await?;
     let request = request?;
 
     let id = parent.as_ref().map_or_else(|| Some(GroupId::random_root()), GroupId::random_child);
@@ -110,32 +111,36 @@ pub async fn create(call: Call) -> Reply<GroupView> {
     let created = loop {
         let holder = claimed.claim(&request.metadata.external_entity_id)?;
         let groups = caller.read().lineage(parent.as_ref()).lineage(holder.as_ref());
-        let groups = call.store().read(groups).await?;
-        let holding = groups.lineage(holder.as_ref())?;
-        if holding.is_some() != holder.is_some() {
+        let groups = context.store().read(groups).await?;
+        let holder_lineage = groups.lineage(holder.as_ref())?;
+        if holder_lineage.is_some() != holder.is_some() {
             // The items of a transaction do not all become readable at the same instant. This read
             // saw only part of another request's write, so wait and read again.
             backoff.wait().await?;
             continue;
         }
-        if let Some(ours) = holding.as_ref().filter(|_| holder == id) {
+        if let Some(own) = holder_lineage.as_ref().filter(|_| holder == id) {
             // An earlier attempt landed, and its reply was lost.
-            break ours.clone();
+            break own.clone();
         }
-        let lineage =
-            request.place(id.as_ref(), groups.live_lineage(parent.as_ref())?, call.now())?;
-        if holding.is_some_and(|it| it.is_live()) {
+        let lineage = request.build_lineage(
+            id.as_ref(),
+            groups.live_lineage(parent.as_ref())?,
+            context.now(),
+        )?;
+        if holder_lineage.is_some_and(|it| it.is_live()) {
             return Err(ApiError::ExternalIdTaken);
         }
 
-        let commit = call.store().create_group(&caller.workspace, &lineage.group, holder.as_ref());
-        if commit.await? == Commit::Landed {
+        let commit =
+            context.store().create_group(&caller.workspace, &lineage.group, holder.as_ref());
+        if commit.await? == CommitOutcome::Committed {
             break lineage;
         }
         backoff.wait().await?;
-        claimed = call.store().read(claim(caller.read())).await?;
+        claimed = context.store().read(claim(caller.read())).await?;
     };
-    let change = Change::of_group("group.create", &created.group.id);
-    call.audit(&caller, Change { enabled: request.enabled, ..change });
+    let event = AuditEvent::of_group("group.create", &created.group.id);
+    context.audit(&caller, AuditEvent { enabled: request.enabled, ..event });
     Ok(Json(GroupView::of(&created)))
 }

@@ -1,11 +1,11 @@
 //! Lists groups, each parent right before its descendants.
 
-use crate::api::context::Call;
-use crate::api::error::{ApiError, Reply};
+use crate::api::context::RequestContext;
+use crate::api::error::{ApiError, ApiResult};
 use crate::api::pagination::{PageQuery, Pager};
 use crate::domain::id::GroupId;
 use crate::domain::workspace::Scope;
-use crate::store::Walk;
+use crate::store::GroupScan;
 use crate::wire::group::GroupView;
 use crate::wire::json::Json;
 use crate::wire::page::Page;
@@ -26,35 +26,35 @@ const MAX_QUERIES: usize = 20;
     ),
     responses((status = 200, description = "A page of groups", body = Page<GroupView>)),
 )]
-pub async fn list(call: Call) -> Reply<Page<GroupView>> {
-    let external_id = call.query("external_entity_id");
+pub async fn list(context: RequestContext) -> ApiResult<Page<GroupView>> {
+    let external_id = context.query("external_entity_id");
     let claimed = external_id.as_ref().ok().and_then(Option::as_deref);
-    let (caller, found) = call.authenticate(Scope::View, |read| read.claim(claimed)).await?;
-    let mut pager = Pager::new(&call, format!("groups#{}", caller.workspace))?;
+    let (caller, snapshot) = context.authenticate(Scope::View, |read| read.claim(claimed)).await?;
+    let mut pager = Pager::new(&context, format!("groups#{}", caller.workspace))?;
 
     if let Some(external_id) = external_id? {
-        let id = found.claim(&external_id)?;
-        let groups = call.store().read(caller.read().lineage(id.as_ref())).await?;
+        let id = snapshot.claim(&external_id)?;
+        let groups = context.store().read(caller.read().lineage(id.as_ref())).await?;
         if let Some(lineage) = groups.live_lineage(id.as_ref())? {
-            pager.offer(lineage.group.id.as_str(), GroupView::of(&lineage));
+            pager.try_push(lineage.group.id.as_str(), GroupView::of(&lineage));
         }
         return Ok(Json(pager.finish(false)));
     }
 
     let after = pager.start(|text| GroupId::parse(text).ok())?;
-    let groups = call.store().read(caller.read().lineage(after.as_ref())).await?;
-    let start = after.map(|id| groups.lineage(Some(&id))?.ok_or(ApiError::BadCursor));
-    let mut walk =
-        Walk::after(call.store(), &caller.workspace, start.transpose()?, pager.limit + 1);
-    while let Some(lineage) = walk.next().await? {
+    let groups = context.store().read(caller.read().lineage(after.as_ref())).await?;
+    let start = after.map(|id| groups.lineage(Some(&id))?.ok_or(ApiError::InvalidCursor));
+    let mut scan =
+        GroupScan::after(context.store(), &caller.workspace, start.transpose()?, pager.limit + 1);
+    while let Some(lineage) = scan.next().await? {
         let position = lineage.group.id.as_str();
-        let go_on = if lineage.is_live() {
-            pager.offer(position, GroupView::of(&lineage))
+        let has_room = if lineage.is_live() {
+            pager.try_push(position, GroupView::of(&lineage))
         } else {
-            pager.pass(position);
-            walk.queries() < MAX_QUERIES
+            pager.skip_to(position);
+            scan.queries() < MAX_QUERIES
         };
-        if !go_on {
+        if !has_room {
             return Ok(Json(pager.finish(true)));
         }
     }

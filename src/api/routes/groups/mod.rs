@@ -4,11 +4,11 @@ pub mod create;
 pub mod list;
 pub mod update;
 
-use crate::api::context::Call;
-use crate::api::error::{ApiError, Reply};
-use crate::api::log::Change;
+use crate::api::context::RequestContext;
+use crate::api::error::{ApiError, ApiResult};
+use crate::api::log::AuditEvent;
 use crate::domain::workspace::Scope;
-use crate::store::Ending;
+use crate::store::TombstoneOutcome;
 use crate::wire::group::{DeletedGroup, GroupView, Metadata};
 use crate::wire::json::Json;
 
@@ -20,8 +20,8 @@ use crate::wire::json::Json;
     tag = "groups",
     responses((status = 200, description = "The group", body = GroupView)),
 )]
-pub async fn get(call: Call) -> Reply<GroupView> {
-    let (_, lineage) = call.open_group(Scope::View).await?;
+pub async fn get(context: RequestContext) -> ApiResult<GroupView> {
+    let (_, lineage) = context.authorize_group(Scope::View).await?;
     Ok(Json(GroupView::of(&lineage)))
 }
 
@@ -33,13 +33,14 @@ pub async fn get(call: Call) -> Reply<GroupView> {
     tag = "groups",
     responses((status = 200, description = "Deleted", body = DeletedGroup)),
 )]
-pub async fn delete(call: Call) -> Reply<DeletedGroup> {
-    let (caller, lineage) = call.open_group(Scope::Management).await?;
-    let (group, deleted_at) = (lineage.group, call.now());
-    if call.store().delete_group(&caller.workspace, &group.id, deleted_at).await? == Ending::NotLive
+pub async fn delete(context: RequestContext) -> ApiResult<DeletedGroup> {
+    let (caller, lineage) = context.authorize_group(Scope::Management).await?;
+    let (group, deleted_at) = (lineage.group, context.now());
+    if context.store().delete_group(&caller.workspace, &group.id, deleted_at).await?
+        == TombstoneOutcome::NotLive
     {
         return Err(ApiError::GroupNotFound);
     }
-    call.audit(&caller, Change::of_group("group.delete", &group.id));
+    context.audit(&caller, AuditEvent::of_group("group.delete", &group.id));
     Ok(Json(DeletedGroup { id: group.id.clone(), metadata: Metadata::of(&group), deleted_at }))
 }

@@ -4,12 +4,12 @@ use std::cmp::Ordering;
 use std::sync::Arc;
 
 use crate::api::body::{Field, Object, models};
-use crate::api::context::{Call, Caller};
-use crate::api::error::{ApiError, Reply};
-use crate::api::log::Change;
+use crate::api::context::{Caller, RequestContext};
+use crate::api::error::{ApiError, ApiResult};
+use crate::api::log::AuditEvent;
 use crate::domain::group::{Group, Lineage, MAX_DROPPED, MAX_TEXT_LENGTH};
 use crate::domain::workspace::Scope;
-use crate::store::{Backoff, Commit, Read, Walk};
+use crate::store::{Backoff, CommitOutcome, GroupScan, ReadSet};
 use crate::wire::group::GroupView;
 use crate::wire::group_request::{GroupChange, MetadataChange};
 use crate::wire::json::Json;
@@ -17,8 +17,8 @@ use crate::wire::json::Json;
 /// Checking a lower limit against descendants only catches mistakes: a call is charged at every
 /// ancestor, whatever its own group allows. So the check ends after this many of them, or after two
 /// seconds' paced reading if they are large, and the size of a tree never fails an edit.
-const MOST_DESCENDANTS: usize = 1000;
-const MOST_READ_UNITS: u64 = 2000;
+const MAX_DESCENDANTS_CHECKED: usize = 1000;
+const MAX_READ_UNITS: u64 = 2000;
 
 impl GroupChange {
     fn parse(body: &[u8]) -> Result<Self, ApiError> {
@@ -55,7 +55,7 @@ impl GroupChange {
 }
 
 async fn check_cascade(
-    call: &Call,
+    context: &RequestContext,
     caller: &Caller,
     before: &Group,
     after: &Lineage,
@@ -67,13 +67,13 @@ async fn check_cascade(
     if lowered.is_empty() {
         return Ok(());
     }
-    let mut descendants = Walk::descendants(call.store(), &caller.workspace, after);
-    for _ in 0..MOST_DESCENDANTS {
+    let mut descendants = GroupScan::descendants(context.store(), &caller.workspace, after);
+    for _ in 0..MAX_DESCENDANTS_CHECKED {
         let Some(descendant) = descendants.next().await? else { break };
         if descendant.is_live() && descendant.group.has_threshold(Ordering::Greater, &lowered) {
             return Err(ApiError::ExceedsParent(descendant.group.id.clone()));
         }
-        if descendants.read_units() > MOST_READ_UNITS {
+        if descendants.read_units() > MAX_READ_UNITS {
             break;
         }
     }
@@ -89,22 +89,24 @@ async fn check_cascade(
     request_body = GroupChange,
     responses((status = 200, description = "The group", body = GroupView)),
 )]
-pub async fn update(call: Call) -> Reply<GroupView> {
-    let lineage = |read: Read| read.lineage(call.group_id.as_ref());
-    let (caller, mut groups) = call.authenticate(Scope::Management, lineage).await?;
+pub async fn update(context: RequestContext) -> ApiResult<GroupView> {
+    let lineage = |read: ReadSet| read.lineage(context.group_id.as_ref());
+    let (caller, mut groups) = context.authenticate(Scope::Management, lineage).await?;
     let mut backoff = Backoff::default();
     loop {
-        let before = call.group(&caller, &groups).await?;
-        let request = GroupChange::parse(&call.body)?;
+        let before = context.group(&caller, &groups).await?;
+        let request = GroupChange::parse(&context.body)?;
         let after = request.apply(&before)?;
-        check_cascade(&call, &caller, &before.group, &after).await?;
+        check_cascade(&context, &caller, &before.group, &after).await?;
 
-        if call.store().update_group(&caller.workspace, &after.group).await? == Commit::Landed {
-            let change = Change::of_group("group.update", &after.group.id);
-            call.audit(&caller, Change { enabled: request.enabled, ..change });
+        if context.store().update_group(&caller.workspace, &after.group).await?
+            == CommitOutcome::Committed
+        {
+            let event = AuditEvent::of_group("group.update", &after.group.id);
+            context.audit(&caller, AuditEvent { enabled: request.enabled, ..event });
             return Ok(Json(GroupView::of(&after)));
         }
         backoff.wait().await?;
-        groups = call.store().read(lineage(caller.read())).await?;
+        groups = context.store().read(lineage(caller.read())).await?;
     }
 }

@@ -1,23 +1,23 @@
 //! Adopts a key by its digest, for one that register cannot take.
 
-use super::create::open_signed;
+use super::create::authorize_signed;
 use crate::api::body::Object;
-use crate::api::context::Call;
-use crate::api::error::{ApiError, Reply};
-use crate::domain::key::{Digest, Fingerprint, KeyRule, Scheme, adopted_key_appears_in};
-use crate::store::Creation;
+use crate::api::context::RequestContext;
+use crate::api::error::{ApiError, ApiResult};
+use crate::domain::key::{Digest, Fingerprint, InvalidKey, Scheme, adopted_key_appears_in};
+use crate::store::CreateOutcome;
 use crate::wire::json::Json;
 use crate::wire::key::KeyPrefix;
 use crate::wire::key_request::{Adoption, NewKey};
 
 impl Adoption {
-    fn parse(call: &Call) -> Result<Self, ApiError> {
-        let mut body = Object::parse(&call.body)?;
+    fn parse(context: &RequestContext) -> Result<Self, ApiError> {
+        let mut body = Object::parse(&context.body)?;
         let scheme = body.field("scheme").optional(|field| field.one_of(&Scheme::ALL))?;
         let scheme = scheme.unwrap_or_default();
         let digest = Digest::parse(scheme, &body.field("digest").string()?)
             .map_err(|error| ApiError::Invalid(error.to_string()))?;
-        Ok(Self { digest, scheme, details: NewKey::parse(&mut body, call.now())? })
+        Ok(Self { digest, scheme, details: NewKey::parse(&mut body, context.now())? })
     }
 }
 
@@ -32,18 +32,18 @@ impl Adoption {
     request_body = Adoption,
     responses((status = 200, description = "The stand-in for the key's prefix", body = KeyPrefix)),
 )]
-pub async fn adopt(call: Call) -> Reply<KeyPrefix> {
-    let (caller, group) = open_signed(&call).await?;
+pub async fn adopt(context: RequestContext) -> ApiResult<KeyPrefix> {
+    let (caller, group) = authorize_signed(&context).await?;
 
-    let Adoption { digest, scheme, details } = Adoption::parse(&call)?;
+    let Adoption { digest, scheme, details } = Adoption::parse(&context)?;
     let key = Fingerprint::of_digest(&digest);
     if details.name.as_ref().is_some_and(|name| adopted_key_appears_in(scheme, &key.hash, name)) {
-        return Err(KeyRule::InName.into());
+        return Err(InvalidKey::ContainedInName.into());
     }
 
     let prefix = key.prefix.clone();
-    match details.create(&call, &caller, &group, key, "key.adopt").await? {
-        Creation::Created => Ok(Json(KeyPrefix { prefix })),
-        Creation::Taken => Err(ApiError::DigestTaken),
+    match details.create(&context, &caller, &group, key, "key.adopt").await? {
+        CreateOutcome::Created => Ok(Json(KeyPrefix { prefix })),
+        CreateOutcome::AlreadyExists => Err(ApiError::DigestTaken),
     }
 }

@@ -5,14 +5,14 @@ use std::sync::Arc;
 use axum::http::HeaderValue;
 
 use crate::api::body::{Field, Object, models};
-use crate::api::context::{Call, Caller};
+use crate::api::context::{Caller, RequestContext};
 use crate::api::error::ApiError;
-use crate::api::log::Change;
+use crate::api::log::AuditEvent;
 use crate::domain::group::Group;
 use crate::domain::key::{Fingerprint, KeyDetails, KeyRecord, MAX_NAME_LENGTH};
 use crate::domain::time::Timestamp;
 use crate::domain::workspace::{SIGNATURE_HEADER, Scope};
-use crate::store::{Creation, Read};
+use crate::store::{CreateOutcome, ReadSet};
 use crate::wire::key_request::NewKey;
 
 pub fn name(body: &mut Object) -> Result<Option<String>, ApiError> {
@@ -53,35 +53,35 @@ impl NewKey {
     /// Claims the key's prefix, and writes the audit line if that worked.
     pub async fn create(
         self,
-        call: &Call,
+        context: &RequestContext,
         caller: &Caller,
         group: &Group,
         key: Fingerprint,
         action: &'static str,
-    ) -> Result<Creation, ApiError> {
+    ) -> Result<CreateOutcome, ApiError> {
         let Self { name, expires_at, enabled, restrictions } = self;
         let details =
             KeyDetails { name, expires_at, enabled: enabled.unwrap_or(true), restrictions };
-        let record = KeyRecord::new(key, group, details, call.now());
+        let record = KeyRecord::new(key, group, details, context.now());
         check_slugs(&record)?;
-        let creation = call.store().create_key(&caller.workspace, &record).await?;
-        if creation == Creation::Created {
-            call.audit(caller, Change { enabled, ..Change::of_key(action, &record) });
+        let creation = context.store().create_key(&caller.workspace, &record).await?;
+        if creation == CreateOutcome::Created {
+            context.audit(caller, AuditEvent { enabled, ..AuditEvent::of_key(action, &record) });
         }
         Ok(creation)
     }
 }
 
 /// The checks before a signed body is read: credential, public key, signature and group.
-pub async fn open_signed(call: &Call) -> Result<(Caller, Arc<Group>), ApiError> {
-    let also = |read: Read| read.workspace().lineage(call.group_id.as_ref());
-    let (caller, found) = call.authenticate(Scope::Management, also).await?;
+pub async fn authorize_signed(context: &RequestContext) -> Result<(Caller, Arc<Group>), ApiError> {
+    let extra_reads = |read: ReadSet| read.workspace().lineage(context.group_id.as_ref());
+    let (caller, snapshot) = context.authenticate(Scope::Management, extra_reads).await?;
 
-    let public_keys = found.workspace()?.and_then(|workspace| workspace.public_keys());
+    let public_keys = snapshot.workspace()?.and_then(|workspace| workspace.public_keys());
     let public_keys = public_keys.ok_or(ApiError::NoPublicKey)?;
-    let signature = call.headers.get(SIGNATURE_HEADER).map(HeaderValue::as_bytes);
-    public_keys.verify(signature.unwrap_or_default(), &call.body)?;
+    let signature = context.headers.get(SIGNATURE_HEADER).map(HeaderValue::as_bytes);
+    public_keys.verify(signature.unwrap_or_default(), &context.body)?;
 
-    let group = call.group(&caller, &found).await?.group;
+    let group = context.group(&caller, &snapshot).await?.group;
     Ok((caller, group))
 }

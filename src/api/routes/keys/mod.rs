@@ -9,14 +9,14 @@ pub mod update;
 use secrecy::ExposeSecret;
 
 use crate::api::body::Object;
-use crate::api::context::{Call, Caller};
-use crate::api::error::{ApiError, Reply};
-use crate::api::log::Change;
+use crate::api::context::{Caller, RequestContext};
+use crate::api::error::{ApiError, ApiResult};
+use crate::api::log::AuditEvent;
 use crate::api::pagination::{PageQuery, Pager};
-use crate::domain::key::{ApiKey, Fingerprint, PlacedKey};
+use crate::domain::key::{ApiKey, Fingerprint, ResolvedKey};
 use crate::domain::prefix::Prefix;
 use crate::domain::workspace::Scope;
-use crate::store::{Creation, Ending};
+use crate::store::{CreateOutcome, TombstoneOutcome};
 use crate::wire::json::Json;
 use crate::wire::key::{FoundKey, KeyPrefix, KeyView, MintedKey};
 use crate::wire::key_request::NewKey;
@@ -31,14 +31,14 @@ use crate::wire::page::Page;
     request_body = NewKey,
     responses((status = 200, description = "The key", body = MintedKey)),
 )]
-pub async fn mint(call: Call) -> Reply<MintedKey> {
-    let (caller, lineage) = call.open_group(Scope::Management).await?;
-    let details = NewKey::parse(&mut Object::parse(&call.body)?, call.now())?;
+pub async fn mint(context: RequestContext) -> ApiResult<MintedKey> {
+    let (caller, lineage) = context.authorize_group(Scope::Management).await?;
+    let details = NewKey::parse(&mut Object::parse(&context.body)?, context.now())?;
     let (key, name) = (ApiKey::mint(), details.name.clone());
     let restrictions = details.restrictions.clone();
     let creation =
-        details.create(&call, &caller, &lineage.group, Fingerprint::of_key(&key), "key.mint");
-    if creation.await? == Creation::Taken {
+        details.create(&context, &caller, &lineage.group, Fingerprint::of_key(&key), "key.mint");
+    if creation.await? == CreateOutcome::AlreadyExists {
         return Err(ApiError::PrefixTaken);
     }
     let api_key = key.secret().expose_secret().to_owned();
@@ -54,14 +54,17 @@ pub async fn mint(call: Call) -> Reply<MintedKey> {
     params(PageQuery),
     responses((status = 200, description = "A page of keys", body = Page<KeyView>)),
 )]
-pub async fn list(call: Call) -> Reply<Page<KeyView>> {
-    let (caller, lineage) = call.open_group(Scope::View).await?;
+pub async fn list(context: RequestContext) -> ApiResult<Page<KeyView>> {
+    let (caller, lineage) = context.authorize_group(Scope::View).await?;
     let group = &lineage.group.id;
-    let mut pager = Pager::new(&call, format!("keys#{group}"))?;
+    let mut pager = Pager::new(&context, format!("keys#{group}"))?;
     let after = pager.start(Prefix::parse)?;
-    let keys =
-        call.store().list_keys(&caller.workspace, group, after.as_ref(), pager.limit + 1).await?;
-    let all_fit = keys.into_iter().all(|key| pager.offer(key.prefix.clone().as_str(), key.into()));
+    let keys = context
+        .store()
+        .list_keys(&caller.workspace, group, after.as_ref(), pager.limit + 1)
+        .await?;
+    let all_fit =
+        keys.into_iter().all(|key| pager.try_push(key.prefix.clone().as_str(), key.into()));
     Ok(Json(pager.finish(!all_fit)))
 }
 
@@ -73,9 +76,9 @@ pub async fn list(call: Call) -> Reply<Page<KeyView>> {
     tag = "keys",
     responses((status = 200, description = "The key", body = KeyView)),
 )]
-pub async fn get(call: Call) -> Reply<KeyView> {
-    let (_, placed) = lookup::in_path(&call, Scope::View).await?;
-    Ok(Json(placed.key.into()))
+pub async fn get(context: RequestContext) -> ApiResult<KeyView> {
+    let (_, resolved) = lookup::in_path(&context, Scope::View).await?;
+    Ok(Json(resolved.key.into()))
 }
 
 /// Find a key by its prefix alone, even a revoked one
@@ -87,9 +90,9 @@ pub async fn get(call: Call) -> Reply<KeyView> {
     params(("prefix" = String, Query, min_length = 16, max_length = 16)),
     responses((status = 200, description = "The key", body = FoundKey)),
 )]
-pub async fn get_by_prefix(call: Call) -> Reply<FoundKey> {
-    let (_, placed) = lookup::in_query(&call, Scope::View).await?;
-    Ok(Json(FoundKey::of(placed, call.now())))
+pub async fn get_by_prefix(context: RequestContext) -> ApiResult<FoundKey> {
+    let (_, resolved) = lookup::in_query(&context, Scope::View).await?;
+    Ok(Json(FoundKey::of(resolved, context.now())))
 }
 
 /// Revoke a key, for good
@@ -100,15 +103,16 @@ pub async fn get_by_prefix(call: Call) -> Reply<FoundKey> {
     tag = "keys",
     responses((status = 200, description = "Revoked", body = KeyPrefix)),
 )]
-pub async fn revoke(call: Call) -> Reply<KeyPrefix> {
-    let (caller, placed) = lookup::in_path(&call, Scope::Management).await?;
-    end(&call, &caller, placed).await
+pub async fn revoke(context: RequestContext) -> ApiResult<KeyPrefix> {
+    let (caller, resolved) = lookup::in_path(&context, Scope::Management).await?;
+    revoke_key(&context, &caller, resolved).await
 }
 
 impl KeyPrefix {
     fn parse(body: &[u8]) -> Result<Self, ApiError> {
-        let prefix =
-            Object::parse(body)?.field("prefix").parsed(lookup::A_PREFIX, Prefix::parse)?;
+        let prefix = Object::parse(body)?
+            .field("prefix")
+            .parsed(lookup::PREFIX_DESCRIPTION, Prefix::parse)?;
         Ok(Self { prefix })
     }
 }
@@ -122,20 +126,24 @@ impl KeyPrefix {
     request_body = KeyPrefix,
     responses((status = 200, description = "Revoked", body = KeyPrefix)),
 )]
-pub async fn revoke_by_prefix(call: Call) -> Reply<KeyPrefix> {
-    let prefix = KeyPrefix::parse(&call.body).map(|request| request.prefix);
-    let (caller, placed) = lookup::by_prefix(&call, Scope::Management, prefix).await?;
-    if !placed.is_live() {
+pub async fn revoke_by_prefix(context: RequestContext) -> ApiResult<KeyPrefix> {
+    let prefix = KeyPrefix::parse(&context.body).map(|request| request.prefix);
+    let (caller, resolved) = lookup::by_prefix(&context, Scope::Management, prefix).await?;
+    if !resolved.is_live() {
         return Err(ApiError::KeyNotFound);
     }
-    end(&call, &caller, placed).await
+    revoke_key(&context, &caller, resolved).await
 }
 
-async fn end(call: &Call, caller: &Caller, PlacedKey { key, .. }: PlacedKey) -> Reply<KeyPrefix> {
-    match call.store().revoke_key(&caller.workspace, &key.prefix, call.now()).await? {
-        Ending::NotLive => Err(ApiError::KeyNotFound),
-        Ending::Ended => {
-            call.audit(caller, Change::of_key("key.revoke", &key));
+async fn revoke_key(
+    context: &RequestContext,
+    caller: &Caller,
+    ResolvedKey { key, .. }: ResolvedKey,
+) -> ApiResult<KeyPrefix> {
+    match context.store().revoke_key(&caller.workspace, &key.prefix, context.now()).await? {
+        TombstoneOutcome::NotLive => Err(ApiError::KeyNotFound),
+        TombstoneOutcome::Tombstoned => {
+            context.audit(caller, AuditEvent::of_key("key.revoke", &key));
             Ok(Json(KeyPrefix { prefix: key.prefix }))
         }
     }

@@ -1,11 +1,11 @@
 //! Registers a key that its holder already has.
 
-use super::create::open_signed;
+use super::create::authorize_signed;
 use crate::api::body::Object;
-use crate::api::context::Call;
-use crate::api::error::{ApiError, Reply};
+use crate::api::context::RequestContext;
+use crate::api::error::{ApiError, ApiResult};
 use crate::domain::key::{ApiKey, Fingerprint};
-use crate::store::Creation;
+use crate::store::CreateOutcome;
 use crate::wire::json::{DONE, Done};
 use crate::wire::key_request::{NewKey, Registration};
 
@@ -20,18 +20,18 @@ use crate::wire::key_request::{NewKey, Registration};
     request_body = Registration,
     responses((status = 200, description = "Registered", body = Done)),
 )]
-pub async fn register(call: Call) -> Reply<Done> {
-    let (caller, group) = open_signed(&call).await?;
+pub async fn register(context: RequestContext) -> ApiResult<Done> {
+    let (caller, group) = authorize_signed(&context).await?;
 
-    let mut body = Object::parse(&call.body)?;
+    let mut body = Object::parse(&context.body)?;
     let Registration { key, details } = Registration {
         key: body.field("key").string()?.into(),
-        details: NewKey::parse(&mut body, call.now())?,
+        details: NewKey::parse(&mut body, context.now())?,
     };
-    let key = Fingerprint::of_key(&ApiKey::check(key, details.name.as_deref())?);
+    let key = Fingerprint::of_key(&ApiKey::validate(key, details.name.as_deref())?);
 
-    match details.create(&call, &caller, &group, key, "key.register").await? {
-        Creation::Created => Ok(DONE),
-        Creation::Taken => Err(ApiError::PrefixTaken),
+    match details.create(&context, &caller, &group, key, "key.register").await? {
+        CreateOutcome::Created => Ok(DONE),
+        CreateOutcome::AlreadyExists => Err(ApiError::PrefixTaken),
     }
 }

@@ -2,33 +2,33 @@
 
 use super::{create, lookup};
 use crate::api::body::{Field, Object, models};
-use crate::api::context::{Call, Caller};
-use crate::api::error::{ApiError, Reply};
-use crate::api::log::Change;
+use crate::api::context::{Caller, RequestContext};
+use crate::api::error::{ApiError, ApiResult};
+use crate::api::log::AuditEvent;
 use crate::domain::id::GroupId;
-use crate::domain::key::{KeyRecord, KeyRule, PlacedKey, Restrictions};
+use crate::domain::key::{InvalidKey, KeyRecord, ResolvedKey, Restrictions};
 use crate::domain::workspace::Scope;
-use crate::store::{Backoff, Commit};
+use crate::store::{Backoff, CommitOutcome};
 use crate::wire::json::Json;
 use crate::wire::key::{FoundKey, KeyView};
 use crate::wire::key_request::KeyChange;
 
 impl KeyChange {
-    fn parse(call: &Call, key: &KeyRecord) -> Result<Self, ApiError> {
-        let mut body = Object::parse(&call.body)?;
-        let (sets_name, sets_expiry) = (body.mentions("name"), body.mentions("expires_at"));
+    fn parse(context: &RequestContext, key: &KeyRecord) -> Result<Self, ApiError> {
+        let mut body = Object::parse(&context.body)?;
+        let (sets_name, sets_expiry) = (body.contains("name"), body.contains("expires_at"));
         let [sets_models, sets_rate, sets_usage] =
-            ["allowed_models", "rate_limits", "usage_limits"].map(|name| body.mentions(name));
+            ["allowed_models", "rate_limits", "usage_limits"].map(|name| body.contains(name));
         let restrictions = models::restrictions(&mut body)?;
         let name = create::name(&mut body)?;
         if name.as_ref().is_some_and(|name| key.appears_in(name)) {
-            return Err(KeyRule::InName.into());
+            return Err(InvalidKey::ContainedInName.into());
         }
         let change = Self {
             name: sets_name.then_some(name),
             expires_at: sets_expiry.then_some(create::expiry(
                 &mut body,
-                call.now(),
+                context.now(),
                 key.expires_at,
             )?),
             enabled: body.field("enabled").optional(Field::boolean)?,
@@ -46,66 +46,71 @@ impl KeyChange {
 
     async fn apply(
         &self,
-        call: &Call,
+        context: &RequestContext,
         caller: &Caller,
-        before: PlacedKey,
-    ) -> Result<PlacedKey, ApiError> {
-        let PlacedKey { mut key, mut lineage } = before;
+        before: ResolvedKey,
+    ) -> Result<ResolvedKey, ApiError> {
+        let ResolvedKey { mut key, mut lineage } = before;
         key.name = self.name.clone().unwrap_or(key.name);
         key.expires_at = self.expires_at.unwrap_or(key.expires_at);
         key.paused = self.enabled.map_or(key.paused, |enabled| !enabled);
-        let was = key.restrictions;
+        let previous = key.restrictions;
         key.restrictions = Restrictions {
-            allowed_models: self.allowed_models.clone().unwrap_or(was.allowed_models),
-            rate_limits: self.rate_limits.clone().unwrap_or(was.rate_limits),
-            usage_limits: self.usage_limits.clone().unwrap_or(was.usage_limits),
+            allowed_models: self.allowed_models.clone().unwrap_or(previous.allowed_models),
+            rate_limits: self.rate_limits.clone().unwrap_or(previous.rate_limits),
+            usage_limits: self.usage_limits.clone().unwrap_or(previous.usage_limits),
         };
         create::check_slugs(&key)?;
         if let Some(target) = self.group_id.as_ref().filter(|id| *id != key.group_id.as_str()) {
             let target = GroupId::parse(target).ok();
-            let groups = call.store().read(caller.read().lineage(target.as_ref())).await?;
-            lineage = call.group_named(caller, target.as_ref(), &groups).await?;
+            let groups = context.store().read(caller.read().lineage(target.as_ref())).await?;
+            lineage = context.live_group(caller, target.as_ref(), &groups).await?;
             (key.group_id, key.mode) = (lineage.group.id.clone(), lineage.group.mode);
         }
-        Ok(PlacedKey { key, lineage })
+        Ok(ResolvedKey { key, lineage })
     }
 }
 
 async fn change_key(
-    call: &Call,
+    context: &RequestContext,
     caller: &Caller,
-    mut before: PlacedKey,
-) -> Result<PlacedKey, ApiError> {
+    mut before: ResolvedKey,
+) -> Result<ResolvedKey, ApiError> {
     if !before.is_live() {
         return Err(ApiError::KeyNotFound);
     }
-    let request = KeyChange::parse(call, &before.key)?;
-    let mut left = None;
+    let request = KeyChange::parse(context, &before.key)?;
+    let mut moved_from = None;
     let mut backoff = Backoff::default();
     loop {
-        let was_in = before.key.group_id.clone();
-        let after = request.apply(call, caller, before).await?;
-        let commit = call.store().update_key(&caller.workspace, &after.key, &was_in).await?;
-        if was_in != after.key.group_id {
-            left = Some(was_in);
+        let previous_group = before.key.group_id.clone();
+        let after = request.apply(context, caller, before).await?;
+        let commit =
+            context.store().update_key(&caller.workspace, &after.key, &previous_group).await?;
+        if previous_group != after.key.group_id {
+            moved_from = Some(previous_group);
         }
-        if commit == Commit::Landed {
-            let change = Change::of_key("key.update", &after.key);
-            call.audit(
+        if commit == CommitOutcome::Committed {
+            let event = AuditEvent::of_key("key.update", &after.key);
+            context.audit(
                 caller,
-                Change { enabled: request.enabled, from_group_id: left.as_ref(), ..change },
+                AuditEvent {
+                    enabled: request.enabled,
+                    from_group_id: moved_from.as_ref(),
+                    ..event
+                },
             );
             return Ok(after);
         }
 
         backoff.wait().await?;
-        let found = call.store().read(caller.read().key([&after.key.prefix])).await?;
-        before = call.place(found, &after.key.prefix).await?;
+        let snapshot = context.store().read(caller.read().key([&after.key.prefix])).await?;
+        before = context.resolve(snapshot, &after.key.prefix).await?;
         // The path's group must still hold the key, with one exception: if our own move was written
         // but DynamoDB's reply was lost, the key is already in the new group.
         let is_expected =
             |named: &GroupId| [named, &after.key.group_id].contains(&&before.key.group_id);
-        if !before.is_live() || !call.group_id.as_ref().is_none_or(is_expected) {
+        if !before.is_live() || !context.group_id.as_ref().is_none_or(is_expected) {
             return Err(ApiError::KeyNotFound);
         }
     }
@@ -120,9 +125,9 @@ async fn change_key(
     request_body = KeyChange,
     responses((status = 200, description = "The key", body = KeyView)),
 )]
-pub async fn update(call: Call) -> Reply<KeyView> {
-    let (caller, placed) = lookup::in_path(&call, Scope::Management).await?;
-    Ok(Json(change_key(&call, &caller, placed).await?.key.into()))
+pub async fn update(context: RequestContext) -> ApiResult<KeyView> {
+    let (caller, resolved) = lookup::in_path(&context, Scope::Management).await?;
+    Ok(Json(change_key(&context, &caller, resolved).await?.key.into()))
 }
 
 /// Change a key by its prefix alone
@@ -135,7 +140,7 @@ pub async fn update(call: Call) -> Reply<KeyView> {
     request_body = KeyChange,
     responses((status = 200, description = "The key", body = FoundKey)),
 )]
-pub async fn update_by_prefix(call: Call) -> Reply<FoundKey> {
-    let (caller, placed) = lookup::in_query(&call, Scope::Management).await?;
-    Ok(Json(FoundKey::of(change_key(&call, &caller, placed).await?, call.now())))
+pub async fn update_by_prefix(context: RequestContext) -> ApiResult<FoundKey> {
+    let (caller, resolved) = lookup::in_query(&context, Scope::Management).await?;
+    Ok(Json(FoundKey::of(change_key(&context, &caller, resolved).await?, context.now())))
 }

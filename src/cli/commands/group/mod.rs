@@ -14,7 +14,7 @@ use crate::cli::output::Output;
 use crate::cli::which_group::GroupArgument;
 use crate::cli::{connect, input};
 use crate::client::Client;
-use crate::domain::text::inert;
+use crate::domain::text::escape_control;
 use crate::wire::group::GroupView;
 
 /// Manage groups, which carry models and limits
@@ -78,7 +78,8 @@ pub async fn run(command: Command, out: &Output) -> Result<()> {
         Command::Delete { group, yes } => {
             let id = group.resolve(&client).await?;
             if !yes && std::io::stdin().is_terminal() {
-                let name = inert(&client.get_group(&id).await?.metadata.external_entity_id);
+                let name =
+                    escape_control(&client.get_group(&id).await?.metadata.external_entity_id);
                 let question = format!("Delete {name}, its descendants and all their keys? [y/N] ");
                 let answer = input::ask(&question)?.trim().to_lowercase();
                 ensure!(answer == "y" || answer == "yes", "nothing was deleted");
@@ -90,7 +91,7 @@ pub async fn run(command: Command, out: &Output) -> Result<()> {
 
 async fn show(client: &Client, group: &GroupView, out: &Output) -> Result<()> {
     let mut ancestors = Vec::new();
-    for id in group.id.upward().skip(1) {
+    for id in group.id.self_and_ancestors().skip(1) {
         // Ancestors are read only to show their names. The group may just have been created, so
         // failing to read one must not make the command look as if it failed.
         ancestors.extend(client.get_group(&id).await.ok());

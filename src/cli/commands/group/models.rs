@@ -11,7 +11,7 @@ use crate::cli::limit_flag;
 use crate::client::Feature;
 use crate::domain::group::Model;
 use crate::domain::limits::Limit;
-use crate::domain::strict_json::Unambiguous;
+use crate::domain::strict_json::StrictJson;
 
 pub const INHERITANCE: (Feature, &str) = (Feature::InheritedModels, "--inherit-models");
 
@@ -33,7 +33,7 @@ impl Models {
     pub fn into_json(self) -> Result<Value> {
         if let Some(path) = &self.models_file {
             let text = decode(input::read(path, MIB)?).context("cannot read --models-file")?.text;
-            let Unambiguous(models) =
+            let StrictJson(models) =
                 serde_json::from_str(&text).context("--models-file is not valid JSON")?;
             return Ok(models);
         }
