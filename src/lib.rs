@@ -25,6 +25,7 @@ mod lambda;
 mod local;
 #[cfg(feature = "cli")]
 mod proxy;
+mod service;
 mod store;
 mod wire;
 

@@ -13,15 +13,15 @@ use axum::http::{HeaderMap, Uri, header};
 use percent_encoding::percent_decode_str;
 
 use super::app::RequestState;
+use super::auth::Caller;
 use super::error::ApiError;
 use super::log::{AuditEvent, AuditRecord};
-use crate::domain::group::Lineage;
-use crate::domain::id::{GroupId, Id};
+use crate::domain::id::GroupId;
 use crate::domain::key::ResolvedKey;
 use crate::domain::prefix::Prefix;
 use crate::domain::time::Timestamp;
-use crate::domain::workspace::{CredentialToken, Scope};
-use crate::store::{ReadSet, Snapshot, Store};
+use crate::domain::workspace::CredentialToken;
+use crate::store::{Snapshot, Store};
 use crate::wire::gateway::strip_auth_scheme;
 
 pub struct RequestContext {
@@ -36,11 +36,6 @@ pub struct RequestContext {
     pub group_id: Option<GroupId>,
     /// The path's end, where a prefix goes.
     pub tail: String,
-}
-
-pub struct Caller {
-    pub workspace: Id,
-    credential: Id,
 }
 
 /// One decoded parameter of the path. axum's extractors fail for all parameters if any one is not
@@ -96,54 +91,6 @@ impl RequestContext {
         }
     }
 
-    /// Checks the credential and its scope. What `extra_reads` names is read in the same round trip.
-    pub async fn authenticate(
-        &self,
-        required: Scope,
-        extra_reads: impl FnOnce(ReadSet) -> ReadSet,
-    ) -> Result<(Caller, Snapshot), ApiError> {
-        let token = self.token.as_ref().ok_or(ApiError::MissingCredential)?;
-        let read = extra_reads(ReadSet::new(&token.workspace).credential(&token.id));
-        let snapshot = self.store().read(read).await?;
-        let credential = snapshot.credential(&token.id)?.filter(|it| it.accepts(token));
-        let credential = credential.ok_or(ApiError::InvalidCredential)?;
-        self.state.workspace.get_or_init(|| token.workspace.clone());
-        if !credential.scope.covers(required) {
-            return Err(ApiError::ScopeTooNarrow);
-        }
-        Ok((Caller { workspace: token.workspace.clone(), credential: token.id.clone() }, snapshot))
-    }
-
-    /// The live group that the path names. `snapshot` must come from a read that asked for its
-    /// lineage.
-    pub async fn group(&self, caller: &Caller, snapshot: &Snapshot) -> Result<Lineage, ApiError> {
-        self.live_group(caller, self.group_id.as_ref(), snapshot).await
-    }
-
-    pub async fn live_group(
-        &self,
-        caller: &Caller,
-        id: Option<&GroupId>,
-        snapshot: &Snapshot,
-    ) -> Result<Lineage, ApiError> {
-        let id = id.ok_or(ApiError::GroupNotFound)?;
-        match snapshot.lineage(Some(id))? {
-            Some(lineage) if lineage.is_live() => Ok(lineage),
-            None if self.store().is_foreign_group(&caller.workspace, id).await? => {
-                Err(ApiError::ForeignGroup)
-            }
-            _ => Err(ApiError::GroupNotFound),
-        }
-    }
-
-    /// The start of most routes under a group: the caller and the group.
-    pub async fn authorize_group(&self, required: Scope) -> Result<(Caller, Lineage), ApiError> {
-        let (caller, snapshot) =
-            self.authenticate(required, |read| read.lineage(self.group_id.as_ref())).await?;
-        let lineage = self.group(&caller, &snapshot).await?;
-        Ok((caller, lineage))
-    }
-
     pub fn audit(&self, caller: &Caller, change: AuditEvent<'_>) {
         self.state.app.log.audit(&AuditRecord {
             request_id: &self.state.request_id,
@@ -165,11 +112,5 @@ impl RequestContext {
             .await?
             .pop()
             .ok_or(ApiError::KeyNotFound)
-    }
-}
-
-impl Caller {
-    pub fn read(&self) -> ReadSet {
-        ReadSet::new(&self.workspace)
     }
 }

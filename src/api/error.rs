@@ -8,8 +8,10 @@ use axum::http::{HeaderValue, header};
 use axum::response::{IntoResponse, Response};
 
 use crate::domain::id::GroupId;
+use crate::domain::json::InvalidInput;
 use crate::domain::key::InvalidKey;
 use crate::domain::workspace::SignatureError;
+use crate::service::ReportError;
 use crate::store::StoreError;
 use crate::wire::error::{Code, ErrorBody};
 use crate::wire::gateway::GateError;
@@ -70,6 +72,22 @@ pub enum ApiError {
     TooLarge,
     #[error("Storage is unavailable")]
     Storage(#[from] StoreError),
+}
+
+impl From<InvalidInput> for ApiError {
+    fn from(InvalidInput(message): InvalidInput) -> Self {
+        Self::Invalid(message)
+    }
+}
+
+impl From<ReportError> for ApiError {
+    fn from(error: ReportError) -> Self {
+        match error {
+            ReportError::UnknownKey => Self::KeyNotFound,
+            ReportError::InvalidReservation => Self::Invalid(error.to_string()),
+            ReportError::Storage(cause) => Self::Storage(cause),
+        }
+    }
 }
 
 impl ApiError {

@@ -1,10 +1,9 @@
 //! The HTTP API. The function and the dev server run this one router.
 
 mod app;
-mod body;
+mod auth;
 mod context;
 mod error;
-mod judge;
 mod log;
 mod middleware;
 mod pagination;

@@ -3,12 +3,13 @@
 pub mod backoff;
 pub mod group;
 pub mod id;
+pub mod json;
 pub mod key;
 pub mod ledger;
 pub mod limits;
 pub mod prefix;
 pub mod secret;
-pub mod strict_json;
 pub mod text;
 pub mod time;
+pub mod usage;
 pub mod workspace;

@@ -10,10 +10,11 @@ use super::dynamo::item::{Item, ItemKey, number, text};
 use super::dynamo::outcome::CommitOutcome;
 use super::dynamo::write::{Write, WriteOutcome};
 use super::handle::Store;
+use super::items::format;
 use super::items::idempotency::IdempotencyRecord;
-use super::items::{format, ledger};
 use crate::domain::id::Id;
 use crate::domain::ledger::LedgerEvent;
+use crate::domain::prefix::Prefix;
 use crate::domain::time::Timestamp;
 
 /// Longer than any request may take.
@@ -32,31 +33,53 @@ enum Stage {
 }
 
 #[derive(PartialEq, Eq)]
-pub enum Claim {
+pub enum ClaimOutcome {
     Acquired,
     AlreadyCounted,
 }
 
 pub struct Deduplicator<'a> {
-    pub store: &'a Store,
-    pub workspace: Id,
-    pub request: ItemKey,
+    store: &'a Store,
+    workspace: Id,
+    request: ItemKey,
     /// Servers reuse request ids, so a report with a reservation is known by that alone. Its
     /// `request_id` is then only noted, for a later report that has no reservation.
-    pub settlement: Option<ItemKey>,
+    settlement: Option<ItemKey>,
     /// Tells this request's writes from a twin's.
-    pub id: Id,
-    pub now: Timestamp,
+    id: Id,
+    now: Timestamp,
 }
 
-impl Deduplicator<'_> {
-    pub async fn lease(&self) -> Result<Claim, StoreError> {
+impl<'a> Deduplicator<'a> {
+    pub fn new(
+        store: &'a Store,
+        workspace: &Id,
+        prefix: &Prefix,
+        slug: &str,
+        request_id: &str,
+        reservation: Option<&Id>,
+        now: Timestamp,
+    ) -> Self {
+        Self {
+            store,
+            workspace: workspace.clone(),
+            request: ItemKey::report(workspace, prefix, slug, request_id),
+            settlement: reservation.map(|id| ItemKey::settlement(workspace, id)),
+            id: Id::random(),
+            now,
+        }
+    }
+
+    pub async fn lease(&self) -> Result<ClaimOutcome, StoreError> {
         self.claim(|| async { self.store.table.write(&self.put_if_free(Stage::Leased)?).await })
             .await
     }
 
     /// Marks the report as counted and records its call, with no lease.
-    pub async fn count_at_once(&self, event: Option<&LedgerEvent>) -> Result<Claim, StoreError> {
+    pub async fn count_at_once(
+        &self,
+        event: Option<&LedgerEvent>,
+    ) -> Result<ClaimOutcome, StoreError> {
         self.claim(|| async { self.count(self.put_if_free(Stage::Counted)?, event).await }).await
     }
 
@@ -84,19 +107,19 @@ impl Deduplicator<'_> {
         }
     }
 
-    async fn claim<F>(&self, write: impl Fn() -> F) -> Result<Claim, StoreError>
+    async fn claim<F>(&self, write: impl Fn() -> F) -> Result<ClaimOutcome, StoreError>
     where
         F: Future<Output = Result<WriteOutcome, StoreError>>,
     {
         let mut backoff = Backoff::default();
         loop {
             let WriteOutcome::ConditionFailed(found) = write().await? else {
-                return Ok(Claim::Acquired);
+                return Ok(ClaimOutcome::Acquired);
             };
             let found: Option<IdempotencyRecord> = found.map(format::decode).transpose()?;
             match found.filter(|record| record.is_valid_at(self.now)) {
-                Some(record) if record.write_id == self.id => return Ok(Claim::Acquired),
-                Some(record) if record.counted => return Ok(Claim::AlreadyCounted),
+                Some(record) if record.write_id == self.id => return Ok(ClaimOutcome::Acquired),
+                Some(record) if record.counted => return Ok(ClaimOutcome::AlreadyCounted),
                 // A twin is still at work and may yet fail, so this request cannot claim success.
                 _ => backoff.wait().await?,
             }
@@ -110,28 +133,24 @@ impl Deduplicator<'_> {
         put: Write,
         event: Option<&LedgerEvent>,
     ) -> Result<WriteOutcome, StoreError> {
-        let (table, shard) = (&self.store.table, &self.store.cache.shard);
-        let mut others = Vec::new();
+        let mut writes = vec![put];
         if self.settlement.is_some() {
-            others.push(format::unless_newer_format(Write::create(
-                self.item(&self.request, Stage::Counted)?,
-            )));
+            let by_request_id = self.item(&self.request, Stage::Counted)?;
+            writes.push(format::unless_newer_format(Write::create(by_request_id)));
         }
-        if let Some(event) = event {
-            others.extend(ledger::record(&self.workspace, shard.get(), event)?);
+        if let ([put], None) = (writes.as_slice(), event) {
+            return self.store.table.write(put).await;
         }
-        if others.is_empty() {
-            return table.write(&put).await;
-        }
-        let commit = table.transact(std::iter::once(put).chain(others).collect()).await;
-        if commit.inspect_err(|_| shard.switch())? == CommitOutcome::Committed {
+        if self.store.commit_with_event(&self.workspace, writes, event).await?
+            == CommitOutcome::Committed
+        {
             return Ok(WriteOutcome::Written(None));
         }
-        let found = table.get_all([self.item_key().clone()]).await?.into_values().next();
+        let found = self.store.table.get_all([self.item_key().clone()]).await?.into_values().next();
         // Each shard that a key's calls are in adds a row to its day, so a mere repeat stays put.
         let record: Option<IdempotencyRecord> = found.clone().map(format::decode).transpose()?;
         if !record.is_some_and(|record| record.counted) {
-            shard.switch();
+            self.store.switch_ledger_shard();
         }
         Ok(WriteOutcome::ConditionFailed(found))
     }

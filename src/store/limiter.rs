@@ -107,7 +107,7 @@ impl Limiter<'_> {
     }
 
     /// Adds `tokens` at every level, past the thresholds if need be.
-    pub(super) async fn add(&self, levels: &[Level], tokens: u64) -> Result<(), StoreError> {
+    pub async fn add(&self, levels: &[Level], tokens: u64) -> Result<(), StoreError> {
         let writes = levels.iter().map(async |level| {
             let plan =
                 |counter: &_| Ok(Charge::unchecked(counter, &level.limits, tokens, self.now));
@@ -116,7 +116,7 @@ impl Limiter<'_> {
         join_all(writes).await.into_iter().collect()
     }
 
-    pub(super) async fn refund_all(&self, pending: &[PendingRefund]) -> Result<(), StoreError> {
+    pub async fn refund_all(&self, pending: &[PendingRefund]) -> Result<(), StoreError> {
         let refunds = pending.iter().map(async |pending| {
             self.refund(pending, self.snapshot.counter(&pending.owner, self.slug)?).await
         });

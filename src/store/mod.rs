@@ -17,7 +17,6 @@ mod ledger;
 mod limiter;
 #[cfg(feature = "cli")]
 mod public_keys;
-mod report;
 #[cfg(feature = "cli")]
 mod workspaces;
 
@@ -27,10 +26,10 @@ pub use dynamo::outcome::{CommitOutcome, CreateOutcome, TombstoneOutcome};
 pub use dynamo::table::{Table, Timeouts};
 pub use groups::scan::GroupScan;
 pub use handle::Store;
+pub use idempotency::{ClaimOutcome, Deduplicator};
 pub use items::read_set::ReadSet;
 pub use items::snapshot::Snapshot;
 pub use ledger::merge::MergeStep;
 pub use limiter::Limiter;
-pub use report::Report;
 #[cfg(feature = "cli")]
 pub use {dynamo::schema::RecoveryStatus, public_keys::SetKeyOutcome};

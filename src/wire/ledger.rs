@@ -80,13 +80,13 @@ impl From<LedgerEvent> for UsageEvent {
             external_entity_id: event.external_entity_id,
             api_key_prefix: event.prefix,
             tokens: EventTokens {
-                input_tokens: event.tokens.input,
-                output_tokens: event.tokens.output,
-                cached_input_tokens: event.tokens.cached,
+                input_tokens: event.usage.input,
+                output_tokens: event.usage.output,
+                cached_input_tokens: event.usage.cached,
             },
             group_id: event.group_id,
-            total_tokens: event.tokens.total(),
-            estimated: event.estimated,
+            total_tokens: event.usage.total(),
+            estimated: event.usage.estimated,
         }
     }
 }

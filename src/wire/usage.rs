@@ -9,6 +9,7 @@ use utoipa::ToSchema;
 use super::expose;
 use crate::domain::limits::{LimitType, Unit};
 use crate::domain::time::Timestamp;
+use crate::domain::usage::{ReportedUsage, TokenUsage};
 
 #[derive(Serialize, ToSchema)]
 pub struct UsageReport {
@@ -31,6 +32,39 @@ pub struct UsageReport {
     /// Whether the tokens are an estimate, and not the model server's own count.
     #[schema(required = false, default = false)]
     pub estimated: bool,
+}
+
+impl UsageReport {
+    pub fn new(
+        key: SecretString,
+        model: String,
+        request_id: String,
+        reservation: Option<String>,
+        usage: TokenUsage,
+    ) -> Self {
+        Self {
+            key,
+            model,
+            request_id,
+            reservation,
+            tokens: usage.total(),
+            input_tokens: Some(usage.input),
+            output_tokens: Some(usage.output),
+            cached_tokens: Some(usage.cached),
+            estimated: usage.estimated,
+        }
+    }
+
+    /// The usage to record in the ledger.
+    pub fn usage(&self) -> TokenUsage {
+        let reported = ReportedUsage {
+            input: self.input_tokens,
+            cached: self.cached_tokens,
+            output: self.output_tokens,
+            estimated: self.estimated,
+        };
+        reported.normalize(self.tokens)
+    }
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]

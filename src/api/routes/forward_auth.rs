@@ -7,8 +7,8 @@ use axum::response::{IntoResponse, Response};
 
 use crate::api::context::RequestContext;
 use crate::api::error::ApiError;
-use crate::api::judge::{judge, look_up};
 use crate::domain::workspace::CredentialToken;
+use crate::service;
 use crate::wire::gateway::{self, CREDENTIAL_HEADER, GateRefusal, MODEL_HEADER};
 use crate::wire::json::{DONE, Done};
 
@@ -57,13 +57,14 @@ pub async fn forward_auth(mut context: RequestContext) -> Result<Response, ApiEr
     );
 
     let key = gateway::customer_key(&context.headers);
-    let snapshot = look_up(&context, key.as_ref(), Some(&model), |read| read).await.map_err(|error| match error {
+    let key_match = context.authenticate_gateway(key.as_ref(), Some(&model), |read| read).await.map_err(|error| match error {
         ApiError::MissingCredential | ApiError::InvalidCredential | ApiError::ScopeTooNarrow => ApiError::Invalid(
             "The proxy's X-Keyward-Credential is refused: it must be a live credential with the verify scope".to_owned(),
         ),
         other => other,
     })?;
-    let verdict = judge(&context, snapshot, Some(&model), 0).await?;
+    let verdict =
+        service::verify(context.store(), key_match, Some(&model), 0, || context.now()).await?;
     context.state.verdict.get_or_init(|| verdict.code);
 
     Ok(match verdict.admitted() {

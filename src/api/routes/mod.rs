@@ -26,7 +26,7 @@ pub fn router(app: App) -> Router {
             "/v1/gateway/groups/{group_id}",
             get(groups::get).patch(groups::update::update).delete(groups::delete),
         )
-        .route("/v1/gateway/groups/{group_id}/usage", get(usage::show))
+        .route("/v1/gateway/groups/{group_id}/usage", get(groups::usage::show))
         .route("/v1/gateway/groups/{group_id}/api_keys", post(keys::mint).get(keys::list))
         .route("/v1/gateway/groups/{group_id}/api_keys/register", post(keys::register::register))
         .route("/v1/gateway/groups/{group_id}/api_keys/adopt", post(keys::adopt::adopt))

@@ -22,7 +22,7 @@ use crate::wire::json::Json;
         groups::get,
         groups::update::update,
         groups::delete,
-        usage::show,
+        groups::usage::show,
         keys::register::register,
         keys::adopt::adopt,
         keys::mint,

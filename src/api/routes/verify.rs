@@ -1,9 +1,9 @@
 //! The gateway's question: may this key call this model?
 
-use crate::api::body::{Field, Object};
 use crate::api::context::RequestContext;
 use crate::api::error::{ApiError, ApiResult};
-use crate::api::judge::{judge, look_up};
+use crate::domain::json::{Field, Object};
+use crate::service;
 use crate::wire::json::Json;
 use crate::wire::verdict::{Verdict, VerifyRequest};
 
@@ -30,13 +30,17 @@ impl VerifyRequest {
     responses((status = 200, description = "The verdict", body = Verdict)),
 )]
 pub async fn verify(context: RequestContext) -> ApiResult<Verdict> {
-    let question = VerifyRequest::parse(&context.body);
-    let parsed = question.as_ref().ok();
+    let request = VerifyRequest::parse(&context.body);
+    let parsed = request.as_ref().ok();
     let (key, slug) =
         (parsed.map(|parsed| &parsed.key), parsed.and_then(|parsed| parsed.model.as_deref()));
-    let snapshot = look_up(&context, key, slug, |read| read).await?;
-    let VerifyRequest { model, tokens, .. } = question?;
-    let verdict = judge(&context, snapshot, model.as_deref(), tokens.unwrap_or(0)).await?;
+    let key_match = context.authenticate_gateway(key, slug, |read| read).await?;
+    let VerifyRequest { model, tokens, .. } = request?;
+    let verdict =
+        service::verify(context.store(), key_match, model.as_deref(), tokens.unwrap_or(0), || {
+            context.now()
+        })
+        .await?;
     context.state.verdict.get_or_init(|| verdict.code);
     Ok(Json(verdict))
 }

@@ -1,15 +1,15 @@
 //! A group and the models and limits that it declares.
 
 mod lineage;
+mod model;
 
 use std::cmp::Ordering;
 use std::collections::BTreeSet;
 
-use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
-
 pub use self::lineage::*;
+pub use self::model::*;
 use crate::domain::id::GroupId;
+use crate::domain::json::InvalidInput;
 use crate::domain::limits::{Limit, Mode};
 use crate::domain::secret::sha256_hex;
 use crate::domain::time::Timestamp;
@@ -19,24 +19,6 @@ pub const MAX_TEXT_LENGTH: usize = 255;
 pub const MAX_MODELS: usize = 200;
 /// So that a group's item cannot grow without end.
 pub const MAX_DROPPED: usize = 1000;
-
-/// A model that a group's keys may call. It has at most one rate limit per type, and one usage
-/// limit per type and unit.
-#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
-pub struct Model {
-    #[schema(min_length = 1, max_length = 255)]
-    pub slug: String,
-    #[serde(default)]
-    pub rate_limits: Vec<Limit>,
-    #[serde(default)]
-    pub usage_limits: Vec<Limit>,
-}
-
-impl Model {
-    pub fn limits(&self) -> impl Iterator<Item = &Limit> {
-        self.rate_limits.iter().chain(&self.usage_limits)
-    }
-}
 
 #[derive(Clone, Debug)]
 pub struct Group {
@@ -60,6 +42,13 @@ fn short_hash(slug: &str) -> String {
 }
 
 impl Group {
+    pub fn validate_inheritance(&self) -> Result<(), InvalidInput> {
+        if self.inherits_models && self.id.parent().is_none() {
+            return Err(InvalidInput("inherit_models needs a parent to inherit from".to_owned()));
+        }
+        Ok(())
+    }
+
     /// Remembers which limits go with their slugs, so that no descendant gets such a model for free.
     pub fn replace_models(&mut self, models: Vec<Model>) {
         let limited = self.models.iter().filter(|model| model.limits().next().is_some());

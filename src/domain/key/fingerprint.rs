@@ -5,8 +5,11 @@ use secrecy::SecretString;
 use super::api_key::ApiKey;
 use super::digest::{Digest, Scheme};
 use super::record::KeyRecord;
+use crate::domain::limits::MAX_RECORDS_PER_KEY;
 use crate::domain::prefix::Prefix;
 use crate::domain::secret::SecretHash;
+
+const _: () = assert!(MAX_RECORDS_PER_KEY == 1 + Scheme::ALL.len());
 
 /// Where a key's record is, and the hash that it holds.
 pub struct Fingerprint {

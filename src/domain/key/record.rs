@@ -1,5 +1,6 @@
 //! The record kept of a key, how a presented key finds it, and whether it works.
 
+use secrecy::SecretString;
 use serde::{Deserialize, Serialize};
 
 use super::api_key::{MAX_LENGTH, MIN_LENGTH};
@@ -8,7 +9,7 @@ use super::fingerprint::{Fingerprint, adopted_key_appears_in};
 use super::restrictions::Restrictions;
 use crate::domain::group::{Group, Lineage};
 use crate::domain::id::GroupId;
-use crate::domain::limits::{CounterOwner, EffectiveLimit, Level, Limit, Mode};
+use crate::domain::limits::{CounterOwner, CounterScope, EffectiveLimit, Level, Limit, Mode};
 use crate::domain::prefix::Prefix;
 use crate::domain::secret::SecretHash;
 use crate::domain::time::Timestamp;
@@ -70,6 +71,16 @@ impl KeyRecord {
         self.restrictions.limits().next().map(|_| CounterOwner::key(&self.prefix))
     }
 
+    pub fn counter_scope(&self) -> CounterScope {
+        let keys = Vec::from_iter(self.counter_owner());
+        CounterScope { group: self.group_id.clone(), mode: self.mode, keys }
+    }
+
+    /// The HMAC key that signs this key's reservations.
+    pub fn reservation_secret(&self) -> SecretString {
+        format!("{}{}", self.hash.hex(), self.create_id).into()
+    }
+
     fn key_level(&self, filter: impl Fn(&Limit) -> bool) -> Option<Level> {
         let limits = self.restrictions.limits().filter(|limit| filter(limit));
         let effective = |&limit| EffectiveLimit {
@@ -96,7 +107,7 @@ impl KeyRecord {
 
 /// The limits in force on a call that pass `filter`, nearest first: those of every record that the
 /// key matches, and then those of the group that it spends in.
-pub fn levels<'a>(
+pub fn levels_for_key<'a>(
     records: impl IntoIterator<Item = &'a KeyRecord>,
     lineage: &Lineage,
     slug: &str,

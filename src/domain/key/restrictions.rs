@@ -5,7 +5,9 @@ use std::collections::BTreeSet;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::domain::limits::Limit;
+use crate::domain::group::{MAX_MODELS, MAX_TEXT_LENGTH};
+use crate::domain::json::{Field, InvalidInput, Object};
+use crate::domain::limits::{Limit, Unit};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(default)]
@@ -20,6 +22,25 @@ pub struct Restrictions {
 }
 
 impl Restrictions {
+    pub fn parse(body: &mut Object) -> Result<Self, InvalidInput> {
+        Ok(Self {
+            allowed_models: body.field("allowed_models").optional(Self::parse_allowed_models)?,
+            rate_limits: Limit::parse_list(body.field("rate_limits"), Unit::RATE_UNITS)?,
+            usage_limits: Limit::parse_list(body.field("usage_limits"), Unit::USAGE_UNITS)?,
+        })
+    }
+
+    /// An empty list means "all" in some systems and "none" in others, so it is rejected.
+    pub fn parse_allowed_models(field: Field) -> Result<Vec<String>, InvalidInput> {
+        let slugs = field.array()?;
+        if !(1..=MAX_MODELS).contains(&slugs.len()) {
+            return Err(InvalidInput(format!(
+                "allowed_models must contain 1 to {MAX_MODELS} slugs, or be null to allow all of the group's models"
+            )));
+        }
+        slugs.map(|slug| slug.text(1..=MAX_TEXT_LENGTH)).collect()
+    }
+
     pub fn is_empty(&self) -> bool {
         *self == Self::default()
     }

@@ -4,6 +4,8 @@ use serde::{Deserialize, Serialize};
 use strum::{Display, EnumString};
 use utoipa::ToSchema;
 
+use crate::domain::json::{Field, InvalidInput};
+
 #[derive(
     Clone,
     Copy,
@@ -73,6 +75,32 @@ pub struct Limit {
 pub type Dimension = (LimitType, Unit);
 
 impl Limit {
+    /// Parses an optional list of limits in these `units`. The API and the importer both use it, so
+    /// a dry run rejects exactly what the server would.
+    pub fn parse_list(field: Field, units: [Unit; 2]) -> Result<Vec<Self>, InvalidInput> {
+        let path = field.path().to_owned();
+        let mut limits: Vec<Self> = Vec::new();
+        for element in field.optional(Field::array)?.into_iter().flatten() {
+            let mut fields = element.object()?;
+            let limit = Self {
+                kind: fields.field("type").one_of(&[LimitType::Request, LimitType::Token])?,
+                unit: fields.field("unit").one_of(&units)?,
+                threshold: fields.field("threshold").integer()?,
+            };
+            if limits.iter().any(|earlier| earlier.conflicts_with(&limit)) {
+                let per_unit = if limit.unit.is_rate() {
+                    String::new()
+                } else {
+                    format!(" per {}", limit.unit)
+                };
+                let message = format!("{path} may contain only one {} limit{per_unit}", limit.kind);
+                return Err(InvalidInput(message));
+            }
+            limits.push(limit);
+        }
+        Ok(limits)
+    }
+
     pub fn dimension(&self) -> Dimension {
         (self.kind, self.unit)
     }
@@ -82,7 +110,7 @@ impl Limit {
     }
 
     /// Whether one list cannot hold both: a type has one rate limit, and one usage limit per unit.
-    pub fn conflicts_with(&self, other: &Self) -> bool {
+    fn conflicts_with(&self, other: &Self) -> bool {
         self.kind == other.kind && (self.unit.is_rate() || self.unit == other.unit)
     }
 

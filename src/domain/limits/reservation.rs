@@ -6,6 +6,7 @@
 
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use hmac::{Hmac, KeyInit, Mac};
+use secrecy::{ExposeSecret, SecretString};
 use serde::{Deserialize, Serialize};
 use sha2::Sha256;
 
@@ -13,7 +14,6 @@ use super::level::Mode;
 use super::limit::Unit;
 use super::owner::CounterOwner;
 use crate::domain::id::{GroupId, Id};
-use crate::domain::key::KeyRecord;
 use crate::domain::time::Timestamp;
 
 const LIFETIME_SECONDS: i64 = 24 * 60 * 60;
@@ -63,9 +63,8 @@ pub struct SignedReservation {
     tag: Vec<u8>,
 }
 
-fn mac(key: &KeyRecord, slug: &str, payload: &[u8]) -> Option<Hmac<Sha256>> {
-    let secret = format!("{}{}", key.hash.hex(), key.create_id);
-    let mac = Hmac::<Sha256>::new_from_slice(secret.as_bytes()).ok()?;
+fn mac(secret: &SecretString, slug: &str, payload: &[u8]) -> Option<Hmac<Sha256>> {
+    let mac = Hmac::<Sha256>::new_from_slice(secret.expose_secret().as_bytes()).ok()?;
     Some(
         mac.chain_update((slug.len() as u64).to_be_bytes())
             .chain_update(slug)
@@ -74,23 +73,12 @@ fn mac(key: &KeyRecord, slug: &str, payload: &[u8]) -> Option<Hmac<Sha256>> {
 }
 
 impl Reservation {
-    pub fn new(
-        key: &KeyRecord,
-        tokens: u64,
-        reserved_levels: Vec<ReservedLevel>,
-        issued_at: Timestamp,
-    ) -> Self {
-        let (group, mode) = (key.group_id.clone(), key.mode);
-        Self { id: Id::random(), issued_at, tokens, group, mode, reserved_levels }
-    }
-
-    pub fn sign(&self, key: &KeyRecord, slug: &str) -> Option<String> {
+    pub fn sign(&self, secret: &SecretString, slug: &str) -> Option<String> {
         let Self { id, issued_at, tokens, group, mode, reserved_levels } = self;
-        let reserved_levels: Vec<ReservedLevel> =
+        let levels: Vec<ReservedLevel> =
             reserved_levels.iter().flat_map(ReservedLevel::as_sealed).collect();
-        let payload =
-            serde_json::to_vec(&(id, issued_at, tokens, group, mode, reserved_levels)).ok()?;
-        let tag = mac(key, slug, &payload)?.finalize().into_bytes();
+        let payload = serde_json::to_vec(&(id, issued_at, tokens, group, mode, levels)).ok()?;
+        let tag = mac(secret, slug, &payload)?.finalize().into_bytes();
         Some(BASE64_URL_SAFE_NO_PAD.encode([tag.as_slice(), &payload].concat()))
     }
 }
@@ -104,14 +92,18 @@ impl SignedReservation {
         Some(Self { claims, payload, tag })
     }
 
-    /// `None` unless it was issued for one of these records and this slug, and is still good.
-    pub fn verify(self, records: &[KeyRecord], slug: &str, now: Timestamp) -> Option<Reservation> {
-        let has_valid_tag = |key| {
-            mac(key, slug, &self.payload).is_some_and(|mac| mac.verify_slice(&self.tag).is_ok())
-        };
-        let is_valid = records.iter().any(has_valid_tag)
-            && now < self.claims.issued_at.plus_seconds(LIFETIME_SECONDS);
-        is_valid.then_some(self.claims)
+    /// `None` unless it was signed with one of `secrets` for this slug, and has not expired.
+    pub fn verify(
+        self,
+        mut secrets: impl Iterator<Item = SecretString>,
+        slug: &str,
+        now: Timestamp,
+    ) -> Option<Reservation> {
+        let is_signed = secrets.any(|secret| {
+            mac(&secret, slug, &self.payload).is_some_and(|mac| mac.verify_slice(&self.tag).is_ok())
+        });
+        let is_expired = now >= self.claims.issued_at.plus_seconds(LIFETIME_SECONDS);
+        (is_signed && !is_expired).then_some(self.claims)
     }
 }
 

@@ -4,10 +4,9 @@ use super::level::Mode;
 use super::owner::CounterOwner;
 use super::reservation::{Reservation, ReservedLevel};
 use crate::domain::id::GroupId;
-use crate::domain::key::{KeyRecord, Scheme};
 
 /// A key matches at most a registered record, and an adopted one for each scheme.
-const MAX_RECORDS_PER_KEY: usize = 1 + Scheme::ALL.len();
+pub const MAX_RECORDS_PER_KEY: usize = 5;
 
 #[derive(Clone)]
 pub struct CounterScope {
@@ -18,14 +17,6 @@ pub struct CounterScope {
 }
 
 impl CounterScope {
-    pub fn of_key(key: &KeyRecord) -> Self {
-        Self {
-            group: key.group_id.clone(),
-            mode: key.mode,
-            keys: Vec::from_iter(key.counter_owner()),
-        }
-    }
-
     /// The reservation need not have been opened, so what it can make Keyward read is bounded.
     pub fn of_reservation(Reservation { group, mode, reserved_levels, .. }: &Reservation) -> Self {
         let owners = reserved_levels.iter().map(|ReservedLevel(owner, ..)| owner);

@@ -7,7 +7,7 @@ use serde_json::{Map, Value};
 
 use super::pages::{LISTS, Pages};
 use super::record::{Lines, Portion, Record, Sink, check_length, lines};
-use crate::domain::strict_json::StrictJson;
+use crate::domain::json::StrictJson;
 use crate::import::meaning::heading::Column;
 
 pub const MAX_DEPTH: usize = 64;

@@ -4,12 +4,15 @@
 //! key only rises. So a workspace's events are spread over a fixed number of partition keys, called
 //! shards, and so are its totals. A reader merges them.
 
+use serde::{Deserialize, Serialize};
+
 use super::format::{self, Format};
 use crate::domain::id::{GroupId, Id};
 use crate::domain::ledger::{DailyTotal, EVENT_RETENTION_SECONDS, LedgerEvent};
 use crate::domain::prefix::Prefix;
 use crate::domain::secret::sha256_hex;
 use crate::domain::time::{Date, Timestamp};
+use crate::domain::usage::TokenUsage;
 use crate::store::dynamo::error::StoreError;
 use crate::store::dynamo::item::{Item, ItemKey, number, number_of, text};
 use crate::store::dynamo::update_builder::UpdateBuilder;
@@ -37,11 +40,63 @@ pub fn total_key_prefix(month: &str, group: Option<&GroupId>) -> String {
     format!("{month}#{}", group.map_or("", GroupId::as_str))
 }
 
+#[derive(Serialize, Deserialize)]
+struct EventItem {
+    id: String,
+    recorded_at: Timestamp,
+    request_id: String,
+    model: String,
+    group_id: GroupId,
+    external_entity_id: String,
+    prefix: Prefix,
+    tokens: StoredTokens,
+    estimated: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+struct StoredTokens {
+    input: u64,
+    cached: u64,
+    output: u64,
+}
+
+impl From<&LedgerEvent> for EventItem {
+    fn from(event: &LedgerEvent) -> Self {
+        let TokenUsage { input, cached, output, estimated } = event.usage;
+        Self {
+            id: event.id.clone(),
+            recorded_at: event.recorded_at,
+            request_id: event.request_id.clone(),
+            model: event.model.clone(),
+            group_id: event.group_id.clone(),
+            external_entity_id: event.external_entity_id.clone(),
+            prefix: event.prefix.clone(),
+            tokens: StoredTokens { input, cached, output },
+            estimated,
+        }
+    }
+}
+
+pub fn decode_event(item: Item) -> Result<LedgerEvent, StoreError> {
+    let stored: EventItem = format::decode(item)?;
+    let StoredTokens { input, cached, output } = stored.tokens;
+    Ok(LedgerEvent {
+        id: stored.id,
+        recorded_at: stored.recorded_at,
+        request_id: stored.request_id,
+        model: stored.model,
+        group_id: stored.group_id,
+        external_entity_id: stored.external_entity_id,
+        prefix: stored.prefix,
+        usage: TokenUsage { input, cached, output, estimated: stored.estimated },
+    })
+}
+
 /// The event, and the addition to its day's total. They belong in one transaction.
 pub fn record(workspace: &Id, shard: u8, event: &LedgerEvent) -> Result<[Write; 2], StoreError> {
     let sk = format!("{}#{}", event_key_prefix(event.recorded_at), event.id);
     let item_key = ItemKey { pk: events_shard(workspace, shard), sk };
-    let mut item = format::encode(item_key, Format::V1, event)?;
+    let mut item = format::encode(item_key, Format::V1, &EventItem::from(event))?;
     // A second more, so that no event which is still listed has been removed.
     item.insert(
         "ttl".to_owned(),
@@ -59,11 +114,11 @@ fn add_to_total(workspace: &Id, shard: u8, event: &LedgerEvent) -> Write {
     update.set("prefix", text(event.prefix.as_str()));
     update.set("model", text(&event.model));
     update.add("requests", 1, None);
-    update.add("estimated_requests", event.estimated.into(), None);
-    update.add("input_tokens", event.tokens.input, None);
-    update.add("cached_tokens", event.tokens.cached, None);
-    update.add("output_tokens", event.tokens.output, None);
-    update.add("total_tokens", event.tokens.total(), None);
+    update.add("estimated_requests", event.usage.estimated.into(), None);
+    update.add("input_tokens", event.usage.input, None);
+    update.add("cached_tokens", event.usage.cached, None);
+    update.add("output_tokens", event.usage.output, None);
+    update.add("total_tokens", event.usage.total(), None);
     // With the shard in it, no two totals have the same sort key, and one can serve as a cursor.
     let (start, model) =
         (total_key_prefix(&date.month(), Some(&event.group_id)), sha256_hex(&event.model));
@@ -94,7 +149,7 @@ pub fn decode_total(item: Item) -> Result<DailyTotal, StoreError> {
     })
 }
 
-#[derive(serde::Deserialize)]
+#[derive(Deserialize)]
 struct TotalLabels {
     date: Date,
     group_id: GroupId,

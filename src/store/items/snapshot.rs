@@ -6,20 +6,22 @@ use std::sync::Arc;
 use serde::de::DeserializeOwned;
 
 use super::group::{self, ExternalIdClaim, missing};
+use super::idempotency::IdempotencyRecord;
 use super::read_set::ReadSet;
-use super::{counter, format};
+use super::{counter, format, legacy};
 use crate::domain::group::{Group, Lineage};
 use crate::domain::id::{GroupId, Id};
 use crate::domain::key::KeyRecord;
 use crate::domain::limits::{Counter, CounterOwner};
 use crate::domain::prefix::Prefix;
+use crate::domain::time::Timestamp;
 use crate::domain::workspace::{Credential, Workspace};
 use crate::store::dynamo::error::StoreError;
 use crate::store::dynamo::item::{Item, ItemKey};
 use crate::store::dynamo::table::Table;
 
 pub struct Snapshot {
-    pub(in crate::store) workspace: Id,
+    pub workspace: Id,
     /// Every address that was read, with `None` where the table has no item.
     items: BTreeMap<ItemKey, Option<Item>>,
 }
@@ -73,6 +75,13 @@ impl Snapshot {
         let claim: Option<ExternalIdClaim> =
             self.get(&ItemKey::claim(&self.workspace, external_id))?;
         Ok(claim.map(|claim| claim.group_id))
+    }
+
+    /// Whether 0.1, which deduplicated by `request_id` alone, has already counted this report.
+    pub fn has_legacy_report(&self, request_id: &str, now: Timestamp) -> Result<bool, StoreError> {
+        let item_key = legacy::idempotency_record_key(&self.workspace, request_id);
+        let record = self.get::<IdempotencyRecord>(&item_key)?;
+        Ok(record.is_some_and(|record| record.counted && record.is_valid_at(now)))
     }
 
     pub fn counter(&self, owner: &CounterOwner, slug: &str) -> Result<Counter, StoreError> {

@@ -2,7 +2,6 @@
 
 use crate::domain::id::Id;
 use crate::domain::key::{KeyRecord, ResolvedKey};
-use crate::domain::limits::CounterScope;
 use crate::store::dynamo::backoff::Backoff;
 use crate::store::dynamo::error::StoreError;
 use crate::store::dynamo::item::ItemKey;
@@ -23,7 +22,7 @@ impl Store {
         loop {
             let mut read = ReadSet::new(&snapshot.workspace);
             for key in &keys {
-                read = read.groups_and_counters(&CounterScope::of_key(key), slug);
+                read = read.groups_and_counters(&key.counter_scope(), slug);
             }
             self.extend(snapshot, read).await?;
             let mut resolved = Vec::new();

@@ -8,8 +8,10 @@ use self::merge::ShardMerge;
 use crate::domain::id::{GroupId, Id};
 use crate::domain::ledger::{DailyTotal, LedgerEvent};
 use crate::domain::time::{Date, Timestamp};
+use crate::store::dynamo::error::StoreError;
+use crate::store::dynamo::outcome::CommitOutcome;
+use crate::store::dynamo::write::Write;
 use crate::store::handle::Store;
-use crate::store::items::format;
 use crate::store::items::ledger::{
     self, SHARDS, event_key_prefix, events_shard, total_key_prefix, totals_shard,
 };
@@ -18,11 +20,31 @@ use crate::store::items::ledger::{
 const AFTER_ALL: char = '~';
 
 impl Store {
+    /// Commits `writes` in one transaction with the event and the addition to its daily total.
+    ///
+    /// After a `Conflict` that is not a mere duplicate, the caller should call
+    /// [`Self::switch_ledger_shard`] before it retries.
+    pub(super) async fn commit_with_event(
+        &self,
+        workspace: &Id,
+        mut writes: Vec<Write>,
+        event: Option<&LedgerEvent>,
+    ) -> Result<CommitOutcome, StoreError> {
+        if let Some(event) = event {
+            writes.extend(ledger::record(workspace, self.cache.shard.get(), event)?);
+        }
+        self.table.transact(writes).await.inspect_err(|_| self.switch_ledger_shard())
+    }
+
+    pub(super) fn switch_ledger_shard(&self) {
+        self.cache.shard.switch();
+    }
+
     /// In the order of their times.
     pub fn events(&self, workspace: &Id, times: Range<Timestamp>) -> ShardMerge<'_, LedgerEvent> {
         let shards = (0..SHARDS).map(|shard| events_shard(workspace, shard)).collect();
         let range = (event_key_prefix(times.start), event_key_prefix(times.end));
-        ShardMerge::new(&self.table, shards, vec![range], format::decode)
+        ShardMerge::new(&self.table, shards, vec![range], ledger::decode_event)
     }
 
     /// Of every month that has one of these dates, so the caller passes over the other days.

@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use crate::api::body::{Field, Object, models};
 use crate::api::context::RequestContext;
 use crate::api::error::{ApiError, ApiResult};
 use crate::api::log::AuditEvent;
-use crate::domain::group::{Group, Lineage, MAX_TEXT_LENGTH};
+use crate::domain::group::{Group, Lineage, MAX_TEXT_LENGTH, Model};
 use crate::domain::id::{GroupId, MAX_LEVELS};
+use crate::domain::json::{Field, Object};
 use crate::domain::limits::Mode;
 use crate::domain::time::Timestamp;
 use crate::domain::workspace::Scope;
@@ -40,7 +40,10 @@ impl NewGroup {
                     .field("external_entity_id")
                     .text(1..=MAX_TEXT_LENGTH)?,
             },
-            models: models::parse(body.field("models"), usize::from(inherit_models != Some(true)))?,
+            models: Model::parse_list(
+                body.field("models"),
+                usize::from(inherit_models != Some(true)),
+            )?,
             hierarchy: body.field("hierarchy").optional(NewHierarchy::parse)?.unwrap_or_default(),
             enabled: body.field("enabled").optional(Field::boolean)?,
         })
@@ -82,7 +85,7 @@ impl NewGroup {
             deleted_at: None,
             revision: 0,
         });
-        models::check_inheritance(&group)?;
+        group.validate_inheritance()?;
         let ancestors = parent.iter().flat_map(Lineage::self_and_ancestors).cloned().collect();
         let lineage = Lineage { group, ancestors };
         lineage.exceeded_ancestor(None).map_or(Ok(lineage), |it| Err(ApiError::ExceedsParent(it)))

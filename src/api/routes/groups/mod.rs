@@ -3,6 +3,7 @@
 pub mod create;
 pub mod list;
 pub mod update;
+pub mod usage;
 
 use crate::api::context::RequestContext;
 use crate::api::error::{ApiError, ApiResult};

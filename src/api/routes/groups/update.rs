@@ -3,11 +3,12 @@
 use std::cmp::Ordering;
 use std::sync::Arc;
 
-use crate::api::body::{Field, Object, models};
-use crate::api::context::{Caller, RequestContext};
+use crate::api::auth::Caller;
+use crate::api::context::RequestContext;
 use crate::api::error::{ApiError, ApiResult};
 use crate::api::log::AuditEvent;
-use crate::domain::group::{Group, Lineage, MAX_DROPPED, MAX_TEXT_LENGTH};
+use crate::domain::group::{Group, Lineage, MAX_DROPPED, MAX_TEXT_LENGTH, Model};
+use crate::domain::json::{Field, Object};
 use crate::domain::workspace::Scope;
 use crate::store::{Backoff, CommitOutcome, GroupScan, ReadSet};
 use crate::wire::group::GroupView;
@@ -26,7 +27,7 @@ impl GroupChange {
         let name =
             |it: Field| it.object()?.field("name").optional(|it| it.text(0..=MAX_TEXT_LENGTH));
         let name = body.field("metadata").optional(name)?.flatten();
-        let models = body.field("models").optional(|it| models::parse(it, 0))?;
+        let models = body.field("models").optional(|it| Model::parse_list(it, 0))?;
         let enabled = body.field("enabled").optional(Field::boolean)?;
         let inherit_models = body.field("inherit_models").optional(Field::boolean)?;
         if name.is_none() && models.is_none() && enabled.or(inherit_models).is_none() {
@@ -49,7 +50,7 @@ impl GroupChange {
         }
         group.paused = self.enabled.map_or(group.paused, |enabled| !enabled);
         group.inherits_models = self.inherit_models.unwrap_or(group.inherits_models);
-        models::check_inheritance(&group)?;
+        group.validate_inheritance()?;
         Ok(Lineage { group: Arc::new(group), ancestors: before.ancestors.clone() })
     }
 }

@@ -1,9 +1,9 @@
 //! Adopts a key by its digest, for one that register cannot take.
 
 use super::create::authorize_signed;
-use crate::api::body::Object;
 use crate::api::context::RequestContext;
 use crate::api::error::{ApiError, ApiResult};
+use crate::domain::json::Object;
 use crate::domain::key::{Digest, Fingerprint, InvalidKey, Scheme, adopted_key_appears_in};
 use crate::store::CreateOutcome;
 use crate::wire::json::Json;

@@ -4,19 +4,20 @@ use std::sync::Arc;
 
 use axum::http::HeaderValue;
 
-use crate::api::body::{Field, Object, models};
-use crate::api::context::{Caller, RequestContext};
+use crate::api::auth::Caller;
+use crate::api::context::RequestContext;
 use crate::api::error::ApiError;
 use crate::api::log::AuditEvent;
 use crate::domain::group::Group;
-use crate::domain::key::{Fingerprint, KeyDetails, KeyRecord, MAX_NAME_LENGTH};
+use crate::domain::json::{Field, Object};
+use crate::domain::key::{Fingerprint, KeyDetails, KeyRecord, MAX_NAME_LENGTH, Restrictions};
 use crate::domain::time::Timestamp;
 use crate::domain::workspace::{SIGNATURE_HEADER, Scope};
 use crate::store::{CreateOutcome, ReadSet};
 use crate::wire::key_request::NewKey;
 
 pub fn name(body: &mut Object) -> Result<Option<String>, ApiError> {
-    body.field("name").optional(|name| name.text(0..=MAX_NAME_LENGTH))
+    Ok(body.field("name").optional(|name| name.text(0..=MAX_NAME_LENGTH))?)
 }
 
 /// In the future, unless it is the one that the key has already.
@@ -28,7 +29,7 @@ pub fn expiry(
     const FUTURE: &str = "an RFC 3339 time in the future, such as 2040-01-31T00:00:00Z";
     let allowed =
         |text: &str| Timestamp::parse(text).filter(|&end| end > now || Some(end) == current);
-    body.field("expires_at").optional(|field| field.parsed(FUTURE, allowed))
+    Ok(body.field("expires_at").optional(|field| field.parsed(FUTURE, allowed))?)
 }
 
 /// Slugs are stored and shown as they are, like a name.
@@ -46,7 +47,7 @@ impl NewKey {
             name: name(body)?,
             expires_at: expiry(body, now, None)?,
             enabled: body.field("enabled").optional(Field::boolean)?,
-            restrictions: models::restrictions(body)?,
+            restrictions: Restrictions::parse(body)?,
         })
     }
 

@@ -1,6 +1,7 @@
 //! The two ways to name a key: under its group in the path, or by its prefix alone.
 
-use crate::api::context::{Caller, RequestContext};
+use crate::api::auth::Caller;
+use crate::api::context::RequestContext;
 use crate::api::error::ApiError;
 use crate::domain::key::ResolvedKey;
 use crate::domain::prefix::Prefix;

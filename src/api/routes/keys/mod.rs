@@ -8,11 +8,12 @@ pub mod update;
 
 use secrecy::ExposeSecret;
 
-use crate::api::body::Object;
-use crate::api::context::{Caller, RequestContext};
+use crate::api::auth::Caller;
+use crate::api::context::RequestContext;
 use crate::api::error::{ApiError, ApiResult};
 use crate::api::log::AuditEvent;
 use crate::api::pagination::{PageQuery, Pager};
+use crate::domain::json::Object;
 use crate::domain::key::{ApiKey, Fingerprint, ResolvedKey};
 use crate::domain::prefix::Prefix;
 use crate::domain::workspace::Scope;

@@ -1,9 +1,9 @@
 //! Registers a key that its holder already has.
 
 use super::create::authorize_signed;
-use crate::api::body::Object;
 use crate::api::context::RequestContext;
 use crate::api::error::{ApiError, ApiResult};
+use crate::domain::json::Object;
 use crate::domain::key::{ApiKey, Fingerprint};
 use crate::store::CreateOutcome;
 use crate::wire::json::{DONE, Done};

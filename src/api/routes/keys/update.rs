@@ -1,11 +1,12 @@
 //! Renames a key, sets its expiry and restrictions, pauses or resumes it, and moves it.
 
 use super::{create, lookup};
-use crate::api::body::{Field, Object, models};
-use crate::api::context::{Caller, RequestContext};
+use crate::api::auth::Caller;
+use crate::api::context::RequestContext;
 use crate::api::error::{ApiError, ApiResult};
 use crate::api::log::AuditEvent;
 use crate::domain::id::GroupId;
+use crate::domain::json::{Field, Object};
 use crate::domain::key::{InvalidKey, KeyRecord, ResolvedKey, Restrictions};
 use crate::domain::workspace::Scope;
 use crate::store::{Backoff, CommitOutcome};
@@ -19,7 +20,7 @@ impl KeyChange {
         let (sets_name, sets_expiry) = (body.contains("name"), body.contains("expires_at"));
         let [sets_models, sets_rate, sets_usage] =
             ["allowed_models", "rate_limits", "usage_limits"].map(|name| body.contains(name));
-        let restrictions = models::restrictions(&mut body)?;
+        let restrictions = Restrictions::parse(&mut body)?;
         let name = create::name(&mut body)?;
         if name.as_ref().is_some_and(|name| key.appears_in(name)) {
             return Err(InvalidKey::ContainedInName.into());

@@ -10,8 +10,8 @@ use crate::cli::input::{self, MIB};
 use crate::cli::limit_flag;
 use crate::client::Feature;
 use crate::domain::group::Model;
+use crate::domain::json::StrictJson;
 use crate::domain::limits::Limit;
-use crate::domain::strict_json::StrictJson;
 
 pub const INHERITANCE: (Feature, &str) = (Feature::InheritedModels, "--inherit-models");
 

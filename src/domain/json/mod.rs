@@ -1,7 +1,10 @@
-//! Request bodies. They are read field by field, because serde's own errors quote their input.
+//! Reads untrusted JSON field by field.
+//!
+//! serde's own errors quote their input, which may be a key. The errors here name only the field's
+//! path and what it must be.
 
-pub mod models;
 mod numbers;
+mod strict;
 
 use std::fmt;
 use std::ops::RangeInclusive;
@@ -10,8 +13,12 @@ use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
 
 use self::numbers::with_plain_integers;
-use crate::api::error::ApiError;
-use crate::domain::strict_json::StrictJson;
+pub use self::strict::StrictJson;
+
+/// A validation error. Its message never quotes the input.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct InvalidInput(pub String);
 
 /// One value of a body, with the path that errors name it by. It is absent if it is null.
 pub struct Field {
@@ -26,7 +33,7 @@ pub struct Object {
 
 impl Object {
     /// An empty body counts as an empty object.
-    pub fn parse(body: &[u8]) -> Result<Self, ApiError> {
+    pub fn parse(body: &[u8]) -> Result<Self, InvalidInput> {
         let body = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body);
         let body = if body.trim_ascii().is_empty() { b"{}" } else { body };
         let parse = |body: &[u8]| serde_json::from_slice::<StrictJson>(body);
@@ -34,8 +41,8 @@ impl Object {
             .and_then(|first| with_plain_integers(body).map_or(Ok(first), |plain| parse(&plain)));
         match parsed {
             Ok(StrictJson(Value::Object(fields))) => Ok(Self { path: String::new(), fields }),
-            Ok(_) => Err(ApiError::Invalid("The body must be a JSON object".to_owned())),
-            Err(error) => Err(ApiError::Invalid(format!("The body is not valid JSON: {error}"))),
+            Ok(_) => Err(InvalidInput("The body must be a JSON object".to_owned())),
+            Err(error) => Err(InvalidInput(format!("The body is not valid JSON: {error}"))),
         }
     }
 
@@ -51,30 +58,31 @@ impl Object {
 }
 
 impl Field {
-    pub fn optional<T>(
-        self,
-        read: impl FnOnce(Self) -> Result<T, ApiError>,
-    ) -> Result<Option<T>, ApiError> {
+    pub fn new(path: &str, value: Value) -> Self {
+        Self { path: path.to_owned(), value }
+    }
+
+    pub fn optional<T, E>(self, read: impl FnOnce(Self) -> Result<T, E>) -> Result<Option<T>, E> {
         if self.value.is_null() { Ok(None) } else { read(self).map(Some) }
     }
 
-    fn must_be(&self, what: impl fmt::Display) -> ApiError {
+    fn must_be(&self, what: impl fmt::Display) -> InvalidInput {
         let verb = if self.value.is_null() { "is required and must be" } else { "must be" };
-        ApiError::Invalid(format!("{} {verb} {what}", self.path))
+        InvalidInput(format!("{} {verb} {what}", self.path))
     }
 
     pub fn path(&self) -> &str {
         &self.path
     }
 
-    pub fn string(self) -> Result<String, ApiError> {
+    pub fn string(self) -> Result<String, InvalidInput> {
         match self.value {
             Value::String(text) => Ok(text),
             _ => Err(self.must_be("a string")),
         }
     }
 
-    pub fn text(self, length: RangeInclusive<usize>) -> Result<String, ApiError> {
+    pub fn text(self, length: RangeInclusive<usize>) -> Result<String, InvalidInput> {
         match (&self.value, length.start(), length.end()) {
             (Value::String(text), ..) if length.contains(&text.chars().count()) => self.string(),
             (_, 0, max) => Err(self.must_be(format!("a string of at most {max} characters"))),
@@ -82,11 +90,11 @@ impl Field {
         }
     }
 
-    pub fn boolean(self) -> Result<bool, ApiError> {
+    pub fn boolean(self) -> Result<bool, InvalidInput> {
         self.value.as_bool().ok_or_else(|| self.must_be("true or false"))
     }
 
-    pub fn integer(self) -> Result<u64, ApiError> {
+    pub fn integer(self) -> Result<u64, InvalidInput> {
         self.value
             .as_u64()
             .ok_or_else(|| self.must_be(format!("an integer from 0 to {}", u64::MAX)))
@@ -97,11 +105,11 @@ impl Field {
         self,
         what: &str,
         parse: impl FnOnce(&str) -> Option<T>,
-    ) -> Result<T, ApiError> {
+    ) -> Result<T, InvalidInput> {
         self.value.as_str().and_then(parse).ok_or_else(|| self.must_be(what))
     }
 
-    pub fn one_of<T>(self, choices: &[T]) -> Result<T, ApiError>
+    pub fn one_of<T>(self, choices: &[T]) -> Result<T, InvalidInput>
     where
         T: DeserializeOwned + PartialEq + fmt::Display,
     {
@@ -111,14 +119,14 @@ impl Field {
         })
     }
 
-    pub fn object(self) -> Result<Object, ApiError> {
+    pub fn object(self) -> Result<Object, InvalidInput> {
         match self.value {
             Value::Object(fields) => Ok(Object { path: self.path + ".", fields }),
             _ => Err(self.must_be("an object")),
         }
     }
 
-    pub fn array(self) -> Result<impl ExactSizeIterator<Item = Self>, ApiError> {
+    pub fn array(self) -> Result<impl ExactSizeIterator<Item = Self>, InvalidInput> {
         let Value::Array(values) = self.value else { return Err(self.must_be("an array")) };
         let element = move |(index, value)| Self { path: format!("{}[{index}]", self.path), value };
         Ok(values.into_iter().enumerate().map(element))
