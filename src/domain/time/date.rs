@@ -7,41 +7,40 @@ use utoipa::ToSchema;
 
 use super::timestamp::Timestamp;
 
-const DAY_MILLIS: i64 = 24 * 60 * 60 * 1000;
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema)]
 #[serde(try_from = "String", into = "String")]
 #[schema(value_type = String, format = Date)]
-pub struct Date(i64);
+pub struct Date(time::Date);
 
 impl Date {
     pub fn of(time: Timestamp) -> Self {
-        Self(time.millis() / DAY_MILLIS)
+        Self(time.utc().date())
     }
 
-    /// `None` for a day before 1970 too.
+    /// Accepts only the canonical spelling, and no day before 1970.
     pub fn parse(text: &str) -> Option<Self> {
         let date = Self::of(Timestamp::parse(&format!("{text}T00:00:00Z"))?);
         (date.to_string() == text).then_some(date)
     }
 
     pub fn start(self) -> Timestamp {
-        Timestamp::from_millis(self.0.saturating_mul(DAY_MILLIS))
+        self.0.midnight().assume_utc().into()
     }
 
+    /// Saturates at the end of the year 9999.
     pub fn plus_days(self, days: i64) -> Self {
-        Self(self.0 + days)
+        Self(self.0.saturating_add(time::Duration::days(days)))
     }
 
-    /// As `2030-01`.
+    /// Formatted as `2030-01`.
     pub fn month(self) -> String {
-        self.to_string().chars().take("2030-01".len()).collect()
+        format!("{}-{:02}", self.0.year(), u8::from(self.0.month()))
     }
 }
 
 impl fmt::Display for Date {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(self.start().to_string().split('T').next().unwrap_or_default())
+        f.pad(&self.0.to_string())
     }
 }
 

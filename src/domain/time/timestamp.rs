@@ -48,7 +48,7 @@ impl Timestamp {
         Self::from_millis(self.0 + seconds * 1000)
     }
 
-    fn utc(self) -> OffsetDateTime {
+    pub(super) fn utc(self) -> OffsetDateTime {
         OffsetDateTime::UNIX_EPOCH + time::Duration::milliseconds(self.0)
     }
 
