@@ -33,17 +33,9 @@ pub struct Reservation {
 #[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ReservedLevel(pub CounterOwner, pub Timestamp, pub Vec<Unit>);
 
-/// 0.2 answers 400 to a reservation with a unit that it does not know, and a 400 is never retried.
-/// So a month is sealed as an entry of its own that has no units, which 0.2 passes over.
 impl ReservedLevel {
-    fn as_sealed(&self) -> Vec<Self> {
-        let Self(owner, time, units) = self;
-        let (month, others): (Vec<Unit>, _) = units.iter().partition(|&&unit| unit == Unit::Month);
-        let others = (!others.is_empty()).then(|| Self(owner.clone(), *time, others));
-        others.into_iter().chain(month.iter().map(|_| Self(owner.clone(), *time, vec![]))).collect()
-    }
-
-    fn from_sealed(entries: Vec<Self>) -> Vec<Self> {
+    /// 0.3 writes a monthly limit as an extra entry with no units. This folds it into its level.
+    fn merge_legacy_entries(entries: Vec<Self>) -> Vec<Self> {
         let mut levels: Vec<Self> = Vec::new();
         for Self(owner, time, units) in entries {
             let units = if units.is_empty() { vec![Unit::Month] } else { units };
@@ -75,9 +67,9 @@ fn mac(secret: &SecretString, slug: &str, payload: &[u8]) -> Option<Hmac<Sha256>
 impl Reservation {
     pub fn sign(&self, secret: &SecretString, slug: &str) -> Option<String> {
         let Self { id, issued_at, tokens, group, mode, reserved_levels } = self;
-        let levels: Vec<ReservedLevel> =
-            reserved_levels.iter().flat_map(ReservedLevel::as_sealed).collect();
-        let payload = serde_json::to_vec(&(id, issued_at, tokens, group, mode, levels)).ok()?;
+
+        let payload =
+            serde_json::to_vec(&(id, issued_at, tokens, group, mode, reserved_levels)).ok()?;
         let tag = mac(secret, slug, &payload)?.finalize().into_bytes();
         Some(BASE64_URL_SAFE_NO_PAD.encode([tag.as_slice(), &payload].concat()))
     }
@@ -88,7 +80,7 @@ impl SignedReservation {
         let mut tag = BASE64_URL_SAFE_NO_PAD.decode(text).ok().filter(|bytes| bytes.len() > 32)?;
         let payload = tag.split_off(32);
         let mut claims: Reservation = serde_json::from_slice(&payload).ok()?;
-        claims.reserved_levels = ReservedLevel::from_sealed(claims.reserved_levels);
+        claims.reserved_levels = ReservedLevel::merge_legacy_entries(claims.reserved_levels);
         Some(Self { claims, payload, tag })
     }
 
@@ -111,25 +103,57 @@ impl SignedReservation {
 mod tests {
     use super::*;
 
-    #[test]
-    fn a_month_is_sealed_without_its_name_and_comes_back() {
-        let reserved_levels = || {
-            let level = |id, units| {
-                ReservedLevel(
-                    CounterOwner::Group(GroupId::parse(id).unwrap()),
-                    Timestamp::default(),
-                    units,
-                )
-            };
-            vec![
-                level("cccccccccccc", vec![Unit::Minute, Unit::Day, Unit::Month]),
-                level("bbbbbbbbbbbb", vec![Unit::Month]),
-                level("aaaaaaaaaaaa", vec![Unit::Day]),
-            ]
+    fn level(id: &str, units: &[Unit]) -> ReservedLevel {
+        let owner = CounterOwner::Group(GroupId::parse(id).unwrap());
+        ReservedLevel(owner, Timestamp::default(), units.to_vec())
+    }
+
+    fn levels() -> Vec<ReservedLevel> {
+        vec![
+            level("cccccccccccc", &[Unit::Minute, Unit::Day, Unit::Month]),
+            level("bbbbbbbbbbbb", &[Unit::Month]),
+            level("aaaaaaaaaaaa", &[Unit::Day]),
+        ]
+    }
+
+    fn sign(reserved_levels: Vec<ReservedLevel>) -> SignedReservation {
+        let reservation = Reservation {
+            id: Id::random(),
+            issued_at: Timestamp::default(),
+            tokens: 100,
+            group: GroupId::random_root(),
+            mode: Mode::Cascading,
+            reserved_levels,
         };
-        let signed: Vec<ReservedLevel> =
-            reserved_levels().iter().flat_map(ReservedLevel::as_sealed).collect();
-        assert!(signed.iter().all(|ReservedLevel(.., units)| !units.contains(&Unit::Month)));
-        assert_eq!(ReservedLevel::from_sealed(signed), reserved_levels());
+        SignedReservation::parse(&reservation.sign(&"secret".into(), "model").unwrap()).unwrap()
+    }
+
+    #[test]
+    fn levels_round_trip_in_both_encodings_of_a_monthly_limit() {
+        let legacy = vec![
+            level("cccccccccccc", &[Unit::Minute, Unit::Day]),
+            level("cccccccccccc", &[]),
+            level("bbbbbbbbbbbb", &[]),
+            level("aaaaaaaaaaaa", &[Unit::Day]),
+        ];
+        for encoded in [levels(), legacy] {
+            assert_eq!(sign(encoded).claims.reserved_levels, levels());
+        }
+    }
+
+    #[test]
+    fn verification_needs_the_secret_and_the_slug_and_expires_after_a_day() {
+        let cases = [
+            ("secret", "model", LIFETIME_SECONDS - 1, true),
+            ("secret", "model", LIFETIME_SECONDS, false),
+            ("other", "model", 0, false),
+            ("secret", "other", 0, false),
+        ];
+        for (secret, slug, age, is_valid) in cases {
+            let secrets = ["unrelated", secret].map(SecretString::from).into_iter();
+            let verified =
+                sign(levels()).verify(secrets, slug, Timestamp::default().plus_seconds(age));
+            assert_eq!(verified.is_some(), is_valid, "{secret} {slug} {age}");
+        }
     }
 }

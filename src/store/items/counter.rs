@@ -80,12 +80,10 @@ pub fn charge(item_key: ItemKey, charge: &Charge, id: &Id) -> Write {
         for &older in &bucket_charge.superseded_marks {
             update.remove(CounterAttribute::Mark(dimension, older));
         }
-        legacy::note_call(&mut update, part.window, time);
     }
-    for &window in
-        charge.expired_windows.iter().filter(|&&window| !legacy::still_needs(window, time))
-    {
+    for &window in &charge.expired_windows {
         update.remove(CounterAttribute::Count(window));
+        // Releases up to 0.3 write this attribute beside a rate window.
         update.remove(CounterAttribute::LastCall(window));
     }
     update.into_write(item_key).returning_new_item()

@@ -35,27 +35,26 @@ struct GroupItem {
     revision: u64,
 }
 
-fn unreadable_models(error: serde_json::Error) -> StoreError {
+fn corrupt_models(error: serde_json::Error) -> StoreError {
     StoreError::Corrupt(format!("a group's models: {error}"))
 }
 
 pub fn encode(workspace: &Id, group: &Group) -> Result<Item, StoreError> {
-    let json = serde_json::to_string(&group.models).map_err(unreadable_models)?;
     let mut limits = group.models.iter().flat_map(Model::limits);
-    let (format, models, monthly_models) = if limits.any(|limit| limit.unit == Unit::Month) {
-        (Format::V3, "[]".to_owned(), Some(json))
+    let format = if limits.any(|limit| limit.unit == Unit::Month) {
+        Format::V3
     } else if group.paused || !group.dropped.is_empty() {
-        (Format::V2, json, None)
+        Format::V2
     } else {
-        (Format::V1, json, None)
+        Format::V1
     };
     let stored = GroupItem {
         id: group.id.clone(),
         name: group.name.clone(),
         external_entity_id: group.external_entity_id.clone(),
         mode: group.mode,
-        models,
-        monthly_models,
+        models: serde_json::to_string(&group.models).map_err(corrupt_models)?,
+        monthly_models: None,
         dropped: group.dropped.clone(),
         paused: group.paused,
         inherit_models: group.inherits_models,
@@ -74,7 +73,7 @@ pub fn decode(item: Item) -> Result<Group, StoreError> {
         external_entity_id: stored.external_entity_id,
         mode: stored.mode,
         models: serde_json::from_str(&stored.monthly_models.unwrap_or(stored.models))
-            .map_err(unreadable_models)?,
+            .map_err(corrupt_models)?,
         dropped: stored.dropped,
         paused: stored.paused,
         inherits_models: stored.inherit_models,

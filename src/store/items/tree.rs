@@ -4,7 +4,6 @@
 use serde::{Deserialize, Serialize};
 
 use super::format::{self, Format};
-use super::legacy;
 use crate::domain::id::{GroupId, Id};
 use crate::store::dynamo::error::StoreError;
 use crate::store::dynamo::item::{Item, ItemKey};
@@ -16,7 +15,5 @@ pub struct Tree {
 
 pub fn encode(workspace: &Id, root: &GroupId) -> Result<Item, StoreError> {
     let tree = Tree { workspace: workspace.clone() };
-    let mut item = format::encode(ItemKey::tree(root), Format::V1, &tree)?;
-    item.extend(legacy::tree_counts());
-    Ok(item)
+    format::encode(ItemKey::tree(root), Format::V1, &tree)
 }
