@@ -1,4 +1,4 @@
-//! What the integration tests need to run the service in process, on a clock of their own.
+//! Lets the integration tests run the service in process, with an injected clock.
 
 use std::time::Duration;
 
@@ -56,7 +56,8 @@ impl Table {
         Ok((id.to_string(), tokens.map(|token| token.secret.expose_secret().to_owned())))
     }
 
-    /// One instance of the function. `clock` gives Unix milliseconds, and `log` takes its lines.
+    /// One instance of the function. `clock` returns Unix milliseconds, and `log` receives its log
+    /// lines.
     pub fn serve(
         self,
         base_path: &str,

@@ -1,8 +1,8 @@
-//! Keyward, a bring-your-own API key service. This crate's interface is its two programs.
+//! Keyward, a bring-your-own API key service. This crate's public interface is its two programs.
 //!
-//! Imports point one way, in the order that `docs/development.md` gives.
+//! Modules form layers, which `docs/internals/architecture.md` describes.
 
-// Only the CLI makes workspaces and credentials, so the function alone leaves some rules unused.
+// Only the CLI creates workspaces and credentials, so the function's build leaves some code unused.
 #![cfg_attr(not(feature = "cli"), allow(dead_code))]
 
 mod api;

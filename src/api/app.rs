@@ -1,4 +1,5 @@
-//! What all requests share, and what one request's handler shares with its log line.
+//! State that all requests share, and the per-request state that a handler shares with the access
+//! log.
 
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -13,7 +14,7 @@ pub struct App {
     pub store: Store,
     pub clock: Box<dyn Fn() -> Timestamp + Send + Sync>,
     pub log: Log,
-    /// How long a request may take before it is answered with a 503.
+    /// A request that takes longer gets a 503.
     pub request_timeout: Duration,
 }
 

@@ -25,7 +25,7 @@ impl Caller {
 }
 
 impl RequestContext {
-    /// Checks the credential and its scope. What `extra_reads` names is read in the same round trip.
+    /// Checks the credential and its scope. `extra_reads` are fetched in the same round trip.
     pub async fn authenticate(
         &self,
         required: Scope,
@@ -34,7 +34,7 @@ impl RequestContext {
         let token = self.token.as_ref().ok_or(ApiError::MissingCredential)?;
         let read = extra_reads(ReadSet::new(&token.workspace).credential(&token.id));
         let snapshot = self.store().read(read).await?;
-        let credential = snapshot.credential(&token.id)?.filter(|it| it.accepts(token));
+        let credential = snapshot.credential(&token.id)?.filter(|stored| stored.accepts(token));
         let credential = credential.ok_or(ApiError::InvalidCredential)?;
         self.state.workspace.get_or_init(|| token.workspace.clone());
         if !credential.scope.covers(required) {
@@ -43,8 +43,7 @@ impl RequestContext {
         Ok((Caller { workspace: token.workspace.clone(), credential: token.id.clone() }, snapshot))
     }
 
-    /// The live group that the path names. `snapshot` must come from a read that asked for its
-    /// lineage.
+    /// The live group in the path. `snapshot` must contain its lineage.
     pub async fn group(&self, caller: &Caller, snapshot: &Snapshot) -> Result<Lineage, ApiError> {
         self.live_group(caller, self.group_id.as_ref(), snapshot).await
     }
@@ -65,7 +64,7 @@ impl RequestContext {
         }
     }
 
-    /// The start of most routes under a group: the caller and the group.
+    /// Authenticates the caller and loads the group in the path, as most group routes do first.
     pub async fn authorize_group(&self, required: Scope) -> Result<(Caller, Lineage), ApiError> {
         let (caller, snapshot) =
             self.authenticate(required, |read| read.lineage(self.group_id.as_ref())).await?;

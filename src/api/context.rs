@@ -1,8 +1,7 @@
-//! A request as a handler sees it, and who is behind it.
+//! The extractor that every handler takes.
 //!
-//! A caller without a credential must learn nothing, not even that its path or body is malformed.
-//! So building a [`RequestContext`] refuses nothing, and a handler can get a workspace's id only from
-//! [`RequestContext::authenticate`].
+//! An unauthenticated client must learn nothing, not even that its path or body is malformed. So
+//! extraction never rejects a request, and handlers return parse errors only after authenticating.
 
 use std::sync::Arc;
 
@@ -27,19 +26,19 @@ use crate::wire::gateway::strip_auth_scheme;
 pub struct RequestContext {
     pub state: Arc<RequestState>,
     pub headers: HeaderMap,
-    /// The credential as it was presented, not yet checked.
+    /// The presented credential, not yet authenticated.
     pub token: Option<CredentialToken>,
     uri: Uri,
-    /// The bytes as they were received.
+    /// The exact bytes received, which is what a signature covers.
     pub body: Bytes,
-    /// From the path. `None` if it is malformed, and so names nothing.
+    /// From the path. `None` if it is absent or malformed.
     pub group_id: Option<GroupId>,
-    /// The path's end, where a prefix goes.
+    /// The wildcard end of the path, which contains a key's prefix.
     pub tail: String,
 }
 
-/// One decoded parameter of the path. axum's extractors fail for all parameters if any one is not
-/// UTF-8, so a bad prefix would make a live group look missing. Here each is decoded by itself.
+/// One percent-decoded path parameter. axum's extractors fail for all parameters if any is not
+/// UTF-8, so a bad prefix would make a live group appear missing. Here each is decoded separately.
 fn path_parameter(head: &Parts, name: &str) -> Option<String> {
     let route = head.extensions.get::<MatchedPath>()?.as_str();
     let at = route.split('/').position(|part| part == name)?;
@@ -75,10 +74,10 @@ impl RequestContext {
 
     pub fn query_values(&self, name: &str) -> Vec<String> {
         let pairs = form_urlencoded::parse(self.uri.query().unwrap_or_default().as_bytes());
-        pairs.filter(|(it, _)| it == name).map(|(_, value)| value.into_owned()).collect()
+        pairs.filter(|(key, _)| key == name).map(|(_, value)| value.into_owned()).collect()
     }
 
-    /// An empty value counts as absent, as in a first request made from a template.
+    /// Treats an empty value as absent, as in a URL template with unfilled parameters.
     pub fn non_empty_query(&self, name: &str) -> Result<Option<String>, ApiError> {
         Ok(self.query(name)?.filter(|value| !value.is_empty()))
     }
@@ -87,7 +86,7 @@ impl RequestContext {
         let mut values = self.query_values(name).into_iter();
         match (values.next(), values.next()) {
             (value, None) => Ok(value),
-            _ => Err(ApiError::Invalid(format!("{name} is given twice"))),
+            _ => Err(ApiError::Invalid(format!("{name} must not be repeated"))),
         }
     }
 

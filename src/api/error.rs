@@ -1,6 +1,6 @@
-//! Every way a request can fail, and the one place where that becomes a status and a body.
+//! The API's error type, and its conversion to a status and a body.
 //!
-//! Messages are the program's own words. None quotes the request, which may hold a key.
+//! No message quotes the request, which may contain a key.
 
 use std::sync::Arc;
 
@@ -18,7 +18,7 @@ use crate::wire::gateway::GateError;
 use crate::wire::json::Json;
 
 const PREFIX_ROUTES_HINT: &str =
-    "POST /v1/gateway/api_keys/revoke and /v1/gateway/api_keys?prefix= take any prefix";
+    "POST /v1/gateway/api_keys/revoke and /v1/gateway/api_keys?prefix= accept any prefix";
 
 pub type ApiResult<T> = Result<Json<T>, ApiError>;
 
@@ -48,7 +48,7 @@ pub enum ApiError {
     ExternalIdTaken,
     #[error("Child group exceeds parent group limit.")]
     ExceedsParent(GroupId),
-    #[error("cursor is not one that this list gave out")]
+    #[error("Invalid pagination cursor")]
     InvalidCursor,
     #[error("No such route")]
     RouteNotFound,
@@ -59,16 +59,16 @@ pub enum ApiError {
     #[error("No such key")]
     KeyNotFound,
     #[error(
-        "Nothing was done: the path does not end in the first 16 characters of a key, or a gateway cut it short. {PREFIX_ROUTES_HINT}"
+        "Nothing was done: the path does not end in a key's 16-character prefix, or a gateway truncated it. {PREFIX_ROUTES_HINT}"
     )]
     NotAPrefix,
     #[error(
-        "Nothing was done: the path's slashes were merged on the way, and it fits several keys. {PREFIX_ROUTES_HINT}"
+        "Nothing was done: a gateway merged the path's slashes, and the result matches several keys. {PREFIX_ROUTES_HINT}"
     )]
     AmbiguousPrefix,
-    #[error("This route does not take this method")]
+    #[error("Method not allowed for this route")]
     MethodNotAllowed,
-    #[error("The body is larger than 256 KiB")]
+    #[error("Request body exceeds 256 KiB")]
     TooLarge,
     #[error("Storage is unavailable")]
     Storage(#[from] StoreError),
@@ -121,12 +121,12 @@ impl ApiError {
             }
             Self::MissingCredential => {
                 "Send `Authorization: Api-Key kw_...` with a workspace credential. \
-                 A customer's key is not one."
+                 A customer's API key is not a credential."
             }
             Self::NoPublicKey => "An operator sets it with `keyward workspace set-public-key`.",
             Self::PrefixTaken => {
-                "A revoked key keeps its prefix. Verifying the key tells whether it is this one. \
-                 Keys that start alike can be adopted by digest."
+                "A revoked key keeps its prefix. Verify the key to see whether it is the registered one. \
+                 Keys that share a prefix can be adopted by digest."
             }
             Self::DigestTaken => "A revoked key keeps its digest, so it cannot be adopted again.",
             Self::Storage(StoreError::MissingTable) => {
@@ -161,7 +161,7 @@ impl ApiError {
     }
 }
 
-/// Hands the error to [`super::middleware`], which has the request id and writes the log.
+/// Passes the error to the middleware, which has the request id and writes the log.
 impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
         let mut response = self.code().status().into_response();

@@ -1,6 +1,7 @@
-//! The only code that writes logs: one JSON line per request, and one per change.
+//! Structured logging: one JSON line per request, and one audit line per change.
 //!
-//! A line names the route's template and never its path, where a whole key may have been pasted.
+//! A line has the route's template and never the actual path, into which a key may have been
+//! pasted.
 
 use std::io::Write;
 use std::time::Duration;
@@ -19,7 +20,7 @@ use crate::store::StoreError;
 use crate::wire::error::Code;
 use crate::wire::verdict::VerdictCode;
 
-/// CloudWatch's embedded metric format: which fields of a request's line are metrics.
+/// CloudWatch's embedded metric format: declares which fields of a request's line are metrics.
 const METRICS: &str = concat!(
     r#"[{"Namespace":"Keyward","Dimensions":[["table"]],"Metrics":["#,
     r#"{"Name":"duration_ms","Unit":"Milliseconds"},{"Name":"server_errors","Unit":"Count"},"#,
@@ -132,7 +133,7 @@ impl Log {
         Self { sink: Box::new(sink), metrics: serde_json::from_str(METRICS).ok() }
     }
 
-    /// A line that cannot be written must not fail the request that it describes.
+    /// Write errors are ignored, so that logging cannot fail a request.
     pub fn for_cloudwatch() -> Self {
         Self::with_metrics(|line| drop(std::io::stdout().write_all(line.as_bytes())))
     }
@@ -160,7 +161,8 @@ impl Log {
         self.write(&LogRecord::Request {
             time,
             request_id: line.request_id,
-            // A caller can send any word as the method, even a key, so only known ones are logged.
+            // A client can send any token as the method, even a key, so only standard methods are
+            // logged.
             method: METHODS.into_iter().find(|known| method == known).unwrap_or("OTHER"),
             route,
             status: status.as_u16(),
@@ -176,7 +178,7 @@ impl Log {
         self.write(&LogRecord::Audit { time: Timestamp::now(), change });
     }
 
-    /// Something that went wrong outside any request.
+    /// Logs an error that occurred outside any request.
     pub fn problem(&self, message: &str) {
         self.write(&LogRecord::Problem { time: Timestamp::now(), message });
     }

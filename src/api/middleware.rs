@@ -1,4 +1,4 @@
-//! Around every handler: the size limit, the deadline, the error body and the log line.
+//! The middleware around every handler: body size limit, timeout, error response and access log.
 
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
@@ -20,7 +20,7 @@ use crate::wire::gateway::{CREDENTIAL_HEADER, MODEL_HEADER};
 pub const AUTH_PATH: &str = "/v1/gateway/auth";
 const MAX_BODY: usize = 256 * 1024;
 
-/// What Lambda knows of a request, as a request extension.
+/// The Lambda invocation's metadata, as a request extension.
 #[derive(Clone)]
 pub struct Invocation {
     pub request_id: String,
@@ -45,15 +45,17 @@ pub async fn serve(State(app): State<Arc<App>>, mut request: Request, next: Next
     });
 
     let is_auth = route.as_ref().is_some_and(|route| route.as_str().starts_with(AUTH_PATH));
-    // A forward-auth proxy admits its customer on any 200. If its check reached another route, such
-    // as `/healthz`, by a wrong setting or by `..` in the customer's path, everyone would be
-    // admitted. So every other route refuses a request that has forward auth's headers.
+    // A forward-auth proxy admits its client on any 200. If its subrequest reached another route,
+    // such as `/healthz`, through a misconfiguration or path traversal, everyone would be admitted.
+    // So every other route rejects a request that has the forward-auth headers.
     let is_misrouted = !is_auth
         && [CREDENTIAL_HEADER, MODEL_HEADER]
             .iter()
             .any(|name| request.headers().contains_key(*name));
     let handled = if is_misrouted {
-        Err(Arc::new(ApiError::Invalid(format!("X-Keyward-* headers are for {AUTH_PATH} alone"))))
+        Err(Arc::new(ApiError::Invalid(format!(
+            "X-Keyward-* headers are only accepted on {AUTH_PATH}"
+        ))))
     } else {
         run(&state, request, next, timeout).await
     };
@@ -98,6 +100,6 @@ async fn read_body(body: Body, timeout: Duration) -> Result<Bytes, ApiError> {
     match tokio::time::timeout(timeout, Limited::new(body, MAX_BODY).collect()).await {
         Ok(Ok(body)) => Ok(body.to_bytes()),
         Ok(Err(error)) if error.is::<LengthLimitError>() => Err(ApiError::TooLarge),
-        _ => Err(ApiError::Invalid("The body did not arrive whole".to_owned())),
+        _ => Err(ApiError::Invalid("Request body was truncated or timed out".to_owned())),
     }
 }

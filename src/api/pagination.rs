@@ -1,9 +1,8 @@
-//! Pages and cursors.
+//! Cursor pagination.
 //!
 //! A cursor is a position with a checksum, in unpadded base64url, since a `+` in a query would
 //! arrive as a space. The workspace comes from the credential, so a forged cursor can only move
-//! within the caller's own list. The checksum therefore only has to catch mistakes, and needs no
-//! secret.
+//! within the caller's own list. The checksum therefore only detects mistakes, and needs no secret.
 
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use serde::Serialize;
@@ -16,18 +15,18 @@ use crate::wire::page::{Page, Pagination};
 
 const DEFAULT_LIMIT: usize = 100;
 const MAX_LIMIT: usize = 1000;
-/// A Lambda reply may be at most 6 MB, and the body is escaped into a JSON string inside it, which
-/// can double its size. So a page ends early once its items pass this many bytes.
+/// A Lambda response is limited to 6 MB, and escaping the body into it can double its size. So a
+/// page ends early once its items exceed this many bytes.
 const MAX_BYTES: usize = 2 * 1024 * 1024;
 const CHECKSUM_LENGTH: usize = 8;
 
 #[derive(IntoParams)]
 #[into_params(parameter_in = Query)]
 pub struct PageQuery {
-    /// The most items to return. A page of large items may hold fewer.
+    /// The maximum number of items. A page of large items may have fewer.
     #[param(minimum = 1, maximum = 1000, default = 100)]
     limit: Option<usize>,
-    /// From the page before.
+    /// The cursor from the previous page.
     cursor: Option<String>,
 }
 
@@ -44,7 +43,7 @@ pub fn limit(context: &RequestContext) -> Result<usize, ApiError> {
         .ok_or_else(|| ApiError::Invalid(format!("limit must be an integer from 1 to {MAX_LIMIT}")))
 }
 
-/// Fills one page of the list named `list`.
+/// Builds one page. `list` identifies the listing, so that a cursor is valid for it alone.
 pub struct Pager<T> {
     list: String,
     pub limit: usize,
@@ -57,7 +56,7 @@ impl<T: Serialize> Pager<T> {
     pub fn new(context: &RequestContext, list: String) -> Result<Self, ApiError> {
         let query = PageQuery::parse(context)?;
         let position =
-            query.cursor.map(|it| decode_cursor(&list, &it).ok_or(ApiError::InvalidCursor));
+            query.cursor.map(|cursor| decode_cursor(&list, &cursor).ok_or(ApiError::InvalidCursor));
         let limit = query.limit.unwrap_or(DEFAULT_LIMIT);
         Ok(Self::at(list, limit, position.transpose()?))
     }
@@ -66,12 +65,12 @@ impl<T: Serialize> Pager<T> {
         Self { list, limit: limit.clamp(1, MAX_LIMIT), position, items: Vec::new(), bytes: 0 }
     }
 
-    /// Where the page before this one ended.
+    /// The position at which the previous page ended.
     pub fn start<P>(&self, parse: impl Fn(&str) -> Option<P>) -> Result<Option<P>, ApiError> {
-        self.position.as_deref().map(|it| parse(it).ok_or(ApiError::InvalidCursor)).transpose()
+        self.position.as_deref().map(|text| parse(text).ok_or(ApiError::InvalidCursor)).transpose()
     }
 
-    /// Adds the item, unless the page is full.
+    /// Adds the item, or returns false if the page is full.
     pub fn try_push(&mut self, position: &str, item: T) -> bool {
         self.bytes += serde_json::to_vec(&item).map_or(0, |json| json.len());
         let full =
@@ -83,13 +82,14 @@ impl<T: Serialize> Pager<T> {
         !full
     }
 
-    /// Moves past a position that has nothing to show.
+    /// Advances the cursor without adding an item.
     pub fn skip_to(&mut self, position: &str) {
         self.position = Some(position.to_owned());
     }
 
     pub fn finish(self, has_more: bool) -> Page<T> {
-        let cursor = self.position.filter(|_| has_more).map(|it| encode_cursor(&self.list, &it));
+        let cursor =
+            self.position.filter(|_| has_more).map(|position| encode_cursor(&self.list, &position));
         Page { items: self.items, pagination: Pagination { has_more, cursor } }
     }
 }

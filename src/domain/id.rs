@@ -1,4 +1,4 @@
-//! Identifiers. They hold only lower-case letters and digits, so none can forge another item's key.
+//! Identifiers. They contain only lower-case letters and digits, so they are safe inside item keys.
 
 use std::fmt;
 
@@ -11,14 +11,14 @@ const LENGTH: usize = 12;
 pub const MAX_LEVELS: usize = 5;
 
 #[derive(Debug, thiserror::Error)]
-#[error("not one of Keyward's own ids, which the list commands show")]
+#[error("not a valid Keyward id: use the id that a list command shows")]
 pub struct MalformedId;
 
 fn is_id_text(text: &str) -> bool {
     text.bytes().all(|byte| byte.is_ascii_lowercase() || byte.is_ascii_digit())
 }
 
-/// Names a workspace, a credential or one write.
+/// Identifies a workspace, a credential, a reservation or one write.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "String")]
 pub struct Id(String);
@@ -42,8 +42,8 @@ impl Id {
     }
 }
 
-/// A group's id is its parent's followed by one more [`Id`]. A hierarchy never changes, so the id
-/// alone names every ancestor to read, and a subtree is one range of sort keys.
+/// A materialised path: the parent's id followed by one more [`Id`]. A hierarchy never changes, so
+/// the id alone names every ancestor, and a subtree is one range of sort keys.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(try_from = "String")]
 pub struct GroupId(String);
@@ -53,7 +53,7 @@ impl GroupId {
         Self(Id::random().0)
     }
 
-    /// `None` if the child would be one level too deep.
+    /// `None` if the child would exceed [`MAX_LEVELS`].
     pub fn random_child(&self) -> Option<Self> {
         Self::parse(&format!("{self}{}", Id::random())).ok()
     }

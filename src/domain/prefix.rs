@@ -10,7 +10,8 @@ use super::secret::SecretHash;
 
 pub const PREFIX_LENGTH: usize = 16;
 
-/// What names a key within a workspace: its first 16 characters, or an adopted key's stand-in.
+/// Identifies a key within a workspace: its first 16 characters, or a synthetic prefix for an
+/// adopted key.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, ToSchema)]
 pub struct Prefix(String);
 
@@ -19,8 +20,8 @@ impl Prefix {
         (text.chars().count() == PREFIX_LENGTH).then(|| Self(text.to_owned()))
     }
 
-    /// Every prefix that a gateway which merges slashes would pass on as `tail`, the end of a path.
-    /// None for an empty tail, or if there are more than a few hundred.
+    /// Every prefix that would arrive as `tail`, the end of a path, through a gateway that merges
+    /// repeated slashes. Empty if `tail` is empty or has more than a few hundred candidates.
     pub fn before_slash_merging(tail: &str) -> Vec<Self> {
         const MAX_CANDIDATES: usize = 300;
         let length = tail.chars().count();
@@ -31,7 +32,7 @@ impl Prefix {
         for _ in length..PREFIX_LENGTH {
             let mut longer = BTreeSet::new();
             for candidate in &candidates {
-                // A slash at the start merges with the route's own.
+                // A leading slash merges with the route's own.
                 let positions = candidate.match_indices('/').map(|(at, _)| at).chain([0]);
                 longer.extend(
                     positions

@@ -1,6 +1,7 @@
 //! Secrets and their hashes are different types, and only the hash can be serialised.
 //!
-//! The hash is a plain SHA-256: it runs on every request, and a random key needs no stretching.
+//! The hash is a plain SHA-256: it runs on every request, and a high-entropy key needs no key
+//! stretching.
 
 use rand::distr::{Alphanumeric, SampleString};
 use secrecy::{ExposeSecret, SecretString};
@@ -38,7 +39,7 @@ impl SecretHash {
         self.equals(&Self::of(secret))
     }
 
-    /// In constant time.
+    /// Compares in constant time.
     pub fn equals(&self, other: &Self) -> bool {
         self.0.as_bytes().ct_eq(other.0.as_bytes()).into()
     }
@@ -51,7 +52,7 @@ impl SecretHash {
 impl TryFrom<String> for SecretHash {
     type Error = &'static str;
 
-    /// An unknown scheme is an error, so that it cannot read as "wrong key".
+    /// An unknown scheme is an error, so that it cannot be mistaken for a wrong key.
     fn try_from(text: String) -> Result<Self, Self::Error> {
         if text.starts_with(Self::SCHEME) { Ok(Self(text)) } else { Err("unknown hash scheme") }
     }

@@ -1,4 +1,4 @@
-//! Keeps users' text from acting on a terminal or a log viewer.
+//! Escapes user-supplied text, to prevent terminal and log injection.
 
 /// Writes control characters, line separators and direction overrides as `\uXXXX`.
 /// That is also JSON's escape, so compact JSON keeps its meaning.

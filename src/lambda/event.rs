@@ -8,7 +8,7 @@ use serde::Deserialize;
 
 use super::path;
 
-/// None of these quotes the event, which may hold a key.
+/// No message quotes the event, which may contain a key.
 #[derive(Debug, thiserror::Error)]
 pub enum MalformedEvent {
     #[error("the event is not an API Gateway proxy event, of a REST API (v1) or an HTTP API (v2)")]
@@ -17,7 +17,7 @@ pub enum MalformedEvent {
     NotBase64,
 }
 
-/// HTTP APIs send it in either payload format, and so do function URLs. REST APIs do not.
+/// HTTP APIs and function URLs send `version`. REST APIs do not.
 #[derive(Deserialize)]
 struct PayloadVersion {
     version: Option<String>,
@@ -104,7 +104,7 @@ pub fn into_request(
     let mut request = Request::new(Body::from(body));
     *request.method_mut() = event.method;
     *request.headers_mut() = event.headers;
-    // A target that no URI can hold, such as one of over 64 KiB, names no route.
+    // An invalid URI, such as one over 64 KiB, matches no route.
     *request.uri_mut() = Uri::try_from(path::with_query(path, &event.query)).unwrap_or_default();
     Ok((request, event.request_id))
 }

@@ -1,8 +1,8 @@
-//! The function: takes events from Lambda's Runtime API and runs each through the router.
+//! The Lambda function: takes events from the Runtime API and runs each through the router.
 //!
 //! It uses `lambda_http`'s event types and runtime but converts events itself. The crate's own
-//! conversion rewrites `..`, `\` and `#` in paths, all of which a prefix may hold, and panics on
-//! bad base64.
+//! conversion rewrites `..`, `\` and `#` in paths, all of which a prefix may contain, and panics on
+//! invalid base64.
 
 mod event;
 mod path;
@@ -24,7 +24,7 @@ use crate::api::{self, App, Invocation, Log};
 use crate::domain::id::Id;
 use crate::store::{Store, Table};
 
-/// Kept back from the function's own timeout, to send the 503 in.
+/// Subtracted from the invocation's deadline, to leave time for sending a 503.
 const RESPONSE_MARGIN: Duration = Duration::from_millis(500);
 const WARM_UP_TIMEOUT: Duration = Duration::from_secs(1);
 
@@ -77,7 +77,7 @@ impl Function {
     }
 }
 
-/// Runs the Lambda function, `keyward-lambda`, until Lambda ends it.
+/// Runs the Lambda function, `keyward-lambda`, until the runtime shuts it down.
 pub fn run_function() -> ExitCode {
     // Lambda sends one event at a time, so more threads would only add wake-ups.
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
@@ -97,8 +97,8 @@ async fn serve() -> Result<(), lambda_http::Error> {
         );
     }
     let (store, log) = (Store::from(Table::for_function().await?), Log::for_cloudwatch());
-    // Lambda gives init a whole core, which the first TLS handshake needs. A failure here is only
-    // logged: the table may well be back by the first request.
+    // The init phase gets a full core, so do the first TLS handshake now. A failure is only logged,
+    // since it may be transient.
     if let Ok(Err(error)) = tokio::time::timeout(WARM_UP_TIMEOUT, store.ping()).await {
         log.problem(&error.to_string());
     }
@@ -114,7 +114,7 @@ async fn serve() -> Result<(), lambda_http::Error> {
 }
 
 fn time_left(context: &Context) -> Duration {
-    // Local Lambda emulators send a duration, or nothing, where the deadline belongs.
+    // Local Lambda emulators send a duration, or nothing, in place of the deadline.
     let left = context.deadline().duration_since(SystemTime::now()).unwrap_or(Duration::MAX);
     left.saturating_sub(RESPONSE_MARGIN).max(left / 2)
 }

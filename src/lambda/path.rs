@@ -20,15 +20,15 @@ pub fn with_query(path: String, query: &str) -> String {
     format!("{path}?{}", utf8_percent_encode(query, NOT_IN_QUERY))
 }
 
-/// Whether the stage and the base path are there depends on the host name that was called, and
-/// either may itself be `v1`. So they are removed only where that leaves one of our paths.
+/// Whether the path includes the stage and the base path depends on the host name, and either may
+/// itself be `v1`. So they are stripped only if that leaves a known route.
 fn route<'a>(path: &'a str, stage: &str, base_path: &str) -> &'a str {
     let without = |path: &'a str, start: &str| {
         path.strip_prefix('/')?.strip_prefix(start).filter(|rest| rest.starts_with('/'))
     };
     let unstaged = without(path, stage);
     let candidates =
-        [unstaged.and_then(|it| without(it, base_path)), unstaged, without(path, base_path)];
+        [unstaged.and_then(|path| without(path, base_path)), unstaged, without(path, base_path)];
     let is_known_route = |path: &&str| path.starts_with("/v1/") || *path == "/healthz";
     let route = candidates.into_iter().flatten().find(is_known_route).unwrap_or(path);
     if route.starts_with('/') { route } else { "/" }

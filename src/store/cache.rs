@@ -1,5 +1,5 @@
-//! What an instance remembers between requests. None of it can grant access: a hint only says what
-//! to read, and a lost race only refuses.
+//! Per-instance state that outlives a request. None of it can grant access: a hint only chooses
+//! what to prefetch, and a lost race only rejects.
 
 use std::hash::Hash;
 use std::sync::atomic::AtomicU8;
@@ -16,15 +16,16 @@ const MAX_ENTRIES: usize = 10_000;
 
 #[derive(Default)]
 pub struct InstanceCache {
-    /// By a hash of a credential and a key: the groups and counters that the key last led to.
+    /// Prefetch hints, by a hash of credential and key: the groups and counters that the key last
+    /// used.
     pub hints: Lru<String, Vec<CounterScope>>,
-    /// By counter: the last race for its room that this instance lost.
+    /// By counter: the last race for capacity that this instance lost.
     pub(super) lost_races: Lru<ItemKey, LostRace>,
     pub(super) shard: Shard,
 }
 
-/// The shard that this instance records calls in. Transactions that add to one total conflict, so
-/// each instance keeps to a shard of its own choosing, and chooses anew when it meets another there.
+/// The ledger shard that this instance writes to. Transactions on the same total conflict, so each
+/// instance sticks to a random shard and switches after a conflict.
 pub(super) struct Shard(AtomicU8);
 
 impl Default for Shard {
@@ -38,7 +39,8 @@ impl Shard {
         self.0.load(Relaxed)
     }
 
-    /// To a random other one: two instances that both took the next would meet again.
+    /// Picks another shard at random: two instances that both took the next one would collide
+    /// again.
     pub fn switch(&self) {
         self.0.store((self.get() + rand::random_range(1..SHARDS)) % SHARDS, Relaxed);
     }
@@ -48,7 +50,7 @@ pub struct Lru<K, V>(Mutex<LruCache<K, V>>);
 
 impl<K: Hash + Eq, V> Default for Lru<K, V> {
     fn default() -> Self {
-        // A bounded cache would allocate all its room during the cold start.
+        // A bounded `LruCache` would allocate its full capacity during the cold start.
         Self(Mutex::new(LruCache::unbounded()))
     }
 }

@@ -1,4 +1,4 @@
-//! The handle that routes and commands hold. Each folder beside this file adds its own calls to it.
+//! The [`Store`] handle. The sibling modules each add their operations to it.
 
 use std::sync::Arc;
 
@@ -28,12 +28,12 @@ impl Store {
         Ok(snapshot)
     }
 
-    /// Adds what the snapshot has not been asked for yet. That takes no round trip if there is none.
+    /// Reads the items that `snapshot` lacks. If it lacks none, there is no round trip.
     pub async fn extend(&self, snapshot: &mut Snapshot, read: ReadSet) -> Result<(), StoreError> {
         snapshot.extend(&self.table, read).await
     }
 
-    /// Shows that the table can be read, and leaves a connection open.
+    /// Checks that the table is readable, and warms up a connection.
     pub async fn ping(&self) -> Result<(), StoreError> {
         self.table.get_all([ItemKey::health()]).await.map(drop)
     }

@@ -1,8 +1,8 @@
-//! Moves a report's receipt through its stages, so that of all the report's twins and repeats exactly
-//! one records the call.
+//! Deduplicates usage reports. An idempotency record ensures that concurrent and retried reports
+//! record a call exactly once.
 //!
-//! A lease can be taken many times, since a request may fail after taking it. But a receipt is marked
-//! as counted only once. So the event and its total are written in the transaction that does that.
+//! The record's lease can be acquired many times, since a request may fail while holding it. But it
+//! is marked as counted only once, so the ledger is written in that same transaction.
 
 use super::dynamo::backoff::Backoff;
 use super::dynamo::error::StoreError;
@@ -17,18 +17,19 @@ use crate::domain::ledger::LedgerEvent;
 use crate::domain::prefix::Prefix;
 use crate::domain::time::Timestamp;
 
-/// Longer than any request may take.
+/// Longer than the request timeout.
 const LEASE_SECONDS: i64 = 15;
 const REMEMBER_SECONDS: i64 = 24 * 60 * 60;
-/// A settlement has to outlast its reservation on the slowest clock.
+/// Allowance for clock skew: the record must outlive its reservation on the slowest clock.
 const SKEW_SECONDS: i64 = 60 * 60;
 
 #[derive(Clone, Copy)]
 enum Stage {
-    /// A request is counting the report. If it dies, another may take over when the lease runs out.
+    /// A request is charging the counters. If it crashes, another takes over when the lease
+    /// expires.
     Leased,
     Counted,
-    /// The request has failed, and another may take over at once.
+    /// The request failed, and another may take over immediately.
     Released,
 }
 
@@ -42,10 +43,10 @@ pub struct Deduplicator<'a> {
     store: &'a Store,
     workspace: Id,
     request: ItemKey,
-    /// Servers reuse request ids, so a report with a reservation is known by that alone. Its
-    /// `request_id` is then only noted, for a later report that has no reservation.
+    /// Model servers reuse request ids, so a reservation is the idempotency key when there is one.
+    /// The `request_id` is then recorded only to deduplicate a later report without a reservation.
     settlement: Option<ItemKey>,
-    /// Tells this request's writes from a twin's.
+    /// Distinguishes this request's writes from those of a concurrent duplicate.
     id: Id,
     now: Timestamp,
 }
@@ -92,7 +93,8 @@ impl<'a> Deduplicator<'a> {
                 return Ok(());
             };
             match found.map(format::decode::<IdempotencyRecord>).transpose()? {
-                // By an attempt of ours whose reply was lost, or by a twin that outwaited the lease.
+                // By our own attempt whose response was lost, or by a duplicate after our lease
+                // expired.
                 Some(record) if record.counted => return Ok(()),
                 Some(record) if record.write_id == self.id => backoff.wait().await?,
                 _ => return Err(StoreError::Contended),
@@ -100,7 +102,8 @@ impl<'a> Deduplicator<'a> {
         }
     }
 
-    /// Lets a repeat try at once. If this fails too, the repeat waits for the lease to run out.
+    /// Lets a retry proceed immediately. If this fails too, the retry waits for the lease to
+    /// expire.
     pub async fn release(&self) {
         if let Ok(put) = self.put_if_leased(Stage::Released) {
             self.store.table.write(&put).await.ok();
@@ -120,14 +123,15 @@ impl<'a> Deduplicator<'a> {
             match found.filter(|record| record.is_valid_at(self.now)) {
                 Some(record) if record.write_id == self.id => return Ok(ClaimOutcome::Acquired),
                 Some(record) if record.counted => return Ok(ClaimOutcome::AlreadyCounted),
-                // A twin is still at work and may yet fail, so this request cannot claim success.
+                // A concurrent duplicate holds the lease and may still fail, so wait for its
+                // result.
                 _ => backoff.wait().await?,
             }
         }
     }
 
-    /// Sends `put` in one transaction with all that goes with it. A refusal comes with the receipt
-    /// as it now is, which says whether the condition failed or something else was in the way.
+    /// Commits `put` together with the ledger event. On failure it returns the current record,
+    /// which shows whether the condition failed or the transaction conflicted.
     async fn count(
         &self,
         put: Write,
@@ -147,7 +151,8 @@ impl<'a> Deduplicator<'a> {
             return Ok(WriteOutcome::Written(None));
         }
         let found = self.store.table.get_all([self.item_key().clone()]).await?.into_values().next();
-        // Each shard that a key's calls are in adds a row to its day, so a mere repeat stays put.
+        // Each shard that a key uses adds a row to its daily totals, so a duplicate does not
+        // switch.
         let record: Option<IdempotencyRecord> = found.clone().map(format::decode).transpose()?;
         if !record.is_some_and(|record| record.counted) {
             self.store.switch_ledger_shard();
@@ -161,14 +166,14 @@ impl<'a> Deduplicator<'a> {
         Ok(put.value(":now", number(self.now.millis())))
     }
 
-    /// A write can land long after it was given up on. It must not then undo or repeat the counting.
+    /// A write can be applied long after it timed out. It must not then undo or repeat the count.
     fn put_if_leased(&self, stage: Stage) -> Result<Write, StoreError> {
         let put =
             Write::put(self.item(self.item_key(), stage)?, "write_id = :id AND counted = :no");
         Ok(put.value(":id", text(&self.id)).value(":no", serde_dynamo::to_attribute_value(false)?))
     }
 
-    /// The receipt by which this report's twins and repeats are known.
+    /// The key of the record that deduplicates this report.
     fn item_key(&self) -> &ItemKey {
         self.settlement.as_ref().unwrap_or(&self.request)
     }

@@ -1,8 +1,8 @@
-//! Writes to counters: one item for each level, and one conditional update for each.
+//! Enforces limits: writes the charges and refunds that `domain::limits` plans.
 //!
-//! Transactions on a busy item would conflict with each other. So a call that counts at several
-//! levels is charged at each by itself, and given back if a later level refuses. Where a lost reply
-//! leaves doubt, a charge may land twice and a refund never does: doubt always counts too much.
+//! Each level has one counter item and gets one conditional update. Transactions on such hot items
+//! would conflict, so levels are charged separately, and rolled back if a later one rejects the
+//! call. Charges are at-least-once and refunds at-most-once, so a lost response over-counts.
 
 use futures_util::future::join_all;
 
@@ -20,17 +20,17 @@ use crate::domain::limits::{
 };
 use crate::domain::time::Timestamp;
 
-/// The counters that one call spends from.
+/// Applies one call's charges and refunds.
 pub struct Limiter<'a> {
     pub store: &'a Store,
     pub slug: &'a str,
-    /// Holds the counters as they were a moment ago.
+    /// Must contain the call's counters.
     pub snapshot: &'a Snapshot,
     pub now: Timestamp,
 }
 
 impl Limiter<'_> {
-    /// Spends one request and `tokens` at every level, or at none. `levels` are nearest first.
+    /// Charges one request and `tokens` at every level, or at none. `levels` are nearest first.
     pub async fn admit(
         &self,
         levels: &[Level],
@@ -61,7 +61,8 @@ impl Limiter<'_> {
         Ok(Ok(admission(levels, &charged)))
     }
 
-    /// Charges these levels at once. What lands is added to `charged`, even if the rest does not.
+    /// Charges these levels concurrently. Applied charges are added to `charged` even if others
+    /// fail.
     async fn charge_batch(
         &self,
         batch: Vec<LevelState<'_>>,
@@ -98,7 +99,7 @@ impl Limiter<'_> {
         }
     }
 
-    /// A refund that fails leaves too much counted, which is the safe side.
+    /// Best effort: a failed refund over-counts, which is the safe direction.
     async fn roll_back(&self, charged: Vec<AppliedCharge>) {
         let refunds = charged.into_iter().map(async |AppliedCharge { owner, charge, after }| {
             self.refund(&PendingRefund::rollback(owner, &charge), after).await
@@ -106,7 +107,7 @@ impl Limiter<'_> {
         join_all(refunds).await;
     }
 
-    /// Adds `tokens` at every level, past the thresholds if need be.
+    /// Adds `tokens` at every level, even beyond the thresholds.
     pub async fn add(&self, levels: &[Level], tokens: u64) -> Result<(), StoreError> {
         let writes = levels.iter().map(async |level| {
             let plan =
@@ -123,8 +124,8 @@ impl Limiter<'_> {
         join_all(refunds).await.into_iter().collect()
     }
 
-    /// Plans and writes until a charge lands or is refused. A failed condition returns the counter
-    /// as it now is, so planning again costs no read.
+    /// Retries until the charge is applied or rejected. A failed condition returns the current
+    /// item, so replanning needs no read.
     async fn charge(
         &self,
         level: &Level,

@@ -1,10 +1,11 @@
-//! DynamoDB, in three layers. Each uses only those after it:
+//! DynamoDB access, in three layers. Each uses only those after it:
 //!
-//! - `keys`, `groups`, `limits`, `ledger` and `workspaces` are what routes and commands call.
-//! - `items` is how each thing is written down.
-//! - `dynamo` is the client, with its reads, writes and retries.
+//! - Operations on [`Store`]: `keys`, `groups`, `limiter`, `idempotency`, `ledger` and
+//!   `workspaces`.
+//! - `items`: how each entity is encoded as an item.
+//! - `dynamo`: the SDK client, with reads, conditional writes and retries.
 //!
-//! Whatever grants access is a consistent read of the table, and is never cached.
+//! Anything that grants access is a strongly consistent read, and is never cached.
 
 mod cache;
 mod dynamo;

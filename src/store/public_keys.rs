@@ -1,6 +1,4 @@
 //! A workspace's public keys. Only the operator's CLI writes them.
-//!
-//! The first is in `public_key`, where releases that know of no second one look for it.
 
 use super::dynamo::error::StoreError;
 use super::dynamo::item::{ItemKey, number, text};
@@ -19,7 +17,7 @@ pub enum SetKeyOutcome {
 }
 
 impl Store {
-    /// Makes `key` the only one, whatever was there.
+    /// Replaces all public keys with `key`.
     pub async fn set_public_key(
         &self,
         workspace: &Id,
@@ -32,11 +30,11 @@ impl Store {
         })
     }
 
-    /// Stores `keys`, unless the workspace's have changed since it was read as `current`.
+    /// Stores `keys`, unless they have changed since `current` was read.
     ///
-    /// A write whose reply is lost is sent again, and must not bring back a key that was removed
-    /// in between. The keys alone cannot tell that from no change at all, so every write raises a
-    /// revision. Earlier releases replace `public_key` without raising it, so that is compared too.
+    /// A retried write must not restore a key that was removed in between. Comparing keys cannot
+    /// detect that (the ABA problem), so every write increments a revision. The CLI of 0.1 and 0.2
+    /// replaces `public_key` without incrementing it, so that is compared too.
     pub async fn replace_public_keys(
         &self,
         current: &Workspace,

@@ -14,7 +14,7 @@ use crate::domain::time::Timestamp;
 use crate::domain::workspace::{Credential, Workspace};
 
 impl Store {
-    /// Makes both or neither. A workspace that is already there is left as it is.
+    /// Creates both atomically. An existing workspace is left unchanged.
     pub async fn create_workspace(
         &self,
         workspace: &Workspace,
@@ -47,7 +47,7 @@ impl Store {
         }
     }
 
-    /// Those not revoked.
+    /// The unrevoked credentials.
     pub async fn list_credentials(&self, workspace: &Id) -> Result<Vec<Credential>, StoreError> {
         let items = self.table.list(credentials_list(workspace), None, usize::MAX).await?;
         items.into_iter().map(format::decode).collect()

@@ -35,12 +35,12 @@ pub enum Code {
 pub struct ErrorBody {
     pub code: Code,
     pub message: String,
-    /// Also on the request's log line.
+    /// Also in the request's log line.
     pub request_id: String,
     /// The likely cause, where one is known.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub hint: Option<String>,
-    /// From forward auth, whose errors may reach a customer's SDK.
+    /// Set by forward auth, whose errors may reach a customer's SDK.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub error: Option<GateError>,
     /// `error`, whenever that field is present.

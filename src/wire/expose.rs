@@ -1,7 +1,7 @@
-//! The only way that a secret gets into a request's body.
+//! The only way to serialise a secret into a request body.
 //!
-//! A secret has no `Serialize`, so that it cannot reach a log or the table by accident. A field that
-//! has to carry one names a function of this module in `#[serde(serialize_with)]`.
+//! Secrets do not implement `Serialize`, so that they cannot reach a log or the table by accident.
+//! A field that must carry one opts in with `#[serde(serialize_with)]`.
 
 use secrecy::{ExposeSecret, SecretString};
 use serde::Serializer;

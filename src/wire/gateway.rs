@@ -1,4 +1,5 @@
-//! A verdict as a customer meets it. Forward auth and `keyward proxy` both speak this.
+//! Converts a verdict to the HTTP response that a customer sees. Forward auth and `keyward proxy`
+//! share it.
 
 use axum::Extension;
 use axum::http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
@@ -11,16 +12,16 @@ use utoipa::ToSchema;
 
 use super::json::Json;
 use super::verdict::{Grant, Holder, Verdict, VerdictCode};
-use crate::domain::limits::LimitType;
+use crate::domain::limits::{EffectiveLimit, LimitType};
 
 pub const CREDENTIAL_HEADER: &str = "x-keyward-credential";
 pub const MODEL_HEADER: &str = "x-keyward-model";
-/// Model SDKs sleep for as long as `Retry-After` says, which for a daily limit can be hours. Above
-/// this many seconds, `x-should-retry: false` tells them to fail at once instead.
+/// Model SDKs sleep for the whole `Retry-After`, which can be hours for a daily limit. Above this
+/// many seconds, `x-should-retry: false` makes them fail immediately instead.
 const MAX_RETRY_AFTER_SECONDS: i64 = 60;
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
-/// As OpenAI's and Anthropic's SDKs read it.
+/// An error body in the shape that OpenAI's and Anthropic's SDKs parse.
 #[derive(Serialize, ToSchema)]
 pub struct GateRefusal {
     /// Always `error`.
@@ -50,8 +51,8 @@ impl GateError {
         Self { message: message.to_string(), kind, code: code.to_string() }
     }
 
-    /// The data of an error event on the Responses API. Some SDKs read the nested error and some the
-    /// flat fields, and Vercel's rejects the event if it has no number.
+    /// The data of an error event on the Responses API. Some SDKs read the nested error and some
+    /// the flat fields, and Vercel's rejects an event without a sequence number.
     pub fn responses_event(&self, sequence_number: u64) -> Value {
         json!({
             "type": "error",
@@ -64,7 +65,7 @@ impl GateError {
     }
 }
 
-/// The `code` in a refusal's body, kept among the reply's extensions for whoever logs it.
+/// The `code` of an error body, as a response extension for the access log.
 #[derive(Clone)]
 pub struct RejectionCode(pub String);
 
@@ -78,7 +79,7 @@ pub fn error_response(status: StatusCode, code: impl ToString, message: impl ToS
         .into_response()
 }
 
-/// What follows `Bearer` or `Api-Key`, in any letter case.
+/// The value after `Bearer` or `Api-Key`, which are case-insensitive.
 pub fn strip_auth_scheme(value: &HeaderValue) -> Option<&str> {
     let (scheme, secret) = str::from_utf8(value.as_bytes()).ok()?.trim_ascii().split_once(' ')?;
     let is_known = ["Api-Key", "Bearer"].iter().any(|known| known.eq_ignore_ascii_case(scheme));
@@ -91,12 +92,12 @@ pub fn customer_key(headers: &HeaderMap) -> Option<SecretString> {
     (!key.is_empty()).then(|| key.into())
 }
 
-/// The reply for a verdict that is not valid. The customer reads it, so it names no group.
+/// The response for a verdict that is not valid. The customer reads it, so it names no group.
 pub fn rejection(verdict: &Verdict) -> Response {
     rejection_with_advice(verdict, None)
 }
 
-/// The advice follows the verdict's own message.
+/// Appends `advice` to the verdict's message.
 pub fn rejection_with_advice(verdict: &Verdict, advice: Option<&str>) -> Response {
     let (status, message) = match verdict.code {
         VerdictCode::Revoked => {
@@ -131,19 +132,19 @@ pub fn rejection_with_advice(verdict: &Verdict, advice: Option<&str>) -> Respons
 }
 
 fn describe_limit(verdict: &Verdict) -> String {
-    let limit = verdict
-        .limit
-        .as_ref()
-        .map(|hit| format!(" of {} {}s a {}", hit.limit.threshold, hit.limit.kind, hit.limit.unit));
-    let limit = limit.unwrap_or_default().to_lowercase();
-    if verdict.retryable == Some(false) {
-        format!("This call is larger than the limit{limit}")
+    let summary = if verdict.retryable == Some(false) {
+        "Request is too large for the limit"
+    } else if verdict.code == VerdictCode::RateLimited {
+        "Rate limit exceeded"
     } else {
-        format!("This call would pass the limit{limit}")
-    }
+        "Usage limit exceeded"
+    };
+    let Some(EffectiveLimit { limit, .. }) = &verdict.limit else { return summary.to_owned() };
+    let threshold = format!("{} {}s per {}", limit.threshold, limit.kind, limit.unit);
+    format!("{summary}: {}", threshold.to_lowercase())
 }
 
-/// Who is calling, for the service behind.
+/// Headers that identify the customer to the upstream service.
 pub fn identity_headers(holder: &Holder) -> HeaderMap {
     let identity = [
         ("x-keyward-prefix", holder.prefix.as_str()),
@@ -158,7 +159,7 @@ pub fn identity_headers(holder: &Holder) -> HeaderMap {
     headers
 }
 
-/// For the customer: of each type, the limit with the least left.
+/// The `x-ratelimit-*` headers: for each type, the limit with the least remaining.
 pub fn limit_headers(grant: &Grant) -> HeaderMap {
     let names = [
         (LimitType::Request, "x-ratelimit-limit-requests", "x-ratelimit-remaining-requests"),

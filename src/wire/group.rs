@@ -1,4 +1,4 @@
-//! A group as callers see it.
+//! Group responses.
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -14,7 +14,7 @@ pub struct GroupView {
     pub id: GroupId,
     pub metadata: Metadata,
     pub models: Vec<Model>,
-    /// The slugs, own or inherited, that its keys may call, with every limit in force on them.
+    /// The slugs, own or inherited, that its keys may call, with all their effective limits.
     pub effective_models: Vec<EffectiveModel>,
     pub hierarchy: Hierarchy,
     /// The group's own setting. A paused ancestor pauses its keys too.

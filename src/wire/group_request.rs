@@ -1,7 +1,7 @@
-//! Requests that make or change a group.
+//! Requests that create or update a group.
 //!
-//! `Models` is a list of [`Model`] everywhere but in the CLI. That sends the JSON of `--models-file`
-//! as it is, so that the server alone decides which models are valid and names the field at fault.
+//! `Models` is a list of [`Model`] everywhere except in the CLI, which forwards the JSON of
+//! `--models-file` unchanged so that the server validates it and names the invalid field.
 
 use serde::Serialize;
 use utoipa::ToSchema;
@@ -21,14 +21,15 @@ pub struct NewGroup<Models = Vec<Model>> {
     pub hierarchy: NewHierarchy,
     #[schema(default = true)]
     pub enabled: Option<bool>,
-    /// True also lets its keys call whatever its parent's may, now and later. Not for a root.
+    /// If true, its keys may also call whatever its parent's may, now and later. Not allowed on a
+    /// root.
     pub inherit_models: Option<bool>,
 }
 
-/// It never changes afterwards.
+/// Immutable after creation.
 #[derive(Default, Serialize, ToSchema)]
 pub struct NewHierarchy {
-    /// The parent's if left out, or `INDEPENDENT` for a root.
+    /// Defaults to the parent's, or `INDEPENDENT` for a root.
     pub limit_enforcement: Option<Mode>,
     pub parent_group_id: Option<String>,
 }
@@ -44,7 +45,8 @@ pub struct GroupChange<Models = Vec<Model>> {
     pub models: Option<Models>,
     /// False pauses every key of the group and its descendants.
     pub enabled: Option<bool>,
-    /// True also lets its keys call whatever its parent's may, now and later. Not for a root.
+    /// If true, its keys may also call whatever its parent's may, now and later. Not allowed on a
+    /// root.
     pub inherit_models: Option<bool>,
 }
 

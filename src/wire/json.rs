@@ -1,4 +1,4 @@
-//! JSON replies.
+//! JSON responses.
 
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};

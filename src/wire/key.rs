@@ -1,4 +1,4 @@
-//! A key as callers see it.
+//! Key responses.
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -19,7 +19,7 @@ pub struct KeyView {
     pub enabled: bool,
     #[serde(flatten)]
     pub restrictions: Restrictions,
-    /// When the key, being live, last asked for a model, to within an hour.
+    /// When the key was last verified for a model while valid, to within an hour.
     pub last_used_at: Option<Timestamp>,
 }
 
@@ -61,7 +61,7 @@ impl FoundKey {
 
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct MintedKey {
-    /// Shown this once.
+    /// Returned only once.
     pub api_key: String,
     pub prefix: Prefix,
     pub name: Option<String>,

@@ -1,7 +1,7 @@
-//! Requests that make or change a key.
+//! Requests that create or update a key.
 //!
-//! `Time` is a [`Timestamp`] everywhere but in the CLI. That sends `--expires-at` as the user typed
-//! it, a `String`, so that the server alone decides which times are valid and words the refusal.
+//! `Time` is a [`Timestamp`] everywhere except in the CLI, which forwards `--expires-at` as a
+//! `String` so that the server validates it.
 
 use secrecy::SecretString;
 use serde::Serialize;
@@ -17,10 +17,10 @@ use crate::domain::time::Timestamp;
 pub struct NewKey<Time = Timestamp> {
     #[schema(max_length = 1024)]
     pub name: Option<String>,
-    /// In the future.
+    /// Must be in the future.
     #[schema(value_type = Option<Timestamp>)]
     pub expires_at: Option<Time>,
-    /// False makes the key paused.
+    /// False creates the key paused.
     #[schema(default = true)]
     pub enabled: Option<bool>,
     #[serde(flatten)]
@@ -57,7 +57,7 @@ impl Adoption {
     }
 }
 
-/// Needs at least one field. One that is left out keeps its value.
+/// Needs at least one field. Omitted fields keep their values.
 #[derive(Default, Serialize, ToSchema)]
 #[schema(bound = "")]
 pub struct KeyChange<Time = Timestamp> {
@@ -65,24 +65,24 @@ pub struct KeyChange<Time = Timestamp> {
     #[schema(value_type = Option<String>, max_length = 1024)]
     #[serde(skip_serializing_if = "Option::is_none")]
     pub name: Option<Option<String>>,
-    /// In the future, or as it is now. Null clears it.
+    /// Must be in the future, or unchanged. Null clears it.
     #[schema(value_type = Option<Timestamp>)]
     #[serde(skip_serializing_if = "Option::is_none")]
     pub expires_at: Option<Option<Time>>,
     /// False pauses the key.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub enabled: Option<bool>,
-    /// Moves the key. What it has spent of its group's limits stays behind.
+    /// Moves the key. Its past usage stays counted in the old group.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub group_id: Option<String>,
     /// Replaces the list. Null allows all of the group's models.
     #[schema(value_type = Option<Vec<String>>, min_items = 1, max_items = 200)]
     #[serde(skip_serializing_if = "Option::is_none")]
     pub allowed_models: Option<Option<Vec<String>>>,
-    /// Replaces the key's own. Null clears them.
+    /// Replaces the key's own limits. Null clears them.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub rate_limits: Option<Vec<Limit>>,
-    /// Replaces the key's own. Null clears them.
+    /// Replaces the key's own limits. Null clears them.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub usage_limits: Option<Vec<Limit>>,
 }

@@ -1,4 +1,4 @@
-//! The record of usage: each call's event, as Baseten serves it, and the daily totals.
+//! The usage ledger: events in Baseten's format, and daily totals.
 
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
@@ -15,14 +15,14 @@ pub struct EventQuery {
     /// Inclusive. Required without a cursor.
     #[param(required = false)]
     pub start_time: Timestamp,
-    /// Exclusive. Now, if left out.
+    /// Exclusive. Defaults to now.
     pub end_time: Option<Timestamp>,
     #[param(required = false, minimum = 1, maximum = 1000, default = 100)]
     pub limit: usize,
-    /// Only these keys' calls, by prefix. Repeat it for each.
+    /// Filters by key prefix. May be repeated.
     #[param(required = false)]
     pub api_keys: Vec<String>,
-    /// Only these groups' calls. Repeat it for each.
+    /// Filters by the group's external id. May be repeated.
     #[param(required = false)]
     pub external_entity_ids: Vec<String>,
 }
@@ -31,7 +31,8 @@ pub struct EventQuery {
 pub struct EventPage {
     pub items: Vec<UsageEvent>,
     pub pagination: Pagination,
-    /// Where this listing ends, on its last page. No event before this time is still to come.
+    /// The end of this listing's range. Once the last page is read, no earlier event can still
+    /// appear.
     pub complete_until: Timestamp,
 }
 
@@ -46,7 +47,7 @@ pub enum EventType {
 pub struct UsageEvent {
     #[serde(rename = "type")]
     pub kind: EventType,
-    /// Unique to this event, and the same whenever it is listed.
+    /// Unique to this event, and stable across listings.
     pub idempotency_key: String,
     /// When the call was recorded.
     pub timestamp: Timestamp,
@@ -65,7 +66,7 @@ pub struct UsageEvent {
 pub struct EventTokens {
     pub input_tokens: u64,
     pub output_tokens: u64,
-    /// A part of `inputTokens`.
+    /// Included in `inputTokens`.
     pub cached_input_tokens: u64,
 }
 

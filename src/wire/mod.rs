@@ -1,11 +1,11 @@
-//! Requests, replies and refusals, as the server and its clients both see them.
+//! The request and response types that the server and its clients share.
 //!
-//! Each shape is defined once, here, so that the two sides cannot drift apart and no client has to
-//! import the server. The doc comments on these types are published in the OpenAPI document.
+//! Each is defined once, so that the two sides cannot drift apart and no client imports the server.
+//! Doc comments on these types are published in the OpenAPI document.
 //!
-//! A client serialises a request with serde. The server does not deserialise it that way, because
-//! serde's errors quote their input, which may be a key: each request has a `parse` beside its
-//! handler in `api`, which fills in the same type field by field.
+//! Clients serialise requests with serde. The server does not deserialise them that way, because
+//! serde's errors quote their input, which may be a key: each request has a `parse` function beside
+//! its handler in `api`.
 
 pub mod error;
 mod expose;

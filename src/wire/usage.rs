@@ -1,4 +1,4 @@
-//! A report of one call's tokens, and a group's usage today and this month.
+//! A report of one call's tokens, and a group's current usage against its limits.
 
 use std::collections::BTreeMap;
 
@@ -17,17 +17,19 @@ pub struct UsageReport {
     #[serde(serialize_with = "expose::key")]
     pub key: SecretString,
     pub model: String,
-    /// With a reservation, the call's whole total. Otherwise what verify did not already spend.
+    /// With a reservation, the call's total. Otherwise, the tokens that verify did not already
+    /// charge.
     pub tokens: u64,
-    /// Without a reservation, a repeat for the same key and model within 24 hours adds nothing.
+    /// The idempotency key if there is no reservation: a duplicate for the same key and model
+    /// within 24 hours is ignored.
     #[schema(min_length = 1, max_length = 255)]
     pub request_id: String,
-    /// From the verdict. Only the difference is then added or given back.
+    /// From the verdict. Only the difference is then charged or refunded.
     pub reservation: Option<String>,
-    /// For the record of usage. Without this and `output_tokens`, `tokens` is recorded as input.
+    /// For the usage ledger. Without this and `output_tokens`, `tokens` is recorded as input.
     pub input_tokens: Option<u64>,
     pub output_tokens: Option<u64>,
-    /// A part of `input_tokens`.
+    /// Included in `input_tokens`.
     pub cached_tokens: Option<u64>,
     /// Whether the tokens are an estimate, and not the model server's own count.
     #[schema(required = false, default = false)]
@@ -71,7 +73,7 @@ impl UsageReport {
 pub struct GroupUsage {
     /// The group's external id.
     pub customer_id: String,
-    /// By slug, for those with a usage limit in force.
+    /// By slug, for those with an effective usage limit.
     pub usage: BTreeMap<String, Vec<LimitUsage>>,
 }
 

@@ -1,4 +1,4 @@
-//! A gateway's question about a key, and the answer.
+//! A verify request, and the verdict that it returns.
 
 use secrecy::SecretString;
 use serde::{Deserialize, Serialize};
@@ -17,9 +17,9 @@ pub struct VerifyRequest {
     #[schema(value_type = String)]
     #[serde(serialize_with = "expose::key")]
     pub key: SecretString,
-    /// Without it the key is only identified, and nothing is spent.
+    /// If omitted, the key is only identified and nothing is charged.
     pub model: Option<String>,
-    /// Tokens to reserve now. `/v1/gateway/usage` settles them, or adds more.
+    /// Tokens to reserve. A report to `/v1/gateway/usage` settles them.
     #[schema(default = 0)]
     pub tokens: Option<u64>,
 }
@@ -48,7 +48,7 @@ pub struct Verdict {
     #[serde(flatten)]
     #[schema(value_type = Grant)]
     pub grant: Option<Grant>,
-    /// With `RATE_LIMITED` and `USAGE_EXCEEDED`: of the limits hit, the last to have room again.
+    /// With `RATE_LIMITED` and `USAGE_EXCEEDED`: the exceeded limit with the longest wait.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub limit: Option<EffectiveLimit>,
     /// With `limit`.
@@ -59,7 +59,7 @@ pub struct Verdict {
     pub retryable: Option<bool>,
 }
 
-/// These come with every verdict but `NOT_FOUND`.
+/// Present in every verdict except `NOT_FOUND`.
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct Holder {
     #[schema(required = false)]
@@ -73,16 +73,16 @@ pub struct Holder {
     pub other_prefixes: Vec<Prefix>,
 }
 
-/// These come with `VALID` only.
+/// Present only with `VALID`.
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct Grant {
     pub name: Option<String>,
     #[schema(required = false)]
     pub effective_models: Vec<EffectiveModel>,
-    /// With a model: each limit in force, nearest first.
+    /// With a model: each effective limit, nearest first.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub allowances: Option<Vec<Allowance>>,
-    /// With a model and `tokens` above 0. Pass it to `/v1/gateway/usage` with the call's whole total.
+    /// With a model and `tokens` above 0. Pass it to `/v1/gateway/usage` with the call's total.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reservation: Option<String>,
 }

@@ -1,6 +1,6 @@
-//! Forward auth, for a proxy that admits a request on any 200.
+//! Forward auth, for a reverse proxy that admits a request on any 200.
 //!
-//! `Authorization` is the customer's here, so the proxy's own credential has a header to itself.
+//! `Authorization` carries the customer's key here, so the proxy's credential has its own header.
 
 use axum::http::HeaderValue;
 use axum::response::{IntoResponse, Response};
@@ -12,8 +12,8 @@ use crate::service;
 use crate::wire::gateway::{self, CREDENTIAL_HEADER, GateRefusal, MODEL_HEADER};
 use crate::wire::json::{DONE, Done};
 
-/// A header that the proxy must set. Some proxies add theirs to one that the customer sent, so if
-/// it comes twice, either value could be the customer's, and the request is refused.
+/// A header that the proxy must set. Some proxies append to a header that the client sent, so a
+/// duplicate could be spoofed and is rejected.
 fn required_header<'a>(
     context: &'a RequestContext,
     header: &str,
@@ -23,14 +23,14 @@ fn required_header<'a>(
     match (values.next(), values.next()) {
         (Some(value), None) if !value.is_empty() => Ok(value),
         _ => Err(ApiError::Invalid(format!(
-            "The proxy's configuration must set {display_name}, once"
+            "The proxy's configuration must set {display_name} exactly once"
         ))),
     }
 }
 
-/// Admit or refuse a customer's request
+/// Authorise a customer's request
 ///
-/// Any method works, and any path below this one. An admitted call spends one request.
+/// Accepts any method, and any path below this one. An admitted call is charged one request.
 #[utoipa::path(
     get,
     path = "/v1/gateway/auth",
@@ -38,7 +38,7 @@ fn required_header<'a>(
     tag = "gateway",
     params(
         ("X-Keyward-Credential" = String, Header, description = "A credential with the `verify` scope"),
-        ("X-Keyward-Model" = String, Header, description = "The slug to check and spend on"),
+        ("X-Keyward-Model" = String, Header, description = "The slug to check and charge"),
         ("X-Api-Key" = Option<String>, Header, description = "The customer's key, unless it is in `Authorization`"),
     ),
     responses(
@@ -59,7 +59,7 @@ pub async fn forward_auth(mut context: RequestContext) -> Result<Response, ApiEr
     let key = gateway::customer_key(&context.headers);
     let key_match = context.authenticate_gateway(key.as_ref(), Some(&model), |read| read).await.map_err(|error| match error {
         ApiError::MissingCredential | ApiError::InvalidCredential | ApiError::ScopeTooNarrow => ApiError::Invalid(
-            "The proxy's X-Keyward-Credential is refused: it must be a live credential with the verify scope".to_owned(),
+            "The proxy's X-Keyward-Credential was rejected: it must be an unrevoked credential with the verify scope".to_owned(),
         ),
         other => other,
     })?;

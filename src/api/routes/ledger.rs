@@ -1,4 +1,4 @@
-//! Lists the record of usage: each call's event, and the daily totals.
+//! Lists the usage ledger: each call's event, and the daily totals.
 
 use serde::{Deserialize, Serialize};
 
@@ -14,10 +14,11 @@ use crate::wire::json::Json;
 use crate::wire::ledger::{EventPage, EventQuery, MAX_DAYS, TotalQuery, UsageEvent};
 use crate::wire::page::Page;
 
-/// A position is part of a DynamoDB key, which holds 1,024 bytes. A real one is far shorter.
+/// A position goes into a DynamoDB sort key, which is limited to 1,024 bytes. Valid ones are far
+/// shorter.
 const MAX_POSITION_LENGTH: usize = 512;
 
-/// Baseten's clients send nothing but the cursor for a later page, so it carries the whole query.
+/// Baseten's clients send only the cursor for later pages, so it carries the whole query.
 #[derive(Serialize, Deserialize)]
 struct EventCursor<Query>(Query, Option<String>);
 
@@ -49,16 +50,16 @@ impl EventQuery {
 
     fn matches(&self, event: &LedgerEvent) -> bool {
         let allows =
-            |list: &[String], one: &str| list.is_empty() || list.iter().any(|it| it == one);
+            |list: &[String], one: &str| list.is_empty() || list.iter().any(|entry| entry == one);
         allows(&self.api_keys, event.prefix.as_str())
             && allows(&self.external_entity_ids, &event.external_entity_id)
     }
 }
 
-/// List each recorded call, oldest first
+/// List recorded calls, oldest first
 ///
-/// The latest minute is withheld, and events are kept for 100 days. A page may be short or empty
-/// before the end.
+/// Events appear after one minute and are kept for 100 days. A page may be short or empty before
+/// the last one.
 #[utoipa::path(
     get,
     path = "/v1/gateway/events",
@@ -66,7 +67,7 @@ impl EventQuery {
     tag = "usage",
     params(
         EventQuery,
-        ("cursor" = Option<String>, Query, description = "From the page before. All other parameters are then ignored"),
+        ("cursor" = Option<String>, Query, description = "The cursor from the previous page. All other parameters are then ignored"),
     ),
     responses((status = 200, description = "A page of events", body = EventPage)),
 )]
@@ -80,8 +81,8 @@ pub async fn events(context: RequestContext) -> ApiResult<EventPage> {
             .ok_or(ApiError::InvalidCursor)?,
     };
     check_position(position.as_deref())?;
-    // The first page fixes the end. A later one may reach an instance whose clock is behind, and
-    // must still go as far as the first one promised.
+    // The first page fixes the end of the range. A later page may be served by an instance whose
+    // clock is behind, and must still reach that end.
     let now = context.now();
     let end = query.end_time.unwrap_or(now);
     let mut times = listable_range(query.start_time, end, now);
@@ -111,7 +112,7 @@ pub async fn events(context: RequestContext) -> ApiResult<EventPage> {
 }
 
 fn check_position(position: Option<&str>) -> Result<(), ApiError> {
-    if position.is_some_and(|it| it.len() > MAX_POSITION_LENGTH) {
+    if position.is_some_and(|position| position.len() > MAX_POSITION_LENGTH) {
         Err(ApiError::InvalidCursor)
     } else {
         Ok(())
@@ -137,8 +138,8 @@ impl TotalQuery {
 
 /// List daily totals of recorded calls
 ///
-/// They are current at once, equal the sum of their events, and never expire. A page may be short
-/// or empty before the end.
+/// Totals are updated immediately, equal the sum of their events, and never expire. A page may be
+/// short or empty before the last one.
 #[utoipa::path(
     get,
     path = "/v1/gateway/usage/daily",
@@ -152,7 +153,7 @@ pub async fn totals(context: RequestContext) -> ApiResult<Page<DailyTotal>> {
     let group = query.as_ref().ok().and_then(|query| query.group_id.as_ref());
     let (caller, snapshot) = context.authenticate(Scope::View, |read| read.lineage(group)).await?;
     let TotalQuery { start_date, end_date, group_id } = query?;
-    // A deleted group is still invoiced, so only one that was never here is an error.
+    // A deleted group is still invoiced, so only one that never existed is an error.
     if group_id.is_some() && snapshot.lineage(group_id.as_ref())?.is_none() {
         context.live_group(&caller, group_id.as_ref(), &snapshot).await?;
     }

@@ -1,4 +1,4 @@
-//! The router, and a file per resource.
+//! The router. Each resource has a module.
 
 mod forward_auth;
 mod groups;
@@ -30,7 +30,7 @@ pub fn router(app: App) -> Router {
         .route("/v1/gateway/groups/{group_id}/api_keys", post(keys::mint).get(keys::list))
         .route("/v1/gateway/groups/{group_id}/api_keys/register", post(keys::register::register))
         .route("/v1/gateway/groups/{group_id}/api_keys/adopt", post(keys::adopt::adopt))
-        // A prefix may hold a slash that the client did not escape, so it is the path's whole tail.
+        // A prefix may contain an unescaped slash, so it is a wildcard.
         .route("/v1/gateway/groups/{group_id}/api_keys/{*prefix}", one_key.clone())
         .route("/v1/gateway/groups/{group_id}/api_keys/", one_key)
         .route(

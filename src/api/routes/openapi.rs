@@ -1,5 +1,5 @@
-//! The OpenAPI document. Handlers describe their own request and reply; what they all share, the
-//! credential, the path's parameters and the errors, is added here.
+//! The OpenAPI document. Each handler declares its own request and response, and this module adds
+//! what they share: security, path parameters and errors.
 
 use axum::http::StatusCode;
 use serde_json::{Map, Value, json};
@@ -57,7 +57,9 @@ pub async fn spec() -> Json<Value> {
     let paths = document.get_mut("paths").and_then(Value::as_object_mut);
     for (path, operations) in paths.into_iter().flatten() {
         let operations = operations.as_object_mut().into_iter().flat_map(Map::values_mut);
-        operations.filter_map(Value::as_object_mut).for_each(|it| add_shared_parts(path, it));
+        operations
+            .filter_map(Value::as_object_mut)
+            .for_each(|operation| add_shared_parts(path, operation));
     }
     if let Some(components) = document.get_mut("components").and_then(Value::as_object_mut) {
         let description = "`Api-Key kw_...`, with a workspace credential";
@@ -118,7 +120,7 @@ fn add_shared_parts(path: &str, operation: &mut Map<String, Value>) {
     }
     let described = [
         ("group_id", "The group's `id`"),
-        ("prefix", "The key's first 16 characters, or its stand-in"),
+        ("prefix", "The key's first 16 characters, or its synthetic prefix"),
     ];
     for (name, description) in described.into_iter().filter(|(name, _)| path.contains(name)) {
         if let Value::Array(parameters) = operation.entry("parameters").or_insert(json!([])) {

@@ -1,4 +1,4 @@
-//! Tokens that are known only after the model has answered, and a group's usage today and this month.
+//! `POST /v1/gateway/usage`: a gateway's report of the tokens that a call used.
 
 use crate::api::context::RequestContext;
 use crate::api::error::{ApiError, ApiResult};
@@ -11,7 +11,8 @@ use crate::wire::usage::UsageReport;
 impl UsageReport {
     fn parse(body: &[u8]) -> Result<Self, ApiError> {
         let mut body = Object::parse(body)?;
-        // A 400 is final, and would leave a served call unbilled. So these never fail a report.
+        // A 400 is not retried and would leave a served call unbilled, so a bad breakdown is
+        // ignored.
         let split = ["input_tokens", "output_tokens", "cached_tokens"]
             .map(|name| body.field(name).optional(Field::integer));
         let [input_tokens, output_tokens, cached_tokens] = match split {
@@ -35,10 +36,10 @@ impl UsageReport {
     }
 }
 
-/// Report tokens after the model has answered
+/// Report a call's token usage
 ///
-/// They count past any threshold, and for a key that has been revoked meanwhile. After a 200
-/// the call is in the record of usage, once.
+/// Tokens are counted even beyond a threshold, and for a key that has since been revoked. After a
+/// 200 the call is in the usage ledger exactly once.
 #[utoipa::path(
     post,
     path = "/v1/gateway/usage",

@@ -1,4 +1,4 @@
-//! The gateway's question: may this key call this model?
+//! `POST /v1/gateway/verify`.
 
 use crate::api::context::RequestContext;
 use crate::api::error::{ApiError, ApiResult};
@@ -18,9 +18,9 @@ impl VerifyRequest {
     }
 }
 
-/// Ask whether a key may call a model
+/// Verify that a key may call a model
 ///
-/// Every verdict is a 200. A valid call that names a model spends one request and its tokens.
+/// Every verdict is a 200. A valid call that names a model is charged one request and its tokens.
 #[utoipa::path(
     post,
     path = "/v1/gateway/verify",

@@ -1,4 +1,4 @@
-//! A group with all its ancestors: what it takes to say whether it is live and what limits it has.
+//! A group with its ancestors, from which liveness, allowed models and effective limits follow.
 
 use std::cmp::Ordering;
 use std::collections::BTreeSet;
@@ -30,13 +30,14 @@ impl Lineage {
         std::iter::once(&self.group).chain(&self.ancestors)
     }
 
-    /// Deleting marks one group only, so its descendants have to look upward.
+    /// Deletion writes a tombstone on one group only, so descendants check their ancestors.
     pub fn is_live(&self) -> bool {
         self.self_and_ancestors().all(|group| group.deleted_at.is_none())
     }
 
-    /// The nearest ancestor with a cascading threshold below one that this group has added or raised
-    /// since it was `before`. A group that has come to be above an ancestor can thus still be edited.
+    /// The nearest ancestor whose cascading threshold is below one that this group added or raised
+    /// since `before`. Unchanged limits are ignored, so a group that already exceeds an ancestor
+    /// can still be edited.
     pub fn exceeded_ancestor(&self, before: Option<&Group>) -> Option<GroupId> {
         let raised = self.group.cascading_changes(before, Ordering::Greater);
         let is_exceeded = |ancestor: &&Arc<Group>| ancestor.has_threshold(Ordering::Less, &raised);
@@ -62,8 +63,9 @@ impl Lineage {
         effective
     }
 
-    /// Works down from the root, since a group that inherits lists whatever its parent is allowed. A
-    /// slug that an ancestor dropped with its limits is lost, unless some other limit is in force.
+    /// Evaluated from the root down, since a group that inherits models allows whatever its parent
+    /// does. A slug that an ancestor removed while it had limits is disallowed, unless another
+    /// limit still applies to it.
     pub fn allows(&self, slug: &str) -> bool {
         let (mut is_allowed, mut is_dropped, mut is_limited) = (false, false, false);
         for group in self.ancestors.iter().rev().chain([&self.group]) {
@@ -75,7 +77,7 @@ impl Lineage {
         is_allowed
     }
 
-    /// The group's own slugs and then those that it inherits, whether or not they are lost.
+    /// The group's own slugs, then the inherited ones, including any that [`Self::allows`] rejects.
     pub fn slugs(&self) -> Vec<&str> {
         let (mut slugs, mut seen) = (Vec::new(), BTreeSet::new());
         for group in self.self_and_ancestors() {
@@ -92,16 +94,17 @@ impl Lineage {
         let allowed = self.slugs().into_iter().filter(|slug| self.allows(slug));
         let effective = allowed.map(|slug| {
             let effective = self.effective_limits(slug).into_iter();
-            let (rate_limits, usage_limits) = effective.partition(|it| it.limit.unit.is_rate());
+            let (rate_limits, usage_limits) =
+                effective.partition(|entry| entry.limit.unit.is_rate());
             EffectiveModel { slug: slug.to_owned(), rate_limits, usage_limits }
         });
         effective.collect()
     }
 
-    /// The limits in force that pass `filter`, by the group they are counted at, nearest first.
+    /// The effective limits that match `filter`, grouped by their counter, nearest first.
     pub fn levels(&self, slug: &str, filter: impl Fn(&Limit) -> bool) -> Vec<Level> {
         let mut levels: Vec<Level> = Vec::new();
-        for limit in self.effective_limits(slug).into_iter().filter(|it| filter(&it.limit)) {
+        for limit in self.effective_limits(slug).into_iter().filter(|entry| filter(&entry.limit)) {
             let owner = CounterOwner::Group(match self.group.mode {
                 Mode::Independent => self.group.id.clone(),
                 Mode::Cascading => limit.source_group.clone(),

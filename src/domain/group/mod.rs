@@ -1,4 +1,4 @@
-//! A group and the models and limits that it declares.
+//! Groups: the hierarchy that keys belong to, with the models and limits that each level declares.
 
 mod lineage;
 mod model;
@@ -14,10 +14,10 @@ use crate::domain::limits::{Limit, Mode};
 use crate::domain::secret::sha256_hex;
 use crate::domain::time::Timestamp;
 
-/// For a group's name and external id, and a model's slug.
+/// The maximum length of a group's name, its external id and a model's slug.
 pub const MAX_TEXT_LENGTH: usize = 255;
 pub const MAX_MODELS: usize = 200;
-/// So that a group's item cannot grow without end.
+/// Bounds the size of a group's item.
 pub const MAX_DROPPED: usize = 1000;
 
 #[derive(Clone, Debug)]
@@ -29,7 +29,7 @@ pub struct Group {
     pub models: Vec<Model>,
     /// Whether its keys may also call whatever its parent's may.
     pub inherits_models: bool,
-    /// The slugs that it dropped while it had limits on them, each as the start of its hash.
+    /// Short hashes of the slugs that were removed from `models` while they had limits.
     pub dropped: BTreeSet<String>,
     pub paused: bool,
     pub created_at: Timestamp,
@@ -49,7 +49,8 @@ impl Group {
         Ok(())
     }
 
-    /// Remembers which limits go with their slugs, so that no descendant gets such a model for free.
+    /// Records each limited slug that is removed, so that a descendant which lists it does not
+    /// become unlimited.
     pub fn replace_models(&mut self, models: Vec<Model>) {
         let limited = self.models.iter().filter(|model| model.limits().next().is_some());
         self.dropped.extend(limited.map(|model| short_hash(&model.slug)));
@@ -71,20 +72,21 @@ impl Group {
         self.model(slug).into_iter().flat_map(Model::limits)
     }
 
-    /// Its own threshold for this slug, type and unit against `limit`'s, if it has one.
+    /// Compares its own threshold for the same slug, type and unit with `limit`'s, if it has one.
     fn compare(&self, slug: &str, limit: &Limit) -> Option<Ordering> {
         let own = self.limits_on(slug).find(|own| own.has_same_dimension(limit))?;
         Some(own.threshold.cmp(&limit.threshold))
     }
 
-    /// Its cascading limits that are new since it was `before`, or have moved in this direction.
+    /// Its cascading limits that are new since `before`, or whose threshold moved in `direction`.
     pub fn cascading_changes(
         &self,
         before: Option<&Self>,
         direction: Ordering,
     ) -> Vec<(&str, &Limit)> {
         let models = self.models.iter().filter(|_| self.mode == Mode::Cascading);
-        let limits = models.flat_map(|model| model.limits().map(|it| (model.slug.as_str(), it)));
+        let limits =
+            models.flat_map(|model| model.limits().map(|limit| (model.slug.as_str(), limit)));
         let has_changed = |&(slug, limit): &(&str, &Limit)| {
             let ordering = before.and_then(|before| before.compare(slug, limit));
             ordering.is_none_or(|ordering| ordering == direction.reverse())
@@ -92,7 +94,7 @@ impl Group {
         limits.filter(has_changed).collect()
     }
 
-    /// Whether it has a threshold on this side of one of `others`, for the same slug, type and unit.
+    /// Whether any of its thresholds compares as `ordering` to the matching limit in `others`.
     pub fn has_threshold(&self, ordering: Ordering, others: &[(&str, &Limit)]) -> bool {
         others.iter().any(|(slug, limit)| self.compare(slug, limit) == Some(ordering))
     }

@@ -20,7 +20,7 @@ pub use self::strict::StrictJson;
 #[error("{0}")]
 pub struct InvalidInput(pub String);
 
-/// One value of a body, with the path that errors name it by. It is absent if it is null.
+/// A JSON value and its path, for error messages. Null counts as absent.
 pub struct Field {
     path: String,
     value: Value,
@@ -46,7 +46,7 @@ impl Object {
         }
     }
 
-    /// Whether the field is there, even as null.
+    /// Whether the field is present, even as null.
     pub fn contains(&self, name: &str) -> bool {
         self.fields.contains_key(name)
     }
@@ -100,7 +100,7 @@ impl Field {
             .ok_or_else(|| self.must_be(format!("an integer from 0 to {}", u64::MAX)))
     }
 
-    /// A string that `parse` accepts. `what` describes those.
+    /// A string that `parse` accepts. `what` describes the valid values.
     pub fn parsed<T>(
         self,
         what: &str,
@@ -114,7 +114,7 @@ impl Field {
         T: DeserializeOwned + PartialEq + fmt::Display,
     {
         let choice = self.value.is_string().then(|| T::deserialize(&self.value).ok()).flatten();
-        choice.filter(|it| choices.contains(it)).ok_or_else(|| {
+        choice.filter(|choice| choices.contains(choice)).ok_or_else(|| {
             self.must_be(choices.iter().map(T::to_string).collect::<Vec<_>>().join(" or "))
         })
     }

@@ -1,7 +1,7 @@
-//! Whole numbers written like `1e6` or `12.0`. They are found in the text, because a parser gives
-//! them as floats, and a float cannot say whether it was exact.
+//! Integers written like `1e6` or `12.0`. They are rewritten in the JSON text, because a parser
+//! yields them as floats, and a float may already have been rounded.
 
-/// Valid JSON with each such number written plainly, or `None` if it has none.
+/// Rewrites each such number in valid JSON as a plain integer. `None` if there is none.
 pub fn with_plain_integers(json: &[u8]) -> Option<Vec<u8>> {
     let (mut plain, mut copied) = (Vec::new(), 0);
     let (mut at, mut in_string) = (0, false);

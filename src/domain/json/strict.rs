@@ -1,4 +1,4 @@
-//! JSON in which no object repeats a field. `serde_json` alone lets the last one win.
+//! JSON that rejects duplicate fields, where `serde_json` would keep the last.
 
 use std::fmt;
 
@@ -6,7 +6,7 @@ use serde::de::{self, MapAccess, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 use serde_json::{Map, Value};
 
-/// Every shape is accepted, so an error holds a position and never any of the input.
+/// Accepts any JSON type, so an error contains a position and never the input.
 pub struct StrictJson(pub Value);
 
 impl<'de> Deserialize<'de> for StrictJson {
@@ -60,7 +60,7 @@ impl<'de> Visitor<'de> for UniqueFieldsVisitor {
         let mut object = Map::new();
         while let Some((name, StrictJson(value))) = entries.next_entry()? {
             if object.insert(name, value).is_some() {
-                return Err(de::Error::custom("a field is given twice"));
+                return Err(de::Error::custom("duplicate field"));
             }
         }
         Ok(object.into())

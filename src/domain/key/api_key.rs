@@ -1,4 +1,4 @@
-//! Customer keys: the rules one must meet to be registered, and the prefix that names it.
+//! A plaintext API key, and the rules that it must meet to be registered.
 
 use secrecy::{ExposeSecret, SecretString};
 
@@ -9,7 +9,7 @@ pub const MIN_LENGTH: usize = 32;
 pub const MAX_LENGTH: usize = 128;
 pub const MAX_NAME_LENGTH: usize = 1024;
 const MIN_ENTROPY: f64 = 3.0;
-/// Some keys have exactly 3 bits, yet their floating-point sum falls a few last places short.
+/// Some keys have exactly 3 bits of entropy, but their floating-point sum comes out slightly lower.
 const ENTROPY_EPSILON: f64 = 1e-13;
 
 #[derive(Debug, thiserror::Error)]
@@ -18,14 +18,12 @@ pub enum InvalidKey {
     Length(usize),
     #[error("key entropy must be at least {MIN_ENTROPY:.1} bits per character")]
     Entropy,
-    #[error(
-        "name must not contain the key or its digest, because names are stored and listed as they are"
-    )]
+    #[error("name must not contain the key or its digest, because names are stored in plain text")]
     ContainedInName,
 }
 
 impl Prefix {
-    /// `None` unless `key` has a key's length: the start of a shorter one gives too much away.
+    /// `None` unless `key` has a valid length: the prefix of a shorter key reveals too much of it.
     pub fn of(key: &SecretString) -> Option<Self> {
         let characters = key.expose_secret().chars();
         if !(MIN_LENGTH..=MAX_LENGTH).contains(&characters.clone().count()) {

@@ -1,4 +1,4 @@
-//! Keys that are known only by the digest that another system kept of them.
+//! Digests of keys whose plaintext the previous system did not keep.
 
 use base64::Engine;
 use base64::alphabet::{STANDARD, URL_SAFE};
@@ -9,11 +9,11 @@ use sha2::{Digest as _, Sha256, Sha512};
 use strum::{Display, EnumString};
 use utoipa::ToSchema;
 
-/// Less than this could be guessed, so it matches nothing, whatever was adopted.
+/// Shorter input could be brute-forced, so it never matches an adopted digest.
 pub const MIN_HASHED_LENGTH: usize = 16;
 pub const MAX_ADOPTED_LENGTH: usize = 512;
 
-/// Which unsalted hash was taken, and of which part of the key.
+/// The unsalted hash function, and the part of the key that was hashed.
 #[derive(
     Clone,
     Copy,
@@ -38,7 +38,8 @@ pub enum Scheme {
 }
 
 impl Scheme {
-    /// A key that matches under several spends in the group of the first.
+    /// In order of precedence: a key that matches several records is charged to the first one's
+    /// group.
     pub const ALL: [Self; 4] =
         [Self::Sha256, Self::Sha512, Self::Sha256AfterBar, Self::Sha256AfterUnderscore];
 
@@ -61,7 +62,7 @@ pub struct MalformedDigest {
     scheme: Scheme,
 }
 
-/// Other systems have accepted a digest in place of its key, so it is handled as a secret.
+/// Some systems accept a digest in place of its key (pass-the-hash), so it is handled as a secret.
 #[derive(Clone, Debug)]
 pub struct Digest {
     scheme: Scheme,
@@ -70,7 +71,7 @@ pub struct Digest {
 
 impl Digest {
     pub fn parse(scheme: Scheme, text: &str) -> Result<Self, MalformedDigest> {
-        // Hex digits are base64 too, so hex that was cut short must not be tried as that.
+        // Hex is also valid base64, so truncated hex must not fall back to base64.
         let bytes = if text.bytes().all(|byte| byte.is_ascii_hexdigit()) {
             hex::decode(text).ok()
         } else {
@@ -109,7 +110,7 @@ impl Digest {
         &self.hex
     }
 
-    /// The one spelling of this scheme and digest. Only a hash of it is stored.
+    /// The canonical form, `scheme:hex`. Only a hash of it is stored.
     pub fn canonical(&self) -> SecretString {
         format!("{}:{}", self.scheme, self.hex.expose_secret()).into()
     }

@@ -11,11 +11,11 @@ use crate::domain::secret::SecretHash;
 
 const _: () = assert!(MAX_RECORDS_PER_KEY == 1 + Scheme::ALL.len());
 
-/// Where a key's record is, and the hash that it holds.
+/// The prefix under which a key's record is stored, and the hash that the record must have.
 pub struct Fingerprint {
     pub prefix: Prefix,
     pub hash: SecretHash,
-    /// For an adopted key.
+    /// Set for an adopted key.
     pub(super) scheme: Option<Scheme>,
 }
 
@@ -42,7 +42,8 @@ impl Fingerprint {
     }
 }
 
-/// Nothing shows where an adopted key starts, so each word is tried, as the key and as its digest.
+/// Whether `text` contains an adopted key or its digest. There is no prefix to search for, so every
+/// word is tried as both.
 pub fn adopted_key_appears_in(scheme: Scheme, hash: &SecretHash, text: &str) -> bool {
     let is_separator =
         |character: char| character.is_whitespace() || ",;:$\"'`()<>[]".contains(character);

@@ -1,4 +1,4 @@
-//! The record kept of a key, how a presented key finds it, and whether it works.
+//! The stored record of a key.
 
 use secrecy::SecretString;
 use serde::{Deserialize, Serialize};
@@ -14,7 +14,7 @@ use crate::domain::prefix::Prefix;
 use crate::domain::secret::SecretHash;
 use crate::domain::time::Timestamp;
 
-/// What a caller may say about a key, and change later.
+/// The attributes that a client sets on a key and may change later.
 pub struct KeyDetails {
     pub name: Option<String>,
     pub expires_at: Option<Timestamp>,
@@ -28,7 +28,8 @@ pub struct KeyRecord {
     pub hash: SecretHash,
     pub scheme: Option<Scheme>,
     pub group_id: GroupId,
-    /// The group's. It tells verify which counters to read with the groups.
+    /// A copy of the group's mode, so that verify can read the counters in one batch with the
+    /// groups.
     pub mode: Mode,
     pub name: Option<String>,
     pub created_at: Timestamp,
@@ -37,11 +38,11 @@ pub struct KeyRecord {
     pub paused: bool,
     #[serde(default, skip_serializing_if = "Restrictions::is_empty")]
     pub restrictions: Restrictions,
-    /// To within an hour.
+    /// Accurate to within an hour.
     pub last_used_at: Option<Timestamp>,
     pub revoked_at: Option<Timestamp>,
     pub revision: u64,
-    /// Random, and never shown. The store sets it.
+    /// A random secret that the store sets on creation. It is never returned to clients.
     #[serde(skip_serializing)]
     pub create_id: String,
 }
@@ -66,7 +67,7 @@ impl KeyRecord {
         }
     }
 
-    /// `None` unless it has limits of its own.
+    /// `None` unless the key has limits of its own.
     pub fn counter_owner(&self) -> Option<CounterOwner> {
         self.restrictions.limits().next().map(|_| CounterOwner::key(&self.prefix))
     }
@@ -92,7 +93,7 @@ impl KeyRecord {
         (!limits.is_empty()).then(|| Level { owner: CounterOwner::key(&self.prefix), limits })
     }
 
-    /// Whether `text` holds the whole key, of which only the prefix and the hash are known here.
+    /// Whether `text` contains the plaintext key, found by its prefix and confirmed by its hash.
     pub fn appears_in(&self, text: &str) -> bool {
         if let Some(scheme) = self.scheme {
             return adopted_key_appears_in(scheme, &self.hash, text);
@@ -105,8 +106,8 @@ impl KeyRecord {
     }
 }
 
-/// The limits in force on a call that pass `filter`, nearest first: those of every record that the
-/// key matches, and then those of the group that it spends in.
+/// The limits that apply to a call and match `filter`, nearest first: those of every record that
+/// the key matches, then those of its group and ancestors.
 pub fn levels_for_key<'a>(
     records: impl IntoIterator<Item = &'a KeyRecord>,
     lineage: &Lineage,

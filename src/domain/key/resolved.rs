@@ -7,7 +7,7 @@ use super::record::KeyRecord;
 use crate::domain::group::Lineage;
 use crate::domain::time::Timestamp;
 
-/// Whether a key works, models and limits aside. When several apply, the first does.
+/// A key's state, regardless of models and limits. If several apply, the first listed wins.
 #[derive(
     Clone,
     Copy,
@@ -30,7 +30,7 @@ pub enum KeyState {
     Valid,
 }
 
-/// A key with the groups above it.
+/// A key record with its group and that group's ancestors.
 pub struct ResolvedKey {
     pub key: KeyRecord,
     pub lineage: Lineage,

@@ -1,4 +1,4 @@
-//! What holds one key tighter than its group.
+//! A key's own models and limits, which narrow those of its group.
 
 use std::collections::BTreeSet;
 
@@ -12,12 +12,12 @@ use crate::domain::limits::{Limit, Unit};
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(default)]
 pub struct Restrictions {
-    /// Of its group's models, the key may call only these. Null is all of them.
+    /// The key may call only these of its group's models. Null allows all of them.
     #[schema(min_items = 1, max_items = 200)]
     pub allowed_models: Option<Vec<String>>,
-    /// Counted over all of this key's models, on top of its group's limits.
+    /// Counted across all of this key's models, in addition to its group's limits.
     pub rate_limits: Vec<Limit>,
-    /// Counted as `rate_limits` are.
+    /// Counted in the same way as `rate_limits`.
     pub usage_limits: Vec<Limit>,
 }
 
@@ -45,10 +45,10 @@ impl Restrictions {
         *self == Self::default()
     }
 
-    /// Whether they differ in nothing but the order of their lists.
+    /// Equality that ignores the order of the lists.
     pub fn is_equivalent_to(&self, other: &Self) -> bool {
         let covers = |one: &Self, other: &Self| {
-            one.limits().all(|limit| other.limits().any(|it| it == limit))
+            one.limits().all(|limit| other.limits().any(|candidate| candidate == limit))
         };
         self.has_same_models(other) && covers(self, other) && covers(other, self)
     }
@@ -60,7 +60,7 @@ impl Restrictions {
     }
 
     pub fn allows(&self, slug: &str) -> bool {
-        self.allowed_models.as_ref().is_none_or(|slugs| slugs.iter().any(|it| it == slug))
+        self.allowed_models.as_ref().is_none_or(|slugs| slugs.iter().any(|allowed| allowed == slug))
     }
 
     pub fn limits(&self) -> impl Iterator<Item = &Limit> {

@@ -1,4 +1,4 @@
-//! Plans a verify's spend over all its levels, and makes the receipt for what landed.
+//! Plans a verify's charges across all its levels, and summarises the applied ones for the verdict.
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -12,27 +12,27 @@ use super::owner::CounterOwner;
 use super::reservation::ReservedLevel;
 use crate::domain::time::Timestamp;
 
-/// More calls than can be in flight at once.
+/// An upper bound on concurrent calls to one counter.
 const MAX_CALLS_IN_FLIGHT: u64 = 2000;
 
-/// One level's limits, and what is known of its counter.
+/// One level's limits, and the last known state of its counter.
 pub struct LevelState<'a> {
     pub level: &'a Level,
     pub counter: Counter,
     pub lost_race: Option<LostRace>,
 }
 
-/// Levels that are charged at the same time, in one round trip.
+/// Levels that are charged concurrently, in one round trip.
 pub type ChargeBatch<'a> = Vec<LevelState<'a>>;
 
-/// A charge that landed, and the counter as it was afterwards.
+/// A charge that was applied, and the counter afterwards.
 pub struct AppliedCharge {
     pub owner: CounterOwner,
     pub charge: Charge,
     pub after: Counter,
 }
 
-/// A limit in force, and what is left of it after a call.
+/// An effective limit, and how much of it remains after the call.
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct Allowance {
     #[serde(flatten)]
@@ -43,7 +43,7 @@ pub struct Allowance {
 #[derive(Default)]
 pub struct Admission {
     pub allowances: Vec<Allowance>,
-    /// Where tokens were taken, for the reservation.
+    /// The counters that were charged tokens, for the reservation.
     pub reserved_levels: Vec<ReservedLevel>,
 }
 
@@ -54,7 +54,7 @@ impl LevelState<'_> {
         exceeded.or_else(|| lost_race.as_ref()?.check(counter, &level.limits, tokens, now))
     }
 
-    /// Whether the calls that are in flight could fill one of its limits.
+    /// Whether concurrent calls could exhaust one of its limits.
     fn may_be_exhausted(&self, tokens: u64, now: Timestamp) -> bool {
         self.level.limits.iter().any(|EffectiveLimit { limit, .. }| {
             self.counter.limit_state(limit, now).remaining() / limit.required(tokens)
@@ -63,12 +63,12 @@ impl LevelState<'_> {
     }
 }
 
-/// The order in which to charge `states`, which are nearest first. Most refusals are plain from
-/// what was read, and then nothing is written.
+/// Orders the charges for `states`, which are nearest first. Most rejections are evident from the
+/// snapshot, and then nothing is written.
 ///
-/// Charging all levels at once is quickest. But a call that its own group then refuses would for a
-/// moment hold room in the parent, and a sibling could be refused for that. So levels that may fill
-/// up are charged one after another, and all the others go with the first of them.
+/// Charging all levels concurrently is fastest. But a call that its own group then rejects would
+/// briefly hold capacity in the parent, and a sibling could be rejected because of it. So levels
+/// that may be exhausted are charged sequentially, and all others together with the first of those.
 pub fn plan_charges(
     states: Vec<LevelState>,
     tokens: u64,
@@ -90,12 +90,12 @@ pub fn plan_charges(
     Ok(std::iter::once(first).chain(later).collect())
 }
 
-/// In the order of `levels`, whatever order they were charged in.
+/// Lists allowances in the order of `levels`, whatever order they were charged in.
 pub fn admission(levels: &[Level], charged: &[AppliedCharge]) -> Admission {
     let mut admission = Admission::default();
     for level in levels {
         for AppliedCharge { charge, after, .. } in
-            charged.iter().filter(|it| it.owner == level.owner)
+            charged.iter().filter(|applied| applied.owner == level.owner)
         {
             admission.allowances.extend(level.limits.iter().map(|effective| Allowance {
                 limit: effective.clone(),
@@ -122,30 +122,31 @@ mod tests {
     use super::*;
     use crate::domain::limits::limit::Unit;
 
-    /// Each wave's thresholds, for a call of 10 tokens on new counters.
+    /// Each batch's thresholds, for a call of 10 tokens on empty counters.
     fn batches(thresholds: &[u64]) -> Result<Vec<Vec<u64>>, LimitExceeded> {
-        let levels: Vec<_> = thresholds.iter().map(|&it| level(&[tokens(Unit::Day, it)])).collect();
+        let levels: Vec<_> =
+            thresholds.iter().map(|&threshold| level(&[tokens(Unit::Day, threshold)])).collect();
         let read = |level| LevelState { level, counter: Counter::default(), lost_race: None };
         let batches = plan_charges(levels.iter().map(read).collect(), 10, at(0))?;
         let of = |batch: &ChargeBatch| {
-            batch.iter().map(|it| it.level.limits[0].limit.threshold).collect()
+            batch.iter().map(|state| state.level.limits[0].limit.threshold).collect()
         };
         Ok(batches.iter().map(of).collect())
     }
 
     #[test]
-    fn levels_that_may_fill_up_go_in_turn_and_the_rest_with_the_first() {
+    fn nearly_exhausted_levels_are_charged_sequentially() {
         let expected = [vec![90_000, 50, 20_000], vec![19_999], vec![70]];
         assert_eq!(batches(&[90_000, 50, 19_999, 20_000, 70]).unwrap(), expected);
     }
 
     #[test]
-    fn a_refusal_at_any_level_plans_no_write() {
+    fn a_violation_at_any_level_plans_no_write() {
         assert_eq!(batches(&[50, 9]).unwrap_err().limit.limit.threshold, 9);
     }
 
     #[test]
-    fn a_receipt_is_nearest_first_and_names_only_where_tokens_were_taken() {
+    fn an_admission_lists_nearest_first_and_reserves_only_token_limits() {
         let levels = [
             level(&[requests(Unit::Day, 5), tokens(Unit::Minute, 100)]),
             level(&[requests(Unit::Day, 9)]),
@@ -158,7 +159,10 @@ mod tests {
         });
         let Admission { allowances, reserved_levels } =
             admission(&levels, &charged.collect::<Vec<_>>());
-        assert_eq!(allowances.iter().map(|it| it.remaining).collect::<Vec<_>>(), [4, 70, 8]);
+        assert_eq!(
+            allowances.iter().map(|allowance| allowance.remaining).collect::<Vec<_>>(),
+            [4, 70, 8]
+        );
         assert_eq!(
             reserved_levels,
             [ReservedLevel(levels[0].owner.clone(), at(7), vec![Unit::Minute])]

@@ -1,17 +1,19 @@
-//! The rolling part of a rate limit.
+//! A leaky bucket, which smooths bursts at a fixed window's edge.
 //!
-//! Clock windows alone would admit one threshold at 12:00:59 and another at 12:01:00. So calls also
-//! fill a bucket, which holds one threshold and drains one a window. With 60 a minute it drains 1 a
-//! second: 60 calls at 12:00:59 fill it, one more fits at 12:01:00, and 30 fit at 12:01:29.
+//! Fixed windows alone would admit one full threshold at 12:00:59 and another at 12:01:00. So calls
+//! also fill a bucket, whose capacity is the threshold and which drains that much per window. At 60
+//! a minute it drains 1 a second: 60 calls at 12:00:59 fill it, one more fits at 12:01:00, and 30
+//! fit at 12:01:29.
 //!
-//! The level cannot be stored, since it must not drain below zero, and DynamoDB can add but cannot
-//! take a maximum. A bucket stores the total ever poured in, and marks, each of which says how much
-//! had drained by some time. Above, the total is 60 and a mark says "0 by 12:00:59". At 12:01:29 the
-//! level is 60 - 0 - 30 seconds' drain = 30. A call then makes the total 61, and leaves the mark "30
-//! by 12:01:29". Such writes can land in any order, so calls that fit never fail each other.
+//! The level cannot be stored directly: it must be clamped at zero, and a DynamoDB update can add
+//! but has no `max`. A bucket stores the cumulative total added, and drain marks, each recording
+//! how much had drained by some time. In the example the total is 60 and a mark says "0 drained by
+//! 12:00:59". At 12:01:29 the level is 60 - 0 - 30 seconds of drain = 30. A call then raises the
+//! total to 61 and writes the mark "30 drained by 12:01:29". These writes commute, so concurrent
+//! calls that fit never conflict.
 //!
-//! Levels are in parts: one request or token times one window's milliseconds. A bucket then drains
-//! its threshold in parts each millisecond, and nothing is ever rounded.
+//! Levels are fixed-point, scaled by the window's length in milliseconds. The bucket then drains
+//! exactly `threshold` scaled units per millisecond, with no rounding.
 
 use std::collections::BTreeMap;
 
@@ -19,14 +21,14 @@ use super::limit::Limit;
 use super::window::window_millis;
 use crate::domain::time::Timestamp;
 
-/// What would take longer than this to pay off is forgiven.
+/// Debt that would take longer than this to drain is discarded.
 const MAX_DEBT_MILLIS: i128 = 60 * 60 * 1000;
 
 #[derive(Clone, Copy, Debug)]
 pub struct DrainMark {
-    /// In parts.
+    /// In scaled units.
     pub drained: i128,
-    /// The threshold at which the rest drains, even if the limit is lowered meanwhile.
+    /// The threshold at which the remainder drains, even if the limit is lowered later.
     pub rate: u64,
 }
 
@@ -43,7 +45,7 @@ pub struct BucketState {
     level: i128,
     rate: u64,
     threshold: u64,
-    /// The parts in one request or token.
+    /// Scaled units per request or token.
     scale: i128,
 }
 
@@ -53,8 +55,8 @@ fn drain(level: i128, rate: u64, from: Timestamp, to: Timestamp) -> i128 {
 }
 
 impl LeakyBucket {
-    /// Calls that overlap each leave a mark. An older mark goes on draining while the bucket is
-    /// empty, and so shows too low a level. The highest level is the true one.
+    /// Concurrent calls each write a mark. An older mark keeps draining while the bucket is empty
+    /// and so understates the level, which makes the highest level the correct one.
     pub fn state_at(&self, limit: &Limit, time: Timestamp) -> BucketState {
         let (threshold, scale) = (limit.threshold, i128::from(window_millis(limit.unit)));
         let rate =
@@ -66,7 +68,7 @@ impl LeakyBucket {
         BucketState { total: self.total, level: levels.max().unwrap_or(0), rate, threshold, scale }
     }
 
-    /// Marks it as these bursts of calls, oldest first, would have left it. It is at most full.
+    /// Initialises the bucket as these bursts, oldest first, would have left it, capped at full.
     pub fn seed(
         &mut self,
         limit: &Limit,
@@ -88,7 +90,7 @@ impl LeakyBucket {
 }
 
 impl BucketState {
-    /// Whole requests or tokens. Below zero in debt.
+    /// The remaining capacity in whole requests or tokens. Negative in debt.
     pub fn remaining(&self) -> i128 {
         (i128::from(self.threshold) * self.scale - self.level).div_euclid(self.scale)
     }
@@ -99,8 +101,8 @@ impl BucketState {
         millis.try_into().unwrap_or(i64::MAX)
     }
 
-    /// After a threshold is lowered, what is above it goes on draining at the old rate. Otherwise
-    /// calls that were within the old limit would become a debt of hours.
+    /// After a threshold is lowered, the excess keeps draining at the old rate. Otherwise calls
+    /// that were within the old limit would become hours of debt.
     pub fn mark(&self) -> DrainMark {
         let drained = self.total.saturating_mul(self.scale).saturating_sub(self.level);
         DrainMark { drained, rate: if self.remaining() < 0 { self.rate } else { self.threshold } }
@@ -120,7 +122,7 @@ mod tests {
     }
 
     #[test]
-    fn it_drains_one_threshold_a_window_and_never_below_empty() {
+    fn drains_one_threshold_per_window_and_stops_at_empty() {
         let limit = tokens(Unit::Minute, 60);
         let counter = Counter::after(limit, 60, 59 * SECOND);
         for (millis, remaining) in
@@ -131,7 +133,7 @@ mod tests {
     }
 
     #[test]
-    fn the_highest_of_several_marks_counts() {
+    fn the_level_is_the_highest_that_any_mark_implies() {
         let limit = tokens(Unit::Minute, 60);
         let marks = [(0, 0), (10 * MINUTE, 5 * 60_000), (10 * MINUTE + 1, 9 * 60_000)];
         let marks = marks.map(|(millis, drained)| (at(millis), DrainMark { drained, rate: 60 }));
@@ -140,7 +142,7 @@ mod tests {
     }
 
     #[test]
-    fn a_debt_is_paid_off_at_the_rate_for_an_hour_at_most() {
+    fn debt_drains_at_the_rate_and_is_capped_at_an_hour() {
         let limit = tokens(Unit::Second, 100);
         for (reported, wait) in [(5000, 50 * SECOND), (u64::MAX, HOUR)] {
             let bucket_state = bucket_state(&Counter::after(limit, reported, 0), limit, 0);
@@ -149,7 +151,7 @@ mod tests {
     }
 
     #[test]
-    fn a_wait_is_rounded_up_and_a_debt_down() {
+    fn waits_round_up_and_remaining_capacity_rounds_down() {
         let limit = tokens(Unit::Second, 3);
         assert_eq!(
             bucket_state(&Counter::after(limit, 3, 0), limit, 0).millis_until_available(1),
@@ -175,7 +177,7 @@ mod tests {
     }
 
     #[test]
-    fn it_starts_from_earlier_bursts_and_at_most_full() {
+    fn seeding_replays_bursts_and_is_capped_at_full() {
         let limit = tokens(Unit::Minute, 60);
         for (first, second, remaining) in [(30, 10, 40), (500, 0, 20), (60, 60, 10)] {
             let (mut bucket, bursts) =

@@ -1,7 +1,8 @@
-//! One write that adds a call to a counter.
+//! One conditional write that adds a call to a counter.
 //!
-//! Other calls may write between the read that a charge was planned on and its own write. It need not
-//! start over for that: it carries ceilings, and is right as long as the counter is still under them.
+//! Other calls may write between the read that a charge was planned on and its own write. Instead
+//! of requiring an unchanged counter, the charge carries ceilings, and succeeds as long as the
+//! counter is still within them.
 
 use super::bucket::DrainMark;
 use super::counter::{Counter, LimitExceeded};
@@ -10,25 +11,25 @@ use super::limit::Limit;
 use super::window::Window;
 use crate::domain::time::Timestamp;
 
-/// Keeps one update's expression small after a flood. Later calls remove the rest.
+/// Bounds the size of the update expression after a burst. Later calls remove the rest.
 const MAX_MARKS_REMOVED: usize = 32;
 
 #[derive(Debug)]
 pub struct Charge {
     pub time: Timestamp,
     pub parts: Vec<LimitCharge>,
-    /// Windows whose counts are no longer needed.
+    /// Expired windows, whose counts the write removes.
     pub expired_windows: Vec<Window>,
 }
 
-/// A charge's share for one limit.
+/// The part of a charge that applies to one limit.
 #[derive(Debug)]
 pub struct LimitCharge {
     pub window: Window,
     pub amount: u64,
     /// The highest count that the window may have before the write.
     pub ceiling: Option<i128>,
-    /// For a rate limit.
+    /// Set for a rate limit.
     pub bucket_charge: Option<BucketCharge>,
 }
 
@@ -37,12 +38,12 @@ pub struct BucketCharge {
     /// The highest total that the bucket may have before the write.
     pub ceiling: Option<i128>,
     pub mark: DrainMark,
-    /// The marks that the new one sums up.
+    /// Older marks that the new one supersedes.
     pub superseded_marks: Vec<Timestamp>,
 }
 
 impl Charge {
-    /// Counts the call if it fits every limit.
+    /// Plans the charge, or returns the limit that the call would exceed.
     pub fn checked(
         counter: &Counter,
         limits: &[EffectiveLimit],
@@ -55,7 +56,7 @@ impl Charge {
         }
     }
 
-    /// Counts tokens that have been used already, whatever the thresholds say.
+    /// Plans a charge that ignores thresholds, for tokens that have already been used.
     pub fn unchecked(
         counter: &Counter,
         limits: &[EffectiveLimit],
@@ -65,7 +66,8 @@ impl Charge {
         Self::new(counter, limits, tokens, now, false)
     }
 
-    /// Once the counter's clock has reached this, a new window may have begun, and the write fails.
+    /// The write fails once the counter's clock reaches this, because a new window may have
+    /// started.
     pub fn expires_at(&self) -> Timestamp {
         Timestamp::from_millis((self.time.seconds() + 1) * 1000)
     }
@@ -117,8 +119,8 @@ mod tests {
     }
 
     #[test]
-    fn of_calls_planned_on_one_read_exactly_those_that_fit_land() {
-        // The day's window has room for 70. The minute's is new, and its bucket has room for 70.
+    fn concurrent_charges_from_one_snapshot_succeed_exactly_up_to_the_limit() {
+        // The daily window has 70 left. The minute's window is new, and its bucket has 70 left.
         for (limit, earlier) in [(tokens(Unit::Day, 100), 30), (tokens(Unit::Minute, 100), 80)] {
             for (each, fitting) in [(10, 7), (1, 70)] {
                 let mut counter = Counter::after(limit, earlier, -30 * SECOND);
@@ -129,7 +131,7 @@ mod tests {
     }
 
     #[test]
-    fn a_charge_lands_late_within_its_second_and_not_after() {
+    fn a_delayed_charge_succeeds_only_within_its_second() {
         let limit = tokens(Unit::Day, 100);
         for (other_write_at, succeeds) in [(999, true), (1000, false)] {
             let slow = planned(&Counter::default(), limit, 1, 100);
@@ -138,7 +140,7 @@ mod tests {
     }
 
     #[test]
-    fn a_charge_clears_the_marks_and_windows_that_it_makes_needless() {
+    fn a_charge_removes_superseded_marks_and_expired_windows() {
         let limit = requests(Unit::Second, 5);
         let mut counter = Counter::default();
         for (millis, count) in [(0, 1), (500, 2), (1000, 1)] {

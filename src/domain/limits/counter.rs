@@ -1,6 +1,6 @@
-//! What one group has spent on one model, and whether another call fits.
+//! A counter's state, and the check of a call against its limits.
 //!
-//! A call has to fit its clock window, which is exact, and for a rate limit its bucket too.
+//! A call must fit the current fixed window and, for a rate limit, the leaky bucket too.
 
 use std::collections::BTreeMap;
 
@@ -12,9 +12,9 @@ use crate::domain::time::Timestamp;
 
 #[derive(Clone, Debug, Default)]
 pub struct Counter {
-    /// The latest time that it was written at.
+    /// The time of its latest write.
     pub clock: Timestamp,
-    /// Wider than any threshold, since reported usage counts past it.
+    /// Wider than a threshold, because reported usage can exceed it.
     pub counts: BTreeMap<Window, u128>,
     pub buckets: BTreeMap<Dimension, LeakyBucket>,
 }
@@ -23,7 +23,7 @@ pub struct Counter {
 pub struct LimitExceeded {
     pub limit: EffectiveLimit,
     pub retry_after_seconds: i64,
-    /// Not if the call is larger than the threshold.
+    /// False if the call is larger than the threshold, so that no retry can succeed.
     pub retryable: bool,
 }
 
@@ -32,13 +32,13 @@ pub struct LimitState {
     pub window: Window,
     threshold: u64,
     count: i128,
-    /// For a rate limit.
+    /// Set for a rate limit.
     pub bucket_state: Option<BucketState>,
 }
 
 impl Counter {
-    /// An instance whose clock is behind could reopen a window that others have left. So it goes by
-    /// the counter's clock.
+    /// The later of `now` and the counter's clock, so that an instance whose clock is behind cannot
+    /// reopen an expired window.
     pub fn time(&self, now: Timestamp) -> Timestamp {
         now.max(self.clock)
     }
@@ -64,7 +64,7 @@ impl Counter {
         }
     }
 
-    /// `None` if the call fits every limit.
+    /// The most restrictive limit that the call would exceed, or `None` if it fits them all.
     pub fn check(
         &self,
         limits: &[EffectiveLimit],
@@ -94,7 +94,7 @@ impl LimitState {
         self.remaining_in_window().min(in_bucket).try_into().unwrap_or(0)
     }
 
-    /// Whole seconds until `required` would fit if nothing else were spent. One that is larger than the
+    /// Whole seconds until `required` would fit, with no further traffic. An amount above the
     /// threshold never fits, and gets the end of the window.
     fn retry_after_seconds(&self, required: u64, time: Timestamp) -> i64 {
         let is_full = self.remaining_in_window() < required.into();
@@ -108,7 +108,8 @@ impl LimitState {
 }
 
 impl LimitExceeded {
-    /// A retry is pointless until the slowest limit has room, or for ever. The first wins a tie.
+    /// A non-retryable violation if there is one, and otherwise the longest wait. The first wins a
+    /// tie.
     pub fn most_restrictive(violations: impl IntoIterator<Item = Self>) -> Option<Self> {
         violations
             .into_iter()
@@ -152,13 +153,13 @@ mod tests {
     }
 
     #[test]
-    fn a_late_clock_does_not_reopen_a_window() {
+    fn a_lagging_clock_does_not_reopen_a_window() {
         let limit = tokens(Unit::Day, 10);
         assert_eq!(Counter::after(limit, 7, 12 * HOUR).remaining(limit, 12 * HOUR - SECOND), 3);
     }
 
     #[test]
-    fn the_wait_is_the_later_of_the_windows_and_the_buckets() {
+    fn retry_after_is_the_longer_of_the_window_and_bucket_waits() {
         let limit = tokens(Unit::Minute, 100);
         for (spent_at, wait) in [(0, 60), (40 * SECOND, 30)] {
             let exceeded = Counter::after(limit, 100, spent_at).spend(&[limit], 50, spent_at);
@@ -167,7 +168,7 @@ mod tests {
     }
 
     #[test]
-    fn a_limit_that_can_never_fit_answers_first_and_otherwise_the_longest_wait() {
+    fn a_non_retryable_violation_wins_over_the_longest_wait() {
         let limits = [tokens(Unit::Second, 100), requests(Unit::Day, 1)];
         let mut counter = Counter::default();
         counter.spend(&limits, 100, 0).unwrap();

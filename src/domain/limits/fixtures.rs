@@ -1,4 +1,4 @@
-//! For unit tests: limits to spend from, and what DynamoDB does with a planned write.
+//! Unit-test helpers: limits, and an in-memory model of DynamoDB's conditional updates.
 
 use super::charge::Charge;
 use super::counter::{Counter, LimitExceeded};
@@ -69,7 +69,7 @@ impl Counter {
         }
     }
 
-    /// Plans and writes one call, with nothing in between.
+    /// Plans and applies one call, with no concurrent writer.
     pub fn spend(
         &mut self,
         limits: &[Limit],

@@ -9,7 +9,7 @@ use super::owner::CounterOwner;
 use crate::domain::id::GroupId;
 use crate::domain::prefix::Prefix;
 
-/// How a tree's limits reach its descendants.
+/// How limits apply to a group's descendants.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Display, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "UPPERCASE")]
 #[strum(serialize_all = "UPPERCASE")]
@@ -21,7 +21,7 @@ pub enum Mode {
 }
 
 impl Mode {
-    /// The groups whose counters a key in `group` can spend from, nearest first.
+    /// The groups whose counters a key in `group` can be charged to, nearest first.
     pub fn metered_groups(self, group: &GroupId) -> Vec<GroupId> {
         match self {
             Self::Independent => vec![group.clone()],
@@ -30,7 +30,7 @@ impl Mode {
     }
 }
 
-/// A limit in force, and the group that declares it.
+/// An effective limit, and the group that declares it.
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 pub struct EffectiveLimit {
     #[serde(flatten)]
@@ -41,7 +41,7 @@ pub struct EffectiveLimit {
     pub source_key: Option<Prefix>,
 }
 
-/// The limits that are counted in one counter.
+/// One level of the hierarchy: the limits that share a counter.
 #[derive(Debug)]
 pub struct Level {
     pub owner: CounterOwner,

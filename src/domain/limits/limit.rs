@@ -52,9 +52,9 @@ pub enum Unit {
 }
 
 impl Unit {
-    /// Those that `rate_limits` may have.
+    /// The units allowed in `rate_limits`.
     pub const RATE_UNITS: [Self; 2] = [Self::Second, Self::Minute];
-    /// Those that `usage_limits` may have.
+    /// The units allowed in `usage_limits`.
     pub const USAGE_UNITS: [Self; 2] = [Self::Day, Self::Month];
 
     pub fn is_rate(self) -> bool {
@@ -71,7 +71,7 @@ pub struct Limit {
     pub threshold: u64,
 }
 
-/// What a limit counts, and over what length of time. Each has a count of its own.
+/// What a limit counts and its period. Each dimension has a separate count.
 pub type Dimension = (LimitType, Unit);
 
 impl Limit {
@@ -109,7 +109,7 @@ impl Limit {
         self.dimension() == other.dimension()
     }
 
-    /// Whether one list cannot hold both: a type has one rate limit, and one usage limit per unit.
+    /// A list may have one rate limit per type, and one usage limit per type and unit.
     fn conflicts_with(&self, other: &Self) -> bool {
         self.kind == other.kind && (self.unit.is_rate() || self.unit == other.unit)
     }
@@ -122,8 +122,8 @@ impl Limit {
         }
     }
 
-    /// The room that such a call needs. One that names no tokens costs none, but will use some, so
-    /// it is refused when the limit is used up.
+    /// The capacity that the call requires. A call that reserves no tokens will still use some, so
+    /// it is rejected once the limit is exhausted.
     pub fn required(&self, tokens: u64) -> u64 {
         self.cost(tokens).max(1)
     }

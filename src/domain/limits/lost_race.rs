@@ -1,15 +1,16 @@
-//! Saves writes at a rate limit that is full.
+//! Contention backoff at a saturated rate limit.
 //!
-//! Room then comes back a call at a time. Every instance sees it, all of them write, and all but one
-//! write in vain. So an instance that has lost such a race refuses for a second without trying. That
-//! refuses no fair caller: had there been room for all their calls, there would have been no loser.
+//! Capacity then returns one call at a time. Every instance sees it and writes, and all but one
+//! fail their condition (a thundering herd). So an instance that lost such a race rejects for a
+//! second without writing. No caller within its limit is affected: with capacity for all its calls,
+//! no write would have lost.
 
 use super::counter::{Counter, LimitExceeded};
 use super::level::EffectiveLimit;
 use super::limit::Limit;
 use crate::domain::time::Timestamp;
 
-/// With room for this many calls, an instance that has just lost a race tries all the same.
+/// With capacity for this many calls, an instance writes even if it has just lost a race.
 const MIN_CALLS_WORTH_RACING: u64 = 16;
 
 #[derive(Clone)]
@@ -17,19 +18,19 @@ pub struct LostRace {
     at: Timestamp,
     limit: Limit,
     required: u64,
-    /// The bucket's. Only a refund lowers it, and that makes room which is worth a try.
+    /// The bucket's total. Only a refund lowers it, which frees capacity and ends the backoff.
     total: i128,
 }
 
 impl LostRace {
-    /// For a call that fitted when the counter was read, and no longer did when it was written.
-    /// `None` for a usage limit, whose room does not come back bit by bit.
+    /// For a call that fitted when the counter was read but not when it was written. `None` for a
+    /// usage limit, whose capacity does not return gradually.
     pub fn of(counter: &Counter, limit: Limit, tokens: u64, now: Timestamp) -> Option<Self> {
         let total = counter.limit_state(&limit, now).bucket_state?.total;
         Some(Self { at: now, limit, required: limit.required(tokens), total })
     }
 
-    /// `None` if this call should try.
+    /// `None` if the call should attempt its write.
     pub fn check(
         &self,
         counter: &Counter,
@@ -61,7 +62,7 @@ mod tests {
     use crate::domain::limits::limit::Unit;
 
     #[test]
-    fn a_loser_sits_out_for_a_second_unless_something_has_changed() {
+    fn the_loser_of_a_race_backs_off_for_a_second_unless_conditions_change() {
         let limit = tokens(Unit::Minute, 600);
         let full = Counter::after(limit, 600, -1);
         let race = LostRace::of(&full, limit, 2, at(0)).unwrap();
@@ -71,8 +72,11 @@ mod tests {
         assert!(backs_off(&full, limit, 2, 999));
         assert!(!backs_off(&full, limit, 2, 1000), "a second has passed");
         assert!(!backs_off(&full, limit, 1, 999), "the call is smaller");
-        assert!(!backs_off(&full, tokens(Unit::Minute, 601), 2, 999), "the limit is another");
-        assert!(!backs_off(&Counter::after(limit, 599, -1), limit, 2, 999), "tokens went back");
-        assert!(!backs_off(&Counter::after(limit, 600, -9 * SECOND), limit, 2, 0), "there is room");
+        assert!(!backs_off(&full, tokens(Unit::Minute, 601), 2, 999), "the limit changed");
+        assert!(!backs_off(&Counter::after(limit, 599, -1), limit, 2, 999), "tokens were refunded");
+        assert!(
+            !backs_off(&Counter::after(limit, 600, -9 * SECOND), limit, 2, 0),
+            "there is capacity"
+        );
     }
 }

@@ -1,12 +1,15 @@
-//! The arithmetic of limits. Nothing here does I/O.
+//! Limits, and the arithmetic that enforces them. `docs/internals/limiter.md` has the derivation.
 //!
-//! A `counter` is what one group has spent on one model, or one key on all: a count for each clock `window`, and for a
-//! rate limit a `bucket` too. A call changes it in three steps, of which the store does the second:
+//! A [`Counter`] holds one group's usage of one model, or one key's usage of all: a count for each
+//! fixed [`Window`] and, for a rate limit, a [`LeakyBucket`]. A call updates counters in three
+//! steps, of which only the second does I/O:
 //!
-//! 1. Plan. `spend` decides for a verify and `settlement` for a report, from counters that were read.
-//! 2. Write. Each `charge` or `refund` is one conditional update. If another call got in between and
-//!    the condition fails, it is planned again on the counter as it now is.
-//! 3. Receipt. `spend` turns what landed into the verdict's allowances and its `reservation`.
+//! 1. Plan. [`plan_charges`] decides for a verify and [`Settlement`] for a report, from a snapshot
+//!    of the counters.
+//! 2. Write, in `store::limiter`. Each [`Charge`] or refund is one conditional update. If a
+//!    concurrent call makes the condition fail, it is planned again on the new state.
+//! 3. Summarise. [`admission`] turns the applied charges into the verdict's allowances and its
+//!    [`Reservation`].
 
 mod admission;
 mod bucket;

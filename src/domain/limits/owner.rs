@@ -1,4 +1,4 @@
-//! Whose counter a limit is counted in.
+//! The group or key that a counter belongs to.
 
 use serde::{Deserialize, Serialize};
 
@@ -6,16 +6,16 @@ use crate::domain::id::{GroupId, MalformedId};
 use crate::domain::prefix::Prefix;
 use crate::domain::secret::sha256_hex;
 
-/// A reservation names owners, and 0.2 refuses one with anything but group ids there. So a key's is
-/// written as the id of a group below this root. No such group exists, so 0.2 finds no counter for it.
+/// A reservation encodes each owner as a group id, which is all that 0.3 can parse. A key is
+/// encoded as a descendant of this root, which never exists.
 const KEY_ROOT: &str = "keycounter00";
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub enum CounterOwner {
-    /// It has a counter for each slug.
+    /// A group has one counter per slug.
     Group(GroupId),
-    /// By a hash of its prefix. It has one counter for all its models, wherever it moves.
+    /// Identified by a hash of its prefix. A key has one counter for all models, even if it moves.
     Key(String),
 }
 
@@ -48,7 +48,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_key_is_written_as_a_group_id_and_read_back_as_a_key() {
+    fn a_key_owner_round_trips_as_a_valid_group_id() {
         let key = CounterOwner::key(&Prefix::parse("sk-#/é 012345678").unwrap());
         assert!(GroupId::parse(&String::from(key.clone())).is_ok());
         for owner in [key, CounterOwner::Group(GroupId::random_root())] {

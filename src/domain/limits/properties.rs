@@ -1,4 +1,5 @@
-//! Random traffic on one counter, checked against a plain list of the calls so far.
+//! Property tests: random traffic on one counter, checked against a list of all calls as the
+//! oracle.
 
 use proptest::prelude::*;
 use proptest::sample::select;
@@ -15,8 +16,8 @@ use super::settlement::Settlement;
 use super::window::window_millis;
 use crate::domain::id::{GroupId, Id};
 
-/// A call that the caller would like to make. Times are in thousandths of a window, and tokens in
-/// thousandths of the threshold.
+/// A generated call. Times are in thousandths of a window, and tokens in thousandths of the
+/// threshold.
 #[derive(Clone, Debug)]
 struct Request {
     pause: i64,
@@ -47,7 +48,7 @@ struct Simulation {
     limit: Limit,
     length: i64,
     counter: Counter,
-    /// As it was before the last call's write, unless a report has come since.
+    /// The counter before the last call's write, unless a report has come since.
     earlier: Counter,
     calls: Vec<AdmittedCall>,
     keeps_within_limit: bool,
@@ -64,7 +65,7 @@ impl Simulation {
         self.limit.threshold * thousandths / 1000
     }
 
-    /// What the threshold leaves after the calls of the last window's length.
+    /// The capacity that an exact sliding window would have left.
     fn ideal_remaining(&self, now: i64) -> u64 {
         let recent = self.calls.iter().filter(|call| now - call.at < self.length);
         self.limit.threshold.saturating_sub(recent.map(|call| call.counts().max(1)).sum())
@@ -118,7 +119,7 @@ impl Simulation {
     fn call(&mut self, request: &Request, now: i64) -> bool {
         let (limits, reserved) = (level(&[self.limit]).limits, self.share(request.reserves));
         let mut read = std::mem::replace(&mut self.earlier, self.counter.clone());
-        // A call whose write is still under way has not been made yet, as far as fairness goes.
+        // For the fairness property, a call whose write is in flight has not happened yet.
         let is_later = self.calls.last().is_none_or(|ahead| ahead.at < now);
         if !request.overlaps || (is_later && self.keeps_within_limit) {
             read = self.counter.clone();
@@ -152,8 +153,9 @@ impl Simulation {
         for start in self.calls.iter().map(|call| call.at) {
             let admitted = since(start).filter(|call| !call.is_report);
             let admitted = admitted.map(AdmittedCall::counts).sum::<u64>() as i64;
-            // The only way past (1 + t) thresholds is room that earlier calls gave back meanwhile.
-            let earlier = self.calls.iter().filter(|it| it.at < start && it.settles_at >= start);
+            // Only capacity that earlier calls refunded meanwhile can exceed (1 + t) thresholds.
+            let earlier =
+                self.calls.iter().filter(|call| call.at < start && call.settles_at >= start);
             let timely = earlier.filter(|call| call.settles_at - call.at < length);
             let refunded = timely.map(|call| call.reserved - call.counts()).sum::<u64>() as i64;
             let beyond_the_rate = admitted * length - threshold * (now - start);
@@ -191,7 +193,7 @@ proptest! {
     })]
 
     #[test]
-    fn a_caller_within_the_limit_in_true_totals_is_never_refused((limit, requests) in traffic()) {
+    fn a_caller_within_a_sliding_window_is_never_rejected((limit, requests) in traffic()) {
         let (mut simulation, mut now) = (Simulation::new(limit, true), 0);
         for request in requests {
             now += request.pause * simulation.length / 1000;
@@ -203,7 +205,7 @@ proptest! {
     }
 
     #[test]
-    fn a_caller_who_tries_everything_stays_within_the_bounds((limit, requests) in traffic()) {
+    fn a_greedy_caller_stays_within_the_bounds((limit, requests) in traffic()) {
         let (mut simulation, mut now) = (Simulation::new(limit, false), 0);
         for request in requests {
             now += request.pause * simulation.length / 1000;
@@ -217,7 +219,8 @@ proptest! {
 
 #[test]
 fn steady_traffic_with_generous_maximums_is_never_refused() {
-    // Per minute: the threshold, seconds between rounds, calls a round, and each call's thousandths.
+    // Each case: the threshold per minute, seconds between rounds, calls per round, and the call's
+    // shape.
     let cases = [(60_000, 1, 1, (83, 68, 3)), (120_000, 20, 3, (333, 267, 4))];
     for (threshold, seconds, at_once, (lasts, reserves, uses)) in cases {
         let mut simulation = Simulation::new(tokens(Unit::Minute, threshold), false);

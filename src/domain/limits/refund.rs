@@ -1,9 +1,9 @@
-//! Gives back what a call was charged and did not use.
+//! Refunds what a call was charged and did not use.
 //!
-//! A call reserves its maximum and mostly uses far less. While it is open, the spare tokens sit in
-//! the bucket in place of other calls' tokens, which would have drained instead. So all of them go
-//! back, even past a clock window's edge, or the caller would pay for tokens that it never used.
-//! After one window's length the whole reservation has had time to drain, and nothing is owed.
+//! A call reserves its maximum and usually uses far less. While it is in flight, its unused tokens
+//! occupy the bucket and delay the draining of other calls' tokens. So all of them are refunded,
+//! even across a fixed window's edge. After one window's length the whole reservation has drained,
+//! and nothing is refunded.
 
 use super::charge::Charge;
 use super::counter::Counter;
@@ -11,7 +11,7 @@ use super::owner::CounterOwner;
 use super::window::{Window, window_millis};
 use crate::domain::time::Timestamp;
 
-/// What one counter owes a call.
+/// The refund that is due from one counter.
 #[derive(Debug, PartialEq, Eq)]
 pub struct PendingRefund {
     pub owner: CounterOwner,
@@ -19,7 +19,7 @@ pub struct PendingRefund {
     pub amounts: Vec<(Window, u64)>,
 }
 
-/// What to take back from one window, and from its bucket.
+/// The amounts to subtract from one window and from its bucket.
 pub struct WindowRefund {
     pub window: Window,
     pub from_window: u64,
@@ -27,14 +27,14 @@ pub struct WindowRefund {
 }
 
 impl PendingRefund {
-    /// For a call that was charged here, and then refused at another level.
+    /// Reverses a charge, for a call that another level then rejected.
     pub fn rollback(owner: CounterOwner, charge: &Charge) -> Self {
         let amounts = charge.parts.iter().map(|part| (part.window, part.amount)).collect();
         Self { owner, charged_at: charge.time, amounts }
     }
 
-    /// As much of it as can still go back. A clock window gets tokens back only while it lasts, and
-    /// nothing falls below zero.
+    /// The part that can still be refunded. An expired window gets nothing, and no count goes below
+    /// zero.
     pub fn refunds(&self, counter: &Counter, now: Timestamp) -> Vec<WindowRefund> {
         let time = counter.time(now);
         let age = time.millis() - self.charged_at.millis();
@@ -59,7 +59,8 @@ mod tests {
     use crate::domain::limits::fixtures::{HOUR, SECOND};
     use crate::domain::limits::limit::{Limit, Unit};
 
-    /// From the window and from the bucket, for a call that took 600 and owes `amount`.
+    /// The refunds from the window and the bucket, for a call that was charged 600 and is due
+    /// `amount`.
     fn refunded(limit: Limit, amount: u64, millis: i64) -> Vec<(u64, i128)> {
         let amounts = vec![(Window::at(limit.kind, limit.unit, at(0)), amount)];
         let pending = PendingRefund { owner: level(&[]).owner, charged_at: at(0), amounts };
@@ -68,7 +69,7 @@ mod tests {
     }
 
     #[test]
-    fn a_window_gets_tokens_back_while_it_lasts_and_never_more_than_it_holds() {
+    fn a_window_is_refunded_until_it_expires_and_never_below_zero() {
         let limit = tokens(Unit::Day, 1000);
         assert_eq!(refunded(limit, 500, 12 * HOUR - 1), [(500, 0)]);
         assert_eq!(refunded(limit, 500, 12 * HOUR), []);
@@ -77,7 +78,7 @@ mod tests {
     }
 
     #[test]
-    fn a_bucket_gets_all_spare_tokens_back_for_one_windows_length() {
+    fn a_bucket_is_refunded_in_full_for_one_window_length() {
         let limit = tokens(Unit::Minute, 600);
         assert_eq!(refunded(limit, 500, 55 * SECOND), [(500, 500)]);
         assert_eq!(refunded(limit, 700, 0), [(600, 600)]);
@@ -91,7 +92,7 @@ mod tests {
     }
 
     #[test]
-    fn undoing_a_charge_leaves_the_room_that_there_was() {
+    fn rolling_back_a_charge_restores_the_capacity() {
         let limits = [tokens(Unit::Minute, 600), requests(Unit::Day, 5)];
         let (level, mut counter) = (level(&limits), Counter::default());
         let charge = Charge::unchecked(&counter, &level.limits, 400, at(0));

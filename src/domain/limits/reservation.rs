@@ -1,8 +1,8 @@
-//! What a verify took in tokens, and where, for a later report to settle.
+//! A signed record of the tokens that a verify charged, for the later report to settle.
 //!
-//! Storing that would cost every verify another write, so the caller holds it. A forged one could
-//! give back tokens that were never taken, so it is sealed with an HMAC. The HMAC's key is a random
-//! value that the key's record already holds, and that no route shows.
+//! Storing it would cost every verify another write, so the caller holds it. A forged one could
+//! refund tokens that were never charged, so it is signed with an HMAC, keyed by a random secret in
+//! the key's record that no route returns.
 
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use hmac::{Hmac, KeyInit, Mac};
@@ -23,13 +23,13 @@ pub struct Reservation {
     pub id: Id,
     pub issued_at: Timestamp,
     pub tokens: u64,
-    /// The key's at the time. The call stays there if the key moves.
+    /// The key's group at admission. The call is billed there even if the key moves.
     pub group: GroupId,
     pub mode: Mode,
     pub reserved_levels: Vec<ReservedLevel>,
 }
 
-/// The token limits that were charged at one level, and that counter's time then.
+/// One charged counter: its owner, its clock at the time, and the units of its token limits.
 #[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ReservedLevel(pub CounterOwner, pub Timestamp, pub Vec<Unit>);
 
@@ -48,7 +48,8 @@ impl ReservedLevel {
     }
 }
 
-/// As it was presented. What it claims may say what to read, and nothing else until it is opened.
+/// A reservation whose signature has not been verified. Until then, its claims may only be used to
+/// choose what to read.
 pub struct SignedReservation {
     pub claims: Reservation,
     payload: Vec<u8>,

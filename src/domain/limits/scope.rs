@@ -1,11 +1,11 @@
-//! Says which groups and counters a call will need, before any of them has been read.
+//! Names the groups and counters that a call needs, so that they can be read in one batch.
 
 use super::level::Mode;
 use super::owner::CounterOwner;
 use super::reservation::{Reservation, ReservedLevel};
 use crate::domain::id::GroupId;
 
-/// A key matches at most a registered record, and an adopted one for each scheme.
+/// A key matches at most one registered record, and one adopted record per scheme.
 pub const MAX_RECORDS_PER_KEY: usize = 5;
 
 #[derive(Clone)]
@@ -17,7 +17,7 @@ pub struct CounterScope {
 }
 
 impl CounterScope {
-    /// The reservation need not have been opened, so what it can make Keyward read is bounded.
+    /// The reservation may be unverified, so the number of reads that it can cause is bounded.
     pub fn of_reservation(Reservation { group, mode, reserved_levels, .. }: &Reservation) -> Self {
         let owners = reserved_levels.iter().map(|ReservedLevel(owner, ..)| owner);
         let keys =

@@ -1,4 +1,4 @@
-//! Plans what a usage report does to counters.
+//! Plans how a usage report adjusts the counters.
 
 use super::limit::LimitType;
 use super::refund::PendingRefund;
@@ -7,14 +7,14 @@ use super::window::Window;
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Settlement {
-    /// These tokens count now, against the token limits that are in force now.
+    /// These extra tokens are charged to the token limits in force now.
     Charge(u64),
-    /// Spare tokens go back to wherever the reservation took them. There may be none.
+    /// Unused tokens, possibly none, are refunded to the counters that the reservation charged.
     Refund(Vec<PendingRefund>),
 }
 
 impl Settlement {
-    /// With a reservation `tokens` is the call's whole total, and only the difference counts.
+    /// With a reservation, `tokens` is the call's total and only the difference is applied.
     pub fn plan(reservation: Option<&Reservation>, tokens: u64) -> Self {
         let reserved = reservation.map_or(0, |reservation| reservation.tokens);
         let Some(unused) = reserved.checked_sub(tokens) else {
@@ -40,7 +40,7 @@ mod tests {
     use crate::domain::limits::limit::Unit;
 
     #[test]
-    fn only_the_difference_counts_and_it_goes_back_to_the_windows_of_the_charge() {
+    fn settles_the_difference_and_refunds_the_windows_that_were_charged() {
         let owner = level(&[]).owner;
         let reservation = Reservation {
             id: Id::random(),

@@ -1,10 +1,10 @@
-//! Clock windows. Resetting a count would race with the calls that add to it, so every window has a
-//! count of its own, and one that has ended is simply no longer read.
+//! Fixed windows. Resetting a count would race with concurrent increments, so each window has its
+//! own count, and an expired one is ignored.
 
 use super::limit::{Dimension, LimitType, Unit};
 use crate::domain::time::Timestamp;
 
-/// Of the longest such window, since months differ.
+/// A window's length. For a month, that of the longest.
 pub fn window_millis(unit: Unit) -> i64 {
     match unit {
         Unit::Second => 1000,
@@ -35,7 +35,7 @@ impl Window {
         (self.kind, self.unit)
     }
 
-    /// The first instant that is no longer in it.
+    /// The exclusive end of the window.
     pub fn end(self) -> Timestamp {
         match self.unit {
             Unit::Month => Timestamp::start_of_month(self.number + 1),
@@ -62,7 +62,7 @@ mod tests {
     }
 
     #[test]
-    fn a_month_is_the_utc_calendars() {
+    fn months_follow_the_utc_calendar() {
         let cases = [
             ("2030-01-31T23:59:59.999Z", "2030-02-01T00:00:00Z"),
             ("2030-02-01T00:00:00Z", "2030-03-01T00:00:00Z"),

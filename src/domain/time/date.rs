@@ -63,7 +63,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn only_a_real_day_in_its_one_spelling_is_a_date() {
+    fn parses_only_valid_days_in_canonical_form() {
         let leap = Date::parse("2032-02-29").unwrap();
         assert_eq!([leap.plus_days(1).to_string(), leap.month()], ["2032-03-01", "2032-02"]);
         for text in ["2030-02-29", "2030-1-1", "1969-12-31", "2030-01-01T00:00:00Z", ""] {

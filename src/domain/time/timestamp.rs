@@ -7,7 +7,7 @@ use time::format_description::well_known::Rfc3339;
 use time::{Date, Month, OffsetDateTime};
 use utoipa::ToSchema;
 
-/// The last millisecond of the year 9999, after which RFC 3339 has no spelling.
+/// The last millisecond of the year 9999, the latest time that RFC 3339 can express.
 const MAX_MILLIS: i64 = 253_402_300_799_999;
 
 #[derive(
@@ -30,7 +30,7 @@ impl Timestamp {
         OffsetDateTime::parse(text, &Rfc3339).ok().map(Self::from)
     }
 
-    /// The first millisecond that is not before `text`, for a bound that may be finer than that.
+    /// Rounds a sub-millisecond time up, for use as a range bound.
     pub fn parse_rounding_up(text: &str) -> Option<Self> {
         let time = OffsetDateTime::parse(text, &Rfc3339).ok()?;
         Some(Self::from_millis(Self::from(time).0 + i64::from(time.nanosecond() % 1_000_000 > 0)))

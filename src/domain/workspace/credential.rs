@@ -1,7 +1,7 @@
-//! Workspaces and the credentials that act for them.
+//! The credentials that authenticate API clients.
 //!
-//! A credential reads `kw_<workspace>_<id>_<secret>`. Because it names its workspace, it can be
-//! read in the same round trip as whatever the request is about.
+//! A credential has the form `kw_<workspace>_<id>_<secret>`. Because it names its workspace, it can
+//! be read in the same round trip as the items that the request needs.
 
 use secrecy::{ExposeSecret, SecretString};
 use serde::{Deserialize, Serialize};
@@ -51,7 +51,7 @@ impl Credential {
     }
 }
 
-/// A credential as its holder presents it.
+/// A plaintext credential, as a client presents it.
 #[derive(Debug)]
 pub struct CredentialToken {
     pub workspace: Id,

@@ -16,9 +16,9 @@ pub struct Workspace {
     pub id: Id,
     pub name: String,
     pub public_key: Option<PublicKey>,
-    /// Only ever beside a first.
+    /// Set only while `public_key` is, during a key rotation.
     pub second_public_key: Option<PublicKey>,
-    /// Raised by the table itself with each change to the public keys.
+    /// Incremented by each write to the public keys, for optimistic concurrency control.
     #[serde(default, skip_serializing)]
     pub public_keys_revision: u64,
     pub created_at: Timestamp,

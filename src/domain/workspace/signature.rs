@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 pub const SIGNATURE_HEADER: &str = "x-baseten-signature";
 
-/// Each message is the hint that the caller gets.
+/// Each message becomes the `hint` of the error response.
 #[derive(Debug, thiserror::Error)]
 pub enum SignatureError {
     #[error(
@@ -39,7 +39,7 @@ pub enum PublicKeyError {
     Weak,
 }
 
-/// Written as its 32 bytes in base64.
+/// Serialised as its 32 bytes in base64.
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct PublicKey(VerifyingKey);
@@ -51,7 +51,7 @@ impl PublicKey {
     }
 }
 
-/// A workspace's one or two keys. With two, one can replace the other with no gap.
+/// A workspace's one or two public keys. The second allows rotation without downtime.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct PublicKeys {
     pub first: PublicKey,
@@ -68,10 +68,10 @@ impl PublicKeys {
     }
 
     pub fn contains(&self, key: PublicKey) -> bool {
-        self.iter().any(|it| it == key)
+        self.iter().any(|existing| existing == key)
     }
 
-    /// `None` if that would make three.
+    /// Adds `key`. `None` if there are already two others.
     pub fn with(self, key: PublicKey) -> Option<Self> {
         if self.contains(key) {
             return Some(self);
@@ -79,13 +79,13 @@ impl PublicKeys {
         self.second.is_none().then_some(Self { second: Some(key), ..self })
     }
 
-    /// `None` if that would leave none.
+    /// Removes `key`. `None` if it is the only one.
     pub fn without(self, key: PublicKey) -> Option<Self> {
-        let mut others = self.iter().filter(|it| *it != key);
+        let mut others = self.iter().filter(|existing| *existing != key);
         Some(Self { first: others.next()?, second: others.next() })
     }
 
-    /// A signature by either key passes.
+    /// Accepts a signature by either key.
     pub fn verify(&self, header: &[u8], body: &[u8]) -> Result<(), SignatureError> {
         let header = header.trim_ascii();
         if header.is_empty() {

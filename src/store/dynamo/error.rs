@@ -1,4 +1,4 @@
-//! Why storage gave no answer. None of these says anything about the request itself.
+//! Storage failures. They never imply that the request itself was invalid.
 
 use std::error::Error;
 
@@ -14,17 +14,18 @@ pub enum StoreError {
     Throttled(String),
     #[error("DynamoDB failed: {0}")]
     Failed(String),
-    #[error("DynamoDB did not answer in time")]
+    #[error("DynamoDB timed out")]
     TimedOut,
-    #[error("gave up after repeated conflicts with other writers")]
+    #[error("retries exhausted after repeated write conflicts")]
     Contended,
     #[error("a stored item cannot be read: {0}")]
     Corrupt(String),
-    #[error("an item was looked up without having been read, which is a fault in Keyward")]
+    #[error("internal error: an item was accessed without being read")]
     NotInSnapshot,
 }
 
-/// `Debug` would print the whole response, and with it any item or credential that it holds.
+/// The error's source chain on one line. `Debug` would print the whole response, including any item
+/// or credential in it.
 pub fn causes(error: &dyn Error) -> String {
     let causes = std::iter::successors(Some(error), |cause| (*cause).source());
     let on_one_line =

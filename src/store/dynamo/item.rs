@@ -1,4 +1,4 @@
-//! Items and their addresses, whatever they hold.
+//! Untyped items and their primary keys.
 
 use std::collections::HashMap;
 
@@ -6,7 +6,8 @@ use aws_sdk_dynamodb::types::AttributeValue;
 
 pub type Item = HashMap<String, AttributeValue>;
 
-/// A sparse index from the `list` attribute to `pk`. It lags, so it serves lists only.
+/// A sparse global secondary index on `list` and `pk`. It is eventually consistent, so it serves
+/// only listings.
 pub const LIST_INDEX: &str = "lists";
 
 pub fn text(value: impl ToString) -> AttributeValue {
@@ -25,7 +26,7 @@ pub fn number_of(item: &Item, name: &str) -> Option<i128> {
     item.get(name)?.as_n().ok()?.parse().ok()
 }
 
-/// In bytes, about as DynamoDB counts them.
+/// The approximate size in bytes, as DynamoDB bills it.
 pub fn size(item: &Item) -> usize {
     fn of(value: &AttributeValue) -> usize {
         match value {

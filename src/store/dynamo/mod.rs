@@ -1,4 +1,4 @@
-//! The DynamoDB client: reads, conditional writes and retries. It knows no key, group or counter.
+//! A thin DynamoDB client: reads, conditional writes and retries. It has no domain knowledge.
 
 pub mod backoff;
 pub mod error;

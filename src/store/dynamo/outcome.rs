@@ -1,9 +1,9 @@
-//! What became of a write that storage answered.
+//! The results of conditional writes.
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum CreateOutcome {
     Created,
-    /// Something else already holds its address.
+    /// Another item already has this key.
     AlreadyExists,
 }
 
@@ -11,7 +11,7 @@ pub enum CreateOutcome {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum CommitOutcome {
     Committed,
-    /// What it relied on may have changed, so the caller reads again and starts over.
+    /// A condition failed or a transaction conflicted. The caller must read again and retry.
     Conflict,
 }
 
@@ -19,6 +19,6 @@ pub enum CommitOutcome {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum TombstoneOutcome {
     Tombstoned,
-    /// It is missing, or something else ended it first.
+    /// The item is missing, or already has a tombstone.
     NotLive,
 }

@@ -1,4 +1,4 @@
-//! Reads ranges of items: of one partition key, or of one list in the sparse index.
+//! Range queries, on one partition key of the table or of the list index.
 
 use super::error::StoreError;
 use super::item::{Item, ItemKey, LIST_INDEX, text, text_of};
@@ -6,13 +6,13 @@ use super::table::Table;
 
 pub struct QueryPage {
     pub items: Vec<Item>,
-    /// The last sort key that was looked at, unless the range has ended.
+    /// The sort key to resume after, or `None` at the end of the range.
     pub last_evaluated_key: Option<String>,
 }
 
 impl Table {
-    /// One consistent query for the sort keys from `start` to `end`, both included. It may give
-    /// fewer than `limit` items, or none, before the range has ended.
+    /// One consistent query for the sort keys from `start` to `end`, inclusive. It may return fewer
+    /// than `limit` items, or none, before the end of the range.
     pub async fn range(
         &self,
         pk: &str,
@@ -38,7 +38,7 @@ impl Table {
         Ok(QueryPage { items: reply.items.unwrap_or_default(), last_evaluated_key })
     }
 
-    /// Up to `limit` members of an index list, in order. They may be a moment out of date.
+    /// Up to `limit` items of one index partition, in order. The result is eventually consistent.
     pub async fn list(
         &self,
         list: String,

@@ -1,4 +1,4 @@
-//! Reads items by their addresses.
+//! Reads items by primary key.
 
 use std::collections::BTreeMap;
 
@@ -14,7 +14,7 @@ use super::table::Table;
 const MAX_BATCH: usize = 100;
 
 impl Table {
-    /// Those of the items that exist, read consistently. Up to 100 take one round trip.
+    /// A strongly consistent batch read, which omits missing items. Up to 100 take one round trip.
     pub async fn get_all(
         &self,
         item_keys: impl IntoIterator<Item = ItemKey>,
@@ -27,7 +27,7 @@ impl Table {
             let batch = KeysAndAttributes::builder().set_keys(Some(keys)).consistent_read(true);
             let request = self.client.batch_get_item().request_items(&self.name, batch.build()?);
             let reply = request.send().await?;
-            // One table was asked for, and the reply may name it by its name or by its ARN.
+            // Only one table was requested, but the response may key it by name or by ARN.
             let items = reply.responses.into_iter().flatten().flat_map(|(_, items)| items);
             found.extend(items.filter_map(|item| Some((ItemKey::of(&item)?, item))));
             for (_, unprocessed) in reply.unprocessed_keys.into_iter().flatten() {
@@ -38,8 +38,9 @@ impl Table {
         Ok(found)
     }
 
-    /// Those of the items that exist, in order. A plain read can still show an item as it was before
-    /// a transaction that has taken effect elsewhere. This one waits for such a transaction to end.
+    /// A serialisable read, in order, which omits missing items. A plain read can return an item's
+    /// old value while a transaction is already visible elsewhere; this one retries until such a
+    /// transaction has finished.
     pub async fn transact_get(&self, item_keys: Vec<ItemKey>) -> Result<Vec<Item>, StoreError> {
         let mut request = self.client.transact_get_items();
         for item_key in item_keys {

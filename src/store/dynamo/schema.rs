@@ -31,7 +31,8 @@ fn key_schema(hash: &str, range: &str) -> Result<Vec<KeySchemaElement>, BuildErr
 }
 
 impl Table {
-    /// Creates the table with its index and TTL, or finishes doing so.
+    /// Creates the table with its index and TTL. It is idempotent, and completes an interrupted
+    /// run.
     pub async fn create(&self) -> Result<CreateOutcome, StoreError> {
         let attributes = ["pk", "sk", "list"].into_iter().map(|name| {
             let attribute = AttributeDefinition::builder().attribute_name(name);
@@ -61,7 +62,7 @@ impl Table {
         Ok(created)
     }
 
-    /// Waits for the table, and makes sure that it is not some other program's.
+    /// Waits for the table, and checks that its schema is Keyward's.
     async fn check_table(&self) -> Result<(), StoreError> {
         let table = self.wait_until_active().await?;
         let (keys, index_keys) = (key_schema("pk", "sk")?, key_schema("list", "pk")?);
@@ -92,7 +93,7 @@ impl Table {
                 {
                     return Ok(table);
                 }
-                // A new table takes a moment to show.
+                // A new table is not visible immediately.
                 Ok(_) | Err(StoreError::MissingTable) => {
                     tokio::time::sleep(Duration::from_secs(1)).await
                 }
@@ -107,7 +108,7 @@ impl Table {
 
     async fn enable_ttl(&self) -> Result<(), StoreError> {
         let current = self.client.describe_time_to_live().table_name(&self.name).send().await?;
-        if current.time_to_live_description().and_then(|it| it.attribute_name()) != Some("ttl") {
+        if current.time_to_live_description().and_then(|ttl| ttl.attribute_name()) != Some("ttl") {
             let ttl = TimeToLiveSpecification::builder().attribute_name("ttl").enabled(true);
             let request = self.client.update_time_to_live().table_name(&self.name);
             request.time_to_live_specification(ttl.build()?).send().await?;

@@ -1,4 +1,4 @@
-//! Sends writes, alone or in a transaction, and tries again where the SDK does not.
+//! Sends single writes and transactions, with retries for the cases that the SDK does not retry.
 
 use aws_sdk_dynamodb::config::Builder;
 use aws_sdk_dynamodb::config::retry::RetryConfig;
@@ -16,12 +16,13 @@ use super::table::Table;
 use super::write::{ConditionCheck, Mutation, Write, WriteOutcome};
 
 impl Table {
-    /// Sends `write`, again if the reply is lost: it may land twice unless it guards itself.
+    /// At-least-once: the SDK retries after a lost response, so the write must be idempotent or
+    /// tolerate being applied twice.
     pub async fn write(&self, write: &Write) -> Result<WriteOutcome, StoreError> {
         self.write_with(write, None).await
     }
 
-    /// Sends `write` again only when DynamoDB has said that it did not land.
+    /// Retries only when DynamoDB has confirmed that the write was not applied.
     pub async fn write_at_most_once(&self, write: &Write) -> Result<WriteOutcome, StoreError> {
         let mut backoff = Backoff::default();
         loop {
@@ -52,7 +53,7 @@ impl Table {
         }
     }
 
-    /// `None` if a transaction held the item.
+    /// `None` after a conflict with a transaction.
     async fn send_put(
         &self,
         write: &Write,
@@ -77,7 +78,7 @@ impl Table {
         }
     }
 
-    /// `None` if a transaction held the item.
+    /// `None` after a conflict with a transaction.
     async fn send_update(
         &self,
         write: &Write,
@@ -113,8 +114,8 @@ impl Table {
         }
     }
 
-    /// All or nothing. After `Stale` the caller reads again: that settles whether a condition
-    /// failed, another transaction got in the way, or an earlier attempt of ours landed.
+    /// After a `Conflict` the caller reads again, to learn whether a condition failed, another
+    /// transaction interfered, or an earlier attempt of its own committed.
     pub async fn transact(&self, writes: Vec<Write>) -> Result<CommitOutcome, StoreError> {
         self.transact_if(writes, Vec::new()).await
     }
@@ -152,7 +153,7 @@ impl Table {
     }
 }
 
-/// Whether every step could succeed on another try.
+/// Whether a retry of the cancelled transaction could succeed.
 pub fn is_transient(cancelled: &types::error::TransactionCanceledException) -> bool {
     const TRANSIENT: [&str; 5] = [
         "None",
@@ -164,5 +165,5 @@ pub fn is_transient(cancelled: &types::error::TransactionCanceledException) -> b
     cancelled
         .cancellation_reasons()
         .iter()
-        .all(|it| it.code().is_none_or(|code| TRANSIENT.contains(&code)))
+        .all(|reason| reason.code().is_none_or(|code| TRANSIENT.contains(&code)))
 }

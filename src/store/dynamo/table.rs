@@ -1,4 +1,4 @@
-//! Builds the SDK client. It has no timeouts of its own, so they are set here.
+//! The table handle and its SDK client. The SDK has no default timeouts, so they are set here.
 
 use std::time::Duration;
 
@@ -15,11 +15,11 @@ use super::transport;
 
 #[derive(Clone, Copy)]
 pub struct Timeouts {
-    /// One try at one DynamoDB call.
+    /// One attempt of one DynamoDB operation.
     pub attempt: Duration,
-    /// All that one API request does.
+    /// One API request, including all retries.
     pub request: Duration,
-    /// A write that a request can do without.
+    /// A best-effort write.
     pub optional_write: Duration,
 }
 
@@ -39,8 +39,8 @@ pub struct Table {
 }
 
 impl Table {
-    /// For the function. Lambda puts the region and credentials in the environment, so nothing is
-    /// looked for in profiles or instance metadata.
+    /// For the function. Lambda puts the region and credentials in the environment, so profiles and
+    /// instance metadata are not consulted.
     pub async fn for_function() -> Result<Self, StoreError> {
         let loader = aws_config::defaults(BehaviorVersion::latest())
             .region(EnvironmentVariableRegionProvider::new())
@@ -49,7 +49,7 @@ impl Table {
         Ok(Self::new(Builder::from(&shared), table, Timeouts::DEFAULT))
     }
 
-    /// For the CLI, which finds its region and credentials wherever the SDK does.
+    /// For the CLI, which uses the SDK's default provider chain.
     #[cfg(feature = "cli")]
     pub async fn for_operator() -> Result<Self, StoreError> {
         use aws_sdk_dynamodb::config::ProvideCredentials;
@@ -61,11 +61,12 @@ impl Table {
             |cause: String| StoreError::Config(format!("cannot get AWS credentials: {cause}"));
         let provider =
             shared.credentials_provider().ok_or_else(|| missing("none are set up".to_owned()))?;
-        // Left to the SDK, this would count against the time for one call, and be started over with it.
+        // Resolved lazily, credentials would count against the attempt timeout, and be retried with
+        // it.
         let credentials =
             match tokio::time::timeout(CREDENTIALS_TIMEOUT, provider.provide_credentials()).await {
                 Ok(found) => found.map_err(|error| missing(super::error::causes(&error)))?,
-                Err(_) => return Err(missing("none came within 5 minutes".to_owned())),
+                Err(_) => return Err(missing("timed out after 5 minutes".to_owned())),
             };
         Ok(Self::new(
             Builder::from(&shared).credentials_provider(credentials),
@@ -74,7 +75,7 @@ impl Table {
         ))
     }
 
-    /// For an embedded DynamoDB. The user's AWS settings play no part.
+    /// For an embedded DynamoDB. The user's AWS configuration is ignored.
     #[cfg(feature = "cli")]
     pub fn local(endpoint: &str, table: &str, timeouts: Timeouts) -> Result<Self, StoreError> {
         use aws_sdk_dynamodb::config::{Credentials, Region};
@@ -97,7 +98,7 @@ impl Table {
             .operation_timeout(timeouts.request);
         let config = config
             .retry_config(retries)
-            // By default every client in a process draws on one budget of retries.
+            // By default, all clients in a process share one retry budget.
             .retry_partition(RetryPartition::custom("keyward").build())
             .timeout_config(limits.build())
             .stalled_stream_protection(StalledStreamProtectionConfig::disabled());

@@ -34,7 +34,8 @@ pub fn http_client(roots: RootCertStore) -> Result<SharedHttpClient, StoreError>
         .map_err(|error| StoreError::Config(format!("cannot set up TLS: {error}")))?
         .with_root_certificates(roots)
         .with_no_client_auth();
-    // The SDK asks for a connector on every call, and each source of credentials has its own timeouts.
+    // The SDK requests a connector on every call, and each credential provider has its own
+    // timeouts.
     let pools = Mutex::new(HashMap::<Option<Duration>, Pool>::new());
     Ok(http_client_fn(move |settings, _| {
         let mut pools = pools.lock().unwrap_or_else(PoisonError::into_inner);
@@ -71,7 +72,7 @@ pub fn roots() -> Result<RootCertStore, StoreError> {
         .map_err(|error| StoreError::Config(format!("cannot read AWS_CA_BUNDLE: {error}")))?;
     let mut roots = RootCertStore::empty();
     match roots.add_parsable_certificates(certificates) {
-        (0, _) => Err(StoreError::Config("AWS_CA_BUNDLE holds no certificate".to_owned())),
+        (0, _) => Err(StoreError::Config("AWS_CA_BUNDLE contains no certificate".to_owned())),
         _ => Ok(roots),
     }
 }
@@ -91,10 +92,11 @@ impl HttpConnector for HyperConnector {
             let response = match read_timeout {
                 None => pending.await,
                 Some(limit) => tokio::time::timeout(limit, pending).await.map_err(|_| {
-                    ConnectorError::timeout(format!("no reply came within {limit:?}").into())
+                    ConnectorError::timeout(format!("no response within {limit:?}").into())
                 })?,
             };
-            // Reading the body here makes a reply that is cut short an I/O error, which is retried.
+            // Buffering the body here turns a truncated response into an I/O error, which the SDK
+            // retries.
             let (head, body) = response.map_err(io_error)?.into_parts();
             let body = SdkBody::from(body.collect().await.map_err(io_error)?.to_bytes());
             HttpResponse::try_from(axum::http::Response::from_parts(head, body))

@@ -1,4 +1,4 @@
-//! Builds an update whose attributes are known only at run time.
+//! Builds an update expression whose attributes are known only at run time.
 
 use aws_sdk_dynamodb::types::AttributeValue;
 

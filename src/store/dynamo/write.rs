@@ -1,6 +1,7 @@
-//! Conditional writes. There is no other kind: an unconditional update would create a missing item.
+//! Conditional writes. Every write has a condition, since an unconditional update would create a
+//! missing item.
 //!
-//! Expressions are the program's own text. Every value travels as a placeholder.
+//! Expressions never contain user input: every value is passed through a placeholder.
 
 use std::collections::HashMap;
 
@@ -29,16 +30,16 @@ pub struct ConditionCheck {
 }
 
 pub enum WriteOutcome {
-    /// With the item as it now is, if the write asked for it.
+    /// With the new item, if the write requested it.
     Written(Option<Item>),
-    /// The condition failed against this item, or against no item.
+    /// With the current item, if there is one.
     ConditionFailed(Option<Item>),
 }
 
 impl WriteOutcome {
-    /// A write can land although its reply is lost. The SDK then sends it again, and the retry fails
-    /// its condition against what the first attempt wrote. So a write stores a random `id` in
-    /// `attribute`, and a refusal by an item that holds that id counts as success.
+    /// Whether the write took effect. If its response is lost, the SDK retries it, and the retry
+    /// fails its condition against the first attempt's item. So a write stores a random `id` in
+    /// `attribute`, and finding that id counts as success.
     pub fn is_applied(&self, attribute: &str, id: &str) -> bool {
         match self {
             Self::Written(_) => true,

@@ -1,4 +1,4 @@
-//! Groups. An item is never removed: a deleted group is marked, and its descendants look upward.
+//! Groups. Deletion writes a tombstone on one item, which descendants see through their ancestors.
 
 pub mod scan;
 mod write;

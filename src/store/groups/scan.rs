@@ -1,7 +1,7 @@
-//! Walks a workspace's groups in id order, which puts every group right before its descendants.
-//! A group's ancestors have therefore just been seen, and cost no further read.
+//! Scans a workspace's groups in id order, which is a pre-order traversal. A group's ancestors have
+//! therefore just been visited, and need no further read.
 //!
-//! Every verify reads from the same partition, so a walk is paced to a third of what that can serve.
+//! Every verify reads from the same partition, so a scan is throttled to a third of its throughput.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -25,7 +25,7 @@ pub struct GroupScan<'a> {
     store: &'a Store,
     workspace: &'a Id,
     last: Option<Lineage>,
-    /// Sort keys that are left to query, or `None` after the last page.
+    /// The remaining range of sort keys, or `None` after the last page.
     range: Option<(String, String)>,
     fetched: VecDeque<Item>,
     page_size: usize,
@@ -41,7 +41,7 @@ impl<'a> GroupScan<'a> {
         after: Option<Lineage>,
         expected: usize,
     ) -> Self {
-        let start = after.as_ref().map_or("", |it| it.group.id.as_str());
+        let start = after.as_ref().map_or("", |lineage| lineage.group.id.as_str());
         let range = Some((format!("{start}{BEFORE_CHILDREN}"), AFTER_CHILDREN.to_string()));
         let fetched = VecDeque::new();
         Self {
@@ -70,7 +70,7 @@ impl<'a> GroupScan<'a> {
         self.read_units
     }
 
-    /// The next group, live or not. Most of what lies below a deleted one is passed over.
+    /// The next group, live or deleted. Most descendants of a deleted group are skipped.
     pub async fn next(&mut self) -> Result<Option<Lineage>, StoreError> {
         loop {
             if let Some(item) = self.fetched.pop_front() {
@@ -84,9 +84,10 @@ impl<'a> GroupScan<'a> {
 
     fn lineage_of(&self, group: Group) -> Result<Lineage, StoreError> {
         let visited = self.last.iter().flat_map(Lineage::self_and_ancestors);
-        let ancestors: Vec<_> = visited.filter(|it| group.id.is_within(&it.id)).cloned().collect();
+        let ancestors: Vec<_> =
+            visited.filter(|other| group.id.is_within(&other.id)).cloned().collect();
         match group.id.parent() {
-            Some(parent) if ancestors.first().is_none_or(|it| it.id != parent) => {
+            Some(parent) if ancestors.first().is_none_or(|nearest| nearest.id != parent) => {
                 Err(group::missing(&parent))
             }
             _ => Ok(Lineage { group: Arc::new(group), ancestors }),
@@ -98,16 +99,16 @@ impl<'a> GroupScan<'a> {
             .last
             .iter()
             .flat_map(Lineage::self_and_ancestors)
-            .filter(|it| it.deleted_at.is_some());
+            .filter(|group| group.deleted_at.is_some());
         let past = |id: &GroupId| format!("{id}{AFTER_CHILDREN}");
-        let start = deleted.map(|it| past(&it.id)).fold(start, String::max);
+        let start = deleted.map(|group| past(&group.id)).fold(start, String::max);
         let pk = ItemKey::groups(self.workspace);
         let batch = self.store.table.range(&pk, &start, &end, self.page_size).await?;
         self.range = batch.last_evaluated_key.map(|id| (format!("{id}{BEFORE_CHILDREN}"), end));
         self.fetched = batch.items.into();
         self.page_size = FULL_PAGE;
         self.queries += 1;
-        // After the read, so that a client which pages through a list is paced as well.
+        // Sleeping after the read also throttles a client that pages through a list.
         let units = (self.fetched.iter().map(size).sum::<usize>() / BYTES_PER_READ_UNIT) as u32;
         self.read_units += u64::from(units);
         tokio::time::sleep(DELAY_PER_READ_UNIT * units).await;

@@ -13,7 +13,7 @@ use crate::store::items::tree::{self, Tree};
 use crate::store::items::{group, lifecycle};
 
 impl Store {
-    /// `previous_holder` is the dead group that had the external id, if any.
+    /// `previous_holder` is the deleted group that had the external id, if any.
     pub async fn create_group(
         &self,
         workspace: &Id,
@@ -32,7 +32,7 @@ impl Store {
         self.table.transact(writes).await
     }
 
-    /// Replaces the revision that `group` was made from.
+    /// Succeeds only if the stored revision is still the one that `group` was read at.
     pub async fn update_group(
         &self,
         workspace: &Id,
@@ -46,7 +46,7 @@ impl Store {
         lifecycle::update(&self.table, &put, &id).await
     }
 
-    /// One write ends the whole subtree, since every reader checks the ancestors.
+    /// One tombstone deletes the whole subtree, since every reader checks the ancestors.
     pub async fn delete_group(
         &self,
         workspace: &Id,

@@ -1,4 +1,4 @@
-//! A counter as an item, and the updates that change it. `docs/storage.md` names its attributes.
+//! Encodes a counter and its updates. `docs/internals/storage.md` lists the attributes.
 
 use aws_sdk_dynamodb::types::AttributeValue;
 
@@ -13,12 +13,12 @@ use crate::store::dynamo::item::{Item, ItemKey, number, text};
 use crate::store::dynamo::update_builder::UpdateBuilder;
 use crate::store::dynamo::write::Write;
 
-/// A counter is kept this long past the end of the month of its last write. No window or debt lasts
-/// that long, so it makes no difference when TTL runs. That goes for one without a monthly limit too,
-/// which may hold a month's count from before the limit was removed, or get one at any moment.
+/// A counter's TTL is this long after the end of the month of its last write, which outlasts every
+/// window and debt. That applies without a monthly limit too, since one may be added or restored at
+/// any time.
 const RETENTION_SECONDS: i64 = 2 * 24 * 60 * 60;
 
-/// No item is a counter that nothing has been spent from.
+/// A missing item is an empty counter.
 pub fn decode(item: Option<&Item>) -> Result<Counter, StoreError> {
     let mut counter = Counter::default();
     let Some(item) = item else { return Ok(counter) };
@@ -46,7 +46,8 @@ fn read_attribute(counter: &mut Counter, name: &str, value: &AttributeValue) -> 
         CounterAttribute::Mark(dimension, marked_at) => {
             let (drained, rate) = value.as_s().ok()?.split_once('/')?;
             let mark = DrainMark { drained: drained.parse().ok()?, rate: rate.parse().ok()? };
-            // Within a second, a slow writer can set `clock` back, but it removes no later mark.
+            // Within one second, a slow writer can set `clock` back, but it never removes a later
+            // mark.
             counter.clock = counter.clock.max(marked_at);
             counter.buckets.entry(dimension).or_default().marks.insert(marked_at, mark);
         }
@@ -54,7 +55,7 @@ fn read_attribute(counter: &mut Counter, name: &str, value: &AttributeValue) -> 
     Some(())
 }
 
-/// If the reply is lost, `id` stops the SDK's retry from counting twice, unless another call has
+/// If the response is lost, `id` keeps the SDK's retry from counting twice, unless another call has
 /// written in between.
 pub fn charge(item_key: ItemKey, charge: &Charge, id: &Id) -> Write {
     let (mut update, time) = (UpdateBuilder::default(), charge.time);
@@ -89,7 +90,7 @@ pub fn charge(item_key: ItemKey, charge: &Charge, id: &Id) -> Write {
     update.into_write(item_key).returning_new_item()
 }
 
-/// It fails if a count would fall below zero, or a window that gets tokens back has ended.
+/// The write fails if a count would go negative, or a refunded window has expired.
 pub fn refund(item_key: ItemKey, refunds: &[WindowRefund]) -> Write {
     let mut update = UpdateBuilder::default();
     for &WindowRefund { window, from_window, from_bucket } in refunds {

@@ -1,4 +1,4 @@
-//! The names of a counter's attributes, which say what each one counts.
+//! The names of a counter's attributes, which encode what each one counts.
 
 use std::fmt;
 
@@ -11,10 +11,11 @@ const MONTH: &str = "_MONTH_";
 pub enum CounterAttribute {
     /// `clock`
     Clock,
-    /// `TOKEN:MINUTE:31558320`, with the window's number. A month is `TOKEN_MONTH_720`: 0.2
-    /// refuses a counter with a name that has a `:` and that it cannot read, and keeps any other
+    /// `TOKEN:MINUTE:31558320`, with the window's number. A month is `TOKEN_MONTH_720`, the name
+    /// under which 0.3 counts it
     Count(Window),
-    /// `TOKEN:MINUTE:31558320:last`
+    /// `TOKEN:MINUTE:31558320:last`, the time of a window's last call. Written only by older
+    /// releases
     LastCall(Window),
     /// `TOKEN:MINUTE:total`
     Total(Dimension),
@@ -22,7 +23,7 @@ pub enum CounterAttribute {
     Mark(Dimension, Timestamp),
 }
 
-/// Whether the attribute is part of what has been spent, so that it must never be passed over.
+/// Whether the attribute holds usage, so that failing to parse it must be an error.
 pub fn is_state(name: &str) -> bool {
     name == "clock" || name.contains(':') || name.contains(MONTH)
 }

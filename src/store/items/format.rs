@@ -1,8 +1,9 @@
-//! Every item says which format it is in, so that a release never misreads a later one's.
+//! Item format versions, which keep a release from misreading a newer one's data.
 //!
-//! Two releases serve side by side during a deploy. The older one would overlook a restriction that
-//! it does not know, and admit a call that it should refuse. So an item has a later format only
-//! while it holds such a restriction: the older release refuses that item, and serves all others.
+//! Two releases serve side by side during a deploy. The older one would ignore a restriction that
+//! it does not know, and admit a call that it should reject. So an item has a newer format only
+//! while it contains such a restriction: the older release fails closed on that item, and serves
+//! all others.
 
 use aws_sdk_dynamodb::types::AttributeValue;
 use serde::Serialize;
@@ -16,10 +17,9 @@ use crate::store::dynamo::write::Write;
 pub enum Format {
     /// Every release reads it.
     V1 = 1,
-    /// It is paused, or is a group that has dropped a slug with limits. 0.1 refuses it.
+    /// A paused key or group, or a group that removed a limited slug. Read by 0.2 and later.
     V2 = 2,
-    /// It is a group with a monthly limit, or a key with restrictions of its own.
-    /// 0.1 and 0.2 refuse it.
+    /// A group with a monthly limit, or a key with its own restrictions. Read by 0.3 and later.
     V3 = 3,
 }
 
@@ -37,7 +37,7 @@ pub fn encode(
     value: &impl Serialize,
 ) -> Result<Item, StoreError> {
     let mut item: Item = serde_dynamo::to_item(value)?;
-    // Conditions ask whether an attribute exists, and a stored null does.
+    // Conditions use `attribute_exists`, which is true for a stored null.
     item.retain(|_, value| !value.is_null());
     item.extend(item_key.into_attributes());
     item.insert("format".to_owned(), format.value());
@@ -58,8 +58,7 @@ pub fn decode<T: DeserializeOwned>(item: Item) -> Result<T, StoreError> {
     Ok(serde_dynamo::from_item(item)?)
 }
 
-/// Gives its only condition to a write that does not depend on what is there. It must still not
-/// change what a later release has put there.
+/// Replaces the condition of an upsert, so that it cannot overwrite an item in a newer format.
 pub fn unless_newer_format(write: Write) -> Write {
     let condition = "attribute_not_exists(pk) OR #format = :plain".to_owned();
     Write { condition, ..write }.name("#format", "format").value(":plain", Format::V1.value())

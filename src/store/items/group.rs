@@ -21,8 +21,7 @@ struct GroupItem {
     mode: Mode,
     /// JSON text, which is smaller on the wire and quicker to parse than nested attributes.
     models: String,
-    /// Stands in for `models` if they have a monthly limit, which earlier releases cannot parse. A
-    /// deleted group is in the plain format again, and they have to be able to read that it is deleted.
+    /// Where 0.3 stores `models` if they have a monthly limit. It is read but never written.
     monthly_models: Option<String>,
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     dropped: BTreeSet<String>,
@@ -83,12 +82,13 @@ pub fn decode(item: Item) -> Result<Group, StoreError> {
     })
 }
 
-/// Groups are never removed from the table, so one that something refers to has to be there.
+/// Groups are never physically deleted, so a dangling reference means corrupt data.
 pub fn missing(id: &GroupId) -> StoreError {
     StoreError::Corrupt(format!("group {id} is missing from the table"))
 }
 
-/// The last group to take an external id. The id is free if that group is no longer live.
+/// A uniqueness constraint: the last group to use an external id. The id is free again once that
+/// group is deleted.
 #[derive(Serialize, Deserialize)]
 pub struct ExternalIdClaim {
     pub group_id: GroupId,

@@ -1,4 +1,4 @@
-//! A receipt is the item that says what became of a usage report, so that a repeat is known as one.
+//! The idempotency record of a usage report.
 //!
 //! There is one for each `request_id` of a key and model, and one for each settled reservation.
 
@@ -14,11 +14,11 @@ const DAY_SECONDS: i64 = 24 * 60 * 60;
 
 #[derive(Serialize, Deserialize)]
 pub struct IdempotencyRecord {
-    /// Of the request that wrote it.
+    /// Identifies the request that wrote it.
     pub write_id: Id,
-    /// False while that request is still at work, or after it has failed.
+    /// False while that request is in progress, or after it has failed.
     pub counted: bool,
-    /// From this millisecond on the item means nothing, whether or not TTL has removed it.
+    /// The record expires at this millisecond, whether or not TTL has deleted it.
     holds_until: i64,
     ttl: i64,
 }

@@ -1,7 +1,8 @@
-//! Where each thing lives in the table.
+//! The primary key of each kind of item.
 //!
-//! A separator inside a user's text could forge another item's address. So such text only ever
-//! ends a key, after ids that cannot hold `#`. Long text is hashed, because a key holds 1,024 bytes.
+//! A separator in user-supplied text could forge another item's key. So such text only comes last,
+//! after ids that cannot contain `#`. Long text is hashed, because a sort key holds only 1,024
+//! bytes.
 
 use crate::domain::id::{GroupId, Id};
 use crate::domain::limits::CounterOwner;
@@ -31,7 +32,7 @@ impl ItemKey {
         Self::singleton(format!("key#{workspace}#{}", prefix.as_str()))
     }
 
-    /// A workspace's groups share a partition key, so that a consistent query can walk them.
+    /// A workspace's groups share a partition key, so that a consistent query can scan them.
     pub fn groups(workspace: &Id) -> String {
         format!("groups#{workspace}")
     }

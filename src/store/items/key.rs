@@ -8,7 +8,7 @@ use crate::store::dynamo::error::StoreError;
 use crate::store::dynamo::item::{Item, ItemKey, number, text};
 use crate::store::dynamo::write::Write;
 
-/// The index list of a group's unrevoked keys.
+/// The index partition that lists a group's unrevoked keys.
 pub fn list_name(workspace: &Id, group: &GroupId) -> String {
     format!("keys#{workspace}#{group}")
 }
@@ -29,7 +29,7 @@ pub fn encode(workspace: &Id, key: &KeyRecord) -> Result<Item, StoreError> {
     Ok(item)
 }
 
-/// Sets all that a caller can change, if the item is still at the revision that `key` was read at.
+/// Sets every mutable field, if the item is still at the revision that `key` was read at.
 pub fn update(workspace: &Id, key: &KeyRecord, id: &Id) -> Result<Write, StoreError> {
     let write = Write::update(
         ItemKey::key(workspace, &key.prefix),
@@ -56,8 +56,8 @@ pub fn update(workspace: &Id, key: &KeyRecord, id: &Id) -> Result<Write, StoreEr
     Ok(write)
 }
 
-/// It sets nothing else and leaves `revision` alone, so it can neither undo nor delay another change.
-/// Of calls that read the same old value, only the first lands.
+/// Sets only `last_used_at` and leaves `revision` alone, so it cannot conflict with an update. Of
+/// concurrent calls that read the same old value, only the first succeeds.
 pub fn record_use(workspace: &Id, key: &KeyRecord, now: Timestamp) -> Write {
     let item_key = ItemKey::key(workspace, &key.prefix);
     let update = |condition| Write::update(item_key, "SET last_used_at = :now", condition);

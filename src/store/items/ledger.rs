@@ -1,8 +1,8 @@
-//! Events and daily totals as items.
+//! Ledger events and daily totals as items.
 //!
 //! One partition takes 500 transactional writes a second, and DynamoDB cannot split one whose sort
-//! key only rises. So a workspace's events are spread over a fixed number of partition keys, called
-//! shards, and so are its totals. A reader merges them.
+//! key only increases. So a workspace's events and totals use write sharding over a fixed number of
+//! partition keys, and readers merge the shards.
 
 use serde::{Deserialize, Serialize};
 
@@ -18,7 +18,8 @@ use crate::store::dynamo::item::{Item, ItemKey, number, number_of, text};
 use crate::store::dynamo::update_builder::UpdateBuilder;
 use crate::store::dynamo::write::Write;
 
-/// Enough for 8,000 calls a second. It is part of the stored format: readers look at no others.
+/// Enough for 8,000 calls a second. It is part of the stored format, since readers query only
+/// these.
 pub const SHARDS: u8 = 16;
 
 pub fn events_shard(workspace: &Id, shard: u8) -> String {
@@ -29,13 +30,13 @@ pub fn totals_shard(workspace: &Id, shard: u8) -> String {
     format!("totals#{workspace}#{shard}")
 }
 
-/// What the sort keys of this millisecond's events start with.
+/// The sort key prefix of this millisecond's events.
 pub fn event_key_prefix(time: Timestamp) -> String {
     format!("{:015}", time.millis())
 }
 
-/// What the sort keys of this month's totals start with. A group's id starts with its ancestors',
-/// so with a group it is the start of its descendants' too.
+/// The sort key prefix of this month's totals. With a group it also covers the descendants, whose
+/// ids start with the group's.
 pub fn total_key_prefix(month: &str, group: Option<&GroupId>) -> String {
     format!("{month}#{}", group.map_or("", GroupId::as_str))
 }
@@ -97,7 +98,7 @@ pub fn record(workspace: &Id, shard: u8, event: &LedgerEvent) -> Result<[Write; 
     let sk = format!("{}#{}", event_key_prefix(event.recorded_at), event.id);
     let item_key = ItemKey { pk: events_shard(workspace, shard), sk };
     let mut item = format::encode(item_key, Format::V1, &EventItem::from(event))?;
-    // A second more, so that no event which is still listed has been removed.
+    // One extra second, so that an event is never deleted while it is still listable.
     item.insert(
         "ttl".to_owned(),
         number(event.recorded_at.seconds() + EVENT_RETENTION_SECONDS + 1),
@@ -119,14 +120,14 @@ fn add_to_total(workspace: &Id, shard: u8, event: &LedgerEvent) -> Write {
     update.add("cached_tokens", event.usage.cached, None);
     update.add("output_tokens", event.usage.output, None);
     update.add("total_tokens", event.usage.total(), None);
-    // With the shard in it, no two totals have the same sort key, and one can serve as a cursor.
+    // Including the shard makes the sort key unique across shards, so it can serve as a cursor.
     let (start, model) =
         (total_key_prefix(&date.month(), Some(&event.group_id)), sha256_hex(&event.model));
     let sk = format!("{start}#{date}#{model}#{shard}#{}", event.prefix.as_str());
     update.into_write(ItemKey { pk: totals_shard(workspace, shard), sk })
 }
 
-/// Sums can pass 64 bits, which `serde_dynamo` cannot read.
+/// Sums can exceed 64 bits, which `serde_dynamo` cannot read.
 pub fn decode_total(item: Item) -> Result<DailyTotal, StoreError> {
     let sum = |name| {
         let sum = number_of(&item, name).and_then(|sum| u128::try_from(sum).ok());

@@ -1,7 +1,7 @@
-//! All that exists only to read what an earlier release wrote, or to let it serve beside this one.
+//! Readers for data that only 0.1 wrote.
 //!
-//! 0.1 had no buckets. It rolled a rate limit from the counts of the current and the previous
-//! window, and the time of each one's last call.
+//! 0.1 had no leaky buckets. It approximated a sliding window from the counts of the current and
+//! previous fixed windows, and the time of each one's last call.
 
 use super::counter_attribute::CounterAttribute;
 use crate::domain::id::Id;
@@ -10,18 +10,18 @@ use crate::domain::secret::sha256_hex;
 use crate::domain::time::Timestamp;
 use crate::store::dynamo::item::{Item, ItemKey, number_of};
 
-/// 0.1 kept one receipt for each `request_id`, whatever the key and model. It is only read.
+/// 0.1 kept one idempotency record per `request_id`, regardless of key and model.
 pub fn idempotency_record_key(workspace: &Id, request_id: &str) -> ItemKey {
     ItemKey::singleton(format!("report#{workspace}#{}", sha256_hex(request_id)))
 }
 
-/// 0.1 can refund to a window whose count has been removed, which leaves a count below zero.
+/// 0.1 could refund a window whose count had been removed, leaving a negative count.
 pub fn count_from(stored: i128) -> u128 {
     stored.try_into().unwrap_or(0)
 }
 
-/// A counter that only 0.1 has written has no bucket, which would let a second burst follow the
-/// first. So each missing bucket starts with what the last two windows' calls would have left in it.
+/// A counter that only 0.1 has written has no bucket, which would allow a second burst right after
+/// the first. So each missing bucket is seeded from the last two windows' counts.
 pub fn start_buckets<'a>(
     counter: &mut Counter,
     item: &Item,

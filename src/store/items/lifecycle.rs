@@ -1,6 +1,6 @@
-//! The writes that create, change and end a key, a group or a credential.
+//! The writes that create, update and tombstone a key, a group or a credential.
 //!
-//! Each stores a random id of its own, by which it knows its first attempt from a rival's write.
+//! Each stores a random write id, so that a retry can recognise its own earlier attempt.
 
 use secrecy::ExposeSecret;
 
@@ -15,8 +15,7 @@ use crate::store::dynamo::table::Table;
 use crate::store::dynamo::write::Write;
 
 pub async fn create(table: &Table, mut item: Item) -> Result<CreateOutcome, StoreError> {
-    // Reservations are sealed with their key's `create_id`, so it has to be as hard to guess as a
-    // secret, which an ordinary id is not.
+    // A key's `create_id` signs its reservations, so it needs more entropy than an ordinary id.
     let id = secret::generate("");
     let id = id.expose_secret();
     item.insert("create_id".to_owned(), text(id));
@@ -24,14 +23,15 @@ pub async fn create(table: &Table, mut item: Item) -> Result<CreateOutcome, Stor
     Ok(if is_applied { CreateOutcome::Created } else { CreateOutcome::AlreadyExists })
 }
 
-/// Sends a write that stores `id` as its `write_id`, and that depends on what was read.
+/// Sends an optimistic write that stores `id` as its `write_id`.
 pub async fn update(table: &Table, write: &Write, id: &Id) -> Result<CommitOutcome, StoreError> {
     let is_applied = table.write(write).await?.is_applied("write_id", id.as_str());
     Ok(if is_applied { CommitOutcome::Committed } else { CommitOutcome::Conflict })
 }
 
-/// Sets `attribute` to `now` for good, and takes the item out of its list. Every release refuses
-/// what has ended, so no other restriction matters any more, and the format becomes the plain one.
+/// Permanently sets `attribute` to `now`, and removes the item from the list index. Every release
+/// rejects a tombstoned item, so its other restrictions no longer matter and its format returns to
+/// 1.
 pub async fn tombstone(
     table: &Table,
     item_key: ItemKey,

@@ -1,4 +1,4 @@
-//! How each thing is written down in the table. `docs/storage.md` shows the layout.
+//! How each entity is encoded as a DynamoDB item. `docs/internals/storage.md` has the schema.
 
 pub mod counter;
 mod counter_attribute;

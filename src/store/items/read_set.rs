@@ -1,4 +1,4 @@
-//! A handler names everything that it needs in a [`ReadSet`], and gets it in one round trip.
+//! A handler declares the items that it needs in a [`ReadSet`], and gets them in one round trip.
 
 use std::collections::BTreeSet;
 
@@ -8,7 +8,7 @@ use crate::domain::limits::{CounterOwner, CounterScope};
 use crate::domain::prefix::Prefix;
 use crate::store::dynamo::item::ItemKey;
 
-/// What to read from one workspace. A `None` stands for an id too malformed to exist.
+/// The items to read from one workspace. Pass `None` for a malformed id, which matches nothing.
 pub struct ReadSet {
     pub(super) workspace: Id,
     pub(super) item_keys: BTreeSet<ItemKey>,
@@ -53,7 +53,7 @@ impl ReadSet {
         self.with(external_id, ItemKey::claim)
     }
 
-    /// A key's groups, and with a slug the counters that it can spend from.
+    /// The scope's groups and, with a slug, the counters that a call can be charged to.
     pub fn groups_and_counters(
         self,
         CounterScope { group, mode, keys }: &CounterScope,

@@ -1,4 +1,4 @@
-//! The items that a [`ReadSet`] found, as keys, groups and the rest.
+//! The items that a [`ReadSet`] returned, with typed accessors.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -22,7 +22,7 @@ use crate::store::dynamo::table::Table;
 
 pub struct Snapshot {
     pub workspace: Id,
-    /// Every address that was read, with `None` where the table has no item.
+    /// Every key that was read, with `None` where the table has no item.
     items: BTreeMap<ItemKey, Option<Item>>,
 }
 
@@ -31,7 +31,7 @@ impl Snapshot {
         Self { workspace: read.workspace.clone(), items: BTreeMap::new() }
     }
 
-    /// Adds what has not been read yet. That takes no round trip if there is none.
+    /// Reads the items that are not in the snapshot yet. If there are none, there is no round trip.
     pub(in crate::store) async fn extend(
         &mut self,
         table: &Table,
@@ -46,8 +46,8 @@ impl Snapshot {
         Ok(())
     }
 
-    /// An item that nobody asked for is an error. Taken as absent, a counter would read as
-    /// "nothing spent".
+    /// Accessing an item that was not read is an error. Treated as absent, a counter would appear
+    /// unused.
     pub(in crate::store) fn item(&self, item_key: &ItemKey) -> Result<Option<&Item>, StoreError> {
         self.items.get(item_key).map(Option::as_ref).ok_or(StoreError::NotInSnapshot)
     }
@@ -93,7 +93,7 @@ impl Snapshot {
         Ok(item.map(group::decode).transpose()?.map(Arc::new))
     }
 
-    /// Deleted groups too. A missing ancestor is an error: it must never read as "no limits".
+    /// Includes deleted groups. A missing ancestor is an error, so that it cannot mean "no limits".
     pub fn lineage(&self, id: Option<&GroupId>) -> Result<Option<Lineage>, StoreError> {
         let Some(group) = id.map(|id| self.group(id)).transpose()?.flatten() else {
             return Ok(None);
@@ -110,7 +110,7 @@ impl Snapshot {
         Ok(self.lineage(id)?.filter(Lineage::is_live))
     }
 
-    /// For an id that another item holds, and that therefore has to be there.
+    /// For an id that another item references, so that a missing group is an error.
     pub fn lineage_of(&self, id: &GroupId) -> Result<Lineage, StoreError> {
         self.lineage(Some(id))?.ok_or_else(|| missing(id))
     }

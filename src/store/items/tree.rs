@@ -1,5 +1,5 @@
-//! One item per root group, which says whose the tree is. Groups are stored by workspace, so without
-//! it another workspace's group, a 403, could not be told from one that does not exist.
+//! One item per root group, which records the owning workspace. Groups are stored by workspace, so
+//! without it another workspace's group (403) could not be told from a missing one (404).
 
 use serde::{Deserialize, Serialize};
 

@@ -1,4 +1,4 @@
-//! Workspaces and credentials as items, each in its index list.
+//! Workspaces and credentials as items, with their list index entries.
 
 use super::format::{self, Format};
 use crate::domain::id::Id;

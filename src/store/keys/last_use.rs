@@ -1,4 +1,4 @@
-//! Notes when a key was last used. No call may fail for that, or wait long.
+//! Records when a key was last used, on a best-effort basis.
 
 use futures_util::future::join_all;
 
@@ -8,12 +8,12 @@ use crate::store::handle::Store;
 use crate::store::items::key;
 use crate::store::items::snapshot::Snapshot;
 
-/// A write for every call would double a verify's cost, and make the key's item a hot one.
+/// A write on every call would double a verify's cost and make the key a hot item.
 const PRECISION_SECONDS: i64 = 60 * 60;
 
 impl Store {
-    /// Lambda freezes whatever is left running after a reply, so the writes are awaited, but only
-    /// briefly. One that fails or is given up on is tried again by the key's next call.
+    /// Lambda freezes background tasks after the response, so the writes are awaited, with a short
+    /// timeout. After a failure or timeout, the key's next call tries again.
     pub async fn record_use<'a>(
         &self,
         snapshot: &Snapshot,

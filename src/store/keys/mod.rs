@@ -1,4 +1,4 @@
-//! Customer keys. An item is never removed, so a revoked prefix stays taken.
+//! Customers' keys. Revocation writes a tombstone, so a revoked prefix can never be reused.
 
 mod last_use;
 mod resolve;

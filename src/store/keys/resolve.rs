@@ -1,4 +1,5 @@
-//! Reads the groups that keys are in. A key can move between the two reads.
+//! Resolves keys to their groups. A key can move between the read of the key and that of its
+//! groups.
 
 use crate::domain::id::Id;
 use crate::domain::key::{KeyRecord, ResolvedKey};
@@ -11,7 +12,7 @@ use crate::store::items::read_set::ReadSet;
 use crate::store::items::snapshot::Snapshot;
 
 impl Store {
-    /// The keys in the same order. `snapshot` is left with the counters for `slug` that they spend from.
+    /// Preserves the order of `keys`, and adds their counters for `slug` to `snapshot`.
     pub async fn resolve(
         &self,
         snapshot: &mut Snapshot,
@@ -37,9 +38,9 @@ impl Store {
         }
     }
 
-    /// A key that moved away just before its old group was deleted would read as revoked. So keys in
-    /// deleted groups are read again, and given back if one has moved. No key leaves a deleted group,
-    /// so one that is still there has ended for good.
+    /// A key that moved just before its old group was deleted would appear revoked. So keys in
+    /// deleted groups are read again, and returned if any has moved. A key cannot leave a deleted
+    /// group, so one that is still there is permanently revoked.
     async fn reread_if_moved(
         &self,
         workspace: &Id,
@@ -52,7 +53,7 @@ impl Store {
             resolved.iter().map(|one| ItemKey::key(workspace, &one.key.prefix)).collect();
         let items = self.table.transact_get(item_keys).await?;
         if items.len() != resolved.len() {
-            return Err(StoreError::Corrupt("a key has gone from the table".to_owned()));
+            return Err(StoreError::Corrupt("a key is missing from the table".to_owned()));
         }
         let keys = items.into_iter().map(format::decode).collect::<Result<Vec<KeyRecord>, _>>()?;
         let has_moved =

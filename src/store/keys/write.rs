@@ -1,4 +1,4 @@
-//! Creates, changes, revokes and lists keys.
+//! Creates, updates, revokes and lists keys.
 
 use crate::domain::id::{GroupId, Id};
 use crate::domain::key::KeyRecord;
@@ -21,7 +21,7 @@ impl Store {
         lifecycle::create(&self.table, key::encode(workspace, record)?).await
     }
 
-    /// Replaces the revision that `record` was made from, in which it was in the group `previous_group`.
+    /// Succeeds only if the stored revision is still the one that `record` was read at.
     pub async fn update_key(
         &self,
         workspace: &Id,
@@ -33,7 +33,8 @@ impl Store {
         if record.group_id == *previous_group {
             return lifecycle::update(&self.table, &write, &id).await;
         }
-        // A deletion ends a key without touching its item, so a move could otherwise undo it.
+        // Deleting a group revokes its keys without writing to them, so a move could otherwise undo
+        // it.
         let still_live = previous_group.self_and_ancestors().map(|group| ConditionCheck {
             item_key: ItemKey::group(workspace, &group),
             condition: "attribute_exists(pk) AND attribute_not_exists(deleted_at)",

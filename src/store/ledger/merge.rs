@@ -1,8 +1,8 @@
-//! Reads several partition keys as if they were one, in the order of their sort keys.
+//! A k-way merge of several shards, in sort key order.
 //!
-//! A query stops at some point in its shard, and the shard's next item may come before items that
-//! other shards have already given. So nothing is passed on while an unfinished shard has no item
-//! in hand. Wherever a page ends, all that comes before that point has then been seen.
+//! An item is yielded only while every unfinished shard has an item buffered, since an empty buffer
+//! could hide a lower sort key. So wherever a page ends, everything before that point has been
+//! seen.
 
 use std::collections::VecDeque;
 
@@ -12,7 +12,7 @@ use crate::store::dynamo::error::StoreError;
 use crate::store::dynamo::item::{Item, text_of};
 use crate::store::dynamo::table::Table;
 
-/// A filter may pass over most items. A page then ends early, rather than outlast its request.
+/// A filter may discard most items. The page then ends early instead of timing out.
 const MAX_ROUND_TRIPS: usize = 32;
 const MAX_ITEMS: usize = 20_000;
 const MAX_QUERY_SIZE: usize = 1001;
@@ -21,9 +21,9 @@ const MAX_QUERY_SIZE: usize = 1001;
 type Range = (String, String);
 
 pub enum MergeStep<T> {
-    /// With the position from which a later page can go on.
+    /// An item, and the position from which a later page resumes.
     Item(String, T),
-    /// There may be more, but this request has read enough.
+    /// There may be more, but this request's read budget is used up.
     Truncated,
     End,
 }
@@ -31,7 +31,7 @@ pub enum MergeStep<T> {
 struct Shard {
     pk: String,
     buffered: VecDeque<Item>,
-    /// What is left to query.
+    /// The range that remains to be queried.
     rest: Option<Range>,
     query_size: usize,
 }
@@ -39,7 +39,7 @@ struct Shard {
 pub struct ShardMerge<'a, T> {
     table: &'a Table,
     shards: Vec<Shard>,
-    /// Those that have not been begun, in order.
+    /// The ranges not yet started, in order.
     ranges: VecDeque<Range>,
     decode: fn(Item) -> Result<T, StoreError>,
     first_query_size: usize,
@@ -47,7 +47,7 @@ pub struct ShardMerge<'a, T> {
     items: usize,
 }
 
-/// No sort key here is the start of another, so this comes before whatever follows `sort_key`.
+/// No sort key here is a prefix of another, so this sorts before the successor of `sort_key`.
 fn just_after(sort_key: &str) -> String {
     format!("{sort_key}!")
 }
@@ -70,7 +70,7 @@ impl<'a, T> ShardMerge<'a, T> {
             *start = position.map(just_after).unwrap_or_default().max(std::mem::take(start));
         }
         self.ranges.retain(|(start, end)| start < end);
-        // Calls are seldom spread evenly, so each shard is asked for twice its share.
+        // Shards are rarely balanced, so each is asked for twice its share.
         Self { first_query_size: 2 * limit / self.shards.len() + 2, ..self }
     }
 

@@ -1,4 +1,4 @@
-//! Reads the record of usage. It is written with a report's receipt, in `limits`.
+//! Writes and lists the usage ledger.
 
 pub mod merge;
 
@@ -16,7 +16,7 @@ use crate::store::items::ledger::{
     self, SHARDS, event_key_prefix, events_shard, total_key_prefix, totals_shard,
 };
 
-/// It sorts above every character that can follow the start of a total's sort key.
+/// Sorts above every character that can follow the prefix of a total's sort key.
 const AFTER_ALL: char = '~';
 
 impl Store {
@@ -40,14 +40,14 @@ impl Store {
         self.cache.shard.switch();
     }
 
-    /// In the order of their times.
+    /// Ordered by time.
     pub fn events(&self, workspace: &Id, times: Range<Timestamp>) -> ShardMerge<'_, LedgerEvent> {
         let shards = (0..SHARDS).map(|shard| events_shard(workspace, shard)).collect();
         let range = (event_key_prefix(times.start), event_key_prefix(times.end));
         ShardMerge::new(&self.table, shards, vec![range], ledger::decode_event)
     }
 
-    /// Of every month that has one of these dates, so the caller passes over the other days.
+    /// Returns every month that overlaps `dates` in full, so the caller must skip the other days.
     pub fn totals(
         &self,
         workspace: &Id,

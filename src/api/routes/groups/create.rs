@@ -35,7 +35,7 @@ impl NewGroup {
         Ok(Self {
             inherit_models,
             metadata: Metadata {
-                name: metadata.field("name").optional(|it| it.text(0..=MAX_TEXT_LENGTH))?,
+                name: metadata.field("name").optional(|name| name.text(0..=MAX_TEXT_LENGTH))?,
                 external_entity_id: metadata
                     .field("external_entity_id")
                     .text(1..=MAX_TEXT_LENGTH)?,
@@ -53,8 +53,8 @@ impl NewGroup {
         GroupId::parse(self.hierarchy.parent_group_id.as_ref()?).ok()
     }
 
-    /// The new group under `parent`, if it may stand there. `id` is `None` if the parent is already
-    /// at the deepest level.
+    /// Validates the new group against `parent`. `id` is `None` if the parent is at the maximum
+    /// depth.
     fn build_lineage(
         &self,
         id: Option<&GroupId>,
@@ -66,8 +66,11 @@ impl NewGroup {
         }
         let too_deep = || ApiError::Invalid(format!("A hierarchy has at most {MAX_LEVELS} levels"));
         let requested = self.hierarchy.limit_enforcement;
-        let mode =
-            parent.as_ref().map(|it| it.group.mode).or(requested).unwrap_or(Mode::Independent);
+        let mode = parent
+            .as_ref()
+            .map(|parent| parent.group.mode)
+            .or(requested)
+            .unwrap_or(Mode::Independent);
         if requested.is_some_and(|requested| requested != mode) {
             let message = format!("hierarchy.limit_enforcement must be the parent's, {mode}");
             return Err(ApiError::Invalid(message));
@@ -88,7 +91,7 @@ impl NewGroup {
         group.validate_inheritance()?;
         let ancestors = parent.iter().flat_map(Lineage::self_and_ancestors).cloned().collect();
         let lineage = Lineage { group, ancestors };
-        lineage.exceeded_ancestor(None).map_or(Ok(lineage), |it| Err(ApiError::ExceedsParent(it)))
+        lineage.exceeded_ancestor(None).map_or(Ok(lineage), |id| Err(ApiError::ExceedsParent(id)))
     }
 }
 
@@ -104,7 +107,8 @@ impl NewGroup {
 pub async fn create(context: RequestContext) -> ApiResult<GroupView> {
     let request = NewGroup::parse(&context.body);
     let parent = request.as_ref().ok().and_then(NewGroup::parent);
-    let external_id = request.as_ref().ok().map(|it| it.metadata.external_entity_id.clone());
+    let external_id =
+        request.as_ref().ok().map(|request| request.metadata.external_entity_id.clone());
     let claim = |read: ReadSet| read.claim(external_id.as_deref());
     let (caller, mut claimed) = context.authenticate(Scope::Management, claim).await?;
     let request = request?;
@@ -117,13 +121,13 @@ pub async fn create(context: RequestContext) -> ApiResult<GroupView> {
         let groups = context.store().read(groups).await?;
         let holder_lineage = groups.lineage(holder.as_ref())?;
         if holder_lineage.is_some() != holder.is_some() {
-            // The items of a transaction do not all become readable at the same instant. This read
-            // saw only part of another request's write, so wait and read again.
+            // A transaction's items do not become visible to plain reads atomically. This read saw
+            // part of another request's transaction, so retry.
             backoff.wait().await?;
             continue;
         }
         if let Some(own) = holder_lineage.as_ref().filter(|_| holder == id) {
-            // An earlier attempt landed, and its reply was lost.
+            // Our earlier attempt committed, but its response was lost.
             break own.clone();
         }
         let lineage = request.build_lineage(
@@ -131,7 +135,7 @@ pub async fn create(context: RequestContext) -> ApiResult<GroupView> {
             groups.live_lineage(parent.as_ref())?,
             context.now(),
         )?;
-        if holder_lineage.is_some_and(|it| it.is_live()) {
+        if holder_lineage.is_some_and(|holder| holder.is_live()) {
             return Err(ApiError::ExternalIdTaken);
         }
 

@@ -10,8 +10,8 @@ use crate::wire::group::GroupView;
 use crate::wire::json::Json;
 use crate::wire::page::Page;
 
-/// Deleted groups stay in the table, and skipping a long run of them could outlast the request.
-/// After this many queries the page ends early, and its cursor goes on from there.
+/// Deleted groups remain as tombstones, and skipping a long run of them could time out. After this
+/// many queries the page ends early, with a cursor.
 const MAX_QUERIES: usize = 20;
 
 /// List groups
@@ -21,7 +21,7 @@ const MAX_QUERIES: usize = 20;
     operation_id = "list_groups",
     tag = "groups",
     params(
-        ("external_entity_id" = Option<String>, Query, description = "Only the group that has it"),
+        ("external_entity_id" = Option<String>, Query, description = "Filters by external id"),
         PageQuery,
     ),
     responses((status = 200, description = "A page of groups", body = Page<GroupView>)),

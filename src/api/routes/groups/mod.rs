@@ -1,4 +1,4 @@
-//! Groups. Getting and deleting one are here; the longer routes have a file each.
+//! The group routes. Get and delete are here, and the longer handlers have a file each.
 
 pub mod create;
 pub mod list;
@@ -26,7 +26,7 @@ pub async fn get(context: RequestContext) -> ApiResult<GroupView> {
     Ok(Json(GroupView::of(&lineage)))
 }
 
-/// Delete a group, its descendants and all their keys, for good
+/// Permanently delete a group, its descendants and all their keys
 #[utoipa::path(
     delete,
     path = "/v1/gateway/groups/{group_id}",

@@ -15,23 +15,24 @@ use crate::wire::group::GroupView;
 use crate::wire::group_request::{GroupChange, MetadataChange};
 use crate::wire::json::Json;
 
-/// Checking a lower limit against descendants only catches mistakes: a call is charged at every
-/// ancestor, whatever its own group allows. So the check ends after this many of them, or after two
-/// seconds' paced reading if they are large, and the size of a tree never fails an edit.
+/// Checking a lowered limit against descendants only catches mistakes, since a call is charged at
+/// every ancestor anyway. So the check stops after this many descendants, or about two seconds of
+/// throttled reading, and a large tree never fails an update.
 const MAX_DESCENDANTS_CHECKED: usize = 1000;
 const MAX_READ_UNITS: u64 = 2000;
 
 impl GroupChange {
     fn parse(body: &[u8]) -> Result<Self, ApiError> {
         let mut body = Object::parse(body)?;
-        let name =
-            |it: Field| it.object()?.field("name").optional(|it| it.text(0..=MAX_TEXT_LENGTH));
+        let name = |field: Field| {
+            field.object()?.field("name").optional(|field| field.text(0..=MAX_TEXT_LENGTH))
+        };
         let name = body.field("metadata").optional(name)?.flatten();
-        let models = body.field("models").optional(|it| Model::parse_list(it, 0))?;
+        let models = body.field("models").optional(|field| Model::parse_list(field, 0))?;
         let enabled = body.field("enabled").optional(Field::boolean)?;
         let inherit_models = body.field("inherit_models").optional(Field::boolean)?;
         if name.is_none() && models.is_none() && enabled.or(inherit_models).is_none() {
-            let message = "Give metadata.name, models or enabled, or inherit_models: nothing else about a group can change";
+            let message = "Specify at least one of metadata.name, models, enabled and inherit_models: other fields are immutable";
             return Err(ApiError::Invalid(message.to_owned()));
         }
         Ok(Self { metadata: MetadataChange { name }, models, enabled, inherit_models })
@@ -45,7 +46,7 @@ impl GroupChange {
         }
         if group.dropped.len() > MAX_DROPPED {
             return Err(ApiError::Invalid(format!(
-                "A group can drop at most {MAX_DROPPED} slugs that have limits: empty a slug's limits before dropping it"
+                "A group can drop at most {MAX_DROPPED} slugs that have limits: clear a slug's limits before dropping it"
             )));
         }
         group.paused = self.enabled.map_or(group.paused, |enabled| !enabled);

@@ -10,11 +10,11 @@ use crate::domain::workspace::Scope;
 use crate::wire::json::Json;
 use crate::wire::usage::{GroupUsage, LimitUsage};
 
-/// The nearest usage limit of each type and unit, and the group that it is counted at.
+/// The nearest usage limit of each type and unit, and the owner of its counter.
 fn nearest_usage_limits(lineage: &Lineage, slug: &str) -> Vec<(CounterOwner, Limit)> {
     let mut nearest: Vec<(CounterOwner, Limit)> = Vec::new();
     for level in lineage.levels(slug, |limit| !limit.unit.is_rate()) {
-        for limit in level.limits.iter().map(|it| it.limit) {
+        for limit in level.limits.iter().map(|effective| effective.limit) {
             if !nearest.iter().any(|(_, nearer)| nearer.has_same_dimension(&limit)) {
                 nearest.push((level.owner.clone(), limit));
             }
@@ -35,7 +35,7 @@ pub async fn show(context: RequestContext) -> ApiResult<GroupUsage> {
     let (caller, lineage) = context.authorize_group(Scope::View).await?;
     let mut limits = Vec::new();
     for slug in lineage.slugs() {
-        limits.extend(nearest_usage_limits(&lineage, slug).into_iter().map(|it| (slug, it)));
+        limits.extend(nearest_usage_limits(&lineage, slug).into_iter().map(|limit| (slug, limit)));
     }
     let read =
         limits.iter().fold(caller.read(), |read, (slug, (owner, _))| read.counter(owner, slug));

@@ -1,4 +1,4 @@
-//! Adopts a key by its digest, for one that register cannot take.
+//! Adopts a key by its digest, for keys that cannot be registered.
 
 use super::create::authorize_signed;
 use crate::api::context::RequestContext;
@@ -30,7 +30,7 @@ impl Adoption {
     params(("X-Baseten-Signature" = String, Header,
         description = "The Ed25519 signature of the body's exact bytes, in standard base64")),
     request_body = Adoption,
-    responses((status = 200, description = "The stand-in for the key's prefix", body = KeyPrefix)),
+    responses((status = 200, description = "The key's synthetic prefix", body = KeyPrefix)),
 )]
 pub async fn adopt(context: RequestContext) -> ApiResult<KeyPrefix> {
     let (caller, group) = authorize_signed(&context).await?;

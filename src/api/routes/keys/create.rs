@@ -1,4 +1,4 @@
-//! What minting, registering and adopting a key have in common.
+//! The steps that minting, registering and adopting a key share.
 
 use std::sync::Arc;
 
@@ -20,7 +20,7 @@ pub fn name(body: &mut Object) -> Result<Option<String>, ApiError> {
     Ok(body.field("name").optional(|name| name.text(0..=MAX_NAME_LENGTH))?)
 }
 
-/// In the future, unless it is the one that the key has already.
+/// Must be in the future, unless it equals the key's `current` expiry.
 pub fn expiry(
     body: &mut Object,
     now: Timestamp,
@@ -32,7 +32,7 @@ pub fn expiry(
     Ok(body.field("expires_at").optional(|field| field.parsed(FUTURE, allowed))?)
 }
 
-/// Slugs are stored and shown as they are, like a name.
+/// Slugs are stored in plain text, so they must not contain the key.
 pub fn check_slugs(key: &KeyRecord) -> Result<(), ApiError> {
     let mut slugs = key.restrictions.allowed_models.iter().flatten();
     if slugs.any(|slug| key.appears_in(slug)) {
@@ -51,7 +51,7 @@ impl NewKey {
         })
     }
 
-    /// Claims the key's prefix, and writes the audit line if that worked.
+    /// Stores the key if its prefix is unused, and then writes the audit line.
     pub async fn create(
         self,
         context: &RequestContext,
@@ -73,7 +73,7 @@ impl NewKey {
     }
 }
 
-/// The checks before a signed body is read: credential, public key, signature and group.
+/// Checks the credential, the public key, the signature and the group, before the body is parsed.
 pub async fn authorize_signed(context: &RequestContext) -> Result<(Caller, Arc<Group>), ApiError> {
     let extra_reads = |read: ReadSet| read.workspace().lineage(context.group_id.as_ref());
     let (caller, snapshot) = context.authenticate(Scope::Management, extra_reads).await?;

@@ -1,4 +1,4 @@
-//! The two ways to name a key: under its group in the path, or by its prefix alone.
+//! Looks up the key that a request names: in the path under its group, or by its prefix alone.
 
 use crate::api::auth::Caller;
 use crate::api::context::RequestContext;
@@ -8,12 +8,13 @@ use crate::domain::prefix::Prefix;
 use crate::domain::workspace::Scope;
 
 pub const PREFIX_DESCRIPTION: &str =
-    "exactly the first 16 characters of a key, or an adopted key's stand-in";
+    "exactly the first 16 characters of a key, or an adopted key's synthetic prefix";
 
-/// The unrevoked key that the path names, if it is in the path's group.
+/// The unrevoked key in the path, if it belongs to the path's group.
 ///
-/// API Gateway's HTTP APIs merge repeated slashes in a path, encoded or not, so a prefix that holds
-/// `//` arrives short. Every prefix that it could have been is looked up, and exactly one must fit.
+/// API Gateway's HTTP APIs merge repeated slashes in a path, encoded or not, so a prefix that
+/// contains `//` arrives shortened. Every prefix that it could have been is looked up, and exactly
+/// one must match.
 pub async fn in_path(
     context: &RequestContext,
     required: Scope,
@@ -27,8 +28,8 @@ pub async fn in_path(
     let lineage = context.group(&caller, &snapshot).await?;
     context.store().extend(&mut snapshot, caller.read().key(&prefixes)).await?;
 
-    // If two keys fit and revoked ones were left out, repeating a DELETE that revoked one of them
-    // would revoke the other. So revoked keys count too.
+    // Revoked keys count as matches. Otherwise, with two matches, retrying a DELETE that revoked
+    // one would revoke the other.
     let mut matching = Vec::new();
     for prefix in &prefixes {
         matching.extend(snapshot.key(Some(prefix))?.filter(|key| key.group_id == lineage.group.id));
@@ -41,7 +42,7 @@ pub async fn in_path(
     }
 }
 
-/// Revoked keys too. A bad prefix is refused only once the credential has passed.
+/// Also finds revoked keys. An invalid prefix is reported only after authentication.
 pub async fn by_prefix(
     context: &RequestContext,
     required: Scope,

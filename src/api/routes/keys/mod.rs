@@ -1,4 +1,4 @@
-//! Keys. Minting, reading and revoking are here; the longer routes have a file each.
+//! The key routes. Mint, get, list and revoke are here, and the longer handlers have a file each.
 
 pub mod adopt;
 mod create;
@@ -96,7 +96,7 @@ pub async fn get_by_prefix(context: RequestContext) -> ApiResult<FoundKey> {
     Ok(Json(FoundKey::of(resolved, context.now())))
 }
 
-/// Revoke a key, for good
+/// Permanently revoke a key
 #[utoipa::path(
     delete,
     path = "/v1/gateway/groups/{group_id}/api_keys/{prefix}",
@@ -118,7 +118,7 @@ impl KeyPrefix {
     }
 }
 
-/// Revoke a key by its prefix alone, for good
+/// Permanently revoke a key by its prefix alone
 #[utoipa::path(
     post,
     path = "/v1/gateway/api_keys/revoke",

@@ -1,4 +1,4 @@
-//! Registers a key that its holder already has.
+//! Registers a key that a customer already has.
 
 use super::create::authorize_signed;
 use crate::api::context::RequestContext;

@@ -40,7 +40,7 @@ impl KeyChange {
         };
         let sets_any = sets_name || sets_expiry || sets_models || sets_rate || sets_usage;
         if !sets_any && change.enabled.is_none() && change.group_id.is_none() {
-            return Err(ApiError::Invalid("Give name, expires_at, enabled or group_id, or allowed_models, rate_limits or usage_limits".to_owned()));
+            return Err(ApiError::Invalid("Specify at least one of name, expires_at, enabled, group_id, allowed_models, rate_limits and usage_limits".to_owned()));
         }
         Ok(change)
     }
@@ -107,8 +107,8 @@ async fn change_key(
         backoff.wait().await?;
         let snapshot = context.store().read(caller.read().key([&after.key.prefix])).await?;
         before = context.resolve(snapshot, &after.key.prefix).await?;
-        // The path's group must still hold the key, with one exception: if our own move was written
-        // but DynamoDB's reply was lost, the key is already in the new group.
+        // The key must still be in the path's group, unless our own move committed and its response
+        // was lost.
         let is_expected =
             |named: &GroupId| [named, &after.key.group_id].contains(&&before.key.group_id);
         if !before.is_live() || !context.group_id.as_ref().is_none_or(is_expected) {
