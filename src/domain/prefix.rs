@@ -61,3 +61,23 @@ impl Prefix {
         &self.0
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn candidates_restore_slashes_only_beside_other_slashes() {
+        let cases: [(&str, &[&str]); 5] = [
+            ("0123456789abcdef", &["0123456789abcdef"]),
+            ("0123456/89abcde", &["/0123456/89abcde", "0123456//89abcde"]),
+            ("0123456789abcd", &["//0123456789abcd"]),
+            ("0123456789abcdefg", &[]),
+            ("", &[]),
+        ];
+        for (tail, expected) in cases {
+            let candidates = Prefix::before_slash_merging(tail);
+            assert_eq!(Vec::from_iter(candidates.iter().map(Prefix::as_str)), expected, "{tail}");
+        }
+    }
+}

@@ -117,3 +117,129 @@ impl Lineage {
         levels
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::domain::group::Model;
+    use crate::domain::limits::{LimitType, Unit};
+    use crate::domain::time::Timestamp;
+
+    const SLUG: &str = "lab/model";
+
+    /// How one group of a hierarchy treats [`SLUG`].
+    #[derive(Clone, Copy, Debug)]
+    enum Declares {
+        Nothing,
+        Inherits,
+        Unlimited,
+        Limited(u64),
+        /// It had a limit on the slug, and then removed the slug.
+        Dropped,
+    }
+    use Declares::*;
+
+    fn models(threshold: Option<u64>) -> Vec<Model> {
+        let limit = |threshold| Limit { kind: LimitType::Token, unit: Unit::Day, threshold };
+        let usage_limits = Vec::from_iter(threshold.map(limit));
+        vec![Model { slug: SLUG.to_owned(), rate_limits: Vec::new(), usage_limits }]
+    }
+
+    /// `levels` are root first.
+    fn lineage(mode: Mode, levels: &[Declares]) -> Lineage {
+        let mut groups: Vec<Arc<Group>> = Vec::new();
+        for &declares in levels {
+            let mut group = Group {
+                id: groups
+                    .first()
+                    .map_or_else(GroupId::random_root, |parent| parent.id.random_child().unwrap()),
+                name: None,
+                external_entity_id: String::new(),
+                mode,
+                models: match declares {
+                    Nothing | Inherits => Vec::new(),
+                    Unlimited => models(None),
+                    Limited(threshold) => models(Some(threshold)),
+                    Dropped => models(Some(1)),
+                },
+                inherits_models: matches!(declares, Inherits),
+                dropped: BTreeSet::new(),
+                paused: false,
+                created_at: Timestamp::default(),
+                deleted_at: None,
+                revision: 0,
+            };
+            if matches!(declares, Dropped) {
+                group.replace_models(Vec::new());
+            }
+            groups.insert(0, Arc::new(group));
+        }
+        Lineage { group: groups.remove(0), ancestors: groups }
+    }
+
+    #[test]
+    fn a_slug_is_allowed_if_listed_or_inherited_but_never_freed_of_its_limits() {
+        let cases: [(&[Declares], bool); 9] = [
+            (&[Unlimited], true),
+            (&[Unlimited, Nothing], false),
+            (&[Nothing, Unlimited], true),
+            (&[Unlimited, Inherits, Inherits], true),
+            (&[Unlimited, Nothing, Inherits], false),
+            (&[Dropped, Unlimited], false),
+            (&[Dropped, Inherits], false),
+            (&[Dropped, Limited(5)], true),
+            (&[Limited(5), Dropped, Unlimited], true),
+        ];
+        for (levels, expected) in cases {
+            assert_eq!(lineage(Mode::Independent, levels).allows(SLUG), expected, "{levels:?}");
+        }
+    }
+
+    #[test]
+    fn the_mode_decides_which_limits_apply_and_whose_counter_they_use() {
+        // Each level as its owner's distance from the key's group, and its threshold.
+        let cases: [(Mode, &[(usize, u64)]); 2] =
+            [(Mode::Independent, &[(0, 50)]), (Mode::Cascading, &[(1, 50), (2, 100)])];
+        for (mode, expected) in cases {
+            let lineage = lineage(mode, &[Limited(100), Limited(50), Unlimited]);
+            let levels = lineage.levels(SLUG, |_| true).into_iter().map(|level| {
+                let mut owners = lineage.group.id.self_and_ancestors().map(CounterOwner::Group);
+                (
+                    owners.position(|owner| owner == level.owner).unwrap(),
+                    level.limits[0].limit.threshold,
+                )
+            });
+            assert_eq!(Vec::from_iter(levels), expected, "{mode}");
+        }
+    }
+
+    #[test]
+    fn only_a_new_or_raised_cascading_limit_can_exceed_an_ancestor() {
+        let cases = [
+            (Mode::Cascading, None, 100, false),
+            (Mode::Cascading, None, 101, true),
+            (Mode::Independent, None, 101, false),
+            (Mode::Cascading, Some(150), 151, true),
+            (Mode::Cascading, Some(150), 150, false),
+            (Mode::Cascading, Some(150), 149, false),
+        ];
+        for (mode, before, after, exceeds) in cases {
+            let lineage = lineage(mode, &[Limited(100), Unlimited, Limited(after)]);
+            let previous = Group { models: models(before), ..Group::clone(&lineage.group) };
+            let expected = exceeds.then(|| lineage.group.id.root());
+            assert_eq!(
+                lineage.exceeded_ancestor(Some(&previous)),
+                expected,
+                "{mode} {before:?} {after}"
+            );
+        }
+    }
+
+    #[test]
+    fn a_deleted_ancestor_deletes_its_descendants() {
+        let mut lineage = lineage(Mode::Independent, &[Unlimited, Unlimited, Unlimited]);
+        assert!(lineage.is_live());
+        Arc::make_mut(&mut lineage.ancestors[1]).deleted_at = Some(Timestamp::default());
+        assert!(!lineage.is_live());
+    }
+}

@@ -75,3 +75,65 @@ pub fn shannon_entropy(text: &str) -> f64 {
         characters.chunk_by(char::eq).map(|run| run.len() as f64 / characters.len() as f64);
     probabilities.map(|probability| -probability * probability.log2()).sum()
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn cycle(alphabet: &str, length: usize) -> String {
+        alphabet.chars().cycle().take(length).collect()
+    }
+
+    #[test]
+    fn validation_checks_length_in_characters_and_entropy() {
+        let cases = [
+            (cycle("abcdefghij", 31), Err("length")),
+            (cycle("abcdefghij", 32), Ok(())),
+            (cycle("abcdefghij", 128), Ok(())),
+            (cycle("abcdefghij", 129), Err("length")),
+            (cycle("äöüßéèêëàâ", 128), Ok(())),
+            (cycle("äöüßéèêëàâ", 16), Err("length")),
+            // Eight equally frequent characters have exactly 3 bits, and seven have 2.8.
+            (cycle("abcdefgh", 40), Ok(())),
+            (cycle("abcdefg", 42), Err("entropy")),
+            (cycle("a", 64), Err("entropy")),
+        ];
+        for (key, expected) in cases {
+            let result =
+                ApiKey::validate(key.as_str().into(), None).map(drop).map_err(
+                    |error| match error {
+                        InvalidKey::Length(_) => "length",
+                        InvalidKey::Entropy => "entropy",
+                        InvalidKey::ContainedInName => "name",
+                    },
+                );
+            assert_eq!(result, expected, "{key}");
+        }
+    }
+
+    #[test]
+    fn a_name_may_contain_the_prefix_but_not_the_key() {
+        let key = cycle("abcdefghij", 32);
+        for (name, is_valid) in [(cycle("abcdefghij", 31), true), (format!("my {key}!"), false)] {
+            assert_eq!(
+                ApiKey::validate(key.as_str().into(), Some(&name)).is_ok(),
+                is_valid,
+                "{name}"
+            );
+        }
+    }
+
+    #[test]
+    fn the_prefix_is_the_first_16_characters_and_debug_hides_the_rest() {
+        let key = ApiKey::validate("ключ-0123456789ABCDEFGHIJKLMNOPQ".into(), None).unwrap();
+        assert_eq!(key.prefix().as_str(), "ключ-0123456789A");
+        assert!(!format!("{key:?}").contains("BCDEF"));
+    }
+
+    #[test]
+    fn a_minted_key_is_valid_and_starts_with_its_prefix() {
+        let minted = ApiKey::mint();
+        let validated = ApiKey::validate(minted.secret().clone(), None).unwrap();
+        assert_eq!(validated.prefix(), minted.prefix());
+    }
+}

@@ -115,3 +115,58 @@ impl Digest {
         format!("{}:{}", self.scheme, self.hex.expose_secret()).into()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SECRET: &str = "0123456789abcdef";
+    /// From `sha256sum`.
+    const SHA256: &str = "9f9f5111f7b27a781f1f1ddde5ebc2dd2b796bfc7365c9c28b548e564176929f";
+
+    fn hex_of(digest: Digest) -> String {
+        digest.hex().expose_secret().to_owned()
+    }
+
+    #[test]
+    fn every_encoding_parses_to_the_same_digest() {
+        let base64 = "n59REfeyengfHx3d5evC3St5a/xzZcnCi1SOVkF2kp8=";
+        let base64url = base64.replace('+', "-").replace('/', "_");
+        assert_ne!(base64, base64url);
+        for text in
+            [SHA256, &SHA256.to_uppercase(), base64, base64.trim_end_matches('='), &base64url]
+        {
+            assert_eq!(hex_of(Digest::parse(Scheme::Sha256, text).unwrap()), SHA256, "{text}");
+        }
+    }
+
+    #[test]
+    fn a_digest_of_the_wrong_length_is_rejected() {
+        // 43 hex digits would decode as 32 bytes of base64.
+        let truncated = "0".repeat(43);
+        let cases = [(Scheme::Sha512, SHA256), (Scheme::Sha256, &truncated), (Scheme::Sha256, "")];
+        for (scheme, text) in cases {
+            assert!(Digest::parse(scheme, text).is_err(), "{scheme} {text}");
+        }
+    }
+
+    #[test]
+    fn each_scheme_hashes_its_own_part_of_the_key() {
+        let cases = [
+            (Scheme::Sha256, SECRET.to_owned(), Some(SHA256)),
+            (Scheme::Sha256AfterBar, format!("42|{SECRET}"), Some(SHA256)),
+            (Scheme::Sha256AfterUnderscore, format!("acme_live_{SECRET}"), Some(SHA256)),
+            (Scheme::Sha256AfterBar, SECRET.to_owned(), None),
+            (Scheme::Sha256AfterUnderscore, format!("{SECRET}_short"), None),
+            (Scheme::Sha256, "a".repeat(MIN_HASHED_LENGTH - 1), None),
+            (Scheme::Sha256AfterBar, format!("{}|{SECRET}", "a".repeat(495)), Some(SHA256)),
+            (Scheme::Sha256AfterBar, format!("{}|{SECRET}", "a".repeat(496)), None),
+        ];
+        for (scheme, key, expected) in cases {
+            let digest = Digest::of(scheme, &key.as_str().into()).map(hex_of);
+            assert_eq!(digest.as_deref(), expected, "{scheme} {key}");
+        }
+        let sha512 = hex_of(Digest::of(Scheme::Sha512, &SECRET.into()).unwrap());
+        assert!(sha512.starts_with("1c043fbe4bca7c79") && sha512.len() == 128);
+    }
+}

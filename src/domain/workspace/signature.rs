@@ -112,3 +112,58 @@ impl TryFrom<String> for PublicKey {
         Self::from_bytes(&BASE64_STANDARD.decode(text).map_err(|_| PublicKeyError::Malformed)?)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use ed25519_dalek::{Signer, SigningKey};
+
+    use super::*;
+
+    fn public(seed: u8) -> PublicKey {
+        PublicKey(SigningKey::from_bytes(&[seed; 32]).verifying_key())
+    }
+
+    fn sign(seed: u8, body: &[u8]) -> String {
+        BASE64_STANDARD.encode(SigningKey::from_bytes(&[seed; 32]).sign(body).to_bytes())
+    }
+
+    #[test]
+    fn verification_accepts_either_key_and_names_each_failure() {
+        let keys = PublicKeys::only(public(1)).with(public(2)).unwrap();
+        let cases = [
+            (sign(1, b"body"), "Ok(())"),
+            (format!(" {}\n", sign(2, b"body")), "Ok(())"),
+            (sign(3, b"body"), "Err(Mismatch)"),
+            (sign(1, b"body\n"), "Err(Mismatch)"),
+            (" ".to_owned(), "Err(Missing)"),
+            (sign(1, b"body").replace('=', ""), "Err(NotBase64)"),
+            (sign(1, b"body").chars().take(76).collect(), "Err(WrongLength(57))"),
+        ];
+        for (header, expected) in cases {
+            assert_eq!(
+                format!("{:?}", keys.verify(header.as_bytes(), b"body")),
+                expected,
+                "{header}"
+            );
+        }
+    }
+
+    #[test]
+    fn malformed_and_small_order_public_keys_are_rejected() {
+        let mut identity = [0; 32];
+        identity[0] = 1;
+        assert!(matches!(PublicKey::from_bytes(&identity), Err(PublicKeyError::Weak)));
+        assert!(matches!(PublicKey::from_bytes(&[1; 31]), Err(PublicKeyError::Malformed)));
+    }
+
+    #[test]
+    fn a_workspace_keeps_one_or_two_keys() {
+        let one = PublicKeys::only(public(1));
+        let two = one.with(public(2)).unwrap();
+        assert!(two.with(public(1)) == Some(two));
+        assert!(two.with(public(3)).is_none());
+        assert!(two.without(public(1)) == Some(PublicKeys::only(public(2))));
+        assert!(two.without(public(3)) == Some(two));
+        assert!(one.without(public(1)).is_none());
+    }
+}
