@@ -1,6 +1,6 @@
-//! Every way a request can fail, and the one place where that becomes a status and a body.
+//! The API's error type, and its conversion to a status and a body.
 //!
-//! Messages are the program's own words. None quotes the request, which may hold a key.
+//! No message quotes the request, which may contain a key.
 
 use std::sync::Arc;
 
@@ -8,24 +8,26 @@ use axum::http::{HeaderValue, header};
 use axum::response::{IntoResponse, Response};
 
 use crate::domain::id::GroupId;
-use crate::domain::key::KeyRule;
-use crate::domain::signature::SignatureError;
+use crate::domain::json::InvalidInput;
+use crate::domain::key::InvalidKey;
+use crate::domain::workspace::SignatureError;
+use crate::service::ReportError;
 use crate::store::StoreError;
 use crate::wire::error::{Code, ErrorBody};
-use crate::wire::gate::GateError;
+use crate::wire::gateway::GateError;
 use crate::wire::json::Json;
 
-const ANY_PREFIX: &str =
-    "POST /v1/gateway/api_keys/revoke and /v1/gateway/api_keys?prefix= take any prefix";
+const PREFIX_ROUTES_HINT: &str =
+    "POST /v1/gateway/api_keys/revoke and /v1/gateway/api_keys?prefix= accept any prefix";
 
-pub type Reply<T> = Result<Json<T>, ApiError>;
+pub type ApiResult<T> = Result<Json<T>, ApiError>;
 
 #[derive(Debug, thiserror::Error)]
 pub enum ApiError {
     #[error("Missing or malformed credential")]
-    NoCredential,
+    MissingCredential,
     #[error("Unknown or revoked credential")]
-    BadCredential,
+    InvalidCredential,
     #[error("This credential's scope does not allow this request")]
     ScopeTooNarrow,
     #[error("This group belongs to another workspace")]
@@ -37,7 +39,7 @@ pub enum ApiError {
     #[error("{0}")]
     Invalid(String),
     #[error(transparent)]
-    Key(#[from] KeyRule),
+    Key(#[from] InvalidKey),
     #[error("key prefix (its first 16 characters) is already registered in this workspace")]
     PrefixTaken,
     #[error("this digest is already adopted in this workspace")]
@@ -46,8 +48,8 @@ pub enum ApiError {
     ExternalIdTaken,
     #[error("Child group exceeds parent group limit.")]
     ExceedsParent(GroupId),
-    #[error("cursor is not one that this list gave out")]
-    BadCursor,
+    #[error("Invalid pagination cursor")]
+    InvalidCursor,
     #[error("No such route")]
     RouteNotFound,
     #[error("No such group")]
@@ -57,25 +59,41 @@ pub enum ApiError {
     #[error("No such key")]
     KeyNotFound,
     #[error(
-        "Nothing was done: the path does not end in the first 16 characters of a key, or a gateway cut it short. {ANY_PREFIX}"
+        "Nothing was done: the path does not end in a key's 16-character prefix, or a gateway truncated it. {PREFIX_ROUTES_HINT}"
     )]
     NotAPrefix,
     #[error(
-        "Nothing was done: the path's slashes were merged on the way, and it fits several keys. {ANY_PREFIX}"
+        "Nothing was done: a gateway merged the path's slashes, and the result matches several keys. {PREFIX_ROUTES_HINT}"
     )]
     AmbiguousPrefix,
-    #[error("This route does not take this method")]
+    #[error("Method not allowed for this route")]
     MethodNotAllowed,
-    #[error("The body is larger than 256 KiB")]
+    #[error("Request body exceeds 256 KiB")]
     TooLarge,
     #[error("Storage is unavailable")]
     Storage(#[from] StoreError),
 }
 
+impl From<InvalidInput> for ApiError {
+    fn from(InvalidInput(message): InvalidInput) -> Self {
+        Self::Invalid(message)
+    }
+}
+
+impl From<ReportError> for ApiError {
+    fn from(error: ReportError) -> Self {
+        match error {
+            ReportError::UnknownKey => Self::KeyNotFound,
+            ReportError::InvalidReservation => Self::Invalid(error.to_string()),
+            ReportError::Storage(cause) => Self::Storage(cause),
+        }
+    }
+}
+
 impl ApiError {
     pub fn code(&self) -> Code {
         match self {
-            Self::NoCredential | Self::BadCredential => Code::Unauthenticated,
+            Self::MissingCredential | Self::InvalidCredential => Code::Unauthenticated,
             Self::ScopeTooNarrow => Code::ScopeTooNarrow,
             Self::ForeignGroup => Code::ForeignGroup,
             Self::NoPublicKey => Code::PublicKeyMissing,
@@ -85,7 +103,7 @@ impl ApiError {
             Self::PrefixTaken | Self::DigestTaken => Code::PrefixTaken,
             Self::ExternalIdTaken => Code::ExternalIdTaken,
             Self::ExceedsParent(_) => Code::ExceedsParentLimit,
-            Self::BadCursor => Code::InvalidCursor,
+            Self::InvalidCursor => Code::InvalidCursor,
             Self::RouteNotFound => Code::RouteNotFound,
             Self::GroupNotFound | Self::ParentNotFound => Code::GroupNotFound,
             Self::KeyNotFound | Self::NotAPrefix => Code::KeyNotFound,
@@ -101,14 +119,14 @@ impl ApiError {
             Self::ExceedsParent(other) => {
                 return Some(format!("Compare the limits of group {other}."));
             }
-            Self::NoCredential => {
+            Self::MissingCredential => {
                 "Send `Authorization: Api-Key kw_...` with a workspace credential. \
-                 A customer's key is not one."
+                 A customer's API key is not a credential."
             }
             Self::NoPublicKey => "An operator sets it with `keyward workspace set-public-key`.",
             Self::PrefixTaken => {
-                "A revoked key keeps its prefix. Verifying the key tells whether it is this one. \
-                 Keys that start alike can be adopted by digest."
+                "A revoked key keeps its prefix. Verify the key to see whether it is the registered one. \
+                 Keys that share a prefix can be adopted by digest."
             }
             Self::DigestTaken => "A revoked key keeps its digest, so it cannot be adopted again.",
             Self::Storage(StoreError::MissingTable) => {
@@ -119,7 +137,7 @@ impl ApiError {
         Some(hint.to_owned())
     }
 
-    pub fn reply(&self, request_id: &str, is_for_customer: bool) -> Response {
+    pub fn to_response(&self, request_id: &str, is_for_customer: bool) -> Response {
         let (code, request_id) = (self.code(), request_id.to_owned());
         let error = is_for_customer.then(|| GateError::new(code.status(), code, self));
         let kind = is_for_customer.then_some("error");
@@ -143,7 +161,7 @@ impl ApiError {
     }
 }
 
-/// Hands the error to [`super::serve`], which has the request id and writes the log.
+/// Passes the error to the middleware, which has the request id and writes the log.
 impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
         let mut response = self.code().status().into_response();

@@ -1,6 +1,7 @@
-//! The only code that writes logs: one JSON line per request, and one per change.
+//! Structured logging: one JSON line per request, and one audit line per change.
 //!
-//! A line names the route's template and never its path, where a whole key may have been pasted.
+//! A line has the route's template and never the actual path, into which a key may have been
+//! pasted.
 
 use std::io::Write;
 use std::time::Duration;
@@ -11,15 +12,15 @@ use serde_json::value::RawValue;
 
 use super::error::ApiError;
 use crate::domain::id::{GroupId, Id};
-use crate::domain::key::Prefix;
-use crate::domain::record::KeyRecord;
-use crate::domain::text::inert;
-use crate::domain::timestamp::Timestamp;
+use crate::domain::key::KeyRecord;
+use crate::domain::prefix::Prefix;
+use crate::domain::text::escape_control;
+use crate::domain::time::Timestamp;
 use crate::store::StoreError;
 use crate::wire::error::Code;
 use crate::wire::verdict::VerdictCode;
 
-/// CloudWatch's embedded metric format: which fields of a request's line are metrics.
+/// CloudWatch's embedded metric format: declares which fields of a request's line are metrics.
 const METRICS: &str = concat!(
     r#"[{"Namespace":"Keyward","Dimensions":[["table"]],"Metrics":["#,
     r#"{"Name":"duration_ms","Unit":"Milliseconds"},{"Name":"server_errors","Unit":"Count"},"#,
@@ -31,7 +32,7 @@ pub struct Log {
     metrics: Option<&'static RawValue>,
 }
 
-pub struct RequestLine<'a> {
+pub struct RequestRecord<'a> {
     pub request_id: &'a str,
     pub table: &'a str,
     pub workspace: Option<&'a Id>,
@@ -44,16 +45,16 @@ pub struct RequestLine<'a> {
 }
 
 #[derive(Serialize)]
-pub struct AuditLine<'a> {
+pub struct AuditRecord<'a> {
     pub request_id: &'a str,
     pub workspace: &'a Id,
     pub credential: &'a Id,
     #[serde(flatten)]
-    pub change: Change<'a>,
+    pub change: AuditEvent<'a>,
 }
 
 #[derive(Serialize)]
-pub struct Change<'a> {
+pub struct AuditEvent<'a> {
     pub action: &'static str,
     pub group_id: &'a GroupId,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -66,7 +67,7 @@ pub struct Change<'a> {
     pub from_group_id: Option<&'a GroupId>,
 }
 
-impl<'a> Change<'a> {
+impl<'a> AuditEvent<'a> {
     pub fn of_group(action: &'static str, group_id: &'a GroupId) -> Self {
         Self { action, group_id, prefix: None, enabled: None, from_group_id: None }
     }
@@ -78,14 +79,14 @@ impl<'a> Change<'a> {
 
 #[derive(Serialize)]
 #[serde(tag = "event", rename_all = "lowercase")]
-enum Line<'a> {
+enum LogRecord<'a> {
     Request {
         time: Timestamp,
         request_id: &'a str,
         method: &'a str,
         route: Option<&'a str>,
         status: u16,
-        code: Option<Outcome>,
+        code: Option<ResultCode>,
         workspace: Option<&'a Id>,
         duration_ms: f64,
         #[serde(skip_serializing_if = "Option::is_none")]
@@ -96,7 +97,7 @@ enum Line<'a> {
     Audit {
         time: Timestamp,
         #[serde(flatten)]
-        change: &'a AuditLine<'a>,
+        change: &'a AuditRecord<'a>,
     },
     Problem {
         time: Timestamp,
@@ -106,7 +107,7 @@ enum Line<'a> {
 
 #[derive(Serialize)]
 #[serde(untagged)]
-enum Outcome {
+enum ResultCode {
     Error(Code),
     Verdict(VerdictCode),
 }
@@ -116,12 +117,12 @@ struct Metrics<'a> {
     table: &'a str,
     server_errors: u8,
     signature_failures: u8,
-    _aws: Directive,
+    _aws: MetricsDirective,
 }
 
 #[derive(Serialize)]
 #[serde(rename_all = "PascalCase")]
-struct Directive {
+struct MetricsDirective {
     timestamp: i64,
     cloud_watch_metrics: &'static RawValue,
 }
@@ -132,7 +133,7 @@ impl Log {
         Self { sink: Box::new(sink), metrics: serde_json::from_str(METRICS).ok() }
     }
 
-    /// A line that cannot be written must not fail the request that it describes.
+    /// Write errors are ignored, so that logging cannot fail a request.
     pub fn for_cloudwatch() -> Self {
         Self::with_metrics(|line| drop(std::io::stdout().write_all(line.as_bytes())))
     }
@@ -142,29 +143,30 @@ impl Log {
         Self { sink: Box::new(sink), metrics: None }
     }
 
-    pub(super) fn request(&self, line: &RequestLine<'_>) {
+    pub(super) fn request(&self, line: &RequestRecord<'_>) {
         const METHODS: [&str; 7] = ["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"];
-        let RequestLine { method, route, status, error, duration, .. } = *line;
+        let RequestRecord { method, route, status, error, duration, .. } = *line;
         let time = Timestamp::now();
         let metrics = self.metrics.map(|cloud_watch_metrics| Metrics {
             table: line.table,
             server_errors: status.is_server_error().into(),
             signature_failures: matches!(error, Some(ApiError::Signature(_))).into(),
-            _aws: Directive { timestamp: time.millis(), cloud_watch_metrics },
+            _aws: MetricsDirective { timestamp: time.millis(), cloud_watch_metrics },
         });
-        let verdict = line.verdict.map(Outcome::Verdict);
+        let verdict = line.verdict.map(ResultCode::Verdict);
         let cause: Option<&StoreError> = match error {
             Some(ApiError::Storage(cause)) => Some(cause),
             _ => None,
         };
-        self.write(&Line::Request {
+        self.write(&LogRecord::Request {
             time,
             request_id: line.request_id,
-            // A caller can send any word as the method, even a key, so only known ones are logged.
+            // A client can send any token as the method, even a key, so only standard methods are
+            // logged.
             method: METHODS.into_iter().find(|known| method == known).unwrap_or("OTHER"),
             route,
             status: status.as_u16(),
-            code: error.map(|error| Outcome::Error(error.code())).or(verdict),
+            code: error.map(|error| ResultCode::Error(error.code())).or(verdict),
             workspace: line.workspace,
             duration_ms: duration.as_micros() as f64 / 1000.0,
             cause: cause.map(ToString::to_string),
@@ -172,18 +174,18 @@ impl Log {
         });
     }
 
-    pub(super) fn audit(&self, change: &AuditLine<'_>) {
-        self.write(&Line::Audit { time: Timestamp::now(), change });
+    pub(super) fn audit(&self, change: &AuditRecord<'_>) {
+        self.write(&LogRecord::Audit { time: Timestamp::now(), change });
     }
 
-    /// Something that went wrong outside any request.
+    /// Logs an error that occurred outside any request.
     pub fn problem(&self, message: &str) {
-        self.write(&Line::Problem { time: Timestamp::now(), message });
+        self.write(&LogRecord::Problem { time: Timestamp::now(), message });
     }
 
-    fn write(&self, line: &Line<'_>) {
+    fn write(&self, line: &LogRecord<'_>) {
         if let Ok(json) = serde_json::to_string(line) {
-            (self.sink)(&(inert(&json) + "\n"));
+            (self.sink)(&(escape_control(&json) + "\n"));
         }
     }
 }

@@ -1,17 +1,15 @@
 //! The HTTP API. The function and the dev server run this one router.
 
 mod app;
-mod body;
-mod call;
+mod auth;
+mod context;
 mod error;
-mod judge;
 mod log;
-mod numbers;
-mod page;
+mod middleware;
+mod pagination;
 mod routes;
-mod serve;
 
 pub use self::app::App;
 pub use self::log::Log;
+pub use self::middleware::Invocation;
 pub use self::routes::router;
-pub use self::serve::Invocation;

@@ -6,14 +6,15 @@ use secrecy::ExposeSecret;
 
 use crate::billing::CHECK_MODEL;
 use crate::client::{Client, PrivateKey};
-use crate::domain::group::{Limit, LimitType, Mode, Model, Unit};
+use crate::domain::group::Model;
 use crate::domain::id::{GroupId, Id};
-use crate::domain::key::Prefix;
+use crate::domain::limits::{Limit, LimitType, Mode, Unit};
+use crate::domain::prefix::Prefix;
 use crate::domain::secret;
 use crate::wire::group::Metadata;
 use crate::wire::group_request::{NewGroup, NewHierarchy};
 use crate::wire::key_request::{KeyChange, NewKey, Registration};
-use crate::wire::verdict::{Question, Verdict, VerdictCode};
+use crate::wire::verdict::{Verdict, VerdictCode, VerifyRequest};
 
 /// The number of concurrent requests. A new AWS account may be limited to 10 concurrent Lambda
 /// instances in total, and would throttle more.
@@ -85,8 +86,11 @@ impl ScratchGroup<'_> {
     }
 
     pub async fn verify(&self, key: &str, tokens: u64) -> Result<Verdict> {
-        let request =
-            Question { key: key.into(), model: Some(CHECK_MODEL.to_owned()), tokens: Some(tokens) };
+        let request = VerifyRequest {
+            key: key.into(),
+            model: Some(CHECK_MODEL.to_owned()),
+            tokens: Some(tokens),
+        };
         Ok(self.client.verify(&request).await?)
     }
 

@@ -4,8 +4,8 @@ use anyhow::{Context, Result};
 
 use super::input;
 use crate::client::{Address, Client};
-use crate::domain::credential::Token;
 use crate::domain::id::Id;
+use crate::domain::workspace::CredentialToken;
 use crate::store::{Store, Table};
 
 pub const NO_SUCH_WORKSPACE: &str =
@@ -18,7 +18,7 @@ pub fn client() -> Result<Client> {
 
 /// Returns the id of the workspace that `KEYWARD_API_KEY` belongs to.
 pub fn workspace() -> Result<Id> {
-    let token = Token::parse(credential()?.trim().into());
+    let token = CredentialToken::parse(credential()?.trim().into());
     Ok(token.context("KEYWARD_API_KEY must contain only a kw_... token")?.workspace)
 }
 

@@ -1,6 +1,6 @@
 //! Parses `--limit TYPE/UNIT=N` and formats limits, for both groups and keys.
 
-use crate::domain::group::Limit;
+use crate::domain::limits::Limit;
 
 pub fn parse(text: &str) -> Result<Limit, &'static str> {
     let text = text.to_uppercase();

@@ -9,7 +9,7 @@ use serde::Serialize;
 use serde_json::json;
 
 use crate::client::ClientError;
-use crate::domain::text::inert;
+use crate::domain::text::escape_control;
 use crate::wire::error::Code;
 
 /// The reader of stdout closed the pipe, as `head` does.
@@ -73,7 +73,7 @@ impl Output {
 
     /// Prints a line on stderr.
     pub fn eprint(&self, message: &str) {
-        writeln!(io::stderr(), "{}", inert(message)).ok();
+        writeln!(io::stderr(), "{}", escape_control(message)).ok();
     }
 
     pub fn print_error(&self, error: &anyhow::Error) {
@@ -92,7 +92,7 @@ impl Output {
 
 fn write_lines(lines: impl IntoIterator<Item = impl AsRef<str>>) -> io::Result<()> {
     let mut stdout = io::BufWriter::new(io::stdout().lock());
-    lines.into_iter().try_for_each(|line| writeln!(stdout, "{}", inert(line.as_ref())))?;
+    lines.into_iter().try_for_each(|line| writeln!(stdout, "{}", escape_control(line.as_ref())))?;
     stdout.flush()
 }
 
@@ -108,7 +108,7 @@ pub fn align_columns(
     text_columns: usize,
 ) -> Vec<String> {
     let rows: Vec<Vec<String>> =
-        rows.into_iter().map(|row| row.iter().map(|cell| inert(cell)).collect()).collect();
+        rows.into_iter().map(|row| row.iter().map(|cell| escape_control(cell)).collect()).collect();
     let mut widths = vec![0; rows.first().map_or(0, Vec::len)];
     for row in &rows {
         for (width, cell) in widths.iter_mut().zip(row) {

@@ -13,7 +13,7 @@ use ed25519_dalek::{SigningKey, VerifyingKey};
 use super::encoding::decode;
 use super::input::{self, MIB};
 use crate::client::PrivateKey;
-use crate::domain::signature::PublicKey;
+use crate::domain::workspace::PublicKey;
 
 const PRIVATE_KEY_GIVEN: &str = "this is a private key, which must not be shared. \
                           `openssl pkey -in FILE -pubout` prints its public key";

@@ -14,8 +14,8 @@ use super::pagination::next_cursor;
 use super::private_key::PrivateKey;
 use super::transport::{JSON, Transport, to_json};
 use crate::domain::id::GroupId;
-use crate::domain::key::Prefix;
 use crate::domain::ledger::DailyTotal;
+use crate::domain::prefix::Prefix;
 use crate::wire::group::GroupView;
 use crate::wire::group_request::{GroupChange, NewGroup};
 use crate::wire::json::Done;
@@ -24,7 +24,7 @@ use crate::wire::key_request::{Adoption, KeyChange, NewKey, Registration};
 use crate::wire::ledger::{EventPage, EventQuery, TotalQuery};
 use crate::wire::page::Page;
 use crate::wire::usage::{GroupUsage, UsageReport};
-use crate::wire::verdict::{Question, Verdict};
+use crate::wire::verdict::{Verdict, VerifyRequest};
 
 pub struct Client {
     http: Transport,
@@ -49,13 +49,13 @@ impl Client {
         self.http.get_from_root("v1/spec").await
     }
 
-    pub async fn verify(&self, request: &Question) -> Result<Verdict, ClientError> {
+    pub async fn verify(&self, request: &VerifyRequest) -> Result<Verdict, ClientError> {
         self.http.post_with_resend("verify", request).await
     }
 
     /// Looks up a key's owner and validity, without counting against any limit.
     pub async fn identify(&self, key: &SecretString) -> Result<Verdict, ClientError> {
-        self.verify(&Question { key: key.clone(), model: None, tokens: None }).await
+        self.verify(&VerifyRequest { key: key.clone(), model: None, tokens: None }).await
     }
 
     pub async fn report(&self, report: &UsageReport) -> Result<(), ClientError> {

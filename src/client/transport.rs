@@ -15,7 +15,7 @@ use super::address::Address;
 use super::error::ClientError;
 use super::private_key::PrivateKey;
 use super::stale_connection;
-use crate::domain::signature::SIGNATURE_HEADER;
+use crate::domain::workspace::SIGNATURE_HEADER;
 
 pub const JSON: &str = "application/json";
 

@@ -8,7 +8,7 @@ use serde::Deserialize;
 
 use super::path;
 
-/// None of these quotes the event, which may hold a key.
+/// No message quotes the event, which may contain a key.
 #[derive(Debug, thiserror::Error)]
 pub enum MalformedEvent {
     #[error("the event is not an API Gateway proxy event, of a REST API (v1) or an HTTP API (v2)")]
@@ -17,13 +17,13 @@ pub enum MalformedEvent {
     NotBase64,
 }
 
-/// HTTP APIs send it in either payload format, and so do function URLs. REST APIs do not.
+/// HTTP APIs and function URLs send `version`. REST APIs do not.
 #[derive(Deserialize)]
-struct Version {
+struct PayloadVersion {
     version: Option<String>,
 }
 
-struct Event {
+struct ProxyEvent {
     method: Method,
     path: String,
     query: String,
@@ -35,7 +35,7 @@ struct Event {
     request_id: Option<String>,
 }
 
-impl From<ApiGatewayV2httpRequest> for Event {
+impl From<ApiGatewayV2httpRequest> for ProxyEvent {
     fn from(event: ApiGatewayV2httpRequest) -> Self {
         Self {
             method: event.request_context.http.method,
@@ -51,7 +51,7 @@ impl From<ApiGatewayV2httpRequest> for Event {
     }
 }
 
-impl From<ApiGatewayProxyRequest> for Event {
+impl From<ApiGatewayProxyRequest> for ProxyEvent {
     fn from(event: ApiGatewayProxyRequest) -> Self {
         let (many, single) =
             (event.multi_value_query_string_parameters, event.query_string_parameters);
@@ -83,16 +83,16 @@ pub fn into_request(
     json: &str,
     base_path: &str,
 ) -> Result<(Request<Body>, Option<String>), MalformedEvent> {
-    let version = parse::<Version>(json)?.version;
-    let event: Event = match version.as_deref() {
+    let version = parse::<PayloadVersion>(json)?.version;
+    let event: ProxyEvent = match version.as_deref() {
         Some("2.0") => parse::<ApiGatewayV2httpRequest>(json)?.into(),
         _ => parse::<ApiGatewayProxyRequest>(json)?.into(),
     };
     let is_function_url = event.domain.is_some_and(|domain| domain.contains(".lambda-url."));
     let path = if version.is_some() && !is_function_url {
-        path::of_decoded(&event.path, event.stage.as_deref(), base_path)
+        path::from_decoded(&event.path, event.stage.as_deref(), base_path)
     } else {
-        path::of_encoded(&event.path, base_path)
+        path::from_encoded(&event.path, base_path)
     };
     let body = match event.body.unwrap_or_default() {
         body if event.is_base64 => {
@@ -104,7 +104,7 @@ pub fn into_request(
     let mut request = Request::new(Body::from(body));
     *request.method_mut() = event.method;
     *request.headers_mut() = event.headers;
-    // A target that no URI can hold, such as one of over 64 KiB, names no route.
+    // An invalid URI, such as one over 64 KiB, matches no route.
     *request.uri_mut() = Uri::try_from(path::with_query(path, &event.query)).unwrap_or_default();
     Ok((request, event.request_id))
 }

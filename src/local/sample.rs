@@ -7,11 +7,12 @@ use anyhow::{Context, Result, ensure};
 
 use super::embedded_dynamo::EmbeddedDynamo;
 use crate::client::PrivateKey;
-use crate::domain::credential::{Credential, Scope, Token, Workspace};
-use crate::domain::group::{Group, Limit, LimitType, Mode, Model, Unit};
+use crate::domain::group::{Group, Model};
 use crate::domain::id::GroupId;
-use crate::domain::timestamp::Timestamp;
-use crate::store::{Commit, Read};
+use crate::domain::limits::{Limit, LimitType, Mode, Unit};
+use crate::domain::time::Timestamp;
+use crate::domain::workspace::{Credential, CredentialToken, Scope, Workspace};
+use crate::store::{CommitOutcome, ReadSet};
 
 pub const WORKSPACE: &str = "sample000000";
 pub const API_KEY: &str = "kw_sample000000_sample000000_forLocalUseOnly";
@@ -32,19 +33,20 @@ pub struct Sample {
 /// Creates any missing parts of the sample workspace, without reverting the user's changes.
 pub async fn install(dynamo: &EmbeddedDynamo) -> Result<Sample> {
     let (store, now) = (dynamo.store(), Timestamp::now());
-    let token = Token::parse(API_KEY.into()).context("the sample credential is malformed")?;
+    let token =
+        CredentialToken::parse(API_KEY.into()).context("the sample credential is malformed")?;
     let (id, public_key) = (&token.workspace, private_key().public_key()?);
     let workspace = Workspace::new(id.clone(), "Sample".to_owned(), Some(public_key), now);
     store.create_workspace(&workspace, &Credential::new(&token, Scope::Management, now)).await?;
 
-    let read = Read::new(id).workspace().credential(&token.id).claim(Some(EXTERNAL_ID));
+    let read = ReadSet::new(id).workspace().credential(&token.id).claim(Some(EXTERNAL_ID));
     let snapshot = store.read(read).await?;
     let public_keys = snapshot.workspace()?.and_then(|workspace| workspace.public_keys());
     let is_modified = !public_keys.is_some_and(|keys| keys.contains(public_key))
         || !snapshot.credential(&token.id)?.is_some_and(|credential| credential.accepts(&token));
 
     let claimed_by = snapshot.claim(EXTERNAL_ID)?;
-    let groups = store.read(Read::new(id).lineage(claimed_by.as_ref())).await?;
+    let groups = store.read(ReadSet::new(id).lineage(claimed_by.as_ref())).await?;
     if let Some(live) = groups.live_lineage(claimed_by.as_ref())? {
         return Ok(Sample { group_id: live.group.id.clone(), is_modified });
     }
@@ -54,7 +56,7 @@ pub async fn install(dynamo: &EmbeddedDynamo) -> Result<Sample> {
         GroupId::parse(INITIAL_GROUP_ID)?
     };
     let created = store.create_group(id, &group(&group_id, now), claimed_by.as_ref()).await?;
-    ensure!(created == Commit::Landed, "cannot create the sample group");
+    ensure!(created == CommitOutcome::Committed, "cannot create the sample group");
     Ok(Sample { group_id, is_modified })
 }
 

@@ -11,10 +11,10 @@ use tokio::sync::watch;
 use tokio::time::timeout;
 
 use super::error::ProxyError;
-use super::metering::bill::Tokens;
 use super::metering::outbox::{Outbox, PendingReport};
 use super::telemetry::log::CallIdentity;
-use crate::wire::verdict::{Question, Verdict};
+use crate::domain::usage::TokenUsage;
+use crate::wire::verdict::{Verdict, VerifyRequest};
 
 const VERIFY_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -23,7 +23,7 @@ static BACKGROUND_TASKS: LazyLock<watch::Sender<()>> = LazyLock::new(watch::Send
 
 /// A verdict, with the request that it responds to.
 pub struct VerifyResult {
-    pub request: Question,
+    pub request: VerifyRequest,
     pub verdict: Verdict,
 }
 
@@ -31,7 +31,7 @@ pub struct VerifyResult {
 pub async fn verify(
     outbox: Arc<Outbox>,
     request_id: String,
-    request: Question,
+    request: VerifyRequest,
 ) -> Result<VerifyResult, ProxyError> {
     let owned_outbox = outbox.clone();
     let mut pending = Box::pin(async move {
@@ -71,7 +71,7 @@ fn release_reservation(
         identity,
         request.key,
         grant.reservation.clone(),
-        Tokens::default(),
+        TokenUsage::default(),
     ));
 }
 

@@ -21,8 +21,8 @@ use super::metering::usage::observed::ObservedUsage;
 use super::route::Route;
 use super::telemetry::log::{CallIdentity, LogEvent};
 use super::telemetry::metrics::METRICS;
-use crate::wire::gate::RefusalCode;
-use crate::wire::verdict::{Question, Verdict};
+use crate::wire::gateway::RejectionCode;
+use crate::wire::verdict::{Verdict, VerifyRequest};
 
 /// The status logged when the client disconnects before any response, following nginx.
 const CLIENT_GONE: u16 = 499;
@@ -86,7 +86,7 @@ impl RequestContext {
 
     /// Returns the verdict if it is valid, and an error otherwise. Any tokens reserved are settled
     /// on drop.
-    pub async fn admit(&mut self, request: Question) -> Result<Verdict, ProxyError> {
+    pub async fn admit(&mut self, request: VerifyRequest) -> Result<Verdict, ProxyError> {
         // If the client disconnects during this wait, Keyward still reserves the tokens. The future
         // is stored in the context so that `drop` can finish it.
         let pending =
@@ -131,7 +131,7 @@ impl RequestContext {
     pub fn fail(&mut self, error: &ProxyError) -> Response {
         let response = error.to_response();
         self.status = response.status().as_u16();
-        self.error_code = response.extensions().get().map(|RefusalCode(code)| code.clone());
+        self.error_code = response.extensions().get().map(|RejectionCode(code)| code.clone());
         self.cause = error.cause().map(str::to_owned);
         response
     }

@@ -3,8 +3,8 @@
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 
-use crate::domain::group::LimitType;
-use crate::wire::gate::{refusal, refusal_with_advice, refuse};
+use crate::domain::limits::LimitType;
+use crate::wire::gateway::{error_response, rejection, rejection_with_advice};
 use crate::wire::verdict::{Verdict, VerdictCode};
 
 /// The `cause` logged for a call that is aborted at the drain timeout.
@@ -68,10 +68,10 @@ impl ProxyError {
     pub fn to_response(&self) -> Response {
         match self {
             Self::RouteNotFound => {
-                refuse(StatusCode::NOT_FOUND, "ROUTE_NOT_FOUND", "No such route")
+                error_response(StatusCode::NOT_FOUND, "ROUTE_NOT_FOUND", "No such route")
             }
-            Self::MissingKey => refusal(&Verdict::NOT_FOUND),
-            Self::BodyTooLarge => refuse(
+            Self::MissingKey => rejection(&Verdict::NOT_FOUND),
+            Self::BodyTooLarge => error_response(
                 StatusCode::PAYLOAD_TOO_LARGE,
                 "BODY_TOO_LARGE",
                 "Request body is larger than 64 MiB",
@@ -85,25 +85,29 @@ impl ProxyError {
                 unavailable("API key verification is temporarily unavailable")
             }
             Self::DrainTimeout => unavailable(RESTARTING_MESSAGE),
-            Self::Denied(verdict) => refusal(verdict),
-            Self::LargerThanLimit { verdict, advice } => refusal_with_advice(verdict, Some(advice)),
-            Self::ModelNotAllowed => {
-                refusal(&Verdict { code: VerdictCode::ModelNotAllowed, ..Verdict::NOT_FOUND })
+            Self::Denied(verdict) => rejection(verdict),
+            Self::LargerThanLimit { verdict, advice } => {
+                rejection_with_advice(verdict, Some(advice))
             }
-            Self::ModelNotServed => refuse(
+            Self::ModelNotAllowed => {
+                rejection(&Verdict { code: VerdictCode::ModelNotAllowed, ..Verdict::NOT_FOUND })
+            }
+            Self::ModelNotServed => error_response(
                 StatusCode::NOT_FOUND,
                 "MODEL_NOT_SERVED",
                 "No model server is configured for this model",
             ),
-            Self::ModelNotListed => {
-                refuse(StatusCode::NOT_FOUND, "MODEL_NOT_FOUND", "Model not found for this API key")
-            }
-            Self::UpstreamUnreachable { .. } => refuse(
+            Self::ModelNotListed => error_response(
+                StatusCode::NOT_FOUND,
+                "MODEL_NOT_FOUND",
+                "Model not found for this API key",
+            ),
+            Self::UpstreamUnreachable { .. } => error_response(
                 StatusCode::BAD_GATEWAY,
                 "UPSTREAM_FAILED",
                 "The model server is unreachable",
             ),
-            Self::UpstreamUnauthorized => refuse(
+            Self::UpstreamUnauthorized => error_response(
                 StatusCode::BAD_GATEWAY,
                 "UPSTREAM_FAILED",
                 "The model server rejected the gateway's credentials. Your API key is not the cause",
@@ -123,10 +127,10 @@ impl ProxyError {
 }
 
 fn invalid(message: &str) -> Response {
-    refuse(StatusCode::BAD_REQUEST, "INVALID_REQUEST", message)
+    error_response(StatusCode::BAD_REQUEST, "INVALID_REQUEST", message)
 }
 
 fn unavailable(message: &str) -> Response {
-    let response = refuse(StatusCode::SERVICE_UNAVAILABLE, "UNAVAILABLE", message);
+    let response = error_response(StatusCode::SERVICE_UNAVAILABLE, "UNAVAILABLE", message);
     ([(header::RETRY_AFTER, "1")], response).into_response()
 }

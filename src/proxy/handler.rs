@@ -27,8 +27,8 @@ use super::response::{DrainDeadline, UpstreamResponse, relay};
 use super::route::{Route, model_id};
 use super::upstream::client::UpstreamClient;
 use super::upstream::headers;
-use crate::wire::gate;
-use crate::wire::verdict::Question;
+use crate::wire::gateway;
+use crate::wire::verdict::VerifyRequest;
 
 pub struct Handler {
     pub outbox: Arc<Outbox>,
@@ -124,7 +124,7 @@ impl Handler {
         // neither settled nor recorded.
         let is_count_only = route == Route::CountTokens;
         let tokens = (!is_count_only).then(|| estimate.reserved());
-        let admitted = ctx.admit(Question { key, model: Some(model), tokens }).await;
+        let admitted = ctx.admit(VerifyRequest { key, model: Some(model), tokens }).await;
         let verdict = admitted.map_err(|error| {
             if is_count_only {
                 error
@@ -136,8 +136,8 @@ impl Handler {
         drop((memory_permit, head));
         let mut cache_salt = None;
         if let Some((holder, grant)) = verdict.admitted() {
-            upstream_headers.extend(gate::identity_headers(holder));
-            ctx.limit_headers = gate::limit_headers(grant);
+            upstream_headers.extend(gateway::identity_headers(holder));
+            ctx.limit_headers = gateway::limit_headers(grant);
             cache_salt = isolation.cache_salt(holder.group_id.as_str());
         }
         ctx.add_request_id(&mut upstream_headers);
@@ -198,7 +198,7 @@ async fn allowed_slugs(
     ctx: &mut RequestContext,
     key: SecretString,
 ) -> Result<Vec<String>, ProxyError> {
-    let verdict = ctx.admit(Question { key, model: None, tokens: None }).await?;
+    let verdict = ctx.admit(VerifyRequest { key, model: None, tokens: None }).await?;
     let models = verdict.grant.into_iter().flat_map(|grant| grant.effective_models);
     Ok(models.map(|model| model.slug).collect())
 }

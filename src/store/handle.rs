@@ -1,40 +1,40 @@
-//! The handle that routes and commands hold. Each folder beside this file adds its own calls to it.
+//! The [`Store`] handle. The sibling modules each add their operations to it.
 
 use std::sync::Arc;
 
-use super::dynamo::client::Table;
+use super::cache::InstanceCache;
 use super::dynamo::error::StoreError;
-use super::dynamo::item::Address;
-use super::items::read::Read;
+use super::dynamo::item::ItemKey;
+use super::dynamo::table::Table;
+use super::items::read_set::ReadSet;
 use super::items::snapshot::Snapshot;
-use super::memory::Memory;
 
 #[derive(Clone)]
 pub struct Store {
     pub table: Table,
-    pub memory: Arc<Memory>,
+    pub cache: Arc<InstanceCache>,
 }
 
 impl From<Table> for Store {
     fn from(table: Table) -> Self {
-        Self { table, memory: Arc::default() }
+        Self { table, cache: Arc::default() }
     }
 }
 
 impl Store {
-    pub async fn read(&self, read: Read) -> Result<Snapshot, StoreError> {
-        let mut seen = Snapshot::empty(&read);
-        self.extend(&mut seen, read).await?;
-        Ok(seen)
+    pub async fn read(&self, read: ReadSet) -> Result<Snapshot, StoreError> {
+        let mut snapshot = Snapshot::empty(&read);
+        self.extend(&mut snapshot, read).await?;
+        Ok(snapshot)
     }
 
-    /// Adds what the snapshot has not been asked for yet. That takes no round trip if there is none.
-    pub async fn extend(&self, seen: &mut Snapshot, read: Read) -> Result<(), StoreError> {
-        seen.extend(&self.table, read).await
+    /// Reads the items that `snapshot` lacks. If it lacks none, there is no round trip.
+    pub async fn extend(&self, snapshot: &mut Snapshot, read: ReadSet) -> Result<(), StoreError> {
+        snapshot.extend(&self.table, read).await
     }
 
-    /// Shows that the table can be read, and leaves a connection open.
+    /// Checks that the table is readable, and warms up a connection.
     pub async fn ping(&self) -> Result<(), StoreError> {
-        self.table.get_all([Address::health()]).await.map(drop)
+        self.table.get_all([ItemKey::health()]).await.map(drop)
     }
 }

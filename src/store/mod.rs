@@ -1,34 +1,36 @@
-//! DynamoDB, in three layers. Each uses only those after it:
+//! DynamoDB access, in three layers. Each uses only those after it:
 //!
-//! - `keys`, `groups`, `limits`, `ledger` and `workspaces` are what routes and commands call.
-//! - `items` is how each thing is written down.
-//! - `dynamo` is the client, with its reads, writes and retries.
+//! - Operations on [`Store`]: `keys`, `groups`, `limiter`, `idempotency`, `ledger` and
+//!   `workspaces`.
+//! - `items`: how each entity is encoded as an item.
+//! - `dynamo`: the SDK client, with reads, conditional writes and retries.
 //!
-//! Whatever grants access is a consistent read of the table, and is never cached.
+//! Anything that grants access is a strongly consistent read, and is never cached.
 
+mod cache;
 mod dynamo;
 mod groups;
 mod handle;
+mod idempotency;
 mod items;
 mod keys;
 mod ledger;
-mod limits;
-mod memory;
+mod limiter;
 #[cfg(feature = "cli")]
 mod public_keys;
 #[cfg(feature = "cli")]
 mod workspaces;
 
 pub use dynamo::backoff::Backoff;
-pub use dynamo::client::{Table, Timeouts};
 pub use dynamo::error::StoreError;
-pub use dynamo::outcome::{Commit, Creation, Ending};
-pub use groups::walk::Walk;
+pub use dynamo::outcome::{CommitOutcome, CreateOutcome, TombstoneOutcome};
+pub use dynamo::table::{Table, Timeouts};
+pub use groups::scan::GroupScan;
 pub use handle::Store;
-pub use items::read::Read;
+pub use idempotency::{ClaimOutcome, Deduplicator};
+pub use items::read_set::ReadSet;
 pub use items::snapshot::Snapshot;
-pub use ledger::merge::Step;
-pub use limits::counters::Meter;
-pub use limits::report::Report;
+pub use ledger::merge::MergeStep;
+pub use limiter::Limiter;
 #[cfg(feature = "cli")]
-pub use {dynamo::schema::Recovery, public_keys::KeySetting};
+pub use {dynamo::schema::RecoveryStatus, public_keys::SetKeyOutcome};

@@ -2,19 +2,19 @@
 
 use super::dynamo::backoff::Backoff;
 use super::dynamo::error::StoreError;
-use super::dynamo::item::Address;
-use super::dynamo::outcome::{Commit, Creation, Ending};
+use super::dynamo::item::ItemKey;
+use super::dynamo::outcome::{CommitOutcome, CreateOutcome, TombstoneOutcome};
 use super::dynamo::write::Write;
 use super::handle::Store;
-use super::items::read::Read;
-use super::items::workspace::{self, WORKSPACES, credentials_of, encode_credential};
-use super::items::{format, lifetime};
-use crate::domain::credential::{Credential, Workspace};
+use super::items::read_set::ReadSet;
+use super::items::workspace::{self, WORKSPACES, credentials_list, encode_credential};
+use super::items::{format, lifecycle};
 use crate::domain::id::Id;
-use crate::domain::timestamp::Timestamp;
+use crate::domain::time::Timestamp;
+use crate::domain::workspace::{Credential, Workspace};
 
 impl Store {
-    /// Makes both or neither. A workspace that is already there is left as it is.
+    /// Creates both atomically. An existing workspace is left unchanged.
     pub async fn create_workspace(
         &self,
         workspace: &Workspace,
@@ -22,8 +22,9 @@ impl Store {
     ) -> Result<(), StoreError> {
         let items = [workspace::encode(workspace)?, encode_credential(&workspace.id, first)?];
         let mut backoff = Backoff::default();
-        while self.table.transact(items.clone().map(Write::create).into()).await? == Commit::Stale
-            && self.read(Read::new(&workspace.id).workspace()).await?.workspace()?.is_none()
+        while self.table.transact(items.clone().map(Write::create).into()).await?
+            == CommitOutcome::Conflict
+            && self.read(ReadSet::new(&workspace.id).workspace()).await?.workspace()?.is_none()
         {
             backoff.wait().await?;
         }
@@ -40,15 +41,15 @@ impl Store {
         workspace: &Id,
         credential: &Credential,
     ) -> Result<(), StoreError> {
-        match lifetime::create(&self.table, encode_credential(workspace, credential)?).await? {
-            Creation::Created => Ok(()),
-            Creation::Taken => Err(StoreError::Contended),
+        match lifecycle::create(&self.table, encode_credential(workspace, credential)?).await? {
+            CreateOutcome::Created => Ok(()),
+            CreateOutcome::AlreadyExists => Err(StoreError::Contended),
         }
     }
 
-    /// Those not revoked.
+    /// The unrevoked credentials.
     pub async fn list_credentials(&self, workspace: &Id) -> Result<Vec<Credential>, StoreError> {
-        let items = self.table.list(credentials_of(workspace), None, usize::MAX).await?;
+        let items = self.table.list(credentials_list(workspace), None, usize::MAX).await?;
         items.into_iter().map(format::decode).collect()
     }
 
@@ -57,7 +58,8 @@ impl Store {
         workspace: &Id,
         id: &Id,
         now: Timestamp,
-    ) -> Result<Ending, StoreError> {
-        lifetime::end(&self.table, Address::credential(workspace, id), "revoked_at", now).await
+    ) -> Result<TombstoneOutcome, StoreError> {
+        lifecycle::tombstone(&self.table, ItemKey::credential(workspace, id), "revoked_at", now)
+            .await
     }
 }

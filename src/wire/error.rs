@@ -4,7 +4,7 @@ use axum::http::StatusCode;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::gate::GateError;
+use super::gateway::GateError;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema, strum::Display)]
 #[serde(rename_all = "SCREAMING_SNAKE_CASE")]
@@ -35,12 +35,12 @@ pub enum Code {
 pub struct ErrorBody {
     pub code: Code,
     pub message: String,
-    /// Also on the request's log line.
+    /// Also in the request's log line.
     pub request_id: String,
     /// The likely cause, where one is known.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub hint: Option<String>,
-    /// From forward auth, whose errors may reach a customer's SDK.
+    /// Set by forward auth, whose errors may reach a customer's SDK.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub error: Option<GateError>,
     /// `error`, whenever that field is present.

@@ -1,12 +1,12 @@
-//! A group as callers see it.
+//! Group responses.
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::domain::group::{Group, Mode, Model};
+use crate::domain::group::{EffectiveModel, Group, Lineage, Model};
 use crate::domain::id::GroupId;
-use crate::domain::lineage::{EffectiveModel, Lineage};
-use crate::domain::timestamp::Timestamp;
+use crate::domain::limits::Mode;
+use crate::domain::time::Timestamp;
 
 #[derive(Serialize, Deserialize, ToSchema)]
 #[schema(as = Group)]
@@ -14,7 +14,7 @@ pub struct GroupView {
     pub id: GroupId,
     pub metadata: Metadata,
     pub models: Vec<Model>,
-    /// The slugs, own or inherited, that its keys may call, with every limit in force on them.
+    /// The slugs, own or inherited, that its keys may call, with all their effective limits.
     pub effective_models: Vec<EffectiveModel>,
     pub hierarchy: Hierarchy,
     /// The group's own setting. A paused ancestor pauses its keys too.

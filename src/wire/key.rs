@@ -1,13 +1,12 @@
-//! A key as callers see it.
+//! Key responses.
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::domain::id::GroupId;
-use crate::domain::key::Prefix;
-use crate::domain::record::{KeyRecord, KeyState, PlacedKey};
-use crate::domain::restrictions::Restrictions;
-use crate::domain::timestamp::Timestamp;
+use crate::domain::key::{KeyRecord, KeyState, ResolvedKey, Restrictions};
+use crate::domain::prefix::Prefix;
+use crate::domain::time::Timestamp;
 
 #[derive(Serialize, Deserialize, ToSchema)]
 #[schema(as = Key)]
@@ -20,7 +19,7 @@ pub struct KeyView {
     pub enabled: bool,
     #[serde(flatten)]
     pub restrictions: Restrictions,
-    /// When the key, being live, last asked for a model, to within an hour.
+    /// When the key was last verified for a model while valid, to within an hour.
     pub last_used_at: Option<Timestamp>,
 }
 
@@ -50,19 +49,19 @@ pub struct FoundKey {
 }
 
 impl FoundKey {
-    pub fn of(placed: PlacedKey, now: Timestamp) -> Self {
+    pub fn of(resolved: ResolvedKey, now: Timestamp) -> Self {
         Self {
-            state: placed.state(now),
-            group_id: placed.key.group_id.clone(),
-            external_entity_id: placed.lineage.group.external_entity_id.clone(),
-            key: placed.key.into(),
+            state: resolved.state(now),
+            group_id: resolved.key.group_id.clone(),
+            external_entity_id: resolved.lineage.group.external_entity_id.clone(),
+            key: resolved.key.into(),
         }
     }
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct MintedKey {
-    /// Shown this once.
+    /// Returned only once.
     pub api_key: String,
     pub prefix: Prefix,
     pub name: Option<String>,

@@ -1,25 +1,25 @@
-//! A gateway's question about a key, and the answer.
+//! A verify request, and the verdict that it returns.
 
 use secrecy::SecretString;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::expose;
+use crate::domain::group::EffectiveModel;
 use crate::domain::id::GroupId;
-use crate::domain::key::Prefix;
-use crate::domain::lineage::{EffectiveLimit, EffectiveModel};
-use crate::domain::meter::counter::Refusal;
-use crate::domain::meter::spend::Allowance;
-use crate::domain::record::{KeyState, PlacedKey};
+use crate::domain::key::{KeyState, ResolvedKey};
+use crate::domain::limits::{Allowance, EffectiveLimit, LimitExceeded};
+use crate::domain::prefix::Prefix;
 
 #[derive(Serialize, ToSchema)]
-pub struct Question {
+#[schema(as = Question)]
+pub struct VerifyRequest {
     #[schema(value_type = String)]
     #[serde(serialize_with = "expose::key")]
     pub key: SecretString,
-    /// Without it the key is only identified, and nothing is spent.
+    /// If omitted, the key is only identified and nothing is charged.
     pub model: Option<String>,
-    /// Tokens to reserve now. `/v1/gateway/usage` settles them, or adds more.
+    /// Tokens to reserve. A report to `/v1/gateway/usage` settles them.
     #[schema(default = 0)]
     pub tokens: Option<u64>,
 }
@@ -48,7 +48,7 @@ pub struct Verdict {
     #[serde(flatten)]
     #[schema(value_type = Grant)]
     pub grant: Option<Grant>,
-    /// With `RATE_LIMITED` and `USAGE_EXCEEDED`: of the limits hit, the last to have room again.
+    /// With `RATE_LIMITED` and `USAGE_EXCEEDED`: the exceeded limit with the longest wait.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub limit: Option<EffectiveLimit>,
     /// With `limit`.
@@ -59,7 +59,7 @@ pub struct Verdict {
     pub retryable: Option<bool>,
 }
 
-/// These come with every verdict but `NOT_FOUND`.
+/// Present in every verdict except `NOT_FOUND`.
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct Holder {
     #[schema(required = false)]
@@ -73,16 +73,16 @@ pub struct Holder {
     pub other_prefixes: Vec<Prefix>,
 }
 
-/// These come with `VALID` only.
+/// Present only with `VALID`.
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct Grant {
     pub name: Option<String>,
     #[schema(required = false)]
     pub effective_models: Vec<EffectiveModel>,
-    /// With a model: each limit in force, nearest first.
+    /// With a model: each effective limit, nearest first.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub allowances: Option<Vec<Allowance>>,
-    /// With a model and `tokens` above 0. Pass it to `/v1/gateway/usage` with the call's whole total.
+    /// With a model and `tokens` above 0. Pass it to `/v1/gateway/usage` with the call's total.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reservation: Option<String>,
 }
@@ -99,15 +99,15 @@ impl From<KeyState> for VerdictCode {
 }
 
 impl Holder {
-    /// `placed` is one of `matches`.
-    pub fn of(placed: &PlacedKey, matches: &[PlacedKey]) -> Self {
+    /// `resolved` is one of `matches`.
+    pub fn of(resolved: &ResolvedKey, matches: &[ResolvedKey]) -> Self {
         let prefixes = matches.iter().map(|other| &other.key.prefix);
         Self {
-            prefix: placed.key.prefix.clone(),
-            group_id: placed.key.group_id.clone(),
-            external_entity_id: placed.lineage.group.external_entity_id.clone(),
+            prefix: resolved.key.prefix.clone(),
+            group_id: resolved.key.group_id.clone(),
+            external_entity_id: resolved.lineage.group.external_entity_id.clone(),
             other_prefixes: prefixes
-                .filter(|prefix| **prefix != placed.key.prefix)
+                .filter(|prefix| **prefix != resolved.key.prefix)
                 .cloned()
                 .collect(),
         }
@@ -135,7 +135,7 @@ impl Verdict {
 
     pub fn limited(
         holder: Holder,
-        Refusal { limit, retry_after_seconds, retryable }: Refusal,
+        LimitExceeded { limit, retry_after_seconds, retryable }: LimitExceeded,
     ) -> Self {
         let is_rate = limit.limit.unit.is_rate();
         let code = if is_rate { VerdictCode::RateLimited } else { VerdictCode::UsageExceeded };

@@ -10,14 +10,14 @@ KEY = "ab/cd+efGH/12345-Zq8vN3xLp0RtYw5Bc7Hd"
 
 def test_every_gateway_groups_call(dev):
     recipe = {}
-    exec(code_block("docs/api.md", "ManagementClient"), recipe)
+    exec(code_block("docs/reference/api.md", "ManagementClient"), recipe)
     api, called = recipe["client"].api, set()
 
     def call(name, **arguments):
         called.add(name)
         return getattr(api, name)(**arguments)
 
-    example = code_block("docs/api.md", "limit_enforcement")
+    example = code_block("docs/reference/api.md", "limit_enforcement")
     request = models.CreateGroupRequest.model_validate_json(example)
     group = call("post_gateway_groups", request=request)
     assert group.effective_models[0].usage_limits[0].source_group == group.id

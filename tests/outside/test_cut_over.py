@@ -57,7 +57,7 @@ class Move:
         return [self.dev.http.post("verify", json=body).json()["code"] for body in bodies]
 
     def run(self, containing, before="", then=""):
-        script = before + code_block("docs/cut-over.md", containing) + then
+        script = before + code_block("docs/guides/migrate-keys.md", containing) + then
         return self.dev.shell(script, **self.variables)
 
     def export(self):

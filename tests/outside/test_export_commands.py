@@ -1,4 +1,4 @@
-"""The export commands that make several calls, as docs/import.md gives them.
+"""The export commands that make several calls, as docs/reference/import.md gives them.
 
 Azure, Apigee and APISIX are stood in for by replies written after their references, so this shows
 that the commands join and fail as they should, and not that the real services answer this way.

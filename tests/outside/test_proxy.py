@@ -329,11 +329,11 @@ def test_streams_at_once_cannot_share_the_same_tokens(proxy):
     eventually(proxy.counted, sum(served))
 
 
-def test_the_readmes_whole_path(dev, llama, monkeypatch):
+def test_the_proxy_guides_quick_start(dev, llama, monkeypatch):
     for name in ["KEYWARD_URL", "KEYWARD_API_KEY", "KEYWARD_PRIVATE_KEY"]:
         monkeypatch.delenv(name)
     address = f"127.0.0.1:{free_port()}"
-    script = code_block("README.md", "keyward proxy --upstream")
+    script = code_block("docs/guides/proxy.md", "keyward proxy --upstream")
     script = script.replace("127.0.0.1:8788", address)
     script = script.replace("http://127.0.0.1:8000", f"{llama} --listen {address}")
     # The block leaves the proxy running.

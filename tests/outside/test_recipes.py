@@ -46,26 +46,28 @@ def test_openssl_and_keyward_use_each_others_keys(dev):
 
 
 def test_the_cli_tour(dev):
-    output = dev.shell(code_block("docs/cli.md", "group list"))
+    output = dev.shell(code_block("docs/reference/cli.md", "group list"))
     assert "└── team" in output and "25%" in output and "Revoked" in output
 
 
 def test_the_expiry_recipe(dev):
     prefix = dev.http.post(f"groups/{dev.group}/api_keys").json()["prefix"]
-    output = dev.shell(SOURCE + code_block("docs/api.md", "PATCH"), PREFIX=prefix)
+    output = dev.shell(SOURCE + code_block("docs/reference/api.md", "PATCH"), PREFIX=prefix)
     assert json.loads(output)["expires_at"] == "2040-01-31T00:00:00Z"
 
 
 def test_the_adoption_recipe(dev):
     key = os.urandom(10).hex()
-    reply, stand_in = dev.shell(SOURCE + code_block("docs/api.md", "sha256sum"), KEY=key).split()
+    reply, stand_in = dev.shell(
+        SOURCE + code_block("docs/reference/api.md", "sha256sum"), KEY=key
+    ).split()
     assert json.loads(reply) == {"prefix": stand_in}
     assert dev.verdict(key) == "VALID"
 
 
 def test_the_reservation_recipe(dev):
     key = dev.http.post(f"groups/{dev.group}/api_keys").json()["api_key"]
-    dev.shell(code_block("docs/limits.md", "RESERVATION"), KEY=key)
+    dev.shell(code_block("docs/guides/forward-auth.md", "RESERVATION"), KEY=key)
     usage = dev.http.get(f"groups/{dev.group}/usage").json()["usage"]
     assert usage["lab/model"][0]["current_usage"] == 120
 
@@ -82,7 +84,7 @@ def test_the_reservation_recipe(dev):
     ],
 )
 def test_the_filter_recipes(dev, export, content, expiry):
-    guide = (ROOT / "docs/import.md").read_text()
+    guide = (ROOT / "docs/reference/import.md").read_text()
     recipe = re.search(rf"^\| {re.escape(export)}.* \| `(.*)` \|$", guide, re.M)[1].replace(
         r"\|", "|"
     )
@@ -98,10 +100,10 @@ def test_the_operators_recipes(dev):
     """The reader copies each value from the output of the line before."""
     printed = {"WORKSPACE_ID": "workspace", "PUBLIC_KEY": "public key", "CREDENTIAL_ID": "id"}
     recipes = [
-        code_block("docs/deploy.md", "workspace create"),
-        code_block("docs/operations.md", "credential revoke"),
-        code_block("docs/operations.md", "keygen"),
-        code_block("docs/operations.md", "remove-public-key"),
+        code_block("docs/guides/deploy.md", "workspace create"),
+        code_block("docs/guides/operations.md", "credential revoke"),
+        code_block("docs/guides/operations.md", "keygen"),
+        code_block("docs/guides/operations.md", "remove-public-key"),
     ]
     home = dev.folder / "home"
     home.mkdir()
@@ -126,10 +128,10 @@ def test_cargo_lambda_watch_serves_the_dev_table(dev):
         block = block.replace(".keyward", str(dev.folder / ".keyward"))
         return block.replace("--invoke-address", f"--invoke-port {port} --invoke-address")
 
-    watch = on_our_port(code_block("docs/deploy.md", "lambda watch"))
+    watch = on_our_port(code_block("docs/guides/deploy.md", "lambda watch"))
     with running(["bash", "-ec", watch], cwd=ROOT):
         wait_for(port)
-        invoke = on_our_port(code_block("docs/deploy.md", "lambda invoke"))
+        invoke = on_our_port(code_block("docs/guides/deploy.md", "lambda invoke"))
         output = subprocess.check_output(["bash", "-ec", invoke], cwd=ROOT, timeout=1200)
     bodies = [json.loads(line)["body"] for line in output.splitlines()]
     assert_registered_and_valid("\n".join(bodies))

@@ -76,7 +76,7 @@ class Owner:
         parameters = [TOPIC if name == "AlarmTopicArn" else "" for name in TEMPLATE["Parameters"]]
         # Name and region; then confirm, roles, rollback, no authorizer, save, file and environment.
         answers = [STACK, "", *parameters, "n", "", "", "y", "", "", ""]
-        self.run(code_block("docs/deploy.md", "--guided"), "\n".join(answers) + "\n")
+        self.run(code_block("docs/guides/deploy.md", "--guided"), "\n".join(answers) + "\n")
         assert self.stack.parameters["ExistingTable"] == ""
 
     def uploaded(self):
@@ -103,24 +103,24 @@ def test_deploy_restore_and_deploy_again(owner):
     owner.deploy_guided()
     owner.run("keyward table create")
     printed = {"WORKSPACE_ID": "workspace", "CREDENTIAL": "credential", "PUBLIC_KEY": "public key"}
-    for line in code_block("docs/deploy.md", "workspace create").splitlines():
+    for line in code_block("docs/guides/deploy.md", "workspace create").splitlines():
         output = owner.run(line)
         for name, label in printed.items():
             if found := re.search(rf"^{label}  +(\S+)$", output, re.M):
                 owner.environment.setdefault(name, found[1])
     assert [path.name for path in owner.checkout.rglob("*.pem")] == ["forgotten.pem"]
     with http_api(owner.environment) as url:
-        owner.run(code_block("docs/deploy.md", "export KEYWARD_URL"), URL=url)
+        owner.run(code_block("docs/guides/deploy.md", "export KEYWARD_URL"), URL=url)
 
     owner.forget_the_build()
-    owner.run(code_block("docs/operations.md", "restore-table"))
-    assert "acme" in owner.run(code_block("docs/operations.md", "table-exists"))
-    owner.run(code_block("docs/operations.md", "sam deploy"))
+    owner.run(code_block("docs/guides/operations.md", "restore-table"))
+    assert "acme" in owner.run(code_block("docs/guides/operations.md", "table-exists"))
+    owner.run(code_block("docs/guides/operations.md", "sam deploy"))
     restored = owner.stack.parameters
     assert (restored["ExistingTable"], restored["AlarmTopicArn"]) == ("keyward-restored", TOPIC)
     with http_api(owner.environment | {"KEYWARD_TABLE": restored["ExistingTable"]}) as url:
-        owner.run(code_block("docs/operations.md", "keyward check"), KEYWARD_URL=url)
-        owner.run(code_block("docs/deploy.md", "sam deploy &&"))
+        owner.run(code_block("docs/guides/operations.md", "keyward check"), KEYWARD_URL=url)
+        owner.run(code_block("docs/guides/deploy.md", "sam deploy &&"))
     assert owner.stack.parameters is not restored and owner.stack.parameters == restored
     assert owner.uploaded() == {"bootstrap"}
 
@@ -149,7 +149,7 @@ def test_without_the_precautions_sam_uploads_the_checkout_and_drops_the_table(ow
 
 
 def test_a_restore_that_failed_leaves_the_cli_on_the_old_table(owner):
-    restore = code_block("docs/operations.md", "restore-table")
+    restore = code_block("docs/guides/operations.md", "restore-table")
     assert owner.run(restore + 'echo "$KEYWARD_TABLE"').endswith("\nmade-by-the-stack\n")
 
 
@@ -211,7 +211,7 @@ def test_the_throttles_alarm_fills_in_every_series_and_covers_the_index():
 
 def test_every_alarm_is_documented_notifies_and_is_quiet_without_data():
     alarms = {name: it["Properties"] for name, it in RESOURCES.items() if "Alarm" in it["Type"]}
-    page = (ROOT / "docs/operations.md").read_text()
+    page = (ROOT / "docs/guides/operations.md").read_text()
     assert set(re.findall(r"^\| `(\w+Alarm)`", page, re.M)) == set(alarms)
     for alarm in alarms.values():
         assert alarm["TreatMissingData"] == "notBreaching"

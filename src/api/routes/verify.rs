@@ -1,13 +1,13 @@
-//! The gateway's question: may this key call this model?
+//! `POST /v1/gateway/verify`.
 
-use crate::api::body::{Field, Object};
-use crate::api::call::Call;
-use crate::api::error::{ApiError, Reply};
-use crate::api::judge::{judge, look_up};
+use crate::api::context::RequestContext;
+use crate::api::error::{ApiError, ApiResult};
+use crate::domain::json::{Field, Object};
+use crate::service;
 use crate::wire::json::Json;
-use crate::wire::verdict::{Question, Verdict};
+use crate::wire::verdict::{Verdict, VerifyRequest};
 
-impl Question {
+impl VerifyRequest {
     fn parse(body: &[u8]) -> Result<Self, ApiError> {
         let mut body = Object::parse(body)?;
         Ok(Self {
@@ -18,25 +18,29 @@ impl Question {
     }
 }
 
-/// Ask whether a key may call a model
+/// Verify that a key may call a model
 ///
-/// Every verdict is a 200. A valid call that names a model spends one request and its tokens.
+/// Every verdict is a 200. A valid call that names a model is charged one request and its tokens.
 #[utoipa::path(
     post,
     path = "/v1/gateway/verify",
     operation_id = "verify_key",
     tag = "gateway",
-    request_body = Question,
+    request_body = VerifyRequest,
     responses((status = 200, description = "The verdict", body = Verdict)),
 )]
-pub async fn verify(call: Call) -> Reply<Verdict> {
-    let question = Question::parse(&call.body);
-    let asked = question.as_ref().ok();
+pub async fn verify(context: RequestContext) -> ApiResult<Verdict> {
+    let request = VerifyRequest::parse(&context.body);
+    let parsed = request.as_ref().ok();
     let (key, slug) =
-        (asked.map(|asked| &asked.key), asked.and_then(|asked| asked.model.as_deref()));
-    let found = look_up(&call, key, slug, |read| read).await?;
-    let Question { model, tokens, .. } = question?;
-    let verdict = judge(&call, found, model.as_deref(), tokens.unwrap_or(0)).await?;
-    call.exchange.verdict.get_or_init(|| verdict.code);
+        (parsed.map(|parsed| &parsed.key), parsed.and_then(|parsed| parsed.model.as_deref()));
+    let key_match = context.authenticate_gateway(key, slug, |read| read).await?;
+    let VerifyRequest { model, tokens, .. } = request?;
+    let verdict =
+        service::verify(context.store(), key_match, model.as_deref(), tokens.unwrap_or(0), || {
+            context.now()
+        })
+        .await?;
+    context.state.verdict.get_or_init(|| verdict.code);
     Ok(Json(verdict))
 }

@@ -6,7 +6,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::domain::timestamp::Timestamp;
+use crate::domain::time::Timestamp;
 use crate::wire::ledger::UsageEvent;
 
 /// A point in the feed. A later checkpoint compares as greater.

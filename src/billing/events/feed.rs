@@ -10,8 +10,8 @@ use super::state_file::StateFile;
 use crate::billing::CHECK_MODEL;
 use crate::client::pagination::{detect_stripped_query, next_cursor};
 use crate::client::{Client, ClientError, Retry};
-use crate::domain::ledger::{KEEP_EVENTS_SECONDS, WITHHELD_SECONDS};
-use crate::domain::timestamp::Timestamp;
+use crate::domain::ledger::{EVENT_RETENTION_SECONDS, EVENT_VISIBILITY_DELAY_SECONDS};
+use crate::domain::time::Timestamp;
 use crate::wire::ledger::{EventPage, EventQuery, UsageEvent};
 
 pub const PAGE_SIZE: usize = 1000;
@@ -60,7 +60,7 @@ impl Feed<'_> {
             if cursor.is_none() {
                 // If a mistyped year were saved, the feed would silently stall until then.
                 ensure!(
-                    start.since <= complete_until.plus_seconds(WITHHELD_SECONDS),
+                    start.since <= complete_until.plus_seconds(EVENT_VISIBILITY_DELAY_SECONDS),
                     "the start time {} is in the future",
                     start.since
                 );
@@ -116,7 +116,8 @@ impl Feed<'_> {
     }
 
     fn warn_if_expired(&self, complete_until: Timestamp) {
-        let oldest = complete_until.plus_seconds(WITHHELD_SECONDS - KEEP_EVENTS_SECONDS);
+        let oldest =
+            complete_until.plus_seconds(EVENT_VISIBILITY_DELAY_SECONDS - EVENT_RETENTION_SECONDS);
         if self.checkpoint.since < oldest {
             (self.warn)(&format!(
                 "warning: any events from {} to {oldest} have expired. `keyward usage` still has \

@@ -17,8 +17,8 @@ use uuid::Uuid;
 use super::checkpoint::Checkpoint;
 use crate::client::{client_builder, is_secure, retry_after};
 use crate::domain::backoff;
-use crate::domain::signature::SIGNATURE_HEADER;
-use crate::domain::timestamp::Timestamp;
+use crate::domain::time::Timestamp;
+use crate::domain::workspace::SIGNATURE_HEADER;
 use crate::wire::ledger::{EventType, UsageEvent};
 
 pub const BATCH_SIZE: usize = 100;

@@ -2,7 +2,7 @@
 //! spreadsheet, so cells are escaped against formula injection.
 
 use super::statement::{SUM_FIELDS, Statement};
-use crate::domain::text::inert;
+use crate::domain::text::escape_control;
 
 /// Leading characters that make a spreadsheet evaluate a cell, including the full-width forms that
 /// some accept. The apostrophe is listed so that `'=a` and `=a` stay distinct after escaping.
@@ -27,7 +27,7 @@ fn escape_cell(text: &str) -> String {
             .trim_start_matches(|character: char| character.is_whitespace() || character == '"');
         if start.starts_with(FORMULA_PREFIXES) { format!("'{part}") } else { part.to_owned() }
     };
-    let text = Vec::from_iter(inert(text).split(';').map(as_text)).join(";");
+    let text = Vec::from_iter(escape_control(text).split(';').map(as_text)).join(";");
     if text.contains([',', '"', ';', ' ']) {
         format!("\"{}\"", text.replace('"', "\"\""))
     } else {

@@ -7,10 +7,10 @@ use serde_json::{Value, json};
 use super::workspace::SAVE_CREDENTIAL_NOTICE;
 use crate::cli::connect::{NO_SUCH_WORKSPACE, operator_store};
 use crate::cli::output::{Output, columns, table};
-use crate::domain::credential::{Credential, Scope};
 use crate::domain::id::Id;
-use crate::domain::timestamp::Timestamp;
-use crate::store::{Ending, Read};
+use crate::domain::time::Timestamp;
+use crate::domain::workspace::{Credential, Scope};
+use crate::store::{ReadSet, TombstoneOutcome};
 
 /// Manage a workspace's credentials. Requires AWS permissions on KEYWARD_TABLE
 #[derive(clap::Subcommand)]
@@ -46,7 +46,7 @@ pub async fn run(command: Command, out: &Output) -> Result<()> {
     | Command::List { workspace }
     | Command::Revoke { workspace, .. }) = &command;
     let store = operator_store().await?;
-    let snapshot = store.read(Read::new(workspace).workspace()).await?;
+    let snapshot = store.read(ReadSet::new(workspace).workspace()).await?;
     ensure!(snapshot.workspace()?.is_some(), NO_SUCH_WORKSPACE);
 
     match &command {
@@ -78,7 +78,7 @@ pub async fn run(command: Command, out: &Output) -> Result<()> {
         Command::Revoke { id, .. } => {
             let revoked = store.revoke_credential(workspace, id, Timestamp::now()).await?;
             ensure!(
-                revoked == Ending::Ended,
+                revoked == TombstoneOutcome::Tombstoned,
                 "this workspace has no such credential, or it is already revoked"
             );
             out.print(&json!({ "id": id, "revoked": true }), [format!("Revoked credential {id}")])

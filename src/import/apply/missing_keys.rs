@@ -5,7 +5,7 @@ use futures_util::{StreamExt, stream};
 
 use super::row_sender::RowSender;
 use crate::client::ClientError;
-use crate::domain::timestamp::Timestamp;
+use crate::domain::time::Timestamp;
 use crate::import::rows::row::Row;
 use crate::import::rows::summary::MissingKey;
 use crate::wire::error::Code;

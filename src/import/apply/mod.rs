@@ -96,8 +96,7 @@ async fn send_batches(
         let sent = stream::iter(batch).map(async |row| (row, sender.send(row).await));
         let mut sent = sent.buffer_unordered(sender.server.concurrency);
         while let Some((row, outcome)) = sent.next().await {
-            let retries_exhausted =
-                outcome.as_ref().err().and_then(ClientError::may_pass).is_some();
+            let retries_exhausted = outcome.as_ref().is_err_and(ClientError::is_transient);
             consecutive_failures = if retries_exhausted { consecutive_failures + 1 } else { 0 };
             match outcome {
                 Ok(sent) => record_result(summary, row, sent),

@@ -2,9 +2,8 @@
 //! key's access, and only with `--sync`.
 
 use crate::domain::id::GroupId;
-use crate::domain::record::KeyState;
-use crate::domain::restrictions::Restrictions;
-use crate::domain::timestamp::Timestamp;
+use crate::domain::key::{KeyState, Restrictions};
+use crate::domain::time::Timestamp;
 use crate::import::plan::ImportOptions;
 use crate::import::rows::row::{Row, RowAction};
 use crate::wire::key::FoundKey;
@@ -127,7 +126,8 @@ pub fn differences(row: &Row, existing: &FoundKey) -> Vec<&'static str> {
             "this key expires earlier in Keyward than in the file, and keeps its expiry",
         ),
         (
-            !enforced.is_empty() && row.restrictions().is_none_or(|own| !own.is_same_as(enforced)),
+            !enforced.is_empty()
+                && row.restrictions().is_none_or(|own| !own.is_equivalent_to(enforced)),
             "this key has different models or limits in Keyward than in the file, and keeps them",
         ),
     ];

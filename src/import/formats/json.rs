@@ -10,7 +10,7 @@ use serde_json::{Map, Value};
 use super::lines::{LineCounter, check_length, lines};
 use super::pagination::{LIST_FIELDS, Pagination};
 use super::sink::{Granularity, RawRecord, RecordSink};
-use crate::domain::unambiguous::Unambiguous;
+use crate::domain::json::StrictJson;
 use crate::import::heuristics::heading::Column;
 
 pub const MAX_DEPTH: usize = 64;
@@ -40,7 +40,7 @@ impl<'a> JsonSpan<'a> {
 
     fn parse(self) -> Result<Value, String> {
         match serde_json::from_str(self.text) {
-            Ok(Unambiguous(value)) => Ok(value),
+            Ok(StrictJson(value)) => Ok(value),
             Err(error) if error.is_data() => Err("the row has a duplicate field".to_owned()),
             Err(_) => Err("the row is not valid JSON".to_owned()),
         }
@@ -71,7 +71,7 @@ impl<'a> JsonSpan<'a> {
         let start = list.offset - self.offset;
         let envelope =
             [self.text.get(..start)?, "[]", self.text.get(start + list.text.len()..)?].concat();
-        let Ok(Unambiguous(Value::Object(envelope))) = serde_json::from_str(&envelope) else {
+        let Ok(StrictJson(Value::Object(envelope))) = serde_json::from_str(&envelope) else {
             return None;
         };
         Some((list_field, list, envelope))

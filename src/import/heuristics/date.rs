@@ -7,7 +7,7 @@
 use time::macros::format_description;
 use time::{Date, Month, Time, UtcOffset};
 
-use crate::domain::timestamp::Timestamp;
+use crate::domain::time::Timestamp;
 
 /// Why a date or status cannot be interpreted. Each message completes a sentence that starts with
 /// the column's heading.

@@ -2,7 +2,7 @@
 
 use super::date::{self, ValueError};
 use super::heading::StatusKind;
-use crate::domain::timestamp::Timestamp;
+use crate::domain::time::Timestamp;
 
 /// What one column's value implies about a key.
 #[derive(Debug, PartialEq, Eq)]

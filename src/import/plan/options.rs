@@ -3,7 +3,7 @@
 use secrecy::SecretString;
 
 use crate::domain::id::GroupId;
-use crate::domain::restrictions::Restrictions;
+use crate::domain::key::Restrictions;
 use crate::import::rows::row::Row;
 
 /// The flags that control planning and applying an import.

@@ -1,10 +1,11 @@
 //! Validates a row by the server's rules, so that a dry run reports what the server would reject.
 
 use super::options::ImportOptions;
-use crate::domain::digest::{MAX_ADOPTED_LENGTH, MIN_HASHED_LENGTH};
 use crate::domain::group::MAX_TEXT_LENGTH;
-use crate::domain::key::{ApiKey, KeyRule, MAX_NAME_LENGTH, shannon_entropy};
-use crate::domain::record::{Fingerprint, adopted_key_appears_in};
+use crate::domain::key::{
+    ApiKey, Fingerprint, InvalidKey, MAX_ADOPTED_LENGTH, MAX_NAME_LENGTH, MIN_HASHED_LENGTH,
+    adopted_key_appears_in, shannon_entropy,
+};
 use crate::import::rows::row::{GroupRef, Row, RowAction, RowSecret};
 
 /// In bits per character.
@@ -34,7 +35,7 @@ pub fn validate(row: &mut Row, options: &ImportOptions) -> Result<(), String> {
             "external_entity_id must have at most {MAX_TEXT_LENGTH} characters, and not contain the key"
         ));
     } else if row.name.as_ref().is_some_and(contains_secret) {
-        return Err(KeyRule::InName.to_string());
+        return Err(InvalidKey::ContainedInName.to_string());
     }
 
     if let Some(policy) = row.policy.as_ref().filter(|_| options.with_limits) {
@@ -46,7 +47,7 @@ pub fn validate(row: &mut Row, options: &ImportOptions) -> Result<(), String> {
     }
 
     let Some(key) = row.secret.key() else { return Ok(()) };
-    let Err(rule) = ApiKey::check(key.into(), None) else { return Ok(()) };
+    let Err(rule) = ApiKey::validate(key.into(), None) else { return Ok(()) };
     if row.secret.digest().is_none() || shannon_entropy(key) < MIN_ENTROPY_TO_ADOPT {
         return Err(format!(
             "{rule}. Even --adopt needs {MIN_HASHED_LENGTH} to {MAX_ADOPTED_LENGTH} characters with \

@@ -7,7 +7,7 @@ use serde_json::Value;
 use super::row::{Row, RowAction, RowError, RowLocation};
 use super::row_parser::RowParser;
 use super::summary::ImportSummary;
-use crate::domain::timestamp::Timestamp;
+use crate::domain::time::Timestamp;
 use crate::import::heuristics::key_shape::KeyContext;
 use crate::import::mapping::Mapping;
 use crate::import::mapping::filter::JqFilter;

@@ -23,7 +23,7 @@ use self::filter_runner::FilterRunner;
 use self::row::{RowError, RowLocation};
 use self::row_parser::RowParser;
 use self::summary::FileInfo;
-use crate::domain::timestamp::Timestamp;
+use crate::domain::time::Timestamp;
 use crate::import::formats;
 use crate::import::formats::sink::{FileFormat, Granularity, RawRecord, RecordSink};
 use crate::import::heuristics::key_shape::{KeyContext, redact};

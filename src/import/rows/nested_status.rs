@@ -5,7 +5,7 @@ use serde_json::Value;
 
 use super::column_tracker::ColumnTracker;
 use super::row_fields::{RowFields, text_of};
-use crate::domain::timestamp::Timestamp;
+use crate::domain::time::Timestamp;
 use crate::import::heuristics::heading::{HeadingRole, StatusKind};
 use crate::import::heuristics::key_shape::redact;
 use crate::import::heuristics::status::{self, KeyStatus};

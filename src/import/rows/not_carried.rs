@@ -7,7 +7,7 @@ use serde::{Serialize, Serializer};
 
 use super::policy::KeyPolicy;
 use super::row::{Row, RowLocation};
-use crate::domain::restrictions::Restrictions;
+use crate::domain::key::Restrictions;
 use crate::import::heuristics::heading::PolicyField;
 
 /// One entry per row that loses a restriction. The descriptions stay in the row's policy.

@@ -1,7 +1,7 @@
 //! A key's policy in the source system: its pause, its models and limits, and any restrictions that
 //! Keyward cannot represent.
 
-use crate::domain::restrictions::Restrictions;
+use crate::domain::key::Restrictions;
 use crate::import::heuristics::heading::PolicyField;
 
 #[derive(Default)]

@@ -8,8 +8,8 @@ use serde_json::Value;
 use super::policy::KeyPolicy;
 use super::row::RowError;
 use super::row_fields::text_of;
-use crate::domain::digest::MIN_HASHED_LENGTH;
-use crate::domain::group::Unit;
+use crate::domain::key::MIN_HASHED_LENGTH;
+use crate::domain::limits::Unit;
 use crate::import::heuristics::heading::PolicyField;
 use crate::import::heuristics::key_shape::{may_contain_key, redact};
 use crate::import::heuristics::limits::{allowed_models, limits};
@@ -121,8 +121,8 @@ fn parse_into(policy: &mut KeyPolicy, field: PolicyField, list: &Value) -> Resul
     let (own, name) = (&mut policy.restrictions, field.name());
     match field {
         PolicyField::AllowedModels => own.allowed_models = Some(allowed_models(list)?),
-        PolicyField::RateLimits => own.rate_limits = limits(name, list, Unit::OF_RATES)?,
-        PolicyField::UsageLimits => own.usage_limits = limits(name, list, Unit::OF_USAGE)?,
+        PolicyField::RateLimits => own.rate_limits = limits(name, list, Unit::RATE_UNITS)?,
+        PolicyField::UsageLimits => own.usage_limits = limits(name, list, Unit::USAGE_UNITS)?,
         PolicyField::NotCarried => policy.not_carried = phrases(list),
         PolicyField::Unknown => policy.unknown = phrases(list),
     }

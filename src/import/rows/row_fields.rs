@@ -3,9 +3,9 @@
 use serde_json::Value;
 
 use super::row::{GroupRef, RowError, RowSecret};
-use crate::domain::digest::{Digest, Scheme};
 use crate::domain::id::GroupId;
-use crate::domain::timestamp::Timestamp;
+use crate::domain::key::{Digest, Scheme};
+use crate::domain::time::Timestamp;
 use crate::import::heuristics::MISSING;
 use crate::import::heuristics::date::ValueError;
 use crate::import::heuristics::heading::{Column, HeadingRole, normalise};

@@ -12,11 +12,10 @@ use super::policy::KeyPolicy;
 use super::raw_policy::{PolicyCache, RawPolicy};
 use super::row::{Row, RowAction, RowError, RowLocation};
 use super::row_fields::{RowFields, text_of};
-use crate::domain::timestamp::Timestamp;
-use crate::import::heuristics::date;
+use crate::domain::time::Timestamp;
 use crate::import::heuristics::heading::{Column, HeadingRole, PolicyField, StatusKind};
 use crate::import::heuristics::key_shape::{self, KeyContext, may_contain_key, redact};
-use crate::import::heuristics::status;
+use crate::import::heuristics::{date, status};
 
 /// Parses rows, and keeps the state needed for checks that span several rows.
 pub struct RowParser {

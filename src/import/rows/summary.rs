@@ -8,8 +8,8 @@ use serde::Serialize;
 use super::not_carried::NotCarried;
 use super::row::{Row, RowAction, RowLocation};
 use crate::domain::id::GroupId;
-use crate::domain::key::Prefix;
-use crate::domain::timestamp::Timestamp;
+use crate::domain::prefix::Prefix;
+use crate::domain::time::Timestamp;
 use crate::import::formats::sink::FileFormat;
 use crate::wire::error::Code;
 

@@ -1,9 +1,8 @@
 //! Decides what a call is charged. The `match` in [`Bill::tokens`] mirrors the table of charges in
 //! `docs/reference/proxy.md`, row for row.
 
-use serde::Serialize;
-
-use super::usage::observed::{Coverage, ObservedUsage, UpstreamUsage};
+use super::usage::observed::{Coverage, ObservedUsage};
+use crate::domain::usage::TokenUsage;
 
 /// How far a call has progressed, which decides what it costs if it ends now. It is always kept
 /// current, because the client can disconnect at any moment.
@@ -21,53 +20,34 @@ pub enum Bill {
     Responded { prompt_estimate: u64 },
 }
 
-/// The tokens charged for a call, with the field names of its log line.
-#[derive(Debug, Default, PartialEq, Serialize)]
-pub struct Tokens {
-    /// Includes `cached_tokens`.
-    pub input_tokens: u64,
-    pub cached_tokens: u64,
-    pub output_tokens: u64,
-    pub estimated: bool,
-}
-
-impl Tokens {
-    pub fn total(&self) -> u64 {
-        self.input_tokens.saturating_add(self.output_tokens)
-    }
-}
-
 impl Bill {
     /// `observed` is what has been read from the response so far.
-    pub fn tokens(self, observed: &ObservedUsage) -> Tokens {
-        let UpstreamUsage { input, cached, output } = observed.usage;
-        let estimate = |input_tokens| Tokens {
-            input_tokens,
-            cached_tokens: cached,
-            output_tokens: output.max(observed.text.tokens()),
+    pub fn tokens(self, observed: &ObservedUsage) -> TokenUsage {
+        let TokenUsage { input, cached, output, .. } = observed.usage;
+        let estimate = |input| TokenUsage {
+            input,
+            cached,
+            output: output.max(observed.text.tokens()),
             estimated: true,
         };
         let has_input_and_output = input > 0 && (output > 0 || observed.text.bytes == 0);
         match (self, observed.coverage) {
             // The proxy rejected it, or the client disconnected before it was sent.
-            (Self::NotSent, _) => Tokens::default(),
+            (Self::NotSent, _) => TokenUsage::default(),
             // A `count_tokens` request.
-            (Self::CountOnly, _) => Tokens::default(),
+            (Self::CountOnly, _) => TokenUsage::default(),
             // The upstream returned an error status or was unreachable.
-            (Self::UpstreamFailed, _) => Tokens::default(),
+            (Self::UpstreamFailed, _) => TokenUsage::default(),
             // The client disconnected before the response started.
             (Self::Sent { prompt_estimate }, _) => {
-                Tokens { input_tokens: prompt_estimate, estimated: true, ..Tokens::default() }
+                TokenUsage { input: prompt_estimate, estimated: true, ..TokenUsage::default() }
             }
             // A successful response contained an error before any output.
-            (Self::Responded { .. }, _) if observed.failed_before_output() => Tokens::default(),
+            (Self::Responded { .. }, _) if observed.failed_before_output() => TokenUsage::default(),
             // The upstream reported complete usage.
-            (Self::Responded { .. }, Coverage::Complete) if has_input_and_output => Tokens {
-                input_tokens: input,
-                cached_tokens: cached,
-                output_tokens: output,
-                estimated: false,
-            },
+            (Self::Responded { .. }, Coverage::Complete) if has_input_and_output => {
+                TokenUsage { input, cached, output, estimated: false }
+            }
             // The upstream reported usage for only some of the answers.
             (Self::Responded { prompt_estimate }, Coverage::SomeAnswers) => {
                 estimate(input.max(prompt_estimate))
@@ -90,7 +70,7 @@ mod tests {
     /// Input, cached and output tokens, and whether they are estimated.
     fn charged(bill: Bill, observed: ObservedUsage) -> (u64, u64, u64, bool) {
         let tokens = bill.tokens(&observed);
-        (tokens.input_tokens, tokens.cached_tokens, tokens.output_tokens, tokens.estimated)
+        (tokens.input, tokens.cached, tokens.output, tokens.estimated)
     }
 
     fn received(bytes: u64, pieces: u64) -> ObservedUsage {
@@ -100,7 +80,7 @@ mod tests {
     /// Its text is estimated at 100 tokens.
     fn counted(coverage: Coverage, input: u64, cached: u64, output: u64) -> ObservedUsage {
         ObservedUsage {
-            usage: UpstreamUsage { input, cached, output },
+            usage: TokenUsage { input, cached, output, estimated: false },
             coverage,
             ..received(400, 20)
         }

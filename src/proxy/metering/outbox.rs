@@ -7,10 +7,10 @@ use std::time::{Duration, Instant};
 use secrecy::SecretString;
 use tokio::runtime::Handle;
 
-use super::bill::Tokens;
 use super::bulkhead::{Bulkhead, QueueSlot};
 use crate::client::Client;
 use crate::domain::backoff;
+use crate::domain::usage::TokenUsage;
 use crate::proxy::telemetry::log::{CallIdentity, LogEvent};
 use crate::proxy::telemetry::metrics::METRICS;
 use crate::wire::usage::UsageReport;
@@ -27,7 +27,7 @@ pub struct PendingReport {
     identity: CallIdentity,
     key: SecretString,
     reservation: Option<String>,
-    tokens: Tokens,
+    tokens: TokenUsage,
     cause: Option<String>,
 }
 
@@ -36,7 +36,7 @@ impl PendingReport {
         identity: CallIdentity,
         key: SecretString,
         reservation: Option<String>,
-        tokens: Tokens,
+        tokens: TokenUsage,
     ) -> Self {
         METRICS.reports_waiting.inc();
         Self {
@@ -90,17 +90,13 @@ impl Outbox {
         let started = Instant::now();
         for delay in backoff::delays(INITIAL_DELAY, MAX_DELAY) {
             let permits = slot.acquire_send_permits().await;
-            let body = UsageReport {
-                key: report.key.clone(),
-                model: report.identity.model.clone().unwrap_or_default(),
-                tokens: report.tokens.total(),
-                input_tokens: Some(report.tokens.input_tokens),
-                output_tokens: Some(report.tokens.output_tokens),
-                cached_tokens: Some(report.tokens.cached_tokens),
-                estimated: report.tokens.estimated,
-                request_id: report.identity.request_id.clone(),
-                reservation: report.reservation.clone(),
-            };
+            let body = UsageReport::new(
+                report.key.clone(),
+                report.identity.model.clone().unwrap_or_default(),
+                report.identity.request_id.clone(),
+                report.reservation.clone(),
+                report.tokens,
+            );
             let Err(error) = self.keyward.report(&body).await else {
                 return report.cause = None;
             };

@@ -19,7 +19,7 @@ use crate::proxy::metering::usage::ModelApi;
 use crate::proxy::metering::usage::document::DocumentParser;
 use crate::proxy::metering::usage::observed::ObservedUsage;
 use crate::proxy::metering::usage::stream::{StreamState, StreamUsage};
-use crate::wire::gate::GateError;
+use crate::wire::gateway::GateError;
 
 /// An event is buffered until it is complete. The limit is high because the Responses API repeats
 /// the entire output in its last event.

@@ -11,7 +11,7 @@ use tokio::time::timeout;
 use crate::client::{Client, ClientError};
 use crate::proxy::metering::outbox::Outbox;
 use crate::proxy::telemetry::log::LogEvent;
-use crate::wire::gate::refuse;
+use crate::wire::gateway::error_response;
 
 const CHECK_TIMEOUT: Duration = Duration::from_secs(5);
 /// Probes are unauthenticated and each Keyward request costs money, so the result is cached.
@@ -63,7 +63,7 @@ impl Readiness {
         if self.is_ready(outbox.clone()).await {
             ([(header::CONTENT_TYPE, "application/json")], r#"{"ok":true}"#).into_response()
         } else {
-            refuse(
+            error_response(
                 StatusCode::SERVICE_UNAVAILABLE,
                 "UNAVAILABLE",
                 "API key verification is temporarily unavailable",

@@ -8,10 +8,10 @@ use serde::Serialize;
 use super::log_queue::LogQueue;
 use super::metrics::METRICS;
 use crate::domain::id::GroupId;
-use crate::domain::key::Prefix;
-use crate::domain::text::inert;
-use crate::domain::timestamp::Timestamp;
-use crate::proxy::metering::bill::Tokens;
+use crate::domain::prefix::Prefix;
+use crate::domain::text::escape_control;
+use crate::domain::time::Timestamp;
+use crate::domain::usage::TokenUsage;
 
 /// How long an exiting proxy waits for a stalled log reader.
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(10);
@@ -40,7 +40,7 @@ pub enum LogEvent<'a> {
         status: u16,
         code: &'a str,
         #[serde(flatten)]
-        tokens: &'a Tokens,
+        tokens: &'a TokenUsage,
         duration_ms: u64,
         #[serde(skip_serializing_if = "Option::is_none")]
         cause: Option<&'a str>,
@@ -78,7 +78,7 @@ impl LogEvent<'_> {
             line: &'a LogEvent<'a>,
         }
         let json = serde_json::to_string(&Timestamped { time: Timestamp::now(), line: self });
-        json.map(|json| [&inert(&json), "\n"].concat()).unwrap_or_default()
+        json.map(|json| [&escape_control(&json), "\n"].concat()).unwrap_or_default()
     }
 }
 

@@ -19,7 +19,7 @@ use prometheus_client::metrics::histogram::Histogram;
 use prometheus_client::registry::{Metric, Registry};
 use tokio::net::TcpListener;
 
-use crate::proxy::metering::bill::Tokens;
+use crate::domain::usage::TokenUsage;
 
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 const MAX_MODEL_LABELS: usize = 1000;
@@ -98,13 +98,11 @@ impl Metrics {
     }
 
     /// `model` must be one of the group's slugs, never unvalidated client input.
-    pub fn record_call(&self, code: &str, model: Option<&str>, tokens: &Tokens) {
+    pub fn record_call(&self, code: &str, model: Option<&str>, tokens: &TokenUsage) {
         let model = ("model", model.map(|slug| self.model_label(slug)).unwrap_or_default());
         self.calls.get_or_create(&[("code", code.to_owned()), model.clone()]).inc();
-        let Tokens { input_tokens, cached_tokens, output_tokens, .. } = *tokens;
-        for (kind, count) in
-            [("input", input_tokens), ("cached", cached_tokens), ("output", output_tokens)]
-        {
+        let TokenUsage { input, cached, output, .. } = *tokens;
+        for (kind, count) in [("input", input), ("cached", cached), ("output", output)] {
             if count > 0 {
                 self.tokens
                     .get_or_create(&[("kind", kind.to_owned()), model.clone()])

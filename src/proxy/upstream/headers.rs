@@ -5,7 +5,7 @@ use secrecy::SecretString;
 
 use super::isolation::{IsolationPolicy, fold_case};
 use crate::proxy::route::Route;
-use crate::wire::gate;
+use crate::wire::gateway;
 
 /// These apply to a single connection, so a proxy must not forward them.
 const HOP_BY_HOP: [&str; 9] = [
@@ -38,10 +38,12 @@ const NEVER_FORWARDED: [&str; 9] = [
 pub fn customer_key(client: &HeaderMap) -> Option<SecretString> {
     let key_in = |name| {
         let value = client.get(name)?;
-        let key = gate::after_scheme(value).or(str::from_utf8(value.as_bytes()).ok())?;
+        let key = gateway::strip_auth_scheme(value).or(str::from_utf8(value.as_bytes()).ok())?;
         (!key.is_empty()).then(|| key.into())
     };
-    gate::customer_key(client).or_else(|| key_in("api-key")).or_else(|| key_in("x-litellm-api-key"))
+    gateway::customer_key(client)
+        .or_else(|| key_in("api-key"))
+        .or_else(|| key_in("x-litellm-api-key"))
 }
 
 /// Whether a request header is never forwarded, even with `--pass`: it carries a key, is

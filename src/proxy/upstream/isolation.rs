@@ -251,7 +251,7 @@ mod tests {
 
     #[test]
     fn docs_mention_every_listed_name() {
-        let docs = include_str!("../../../docs/gateway.md").to_lowercase();
+        let docs = include_str!("../../../docs/reference/proxy.md").to_lowercase();
         let lists = [
             MODEL_OVERRIDE_FIELDS,
             CONTROL_FIELDS,

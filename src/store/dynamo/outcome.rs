@@ -1,24 +1,24 @@
-//! What became of a write that storage answered.
+//! The results of conditional writes.
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Creation {
+pub enum CreateOutcome {
     Created,
-    /// Something else already holds its address.
-    Taken,
+    /// Another item already has this key.
+    AlreadyExists,
 }
 
 #[must_use]
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Commit {
-    Landed,
-    /// What it relied on may have changed, so the caller reads again and starts over.
-    Stale,
+pub enum CommitOutcome {
+    Committed,
+    /// A condition failed or a transaction conflicted. The caller must read again and retry.
+    Conflict,
 }
 
 #[must_use]
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Ending {
-    Ended,
-    /// It is missing, or something else ended it first.
+pub enum TombstoneOutcome {
+    Tombstoned,
+    /// The item is missing, or already has a tombstone.
     NotLive,
 }

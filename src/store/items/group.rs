@@ -5,11 +5,12 @@ use std::collections::BTreeSet;
 use serde::{Deserialize, Serialize};
 
 use super::format::{self, Format};
-use crate::domain::group::{Group, Mode, Model, Unit};
+use crate::domain::group::{Group, Model};
 use crate::domain::id::{GroupId, Id};
-use crate::domain::timestamp::Timestamp;
+use crate::domain::limits::{Mode, Unit};
+use crate::domain::time::Timestamp;
 use crate::store::dynamo::error::StoreError;
-use crate::store::dynamo::item::{Address, Item};
+use crate::store::dynamo::item::{Item, ItemKey};
 
 #[derive(Serialize, Deserialize)]
 struct GroupItem {
@@ -20,8 +21,7 @@ struct GroupItem {
     mode: Mode,
     /// JSON text, which is smaller on the wire and quicker to parse than nested attributes.
     models: String,
-    /// Stands in for `models` if they have a monthly limit, which earlier releases cannot parse. A
-    /// deleted group is in the plain format again, and they have to be able to read that it is deleted.
+    /// Where 0.3 stores `models` if they have a monthly limit. It is read but never written.
     monthly_models: Option<String>,
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     dropped: BTreeSet<String>,
@@ -34,27 +34,26 @@ struct GroupItem {
     revision: u64,
 }
 
-fn unreadable_models(error: serde_json::Error) -> StoreError {
-    StoreError::Unreadable(format!("a group's models: {error}"))
+fn corrupt_models(error: serde_json::Error) -> StoreError {
+    StoreError::Corrupt(format!("a group's models: {error}"))
 }
 
 pub fn encode(workspace: &Id, group: &Group) -> Result<Item, StoreError> {
-    let json = serde_json::to_string(&group.models).map_err(unreadable_models)?;
     let mut limits = group.models.iter().flat_map(Model::limits);
-    let (format, models, monthly_models) = if limits.any(|limit| limit.unit == Unit::Month) {
-        (Format::Restricted, "[]".to_owned(), Some(json))
+    let format = if limits.any(|limit| limit.unit == Unit::Month) {
+        Format::V3
     } else if group.paused || !group.dropped.is_empty() {
-        (Format::Paused, json, None)
+        Format::V2
     } else {
-        (Format::Plain, json, None)
+        Format::V1
     };
     let stored = GroupItem {
         id: group.id.clone(),
         name: group.name.clone(),
         external_entity_id: group.external_entity_id.clone(),
         mode: group.mode,
-        models,
-        monthly_models,
+        models: serde_json::to_string(&group.models).map_err(corrupt_models)?,
+        monthly_models: None,
         dropped: group.dropped.clone(),
         paused: group.paused,
         inherit_models: group.inherits_models,
@@ -62,7 +61,7 @@ pub fn encode(workspace: &Id, group: &Group) -> Result<Item, StoreError> {
         deleted_at: group.deleted_at,
         revision: group.revision,
     };
-    format::encode(Address::group(workspace, &group.id), format, &stored)
+    format::encode(ItemKey::group(workspace, &group.id), format, &stored)
 }
 
 pub fn decode(item: Item) -> Result<Group, StoreError> {
@@ -73,7 +72,7 @@ pub fn decode(item: Item) -> Result<Group, StoreError> {
         external_entity_id: stored.external_entity_id,
         mode: stored.mode,
         models: serde_json::from_str(&stored.monthly_models.unwrap_or(stored.models))
-            .map_err(unreadable_models)?,
+            .map_err(corrupt_models)?,
         dropped: stored.dropped,
         paused: stored.paused,
         inherits_models: stored.inherit_models,
@@ -83,18 +82,19 @@ pub fn decode(item: Item) -> Result<Group, StoreError> {
     })
 }
 
-/// Groups are never removed from the table, so one that something refers to has to be there.
-pub fn lost(id: &GroupId) -> StoreError {
-    StoreError::Unreadable(format!("group {id} is missing from the table"))
+/// Groups are never physically deleted, so a dangling reference means corrupt data.
+pub fn missing(id: &GroupId) -> StoreError {
+    StoreError::Corrupt(format!("group {id} is missing from the table"))
 }
 
-/// The last group to take an external id. The id is free if that group is no longer live.
+/// A uniqueness constraint: the last group to use an external id. The id is free again once that
+/// group is deleted.
 #[derive(Serialize, Deserialize)]
-pub struct Claim {
+pub struct ExternalIdClaim {
     pub group_id: GroupId,
 }
 
 pub fn encode_claim(workspace: &Id, group: &Group) -> Result<Item, StoreError> {
-    let address = Address::claim(workspace, &group.external_entity_id);
-    format::encode(address, Format::Plain, &Claim { group_id: group.id.clone() })
+    let item_key = ItemKey::claim(workspace, &group.external_entity_id);
+    format::encode(item_key, Format::V1, &ExternalIdClaim { group_id: group.id.clone() })
 }

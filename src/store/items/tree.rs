@@ -1,13 +1,12 @@
-//! One item per root group, which says whose the tree is. Groups are stored by workspace, so without
-//! it another workspace's group, a 403, could not be told from one that does not exist.
+//! One item per root group, which records the owning workspace. Groups are stored by workspace, so
+//! without it another workspace's group (403) could not be told from a missing one (404).
 
 use serde::{Deserialize, Serialize};
 
 use super::format::{self, Format};
-use super::legacy;
 use crate::domain::id::{GroupId, Id};
 use crate::store::dynamo::error::StoreError;
-use crate::store::dynamo::item::{Address, Item};
+use crate::store::dynamo::item::{Item, ItemKey};
 
 #[derive(Serialize, Deserialize)]
 pub struct Tree {
@@ -16,7 +15,5 @@ pub struct Tree {
 
 pub fn encode(workspace: &Id, root: &GroupId) -> Result<Item, StoreError> {
     let tree = Tree { workspace: workspace.clone() };
-    let mut item = format::encode(Address::tree(root), Format::Plain, &tree)?;
-    item.extend(legacy::tree_counts());
-    Ok(item)
+    format::encode(ItemKey::tree(root), Format::V1, &tree)
 }

@@ -1,45 +1,45 @@
-//! Reads several partition keys as if they were one, in the order of their sort keys.
+//! A k-way merge of several shards, in sort key order.
 //!
-//! A query stops at some point in its shard, and the shard's next item may come before items that
-//! other shards have already given. So nothing is passed on while an unfinished shard has no item
-//! in hand. Wherever a page ends, all that comes before that point has then been seen.
+//! An item is yielded only while every unfinished shard has an item buffered, since an empty buffer
+//! could hide a lower sort key. So wherever a page ends, everything before that point has been
+//! seen.
 
 use std::collections::VecDeque;
 
 use futures_util::future::try_join_all;
 
-use crate::store::dynamo::client::Table;
 use crate::store::dynamo::error::StoreError;
 use crate::store::dynamo::item::{Item, text_of};
+use crate::store::dynamo::table::Table;
 
-/// A filter may pass over most items. A page then ends early, rather than outlast its request.
-const MOST_ROUND_TRIPS: usize = 32;
-const MOST_ITEMS: usize = 20_000;
-const LARGEST_QUERY: usize = 1001;
+/// A filter may discard most items. The page then ends early instead of timing out.
+const MAX_ROUND_TRIPS: usize = 32;
+const MAX_ITEMS: usize = 20_000;
+const MAX_QUERY_SIZE: usize = 1001;
 
 /// The lowest and the highest sort key, both included.
 type Range = (String, String);
 
-pub enum Step<T> {
-    /// With the position from which a later page can go on.
+pub enum MergeStep<T> {
+    /// An item, and the position from which a later page resumes.
     Item(String, T),
-    /// There may be more, but this request has read enough.
-    Pause,
+    /// There may be more, but this request's read budget is used up.
+    Truncated,
     End,
 }
 
 struct Shard {
     pk: String,
-    in_hand: VecDeque<Item>,
-    /// What is left to query.
+    buffered: VecDeque<Item>,
+    /// The range that remains to be queried.
     rest: Option<Range>,
     query_size: usize,
 }
 
-pub struct Merge<'a, T> {
+pub struct ShardMerge<'a, T> {
     table: &'a Table,
     shards: Vec<Shard>,
-    /// Those that have not been begun, in order.
+    /// The ranges not yet started, in order.
     ranges: VecDeque<Range>,
     decode: fn(Item) -> Result<T, StoreError>,
     first_query_size: usize,
@@ -47,19 +47,19 @@ pub struct Merge<'a, T> {
     items: usize,
 }
 
-/// No sort key here is the start of another, so this comes before whatever follows `sort_key`.
+/// No sort key here is a prefix of another, so this sorts before the successor of `sort_key`.
 fn just_after(sort_key: &str) -> String {
     format!("{sort_key}!")
 }
 
-impl<'a, T> Merge<'a, T> {
+impl<'a, T> ShardMerge<'a, T> {
     pub(super) fn new(
         table: &'a Table,
         shards: Vec<String>,
         ranges: Vec<Range>,
         decode: fn(Item) -> Result<T, StoreError>,
     ) -> Self {
-        let shard = |pk| Shard { pk, in_hand: VecDeque::new(), rest: None, query_size: 0 };
+        let shard = |pk| Shard { pk, buffered: VecDeque::new(), rest: None, query_size: 0 };
         let (shards, ranges) = (shards.into_iter().map(shard).collect(), ranges.into());
         Self { table, shards, ranges, decode, first_query_size: 1, round_trips: 0, items: 0 }
     }
@@ -70,38 +70,38 @@ impl<'a, T> Merge<'a, T> {
             *start = position.map(just_after).unwrap_or_default().max(std::mem::take(start));
         }
         self.ranges.retain(|(start, end)| start < end);
-        // Calls are seldom spread evenly, so each shard is asked for twice its share.
+        // Shards are rarely balanced, so each is asked for twice its share.
         Self { first_query_size: 2 * limit / self.shards.len() + 2, ..self }
     }
 
-    pub async fn next(&mut self) -> Result<Step<T>, StoreError> {
+    pub async fn next(&mut self) -> Result<MergeStep<T>, StoreError> {
         loop {
-            if self.shards.iter().any(Shard::is_due) {
+            if self.shards.iter().any(Shard::needs_query) {
                 let has_read_enough =
-                    self.round_trips >= MOST_ROUND_TRIPS || self.items >= MOST_ITEMS;
+                    self.round_trips >= MAX_ROUND_TRIPS || self.items >= MAX_ITEMS;
                 if has_read_enough && self.items > 0 {
-                    return Ok(Step::Pause);
+                    return Ok(MergeStep::Truncated);
                 }
                 self.round_trips += 1;
-                let due = self.shards.iter_mut().filter(|shard| shard.is_due());
+                let due = self.shards.iter_mut().filter(|shard| shard.needs_query());
                 try_join_all(due.map(|shard| shard.query(self.table))).await?;
             } else if let Some(item) = self.take_lowest() {
                 self.items += 1;
-                return Ok(Step::Item(sort_key(&item).to_owned(), (self.decode)(item)?));
+                return Ok(MergeStep::Item(sort_key(&item).to_owned(), (self.decode)(item)?));
             } else if let Some(range) = self.ranges.pop_front() {
                 for shard in &mut self.shards {
                     (shard.rest, shard.query_size) = (Some(range.clone()), self.first_query_size);
                 }
             } else {
-                return Ok(Step::End);
+                return Ok(MergeStep::End);
             }
         }
     }
 
     fn take_lowest(&mut self) -> Option<Item> {
-        let hands = self.shards.iter_mut().map(|shard| &mut shard.in_hand);
-        let lowest = hands
-            .filter(|hand| !hand.is_empty())
+        let buffers = self.shards.iter_mut().map(|shard| &mut shard.buffered);
+        let lowest = buffers
+            .filter(|buffer| !buffer.is_empty())
             .min_by(|one, other| one.front().map(sort_key).cmp(&other.front().map(sort_key)));
         lowest?.pop_front()
     }
@@ -112,16 +112,16 @@ fn sort_key(item: &Item) -> &str {
 }
 
 impl Shard {
-    fn is_due(&self) -> bool {
-        self.in_hand.is_empty() && self.rest.is_some()
+    fn needs_query(&self) -> bool {
+        self.buffered.is_empty() && self.rest.is_some()
     }
 
     async fn query(&mut self, table: &Table) -> Result<(), StoreError> {
         let Some((start, end)) = self.rest.take() else { return Ok(()) };
         let batch = table.range(&self.pk, &start, &end, self.query_size).await?;
-        self.rest = batch.stopped_at.map(|sort_key| (just_after(&sort_key), end));
-        self.in_hand = batch.items.into();
-        self.query_size = LARGEST_QUERY.min(self.query_size * 3);
+        self.rest = batch.last_evaluated_key.map(|sort_key| (just_after(&sort_key), end));
+        self.buffered = batch.items.into();
+        self.query_size = MAX_QUERY_SIZE.min(self.query_size * 3);
         Ok(())
     }
 }

@@ -133,18 +133,18 @@ async fn a_misconfigured_proxy_gets_a_400_and_fails_closed() {
     for (request, cause) in [
         (valid.clone().without_header("x-keyward-credential"), "must set X-Keyward-Credential"),
         (valid.clone().without_header("x-keyward-model"), "must set X-Keyward-Model"),
-        (valid.clone().header("x-keyward-credential", "junk"), "is refused"),
+        (valid.clone().header("x-keyward-credential", "junk"), "was rejected"),
         (
             valid.clone().header("x-keyward-credential", &app.view).without_header("authorization"),
-            "is refused",
+            "was rejected",
         ),
-        (misrouted("GET", "/healthz"), "for /v1/gateway/auth alone"),
-        (misrouted("GET", "/v1/spec"), "for /v1/gateway/auth alone"),
+        (misrouted("GET", "/healthz"), "only accepted on /v1/gateway/auth"),
+        (misrouted("GET", "/v1/spec"), "only accepted on /v1/gateway/auth"),
         (
             misrouted("POST", "/v1/gateway/verify")
                 .with_credential(&app.gateway)
                 .json(json!({"key": ""})),
-            "for /v1/gateway/auth alone",
+            "only accepted on /v1/gateway/auth",
         ),
     ] {
         let response = app.send_expecting_no_change(request).await;

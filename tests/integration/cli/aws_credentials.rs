@@ -59,7 +59,7 @@ async fn unresponsive_credential_provider_times_out() {
     let shell = shell_for(&silent, "").with([("AWS_CONTAINER_CREDENTIALS_FULL_URI", &silent)]);
     block_in_place(|| shell.run("workspace list"))
         .fails(1, "cannot get AWS credentials")
-        .fails(1, "no reply came within 5s");
+        .fails(1, "no response within 5s");
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -69,7 +69,10 @@ impl Tenant {
         let content = String::from_utf8_lossy(file);
         let words = content.split(|character: char| !character.is_alphanumeric());
         let digests = words.filter(|word| word.len() >= 40);
-        keys.iter().map(|key| key.key.as_str()).chain(digests).fold(ran, CommandOutput::hides)
+        keys.iter()
+            .map(|key| key.key.as_str())
+            .chain(digests)
+            .fold(ran, CommandOutput::never_prints)
     }
 
     /// Checks the state of each of `keys`, and that the group contains nothing else.

@@ -100,7 +100,7 @@ fn with_limits_carries_valid_limits_and_fails_rows_with_invalid_ones() {
         &report,
         &[
             (2, "rate_limits[0].unit must be SECOND or MINUTE"),
-            (3, "allowed_models must hold 1 to 200"),
+            (3, "allowed_models must contain 1 to 200"),
             (4, "rate_limits must be an array"),
             (5, "must not contain the key"),
             (7, "usage_limits[1] repeats"),

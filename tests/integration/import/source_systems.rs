@@ -302,7 +302,7 @@ fn key_migrated_into_unkey_keeps_its_original_hash_scheme() {
 
 #[test]
 fn docs_contain_every_export_command() {
-    let page = std::fs::read_to_string(project_file("docs/import.md")).unwrap();
+    let page = std::fs::read_to_string(project_file("docs/reference/import.md")).unwrap();
     for system in &systems() {
         assert!(page.contains(&export_command(system)), "{system}");
     }

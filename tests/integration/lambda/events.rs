@@ -59,7 +59,7 @@ async fn the_query_is_decoded_exactly_once() {
         };
         let page = get(&format!("external_entity_id={}", percent_encode(external_id))).await.ok();
         assert_eq!(page["items"][0]["metadata"]["external_entity_id"], external_id);
-        get("limit=1&limit=2").await.invalid("limit is given twice");
+        get("limit=1&limit=2").await.invalid("limit must not be repeated");
     }
 }
 

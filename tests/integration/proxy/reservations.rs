@@ -92,14 +92,14 @@ async fn error_for_a_call_larger_than_the_limit_gives_its_size_and_a_remedy() {
     };
     assert_eq!(
         message(proxy.post(CHAT, call(200)).await).await,
-        "This call is larger than the limit of 100 tokens a day. It needs 210 tokens: 10 for its \
+        "Request is too large for the limit: 100 tokens per day. It needs 210 tokens: 10 for its \
          prompt and 200 for its answer. Lower max_output_tokens to 90, or shorten the prompt"
     );
     let advised = proxy.post(CHAT, call(90)).await;
     assert_eq!(advised.status(), 200);
     assert_eq!(
         message(proxy.post(CHAT, call(90)).await).await,
-        "This call would pass the limit of 100 tokens a day"
+        "Usage limit exceeded: 100 tokens per day"
     );
 }
 

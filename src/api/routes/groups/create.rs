@@ -2,17 +2,16 @@
 
 use std::sync::Arc;
 
-use crate::api::body::{Field, Object};
-use crate::api::call::Call;
-use crate::api::error::{ApiError, Reply};
-use crate::api::log::Change;
-use crate::api::routes::models;
-use crate::domain::credential::Scope;
-use crate::domain::group::{Group, MAX_TEXT_LENGTH, Mode};
+use crate::api::context::RequestContext;
+use crate::api::error::{ApiError, ApiResult};
+use crate::api::log::AuditEvent;
+use crate::domain::group::{Group, Lineage, MAX_TEXT_LENGTH, Model};
 use crate::domain::id::{GroupId, MAX_LEVELS};
-use crate::domain::lineage::Lineage;
-use crate::domain::timestamp::Timestamp;
-use crate::store::{Backoff, Commit, Read};
+use crate::domain::json::{Field, Object};
+use crate::domain::limits::Mode;
+use crate::domain::time::Timestamp;
+use crate::domain::workspace::Scope;
+use crate::store::{Backoff, CommitOutcome, ReadSet};
 use crate::wire::group::{GroupView, Metadata};
 use crate::wire::group_request::{NewGroup, NewHierarchy};
 use crate::wire::json::Json;
@@ -36,12 +35,15 @@ impl NewGroup {
         Ok(Self {
             inherit_models,
             metadata: Metadata {
-                name: metadata.field("name").optional(|it| it.text(0..=MAX_TEXT_LENGTH))?,
+                name: metadata.field("name").optional(|name| name.text(0..=MAX_TEXT_LENGTH))?,
                 external_entity_id: metadata
                     .field("external_entity_id")
                     .text(1..=MAX_TEXT_LENGTH)?,
             },
-            models: models::parse(body.field("models"), usize::from(inherit_models != Some(true)))?,
+            models: Model::parse_list(
+                body.field("models"),
+                usize::from(inherit_models != Some(true)),
+            )?,
             hierarchy: body.field("hierarchy").optional(NewHierarchy::parse)?.unwrap_or_default(),
             enabled: body.field("enabled").optional(Field::boolean)?,
         })
@@ -51,9 +53,9 @@ impl NewGroup {
         GroupId::parse(self.hierarchy.parent_group_id.as_ref()?).ok()
     }
 
-    /// The new group under `parent`, if it may stand there. `id` is `None` if the parent is already
-    /// at the deepest level.
-    fn place(
+    /// Validates the new group against `parent`. `id` is `None` if the parent is at the maximum
+    /// depth.
+    fn build_lineage(
         &self,
         id: Option<&GroupId>,
         parent: Option<Lineage>,
@@ -63,9 +65,13 @@ impl NewGroup {
             return Err(ApiError::ParentNotFound);
         }
         let too_deep = || ApiError::Invalid(format!("A hierarchy has at most {MAX_LEVELS} levels"));
-        let asked = self.hierarchy.limit_enforcement;
-        let mode = parent.as_ref().map(|it| it.group.mode).or(asked).unwrap_or(Mode::Independent);
-        if asked.is_some_and(|asked| asked != mode) {
+        let requested = self.hierarchy.limit_enforcement;
+        let mode = parent
+            .as_ref()
+            .map(|parent| parent.group.mode)
+            .or(requested)
+            .unwrap_or(Mode::Independent);
+        if requested.is_some_and(|requested| requested != mode) {
             let message = format!("hierarchy.limit_enforcement must be the parent's, {mode}");
             return Err(ApiError::Invalid(message));
         }
@@ -82,10 +88,10 @@ impl NewGroup {
             deleted_at: None,
             revision: 0,
         });
-        models::check_inheritance(&group)?;
-        let ancestors = parent.iter().flat_map(Lineage::upward).cloned().collect();
+        group.validate_inheritance()?;
+        let ancestors = parent.iter().flat_map(Lineage::self_and_ancestors).cloned().collect();
         let lineage = Lineage { group, ancestors };
-        lineage.exceeded_ancestor(None).map_or(Ok(lineage), |it| Err(ApiError::ExceedsParent(it)))
+        lineage.exceeded_ancestor(None).map_or(Ok(lineage), |id| Err(ApiError::ExceedsParent(id)))
     }
 }
 
@@ -98,12 +104,13 @@ impl NewGroup {
     request_body = NewGroup,
     responses((status = 200, description = "The group", body = GroupView)),
 )]
-pub async fn create(call: Call) -> Reply<GroupView> {
-    let request = NewGroup::parse(&call.body);
+pub async fn create(context: RequestContext) -> ApiResult<GroupView> {
+    let request = NewGroup::parse(&context.body);
     let parent = request.as_ref().ok().and_then(NewGroup::parent);
-    let external_id = request.as_ref().ok().map(|it| it.metadata.external_entity_id.clone());
-    let claim = |read: Read| read.claim(external_id.as_deref());
-    let (caller, mut claimed) = call.authenticate(Scope::Management, claim).await?;
+    let external_id =
+        request.as_ref().ok().map(|request| request.metadata.external_entity_id.clone());
+    let claim = |read: ReadSet| read.claim(external_id.as_deref());
+    let (caller, mut claimed) = context.authenticate(Scope::Management, claim).await?;
     let request = request?;
 
     let id = parent.as_ref().map_or_else(|| Some(GroupId::random_root()), GroupId::random_child);
@@ -111,32 +118,36 @@ pub async fn create(call: Call) -> Reply<GroupView> {
     let created = loop {
         let holder = claimed.claim(&request.metadata.external_entity_id)?;
         let groups = caller.read().lineage(parent.as_ref()).lineage(holder.as_ref());
-        let groups = call.store().read(groups).await?;
-        let holding = groups.lineage(holder.as_ref())?;
-        if holding.is_some() != holder.is_some() {
-            // The items of a transaction do not all become readable at the same instant. This read
-            // saw only part of another request's write, so wait and read again.
+        let groups = context.store().read(groups).await?;
+        let holder_lineage = groups.lineage(holder.as_ref())?;
+        if holder_lineage.is_some() != holder.is_some() {
+            // A transaction's items do not become visible to plain reads atomically. This read saw
+            // part of another request's transaction, so retry.
             backoff.wait().await?;
             continue;
         }
-        if let Some(ours) = holding.as_ref().filter(|_| holder == id) {
-            // An earlier attempt landed, and its reply was lost.
-            break ours.clone();
+        if let Some(own) = holder_lineage.as_ref().filter(|_| holder == id) {
+            // Our earlier attempt committed, but its response was lost.
+            break own.clone();
         }
-        let lineage =
-            request.place(id.as_ref(), groups.live_lineage(parent.as_ref())?, call.now())?;
-        if holding.is_some_and(|it| it.is_live()) {
+        let lineage = request.build_lineage(
+            id.as_ref(),
+            groups.live_lineage(parent.as_ref())?,
+            context.now(),
+        )?;
+        if holder_lineage.is_some_and(|holder| holder.is_live()) {
             return Err(ApiError::ExternalIdTaken);
         }
 
-        let commit = call.store().create_group(&caller.workspace, &lineage.group, holder.as_ref());
-        if commit.await? == Commit::Landed {
+        let commit =
+            context.store().create_group(&caller.workspace, &lineage.group, holder.as_ref());
+        if commit.await? == CommitOutcome::Committed {
             break lineage;
         }
         backoff.wait().await?;
-        claimed = call.store().read(claim(caller.read())).await?;
+        claimed = context.store().read(claim(caller.read())).await?;
     };
-    let change = Change::of_group("group.create", &created.group.id);
-    call.audit(&caller, Change { enabled: request.enabled, ..change });
+    let event = AuditEvent::of_group("group.create", &created.group.id);
+    context.audit(&caller, AuditEvent { enabled: request.enabled, ..event });
     Ok(Json(GroupView::of(&created)))
 }

@@ -1,14 +1,15 @@
-//! Groups. Getting and deleting one are here; the longer routes have a file each.
+//! The group routes. Get and delete are here, and the longer handlers have a file each.
 
 pub mod create;
 pub mod list;
 pub mod update;
+pub mod usage;
 
-use crate::api::call::Call;
-use crate::api::error::{ApiError, Reply};
-use crate::api::log::Change;
-use crate::domain::credential::Scope;
-use crate::store::Ending;
+use crate::api::context::RequestContext;
+use crate::api::error::{ApiError, ApiResult};
+use crate::api::log::AuditEvent;
+use crate::domain::workspace::Scope;
+use crate::store::TombstoneOutcome;
 use crate::wire::group::{DeletedGroup, GroupView, Metadata};
 use crate::wire::json::Json;
 
@@ -20,12 +21,12 @@ use crate::wire::json::Json;
     tag = "groups",
     responses((status = 200, description = "The group", body = GroupView)),
 )]
-pub async fn get(call: Call) -> Reply<GroupView> {
-    let (_, lineage) = call.open_group(Scope::View).await?;
+pub async fn get(context: RequestContext) -> ApiResult<GroupView> {
+    let (_, lineage) = context.authorize_group(Scope::View).await?;
     Ok(Json(GroupView::of(&lineage)))
 }
 
-/// Delete a group, its descendants and all their keys, for good
+/// Permanently delete a group, its descendants and all their keys
 #[utoipa::path(
     delete,
     path = "/v1/gateway/groups/{group_id}",
@@ -33,13 +34,14 @@ pub async fn get(call: Call) -> Reply<GroupView> {
     tag = "groups",
     responses((status = 200, description = "Deleted", body = DeletedGroup)),
 )]
-pub async fn delete(call: Call) -> Reply<DeletedGroup> {
-    let (caller, lineage) = call.open_group(Scope::Management).await?;
-    let (group, deleted_at) = (lineage.group, call.now());
-    if call.store().delete_group(&caller.workspace, &group.id, deleted_at).await? == Ending::NotLive
+pub async fn delete(context: RequestContext) -> ApiResult<DeletedGroup> {
+    let (caller, lineage) = context.authorize_group(Scope::Management).await?;
+    let (group, deleted_at) = (lineage.group, context.now());
+    if context.store().delete_group(&caller.workspace, &group.id, deleted_at).await?
+        == TombstoneOutcome::NotLive
     {
         return Err(ApiError::GroupNotFound);
     }
-    call.audit(&caller, Change::of_group("group.delete", &group.id));
+    context.audit(&caller, AuditEvent::of_group("group.delete", &group.id));
     Ok(Json(DeletedGroup { id: group.id.clone(), metadata: Metadata::of(&group), deleted_at }))
 }

@@ -3,36 +3,36 @@
 use std::cmp::Ordering;
 use std::sync::Arc;
 
-use crate::api::body::{Field, Object};
-use crate::api::call::{Call, Caller};
-use crate::api::error::{ApiError, Reply};
-use crate::api::log::Change;
-use crate::api::routes::models;
-use crate::domain::credential::Scope;
-use crate::domain::group::{Group, MAX_DROPPED, MAX_TEXT_LENGTH};
-use crate::domain::lineage::Lineage;
-use crate::store::{Backoff, Commit, Read, Walk};
+use crate::api::auth::Caller;
+use crate::api::context::RequestContext;
+use crate::api::error::{ApiError, ApiResult};
+use crate::api::log::AuditEvent;
+use crate::domain::group::{Group, Lineage, MAX_DROPPED, MAX_TEXT_LENGTH, Model};
+use crate::domain::json::{Field, Object};
+use crate::domain::workspace::Scope;
+use crate::store::{Backoff, CommitOutcome, GroupScan, ReadSet};
 use crate::wire::group::GroupView;
 use crate::wire::group_request::{GroupChange, MetadataChange};
 use crate::wire::json::Json;
 
-/// Checking a lower limit against descendants only catches mistakes: a call is charged at every
-/// ancestor, whatever its own group allows. So the check ends after this many of them, or after two
-/// seconds' paced reading if they are large, and the size of a tree never fails an edit.
-const MOST_DESCENDANTS: usize = 1000;
-const MOST_READ_UNITS: u64 = 2000;
+/// Checking a lowered limit against descendants only catches mistakes, since a call is charged at
+/// every ancestor anyway. So the check stops after this many descendants, or about two seconds of
+/// throttled reading, and a large tree never fails an update.
+const MAX_DESCENDANTS_CHECKED: usize = 1000;
+const MAX_READ_UNITS: u64 = 2000;
 
 impl GroupChange {
     fn parse(body: &[u8]) -> Result<Self, ApiError> {
         let mut body = Object::parse(body)?;
-        let name =
-            |it: Field| it.object()?.field("name").optional(|it| it.text(0..=MAX_TEXT_LENGTH));
+        let name = |field: Field| {
+            field.object()?.field("name").optional(|field| field.text(0..=MAX_TEXT_LENGTH))
+        };
         let name = body.field("metadata").optional(name)?.flatten();
-        let models = body.field("models").optional(|it| models::parse(it, 0))?;
+        let models = body.field("models").optional(|field| Model::parse_list(field, 0))?;
         let enabled = body.field("enabled").optional(Field::boolean)?;
         let inherit_models = body.field("inherit_models").optional(Field::boolean)?;
         if name.is_none() && models.is_none() && enabled.or(inherit_models).is_none() {
-            let message = "Give metadata.name, models or enabled, or inherit_models: nothing else about a group can change";
+            let message = "Specify at least one of metadata.name, models, enabled and inherit_models: other fields are immutable";
             return Err(ApiError::Invalid(message.to_owned()));
         }
         Ok(Self { metadata: MetadataChange { name }, models, enabled, inherit_models })
@@ -46,18 +46,18 @@ impl GroupChange {
         }
         if group.dropped.len() > MAX_DROPPED {
             return Err(ApiError::Invalid(format!(
-                "A group can drop at most {MAX_DROPPED} slugs that have limits: empty a slug's limits before dropping it"
+                "A group can drop at most {MAX_DROPPED} slugs that have limits: clear a slug's limits before dropping it"
             )));
         }
         group.paused = self.enabled.map_or(group.paused, |enabled| !enabled);
         group.inherits_models = self.inherit_models.unwrap_or(group.inherits_models);
-        models::check_inheritance(&group)?;
+        group.validate_inheritance()?;
         Ok(Lineage { group: Arc::new(group), ancestors: before.ancestors.clone() })
     }
 }
 
 async fn check_cascade(
-    call: &Call,
+    context: &RequestContext,
     caller: &Caller,
     before: &Group,
     after: &Lineage,
@@ -69,13 +69,13 @@ async fn check_cascade(
     if lowered.is_empty() {
         return Ok(());
     }
-    let mut descendants = Walk::descendants(call.store(), &caller.workspace, after);
-    for _ in 0..MOST_DESCENDANTS {
+    let mut descendants = GroupScan::descendants(context.store(), &caller.workspace, after);
+    for _ in 0..MAX_DESCENDANTS_CHECKED {
         let Some(descendant) = descendants.next().await? else { break };
         if descendant.is_live() && descendant.group.has_threshold(Ordering::Greater, &lowered) {
             return Err(ApiError::ExceedsParent(descendant.group.id.clone()));
         }
-        if descendants.read_units() > MOST_READ_UNITS {
+        if descendants.read_units() > MAX_READ_UNITS {
             break;
         }
     }
@@ -91,22 +91,24 @@ async fn check_cascade(
     request_body = GroupChange,
     responses((status = 200, description = "The group", body = GroupView)),
 )]
-pub async fn update(call: Call) -> Reply<GroupView> {
-    let lineage = |read: Read| read.lineage(call.group_id.as_ref());
-    let (caller, mut groups) = call.authenticate(Scope::Management, lineage).await?;
+pub async fn update(context: RequestContext) -> ApiResult<GroupView> {
+    let lineage = |read: ReadSet| read.lineage(context.group_id.as_ref());
+    let (caller, mut groups) = context.authenticate(Scope::Management, lineage).await?;
     let mut backoff = Backoff::default();
     loop {
-        let before = call.group(&caller, &groups).await?;
-        let request = GroupChange::parse(&call.body)?;
+        let before = context.group(&caller, &groups).await?;
+        let request = GroupChange::parse(&context.body)?;
         let after = request.apply(&before)?;
-        check_cascade(&call, &caller, &before.group, &after).await?;
+        check_cascade(&context, &caller, &before.group, &after).await?;
 
-        if call.store().update_group(&caller.workspace, &after.group).await? == Commit::Landed {
-            let change = Change::of_group("group.update", &after.group.id);
-            call.audit(&caller, Change { enabled: request.enabled, ..change });
+        if context.store().update_group(&caller.workspace, &after.group).await?
+            == CommitOutcome::Committed
+        {
+            let event = AuditEvent::of_group("group.update", &after.group.id);
+            context.audit(&caller, AuditEvent { enabled: request.enabled, ..event });
             return Ok(Json(GroupView::of(&after)));
         }
         backoff.wait().await?;
-        groups = call.store().read(lineage(caller.read())).await?;
+        groups = context.store().read(lineage(caller.read())).await?;
     }
 }

@@ -1,25 +1,23 @@
-//! Adopts a key by its digest, for one that register cannot take.
+//! Adopts a key by its digest, for keys that cannot be registered.
 
-use super::new_key::open_signed;
-use crate::api::body::Object;
-use crate::api::call::Call;
-use crate::api::error::{ApiError, Reply};
-use crate::domain::digest::{Digest, Scheme};
-use crate::domain::key::KeyRule;
-use crate::domain::record::{Fingerprint, adopted_key_appears_in};
-use crate::store::Creation;
+use super::create::authorize_signed;
+use crate::api::context::RequestContext;
+use crate::api::error::{ApiError, ApiResult};
+use crate::domain::json::Object;
+use crate::domain::key::{Digest, Fingerprint, InvalidKey, Scheme, adopted_key_appears_in};
+use crate::store::CreateOutcome;
 use crate::wire::json::Json;
 use crate::wire::key::KeyPrefix;
 use crate::wire::key_request::{Adoption, NewKey};
 
 impl Adoption {
-    fn parse(call: &Call) -> Result<Self, ApiError> {
-        let mut body = Object::parse(&call.body)?;
+    fn parse(context: &RequestContext) -> Result<Self, ApiError> {
+        let mut body = Object::parse(&context.body)?;
         let scheme = body.field("scheme").optional(|field| field.one_of(&Scheme::ALL))?;
         let scheme = scheme.unwrap_or_default();
         let digest = Digest::parse(scheme, &body.field("digest").string()?)
             .map_err(|error| ApiError::Invalid(error.to_string()))?;
-        Ok(Self { digest, scheme, details: NewKey::parse(&mut body, call.now())? })
+        Ok(Self { digest, scheme, details: NewKey::parse(&mut body, context.now())? })
     }
 }
 
@@ -32,20 +30,20 @@ impl Adoption {
     params(("X-Baseten-Signature" = String, Header,
         description = "The Ed25519 signature of the body's exact bytes, in standard base64")),
     request_body = Adoption,
-    responses((status = 200, description = "The stand-in for the key's prefix", body = KeyPrefix)),
+    responses((status = 200, description = "The key's synthetic prefix", body = KeyPrefix)),
 )]
-pub async fn adopt(call: Call) -> Reply<KeyPrefix> {
-    let (caller, group) = open_signed(&call).await?;
+pub async fn adopt(context: RequestContext) -> ApiResult<KeyPrefix> {
+    let (caller, group) = authorize_signed(&context).await?;
 
-    let Adoption { digest, scheme, details } = Adoption::parse(&call)?;
+    let Adoption { digest, scheme, details } = Adoption::parse(&context)?;
     let key = Fingerprint::of_digest(&digest);
     if details.name.as_ref().is_some_and(|name| adopted_key_appears_in(scheme, &key.hash, name)) {
-        return Err(KeyRule::InName.into());
+        return Err(InvalidKey::ContainedInName.into());
     }
 
     let prefix = key.prefix.clone();
-    match details.create(&call, &caller, &group, key, "key.adopt").await? {
-        Creation::Created => Ok(Json(KeyPrefix { prefix })),
-        Creation::Taken => Err(ApiError::DigestTaken),
+    match details.create(&context, &caller, &group, key, "key.adopt").await? {
+        CreateOutcome::Created => Ok(Json(KeyPrefix { prefix })),
+        CreateOutcome::AlreadyExists => Err(ApiError::DigestTaken),
     }
 }

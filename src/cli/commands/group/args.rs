@@ -10,9 +10,10 @@ use crate::cli::group_selector::{self, ExternalId};
 use crate::cli::input::{self, MIB};
 use crate::cli::limits;
 use crate::client::{Client, Feature};
-use crate::domain::group::{Limit, Mode, Model};
+use crate::domain::group::Model;
 use crate::domain::id::GroupId;
-use crate::domain::unambiguous::Unambiguous;
+use crate::domain::json::StrictJson;
+use crate::domain::limits::{Limit, Mode};
 use crate::wire::group::Metadata;
 use crate::wire::group_request::{GroupChange, MetadataChange, NewGroup, NewHierarchy};
 
@@ -146,7 +147,7 @@ impl ModelArgs {
     fn into_json(self) -> Result<Value> {
         if let Some(path) = &self.models_file {
             let text = decode(input::read(path, MIB)?).context("cannot read --models-file")?.text;
-            let Unambiguous(models) =
+            let StrictJson(models) =
                 serde_json::from_str(&text).context("--models-file is not valid JSON")?;
             return Ok(models);
         }

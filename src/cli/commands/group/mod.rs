@@ -11,7 +11,7 @@ use crate::cli::group_selector::GroupPositional;
 use crate::cli::output::Output;
 use crate::cli::{connect, input};
 use crate::client::Client;
-use crate::domain::text::inert;
+use crate::domain::text::escape_control;
 use crate::wire::group::GroupView;
 
 /// Manage groups, which define models and limits
@@ -75,7 +75,8 @@ pub async fn run(command: Command, out: &Output) -> Result<()> {
         Command::Delete { group, yes } => {
             let id = group.resolve(&client).await?;
             if !yes && std::io::stdin().is_terminal() {
-                let name = inert(&client.get_group(&id).await?.metadata.external_entity_id);
+                let name =
+                    escape_control(&client.get_group(&id).await?.metadata.external_entity_id);
                 let prompt = format!("Delete {name}, its descendants and all their keys? [y/N] ");
                 let answer = input::prompt(&prompt)?.trim().to_lowercase();
                 ensure!(answer == "y" || answer == "yes", "nothing was deleted");
@@ -87,7 +88,7 @@ pub async fn run(command: Command, out: &Output) -> Result<()> {
 
 async fn print_group(client: &Client, group: &GroupView, out: &Output) -> Result<()> {
     let mut ancestors = Vec::new();
-    for id in group.id.upward().skip(1) {
+    for id in group.id.self_and_ancestors().skip(1) {
         // Best effort: ancestors are fetched only for their names. The group may just have been
         // created, so an error here must not make the command appear to have failed.
         ancestors.extend(client.get_group(&id).await.ok());

@@ -13,7 +13,7 @@ use crate::cli::group_selector::GroupOption;
 use crate::cli::input;
 use crate::cli::output::Output;
 use crate::wire::key::FoundKey;
-use crate::wire::verdict::Question;
+use crate::wire::verdict::VerifyRequest;
 
 /// Create, list, show, update, revoke and verify keys
 #[derive(clap::Subcommand)]
@@ -101,7 +101,7 @@ pub async fn run(command: Command, out: &Output) -> Result<()> {
         }
         Command::Verify { model, tokens } => {
             let key = input::key_from_stdin()?;
-            let verdict = client.verify(&Question { key, model, tokens }).await?;
+            let verdict = client.verify(&VerifyRequest { key, model, tokens }).await?;
             out.print(&verdict, render::verdict(&verdict))?;
             ensure!(verdict.valid, "the key was rejected: {}", verdict.code);
             Ok(())

@@ -10,9 +10,9 @@ use crate::cli::input::{self, MIB};
 use crate::cli::output::Output;
 use crate::cli::pem;
 use crate::domain::id::Id;
-use crate::domain::signature::{PublicKey, PublicKeys};
+use crate::domain::workspace::{PublicKey, PublicKeys};
 use crate::local::sample;
-use crate::store::{Commit, KeySetting, Read};
+use crate::store::{CommitOutcome, ReadSet, SetKeyOutcome};
 
 const TOO_MANY_KEYS: &str = "the workspace has two public keys already: first remove one with \
                     `keyward workspace remove-public-key`";
@@ -55,7 +55,7 @@ impl Args {
 pub async fn set(args: &Args, out: &Output) -> Result<()> {
     let key = args.key_to_trust()?;
     let setting = operator_store().await?.set_public_key(&args.id, key).await?;
-    ensure!(setting == KeySetting::Set, NO_SUCH_WORKSPACE);
+    ensure!(setting == SetKeyOutcome::Set, NO_SUCH_WORKSPACE);
     print_keys(&args.id, PublicKeys::only(key), out)
 }
 
@@ -85,10 +85,10 @@ async fn update(
 ) -> Result<()> {
     let store = operator_store().await?;
     let workspace =
-        store.read(Read::new(id).workspace()).await?.workspace()?.context(NO_SUCH_WORKSPACE)?;
+        store.read(ReadSet::new(id).workspace()).await?.workspace()?.context(NO_SUCH_WORKSPACE)?;
     let keys = modify(workspace.public_keys())?;
     ensure!(
-        store.replace_public_keys(&workspace, keys).await? == Commit::Landed,
+        store.replace_public_keys(&workspace, keys).await? == CommitOutcome::Committed,
         CONCURRENT_CHANGE
     );
     print_keys(id, keys, out)

@@ -8,8 +8,9 @@
 use strum::EnumString;
 
 use super::ModelApi;
-use super::observed::{Coverage, ObservedUsage, OutputText, UpstreamUsage};
+use super::observed::{Coverage, ObservedUsage, OutputText};
 use super::scanner::{JsonScanner, JsonToken, PathSegment};
+use crate::domain::usage::TokenUsage;
 
 /// The member names that the parser recognises.
 #[derive(Clone, Copy, PartialEq, EnumString)]
@@ -84,12 +85,12 @@ pub struct DocumentSummary {
     pub has_error: bool,
     /// How many complete `usage` members were found at a recognised path. `usage` has their counts.
     pub usages: u64,
-    pub usage: UpstreamUsage,
+    pub usage: TokenUsage,
     /// Whether `usage` included tokens read from or written to the cache.
     pub has_cache: bool,
     /// Tokens that Anthropic spent summarising the prompt, which it omits from `usage`'s own
     /// counts.
-    pub compaction: UpstreamUsage,
+    pub compaction: TokenUsage,
     /// Identifies llama.cpp, whose `usage` always covers one answer.
     pub has_timings: bool,
     pub choices: u64,
@@ -138,7 +139,7 @@ impl UsageFields {
         *field = number(token);
     }
 
-    fn usage(self, api: ModelApi) -> UpstreamUsage {
+    fn usage(self, api: ModelApi) -> TokenUsage {
         let Self { mut input, cached, cache_written, output, total, .. } = self;
         // Only the Messages API excludes cache tokens from its input count.
         if api == ModelApi::Messages {
@@ -150,7 +151,12 @@ impl UsageFields {
         }
         // Some servers count reasoning in `total_tokens` but not in `completion_tokens`. So all of
         // the total that is not input counts as output.
-        UpstreamUsage { input, cached, output: output.max(total.saturating_sub(input)) }
+        TokenUsage {
+            input,
+            cached,
+            output: output.max(total.saturating_sub(input)),
+            estimated: false,
+        }
     }
 }
 

@@ -1,40 +1,12 @@
 //! The token usage observed in a response so far.
 
-use std::ops::Add;
+use crate::domain::usage::TokenUsage;
 
 /// About right for English and code. Other scripts take more bytes as well as more tokens.
 const BYTES_PER_TOKEN: u64 = 4;
 
 pub fn estimate(bytes: u64) -> u64 {
     bytes.div_ceil(BYTES_PER_TOKEN)
-}
-
-/// Token counts as the upstream reported them.
-#[derive(Clone, Copy, Default, PartialEq)]
-pub struct UpstreamUsage {
-    /// Includes what was read from or written to the cache.
-    pub input: u64,
-    pub cached: u64,
-    pub output: u64,
-}
-
-impl UpstreamUsage {
-    /// Every call uses some tokens, so all zeros mean that the upstream did not count.
-    pub fn is_empty(self) -> bool {
-        self.input == 0 && self.output == 0
-    }
-}
-
-impl Add for UpstreamUsage {
-    type Output = Self;
-
-    fn add(self, other: Self) -> Self {
-        Self {
-            input: self.input.saturating_add(other.input),
-            cached: self.cached.saturating_add(other.cached),
-            output: self.output.saturating_add(other.output),
-        }
-    }
 }
 
 /// How much of a call the upstream's counts cover.
@@ -66,7 +38,7 @@ impl OutputText {
 
 #[derive(Default)]
 pub struct ObservedUsage {
-    pub usage: UpstreamUsage,
+    pub usage: TokenUsage,
     pub coverage: Coverage,
     pub text: OutputText,
     /// Whether the body contained an error, whatever its status.

@@ -14,7 +14,8 @@ use std::collections::BTreeMap;
 
 use super::ModelApi;
 use super::document::{DocumentSummary, EventKind};
-use super::observed::{Coverage, ObservedUsage, OutputText, UpstreamUsage};
+use super::observed::{Coverage, ObservedUsage, OutputText};
+use crate::domain::usage::TokenUsage;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum StreamState {
@@ -27,14 +28,14 @@ pub enum StreamState {
 
 /// The counts so far, in the form that this server reports them.
 enum UsageCounts {
-    Total(UpstreamUsage),
-    Running(UpstreamUsage),
+    Total(TokenUsage),
+    Running(TokenUsage),
     EachAnswer {
-        sum: UpstreamUsage,
+        sum: TokenUsage,
         answers: u64,
     },
     /// By index, since some servers send a choice's last chunk twice.
-    EachChoice(BTreeMap<u64, UpstreamUsage>),
+    EachChoice(BTreeMap<u64, TokenUsage>),
 }
 
 pub struct StreamUsage {
@@ -42,7 +43,7 @@ pub struct StreamUsage {
     /// How many answers the call asked for. A server may give fewer.
     answers: u64,
     counts: UsageCounts,
-    compaction: UpstreamUsage,
+    compaction: TokenUsage,
     /// Whether an earlier count had cached input.
     has_cache: bool,
     /// Whether the counts are known to be the last, even if the stream now breaks.
@@ -59,8 +60,8 @@ impl StreamUsage {
         Self {
             api,
             answers,
-            counts: UsageCounts::Total(UpstreamUsage::default()),
-            compaction: UpstreamUsage::default(),
+            counts: UsageCounts::Total(TokenUsage::default()),
+            compaction: TokenUsage::default(),
             has_cache: false,
             is_final: false,
             is_up_to_date: false,
@@ -124,7 +125,7 @@ impl StreamUsage {
         self.has_cache |= event.has_cache;
         let prompt = if later.input > 0 && !omits_cache { later } else { earlier };
         let output = if later.output > 0 { later.output } else { earlier.output };
-        self.counts = UsageCounts::Total(UpstreamUsage { output, ..prompt });
+        self.counts = UsageCounts::Total(TokenUsage { output, ..prompt });
         self.is_final = event.kind == EventKind::MessageDelta;
     }
 
@@ -155,12 +156,12 @@ impl StreamUsage {
         };
     }
 
-    fn usage(&self) -> UpstreamUsage {
+    fn usage(&self) -> TokenUsage {
         match &self.counts {
             UsageCounts::Total(usage) | UsageCounts::Running(usage) => *usage,
             UsageCounts::EachAnswer { sum, .. } => *sum,
             UsageCounts::EachChoice(choices) => {
-                choices.values().fold(UpstreamUsage::default(), |a, b| a + *b)
+                choices.values().fold(TokenUsage::default(), |a, b| a + *b)
             }
         }
     }

@@ -74,7 +74,7 @@ impl SampleResponse {
             output.extend(filter.on_end(failure).unwrap_or_default());
         }
         let bill = Bill::Responded { prompt_estimate: 10 }.tokens(&filter.finish().0);
-        (output, (bill.input_tokens, bill.cached_tokens, bill.output_tokens, bill.estimated))
+        (output, (bill.input, bill.cached, bill.output, bill.estimated))
     }
 
     fn output(&self) -> String {

@@ -139,7 +139,7 @@ async fn rejects_restrictions_that_are_unenforceable_or_contain_the_key() {
     let group = app.create_group(&[]).await;
     app.register(&group, &key(1)).await.ok();
     let cases = [
-        ("allowed_models", json!([]), "must hold 1 to 200 slugs"),
+        ("allowed_models", json!([]), "must contain 1 to 200 slugs"),
         ("allowed_models", json!([""]), "allowed_models[0] must be"),
         ("allowed_models", json!([key(1), key(2)]), "must not contain the key"),
         ("rate_limits", json!([limit("TOKEN", "DAY", 1)]), "SECOND or MINUTE"),

@@ -1,0 +1,70 @@
+//! Per-instance state that outlives a request. None of it can grant access: a hint only chooses
+//! what to prefetch, and a lost race only rejects.
+
+use std::hash::Hash;
+use std::sync::atomic::AtomicU8;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Mutex, PoisonError};
+
+use lru::LruCache;
+
+use super::dynamo::item::ItemKey;
+use super::items::ledger::SHARDS;
+use crate::domain::limits::{CounterScope, LostRace};
+
+const MAX_ENTRIES: usize = 10_000;
+
+#[derive(Default)]
+pub struct InstanceCache {
+    /// Prefetch hints, by a hash of credential and key: the groups and counters that the key last
+    /// used.
+    pub hints: Lru<String, Vec<CounterScope>>,
+    /// By counter: the last race for capacity that this instance lost.
+    pub(super) lost_races: Lru<ItemKey, LostRace>,
+    pub(super) shard: Shard,
+}
+
+/// The ledger shard that this instance writes to. Transactions on the same total conflict, so each
+/// instance sticks to a random shard and switches after a conflict.
+pub(super) struct Shard(AtomicU8);
+
+impl Default for Shard {
+    fn default() -> Self {
+        Self(rand::random_range(0..SHARDS).into())
+    }
+}
+
+impl Shard {
+    pub fn get(&self) -> u8 {
+        self.0.load(Relaxed)
+    }
+
+    /// Picks another shard at random: two instances that both took the next one would collide
+    /// again.
+    pub fn switch(&self) {
+        self.0.store((self.get() + rand::random_range(1..SHARDS)) % SHARDS, Relaxed);
+    }
+}
+
+pub struct Lru<K, V>(Mutex<LruCache<K, V>>);
+
+impl<K: Hash + Eq, V> Default for Lru<K, V> {
+    fn default() -> Self {
+        // A bounded `LruCache` would allocate its full capacity during the cold start.
+        Self(Mutex::new(LruCache::unbounded()))
+    }
+}
+
+impl<K: Hash + Eq, V: Clone> Lru<K, V> {
+    pub fn get(&self, key: &K) -> Option<V> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner).get(key).cloned()
+    }
+
+    pub fn put(&self, key: K, value: V) {
+        let mut entries = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        entries.put(key, value);
+        if entries.len() > MAX_ENTRIES {
+            entries.pop_lru();
+        }
+    }
+}

@@ -1,0 +1,195 @@
+//! Enforces limits: writes the charges and refunds that `domain::limits` plans.
+//!
+//! Each level has one counter item and gets one conditional update. Transactions on such hot items
+//! would conflict, so levels are charged separately, and rolled back if a later one rejects the
+//! call. Charges are at-least-once and refunds at-most-once, so a lost response over-counts.
+
+use futures_util::future::join_all;
+
+use super::dynamo::backoff::Backoff;
+use super::dynamo::error::StoreError;
+use super::dynamo::item::{Item, ItemKey};
+use super::dynamo::write::WriteOutcome;
+use super::handle::Store;
+use super::items::snapshot::Snapshot;
+use super::items::{counter, legacy};
+use crate::domain::id::Id;
+use crate::domain::limits::{
+    Admission, AppliedCharge, Charge, Counter, CounterOwner, Level, LevelState, LimitExceeded,
+    LostRace, PendingRefund, admission, plan_charges,
+};
+use crate::domain::time::Timestamp;
+
+/// Applies one call's charges and refunds.
+pub struct Limiter<'a> {
+    pub store: &'a Store,
+    pub slug: &'a str,
+    /// Must contain the call's counters.
+    pub snapshot: &'a Snapshot,
+    pub now: Timestamp,
+}
+
+impl Limiter<'_> {
+    /// Charges one request and `tokens` at every level, or at none. `levels` are nearest first.
+    pub async fn admit(
+        &self,
+        levels: &[Level],
+        tokens: u64,
+    ) -> Result<Result<Admission, LimitExceeded>, StoreError> {
+        let mut states = Vec::new();
+        for level in levels {
+            let lost_race = self.store.cache.lost_races.get(&self.item_key(&level.owner));
+            states.push(LevelState {
+                level,
+                counter: self.counter_from_snapshot(level)?,
+                lost_race,
+            });
+        }
+        let batches = match plan_charges(states, tokens, self.now) {
+            Ok(batches) => batches,
+            Err(exceeded) => return Ok(Err(exceeded)),
+        };
+
+        let mut charged = Vec::new();
+        for batch in batches {
+            if let Some(failure) = self.charge_batch(batch, tokens, &mut charged).await.transpose()
+            {
+                self.roll_back(charged).await;
+                return failure.map(Err);
+            }
+        }
+        Ok(Ok(admission(levels, &charged)))
+    }
+
+    /// Charges these levels concurrently. Applied charges are added to `charged` even if others
+    /// fail.
+    async fn charge_batch(
+        &self,
+        batch: Vec<LevelState<'_>>,
+        tokens: u64,
+        charged: &mut Vec<AppliedCharge>,
+    ) -> Result<Option<LimitExceeded>, StoreError> {
+        let writes = batch.into_iter().map(|LevelState { level, counter, .. }| {
+            self.charge(level, counter, move |counter| {
+                Charge::checked(counter, &level.limits, tokens, self.now).inspect_err(|exceeded| {
+                    self.remember_lost_race(level, counter, exceeded, tokens)
+                })
+            })
+        });
+        let (mut violations, mut failure) = (Vec::new(), None);
+        for written in join_all(writes).await {
+            match written {
+                Ok(Ok(applied)) => charged.push(applied),
+                Ok(Err(exceeded)) => violations.push(exceeded),
+                Err(error) => failure = Some(error),
+            }
+        }
+        failure.map_or(Ok(LimitExceeded::most_restrictive(violations)), Err)
+    }
+
+    fn remember_lost_race(
+        &self,
+        level: &Level,
+        counter: &Counter,
+        exceeded: &LimitExceeded,
+        tokens: u64,
+    ) {
+        if let Some(race) = LostRace::of(counter, exceeded.limit.limit, tokens, self.now) {
+            self.store.cache.lost_races.put(self.item_key(&level.owner), race);
+        }
+    }
+
+    /// Best effort: a failed refund over-counts, which is the safe direction.
+    async fn roll_back(&self, charged: Vec<AppliedCharge>) {
+        let refunds = charged.into_iter().map(async |AppliedCharge { owner, charge, after }| {
+            self.refund(&PendingRefund::rollback(owner, &charge), after).await
+        });
+        join_all(refunds).await;
+    }
+
+    /// Adds `tokens` at every level, even beyond the thresholds.
+    pub async fn add(&self, levels: &[Level], tokens: u64) -> Result<(), StoreError> {
+        let writes = levels.iter().map(async |level| {
+            let plan =
+                |counter: &_| Ok(Charge::unchecked(counter, &level.limits, tokens, self.now));
+            self.charge(level, self.counter_from_snapshot(level)?, plan).await.map(drop)
+        });
+        join_all(writes).await.into_iter().collect()
+    }
+
+    pub async fn refund_all(&self, pending: &[PendingRefund]) -> Result<(), StoreError> {
+        let refunds = pending.iter().map(async |pending| {
+            self.refund(pending, self.snapshot.counter(&pending.owner, self.slug)?).await
+        });
+        join_all(refunds).await.into_iter().collect()
+    }
+
+    /// Retries until the charge is applied or rejected. A failed condition returns the current
+    /// item, so replanning needs no read.
+    async fn charge(
+        &self,
+        level: &Level,
+        mut counter: Counter,
+        plan: impl Fn(&Counter) -> Result<Charge, LimitExceeded>,
+    ) -> Result<Result<AppliedCharge, LimitExceeded>, StoreError> {
+        let (mut backoff, mut is_retry) = (Backoff::default(), false);
+        loop {
+            let charge = match plan(&counter) {
+                Ok(charge) => charge,
+                Err(exceeded) => return Ok(Err(exceeded)),
+            };
+            if std::mem::replace(&mut is_retry, true) {
+                backoff.wait().await?;
+            }
+            let id = Id::random();
+            let write = counter::charge(self.item_key(&level.owner), &charge, &id);
+            let outcome = self.store.table.write(&write).await?;
+            let (WriteOutcome::Written(item) | WriteOutcome::ConditionFailed(item)) = &outcome;
+            counter = self.decode(level, item.as_ref())?;
+            if outcome.is_applied("write_id", id.as_str()) {
+                return Ok(Ok(AppliedCharge {
+                    owner: level.owner.clone(),
+                    charge,
+                    after: counter,
+                }));
+            }
+        }
+    }
+
+    async fn refund(
+        &self,
+        pending: &PendingRefund,
+        mut counter: Counter,
+    ) -> Result<(), StoreError> {
+        let mut backoff = Backoff::default();
+        loop {
+            let refunds = pending.refunds(&counter, self.now);
+            if refunds.is_empty() {
+                return Ok(());
+            }
+            let write = counter::refund(self.item_key(&pending.owner), &refunds);
+            match self.store.table.write_at_most_once(&write).await? {
+                WriteOutcome::Written(_) => return Ok(()),
+                WriteOutcome::ConditionFailed(found) => counter = counter::decode(found.as_ref())?,
+            }
+            backoff.wait().await?;
+        }
+    }
+
+    fn item_key(&self, owner: &CounterOwner) -> ItemKey {
+        ItemKey::counter(&self.snapshot.workspace, owner, self.slug)
+    }
+
+    fn counter_from_snapshot(&self, level: &Level) -> Result<Counter, StoreError> {
+        self.decode(level, self.snapshot.item(&self.item_key(&level.owner))?)
+    }
+
+    fn decode(&self, level: &Level, item: Option<&Item>) -> Result<Counter, StoreError> {
+        let mut counter = counter::decode(item)?;
+        if let Some(item) = item {
+            let limits = level.limits.iter().map(|effective| &effective.limit);
+            legacy::start_buckets(&mut counter, item, limits, self.now);
+        }
+        Ok(counter)
+    }
+}
