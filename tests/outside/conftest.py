@@ -8,6 +8,7 @@ import sys
 import tempfile
 import textwrap
 import time
+import tomllib
 import zipfile
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -41,6 +42,23 @@ def code_block(page, containing):
     return textwrap.dedent(block)
 
 
+def cargo_environment(target_dir):
+    """The environment for a build that reuses the dependencies compiled by `cargo test`.
+
+    Its binaries go to `target_dir`, so they do not replace the ones that other tests are running.
+    """
+    # `cargo install --git` ignores the checkout's configuration, and would rebuild AWS-LC.
+    configured = tomllib.loads((ROOT / ".cargo/config.toml").read_text())["env"]
+    folders = {"CARGO_BUILD_BUILD_DIR": str(ROOT / "target"), "CARGO_TARGET_DIR": str(target_dir)}
+    return os.environ | configured | folders
+
+
+def run_cargo(arguments, target_dir, cwd):
+    """Runs a build at low priority, since other tests may be running."""
+    command = ["nice", "cargo", *arguments]
+    subprocess.run(command, cwd=cwd, env=cargo_environment(target_dir), check=True)
+
+
 def django_manage(folder, *arguments):
     """What a command prints in the project that `django_shell` made."""
     command = [sys.executable, "-m", "django", *arguments, "--settings=scratch_settings", "-v0"]
@@ -70,8 +88,9 @@ def wait_for(port):
 
 @contextmanager
 def running(command, **options):
-    """Ends the process, and all that it started."""
-    with subprocess.Popen(command, start_new_session=True, **options) as process:
+    """Starts a process, and kills it and its descendants on exit."""
+    # Not a new session, which Linux would schedule apart from CI's low-priority builds.
+    with subprocess.Popen(command, process_group=0, **options) as process:
         try:
             yield process
         finally:

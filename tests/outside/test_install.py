@@ -1,4 +1,4 @@
-"""The CLI, installed away from the checkout. Both share one build of the dependencies."""
+"""Installs the CLI outside the checkout, from a package and from git."""
 
 import os
 import subprocess
@@ -6,7 +6,7 @@ import tarfile
 
 import pytest
 
-from conftest import ROOT, dev_server
+from conftest import ROOT, dev_server, run_cargo
 
 
 def from_package(folder):
@@ -15,7 +15,13 @@ def from_package(folder):
     [crate] = (folder / "package").glob("keyward-*.crate")
     with tarfile.open(crate) as archive:
         archive.extractall(folder)
-    return ["--path", folder / crate.stem]
+    source = folder / crate.stem
+    # Cargo tells path packages apart by their settings and modification times, not by location.
+    # New times make it rebuild this copy, and a setting of its own keeps the output separate from
+    # that of the checkout.
+    for path in source.rglob("*"):
+        path.touch()
+    return ["--path", source, "--config", "profile.dev.package.keyward.codegen-units=8"]
 
 
 def from_git(_):
@@ -24,9 +30,8 @@ def from_git(_):
 
 @pytest.mark.parametrize("source", [from_package, from_git])
 def test_dev_and_import_work(source, tmp_path):
-    install = ["cargo", "install", "--locked", "--debug", "--bin", "keyward", "--root", tmp_path]
-    install += ["--target-dir", ROOT / "target/install", *source(tmp_path)]
-    subprocess.run(install, cwd=tmp_path, check=True)
+    install = ["install", "--locked", "--debug", "--bin", "keyward", "--root", tmp_path]
+    run_cargo([*install, *source(tmp_path)], ROOT / "target/install", cwd=tmp_path)
 
     key = os.urandom(24).hex()
     with dev_server(tmp_path, tmp_path / "bin/keyward") as dev:

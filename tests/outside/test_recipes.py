@@ -8,7 +8,7 @@ import subprocess
 
 import pytest
 
-from conftest import CLI, ROOT, code_block, free_port, running, wait_for
+from conftest import CLI, ROOT, cargo_environment, code_block, free_port, running, wait_for
 
 SOURCE = ". .keyward/env\n"
 
@@ -127,7 +127,8 @@ def test_cargo_lambda_watch_serves_the_dev_table(dev):
         return block.replace("--invoke-address", f"--invoke-port {port} --invoke-address")
 
     watch = on_our_port(code_block("docs/deploy.md", "lambda watch"))
-    with running(["bash", "-ec", watch], cwd=ROOT):
+    environment = cargo_environment(ROOT / "target/watch")
+    with running(["nice", "bash", "-ec", watch], cwd=ROOT, env=environment):
         wait_for(port)
         invoke = on_our_port(code_block("docs/deploy.md", "lambda invoke"))
         output = subprocess.check_output(["bash", "-ec", invoke], cwd=ROOT, timeout=1200)
