@@ -1,9 +1,9 @@
-"""The last release's function and this checkout's, serving one table as during a deploy."""
+"""Runs the last release and this checkout side by side on one table, as during a deploy."""
 
 import json
 import os
-import shutil
 import subprocess
+import threading
 import uuid
 from contextlib import closing, contextmanager
 from datetime import UTC, datetime, timedelta
@@ -12,119 +12,140 @@ from types import SimpleNamespace
 
 import httpx
 
-from conftest import ROOT, running
-from http_api import Instance, to_event
+from conftest import CLI, ROOT, run_cargo, running
+from http_api import Instance, serving, to_event
 
-LAST_RELEASE = "7eb3b2e"
-THIS_FUNCTION = ROOT / "target/debug/keyward-lambda"
+# Release 0.3, whose highest stored format is 3.
+LAST_RELEASE = "2801bdf"
+CURRENT_BINARIES = CLI.parent
 MODEL = "lab/model"
 
 
-def last_function():
-    """The binary that `LAST_RELEASE_FUNCTION` names, or else one built from git's history."""
-    if ready := os.environ.get("LAST_RELEASE_FUNCTION"):
-        return Path(ready).resolve()
+def build_last_release():
+    """Returns the folder that contains the last release's `keyward` and `keyward-lambda`.
+
+    They are built from the git history, unless `LAST_RELEASE_BINARIES` names such a folder.
+    """
+    if prebuilt := os.environ.get("LAST_RELEASE_BINARIES"):
+        return Path(prebuilt).resolve()
     source = ROOT / "target/releases" / LAST_RELEASE
     source.mkdir(parents=True, exist_ok=True)
     archive = subprocess.check_output(["git", "archive", LAST_RELEASE], cwd=ROOT)
     subprocess.run(["tar", "-x", "-C", source], input=archive, check=True)
-    # Sharing `target` saves compiling the dependencies, but a binary would overwrite this
-    # checkout's. An example has its own path, and the dependency features that `cargo test` used.
-    name = f"function-{LAST_RELEASE}"
-    shutil.copy2(source / "src/bin/keyward-lambda.rs", source / f"examples/{name}.rs")
-    build = ["cargo", "build", "--locked", "--example", name, "--target-dir", ROOT / "target"]
-    subprocess.run(build, cwd=source, check=True)
-    return ROOT / "target/debug/examples" / name
+    run_cargo(["build", "--locked", "--bins"], source / "target", cwd=source)
+    return source / "target/debug"
+
+
+def token_limits(**thresholds):
+    """Builds `rate_limits` and `usage_limits` from thresholds by unit, such as `DAY=1000`."""
+    limits = {"rate_limits": [], "usage_limits": []}
+    for unit, threshold in thresholds.items():
+        kind = "usage_limits" if unit in ("DAY", "MONTH") else "rate_limits"
+        limits[kind].append({"type": "TOKEN", "unit": unit, "threshold": threshold})
+    return limits
 
 
 def models(**thresholds):
-    """One model with token limits, given by unit, such as `DAY=1000`."""
-    entry = {"slug": MODEL, "rate_limits": [], "usage_limits": []}
-    for unit, threshold in thresholds.items():
-        kind = "usage_limits" if unit in ("DAY", "MONTH") else "rate_limits"
-        entry[kind].append({"type": "TOKEN", "unit": unit, "threshold": threshold})
-    return [entry]
+    return [{"slug": MODEL, **token_limits(**thresholds)}]
 
 
-def ok(reply):
-    assert reply.status_code == 200, reply.text
-    return reply.json()
+def ok(response):
+    assert response.status_code == 200, response.text
+    return response.json()
 
 
 class Release:
-    """The API through one function. Methods named `try_…` give the reply, whatever its status."""
+    """A client of one release's function.
 
-    def __init__(self, instance, credential):
-        self.instance, self.credential = instance, credential
+    The `try_*` methods return the response whatever its status. The others require a 200.
+    """
+
+    def __init__(self, binaries, instance, credential):
+        self.binaries, self.instance, self.credential = binaries, instance, credential
+        # A Lambda instance handles one request at a time, and a proxy sends several.
+        self.lock = threading.Lock()
+
+    def invoke(self, request, body):
+        with self.lock:
+            response = self.instance.respond(to_event(request, body))
+        return response["statusCode"], response["headers"], response["body"].encode()
 
     def try_call(self, method, path, body=None):
         headers = {"authorization": f"Api-Key {self.credential}"}
         request = SimpleNamespace(command=method, path=f"/v1/gateway/{path}", headers=headers)
-        event = to_event(request, json.dumps(body).encode() if body else b"")
-        response = self.instance.respond(event)
-        return httpx.Response(response["statusCode"], text=response["body"])
+        status, _, content = self.invoke(request, json.dumps(body).encode() if body else b"")
+        return httpx.Response(status, content=content)
 
-    def try_create(self, parent=None, **thresholds):
+    def call(self, method, path, body=None):
+        return ok(self.try_call(method, path, body))
+
+    def try_create_group(self, parent=None, fields=None, **thresholds):
         body = {
             "metadata": {"external_entity_id": str(uuid.uuid4())},
             "models": models(**thresholds),
             "hierarchy": {"limit_enforcement": "CASCADING", "parent_group_id": parent},
         }
-        return self.try_call("POST", "groups", body)
+        return self.try_call("POST", "groups", body | (fields or {}))
+
+    def create_group(self, parent=None, fields=None, **thresholds):
+        return ok(self.try_create_group(parent, fields, **thresholds))["id"]
+
+    def get_group(self, group):
+        return self.call("GET", f"groups/{group}")
+
+    def list_groups(self):
+        return self.call("GET", "groups")["items"]
+
+    def update_group(self, group, **fields):
+        self.call("PATCH", f"groups/{group}", fields)
 
     def try_set_limits(self, group, **thresholds):
         return self.try_call("PATCH", f"groups/{group}", {"models": models(**thresholds)})
 
-    def try_spend(self, key, tokens):
-        return self.try_call("POST", "verify", {"key": key, "model": MODEL, "tokens": tokens})
-
-    def try_settle(self, key, reservation, tokens):
-        """Repeating the call repeats the report, `request_id` included."""
-        request_id = str(uuid.uuid5(uuid.NAMESPACE_OID, reservation))
-        body = {"key": key, "model": MODEL, "tokens": tokens, "request_id": request_id}
-        return self.try_call("POST", "usage", body | {"reservation": reservation})
-
-    def create(self, parent=None, **thresholds):
-        return ok(self.try_create(parent, **thresholds))["id"]
-
     def set_limits(self, group, **thresholds):
         ok(self.try_set_limits(group, **thresholds))
 
-    def try_key(self, method, key, body=None):
-        return self.try_call(method, f"api_keys?prefix={key[:16]}", body)
+    def create_key(self, group, **fields):
+        return self.call("POST", f"groups/{group}/api_keys", fields)["api_key"]
 
-    def mint(self, group, **fields):
-        return ok(self.try_call("POST", f"groups/{group}/api_keys", fields))["api_key"]
+    def get_key(self, key):
+        return self.call("GET", f"api_keys?prefix={key[:16]}")
 
     def update_key(self, key, **fields):
-        ok(self.try_key("PATCH", key, fields))
+        self.call("PATCH", f"api_keys?prefix={key[:16]}", fields)
+
+    def verify(self, key, tokens=10, model=MODEL):
+        return self.call("POST", "verify", {"key": key, "model": model, "tokens": tokens})
 
     def reserve(self, key, tokens):
-        return ok(self.try_spend(key, tokens))["reservation"]
+        return self.verify(key, tokens)["reservation"]
+
+    def report(self, key, tokens, request_id, **fields):
+        body = {"key": key, "model": MODEL, "tokens": tokens, "request_id": request_id}
+        self.call("POST", "usage", body | fields)
 
     def settle(self, key, reservation, tokens):
-        ok(self.try_settle(key, reservation, tokens))
+        """Idempotent, since the `request_id` is derived from the reservation."""
+        request_id = str(uuid.uuid5(uuid.NAMESPACE_OID, reservation))
+        self.report(key, tokens, request_id, reservation=reservation)
 
-    def used(self, group):
-        """The count of each usage limit in force, by unit."""
-        limits = ok(self.try_call("GET", f"groups/{group}/usage"))["usage"][MODEL]
+    def usage(self, group):
+        """Returns the current count of each of the group's usage limits, by unit."""
+        limits = self.call("GET", f"groups/{group}/usage")["usage"][MODEL]
         return {limit["unit"]: limit["current_usage"] for limit in limits}
 
-    def recorded(self, group):
-        """The requests and tokens in the group's daily totals."""
+    def totals(self, group, fields=("requests", "total_tokens")):
+        """Returns the sum of each field over the group's totals for today."""
         today = datetime.now(UTC).date()
         query = f"start_date={today}&end_date={today + timedelta(days=1)}&group_id={group}"
-        page = ok(self.try_call("GET", f"usage/daily?{query}"))
+        page = self.call("GET", f"usage/daily?{query}")
         assert not page["pagination"]["has_more"]
-        return [sum(row[name] for row in page["items"]) for name in ("requests", "total_tokens")]
-
-    def groups(self):
-        return {group["id"] for group in ok(self.try_call("GET", "groups"))["items"]}
+        return [sum(row[name] for row in page["items"]) for name in fields]
 
 
 @contextmanager
-def release(function, dev):
-    """Runs the function on the dev server's table."""
+def release(binaries, dev):
+    """Runs a release's function on the dev server's table."""
     environment = {
         "KEYWARD_TABLE": dev.ready["table"],
         "AWS_ENDPOINT_URL_DYNAMODB": dev.ready["dynamodb_endpoint"],
@@ -135,6 +156,27 @@ def release(function, dev):
     }
     with (
         closing(Instance()) as instance,
-        running([function], env=environment | instance.environment),
+        running([binaries / "keyward-lambda"], env=environment | instance.environment),
     ):
-        yield Release(instance, dev.ready["api_key"])
+        yield Release(binaries, instance, dev.ready["api_key"])
+
+
+@contextmanager
+def proxy(owner, upstream, verifier, reporter):
+    """Runs `owner`'s `keyward proxy` in front of `upstream`, and yields its URL.
+
+    Its usage reports reach `reporter`, and its other requests `verifier`. The proxy is shut down
+    gracefully on exit, so every report has been delivered by then.
+    """
+
+    def route(request, body):
+        return (reporter if request.path.endswith("/usage") else verifier).invoke(request, body)
+
+    command = [owner.binaries / "keyward", "proxy", "--json"]
+    command += ["--listen", "127.0.0.1:0", "--upstream", upstream]
+    with serving(route) as url:
+        environment = os.environ | {"KEYWARD_URL": url, "KEYWARD_API_KEY": owner.credential}
+        with running(command, env=environment, stdout=subprocess.PIPE) as process:
+            yield json.loads(process.stdout.readline())["url"]
+            process.terminate()
+            assert process.wait(timeout=60) == 0

@@ -1,221 +1,434 @@
-"""During a deploy and after a rollback, the last release (`old`) shares a table with this (`new`).
+"""The last release (`old`) and this one (`new`) share a table during a deploy or a rollback.
 
-A case asks for both, or for `either` to run once in each direction.
+A test takes both fixtures, or `pair` to run once in each order.
 """
 
+import json
 import time
+from datetime import UTC, datetime, timedelta
 
+import httpx
 import pytest
 
-from last_release import MODEL, THIS_FUNCTION, last_function, ok, release
+from http_api import serving
+from last_release import (
+    CURRENT_BINARIES,
+    MODEL,
+    build_last_release,
+    models,
+    proxy,
+    release,
+    token_limits,
+)
 
 DAY_SECONDS = 24 * 60 * 60
+# The API does not list events that are newer than this.
+EVENT_DELAY_SECONDS = 60
+EXCEEDS_PARENT = (400, "EXCEEDS_PARENT_LIMIT")
+OTHER_MODEL = "lab/other"
 
 
 @pytest.fixture(scope="session")
-def old_function():
-    return last_function()
+def old_binaries():
+    return build_last_release()
 
 
 @pytest.fixture
-def old(old_function, dev):
-    # The functions use the real clock, and a day's count would reset in the middle of a case.
+def old(old_binaries, dev):
+    # The functions use the real clock, and daily counts would reset in the middle of a test.
     if (until_midnight := -time.time() % DAY_SECONDS) < 30:
         time.sleep(until_midnight)
-    with release(old_function, dev) as api:
+    with release(old_binaries, dev) as api:
         yield api
 
 
 @pytest.fixture
 def new(dev):
-    with release(THIS_FUNCTION, dev) as api:
+    with release(CURRENT_BINARIES, dev) as api:
         yield api
 
 
 @pytest.fixture(params=["new then old", "old then new"])
-def either(request, old, new):
+def pair(request, old, new):
     return (new, old) if request.param == "new then old" else (old, new)
 
 
-def error(reply):
-    return reply.status_code, reply.json().get("code")
+def error(response):
+    return response.status_code, response.json().get("code")
 
 
-UNAVAILABLE = (503, "STORAGE_UNAVAILABLE")
-EXCEEDS_PARENT = (400, "EXCEEDS_PARENT_LIMIT")
-
-# True totals of a call that reserved 100.
-down_and_up = pytest.mark.parametrize("total", [30, 150])
+def verdicts(apis, key, **options):
+    return [api.verify(key, **options)["code"] for api in apis]
 
 
-@down_and_up
-def test_a_reservation_is_settled_once_by_the_other_release(either, total):
-    first, second = either
-    root = first.create(MINUTE=6000, DAY=9000)
-    child = first.create(root, DAY=1000)
-    key = first.mint(child)
+# The actual total of a call that reserved 100 tokens: one is refunded and one is charged more.
+below_and_above = pytest.mark.parametrize("total", [30, 150])
+
+
+# Counters
+
+
+@pytest.mark.parametrize(
+    ("unit", "code"),
+    [("MINUTE", "RATE_LIMITED"), ("DAY", "USAGE_EXCEEDED"), ("MONTH", "USAGE_EXCEEDED")],
+)
+@pytest.mark.parametrize("owner", ["group", "parent", "key"])
+def test_both_releases_spend_from_one_counter(pair, owner, unit, code):
+    first, second = pair
+    limit = {unit: 1000}
+    parent = first.create_group(**limit if owner == "parent" else {})
+    group = first.create_group(parent, **limit if owner == "group" else {})
+    key = first.create_key(group, **token_limits(**limit) if owner == "key" else {})
+
+    assert verdicts([first, second, first, second], key, tokens=240) == ["VALID"] * 4
+    # This would fit beside either release's own calls. A rate limit has room again in 28 seconds.
+    assert verdicts(pair, key, tokens=510) == [code] * 2
+
+
+def test_each_release_sees_the_others_leaky_bucket(pair):
+    """A report can overfill the bucket, which then outlasts the clock window."""
+    first, second = pair
+    key = first.create_key(first.create_group(SECOND=10))
+    second.verify(key, 1)
+    first.report(key, 1000, "overfills")
+    time.sleep(2.1)
+    assert verdicts([second, first], key, tokens=1) == ["RATE_LIMITED"] * 2
+
+
+def test_a_monthly_count_survives_the_other_releases_writes_while_the_limit_is_off(pair):
+    first, second = pair
+    group = first.create_group(MINUTE=6000, DAY=1000, MONTH=9000)
+    key = first.create_key(group)
+    first.reserve(key, 100)
+    first.set_limits(group, MINUTE=6000, DAY=1000)
+    second.settle(key, second.reserve(key, 50), 20)
+    first.set_limits(group, MINUTE=6000, DAY=1000, MONTH=9000)
+    assert [api.usage(group) for api in pair] == [{"DAY": 120, "MONTH": 100}] * 2
+
+
+# Reservations and reports
+
+
+@below_and_above
+@pytest.mark.parametrize(
+    "limits",
+    [{"MINUTE": 6000, "DAY": 9000}, {"MONTH": 9000}, {"MINUTE": 6000, "DAY": 9000, "MONTH": 9000}],
+    ids="+".join,
+)
+def test_a_reservation_is_settled_once_by_the_other_release(pair, limits, total):
+    first, second = pair
+    root = first.create_group(**limits)
+    child = first.create_group(root, DAY=1000)
+    key = first.create_key(child)
     reservation = first.reserve(key, 100)
     for api in (second, first):
         api.settle(key, reservation, total)
-        assert [api.used(root), api.used(child)] == [{"DAY": total}] * 2
+        assert api.usage(root) == {unit: total for unit in limits if unit != "MINUTE"}
+        assert api.usage(child) == api.usage(root) | {"DAY": total}
+        assert api.totals(child) == [1, total]
 
 
-@down_and_up
-@pytest.mark.parametrize("others", [{}, {"MINUTE": 6000, "DAY": 9000}], ids=["alone", "beside"])
-def test_old_leaves_a_monthly_reservation_to_be_retried(old, new, others, total):
-    """A 400 is never retried, so it would lose the report."""
-    root = new.create(MONTH=9000, **others)
-    key = new.mint(new.create(root))
-    reservation = new.reserve(key, 100)
-    assert error(old.try_settle(key, reservation, total)) == UNAVAILABLE
-    new.settle(key, reservation, total)
-    assert set(new.used(root).values()) == {total}
+def test_the_other_release_refunds_a_rate_limit(pair):
+    first, second = pair
+    key = first.create_key(first.create_group(MINUTE=1000))
+    reservation = first.reserve(key, 1000)
+    assert verdicts(pair, key, tokens=900) == ["RATE_LIMITED"] * 2
+    second.settle(key, reservation, 50)
+    assert first.verify(key, 900)["code"] == "VALID"
 
 
-@down_and_up
-@pytest.mark.parametrize("others", [{}, {"MINUTE": 6000, "DAY": 9000}], ids=["alone", "beside"])
-def test_old_settles_a_monthly_reservation_once_the_limit_is_removed(old, new, others, total):
-    root = new.create(MONTH=9000, **others)
-    child = new.create(root, DAY=1000)
-    key = new.mint(child)
-    reservation = new.reserve(key, 100)
-    new.set_limits(root, **others)
-    old.settle(key, reservation, total)
-    assert old.used(child) == {"DAY": total}
+@below_and_above
+@pytest.mark.parametrize("unit", ["DAY", "MONTH"])
+@pytest.mark.parametrize("group_limits", [{}, {"DAY": 9000}], ids=["key only", "key and group"])
+def test_the_other_release_settles_a_keys_own_counter(pair, group_limits, unit, total):
+    first, second = pair
+    group = first.create_group(**group_limits)
+    key = first.create_key(group, **token_limits(MINUTE=6000, **{unit: 1000}))
+    reservation = first.reserve(key, 100)
+    for api in (second, first):
+        api.settle(key, reservation, total)
+        if group_limits:
+            assert api.usage(group) == {"DAY": total}
 
-    # Old knows nothing of months, so that count stays at what was reserved.
-    new.set_limits(root, MONTH=9000, **others)
-    assert new.used(root) == {"MONTH": 100} | ({"DAY": total} if others else {})
+    # Exactly the rest of the key's limit is left.
+    assert verdicts(pair, key, tokens=1001 - total) == ["USAGE_EXCEEDED"] * 2
+    assert first.verify(key, 1000 - total)["code"] == "VALID"
 
 
-@down_and_up
+@below_and_above
+def test_the_other_release_settles_a_reservation_whose_limits_were_removed(pair, total):
+    first, second = pair
+    root = first.create_group(MONTH=9000)
+    child = first.create_group(root, DAY=1000)
+    key = first.create_key(child, **token_limits(DAY=5000))
+    reservation = first.reserve(key, 100)
+    first.set_limits(root)
+    first.update_key(key, usage_limits=None)
+    for api in (second, first):
+        api.settle(key, reservation, total)
+        assert (api.usage(child), api.totals(child)) == ({"DAY": total}, [1, total])
+
+
+def test_the_other_release_records_a_reservation_without_limits(pair):
+    first, second = pair
+    group = first.create_group()
+    key = first.create_key(group)
+    reservation = first.reserve(key, 100)
+    for api in (second, first):
+        api.settle(key, reservation, 30)
+        assert api.totals(group) == [1, 30]
+
+
+@below_and_above
 @pytest.mark.parametrize("reserves", [True, False], ids=["reserved", "unreserved"])
-def test_a_call_is_recorded_only_if_new_is_the_first_to_count_it(old, new, reserves, total):
-    group = new.create(DAY=9000)
-    key = new.mint(group)
+def test_a_report_is_deduplicated_across_releases(pair, reserves, total):
+    first, second = pair
+    group = first.create_group(DAY=9000)
+    key = first.create_key(group)
+    fields = {"reservation": first.reserve(key, 100)} if reserves else {}
+    for api in (first, second, first):
+        api.report(key, total, "repeated", **fields)
+        assert (api.usage(group), api.totals(group)) == ({"DAY": total}, [1, total])
 
-    def report_of(request_id):
-        report = {"key": key, "model": MODEL, "tokens": total, "request_id": request_id}
-        return report | ({"reservation": new.reserve(key, 100)} if reserves else {})
-
-    report = report_of("counted by old")
-    for api in (old, new):
-        ok(api.try_call("POST", "usage", report))
-        assert (new.used(group), new.recorded(group)) == ({"DAY": total}, [0, 0])
-
-    report = report_of("counted by new")
-    for api in (new, old, new):
-        ok(api.try_call("POST", "usage", report))
-        assert (new.used(group), new.recorded(group)) == ({"DAY": 2 * total}, [1, total])
+    # A settlement also deduplicates a later report that has only its request id.
+    second.report(key, total, "repeated")
+    assert (first.usage(group), first.totals(group)) == ({"DAY": total}, [1, total])
 
 
-def test_old_refuses_a_group_exactly_while_a_monthly_limit_is_over_it(old, new):
-    root, bystander = new.create(DAY=1000), new.create(DAY=1000)
-    child = new.create(root)
-    keys = [new.mint(root), new.mint(child)]
-    assert [ok(old.try_spend(key, 10))["code"] for key in keys] == ["VALID"] * 2
+def test_both_releases_list_the_same_events(old, new):
+    start = datetime.now(UTC) - timedelta(seconds=1)
+    group = new.create_group(DAY=9000)
+    key = new.create_key(group)
+    split = {"input_tokens": 31, "cached_tokens": 24, "output_tokens": 12}
+    for name, api, other in [("old", old, new), ("new", new, old)]:
+        reservation = other.reserve(key, 100)
+        for reporter in (api, other):
+            reporter.report(key, 43, f"{name} settles", reservation=reservation, **split)
+            reporter.report(key, 43, f"{name} estimates", estimated=True, **split)
+    assert [api.totals(group, split) for api in (old, new)] == [[124, 96, 48]] * 2
+    time.sleep(EVENT_DELAY_SECONDS + 1)
 
-    new.set_limits(root, DAY=1000, MONTH=9000)
-    refused = [old.try_spend(key, 10) for key in keys]
-    refused += [old.try_call("GET", f"groups/{group}") for group in (root, child)]
-    refused += [old.try_set_limits(root, DAY=500), old.try_create(root)]
-    assert [error(reply) for reply in refused] == [UNAVAILABLE] * 6
-    assert ok(old.try_spend(new.mint(bystander), 10))["code"] == "VALID"
+    query = f"events?start_time={start:%Y-%m-%dT%H:%M:%SZ}"
+    events = new.call("GET", query)["items"]
+    assert old.call("GET", query)["items"] == events
+    assert sorted((event["requestId"], event["estimated"]) for event in events) == [
+        ("new estimates", True),
+        ("new settles", False),
+        ("old estimates", True),
+        ("old settles", False),
+    ]
+    for event in events:
+        assert (event["groupId"], event["apiKeyPrefix"]) == (group, key[:16])
+        assert event["tokens"] == {"inputTokens": 31, "cachedInputTokens": 24, "outputTokens": 12}
 
-    new.set_limits(root, DAY=1000)
-    assert [ok(old.try_spend(key, 10))["code"] for key in keys] == ["VALID"] * 2
-    assert old.used(root) == {"DAY": 40}
-
-
-def test_old_keeps_the_months_count_when_it_writes_the_counter(old, new):
-    group = new.create(MINUTE=6000, DAY=1000, MONTH=9000)
-    key = new.mint(group)
-    new.reserve(key, 100)
-    new.set_limits(group, MINUTE=6000, DAY=1000)
-    old.settle(key, old.reserve(key, 50), 20)
-    new.set_limits(group, MINUTE=6000, DAY=1000, MONTH=9000)
-    assert new.used(group) == {"DAY": 120, "MONTH": 100}
-
-
-def test_old_lists_groups_once_one_with_a_monthly_limit_is_deleted(old, new):
-    before = old.groups()
-    group = new.create(MONTH=9000)
-    key = new.mint(group)
-    assert error(old.try_call("GET", "groups")) == UNAVAILABLE
-    ok(new.try_call("DELETE", f"groups/{group}"))
-    assert old.groups() == before
-    assert ok(old.try_spend(key, 10))["code"] == "REVOKED"
+    # A client's next page may reach the other release.
+    for first, second in [(old, new), (new, old)]:
+        page = first.call("GET", f"{query}&limit=3")
+        rest = second.call("GET", f"events?cursor={page['pagination']['cursor']}")
+        assert page["items"] + rest["items"] == events
 
 
-def test_both_releases_grow_and_edit_one_cascading_tree(either):
-    first, second = either
-    root = first.create(DAY=1000)
+# Groups
+
+
+def test_both_releases_grow_and_edit_one_cascading_tree(pair):
+    first, second = pair
+    root = first.create_group(DAY=1000)
     for api, other, pool in [(second, first, 800), (first, second, 700), (second, first, 600)]:
-        child = api.create(root, DAY=400)
+        child = api.create_group(root, DAY=400)
         other.set_limits(child, DAY=500)
         api.set_limits(root, DAY=pool)
-        assert error(other.try_create(root, DAY=pool + 1)) == EXCEEDS_PARENT
+        assert error(other.try_create_group(root, DAY=pool + 1)) == EXCEEDS_PARENT
         assert error(other.try_set_limits(child, DAY=pool + 1)) == EXCEEDS_PARENT
         assert error(api.try_set_limits(root, DAY=499)) == EXCEEDS_PARENT
 
-    key = first.mint(child)
+    key = first.create_key(child)
     first.reserve(key, 400)
-    assert ok(second.try_spend(second.mint(root), 201))["code"] == "USAGE_EXCEEDED"
+    assert second.verify(second.create_key(root), 201)["code"] == "USAGE_EXCEEDED"
 
 
+def test_the_other_release_reads_edits_and_deletes_a_group_with_a_monthly_limit(pair):
+    first, second = pair
+    before = first.list_groups()
+    group = first.create_group(DAY=1000, MONTH=9000)
+    key = first.create_key(first.create_group(group))
+    created = first.get_group(group)
+    assert second.get_group(group) == created
+    assert second.list_groups() == first.list_groups()
+
+    second.update_group(group, metadata={"name": "renamed"})
+    edited = first.get_group(group)
+    assert (edited["metadata"]["name"], edited["models"]) == ("renamed", created["models"])
+    assert error(second.try_create_group(group, MONTH=9001)) == EXCEEDS_PARENT
+
+    second.call("DELETE", f"groups/{group}")
+    assert [api.list_groups() for api in pair] == [before] * 2
+    assert verdicts(pair, key) == ["REVOKED"] * 2
+
+
+def test_the_other_release_applies_and_keeps_inherit_models(pair):
+    first, second = pair
+    root = first.create_group(DAY=1000)
+    child = first.create_group(root, {"models": [], "inherit_models": True})
+    key = first.create_key(child)
+    second.update_group(child, metadata={"name": "renamed"})
+    second.update_group(root, models=[*models(DAY=1000), {"slug": OTHER_MODEL}])
+
+    assert first.get_group(child)["inherit_models"] is True
+    assert second.get_group(child) == first.get_group(child)
+    for model in (MODEL, OTHER_MODEL):
+        assert verdicts(pair, key, model=model) == ["VALID"] * 2
+    assert second.usage(root) == {"DAY": 20}
+
+
+def test_the_other_release_enforces_a_paused_group_and_a_dropped_model(pair):
+    first, second = pair
+    root = first.create_group(DAY=1000)
+    key = first.create_key(first.create_group(root))
+
+    first.update_group(root, enabled=False)
+    assert verdicts(pair, key) == ["DISABLED"] * 2
+    second.update_group(root, enabled=True)
+    assert verdicts(pair, key) == ["VALID"] * 2
+
+    first.update_group(root, models=[{"slug": OTHER_MODEL}])
+    second.update_group(root, metadata={"name": "renamed"})
+    assert verdicts(pair, key) == ["MODEL_NOT_ALLOWED"] * 2
+
+
+def test_an_external_id_is_unique_across_releases(pair):
+    first, second = pair
+    fields = {"metadata": {"external_entity_id": "acme"}}
+    group = first.create_group(fields=fields)
+    assert second.try_create_group(fields=fields).json()["code"] == "EXTERNAL_ID_TAKEN"
+    first.call("DELETE", f"groups/{group}")
+    assert second.create_group(fields=fields) != group
+
+
+# Keys
+
+# Each restriction, and the verdict that it gives on a call for 600 tokens of `MODEL`.
 RESTRICTIONS = {
-    "allowed_models": [MODEL],
-    "rate_limits": [{"type": "TOKEN", "unit": "MINUTE", "threshold": 6000}],
-    "usage_limits": [{"type": "TOKEN", "unit": "DAY", "threshold": 5000}],
+    "allowed_models": ([OTHER_MODEL], "MODEL_NOT_ALLOWED"),
+    "rate_limits": (token_limits(MINUTE=500)["rate_limits"], "RATE_LIMITED"),
+    "usage_limits": (token_limits(MONTH=500)["usage_limits"], "USAGE_EXCEEDED"),
 }
 
 
 @pytest.mark.parametrize("field", RESTRICTIONS)
-def test_old_refuses_a_key_exactly_while_it_is_restricted(old, new, field):
-    group = new.create(DAY=1000)
-    restriction = {field: RESTRICTIONS[field]}
-    minted, patched, bystander = new.mint(group, **restriction), old.mint(group), old.mint(group)
-    assert ok(old.try_spend(patched, 10))["code"] == "VALID"
-    new.update_key(patched, **restriction)
+def test_the_other_release_enforces_and_keeps_a_keys_restriction(pair, field):
+    first, second = pair
+    value, code = RESTRICTIONS[field]
+    group = first.create_group(fields={"models": [*models(DAY=9000), {"slug": OTHER_MODEL}]})
+    created, patched = first.create_key(group, **{field: value}), second.create_key(group)
+    first.update_key(patched, **{field: value})
 
-    for key in (minted, patched):
-        # An edit by old would write the key back without what it does not know.
-        refused = [old.try_spend(key, 10), old.try_key("PATCH", key, {"name": "renamed"})]
-        assert [error(reply) for reply in refused] == [UNAVAILABLE] * 2
-        assert ok(new.try_key("GET", key))[field] == RESTRICTIONS[field]
-    assert ok(old.try_spend(bystander, 10))["code"] == "VALID"
+    for key in (created, patched):
+        second.update_key(key, name="renamed")
+        assert first.get_key(key)[field] == value
+        assert second.get_key(key) == first.get_key(key)
+        assert verdicts(pair, key, tokens=600) == [code] * 2
 
-    for key in (minted, patched):
-        new.update_key(key, **{field: None})
-        assert ok(old.try_spend(key, 10))["code"] == "VALID"
-    assert old.used(group) == {"DAY": 40}
+        second.update_key(key, **{field: None})
+        assert verdicts(pair, key, tokens=600) == ["VALID"] * 2
+    assert second.usage(group) == {"DAY": 2400}
 
 
-@down_and_up
-@pytest.mark.parametrize("field", ["rate_limits", "usage_limits"])
-@pytest.mark.parametrize("of_group", [{}, {"DAY": 9000}], ids=["alone", "beside"])
-def test_old_never_rejects_a_reservation_of_a_keys_own_counter(old, new, of_group, field, total):
-    group = new.create(**of_group)
-    key = new.mint(group, **{field: RESTRICTIONS[field]})
-    in_force, cleared = new.reserve(key, 100), new.reserve(key, 100)
-
-    assert error(old.try_settle(key, in_force, total)) == UNAVAILABLE
-    new.settle(key, in_force, total)
-
-    new.update_key(key, **{field: None})
-    for api in (old, new):
-        api.settle(key, cleared, total)
-        if of_group:
-            assert api.used(group) == {"DAY": 2 * total}
-
-
-def test_old_serves_and_edits_a_key_that_has_a_time_of_last_use(old, new):
-    key = new.mint(new.create(DAY=1000))
-    # A call gives up on that write after 100 ms, and the next tries again.
+def test_the_other_release_lists_pauses_moves_and_revokes_a_key_that_has_been_used(pair):
+    first, second = pair
+    group, destination = first.create_group(DAY=1000), first.create_group(DAY=1000)
+    key = first.create_key(group, name="used", expires_at="2040-01-31T00:00:00Z")
+    # A call abandons the write of `last_used_at` after 100 ms, and the next call retries it.
     for _ in range(20):
-        new.reserve(key, 1)
-    assert ok(new.try_key("GET", key))["last_used_at"]
+        first.reserve(key, 1)
+    assert second.get_key(key)["last_used_at"]
+    [listed] = second.call("GET", f"groups/{group}/api_keys")["items"]
+    assert (listed["name"], listed["expires_at"]) == ("used", "2040-01-31T00:00:00Z")
 
-    assert ok(old.try_spend(key, 10))["code"] == "VALID"
-    old.update_key(key, enabled=False)
-    assert [ok(api.try_spend(key, 10))["code"] for api in (old, new)] == ["DISABLED"] * 2
+    assert second.verify(key)["code"] == "VALID"
+    second.update_key(key, enabled=False)
+    assert verdicts(pair, key) == ["DISABLED"] * 2
+    second.update_key(key, enabled=True, group_id=destination)
+    assert first.verify(key)["group_id"] == destination
+    second.call("POST", "api_keys/revoke", {"prefix": key[:16]})
+    assert verdicts(pair, key) == ["REVOKED"] * 2
+
+
+# Proxies
+
+USAGE = {"prompt_tokens": 31, "completion_tokens": 12}
+USAGE |= {"prompt_tokens_details": {"cached_tokens": 24}}
+
+
+def model_server(_request, body):
+    if json.loads(body)["stream"]:
+        choice = {"index": 0, "delta": {"content": "Hi"}, "finish_reason": "stop"}
+        events = [json.dumps({"choices": [choice]}), json.dumps({"choices": [], "usage": USAGE})]
+        stream = "".join(f"data: {event}\n\n" for event in [*events, "[DONE]"])
+        return 200, {"content-type": "text/event-stream"}, stream.encode()
+    choice = {"index": 0, "message": {"content": "Hi"}, "finish_reason": "stop"}
+    completion = json.dumps({"choices": [choice], "usage": USAGE})
+    return 200, {"content-type": "application/json"}, completion.encode()
+
+
+def chat(url, key, model=MODEL, stream=False):
+    messages = [{"role": "user", "content": "Hello"}]
+    body = {"model": model, "messages": messages, "max_tokens": 100, "stream": stream}
+    headers = {"Authorization": f"Bearer {key}"}
+    return httpx.post(f"{url}/v1/chat/completions", json=body, headers=headers, timeout=30)
+
+
+@pytest.fixture(scope="module")
+def upstream():
+    with serving(model_server) as url:
+        yield url
+
+
+@pytest.mark.parametrize("route", ["other", "verify by other", "report to other"])
+def test_a_proxy_meters_calls_through_the_other_releases_function(pair, upstream, route):
+    """While a deploy rolls out, a call's verify and its report may reach different releases."""
+    own, other = pair
+    verifier = own if route == "report to other" else other
+    reporter = own if route == "verify by other" else other
+    root = other.create_group(MINUTE=6000, DAY=9000, MONTH=9000)
+    child = other.create_group(root, {"models": [], "inherit_models": True})
+    key = other.create_key(child, allowed_models=[MODEL], **token_limits(MINUTE=5000, MONTH=8000))
+
+    with proxy(own, upstream, verifier, reporter) as url:
+        for stream in (False, True):
+            response = chat(url, key, stream=stream)
+            assert response.status_code == 200 and '"Hi"' in response.text, response.text
+            assert response.headers["x-ratelimit-limit-tokens"] == "5000"
+        listed = httpx.get(f"{url}/v1/models", headers={"X-Api-Key": key}, timeout=30)
+        assert [model["id"] for model in listed.json()["data"]] == [MODEL]
+
+    fields = ["requests", "estimated_requests", "input_tokens", "cached_tokens", "output_tokens"]
+    for api in pair:
+        assert api.usage(root) == {"DAY": 86, "MONTH": 86}
+        assert api.totals(child, fields) == [2, 0, 62, 48, 24]
+
+
+def test_a_proxy_understands_the_other_releases_refusals(pair, upstream):
+    own, other = pair
+    group = other.create_group()
+    revoked = other.create_key(group)
+    other.call("POST", "api_keys/revoke", {"prefix": revoked[:16]})
+    cases = [
+        ("sk-" + "0" * 48, MODEL, 401, "NOT_FOUND"),
+        (revoked, MODEL, 401, "REVOKED"),
+        (other.create_key(group, enabled=False), MODEL, 403, "DISABLED"),
+        (other.create_key(group), OTHER_MODEL, 403, "MODEL_NOT_ALLOWED"),
+    ]
+    codes = {"MINUTE": "RATE_LIMITED", "DAY": "USAGE_EXCEEDED", "MONTH": "USAGE_EXCEEDED"}
+    for unit, code in codes.items():
+        limited_by_group = other.create_key(other.create_group(**{unit: 150}))
+        limited_by_key = other.create_key(group, **token_limits(**{unit: 150}))
+        for key in (limited_by_group, limited_by_key):
+            other.reserve(key, 150)
+            cases.append((key, MODEL, 429, code))
+
+    with proxy(own, upstream, other, other) as url:
+        for key, model, status, code in cases:
+            response = chat(url, key, model)
+            assert (response.status_code, response.json()["error"]["code"]) == (status, code)
+            assert ("retry-after" in response.headers) == (status == 429)
