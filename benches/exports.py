@@ -6,7 +6,7 @@ import uuid
 from collections.abc import Callable
 from pathlib import Path
 
-from subjects import new_key
+from processes import new_key
 
 # LiteLLM_VerificationToken as Postgres copies it out. Its other columns are mostly NULL.
 LITELLM_COLUMNS = """

@@ -13,9 +13,9 @@ from dataclasses import dataclass, field
 from importlib.metadata import files
 from pathlib import Path
 
+from processes import FUNCTION, ROOT, Dev, Function, dev_server, function, new_key, peak_megabytes
 from report import table
-from subjects import FUNCTION, ROOT, Dev, Function, dev_server, function, new_key, peak_megabytes
-from wire import TlsProxy
+from servers import TlsProxy
 
 COLD_STARTS = 21
 WARM_UP_ROUNDS, ROUNDS, BATCH = 20, 30, 100

@@ -15,7 +15,7 @@ from string import Template
 from typing import Any
 
 from functions import MODEL
-from subjects import ROOT, Dev, new_key
+from processes import ROOT, Dev, new_key
 
 # Each of these is otherwise fetched from the internet.
 LITELLM_LOCAL = [

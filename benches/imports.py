@@ -11,8 +11,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import exports
+from processes import Dev, dev_server, new_key, peak_megabytes
 from report import table
-from subjects import Dev, dev_server, new_key, peak_megabytes
 
 LOOP_KEYS = 300
 SIZES = [10_000, 100_000]

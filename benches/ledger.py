@@ -9,13 +9,13 @@ from contextlib import ExitStack, contextmanager
 from datetime import UTC, date, datetime, timedelta
 from pathlib import Path
 
-import history
+import seed_usage
+from dynamodb_proxies import ConflictTap, ReadTap
 from functions import MODEL
 from limits import DEPTHS, INSTANCES, RESERVED, ROOMY, USED, Build
+from processes import CLI, FUNCTION, Dev, Function, dev_server, function, new_key, peak_megabytes
 from report import table
-from subjects import CLI, FUNCTION, Dev, Function, dev_server, function, new_key, peak_megabytes
-from taps import ConflictTap, ReadTap
-from wire import DelayProxy
+from servers import DelayProxy
 
 # Long enough that calls which are sent together overlap, even on a busy machine.
 TRIP_DELAY, TRIP_ROUNDS = 0.05, 5
@@ -133,8 +133,8 @@ def reported_totals(build: Build) -> Iterator[tuple[int, list[float]]]:
 
 def events_peak(dev: Dev, expected: int) -> float:
     """The peak memory of `keyward events`, in MB. Ends the run unless it lists each event once."""
-    command = [str(CLI), "events", "--since", f"{history.last_month()}T00:00:00Z"]
-    month, listed, peak = f"{history.last_month():%Y-%m}", [], 0.0
+    command = [str(CLI), "events", "--since", f"{seed_usage.last_month()}T00:00:00Z"]
+    month, listed, peak = f"{seed_usage.last_month():%Y-%m}", [], 0.0
     with subprocess.Popen(command, env=dev.environment, stdout=subprocess.PIPE) as process:
         for number, event in enumerate(map(json.loads, process.stdout or [])):
             if event["timestamp"].startswith(month):
@@ -150,8 +150,8 @@ def seeded_month(build: Build, calls: int) -> list[float]:
     group = build.cascade(1, {})
     for _ in range(KEYS):
         build.manager.succeed(report_of(build, build.key(group)))
-    history.copy_into_last_month(build.dev, calls)
-    totals = read_totals(build, group, history.last_month(), history.DAYS, calls)
+    seed_usage.copy_into_last_month(build.dev, calls)
+    totals = read_totals(build, group, seed_usage.last_month(), seed_usage.DAYS, calls)
     return [*totals, events_peak(build.dev, calls)]
 
 

@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from functions import MODEL
+from processes import FUNCTION, Dev, Function, dev_server, function, new_key
 from report import table
-from subjects import FUNCTION, Dev, Function, dev_server, function, new_key
-from wire import DelayProxy
+from servers import DelayProxy
 
 WAIT_DELAY, DEPTHS, WARM_UP_ROUNDS, ROUNDS = 0.005, [1, 5], 10, 100
 RESERVED, USED = 1000, 400

@@ -15,7 +15,7 @@ import imports
 import ledger
 import limits
 import proxies
-from subjects import CLI, ROOT, dev_server, new_key
+from processes import CLI, ROOT, dev_server, new_key
 
 PARTS_WITHOUT_FUNCTION = ["bulk", "proxy"]
 RELEASED_HELP = """\

@@ -10,7 +10,7 @@ from http.client import HTTPResponse
 from pathlib import Path
 from statistics import median
 
-from calls import WORKS, Work, ask, chat, connect, first_word_seconds, next_chunk
+from chat_client import WORKS, Work, ask, chat, connect, first_word_seconds, next_chunk
 from gateways import (
     Server,
     keyward_proxy,
@@ -19,8 +19,8 @@ from gateways import (
     scripted_upstream,
     vllm_router,
 )
+from processes import cpu_seconds, dev_server, peak_megabytes
 from report import table
-from subjects import cpu_seconds, dev_server, peak_megabytes
 from upstream import FLOOD_CHUNKS, LARGE
 
 KEYWARD, NGINX, DIRECT = "Keyward", "nginx", "direct"

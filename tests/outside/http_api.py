@@ -13,7 +13,7 @@ from urllib.parse import unquote, urlsplit
 from conftest import ROOT, running
 
 sys.path.append(str(ROOT / "benches"))
-from wire import DelayProxy, RuntimeApi  # noqa: E402
+from servers import DelayProxy, RuntimeApi  # noqa: E402
 
 BOOTSTRAP = ROOT / ".aws-sam/build/Function/bootstrap"
 INSTANCES = 4

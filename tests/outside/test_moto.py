@@ -16,7 +16,7 @@ from conftest import CLI, ROOT, free_port, running, wait_for
 from http_api import BOOTSTRAP, http_api
 
 sys.path.append(str(ROOT / "benches"))
-from wire import RuntimeApi, TlsProxy  # noqa: E402
+from servers import RuntimeApi, TlsProxy  # noqa: E402
 
 KEY = "sk-ab/cd+é%41-000-Zq8vN3xLp0RtYw5Bc7Hd"
 

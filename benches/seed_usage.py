@@ -10,7 +10,7 @@ from typing import Any
 import boto3
 from botocore.config import Config
 
-from subjects import Dev
+from processes import Dev
 
 SHARDS, DAYS, BATCH = 16, 28, 25
 SUMS = ["requests", "input_tokens", "cached_tokens", "output_tokens", "total_tokens"]

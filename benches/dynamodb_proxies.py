@@ -5,7 +5,7 @@ import random
 from collections.abc import Callable
 from typing import Any
 
-from wire import DelayProxy, operation_of
+from servers import DelayProxy, operation_of
 
 
 def body_of(message: bytes) -> Any:

@@ -17,7 +17,7 @@ from urllib.parse import urlencode
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from cryptography.hazmat.primitives.serialization import load_pem_private_key
 
-from wire import RuntimeApi
+from servers import RuntimeApi
 
 ROOT = Path(__file__).resolve().parent.parent
 CLI = ROOT / "target/release/keyward"
