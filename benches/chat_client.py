@@ -34,19 +34,19 @@ def chat(script: str, stream: bool = True, prompt_bytes: int = 0) -> bytes:
 
 
 @dataclass
-class Work:
+class Workload:
     name: str
     body: bytes
     # `None` if the answer is not streamed.
     chunks: int | None
-    calls_per_turn: int
+    calls_per_batch: int
 
 
-WORKS = [
-    Work(f"{CHUNKS} chunks, 1 ms apart", chat("paced"), CHUNKS, 3),
-    Work(f"{CHUNKS} chunks, unpaced", chat("unpaced"), CHUNKS, 3),
-    Work("A short call", chat("short", stream=False), None, 20),
-    Work("A 400 kB prompt", chat("short", prompt_bytes=400_000), 1, 10),
+WORKLOADS = [
+    Workload(f"{CHUNKS} chunks, 1 ms apart", chat("paced"), CHUNKS, 3),
+    Workload(f"{CHUNKS} chunks, unpaced", chat("unpaced"), CHUNKS, 3),
+    Workload("A short call", chat("short", stream=False), None, 20),
+    Workload("A 400 kB prompt", chat("short", prompt_bytes=400_000), 1, 10),
 ]
 
 
@@ -61,12 +61,12 @@ def connect(server: Server, receive_buffer: int | None = None) -> closing[HTTPCo
     return closing(connection)
 
 
-def ask(connection: HTTPConnection, key: str, body: bytes) -> HTTPResponse:
+def send_chat(connection: HTTPConnection, key: str, body: bytes) -> HTTPResponse:
     headers = {"Authorization": f"Bearer {key}", "Content-Type": "application/json"}
     connection.request("POST", "/v1/chat/completions", body, headers)
     response = connection.getresponse()
     if response.status != 200:
-        raise RuntimeError(f"port {connection.port} answered {response.status} {response.read()!r}")
+        raise RuntimeError(f"port {connection.port} returned {response.status} {response.read()!r}")
     return response
 
 
@@ -80,17 +80,19 @@ def next_chunk(response: HTTPResponse) -> None:
         raise RuntimeError("a stream ended early")
 
 
-def first_word_seconds(connection: HTTPConnection, key: str, work: Work) -> float:
+def time_to_first_token(connection: HTTPConnection, key: str, workload: Workload) -> float:
     """Reads the whole answer, and ends the run unless it is complete."""
     sent = time.perf_counter()
-    response = ask(connection, key, work.body)
-    if work.chunks is None:
+    response = send_chat(connection, key, workload.body)
+    if workload.chunks is None:
         if (text := json.load(response)["choices"][0]["message"]["content"]) != WORD:
-            raise RuntimeError(f"port {connection.port} answered {text!r}")
+            raise RuntimeError(f"port {connection.port} returned {text!r}")
         return time.perf_counter() - sent
     next_chunk(response)
     seconds = time.perf_counter() - sent
     rest = response.read().splitlines()
-    if (chunks := 1 + sum(map(has_content, rest))) != work.chunks or b"data: [DONE]" not in rest:
+    if (
+        chunks := 1 + sum(map(has_content, rest))
+    ) != workload.chunks or b"data: [DONE]" not in rest:
         raise RuntimeError(f"port {connection.port} sent {chunks} chunks, ending in {rest[-4:]}")
     return seconds

@@ -12,12 +12,12 @@ def body_of(message: bytes) -> Any:
     return json.loads(message.partition(b"\r\n\r\n")[2])
 
 
-class ReadTap(DelayProxy):
+class ReadCounter(DelayProxy):
     """Counts the items that queries read, which is what DynamoDB bills."""
 
     items = 0
 
-    def answer(self, request: bytes, forward: Callable[[bytes], bytes]) -> bytes:
+    def respond(self, request: bytes, forward: Callable[[bytes], bytes]) -> bytes:
         reply = forward(request)
         if operation_of(request) == "Query":
             with self.lock:
@@ -25,41 +25,41 @@ class ReadTap(DelayProxy):
         return reply
 
 
-class ConflictTap(DelayProxy):
+class ConflictInjector(DelayProxy):
     """Cancels a transaction that shares an item with one in flight, as DynamoDB does.
 
     The emulator runs transactions one after another, so by itself it never has a conflict.
     `chance` is the share of the other transactions that are cancelled too.
     """
 
-    def __init__(self, upstream_port: int, seconds: float, chance: float) -> None:
-        self.chance, self.random = chance, random.Random(7)
-        self.held: set[tuple[str, str]] = set()
+    def __init__(self, upstream_port: int, seconds: float, rate: float) -> None:
+        self.rate, self.random = rate, random.Random(7)
+        self.in_transaction: set[tuple[str, str]] = set()
         self.conflicts = 0
         super().__init__(upstream_port, seconds)
 
-    def answer(self, request: bytes, forward: Callable[[bytes], bytes]) -> bytes:
+    def respond(self, request: bytes, forward: Callable[[bytes], bytes]) -> bytes:
         if operation_of(request) != "TransactWriteItems":
             return forward(request)
-        steps = [step for it in body_of(request)["TransactItems"] for step in it.values()]
+        steps = [step for each in body_of(request)["TransactItems"] for step in each.values()]
         keys = [step.get("Key") or step["Item"] for step in steps]
         items = [(key["pk"]["S"], key["sk"]["S"]) for key in keys]
         with self.lock:
-            conflicts = [item in self.held for item in items]
-            conflicts[-1] |= self.random.random() < self.chance
+            conflicts = [item in self.in_transaction for item in items]
+            conflicts[-1] |= self.random.random() < self.rate
             if any(conflicts):
                 self.conflicts += 1
                 return cancellation(conflicts)
-            self.held.update(items)
+            self.in_transaction.update(items)
         try:
             return forward(request)
         finally:
             with self.lock:
-                self.held.difference_update(items)
+                self.in_transaction.difference_update(items)
 
 
 def cancellation(conflicts: list[bool]) -> bytes:
-    reasons = [{"Code": "TransactionConflict" if it else "None"} for it in conflicts]
+    reasons = [{"Code": "TransactionConflict" if each else "None"} for each in conflicts]
     kind = "com.amazonaws.dynamodb.v20120810#TransactionCanceledException"
     body = json.dumps({"__type": kind, "CancellationReasons": reasons})
     return f"HTTP/1.1 400 Bad Request\r\ncontent-length: {len(body)}\r\n\r\n{body}".encode()

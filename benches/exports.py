@@ -23,7 +23,7 @@ tpd_limit total_spend key_id
 team_blocked team_models team_spend team_max_budget team_limit user_models user_spend
 user_max_budget user_limit user_scim_active tier_max_budget owner_organization_id project_blocked
 """
-LITELLM_USUAL = {
+LITELLM_DEFAULTS = {
     "soft_budget_cooldown": "f",
     "spend": "12.034175",
     "models": "{chat-large,chat-small}",
@@ -35,7 +35,7 @@ LITELLM_USUAL = {
     **dict.fromkeys(["aliases", "config", "permissions", "model_spend", "model_max_budget"], "{}"),
     **dict.fromkeys(["allowed_cache_controls", "allowed_routes"], "{}"),
 }
-JOINED_USUAL = {
+JOINED_DEFAULTS = {
     "total_spend": "40.5",
     "team_blocked": "f",
     "team_spend": "310.25",
@@ -60,13 +60,13 @@ def litellm_joined(file: Path, keys: list[str]) -> None:
     """Every third key has a rate limit, a budget and a team with a budget."""
 
     def joined(number: int) -> dict[str, str]:
-        return JOINED_USUAL | {"key_id": str(uuid.uuid4())} | ({} if number % 3 else RESTRICTED)
+        return JOINED_DEFAULTS | {"key_id": str(uuid.uuid4())} | ({} if number % 3 else RESTRICTED)
 
     write_litellm(file, keys, LITELLM_COLUMNS + JOINED_COLUMNS, joined)
 
 
 def write_litellm(
-    file: Path, keys: list[str], columns: str, more: Callable[[int], dict[str, str]]
+    file: Path, keys: list[str], columns: str, extra_columns: Callable[[int], dict[str, str]]
 ) -> None:
     with file.open("w", newline="") as out:
         writer = csv.DictWriter(out, columns.split(), lineterminator="\n")
@@ -80,7 +80,7 @@ def write_litellm(
                 "user_id": str(uuid.uuid4()),
                 "team_id": str(uuid.uuid4()),
             }
-            writer.writerow(LITELLM_USUAL | row | more(number))
+            writer.writerow(LITELLM_DEFAULTS | row | extra_columns(number))
 
 
 def oversized_documents() -> dict[str, str]:

@@ -13,7 +13,16 @@ from dataclasses import dataclass, field
 from importlib.metadata import files
 from pathlib import Path
 
-from processes import FUNCTION, ROOT, Dev, Function, dev_server, function, new_key, peak_megabytes
+from processes import (
+    FUNCTION,
+    ROOT,
+    DevServer,
+    Function,
+    dev_server,
+    function,
+    new_key,
+    peak_megabytes,
+)
 from report import table
 from servers import TlsProxy
 
@@ -42,10 +51,10 @@ class Series:
         before = self.function.cpu_seconds()
         for event in events:
             sent = time.perf_counter()
-            self.latencies.append(self.function.succeed(event) - sent)
+            self.latencies.append(self.function.invoke_ok(event) - sent)
         self.cpu.append((self.function.cpu_seconds() - before) / BATCH)
 
-    def figures(self) -> list[float]:
+    def summarise(self) -> list[float]:
         """CPU in microseconds, then p50 and p99 in milliseconds."""
         percentiles = statistics.quantiles(self.latencies[WARM_UP_ROUNDS * BATCH :], n=100)
         cpu = statistics.mean(self.cpu[WARM_UP_ROUNDS:])
@@ -58,7 +67,7 @@ def interleave(series: list[Series]) -> None:
             one.run_batch()
 
 
-def tls_environment(name: str, dev: Dev, proxy: TlsProxy) -> dict[str, str]:
+def tls_environment(name: str, dev: DevServer, proxy: TlsProxy) -> dict[str, str]:
     """Each also trusts the proxy, at the price that its own roots have in production."""
     trust = {"AWS_CA_BUNDLE": str(proxy.authority)}
     if name == "Node":
@@ -71,21 +80,21 @@ def tls_environment(name: str, dev: Dev, proxy: TlsProxy) -> dict[str, str]:
     return dev.environment | trust | {"AWS_ENDPOINT_URL_DYNAMODB": proxy.endpoint}
 
 
-def cold_starts(dev: Dev, environment: Callable[[str], dict[str, str]]) -> list[float]:
+def cold_starts(dev: DevServer, environment: Callable[[str], dict[str, str]]) -> list[float]:
     times: dict[str, list[float]] = {name: [] for name in COMMANDS}
     for _ in range(COLD_STARTS):
         for name, command in COMMANDS.items():
             event = dev.register(new_key())
             with function(command, environment(name)) as cold:
-                times[name].append(cold.succeed(event) - cold.started)
+                times[name].append(cold.invoke_ok(event) - cold.started)
     return [statistics.median(each) * 1e3 for each in times.values()]
 
 
-def round_trips(name: str, dev: Dev, proxy: TlsProxy, event: bytes) -> float:
+def round_trips(name: str, dev: DevServer, proxy: TlsProxy, event: bytes) -> float:
     with function(COMMANDS[name], tls_environment(name, dev, proxy)) as warm:
-        warm.succeed(dev.register(new_key()))
+        warm.invoke_ok(dev.register(new_key()))
         before = proxy.calls
-        warm.succeed(event)
+        warm.invoke_ok(event)
         return proxy.calls - before
 
 
@@ -100,7 +109,7 @@ def zipped_megabytes(paths: list[Path]) -> float:
 def artefacts() -> list[float]:
     """What is uploaded. Lambda's own runtimes bring Node, Python and boto3."""
     wheels = [file for name in ("cryptography", "cffi") for file in files(name) or []]
-    python = [PYTHON_PEER, *(Path(str(it.locate())) for it in wheels if it.suffix != ".pyc")]
+    python = [PYTHON_PEER, *(Path(str(file.locate())) for file in wheels if file.suffix != ".pyc")]
     return [zipped_megabytes(paths) for paths in ([FUNCTION], [NODE_PEER], python)]
 
 
@@ -110,17 +119,17 @@ def compare(folder: Path) -> None:
         plain = cold_starts(dev, lambda _: dev.environment)
         tls = cold_starts(dev, lambda name: tls_environment(name, dev, proxy))
 
-        warm = [stack.enter_context(function(it, dev.environment)) for it in COMMANDS.values()]
+        warm = [stack.enter_context(function(cmd, dev.environment)) for cmd in COMMANDS.values()]
         key = new_key()
-        warm[0].succeed(dev.register(key))
-        registers = [Series(it, lambda: dev.register(new_key())) for it in warm]
+        warm[0].invoke_ok(dev.register(key))
+        registers = [Series(each, lambda: dev.register(new_key())) for each in warm]
         verifies = {
             "Verify, key only": Series(warm[0], lambda: dev.verify(key, None)),
             "Verify, one limited level": Series(warm[0], lambda: dev.verify(key, MODEL)),
         }
         interleave([*registers, *verifies.values()])
 
-        cpu, p50, p99 = zip(*(series.figures() for series in registers), strict=True)
+        cpu, p50, p99 = zip(*(series.summarise() for series in registers), strict=True)
         trips = [round_trips(name, dev, proxy, dev.register(new_key())) for name in COMMANDS]
         rows = {
             "Cold start, plain HTTP (ms)": plain,
@@ -128,7 +137,7 @@ def compare(folder: Path) -> None:
             "CPU per register (µs)": list(cpu),
             "Register p50 (ms)": list(p50),
             "Register p99 (ms)": list(p99),
-            "Peak memory (MB)": [peak_megabytes(it.pid) for it in warm],
+            "Peak memory (MB)": [peak_megabytes(each.pid) for each in warm],
             "Artefact, zipped (MB)": artefacts(),
             "Round trips per register": trips,
         }
@@ -137,17 +146,17 @@ def compare(folder: Path) -> None:
         table(
             ["CPU (µs)", "p50 (ms)", "p99 (ms)", "Round trips"],
             {
-                name: [*series.figures(), round_trips("Keyward", dev, proxy, series.event())]
+                name: [*series.summarise(), round_trips("Keyward", dev, proxy, series.event())]
                 for name, series in verifies.items()
             },
         )
 
 
-def scale(tables: list[tuple[Dev, list[str]]]) -> None:
+def scale(tables: list[tuple[DevServer, list[str]]]) -> None:
     """Each table comes with the keys that it holds."""
     with ExitStack() as stack:
 
-        def both(dev: Dev, keys: list[str]) -> list[Series]:
+        def both(dev: DevServer, keys: list[str]) -> list[Series]:
             warm = stack.enter_context(function(COMMANDS["Keyward"], dev.environment))
             return [
                 Series(warm, lambda: dev.register(new_key())),
@@ -159,6 +168,6 @@ def scale(tables: list[tuple[Dev, list[str]]]) -> None:
     rows = {}
     for name, before, after in zip(["Register", "Verify"], small, large, strict=True):
         for index, figure in enumerate(["CPU (µs)", "p50 (ms)"]):
-            pair = [before.figures()[index], after.figures()[index]]
+            pair = [before.summarise()[index], after.summarise()[index]]
             rows[f"{name} {figure}"] = [*pair, pair[1] / pair[0]]
     table([*(f"{len(keys):,} keys" for _, keys in tables), "Ratio"], rows)

@@ -15,7 +15,7 @@ from string import Template
 from typing import Any
 
 from functions import MODEL
-from processes import ROOT, Dev, new_key
+from processes import ROOT, DevServer, new_key
 
 # Each of these is otherwise fetched from the internet.
 LITELLM_LOCAL = [
@@ -49,12 +49,14 @@ def running(command: list[str], **options: Any) -> Iterator[subprocess.Popen[byt
 
 @contextmanager
 def scripted_upstream() -> Iterator[Server]:
-    with running([sys.executable, str(ROOT / "benches/upstream.py")], stdout=subprocess.PIPE) as it:
-        assert it.stdout
-        yield Server(it.pid, int(it.stdout.readline()), "unused")
+    with running(
+        [sys.executable, str(ROOT / "benches/upstream.py")], stdout=subprocess.PIPE
+    ) as process:
+        assert process.stdout
+        yield Server(process.pid, int(process.stdout.readline()), "unused")
 
 
-def roomy_key(cli: Path, dev: Dev) -> str:
+def high_limit_key(cli: Path, dev: DevServer) -> str:
     """A key whose calls are counted against both kinds of limit, and never refused."""
 
     def run(*arguments: str, stdin: str = "") -> bytes:
@@ -69,14 +71,16 @@ def roomy_key(cli: Path, dev: Dev) -> str:
 
 
 @contextmanager
-def keyward_proxy(cli: Path, flags: list[str], dev: Dev, upstream: Server) -> Iterator[Server]:
+def keyward_proxy(
+    cli: Path, flags: list[str], dev: DevServer, upstream: Server
+) -> Iterator[Server]:
     command = [str(cli), "proxy", "--json", "--listen", "127.0.0.1:0", "--upstream", upstream.url]
     with running(
         command + flags, env=dev.environment, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
     ) as process:
         assert process.stdout
         url = json.loads(process.stdout.readline())["url"]
-        yield Server(process.pid, int(url.rsplit(":", 1)[1]), roomy_key(cli, dev))
+        yield Server(process.pid, int(url.rsplit(":", 1)[1]), high_limit_key(cli, dev))
 
 
 def install(name: str) -> str:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import exports
-from processes import Dev, dev_server, new_key, peak_megabytes
+from processes import DevServer, dev_server, new_key, peak_megabytes
 from report import table
 
 LOOP_KEYS = 300
@@ -61,18 +61,18 @@ def compare(folder: Path, builds: list[Path]) -> None:
                     runs[build].append(import_file(build, dev, file, size, flags))
                 shutil.rmtree(folder / "dev")
             for build in builds:
-                rows[f"{size:,} keys, {build}"] = figures(runs[build], size / loop_rate)
+                rows[f"{size:,} keys, {build}"] = summarise(runs[build], size / loop_rate)
         headings = ["Seconds", "Lowest", "Highest", "Times the loop", "CPU (s)", "Memory (MB)"]
         table(headings, rows, name)
 
-    refusals = {
-        name: [refusal_seconds(builds[0], document) * 1000]
+    rejections = {
+        name: [rejection_seconds(builds[0], document) * 1000]
         for name, document in exports.oversized_documents().items()
     }
-    table(["Refused in (ms)"], refusals)
+    table(["Refused in (ms)"], rejections)
 
 
-def figures(runs: list[Run], seconds_of_loop: float) -> list[float]:
+def summarise(runs: list[Run], seconds_of_loop: float) -> list[float]:
     times = [run.seconds for run in runs]
     seconds = statistics.median(times)
     cpu = statistics.median(run.cpu_seconds for run in runs)
@@ -80,7 +80,7 @@ def figures(runs: list[Run], seconds_of_loop: float) -> list[float]:
     return [seconds, min(times), max(times), seconds_of_loop / seconds, cpu, peak]
 
 
-def loop_seconds(dev: Dev, count: int, folder: Path) -> float:
+def loop_seconds(dev: DevServer, count: int, folder: Path) -> float:
     keys = "".join(f"{new_key()}\n" for _ in range(count))
     command = ["bash", "-ec", LOOP, "loop", dev.group]
     started = time.perf_counter()
@@ -88,7 +88,7 @@ def loop_seconds(dev: Dev, count: int, folder: Path) -> float:
     return time.perf_counter() - started
 
 
-def import_file(cli: Path, dev: Dev, file: Path, count: int, flags: list[str]) -> Run:
+def import_file(cli: Path, dev: DevServer, file: Path, count: int, flags: list[str]) -> Run:
     """CPU and memory are the importer's, without the server's."""
     command = [str(cli), "import", str(file), "--group", dev.group, "--json", *flags]
     before = os.times()
@@ -113,7 +113,7 @@ def import_file(cli: Path, dev: Dev, file: Path, count: int, flags: list[str]) -
     return Run(seconds, user + after.children_system - before.children_system, peak)
 
 
-def refusal_seconds(cli: Path, document: str) -> float:
+def rejection_seconds(cli: Path, document: str) -> float:
     command = [str(cli), "import", "-", "--dry-run"]
     started = time.perf_counter()
     done = subprocess.run(command, input=document, capture_output=True, text=True, timeout=10)

@@ -10,10 +10,19 @@ from datetime import UTC, date, datetime, timedelta
 from pathlib import Path
 
 import seed_usage
-from dynamodb_proxies import ConflictTap, ReadTap
+from dynamodb_proxies import ConflictInjector, ReadCounter
 from functions import MODEL
-from limits import DEPTHS, INSTANCES, RESERVED, ROOMY, USED, Build
-from processes import CLI, FUNCTION, Dev, Function, dev_server, function, new_key, peak_megabytes
+from limits import DEPTHS, HIGH_LIMITS, INSTANCES, RESERVED, USED, Build
+from processes import (
+    CLI,
+    FUNCTION,
+    DevServer,
+    Function,
+    dev_server,
+    function,
+    new_key,
+    peak_megabytes,
+)
 from report import table
 from servers import DelayProxy
 
@@ -25,7 +34,7 @@ REPORTS = {
     "A settlement that adds": (USED, RESERVED),
     "A settlement that gives back": (RESERVED, USED),
 }
-CONFLICT_DELAY, CONFLICT_CHANCES, REPORTS_EACH = 0.025, [0, 0.25], 100
+CONFLICT_DELAY, CONFLICT_RATES, REPORTS_PER_INSTANCE = 0.025, [0, 0.25], 100
 KEYS, REPORTED_CALLS, SEEDED_CALLS = 10, [1_000, 10_000], [10_000, 100_000]
 
 
@@ -35,7 +44,7 @@ def new_table(folder: Path) -> Iterator[Build]:
         yield Build(FUNCTION, dev, manager)
 
 
-def report_of(build: Build, key: str, reserved: int = 0, used: int = USED) -> bytes:
+def report_event(build: Build, key: str, reserved: int = 0, used: int = USED) -> bytes:
     call = {"key": key, "model": MODEL}
     report = call | {"tokens": used, "output_tokens": used, "request_id": new_key()}
     if reserved:
@@ -49,18 +58,18 @@ def round_trips(build: Build) -> None:
 
     def trips(instance: Function, report: bytes) -> int:
         proxy.reset()
-        instance.succeed(report)
+        instance.invoke_ok(report)
         return proxy.round_trips
 
     def fresh_then_warm(key: str, tokens: tuple[int, int]) -> list[int]:
         with build.instance(proxy) as instance:
             # Init reads the table once to open a connection, before any request.
             instance.api.wait_for_init()
-            return [trips(instance, report_of(build, key, *tokens)) for _ in range(2)]
+            return [trips(instance, report_event(build, key, *tokens)) for _ in range(2)]
 
     rows: dict[str, list[float]] = defaultdict(list)
     for depth in DEPTHS:
-        key = build.key(build.cascade(depth, ROOMY))
+        key = build.key(build.create_cascade(depth, HIGH_LIMITS))
         for name, tokens in REPORTS.items():
             rounds = [fresh_then_warm(key, tokens) for _ in range(TRIP_ROUNDS)]
             rows[name] += map(max, zip(*rounds, strict=True))
@@ -70,10 +79,10 @@ def round_trips(build: Build) -> None:
 
 def read_totals(build: Build, group: str, start: date, days: int, calls: int) -> list[float]:
     """The rows listed and the items read. Ends the run unless they add up to `calls`."""
-    tap, rows = ReadTap(build.dev.port, 0), []
+    proxy, rows = ReadCounter(build.dev.port, 0), []
     query = {"start_date": str(start), "end_date": str(start + timedelta(days=days))}
     query |= {"group_id": group, "limit": "1000"}
-    with build.instance(tap) as instance:
+    with build.instance(proxy) as instance:
         while True:
             page = instance.api.invoke(build.dev.get("usage/daily", query))[0]
             rows += page["items"]
@@ -83,7 +92,7 @@ def read_totals(build: Build, group: str, start: date, days: int, calls: int) ->
     sums = [sum(row[name] for row in rows) for name in ("requests", "total_tokens")]
     if sums != [calls, calls * USED]:
         raise RuntimeError(f"the totals of {calls} calls are {sums}")
-    return [len(rows), tap.items]
+    return [len(rows), proxy.items]
 
 
 def read_recent_totals(build: Build, group: str, calls: int) -> list[float]:
@@ -91,7 +100,7 @@ def read_recent_totals(build: Build, group: str, calls: int) -> list[float]:
     return read_totals(build, group, datetime.now(UTC).date() - timedelta(days=1), 2, calls)
 
 
-def send_together(instances: list[Function], reports: list[bytes]) -> int:
+def send_concurrently(instances: list[Function], reports: list[bytes]) -> int:
     """How many were not answered with a 200. None is sent again."""
 
     def send(number: int) -> int:
@@ -104,21 +113,23 @@ def send_together(instances: list[Function], reports: list[bytes]) -> int:
 
 def conflicts(build: Build) -> None:
     rows = {}
-    for chance in CONFLICT_CHANCES:
-        tap = ConflictTap(build.dev.port, CONFLICT_DELAY, chance)
-        key = build.key(group := build.cascade(1, ROOMY))
-        reports = [report_of(build, key, RESERVED) for _ in range(INSTANCES * REPORTS_EACH)]
+    for rate in CONFLICT_RATES:
+        proxy = ConflictInjector(build.dev.port, CONFLICT_DELAY, rate)
+        key = build.key(group := build.create_cascade(1, HIGH_LIMITS))
+        reports = [
+            report_event(build, key, RESERVED) for _ in range(INSTANCES * REPORTS_PER_INSTANCE)
+        ]
         with ExitStack() as stack:
-            instances = [stack.enter_context(build.instance(tap)) for _ in range(INSTANCES)]
-            failed = send_together(instances, reports)
+            instances = [stack.enter_context(build.instance(proxy)) for _ in range(INSTANCES)]
+            failed = send_concurrently(instances, reports)
         totals, _ = read_recent_totals(build, group, len(reports) - failed)
-        name = f"On a shared item, and {chance:.0%} of the rest" if chance else "On a shared item"
-        rows[name] = [len(reports), tap.conflicts, failed, totals]
+        name = f"On a shared item, and {rate:.0%} of the rest" if rate else "On a shared item"
+        rows[name] = [len(reports), proxy.conflicts, failed, totals]
     table(["Reports", "Conflicts", "503s", "Rows of totals"], rows, "Transactions cancelled")
 
 
 def reported_totals(build: Build) -> Iterator[tuple[int, list[float]]]:
-    group, sent = build.cascade(1, {}), 0
+    group, sent = build.create_cascade(1, {}), 0
     keys = [build.key(group) for _ in range(KEYS)]
     with ExitStack() as stack:
         command, environment = [str(FUNCTION)], build.dev.environment
@@ -126,12 +137,12 @@ def reported_totals(build: Build) -> Iterator[tuple[int, list[float]]]:
         for calls in REPORTED_CALLS:
             # Every instance gets every key.
             turns = (number // INSTANCES % KEYS for number in range(sent, calls))
-            send_together(instances, [report_of(build, keys[turn]) for turn in turns])
+            send_concurrently(instances, [report_event(build, keys[turn]) for turn in turns])
             sent = calls
             yield calls, read_recent_totals(build, group, calls)
 
 
-def events_peak(dev: Dev, expected: int) -> float:
+def events_peak_megabytes(dev: DevServer, expected: int) -> float:
     """The peak memory of `keyward events`, in MB. Ends the run unless it lists each event once."""
     command = [str(CLI), "events", "--since", f"{seed_usage.last_month()}T00:00:00Z"]
     month, listed, peak = f"{seed_usage.last_month():%Y-%m}", [], 0.0
@@ -147,12 +158,12 @@ def events_peak(dev: Dev, expected: int) -> float:
 
 
 def seeded_month(build: Build, calls: int) -> list[float]:
-    group = build.cascade(1, {})
+    group = build.create_cascade(1, {})
     for _ in range(KEYS):
-        build.manager.succeed(report_of(build, build.key(group)))
+        build.manager.invoke_ok(report_event(build, build.key(group)))
     seed_usage.copy_into_last_month(build.dev, calls)
     totals = read_totals(build, group, seed_usage.last_month(), seed_usage.DAYS, calls)
-    return [*totals, events_peak(build.dev, calls)]
+    return [*totals, events_peak_megabytes(build.dev, calls)]
 
 
 def measure(folder: Path) -> None:

@@ -10,19 +10,19 @@ from pathlib import Path
 from typing import Any
 
 from functions import MODEL
-from processes import FUNCTION, Dev, Function, dev_server, function, new_key
+from processes import FUNCTION, DevServer, Function, dev_server, function, new_key
 from report import table
 from servers import DelayProxy
 
-WAIT_DELAY, DEPTHS, WARM_UP_ROUNDS, ROUNDS = 0.005, [1, 5], 10, 100
+LATENCY_DELAY, DEPTHS, WARM_UP_ROUNDS, ROUNDS = 0.005, [1, 5], 10, 100
 RESERVED, USED = 1000, 400
-ROOMY = {
+HIGH_LIMITS = {
     "rate_limits": [{"type": "REQUEST", "unit": "MINUTE", "threshold": 10**6}],
     "usage_limits": [{"type": "TOKEN", "unit": "DAY", "threshold": 10**10}],
 }
 
 WASTE_DELAY, INSTANCES, SECONDS, PHASES = 0.025, 16, 6, [0.1, 0.5, 0.9]
-TIGHT = {"rate_limits": [{"type": "REQUEST", "unit": "SECOND", "threshold": 20}]}
+LOW_LIMIT = {"rate_limits": [{"type": "REQUEST", "unit": "SECOND", "threshold": 20}]}
 
 
 @dataclass
@@ -30,7 +30,7 @@ class Build:
     """One binary on a table of its own."""
 
     binary: Path
-    dev: Dev
+    dev: DevServer
     # Makes the groups and keys, so that the measured instances have never seen them.
     manager: Function
 
@@ -38,7 +38,7 @@ class Build:
         environment = self.dev.environment | {"AWS_ENDPOINT_URL_DYNAMODB": proxy.endpoint}
         return function([str(self.binary)], environment)
 
-    def cascade(self, depth: int, limits: dict[str, Any]) -> str:
+    def create_cascade(self, depth: int, limits: dict[str, Any]) -> str:
         """The leaf of a new tree that has the limits at every level."""
         group = None
         for _ in range(depth):
@@ -54,7 +54,7 @@ class Build:
 
     def key(self, group: str) -> str:
         key = new_key()
-        self.manager.succeed(self.dev.event(f"groups/{group}/api_keys/register", {"key": key}))
+        self.manager.invoke_ok(self.dev.event(f"groups/{group}/api_keys/register", {"key": key}))
         return key
 
 
@@ -71,7 +71,7 @@ class Caller:
         event = self.build.dev.event(path, fields)
         self.proxy.reset()
         sent = time.perf_counter()
-        milliseconds = (self.function.succeed(event) - sent) * 1e3
+        milliseconds = (self.function.invoke_ok(event) - sent) * 1e3
         self.costs[name].append([milliseconds, self.proxy.calls.total(), self.proxy.round_trips])
 
     def run_round(self, depth: int, group: str) -> None:
@@ -85,38 +85,41 @@ class Caller:
             report |= {"request_id": new_key(), "reservation": reservation}
             self.measure(f"Depth {depth}, report that settles", "usage", report)
 
-    def figures(self, name: str) -> list[float | None]:
+    def summarise(self, name: str) -> list[float | None]:
         """Medians of milliseconds, calls and round trips. Blank for what the build cannot do."""
         columns = zip(*self.costs.get(name, [])[WARM_UP_ROUNDS:], strict=True)
         return [statistics.median(column) for column in columns] or [None] * 3
 
 
-def waits(builds: dict[str, Build]) -> None:
+def compare_latency(builds: dict[str, Build]) -> None:
     with ExitStack() as stack:
         callers = []
         for build in builds.values():
-            proxy = DelayProxy(build.dev.port, WAIT_DELAY)
+            proxy = DelayProxy(build.dev.port, LATENCY_DELAY)
             callers.append(Caller(build, proxy, stack.enter_context(build.instance(proxy))))
         for depth in DEPTHS:
-            groups = [build.cascade(depth, ROOMY) for build in builds.values()]
+            groups = [build.create_cascade(depth, HIGH_LIMITS) for build in builds.values()]
             for _ in range(WARM_UP_ROUNDS + ROUNDS):
                 for caller, group in zip(callers, groups, strict=True):
                     caller.run_round(depth, group)
     table(
-        [f"{name}: {it}" for name in builds for it in ("p50 (ms)", "calls", "round trips")],
-        {name: [it for one in callers for it in one.figures(name)] for name in callers[0].costs},
+        [f"{name}: {value}" for name in builds for value in ("p50 (ms)", "calls", "round trips")],
+        {
+            name: [value for one in callers for value in one.summarise(name)]
+            for name in callers[0].costs
+        },
     )
 
 
 def flood(build: Build, phase: float) -> list[float]:
     """Calls admitted, writes sent (refused ones too, which DynamoDB bills), and their ratio."""
     proxy = DelayProxy(build.dev.port, WASTE_DELAY)
-    key = build.key(build.cascade(1, TIGHT))
+    key = build.key(build.create_cascade(1, LOW_LIMIT))
     event = build.dev.verify(key, MODEL)
     with ExitStack() as stack, ThreadPoolExecutor(INSTANCES) as pool:
         instances = [stack.enter_context(build.instance(proxy)) for _ in range(INSTANCES)]
         for instance in instances:
-            instance.succeed(build.dev.verify(key, None))
+            instance.invoke_ok(build.dev.verify(key, None))
         proxy.reset()
         time.sleep((phase - time.time()) % 1)
         end = time.monotonic() + SECONDS
@@ -135,14 +138,17 @@ def flood(build: Build, phase: float) -> list[float]:
     return [admitted, writes, writes / admitted]
 
 
-def waste(builds: dict[str, Build]) -> None:
+def wasted_writes(builds: dict[str, Build]) -> None:
     runs = defaultdict(list)
     for phase in PHASES:
         for name, build in builds.items():
             runs[name].append(flood(build, phase))
     table(
         ["Calls admitted", "UpdateItem writes", "Writes per admitted call"],
-        {name: [statistics.median(it) for it in zip(*runs[name], strict=True)] for name in runs},
+        {
+            name: [statistics.median(value) for value in zip(*runs[name], strict=True)]
+            for name in runs
+        },
     )
 
 
@@ -154,5 +160,5 @@ def compare(folder: Path, released: Path | None) -> None:
             dev = stack.enter_context(dev_server(folder / name))
             manager = stack.enter_context(function([str(binary)], dev.environment))
             builds[name] = Build(binary, dev, manager)
-        waits(builds)
-        waste(builds)
+        compare_latency(builds)
+        wasted_writes(builds)

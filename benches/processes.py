@@ -38,7 +38,7 @@ def cpu_seconds(pid: int) -> float:
     return time.clock_gettime((~pid << 3) | 2)
 
 
-class Dev:
+class DevServer:
     """A running `keyward dev`, and the events that its sample workspace would send."""
 
     def __init__(self, ready: dict[str, str], pid: int) -> None:
@@ -83,12 +83,12 @@ class Dev:
 
 
 @contextmanager
-def dev_server(data: Path, cli: Path = CLI) -> Iterator[Dev]:
+def dev_server(data: Path, cli: Path = CLI) -> Iterator[DevServer]:
     command = [str(cli), "dev", "--json", "--port", "0", "--data", str(data)]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
         try:
             assert process.stdout
-            yield Dev(json.loads(process.stdout.readline()), process.pid)
+            yield DevServer(json.loads(process.stdout.readline()), process.pid)
         finally:
             process.kill()
 
@@ -99,12 +99,12 @@ class Function:
     pid: int
     started: float
 
-    def succeed(self, event: bytes) -> float:
+    def invoke_ok(self, event: bytes) -> float:
         """The time of the reply. A refusal is quicker than the real work, so it ends the run."""
-        body, answered = self.api.invoke(event)
+        body, responded_at = self.api.invoke(event)
         if not (body.get("ok") or body.get("valid")):
             raise RuntimeError(f"the function answered {body}")
-        return answered
+        return responded_at
 
     def cpu_seconds(self) -> float:
         return cpu_seconds(self.pid)

@@ -10,7 +10,15 @@ from http.client import HTTPResponse
 from pathlib import Path
 from statistics import median
 
-from chat_client import WORKS, Work, ask, chat, connect, first_word_seconds, next_chunk
+from chat_client import (
+    WORKLOADS,
+    Workload,
+    chat,
+    connect,
+    next_chunk,
+    send_chat,
+    time_to_first_token,
+)
 from gateways import (
     Server,
     keyward_proxy,
@@ -26,11 +34,11 @@ from upstream import FLOOD_CHUNKS, LARGE
 KEYWARD, NGINX, DIRECT = "Keyward", "nginx", "direct"
 ROUNDS = 11
 # What a proxy does after an answer is charged to that call, and does not delay the next.
-PAUSE, PAUSE_AFTER_TURN = 0.01, 0.03
-STREAMS, SLOW_READERS, STILL_SECONDS = 1000, 200, 3
+PAUSE, PAUSE_AFTER_BATCH = 0.01, 0.03
+STREAMS, SLOW_READERS, STALL_SECONDS = 1000, 200, 3
 
 
-def family(pid: int) -> list[int]:
+def process_tree(pid: int) -> list[int]:
     """The process and its descendants."""
     lists = Path(f"/proc/{pid}/task").glob("*/children")
     children = []
@@ -39,15 +47,15 @@ def family(pid: int) -> list[int]:
             children += path.read_text().split()
         except (FileNotFoundError, ProcessLookupError):
             continue  # The thread has ended.
-    return [pid, *(it for child in children for it in family(int(child)))]
+    return [pid, *(each for child in children for each in process_tree(int(child)))]
 
 
-def family_cpu(pid: int) -> float:
-    return sum(map(cpu_seconds, family(pid)))
+def tree_cpu_seconds(pid: int) -> float:
+    return sum(map(cpu_seconds, process_tree(pid)))
 
 
-def family_megabytes(pid: int) -> float:
-    return sum(map(peak_megabytes, family(pid)))
+def tree_peak_megabytes(pid: int) -> float:
+    return sum(map(peak_megabytes, process_tree(pid)))
 
 
 @dataclass
@@ -55,40 +63,40 @@ class Samples:
     """One server's, on one work, in ms: CPU per call for each turn, and each call's wait."""
 
     cpu: list[float] = field(default_factory=list)
-    waits: list[float] = field(default_factory=list)
+    latencies: list[float] = field(default_factory=list)
 
-    def take_turn(self, server: Server, work: Work) -> None:
-        before = family_cpu(server.pid)
+    def run_batch(self, server: Server, workload: Workload) -> None:
+        before = tree_cpu_seconds(server.pid)
         with connect(server) as connection:
-            for _ in range(work.calls_per_turn):
-                self.waits.append(first_word_seconds(connection, server.key, work) * 1e3)
+            for _ in range(workload.calls_per_batch):
+                self.latencies.append(time_to_first_token(connection, server.key, workload) * 1e3)
                 time.sleep(PAUSE)
-        time.sleep(PAUSE_AFTER_TURN)
-        self.cpu.append((family_cpu(server.pid) - before) / work.calls_per_turn * 1e3)
+        time.sleep(PAUSE_AFTER_BATCH)
+        self.cpu.append((tree_cpu_seconds(server.pid) - before) / workload.calls_per_batch * 1e3)
 
 
-def measure(servers: dict[str, Server], work: Work) -> dict[str, Samples]:
+def measure(servers: dict[str, Server], workload: Workload) -> dict[str, Samples]:
     """The servers take short turns, so that a noisy machine slows them all alike."""
     for server in servers.values():
-        Samples().take_turn(server, work)  # To warm up.
+        Samples().run_batch(server, workload)  # To warm up.
     samples: dict[str, Samples] = defaultdict(Samples)
     for _ in range(ROUNDS):
         for name, server in servers.items():
-            samples[name].take_turn(server, work)
+            samples[name].run_batch(server, workload)
     return samples
 
 
 def side_by_side(upstream: Server, proxies: dict[str, Server]) -> None:
     cpu, ratios, added = {}, {}, {}
-    for work in WORKS:
-        samples = measure({DIRECT: upstream} | proxies, work)
-        cpu[work.name] = [median(samples[name].cpu) for name in proxies]
+    for workload in WORKLOADS:
+        samples = measure({DIRECT: upstream} | proxies, workload)
+        cpu[workload.name] = [median(samples[name].cpu) for name in proxies]
         rounds = zip(samples[KEYWARD].cpu, samples[NGINX].cpu, strict=True)
         times = [ours / floor for ours, floor in rounds]
-        ratios[work.name] = [median(times), min(times), max(times)]
-        direct = median(samples[DIRECT].waits)
-        added[work.name] = [median(samples[name].waits) - direct for name in proxies]
-    memory = [family_megabytes(server.pid) for server in proxies.values()]
+        ratios[workload.name] = [median(times), min(times), max(times)]
+        direct = median(samples[DIRECT].latencies)
+        added[workload.name] = [median(samples[name].latencies) - direct for name in proxies]
+    memory = [tree_peak_megabytes(server.pid) for server in proxies.values()]
     table(list(proxies), cpu, "CPU per call (ms)")
     table(["Median round", "Lowest", "Highest"], ratios, f"CPU, {KEYWARD} ÷ {NGINX}")
     table(list(proxies), added, "Added to the first word, p50 (ms)")
@@ -101,24 +109,24 @@ def upstream_state(upstream: Server) -> dict[str, int]:
         return dict(json.load(connection.getresponse()))
 
 
-def crowd(upstream: Server, keyward: Server) -> None:
+def many_open_streams(upstream: Server, keyward: Server) -> None:
     with ExitStack() as stack:
 
         def stream(script: str, receive_buffer: int | None = None) -> HTTPResponse:
             connection = stack.enter_context(connect(keyward, receive_buffer))
-            return ask(connection, keyward.key, chat(script))
+            return send_chat(connection, keyward.key, chat(script))
 
         readers = [stream("hold") for _ in range(STREAMS - SLOW_READERS)]
         for _ in range(SLOW_READERS):
             stream("flood", receive_buffer=1024)
         # Memory is read once the floods have stopped, with every buffer on their way full.
         flooded: list[int] = []
-        while len(flooded) <= STILL_SECONDS or flooded[-1] != flooded[-1 - STILL_SECONDS]:
+        while len(flooded) <= STALL_SECONDS or flooded[-1] != flooded[-1 - STALL_SECONDS]:
             time.sleep(1)
             for reader in readers:
                 next_chunk(reader)
             flooded.append(upstream_state(upstream)["flooded"])
-        peak = family_megabytes(keyward.pid)
+        peak = tree_peak_megabytes(keyward.pid)
         if (still_open := upstream_state(upstream)["open"]) != STREAMS:
             raise RuntimeError(f"{still_open} of {STREAMS} streams are open")
     offered, taken = FLOOD_CHUNKS * len(LARGE) / 1e6, flooded[-1] / SLOW_READERS / 1e6
@@ -130,8 +138,8 @@ def crowd(upstream: Server, keyward: Server) -> None:
 
 def compare(folder: Path, builds: list[Path], flags: list[str], with_litellm: bool) -> None:
     """The first build is the subject, and also serves as the key service for all of them."""
-    most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
-    resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    resource.setrlimit(resource.RLIMIT_NOFILE, (hard_limit, hard_limit))
     subject, *others = builds
     with dev_server(folder / "dev", subject) as dev, scripted_upstream() as upstream:
         starts = {KEYWARD: keyward_proxy(subject, flags, dev, upstream)}
@@ -141,6 +149,8 @@ def compare(folder: Path, builds: list[Path], flags: list[str], with_litellm: bo
         if with_litellm:
             starts["LiteLLM"] = litellm_proxy(upstream, folder)
         with ExitStack() as stack:
-            side_by_side(upstream, {name: stack.enter_context(it) for name, it in starts.items()})
+            side_by_side(
+                upstream, {name: stack.enter_context(each) for name, each in starts.items()}
+            )
         with keyward_proxy(subject, flags, dev, upstream) as keyward:
-            crowd(upstream, keyward)
+            many_open_streams(upstream, keyward)

@@ -10,7 +10,7 @@ from typing import Any
 import boto3
 from botocore.config import Config
 
-from processes import Dev
+from processes import DevServer
 
 SHARDS, DAYS, BATCH = 16, 28, 25
 SUMS = ["requests", "input_tokens", "cached_tokens", "output_tokens", "total_tokens"]
@@ -42,7 +42,7 @@ def total_on(total: Item, day: date, shard: int, calls: int) -> Item:
     return in_shard(total, shard) | sums | {"sk": {"S": sk}, "date": {"S": str(day)}}
 
 
-def copy_into_last_month(dev: Dev, calls: int) -> None:
+def copy_into_last_month(dev: DevServer, calls: int) -> None:
     """The table must hold one reported call for each key. Its event and total are the patterns.
 
     Each copy goes to a random shard. That makes the most rows: a real instance keeps to one.
@@ -62,9 +62,9 @@ def copy_into_last_month(dev: Dev, calls: int) -> None:
         for kind in ("events#", "totals#")
     )
 
-    start, chance = datetime.combine(last_month(), time(), UTC), random.Random(7)
+    start, rng = datetime.combine(last_month(), time(), UTC), random.Random(7)
     times = (start + timedelta(days=DAYS) * number / calls for number in range(calls))
-    copies = [(chance.choice(list(events)), when, chance.randrange(SHARDS)) for when in times]
+    copies = [(rng.choice(list(events)), when, rng.randrange(SHARDS)) for when in times]
     rows = Counter((prefix, when.date(), shard) for prefix, when, shard in copies)
     items = chain(
         (event_at(events[prefix], when, shard) for prefix, when, shard in copies),
@@ -72,5 +72,5 @@ def copy_into_last_month(dev: Dev, calls: int) -> None:
     )
     while batch := list(islice(items, BATCH)):
         dynamodb.batch_write_item(
-            RequestItems={name: [{"PutRequest": {"Item": it}} for it in batch]}
+            RequestItems={name: [{"PutRequest": {"Item": item}} for item in batch]}
         )

@@ -79,10 +79,10 @@ class RuntimeApi:
         )
         (self.idle or self.receive()[0]).sendall(head.encode() + event)
         connection, body = self.receive()
-        answered = time.perf_counter()
+        responded_at = time.perf_counter()
         connection.sendall(b"HTTP/1.1 202 Accepted\r\ncontent-length: 0\r\n\r\n")
         self.idle = self.receive()[0]
-        return json.loads(json.loads(body)["body"]), answered
+        return json.loads(json.loads(body)["body"]), responded_at
 
     def close(self) -> None:
         self.selector.close()
@@ -166,16 +166,16 @@ class DelayProxy:
                 return b"".join(read_message(replies))
 
             while request := b"".join(read_message(requests)):
-                with self.counting(request):
-                    reply = self.answer(request, forward)
+                with self.track_request(request):
+                    reply = self.respond(request, forward)
                 client.sendall(reply)
 
-    def answer(self, request: bytes, forward: Callable[[bytes], bytes]) -> bytes:
+    def respond(self, request: bytes, forward: Callable[[bytes], bytes]) -> bytes:
         """A subclass may look at the reply, or give one of its own."""
         return forward(request)
 
     @contextlib.contextmanager
-    def counting(self, request: bytes) -> Iterator[None]:
+    def track_request(self, request: bytes) -> Iterator[None]:
         with self.lock:
             self.calls[operation_of(request)] += 1
             self.round_trips += self.in_flight == 0

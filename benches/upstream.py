@@ -52,24 +52,24 @@ def usage(words: int) -> dict[str, int]:
     return {"prompt_tokens": 9, "completion_tokens": words, "total_tokens": 9 + words}
 
 
-def ending(request: Any, words: int) -> list[bytes]:
+def final_chunks(request: Any, words: int) -> list[bytes]:
     if request.get("stream_options", {}).get("include_usage"):
         return [STOP, chunk(choices=[], usage=usage(words)), END]
     return [STOP, END]
 
 
-def short_answer(request: Any) -> bytes:
+def short_response(request: Any) -> bytes:
     if request.get("stream"):
-        return b"".join([HEAD, FIRST, *ending(request, 1)])
+        return b"".join([HEAD, FIRST, *final_chunks(request, 1)])
     message = {"role": "assistant", "content": WORD}
     choices = [{"index": 0, "message": message, "finish_reason": "stop"}]
     return json_reply(**COMMON, object="chat.completion", choices=choices, usage=usage(1))
 
 
-async def answer(request: Any, writer: asyncio.StreamWriter) -> None:
+async def respond(request: Any, writer: asyncio.StreamWriter) -> None:
     script = request["messages"][0]["content"]
     if script == "short":
-        writer.write(short_answer(request))
+        writer.write(short_response(request))
         return
     writer.write(HEAD + FIRST)
     match script:
@@ -89,7 +89,7 @@ async def answer(request: Any, writer: asyncio.StreamWriter) -> None:
                     # Whole streams go one at a time, and asyncio's sleep is coarser than the gap.
                     time.sleep(GAP)
                 writer.write(part)
-            for part in ending(request, CHUNKS):
+            for part in final_chunks(request, CHUNKS):
                 writer.write(part)
             return
     while True:
@@ -112,7 +112,7 @@ async def serve(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> N
             request = json.loads(await reader.readexactly(length))
             state["open"] += 1
             try:
-                await answer(request, writer)
+                await respond(request, writer)
             finally:
                 state["open"] -= 1
 

@@ -77,7 +77,7 @@ def free_port():
         return listener.getsockname()[1]
 
 
-def wait_for(port):
+def wait_for_port(port):
     for _ in range(3000):
         with socket.socket() as probe:
             if probe.connect_ex(("127.0.0.1", port)) == 0:
@@ -102,11 +102,11 @@ def running(command, **options):
 def moto_server():
     port = free_port()
     with running(["moto_server", "-H", "127.0.0.1", "-p", str(port)], stderr=subprocess.DEVNULL):
-        wait_for(port)
+        wait_for_port(port)
         yield f"http://127.0.0.1:{port}"
 
 
-class Dev:
+class DevServer:
     def __init__(self, ready, folder, cli):
         self.ready, self.folder = ready, folder
         self.group = ready["group_id"]
@@ -136,7 +136,7 @@ class Dev:
 def dev_server(folder, cli=CLI):
     command = [cli, "dev", "--port", "0", "--json"]
     with running(command, cwd=folder, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
-        yield Dev(json.loads(process.stdout.readline()), folder, cli)
+        yield DevServer(json.loads(process.stdout.readline()), folder, cli)
 
 
 @pytest.fixture

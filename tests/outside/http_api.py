@@ -23,7 +23,7 @@ class Handler(BaseHTTPRequestHandler):
     protocol_version = "HTTP/1.1"
     disable_nagle_algorithm = True
 
-    def answer(self):
+    def handle_request(self):
         body = self.rfile.read(int(self.headers.get("content-length", 0)))
         status, headers, reply = self.server.respond(self, body)
         self.send_response(status)
@@ -32,7 +32,7 @@ class Handler(BaseHTTPRequestHandler):
         self.end_headers()
         self.wfile.write(reply)
 
-    do_GET = do_POST = do_PATCH = do_DELETE = answer
+    do_GET = do_POST = do_PATCH = do_DELETE = handle_request
 
     def log_message(self, *_):
         pass
@@ -68,15 +68,15 @@ class Instance(RuntimeApi):
         return self.response
 
 
-class OneCallAtATime(DelayProxy):
+class SerialisingProxy(DelayProxy):
     """moto's writes are not atomic. Requests still interleave, between their calls."""
 
     def __init__(self, endpoint):
-        self.turn = threading.Lock()
+        self.call_lock = threading.Lock()
         super().__init__(urlsplit(endpoint).port, 0)
 
-    def counting(self, request):
-        return self.turn
+    def track_request(self, request):
+        return self.call_lock
 
 
 def to_event(request, body):
@@ -106,7 +106,7 @@ def to_event(request, body):
 @contextmanager
 def http_api(environment, fault=lambda event, invoke: invoke(event)):
     """The API's URL. `fault` stands between it and the function."""
-    dynamodb = OneCallAtATime(environment["AWS_ENDPOINT_URL_DYNAMODB"])
+    dynamodb = SerialisingProxy(environment["AWS_ENDPOINT_URL_DYNAMODB"])
     environment = environment | {"AWS_ENDPOINT_URL_DYNAMODB": dynamodb.endpoint}
     idle = queue.Queue()
 

@@ -33,26 +33,26 @@ KEYS = {
 }
 
 
-class Move:
+class Migration:
     """Both systems, and an operator's shell in the folder of the library's database."""
 
     def __init__(self, dev):
         self.dev, self.keys, self.variables = dev, {}, {}
 
-    def library(self, command, argument):
+    def better_auth(self, command, argument):
         script = ["node", ROOT / "tests/outside/better_auth.mjs", command, json.dumps(argument)]
         return json.loads(subprocess.check_output(script, cwd=self.dev.folder))
 
     def create(self, user, keys):
-        self.keys |= self.library("create", {"user": user, "keys": keys})
+        self.keys |= self.better_auth("create", {"user": user, "keys": keys})
 
     def change(self, command, name):
-        self.library(command, self.keys[name])
+        self.better_auth(command, self.keys[name])
 
-    def ask_library(self, names):
-        return self.library("verify", [self.keys[name]["key"] for name in names])
+    def verify_with_better_auth(self, names):
+        return self.better_auth("verify", [self.keys[name]["key"] for name in names])
 
-    def ask_keyward(self, names):
+    def verify_with_keyward(self, names):
         bodies = ({"key": self.keys[name]["key"], "model": MODEL} for name in names)
         return [self.dev.http.post("verify", json=body).json()["code"] for body in bodies]
 
@@ -66,10 +66,10 @@ class Move:
     def import_all(self):
         (self.dev.folder / "known.txt").write_text(self.keys["known"]["key"])
         self.export()
-        rehearsal = self.run("--dry-run", before="exec 2>&1\n")
+        dry_run = self.run("--dry-run", before="exec 2>&1\n")
         self.variables["GROUP_ID"] = self.run("group create", then='echo "$GROUP_ID"').strip()
         self.run("--inherit-models\n")
-        return rehearsal
+        return dry_run
 
     def catch_up(self):
         self.export()
@@ -78,112 +78,121 @@ class Move:
 
 
 @pytest.fixture
-def move(dev):
+def migration(dev):
     # A day's count would reset in the middle of a case.
     if (until_midnight := -time.time() % (24 * 60 * 60)) < 120:
         time.sleep(until_midnight)
-    return Move(dev)
+    return Migration(dev)
 
 
-def admitted(answers):
-    return [name for name, code in answers if code == "VALID"]
+def admitted(verdicts):
+    return [name for name, code in verdicts if code == "VALID"]
 
 
-def test_each_key_gets_the_same_answer_from_keyward_as_from_better_auth(move):
+def test_keyward_and_better_auth_give_each_key_the_same_verdict(migration):
     for user, keys in KEYS.items():
-        move.create(user, keys)
-    move.change("disable", "disabled")
-    move.change("delete", "deleted")
-    assert move.ask_library(["no uses left", "refilled"]) == ["VALID"] * 2
+        migration.create(user, keys)
+    migration.change("disable", "disabled")
+    migration.change("delete", "deleted")
+    assert migration.verify_with_better_auth(["no uses left", "refilled"]) == ["VALID"] * 2
     # The library sweeps expired rows away whenever it is called, so this key comes last.
-    move.create("di", {"expired": {"expiresIn": 1}})
+    migration.create("di", {"expired": {"expiresIn": 1}})
     time.sleep(1.1)
 
-    rehearsal = move.import_all()
-    assert ",expired," in (move.dev.folder / "keys.csv").read_text()
-    assert not any(made["key"] in rehearsal for made in move.keys.values())
+    dry_run = migration.import_all()
+    assert ",expired," in (migration.dev.folder / "keys.csv").read_text()
+    assert not any(created["key"] in dry_run for created in migration.keys.values())
 
-    move.change("disable", "disabled later")
-    move.change("delete", "deleted later")
-    move.change("delete", "only key, deleted later")
-    assert move.ask_library(["used up later"]) == ["VALID"]
-    move.create("ed", {"made later": {}})
-    move.catch_up()
+    migration.change("disable", "disabled later")
+    migration.change("delete", "deleted later")
+    migration.change("delete", "only key, deleted later")
+    assert migration.verify_with_better_auth(["used up later"]) == ["VALID"]
+    migration.create("ed", {"made later": {}})
+    migration.catch_up()
 
-    assert "VALID" in move.run("key verify")
-    unused = {line.split("\t")[2] for line in move.run("last_used_at").splitlines()}
+    assert "VALID" in migration.run("key verify")
+    unused = {line.split("\t")[2] for line in migration.run("last_used_at").splitlines()}
     live = {"live", "expires later", "refilled", "two a minute", "three a day", "made later"}
     assert unused - {"known"} == live
 
     # Four calls each, to reach the limits.
-    calls = [name for name in move.keys for _ in range(4)]
+    calls = [name for name in migration.keys for _ in range(4)]
     theirs, ours = (
-        list(zip(calls, ask(calls), strict=True)) for ask in (move.ask_library, move.ask_keyward)
+        list(zip(calls, verify(calls), strict=True))
+        for verify in (migration.verify_with_better_auth, migration.verify_with_keyward)
     )
     assert admitted(ours) == admitted(theirs)
     expected = dict.fromkeys(live | {"known"}, 4) | {"two a minute": 2, "three a day": 3}
     assert Counter(admitted(ours)) == expected
-    last_answers = dict(ours)
-    assert last_answers["no uses left"] == last_answers["used up later"] == "DISABLED"
-    assert last_answers["two a minute"] == "RATE_LIMITED"
-    assert move.run("last_used_at") == ""
+    last_verdicts = dict(ours)
+    assert last_verdicts["no uses left"] == last_verdicts["used up later"] == "DISABLED"
+    assert last_verdicts["two a minute"] == "RATE_LIMITED"
+    assert migration.run("last_used_at") == ""
 
 
-def test_a_key_that_waits_for_its_refill_works_at_once_as_the_guide_says(move):
+def test_a_key_awaiting_a_refill_is_valid_immediately_after_import(migration):
     waiting = {"remaining": 1, "refillAmount": 5, "refillInterval": HOUR_MILLIS}
-    move.create("ada", {"known": {}, "waiting": waiting})
-    assert move.ask_library(["waiting"] * 2) == ["VALID", "USAGE_EXCEEDED"]
-    assert "not carried" in move.import_all().lower()
-    assert move.ask_keyward(["waiting"]) == ["VALID"]
+    migration.create("ada", {"known": {}, "waiting": waiting})
+    assert migration.verify_with_better_auth(["waiting"] * 2) == ["VALID", "USAGE_EXCEEDED"]
+    assert "not carried" in migration.import_all().lower()
+    assert migration.verify_with_keyward(["waiting"]) == ["VALID"]
 
 
-def test_going_back_names_each_key_that_changed_in_keyward(move):
-    move.create("ada", {"known": {}, "revoked": {}, "paused": {}})
-    move.import_all()
-    move.catch_up()
+def test_rollback_lists_each_key_that_changed_in_keyward(migration):
+    migration.create("ada", {"known": {}, "revoked": {}, "paused": {}})
+    migration.import_all()
+    migration.catch_up()
     for name, command in [("revoked", "revoke"), ("paused", "update --pause")]:
-        move.dev.shell(f'printf %s "$KEY" | keyward key {command}', KEY=move.keys[name]["key"])
-    customer = move.keys["known"]["user"]
-    move.dev.shell(f"keyward key create --customer {customer} --name minted")
+        migration.dev.shell(
+            f'printf %s "$KEY" | keyward key {command}', KEY=migration.keys[name]["key"]
+        )
+    customer = migration.keys["known"]["user"]
+    migration.dev.shell(f"keyward key create --customer {customer} --name minted")
 
-    move.export()
-    *changed, minted = move.run("back.json").splitlines()
+    migration.export()
+    *changed, minted = migration.run("back.json").splitlines()
 
-    rows = (move.dev.folder / "keys.csv").read_text().splitlines()
+    rows = (migration.dev.folder / "keys.csv").read_text().splitlines()
     assert len(changed) == 2 and minted.endswith(" minted")
     for line, name in zip(changed, ["revoked", "paused"], strict=True):
         number = int(line.split(":")[0].removeprefix("line "))
-        assert name in line and move.keys[name]["id"] in rows[number - 1]
-        move.change("disable", name)
-    assert move.ask_library(move.keys) == ["VALID", "KEY_DISABLED", "KEY_DISABLED"]
+        assert name in line and migration.keys[name]["id"] in rows[number - 1]
+        migration.change("disable", name)
+    assert migration.verify_with_better_auth(migration.keys) == [
+        "VALID",
+        "KEY_DISABLED",
+        "KEY_DISABLED",
+    ]
 
 
-def test_going_back_names_a_key_that_was_topped_up_here_and_leaves_it_working(move):
-    move.create("ada", {"known": {}, "topped up": {"remaining": 1}})
-    assert move.ask_library(["topped up"]) == ["VALID"]
-    move.import_all()
-    key = move.keys["topped up"]["key"]
-    move.dev.shell('printf %s "$KEY" | keyward key update --resume', KEY=key)
-    move.create("bob", {"made later": {"rateLimitMax": 1, "rateLimitTimeWindow": 60_000}})
+def test_rollback_lists_a_resumed_key_and_leaves_it_valid(migration):
+    migration.create("ada", {"known": {}, "topped up": {"remaining": 1}})
+    assert migration.verify_with_better_auth(["topped up"]) == ["VALID"]
+    migration.import_all()
+    key = migration.keys["topped up"]["key"]
+    migration.dev.shell('printf %s "$KEY" | keyward key update --resume', KEY=key)
+    migration.create("bob", {"made later": {"rateLimitMax": 1, "rateLimitTimeWindow": 60_000}})
 
-    move.export()
-    (line,) = move.run("back.json").splitlines()
+    migration.export()
+    (line,) = migration.run("back.json").splitlines()
 
     assert "live here, but paused in the file" in line
-    answers = move.ask_keyward(["topped up", "made later", "made later"])
-    assert answers == ["VALID", "VALID", "RATE_LIMITED"]
+    verdicts = migration.verify_with_keyward(["topped up", "made later", "made later"])
+    assert verdicts == ["VALID", "VALID", "RATE_LIMITED"]
 
 
-def test_going_back_names_a_revoked_key_with_no_uses_left_and_a_limit_that_was_lifted(move):
-    move.create("ada", {"known": {}, "spent": {"remaining": 1}, "freed": {}})
-    assert move.ask_library(["spent"]) == ["VALID"]
-    move.import_all()
+def test_rollback_lists_a_revoked_exhausted_key_and_a_removed_limit(migration):
+    migration.create("ada", {"known": {}, "spent": {"remaining": 1}, "freed": {}})
+    assert migration.verify_with_better_auth(["spent"]) == ["VALID"]
+    migration.import_all()
     for name, command in [("spent", "revoke"), ("freed", "update --no-limits")]:
-        move.dev.shell(f'printf %s "$KEY" | keyward key {command}', KEY=move.keys[name]["key"])
+        migration.dev.shell(
+            f'printf %s "$KEY" | keyward key {command}', KEY=migration.keys[name]["key"]
+        )
 
-    move.export()
+    migration.export()
 
-    assert move.run("back.json").splitlines() == [
+    assert migration.run("back.json").splitlines() == [
         "line 3: this key was revoked here, and stays so",
         "line 4: the file has usage_limits that this key lacks here",
     ]

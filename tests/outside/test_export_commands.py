@@ -14,7 +14,7 @@ import pytest
 from conftest import ROOT, moto_server
 from test_import_systems import counts, run_import
 
-LIVE, DEAD = secrets.token_hex(16), secrets.token_hex(16)
+ACTIVE, INACTIVE = secrets.token_hex(16), secrets.token_hex(16)
 VARIABLES = "APIM_ID=/s APISIX=gateway ADMIN_KEY=admin ORG=org TOKEN=token"
 
 
@@ -35,7 +35,7 @@ def key_auth(key):
 APPROVED = [{"status": "approved"}]
 ABORTS = {"fault-injection": {"abort": {"http_status": 403}}}
 # For each system: the program that its command calls, and the reply to each part of an address.
-STAND_INS = {
+STUBS = {
     "azure": (
         "az",
         {
@@ -44,8 +44,8 @@ STAND_INS = {
                 "nextLink": "second-page",
             },
             "second-page": {"value": [subscription("ownerless")], "nextLink": ""},
-            "blocked/listSecrets": {"primaryKey": DEAD},
-            "ownerless/listSecrets": {"primaryKey": LIVE},
+            "blocked/listSecrets": {"primaryKey": INACTIVE},
+            "ownerless/listSecrets": {"primaryKey": ACTIVE},
             "/s/users/1": {"properties": {"state": "blocked"}},
         },
     ),
@@ -54,8 +54,8 @@ STAND_INS = {
         {
             "/apps?": {
                 "app": [
-                    app(LIVE, "a", apiProducts=APPROVED),
-                    app(DEAD, "a"),
+                    app(ACTIVE, "a", apiProducts=APPROVED),
+                    app(INACTIVE, "a"),
                     app(secrets.token_hex(16), "b", apiProducts=APPROVED),
                 ]
             },
@@ -71,12 +71,12 @@ STAND_INS = {
     "apisix": (
         "curl",
         {
-            "/a/credentials": {"list": [{"value": {"plugins": key_auth(LIVE)}}]},
+            "/a/credentials": {"list": [{"value": {"plugins": key_auth(ACTIVE)}}]},
             "/b/credentials": {"message": "Key not found"},
             "/admin/consumers": {
                 "list": [
                     {"value": {"username": "a"}},
-                    {"value": {"username": "b", "plugins": key_auth(DEAD) | ABORTS}},
+                    {"value": {"username": "b", "plugins": key_auth(INACTIVE) | ABORTS}},
                 ]
             },
         },
@@ -84,16 +84,18 @@ STAND_INS = {
 }
 
 
-def export(system, stand_in, shell="sh"):
+def export(system, stub, shell="sh"):
     """`stand_in` defines a shell function, which takes the place of the program of its name."""
     command = (ROOT / f"src/import/mapping/systems/exports/{system}.sh").read_text()
-    script = f"{VARIABLES}\n{stand_in}\n{command}"
+    script = f"{VARIABLES}\n{stub}\n{command}"
     return subprocess.run([shell, "-c", script], capture_output=True, text=True)
 
 
-def stand_in_for(system, failing=None):
-    program, replies = STAND_INS[system]
-    actions = {part: f"printf %s {shlex.quote(json.dumps(it))}" for part, it in replies.items()}
+def stub_for(system, failing=None):
+    program, replies = STUBS[system]
+    actions = {
+        part: f"printf %s {shlex.quote(json.dumps(reply))}" for part, reply in replies.items()
+    }
     cases = "".join(
         f"*{shlex.quote(part)}*) {'return 1' if part == failing else action};; "
         for part, action in actions.items()
@@ -101,29 +103,29 @@ def stand_in_for(system, failing=None):
     return f'{program}() {{ case "$*" in {cases}*) return 1;; esac; }}'
 
 
-def assert_only_the_live_key_arrives(dev, system, exported, skipped=1):
+def assert_only_the_active_key_is_imported(dev, system, exported, skipped=1):
     assert exported.returncode == 0, exported.stderr
     done = run_import(dev, exported.stdout, "--from", system)
     assert counts(done) == {"registered": 1, "adopted": 0, "skipped": skipped}
     assert json.loads(done.stdout).get("export_command") is None
-    assert [dev.verdict(key) for key in [LIVE, DEAD]] == ["VALID", "NOT_FOUND"]
+    assert [dev.verdict(key) for key in [ACTIVE, INACTIVE]] == ["VALID", "NOT_FOUND"]
 
 
 @pytest.mark.parametrize("shell", ["sh", "bash"])
 @pytest.mark.parametrize(("system", "skipped"), [("azure", 1), ("apigee", 2), ("apisix", 1)])
-def test_a_command_joins_what_decides_whether_a_key_works(dev, system, skipped, shell):
-    exported = export(system, stand_in_for(system), shell)
+def test_a_command_exports_everything_that_determines_a_keys_status(dev, system, skipped, shell):
+    exported = export(system, stub_for(system), shell)
 
-    assert_only_the_live_key_arrives(dev, system, exported, skipped)
+    assert_only_the_active_key_is_imported(dev, system, exported, skipped)
 
 
 @pytest.mark.parametrize("shell", ["sh", "bash"])
 @pytest.mark.parametrize(
     ("system", "failing"),
-    [(system, part) for system, (_, replies) in STAND_INS.items() for part in replies],
+    [(system, part) for system, (_, replies) in STUBS.items() for part in replies],
 )
 def test_a_command_prints_nothing_if_any_call_fails(system, failing, shell):
-    exported = export(system, stand_in_for(system, failing), shell)
+    exported = export(system, stub_for(system, failing), shell)
 
     assert exported.returncode != 0 and exported.stdout == ""
 
@@ -137,20 +139,20 @@ def aws_on_moto():
             command = ["aws", "--endpoint-url", endpoint, "--output", "json", "apigateway"]
             return json.loads(subprocess.check_output([*command, *line.split()]))["id"]
 
-        key = aws(f"create-api-key --name planned --enabled --value {LIVE}")
-        aws(f"create-api-key --name planless --enabled --value {DEAD}")
+        key = aws(f"create-api-key --name planned --enabled --value {ACTIVE}")
+        aws(f"create-api-key --name planless --enabled --value {INACTIVE}")
         plan = aws("create-usage-plan --name gold --api-stages apiId=api,stage=prod")
         aws(f"create-usage-plan-key --usage-plan-id {plan} --key-id {key} --key-type API_KEY")
         real = f'command aws --endpoint-url {endpoint} "$@"'
         yield lambda failing="": f'aws() {{ [ "$2" != "{failing}" ] && {real}; }}'
 
 
-def test_api_gateways_command_joins_the_usage_plans(dev, aws_on_moto):
-    assert_only_the_live_key_arrives(dev, "aws", export("aws", aws_on_moto()))
+def test_the_api_gateway_command_joins_usage_plans(dev, aws_on_moto):
+    assert_only_the_active_key_is_imported(dev, "aws", export("aws", aws_on_moto()))
 
 
 @pytest.mark.parametrize("failing", ["get-api-keys", "get-usage-plans", "get-usage-plan-keys"])
-def test_a_throttled_call_does_not_make_api_gateways_keys_look_planless(aws_on_moto, failing):
+def test_the_api_gateway_command_prints_nothing_if_a_call_is_throttled(aws_on_moto, failing):
     exported = export("aws", aws_on_moto(failing))
 
     assert exported.returncode != 0 and exported.stdout == ""

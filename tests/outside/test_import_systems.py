@@ -83,7 +83,7 @@ def listed(dev):
     ],
     ids=["dumpdata", "dumpdata as JSON Lines", "table"],
 )
-def test_django_authtoken_leaves_out_an_inactive_user(dev, export):
+def test_django_authtoken_skips_an_inactive_user(dev, export):
     keys = django_shell(dev.folder, AUTHTOKEN).split()
 
     done = run_import(dev, export(dev.folder), "--from", "drf")
@@ -100,7 +100,7 @@ def test_django_authtoken_leaves_out_an_inactive_user(dev, export):
     ],
     ids=["dumpdata", "table"],
 )
-def test_django_api_key_keeps_an_expiry_and_leaves_out_revoked_and_expired_keys(dev, export):
+def test_django_api_key_keeps_an_expiry_and_skips_revoked_and_expired_keys(dev, export):
     keys = django_shell(dev.folder, API_KEY).split()
 
     done = run_import(dev, export(dev.folder), "--from", "drf-api-key")
@@ -121,11 +121,11 @@ def apigateway():
             return subprocess.check_output([*command, *arguments], text=True)
 
         options = [["--enabled"], ["--enabled", "--value", os.urandom(10).hex()], ["--no-enabled"]]
-        made = [aws("create-api-key", "--name", "customer", *it) for it in options]
-        yield aws, [json.loads(key)["value"] for key in made]
+        created = [aws("create-api-key", "--name", "customer", *flags) for flags in options]
+        yield aws, [json.loads(key)["value"] for key in created]
 
 
-def test_api_gateway_adopts_a_short_key_and_leaves_out_a_disabled_one(dev, apigateway):
+def test_api_gateway_adopts_a_short_key_and_skips_a_disabled_one(dev, apigateway):
     aws, keys = apigateway
 
     done = run_import(dev, aws("get-api-keys", "--include-values"), "--from", "aws")

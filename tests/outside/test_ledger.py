@@ -21,7 +21,7 @@ from http_api import http_api
 
 MODEL = "lab/model"
 MESSAGES = [{"role": "user", "content": "Tell a long story."}]
-WITHHELD = timedelta(seconds=60)
+EVENT_DELAY = timedelta(seconds=60)
 # An HTTP API joins a repeated parameter with commas, so one id has a comma of its own.
 ACME, BOLT = "Acme, Inc.", "bolt"
 # Calls are recorded with or without a limit.
@@ -119,10 +119,10 @@ def deployments(llama, tmp_path_factory):
     """Both are set up together, so that they share one wait for the minute that is withheld."""
     with ExitStack() as stack:
         both = {"dev": on_dev(tmp_path_factory.mktemp("dev")), "moto": on_moto()}
-        both = {name: stack.enter_context(it) for name, it in both.items()}
+        both = {name: stack.enter_context(context) for name, context in both.items()}
         for deployment in both.values():
             deployment.serve_calls(llama)
-        time.sleep(WITHHELD.total_seconds() + 1)
+        time.sleep(EVENT_DELAY.total_seconds() + 1)
         yield both
 
 
@@ -142,7 +142,7 @@ def calls_of(events):
     return sorted(map(call, events), key=lambda call: call.output)
 
 
-def test_basetens_client_lists_each_call_once_with_the_servers_counts(deployment):
+def test_baseten_client_lists_each_call_once_with_the_upstream_counts(deployment):
     events = deployment.events()
     assert calls_of(events) == deployment.calls
     assert any(call.cached for call in deployment.calls)
@@ -178,7 +178,7 @@ def test_a_time_with_an_offset_splits_the_events_in_two(deployment):
     assert before and events[4] in after
 
 
-def test_keyward_usage_adds_up_to_the_servers_counts(deployment):
+def test_keyward_usage_matches_the_upstream_counts(deployment):
     def sums(customer):
         calls = [call for call in deployment.calls if call.customer == customer]
         return {

@@ -12,7 +12,7 @@ import boto3
 import httpx
 import pytest
 
-from conftest import CLI, ROOT, free_port, running, wait_for
+from conftest import CLI, ROOT, free_port, running, wait_for_port
 from http_api import BOOTSTRAP, http_api
 
 sys.path.append(str(ROOT / "benches"))
@@ -21,7 +21,7 @@ from servers import RuntimeApi, TlsProxy  # noqa: E402
 KEY = "sk-ab/cd+é%41-000-Zq8vN3xLp0RtYw5Bc7Hd"
 
 
-def test_the_artefact_needs_no_more_than_amazon_linux_2023_has():
+def test_the_artefact_fits_amazon_linux_2023_and_omits_the_emulator():
     versions = re.findall(rb"GLIBC_2\.(\d+)", BOOTSTRAP.read_bytes())
     assert max(map(int, versions)) <= 34
     assert b"dynoxide" not in BOOTSTRAP.read_bytes()
@@ -43,7 +43,7 @@ def moto(tmp_path):
         return json.loads(subprocess.run(command, input=stdin, stdout=-1, **options).stdout)
 
     with running(["moto_server", "-H", "127.0.0.1", "-p", str(port)], stderr=subprocess.DEVNULL):
-        wait_for(port)
+        wait_for_port(port)
         assert cli("table", "create")["created"]
         yield SimpleNamespace(cli=cli, endpoint=endpoint, environment=environment)
 
@@ -76,7 +76,7 @@ def call(moto, workspace):
 
 def daily(requests, tokens=1000):
     limits = [("REQUEST", requests), ("TOKEN", tokens)]
-    usage = [{"type": kind, "unit": "DAY", "threshold": most} for kind, most in limits]
+    usage = [{"type": kind, "unit": "DAY", "threshold": threshold} for kind, threshold in limits]
     rate = [{"type": "REQUEST", "unit": "SECOND", "threshold": 1000}]
     return [{"slug": "m", "usage_limits": usage, "rate_limits": rate}]
 
@@ -152,7 +152,7 @@ def rewrites_text_bodies(event, invoke):
     return invoke(event)
 
 
-def hides_base64(event, invoke):
+def drops_base64_flag(event, invoke):
     return invoke(event | {"isBase64Encoded": False})
 
 
@@ -176,14 +176,14 @@ def caches_verdicts():
     ("fault", "step", "cause"),
     [
         (rewrites_text_bodies, "as text", "changes request bodies"),
-        (hides_base64, "as base64", "changes request bodies"),
+        (drops_base64_flag, "as base64", "changes request bodies"),
         (rewrites_paths, "with %", "rewrites paths"),
         (caches_verdicts(), "revocation", "a cache"),
     ],
 )
-def test_check_names_what_is_broken_and_cleans_up(check, fault, step, cause):
+def test_check_diagnoses_an_injected_fault_and_cleans_up(check, fault, step, cause):
     failed = [each for each in check(fault)["steps"] if not each["passed"]]
-    assert any(step in it["name"] and cause in it["likely_cause"] for it in failed), failed
+    assert any(step in each["name"] and cause in each["likely_cause"] for each in failed), failed
 
 
 def test_table_create_turns_on_ttl_and_recovery_and_leaves_other_tables_alone(moto):
@@ -203,7 +203,7 @@ def test_table_create_turns_on_ttl_and_recovery_and_leaves_other_tables_alone(mo
     assert "lacks Keyward's keys" in moto.cli("table", "create", KEYWARD_TABLE="theirs")["error"]
 
 
-def test_dynamodbs_certificate_is_checked(dev):
+def test_the_dynamodb_certificate_is_verified(dev):
     proxy = TlsProxy(int(dev.ready["dynamodb_endpoint"].rsplit(":", 1)[1]), dev.folder)
     script = f""". .keyward/env
         AWS_ENDPOINT_URL_DYNAMODB={proxy.endpoint} keyward workspace list 2>&1 || true"""

@@ -33,11 +33,11 @@ digests.values = {digests}
 """
 
 
-def test_no_reply_is_a_5xx_or_undocumented(dev):
+def test_no_response_is_a_5xx_or_undocumented(dev):
     keys = [dev.http.post(f"groups/{dev.group}/api_keys").json()["api_key"] for _ in range(200)]
     values = {"groups": [dev.group], "prefixes": [key[:16] for key in keys], "keys": keys}
     values["digests"] = [sha(key.encode()).hexdigest() for key in keys for sha in (sha256, sha512)]
-    config = CONFIG.format(**{name: json.dumps(it) for name, it in values.items()})
+    config = CONFIG.format(**{name: json.dumps(entries) for name, entries in values.items()})
     (dev.folder / "schemathesis.toml").write_text(config)
     command = [
         *("schemathesis", "run", ROOT / "docs/openapi.json", "--url", dev.ready["url"]),

@@ -19,7 +19,7 @@ MODEL = "lab/model"
 PROMPT = "1, 2, 3, 4,"
 MESSAGES = [{"role": "user", "content": "Tell a long story."}]
 # So that every answer runs to its maximum.
-ENDLESS = {"ignore_eos": True}
+IGNORE_EOS = {"ignore_eos": True}
 
 # OpenAI's SDK says so of plain completions, which model servers still serve.
 pytestmark = pytest.mark.filterwarnings("ignore:deprecated$:DeprecationWarning")
@@ -28,9 +28,9 @@ pytestmark = pytest.mark.filterwarnings("ignore:deprecated$:DeprecationWarning")
 def eventually(read, expected):
     """A call is logged and reported after its answer has gone."""
     deadline = time.monotonic() + 10
-    while (found := read()) != expected and time.monotonic() < deadline:
+    while (actual := read()) != expected and time.monotonic() < deadline:
         time.sleep(0.05)
-    assert found == expected
+    assert actual == expected
 
 
 def client(sdk, url, key):
@@ -49,8 +49,8 @@ class Proxy:
     def client(self, sdk):
         return client(sdk, self.url, self.key)
 
-    def limit(self, tokens_a_day):
-        limits = [{"type": "TOKEN", "unit": "DAY", "threshold": tokens_a_day}]
+    def limit(self, tokens_per_day):
+        limits = [{"type": "TOKEN", "unit": "DAY", "threshold": tokens_per_day}]
         models = [{"slug": MODEL, "usage_limits": limits}]
         self.dev.http.patch(f"groups/{self.dev.group}", json={"models": models}).raise_for_status()
 
@@ -70,7 +70,7 @@ class Proxy:
 
 
 @contextmanager
-def proxy_before(upstream, dev, *flags):
+def start_proxy(upstream, dev, *flags):
     command = [CLI, "proxy", "--json", "--listen", "127.0.0.1:0", "--upstream", upstream, *flags]
     log = dev.folder / "proxy.log"
     with (
@@ -84,11 +84,11 @@ def proxy_before(upstream, dev, *flags):
 
 @pytest.fixture
 def proxy(llama, dev):
-    with proxy_before(llama, dev) as started:
+    with start_proxy(llama, dev) as started:
         yield started
 
 
-def chat(client, model=MODEL, max_tokens=4, extra_body=ENDLESS, **options):
+def chat(client, model=MODEL, max_tokens=4, extra_body=IGNORE_EOS, **options):
     return client.chat.completions.create(
         model=model, messages=MESSAGES, max_tokens=max_tokens, extra_body=extra_body, **options
     )
@@ -96,11 +96,11 @@ def chat(client, model=MODEL, max_tokens=4, extra_body=ENDLESS, **options):
 
 def completions(client, prompt=PROMPT, **options):
     return client.completions.create(
-        model=MODEL, prompt=prompt, max_tokens=4, extra_body=ENDLESS, **options
+        model=MODEL, prompt=prompt, max_tokens=4, extra_body=IGNORE_EOS, **options
     )
 
 
-def responses(client, extra_body=ENDLESS, **options):
+def responses(client, extra_body=IGNORE_EOS, **options):
     return client.responses.create(
         model=MODEL, input=MESSAGES, max_output_tokens=4, extra_body=extra_body, **options
     )
@@ -147,7 +147,7 @@ def logged(call):
     return call["input_tokens"], call["cached_tokens"], call["output_tokens"]
 
 
-@pytest.mark.parametrize("stream", [False, True], ids=["whole", "streamed"])
+@pytest.mark.parametrize("stream", [False, True], ids=["unstreamed", "streamed"])
 @pytest.mark.parametrize(
     ("sdk", "count"),
     [
@@ -157,7 +157,7 @@ def logged(call):
         (anthropic, count_messages),
     ],
 )
-def test_keywards_count_is_the_servers(proxy, sdk, count, stream):
+def test_metered_tokens_match_the_upstream_usage(proxy, sdk, count, stream):
     counts = [count(proxy.client(sdk), stream) for _ in range(2)]
     assert all(counts[1]), "the second call should have input, cached and output tokens"
     eventually(proxy.counted, sum(prompt + output for prompt, _, output in counts))
@@ -179,7 +179,7 @@ def test_embeddings_are_counted(proxy):
 
 
 @pytest.mark.parametrize("create", [chat, completions])
-def test_a_stream_that_asks_for_no_usage_is_counted_and_can_be_looped_over(proxy, llama, create):
+def test_a_stream_without_include_usage_is_metered_and_has_no_usage_chunk(proxy, llama, create):
     choices = [chunk.choices[0] for chunk in create(proxy.client(openai), stream=True)]
     assert choices[-1].finish_reason == "length"
     direct = create(client(openai, llama, "unused"))
@@ -191,33 +191,33 @@ def test_a_stream_that_asks_for_no_usage_is_counted_and_can_be_looped_over(proxy
 BATCH = [
     f"Chapter {number}. " + "It was a dark and stormy night. " * number for number in range(1, 7)
 ]
-SEVERAL_ANSWERS = {
+MULTIPLE_CHOICES = {
     "batch": (completions, {"prompt": BATCH}, [{"prompt": prompt} for prompt in BATCH]),
     "completions n": (completions, {"n": 3}, [{}] * 3),
     "chat n": (chat, {"n": 3}, [{}] * 3),
-    "chat n_cmpl": (chat, {"extra_body": ENDLESS | {"n_cmpl": 3}}, [{}] * 3),
-    "responses n": (responses, {"extra_body": ENDLESS | {"n": 3}}, [{}] * 3),
+    "chat n_cmpl": (chat, {"extra_body": IGNORE_EOS | {"n_cmpl": 3}}, [{}] * 3),
+    "responses n": (responses, {"extra_body": IGNORE_EOS | {"n": 3}}, [{}] * 3),
 }
 
 
-@pytest.mark.parametrize("case", SEVERAL_ANSWERS)
-def test_a_stream_of_several_answers_costs_what_they_cost_singly(proxy, llama, case):
-    create, together, singly = SEVERAL_ANSWERS[case]
-    usages = [create(client(openai, llama, "unused"), **options).usage for options in singly]
+@pytest.mark.parametrize("case", MULTIPLE_CHOICES)
+def test_a_stream_of_multiple_choices_costs_the_same_as_separate_calls(proxy, llama, case):
+    create, combined, separate = MULTIPLE_CHOICES[case]
+    usages = [create(client(openai, llama, "unused"), **options).usage for options in separate]
     total = sum(usage.total_tokens for usage in usages)
 
-    list(create(proxy.client(openai), stream=True, **together))
+    list(create(proxy.client(openai), stream=True, **combined))
     input_tokens, _, output_tokens = logged(*proxy.calls(1))
-    assert (input_tokens + output_tokens, output_tokens) == (total, 4 * len(singly))
+    assert (input_tokens + output_tokens, output_tokens) == (total, 4 * len(separate))
     eventually(proxy.counted, total)
 
 
 @pytest.mark.parametrize("case", ["batch", "chat n"])
-def test_several_answers_unstreamed_are_an_estimate_that_covers_them_all(proxy, case):
-    create, together, singly = SEVERAL_ANSWERS[case]
-    reply = create(proxy.client(openai), **together)
+def test_unstreamed_multiple_choices_get_an_estimate_that_covers_them_all(proxy, case):
+    create, combined, separate = MULTIPLE_CHOICES[case]
+    reply = create(proxy.client(openai), **combined)
     texts = [choice.message.content if create is chat else choice.text for choice in reply.choices]
-    assert len(texts) == len(singly)
+    assert len(texts) == len(separate)
     assert reply.usage.completion_tokens == 4, "llama.cpp should count only the first answer"
 
     def estimate(texts):
@@ -226,35 +226,39 @@ def test_several_answers_unstreamed_are_an_estimate_that_covers_them_all(proxy, 
     [call] = proxy.calls(1)
     assert call["estimated"]
     assert call["input_tokens"] == max(
-        reply.usage.prompt_tokens, estimate(together.get("prompt", []))
+        reply.usage.prompt_tokens, estimate(combined.get("prompt", []))
     )
     assert call["output_tokens"] == max(estimate(texts), len(texts)) > 4
     eventually(proxy.counted, call["input_tokens"] + call["output_tokens"])
 
 
-def test_an_answer_longer_than_max_tokens_is_settled_to_its_true_count(proxy):
-    usage = chat(proxy.client(openai), max_tokens=1, extra_body=ENDLESS | {"n_predict": 12}).usage
+def test_output_beyond_max_tokens_is_settled_to_its_actual_count(proxy):
+    usage = chat(
+        proxy.client(openai), max_tokens=1, extra_body=IGNORE_EOS | {"n_predict": 12}
+    ).usage
     assert usage.completion_tokens == 12
     eventually(proxy.counted, usage.total_tokens)
 
 
-@pytest.mark.parametrize("stream", [False, True], ids=["whole", "streamed"])
+@pytest.mark.parametrize("stream", [False, True], ids=["unstreamed", "streamed"])
 @pytest.mark.parametrize(("sdk", "create"), [(openai, chat), (anthropic, messages)])
-def test_a_refusal_raises_its_own_exception_at_once(proxy, sdk, create, stream, monkeypatch):
-    def refusal(exception, key, model):
+def test_a_rejection_raises_the_matching_exception_without_retries(
+    proxy, sdk, create, stream, monkeypatch
+):
+    def error_code(exception, key, model):
         with monkeypatch.context() as patch, pytest.raises(exception) as raised:
             patch.setattr(time, "sleep", lambda wait: pytest.fail(f"the SDK slept for {wait} s"))
             create(client(sdk, proxy.url, key), model, stream=stream)
         return raised.value.response.json()["error"]["code"]
 
-    assert refusal(sdk.AuthenticationError, "sk-" + "0" * 48, MODEL) == "NOT_FOUND"
-    assert refusal(sdk.PermissionDeniedError, proxy.key, "lab/other") == "MODEL_NOT_ALLOWED"
+    assert error_code(sdk.AuthenticationError, "sk-" + "0" * 48, MODEL) == "NOT_FOUND"
+    assert error_code(sdk.PermissionDeniedError, proxy.key, "lab/other") == "MODEL_NOT_ALLOWED"
 
     # The day is used up, though the call would fit in an empty one.
     proxy.limit(100)
     spent = {"key": proxy.key, "model": MODEL, "tokens": 100}
     assert proxy.dev.http.post("verify", json=spent).json()["valid"]
-    assert refusal(sdk.RateLimitError, proxy.key, MODEL) == "USAGE_EXCEEDED"
+    assert error_code(sdk.RateLimitError, proxy.key, MODEL) == "USAGE_EXCEEDED"
     assert [call["status"] for call in proxy.calls(3)] == [401, 403, 429]
     assert proxy.counted() == 100
 
@@ -269,7 +273,7 @@ FIRST_EVENTS = {
 }
 
 
-class CutShort(BaseHTTPRequestHandler):
+class TruncatedStream(BaseHTTPRequestHandler):
     """Sends one event and closes, which is a clean end as far as HTTP goes."""
 
     def do_POST(self):
@@ -281,8 +285,8 @@ class CutShort(BaseHTTPRequestHandler):
 
 
 @pytest.fixture(scope="module")
-def cut_short():
-    with HTTPServer(("127.0.0.1", 0), CutShort) as server:
+def truncating_upstream():
+    with HTTPServer(("127.0.0.1", 0), TruncatedStream) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
         yield f"http://127.0.0.1:{server.server_port}"
         server.shutdown()
@@ -292,8 +296,8 @@ def cut_short():
     ("sdk", "create"),
     [(openai, chat), (openai, completions), (openai, responses), (anthropic, messages)],
 )
-def test_a_stream_that_is_cut_short_raises_and_is_not_free(dev, cut_short, sdk, create):
-    with proxy_before(cut_short, dev) as proxy:
+def test_a_truncated_stream_raises_and_is_still_charged(dev, truncating_upstream, sdk, create):
+    with start_proxy(truncating_upstream, dev) as proxy:
         events = create(proxy.client(sdk), stream=True)
         assert "Once" in next(events).to_json()
         with pytest.raises(sdk.APIError, match="broke off"):
@@ -308,7 +312,7 @@ def test_models_lists_the_keys_slugs(proxy, sdk):
     assert [model.id for model in proxy.client(sdk).models.list()] == [MODEL]
 
 
-def test_streams_at_once_cannot_share_the_same_tokens(proxy):
+def test_concurrent_streams_cannot_reserve_the_same_tokens(proxy):
     proxy.limit(300)
     customer, start = proxy.client(openai), threading.Barrier(20)
 
@@ -329,7 +333,7 @@ def test_streams_at_once_cannot_share_the_same_tokens(proxy):
     eventually(proxy.counted, sum(served))
 
 
-def test_the_readmes_whole_path(dev, llama, monkeypatch):
+def test_the_readme_proxy_example(dev, llama, monkeypatch):
     for name in ["KEYWARD_URL", "KEYWARD_API_KEY", "KEYWARD_PRIVATE_KEY"]:
         monkeypatch.delenv(name)
     address = f"127.0.0.1:{free_port()}"

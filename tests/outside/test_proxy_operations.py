@@ -57,7 +57,7 @@ def setting(name):
     return value
 
 
-def test_prometheus_parser_reads_the_metrics_that_the_page_lists(dev):
+def test_metrics_parse_as_openmetrics_and_match_the_docs(dev):
     slug = 'lab/"quoted"\\modèle'
     with proxy(
         shlex.split(
@@ -90,7 +90,7 @@ def test_prometheus_parser_reads_the_metrics_that_the_page_lists(dev):
     ],
     ids=["systemd", "kubernetes"],
 )
-def test_an_examples_command_serves_and_gets_time_to_stop(dev, command, seconds_to_stop):
+def test_an_example_serves_and_allows_time_for_graceful_shutdown(dev, command, seconds_to_stop):
     [drain] = re.findall(r"--drain-timeout[ =](\d+)", shlex.join(command))
     assert seconds_to_stop > int(drain) + SECONDS_AFTER_DRAIN
     with proxy(command[1:]) as ready:
@@ -100,7 +100,7 @@ def test_an_examples_command_serves_and_gets_time_to_stop(dev, command, seconds_
         assert httpx.get(ready["metrics_url"]).status_code == 200
 
 
-def test_systemd_finds_no_fault_in_the_unit(tmp_path):
+def test_the_unit_passes_systemd_analyze(tmp_path):
     unit = tmp_path / "keyward-proxy.service"
     unit.write_text(UNIT.replace("/usr/local/bin/keyward", str(CLI)))
     done = subprocess.run(["systemd-analyze", "verify", unit], capture_output=True, text=True)
@@ -109,7 +109,7 @@ def test_systemd_finds_no_fault_in_the_unit(tmp_path):
 
 
 @pytest.mark.parametrize("resource", [DEPLOYMENT, SERVICE], ids=lambda resource: resource["kind"])
-def test_the_manifest_fits_the_schema_of_kubernetes(resource):
+def test_the_manifest_matches_the_kubernetes_schema(resource):
     kubernetes_validate.validate(resource, "1.37", strict=True)
     with pytest.raises(kubernetes_validate.ValidationError):
         misspelt = resource | {"spec": resource["spec"] | {"selektor": {}}}

@@ -11,7 +11,7 @@ from contextlib import ExitStack, contextmanager
 import httpx
 import pytest
 
-from conftest import CLI, free_port, running, wait_for
+from conftest import CLI, free_port, running, wait_for_port
 
 MODEL = "lab/model"
 CALL = {
@@ -66,7 +66,7 @@ def proxy_at(port, upstream):
     with running(
         [*command, "--drain-timeout", "60"], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
     ) as process:
-        wait_for(port)
+        wait_for_port(port)
         yield process
 
 
@@ -118,31 +118,31 @@ def test_a_rolling_restart_behind_nginx_loses_no_call(llama, dev, customer):
     ports, front = [free_port(), free_port()], free_port()
     config = NGINX.replace("FIRST", str(ports[0])).replace("SECOND", str(ports[1]))
     (dev.folder / "nginx.conf").write_text(config.replace("FRONT", str(front)))
-    calls, is_over = [], threading.Event()
+    calls, stopping = [], threading.Event()
 
     def keep_calling():
-        while not is_over.is_set():
+        while not stopping.is_set():
             calls.append(call(customer, front))
 
-    def let_calls_pass():
-        enough, deadline = len(calls) + 30, time.monotonic() + 50
-        while len(calls) < enough:
+    def wait_for_more_calls():
+        target, deadline = len(calls) + 30, time.monotonic() + 50
+        while len(calls) < target:
             assert time.monotonic() < deadline, "calls have stopped"
             time.sleep(0.05)
 
     with ExitStack() as stack:
         proxies = [stack.enter_context(proxy_at(port, llama)) for port in ports]
         stack.enter_context(running(["nginx", "-p", dev.folder, "-c", "nginx.conf"]))
-        wait_for(front)
+        wait_for_port(front)
         pool = stack.enter_context(ThreadPoolExecutor(8))
-        stack.callback(is_over.set)
+        stack.callback(stopping.set)
         callers = [pool.submit(keep_calling) for _ in range(8)]
-        for turn in [0, 1, 0, 1]:
-            let_calls_pass()
-            stop(proxies[turn])
-            proxies[turn] = stack.enter_context(proxy_at(ports[turn], llama))
-        let_calls_pass()
-        is_over.set()
+        for index in [0, 1, 0, 1]:
+            wait_for_more_calls()
+            stop(proxies[index])
+            proxies[index] = stack.enter_context(proxy_at(ports[index], llama))
+        wait_for_more_calls()
+        stopping.set()
         for caller in callers:
             caller.result()
         for proxy in proxies:

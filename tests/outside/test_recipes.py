@@ -8,7 +8,7 @@ import subprocess
 
 import pytest
 
-from conftest import CLI, ROOT, cargo_environment, code_block, free_port, running, wait_for
+from conftest import CLI, ROOT, cargo_environment, code_block, free_port, running, wait_for_port
 
 SOURCE = ". .keyward/env\n"
 
@@ -23,7 +23,7 @@ def test_the_readme_registers_and_verifies_a_key(dev):
     assert_registered_and_valid(dev.shell(code_block("README.md", "pkeyutl")))
 
 
-def test_what_dev_prints_can_be_pasted(tmp_path):
+def test_the_commands_that_dev_prints_run_when_pasted(tmp_path):
     command = [CLI, "dev", "--port", "0", "--data", tmp_path / "it's a $folder"]
     with running(command, stdout=subprocess.PIPE, text=True) as process:
         lines = iter(process.stdout.readline, "")
@@ -58,8 +58,8 @@ def test_the_expiry_recipe(dev):
 
 def test_the_adoption_recipe(dev):
     key = os.urandom(10).hex()
-    reply, stand_in = dev.shell(SOURCE + code_block("docs/api.md", "sha256sum"), KEY=key).split()
-    assert json.loads(reply) == {"prefix": stand_in}
+    reply, prefix = dev.shell(SOURCE + code_block("docs/api.md", "sha256sum"), KEY=key).split()
+    assert json.loads(reply) == {"prefix": prefix}
     assert dev.verdict(key) == "VALID"
 
 
@@ -90,8 +90,8 @@ def test_the_filter_recipes(dev, export, content, expiry):
     digest = hashlib.sha256(key.encode()).hexdigest()
     (dev.folder / "keys").write_text(content.replace("KEY", key).replace("DIGEST", digest))
     dev.shell(SOURCE + 'keyward import keys --map "$RECIPE" --group "$GROUP_ID"', RECIPE=recipe)
-    found = json.loads(dev.shell(f"echo {key} | keyward key show --json"))
-    assert (found["state"], found["expires_at"]) == ("VALID", expiry)
+    shown = json.loads(dev.shell(f"echo {key} | keyward key show --json"))
+    assert (shown["state"], shown["expires_at"]) == ("VALID", expiry)
 
 
 def test_the_operators_recipes(dev):
@@ -109,8 +109,8 @@ def test_the_operators_recipes(dev):
     for line in "".join(recipes).splitlines():
         output = dev.shell(SOURCE + line, **values)
         for name, label in printed.items():
-            if found := re.search(rf"^{label}  +(\S+)$", output, re.M):
-                values[name] = found[1]
+            if match := re.search(rf"^{label}  +(\S+)$", output, re.M):
+                values[name] = match[1]
         if "PUBLIC_KEY" in values:
             values.setdefault("OLD_PUBLIC_KEY", values["PUBLIC_KEY"])
             values["NEW_PUBLIC_KEY"] = values["PUBLIC_KEY"]
@@ -129,7 +129,7 @@ def test_cargo_lambda_watch_serves_the_dev_table(dev):
     watch = on_our_port(code_block("docs/deploy.md", "lambda watch"))
     environment = cargo_environment(ROOT / "target/watch")
     with running(["nice", "bash", "-ec", watch], cwd=ROOT, env=environment):
-        wait_for(port)
+        wait_for_port(port)
         invoke = on_our_port(code_block("docs/deploy.md", "lambda invoke"))
         output = subprocess.check_output(["bash", "-ec", invoke], cwd=ROOT, timeout=1200)
     bodies = [json.loads(line)["body"] for line in output.splitlines()]

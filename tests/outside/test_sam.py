@@ -27,7 +27,7 @@ mkdir -p target/lambda/keyward-lambda && echo built > target/lambda/keyward-lamb
 """
 
 
-class Owner:
+class Operator:
     """Someone with a checkout, who has left a private key in it."""
 
     def __init__(self, home, aws, cloudformation, cloudformation_url):
@@ -53,14 +53,14 @@ class Owner:
         self.s3 = boto3.client("s3", endpoint_url=aws)
         self.s3.create_bucket(Bucket=BUCKET)
 
-    def run(self, script, answers="", succeeds=True, **variables):
+    def run(self, script, stdin="", succeeds=True, **variables):
         """What the script prints. Its variables are kept, as in one terminal."""
         saved = self.checkout.with_name("environment")
         done = subprocess.run(
             ["bash", "-uc", f"{{ {script.strip()}\n}} && env -0 > {saved}"],
             cwd=self.checkout,
             env=self.environment | variables,
-            input=answers,
+            input=stdin,
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
             text=True,
@@ -75,85 +75,85 @@ class Owner:
     def deploy_guided(self):
         parameters = [TOPIC if name == "AlarmTopicArn" else "" for name in TEMPLATE["Parameters"]]
         # Name and region; then confirm, roles, rollback, no authorizer, save, file and environment.
-        answers = [STACK, "", *parameters, "n", "", "", "y", "", "", ""]
-        self.run(code_block("docs/deploy.md", "--guided"), "\n".join(answers) + "\n")
+        responses = [STACK, "", *parameters, "n", "", "", "y", "", "", ""]
+        self.run(code_block("docs/deploy.md", "--guided"), "\n".join(responses) + "\n")
         assert self.stack.parameters["ExistingTable"] == ""
 
     def uploaded(self):
         """The name of every file in every archive."""
         names = set()
-        for found in self.s3.list_objects_v2(Bucket=BUCKET).get("Contents", []):
-            body = io.BytesIO(self.s3.get_object(Bucket=BUCKET, Key=found["Key"])["Body"].read())
+        for entry in self.s3.list_objects_v2(Bucket=BUCKET).get("Contents", []):
+            body = io.BytesIO(self.s3.get_object(Bucket=BUCKET, Key=entry["Key"])["Body"].read())
             if zipfile.is_zipfile(body):
                 names.update(zipfile.ZipFile(body).namelist())
         return names
 
-    def forget_the_build(self):
+    def delete_build(self):
         shutil.rmtree(self.checkout / ".aws-sam")
 
 
 @pytest.fixture
-def owner(tmp_path):
+def operator(tmp_path):
     cloudformation = CloudFormation()
     with moto_server() as aws, serving(cloudformation.respond) as url:
-        yield Owner(tmp_path, aws, cloudformation, url)
+        yield Operator(tmp_path, aws, cloudformation, url)
 
 
-def test_deploy_restore_and_deploy_again(owner):
-    owner.deploy_guided()
-    owner.run("keyward table create")
+def test_deploy_restore_and_deploy_again(operator):
+    operator.deploy_guided()
+    operator.run("keyward table create")
     printed = {"WORKSPACE_ID": "workspace", "CREDENTIAL": "credential", "PUBLIC_KEY": "public key"}
     for line in code_block("docs/deploy.md", "workspace create").splitlines():
-        output = owner.run(line)
+        output = operator.run(line)
         for name, label in printed.items():
-            if found := re.search(rf"^{label}  +(\S+)$", output, re.M):
-                owner.environment.setdefault(name, found[1])
-    assert [path.name for path in owner.checkout.rglob("*.pem")] == ["forgotten.pem"]
-    with http_api(owner.environment) as url:
-        owner.run(code_block("docs/deploy.md", "export KEYWARD_URL"), URL=url)
+            if match := re.search(rf"^{label}  +(\S+)$", output, re.M):
+                operator.environment.setdefault(name, match[1])
+    assert [path.name for path in operator.checkout.rglob("*.pem")] == ["forgotten.pem"]
+    with http_api(operator.environment) as url:
+        operator.run(code_block("docs/deploy.md", "export KEYWARD_URL"), URL=url)
 
-    owner.forget_the_build()
-    owner.run(code_block("docs/operations.md", "restore-table"))
-    assert "acme" in owner.run(code_block("docs/operations.md", "table-exists"))
-    owner.run(code_block("docs/operations.md", "sam deploy"))
-    restored = owner.stack.parameters
+    operator.delete_build()
+    operator.run(code_block("docs/operations.md", "restore-table"))
+    assert "acme" in operator.run(code_block("docs/operations.md", "table-exists"))
+    operator.run(code_block("docs/operations.md", "sam deploy"))
+    restored = operator.stack.parameters
     assert (restored["ExistingTable"], restored["AlarmTopicArn"]) == ("keyward-restored", TOPIC)
-    with http_api(owner.environment | {"KEYWARD_TABLE": restored["ExistingTable"]}) as url:
-        owner.run(code_block("docs/operations.md", "keyward check"), KEYWARD_URL=url)
-        owner.run(code_block("docs/deploy.md", "sam deploy &&"))
-    assert owner.stack.parameters is not restored and owner.stack.parameters == restored
-    assert owner.uploaded() == {"bootstrap"}
+    with http_api(operator.environment | {"KEYWARD_TABLE": restored["ExistingTable"]}) as url:
+        operator.run(code_block("docs/operations.md", "keyward check"), KEYWARD_URL=url)
+        operator.run(code_block("docs/deploy.md", "sam deploy &&"))
+    assert operator.stack.parameters is not restored and operator.stack.parameters == restored
+    assert operator.uploaded() == {"bootstrap"}
 
 
-def test_nothing_is_uploaded_without_a_build(owner):
+def test_nothing_is_uploaded_without_a_build(operator):
     commands = ["sam deploy --guided", f"sam package --s3-bucket {BUCKET}"]
     for command in commands:
-        assert ".aws-sam/build/template.yaml" in owner.run(command, succeeds=False)
-    assert owner.uploaded() == set()
+        assert ".aws-sam/build/template.yaml" in operator.run(command, succeeds=False)
+    assert operator.uploaded() == set()
 
-    owner.deploy_guided()
-    owner.forget_the_build()
-    assert ".aws-sam/build/template.yaml" in owner.run("sam deploy", succeeds=False)
-    assert owner.uploaded() == {"bootstrap"}
-
-
-def test_without_the_precautions_sam_uploads_the_checkout_and_drops_the_table(owner):
-    (owner.checkout / "samconfig.toml").unlink()
-    owner.deploy_guided()
-    owner.forget_the_build()
-    owner.run("sam deploy --parameter-overrides ExistingTable=keyward-restored")
-    assert owner.stack.parameters["ExistingTable"] == "keyward-restored"
-    assert {"forgotten.pem", "src/lib.rs"} <= owner.uploaded()
-    owner.run("sam build && sam deploy")
-    assert owner.stack.parameters["ExistingTable"] == ""
+    operator.deploy_guided()
+    operator.delete_build()
+    assert ".aws-sam/build/template.yaml" in operator.run("sam deploy", succeeds=False)
+    assert operator.uploaded() == {"bootstrap"}
 
 
-def test_a_restore_that_failed_leaves_the_cli_on_the_old_table(owner):
+def test_without_the_precautions_sam_uploads_the_checkout_and_drops_the_table(operator):
+    (operator.checkout / "samconfig.toml").unlink()
+    operator.deploy_guided()
+    operator.delete_build()
+    operator.run("sam deploy --parameter-overrides ExistingTable=keyward-restored")
+    assert operator.stack.parameters["ExistingTable"] == "keyward-restored"
+    assert {"forgotten.pem", "src/lib.rs"} <= operator.uploaded()
+    operator.run("sam build && sam deploy")
+    assert operator.stack.parameters["ExistingTable"] == ""
+
+
+def test_a_failed_restore_leaves_the_cli_on_the_old_table(operator):
     restore = code_block("docs/operations.md", "restore-table")
-    assert owner.run(restore + 'echo "$KEYWARD_TABLE"').endswith("\nmade-by-the-stack\n")
+    assert operator.run(restore + 'echo "$KEYWARD_TABLE"').endswith("\nmade-by-the-stack\n")
 
 
-def test_a_second_table_waits_on_a_name_that_the_first_one_took():
+def test_a_retained_log_group_guards_against_creating_a_second_table():
     guard = RESOURCES["TableWasMade"]
     assert guard["Condition"] == RESOURCES["Table"]["Condition"]
     assert guard["DeletionPolicy"] == "RetainExceptOnCreate"
@@ -170,14 +170,14 @@ def test_the_default_throttle_is_within_every_regions_quota():
 
 def access_line(**context):
     line = RESOURCES["Api"]["Properties"]["AccessLogSettings"]["Format"]
-    return json.loads(re.sub(r"\$context\.([\w.]+)", lambda found: context[found[1]], line))
+    return json.loads(re.sub(r"\$context\.([\w.]+)", lambda match: context[match[1]], line))
 
 
 @pytest.mark.parametrize(
     ("status", "from_lambda", "counted"),
     [("429", "-", True), ("429", "200", False), ("401", "200", False), ("400", "-", False)],
 )
-def test_only_the_apis_own_429s_are_counted(status, from_lambda, counted):
+def test_only_429s_from_api_gateway_itself_are_counted(status, from_lambda, counted):
     # Any other variable in the format, such as the path, is a KeyError.
     line = access_line(requestId="id", status=status, integrationStatus=from_lambda)
     terms = RESOURCES["ApiThrottles"]["Properties"]["FilterPattern"].strip("{ }").split(" && ")
@@ -210,7 +210,11 @@ def test_the_throttles_alarm_fills_in_every_series_and_covers_the_index():
 
 
 def test_every_alarm_is_documented_notifies_and_is_quiet_without_data():
-    alarms = {name: it["Properties"] for name, it in RESOURCES.items() if "Alarm" in it["Type"]}
+    alarms = {
+        name: resource["Properties"]
+        for name, resource in RESOURCES.items()
+        if "Alarm" in resource["Type"]
+    }
     page = (ROOT / "docs/operations.md").read_text()
     assert set(re.findall(r"^\| `(\w+Alarm)`", page, re.M)) == set(alarms)
     for alarm in alarms.values():
