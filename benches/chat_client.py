@@ -1,4 +1,4 @@
-"""The chat calls that the proxies are measured on, and a client that checks their answers."""
+"""The chat workloads for the proxy benchmarks, and a client that validates the responses."""
 
 import json
 import socket
@@ -11,7 +11,7 @@ from functions import MODEL
 from gateways import Server
 from upstream import CHUNKS, WORD
 
-# A coding agent's prompt is full of quotes and line ends, which JSON escapes.
+# A coding agent's prompt is full of quotes and newlines, which JSON escapes.
 SOURCE_FILE = (
     """\
 def total(order: Order) -> Decimal:
@@ -25,7 +25,7 @@ def total(order: Order) -> Decimal:
 
 
 def chat(script: str, stream: bool = True, prompt_bytes: int = 0) -> bytes:
-    """A request's body. `script` picks the upstream's answer."""
+    """Returns a request body. `script` selects the scripted upstream's response."""
     file = {"role": "user", "content": SOURCE_FILE}
     files = [file] * round(prompt_bytes / len(json.dumps(file)))
     messages = [{"role": "user", "content": script}, *files]
@@ -37,7 +37,7 @@ def chat(script: str, stream: bool = True, prompt_bytes: int = 0) -> bytes:
 class Workload:
     name: str
     body: bytes
-    # `None` if the answer is not streamed.
+    # `None` if the response is not streamed.
     chunks: int | None
     calls_per_batch: int
 
@@ -81,7 +81,7 @@ def next_chunk(response: HTTPResponse) -> None:
 
 
 def time_to_first_token(connection: HTTPConnection, key: str, workload: Workload) -> float:
-    """Reads the whole answer, and ends the run unless it is complete."""
+    """Returns the time in seconds. Reads the entire response, and raises if it is incomplete."""
     sent = time.perf_counter()
     response = send_chat(connection, key, workload.body)
     if workload.chunks is None:

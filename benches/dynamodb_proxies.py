@@ -1,4 +1,4 @@
-"""Proxies before the emulator that look inside DynamoDB's calls."""
+"""Proxies in front of the DynamoDB emulator that inspect its calls or inject conflicts."""
 
 import json
 import random
@@ -28,8 +28,8 @@ class ReadCounter(DelayProxy):
 class ConflictInjector(DelayProxy):
     """Cancels a transaction that shares an item with one in flight, as DynamoDB does.
 
-    The emulator runs transactions one after another, so by itself it never has a conflict.
-    `chance` is the share of the other transactions that are cancelled too.
+    The emulator serialises transactions, so it never has a conflict of its own.
+    `rate` is the fraction of the other transactions that are cancelled too.
     """
 
     def __init__(self, upstream_port: int, seconds: float, rate: float) -> None:

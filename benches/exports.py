@@ -1,4 +1,4 @@
-"""The files that the import benchmark reads."""
+"""Generates the input files for the import benchmark."""
 
 import csv
 import hashlib
@@ -8,14 +8,14 @@ from pathlib import Path
 
 from processes import new_key
 
-# LiteLLM_VerificationToken as Postgres copies it out. Its other columns are mostly NULL.
+# LiteLLM_VerificationToken as Postgres exports it. Its other columns are mostly NULL.
 LITELLM_COLUMNS = """
 token key_name key_alias soft_budget_cooldown spend expires models aliases config user_id team_id
 permissions max_parallel_requests metadata blocked tpm_limit rpm_limit max_budget budget_duration
 budget_reset_at allowed_cache_controls allowed_routes model_spend model_max_budget budget_id
 organization_id created_at created_by updated_at updated_by last_active rotation_count auto_rotate
 """
-# What later versions of that table add, and then what the documented export command joins.
+# The columns that later versions add, then those that the documented export command joins.
 JOINED_COLUMNS = """
 object_permission_id key_rotation_at last_rotation_at rotation_interval project_id router_settings
 policies access_group_ids agent_id budget_limits budget_fallbacks key_type settings_updated_at
@@ -84,7 +84,7 @@ def write_litellm(
 
 
 def oversized_documents() -> dict[str, str]:
-    """Each holds a good key, so that only a limit can be the reason to refuse it."""
+    """Each contains a valid key, so only a parser limit can cause it to be rejected."""
     key, nested = new_key(), "[" * NESTING + "]" * NESTING
     aliases = "".join(f"    - &a{n + 1} [{', '.join([f'*a{n}'] * 10)}]\n" for n in range(9))
     in_yaml = f"- key: {key}\n  extra:\n"

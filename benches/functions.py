@@ -1,4 +1,4 @@
-"""Keyward's function beside the two peers, and beside itself on a larger table."""
+"""Benchmarks the Lambda function against Node and Python peers, and on two table sizes."""
 
 import io
 import random
@@ -39,7 +39,7 @@ COMMANDS = {
 
 @dataclass
 class Series:
-    """One kind of call to one warm function."""
+    """Samples of one kind of call to one warm function."""
 
     function: Function
     event: Callable[[], bytes]
@@ -55,7 +55,7 @@ class Series:
         self.cpu.append((self.function.cpu_seconds() - before) / BATCH)
 
     def summarise(self) -> list[float]:
-        """CPU in microseconds, then p50 and p99 in milliseconds."""
+        """Returns CPU time in microseconds, then p50 and p99 latency in milliseconds."""
         percentiles = statistics.quantiles(self.latencies[WARM_UP_ROUNDS * BATCH :], n=100)
         cpu = statistics.mean(self.cpu[WARM_UP_ROUNDS:])
         return [cpu * 1e6, percentiles[49] * 1e3, percentiles[98] * 1e3]
@@ -68,7 +68,7 @@ def interleave(series: list[Series]) -> None:
 
 
 def tls_environment(name: str, dev: DevServer, proxy: TlsProxy) -> dict[str, str]:
-    """Each also trusts the proxy, at the price that its own roots have in production."""
+    """Adds the proxy's CA to the runtime's usual roots, so they cost as much to load as on AWS."""
     trust = {"AWS_CA_BUNDLE": str(proxy.authority)}
     if name == "Node":
         trust = {"NODE_EXTRA_CA_CERTS": str(proxy.authority)}
@@ -107,7 +107,7 @@ def zipped_megabytes(paths: list[Path]) -> float:
 
 
 def artefacts() -> list[float]:
-    """What is uploaded. Lambda's own runtimes bring Node, Python and boto3."""
+    """Returns each upload's size in MB. Lambda's runtimes provide Node, Python and boto3."""
     wheels = [file for name in ("cryptography", "cffi") for file in files(name) or []]
     python = [PYTHON_PEER, *(Path(str(file.locate())) for file in wheels if file.suffix != ".pyc")]
     return [zipped_megabytes(paths) for paths in ([FUNCTION], [NODE_PEER], python)]
@@ -153,7 +153,7 @@ def compare(folder: Path) -> None:
 
 
 def scale(tables: list[tuple[DevServer, list[str]]]) -> None:
-    """Each table comes with the keys that it holds."""
+    """Compares a small and a large table, each given with the keys that it contains."""
     with ExitStack() as stack:
 
         def both(dev: DevServer, keys: list[str]) -> list[Series]:

@@ -1,4 +1,4 @@
-"""Starts the scripted upstream, and the proxies that stand before it, all on loopback."""
+"""Starts the scripted upstream and the proxies in front of it, all on loopback."""
 
 import json
 import os
@@ -17,7 +17,7 @@ from typing import Any
 from functions import MODEL
 from processes import ROOT, DevServer, new_key
 
-# Each of these is otherwise fetched from the internet.
+# LiteLLM downloads each of these unless it is told to use its bundled copy.
 LITELLM_LOCAL = [
     "MODEL_COST_MAP",
     "ANTHROPIC_BETA_HEADERS",
@@ -57,7 +57,7 @@ def scripted_upstream() -> Iterator[Server]:
 
 
 def high_limit_key(cli: Path, dev: DevServer) -> str:
-    """A key whose calls are counted against both kinds of limit, and never refused."""
+    """Returns a key with a rate limit and a usage limit, both too high to be reached."""
 
     def run(*arguments: str, stdin: str = "") -> bytes:
         command = [str(cli), "--json", *arguments]
@@ -84,9 +84,9 @@ def keyward_proxy(
 
 
 def install(name: str) -> str:
-    """The program that `benches/NAME.txt` pins.
+    """Installs the program that `benches/NAME.txt` pins, and returns its path.
 
-    It goes into the cache that `.ci/tools.sh` uses, but on demand, since CI has no use for it.
+    It goes into the same cache as `.ci/tools.sh` uses, but on demand, since CI does not need it.
     """
     home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "keyward-tools", name)
     pin, installed = ROOT / f"benches/{name}.txt", home / "installed.txt"
@@ -107,7 +107,7 @@ def free_port() -> int:
 def peer(
     command: list[str], port: int, folder: Path, variables: dict[str, str] | None = None
 ) -> Iterator[int]:
-    """Its process id, once it listens. It gets none of the user's variables, such as a proxy's."""
+    """Yields the process id once it listens. User variables, such as `http_proxy`, are unset."""
     log = folder / f"{Path(command[0]).name}.log"
     environment = {"PATH": os.environ["PATH"]} | (variables or {})
     with (
@@ -137,7 +137,7 @@ def nginx_relay(upstream: Server, folder: Path) -> Iterator[Server]:
 
 @contextmanager
 def vllm_router(upstream: Server, folder: Path) -> Iterator[Server]:
-    """With no log of calls, and a policy that does not index prompts as its default one does."""
+    """Runs without request logging, and with a policy that does not index prompts."""
     port = free_port()
     command = [
         install("vllm-router"),
@@ -155,7 +155,7 @@ def vllm_router(upstream: Server, folder: Path) -> Iterator[Server]:
 
 @contextmanager
 def litellm_proxy(upstream: Server, folder: Path) -> Iterator[Server]:
-    """One worker with a master key and no database, which is the least that it can do."""
+    """Runs LiteLLM's cheapest configuration: one worker, a master key and no database."""
     key, config, port = f"sk-{new_key()}", folder / "litellm.yaml", free_port()
     route = {"model": "openai/model", "api_base": f"{upstream.url}/v1", "api_key": upstream.key}
     settings = {

@@ -1,4 +1,4 @@
-"""`keyward import` beside the shell loop that it replaces, and beside other builds of itself."""
+"""Benchmarks `keyward import` against an equivalent shell loop, and against other builds."""
 
 import json
 import os
@@ -43,7 +43,7 @@ class Run:
 
 
 def compare(folder: Path, builds: list[Path]) -> None:
-    """Each build imports into a fresh dev server of its own. The builds take turns."""
+    """Each build imports into a fresh dev server. The builds' runs are interleaved."""
     with dev_server(folder / "loop", builds[0]) as dev:
         loop_rate = statistics.median(
             LOOP_KEYS / loop_seconds(dev, LOOP_KEYS, folder) for _ in range(ROUNDS)
@@ -89,11 +89,11 @@ def loop_seconds(dev: DevServer, count: int, folder: Path) -> float:
 
 
 def import_file(cli: Path, dev: DevServer, file: Path, count: int, flags: list[str]) -> Run:
-    """CPU and memory are the importer's, without the server's."""
+    """Measures the importer's CPU time and memory, excluding the server's."""
     command = [str(cli), "import", str(file), "--group", dev.group, "--json", *flags]
     before = os.times()
     started, peak = time.perf_counter(), 0.0
-    # The report has a line for each key that loses something, which would fill a pipe.
+    # The summary has a line for each partly imported key, which would fill a pipe.
     output = file.with_suffix(".report")
     with (
         output.open("wb") as out,

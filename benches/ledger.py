@@ -1,4 +1,4 @@
-"""What the record of usage costs: to write, to write from many instances, and to read."""
+"""Benchmarks the usage ledger: single writes, concurrent writes and reads."""
 
 import json
 import subprocess
@@ -26,7 +26,7 @@ from processes import (
 from report import table
 from servers import DelayProxy
 
-# Long enough that calls which are sent together overlap, even on a busy machine.
+# Long enough for concurrent calls to overlap, even on a busy machine.
 TRIP_DELAY, TRIP_ROUNDS = 0.05, 5
 # The tokens reserved, and the tokens used.
 REPORTS = {
@@ -78,7 +78,7 @@ def round_trips(build: Build) -> None:
 
 
 def read_totals(build: Build, group: str, start: date, days: int, calls: int) -> list[float]:
-    """The rows listed and the items read. Ends the run unless they add up to `calls`."""
+    """Returns the rows listed and the items read. Raises unless the rows add up to `calls`."""
     proxy, rows = ReadCounter(build.dev.port, 0), []
     query = {"start_date": str(start), "end_date": str(start + timedelta(days=days))}
     query |= {"group_id": group, "limit": "1000"}
@@ -96,12 +96,12 @@ def read_totals(build: Build, group: str, start: date, days: int, calls: int) ->
 
 
 def read_recent_totals(build: Build, group: str, calls: int) -> list[float]:
-    """With yesterday's, since a run may cross midnight."""
+    """Includes yesterday's totals, since a run may cross midnight."""
     return read_totals(build, group, datetime.now(UTC).date() - timedelta(days=1), 2, calls)
 
 
 def send_concurrently(instances: list[Function], reports: list[bytes]) -> int:
-    """How many were not answered with a 200. None is sent again."""
+    """Returns how many reports did not get a 200. None is retried."""
 
     def send(number: int) -> int:
         share = reports[number :: len(instances)]
@@ -143,7 +143,7 @@ def reported_totals(build: Build) -> Iterator[tuple[int, list[float]]]:
 
 
 def events_peak_megabytes(dev: DevServer, expected: int) -> float:
-    """The peak memory of `keyward events`, in MB. Ends the run unless it lists each event once."""
+    """Returns `keyward events`' peak memory in MB. Raises unless it lists each event once."""
     command = [str(CLI), "events", "--since", f"{seed_usage.last_month()}T00:00:00Z"]
     month, listed, peak = f"{seed_usage.last_month():%Y-%m}", [], 0.0
     with subprocess.Popen(command, env=dev.environment, stdout=subprocess.PIPE) as process:

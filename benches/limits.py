@@ -1,4 +1,4 @@
-"""What limits cost when DynamoDB is a network away: waits on each call, and wasted writes."""
+"""Benchmarks limits with simulated network delay to DynamoDB: latency, and wasted writes."""
 
 import statistics
 import time
@@ -27,11 +27,11 @@ LOW_LIMIT = {"rate_limits": [{"type": "REQUEST", "unit": "SECOND", "threshold": 
 
 @dataclass
 class Build:
-    """One binary on a table of its own."""
+    """One function binary, with a table of its own."""
 
     binary: Path
     dev: DevServer
-    # Makes the groups and keys, so that the measured instances have never seen them.
+    # Creates the groups and keys, so that the measured instances have not cached them.
     manager: Function
 
     def instance(self, proxy: DelayProxy) -> AbstractContextManager[Function]:
@@ -39,7 +39,7 @@ class Build:
         return function([str(self.binary)], environment)
 
     def create_cascade(self, depth: int, limits: dict[str, Any]) -> str:
-        """The leaf of a new tree that has the limits at every level."""
+        """Creates a chain of groups with these limits at every level, and returns the leaf."""
         group = None
         for _ in range(depth):
             fields = {
@@ -49,7 +49,7 @@ class Build:
             }
             reply = self.manager.api.invoke(self.dev.event("groups", fields))[0]
             if not (group := reply.get("id")):
-                raise RuntimeError(f"the function answered {reply}")
+                raise RuntimeError(f"the function returned {reply}")
         return str(group)
 
     def key(self, group: str) -> str:
@@ -60,7 +60,7 @@ class Build:
 
 @dataclass
 class Caller:
-    """Sends one instance its calls, one at a time, and keeps what each kind cost."""
+    """Calls one instance sequentially, and records the cost of each kind of call."""
 
     build: Build
     proxy: DelayProxy
@@ -86,7 +86,7 @@ class Caller:
             self.measure(f"Depth {depth}, report that settles", "usage", report)
 
     def summarise(self, name: str) -> list[float | None]:
-        """Medians of milliseconds, calls and round trips. Blank for what the build cannot do."""
+        """Returns median milliseconds, calls and round trips, or `None`s if unsupported."""
         columns = zip(*self.costs.get(name, [])[WARM_UP_ROUNDS:], strict=True)
         return [statistics.median(column) for column in columns] or [None] * 3
 
@@ -112,7 +112,7 @@ def compare_latency(builds: dict[str, Build]) -> None:
 
 
 def flood(build: Build, phase: float) -> list[float]:
-    """Calls admitted, writes sent (refused ones too, which DynamoDB bills), and their ratio."""
+    """Returns calls admitted, writes sent, and their ratio. DynamoDB bills rejected writes too."""
     proxy = DelayProxy(build.dev.port, WASTE_DELAY)
     key = build.key(build.create_cascade(1, LOW_LIMIT))
     event = build.dev.verify(key, MODEL)
@@ -129,7 +129,7 @@ def flood(build: Build, phase: float) -> list[float]:
             while time.monotonic() < end:
                 verdict = instance.api.invoke(event)[0]
                 if verdict["code"] not in ("VALID", "RATE_LIMITED"):
-                    raise RuntimeError(f"the function answered {verdict}")
+                    raise RuntimeError(f"the function returned {verdict}")
                 admitted += verdict["valid"]
             return admitted
 

@@ -75,14 +75,14 @@ def main() -> None:
         "--released",
         type=program,
         metavar="PATH",
-        help="an earlier build of the function, for `limits` to show beside this one",
+        help="an earlier build of the function, for `limits` to compare with this one",
     )
     parser.add_argument(
         "--keyward",
         type=program,
         action="append",
         metavar="PATH",
-        help="for `bulk` and `proxy`: measure this binary, and build none. Repeat it to compare",
+        help="for `bulk` and `proxy`: measure this binary instead of building. May be repeated",
     )
     proxy = parser.add_argument_group("for --only proxy")
     proxy.add_argument(
@@ -92,7 +92,7 @@ def main() -> None:
         metavar="FLAGS",
         help="flags for `keyward proxy`, in place of --proxy-flags='%(default)s'",
     )
-    proxy.add_argument("--no-litellm", action="store_true", help="leave LiteLLM out")
+    proxy.add_argument("--no-litellm", action="store_true", help="skip LiteLLM")
     arguments = parser.parse_args()
     if arguments.only not in PARTS_WITHOUT_FUNCTION:
         if arguments.keyward:

@@ -1,4 +1,4 @@
-"""The processes under measurement: a dev server, and a function behind a Runtime API."""
+"""The processes being measured: a dev server, and a function behind a Lambda Runtime API."""
 
 import base64
 import json
@@ -34,12 +34,12 @@ def peak_megabytes(pid: int) -> float:
 
 
 def cpu_seconds(pid: int) -> float:
-    """User and system time of all its threads, from Linux's per-process clock."""
+    """Returns the user and system time of all threads, from Linux's per-process clock."""
     return time.clock_gettime((~pid << 3) | 2)
 
 
 class DevServer:
-    """A running `keyward dev`, and the events that its sample workspace would send."""
+    """A running `keyward dev`. Builds Lambda events for its sample workspace."""
 
     def __init__(self, ready: dict[str, str], pid: int) -> None:
         self.pid = pid
@@ -100,10 +100,10 @@ class Function:
     started: float
 
     def invoke_ok(self, event: bytes) -> float:
-        """The time of the reply. A refusal is quicker than the real work, so it ends the run."""
+        """Returns when the response arrived. Raises on a rejection, which would skew timings."""
         body, responded_at = self.api.invoke(event)
         if not (body.get("ok") or body.get("valid")):
-            raise RuntimeError(f"the function answered {body}")
+            raise RuntimeError(f"the function returned {body}")
         return responded_at
 
     def cpu_seconds(self) -> float:

@@ -1,4 +1,4 @@
-"""`keyward proxy` beside nginx, vllm-router and LiteLLM, and alone under many open streams."""
+"""Benchmarks `keyward proxy` against nginx, vllm-router and LiteLLM, and with many open streams."""
 
 import json
 import resource
@@ -33,13 +33,13 @@ from upstream import FLOOD_CHUNKS, LARGE
 
 KEYWARD, NGINX, DIRECT = "Keyward", "nginx", "direct"
 ROUNDS = 11
-# What a proxy does after an answer is charged to that call, and does not delay the next.
+# Pauses let a proxy's work after a response count towards that call, without delaying the next.
 PAUSE, PAUSE_AFTER_BATCH = 0.01, 0.03
 STREAMS, SLOW_READERS, STALL_SECONDS = 1000, 200, 3
 
 
 def process_tree(pid: int) -> list[int]:
-    """The process and its descendants."""
+    """Returns the ids of the process and its descendants."""
     lists = Path(f"/proc/{pid}/task").glob("*/children")
     children = []
     for path in lists:
@@ -60,7 +60,7 @@ def tree_peak_megabytes(pid: int) -> float:
 
 @dataclass
 class Samples:
-    """One server's, on one work, in ms: CPU per call for each turn, and each call's wait."""
+    """One server on one workload, in ms: CPU per call for each batch, and each call's latency."""
 
     cpu: list[float] = field(default_factory=list)
     latencies: list[float] = field(default_factory=list)
@@ -76,7 +76,7 @@ class Samples:
 
 
 def measure(servers: dict[str, Server], workload: Workload) -> dict[str, Samples]:
-    """The servers take short turns, so that a noisy machine slows them all alike."""
+    """Interleaves short batches, so that noise on the machine affects every server equally."""
     for server in servers.values():
         Samples().run_batch(server, workload)  # To warm up.
     samples: dict[str, Samples] = defaultdict(Samples)
@@ -119,7 +119,7 @@ def many_open_streams(upstream: Server, keyward: Server) -> None:
         readers = [stream("hold") for _ in range(STREAMS - SLOW_READERS)]
         for _ in range(SLOW_READERS):
             stream("flood", receive_buffer=1024)
-        # Memory is read once the floods have stopped, with every buffer on their way full.
+        # Read memory once backpressure has stalled the floods, when every buffer is full.
         flooded: list[int] = []
         while len(flooded) <= STALL_SECONDS or flooded[-1] != flooded[-1 - STALL_SECONDS]:
             time.sleep(1)
@@ -137,7 +137,7 @@ def many_open_streams(upstream: Server, keyward: Server) -> None:
 
 
 def compare(folder: Path, builds: list[Path], flags: list[str], with_litellm: bool) -> None:
-    """The first build is the subject, and also serves as the key service for all of them."""
+    """The first build is the one under test. It also runs the dev server for all of them."""
     hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (hard_limit, hard_limit))
     subject, *others = builds

@@ -1,4 +1,4 @@
-"""Figures as Markdown tables."""
+"""Prints results as Markdown tables."""
 
 from collections.abc import Mapping, Sequence
 

@@ -1,4 +1,4 @@
-"""Writes a past month of calls straight to the table, since a report is always dated today."""
+"""Seeds last month's usage directly in the table, since the API dates every report today."""
 
 import random
 import secrets
@@ -43,9 +43,9 @@ def total_on(total: Item, day: date, shard: int, calls: int) -> Item:
 
 
 def copy_into_last_month(dev: DevServer, calls: int) -> None:
-    """The table must hold one reported call for each key. Its event and total are the patterns.
+    """Copies existing events and totals. The table must have one reported call for each key.
 
-    Each copy goes to a random shard. That makes the most rows: a real instance keeps to one.
+    Each copy goes to a random shard, which is the worst case: a real instance sticks to one shard.
     """
     dynamodb = boto3.client(
         "dynamodb",

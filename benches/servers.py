@@ -1,4 +1,4 @@
-"""Loopback servers on bare sockets, so that the harness adds little to what it measures."""
+"""Loopback servers on raw sockets, so that the harness adds little overhead to measurements."""
 
 import contextlib
 import io
@@ -17,7 +17,7 @@ from typing import Any
 
 
 def read_message(stream: io.BufferedIOBase) -> tuple[bytes, bytes]:
-    """The head and body of one HTTP/1.1 message, or nothing once the peer has hung up."""
+    """Returns the head and body of one HTTP/1.1 message. Both are empty after a disconnect."""
     head, length = b"", 0
     while line := stream.readline():
         head += line
@@ -65,13 +65,13 @@ class RuntimeApi:
             if head:
                 return connection, body
             self.selector.unregister(connection)
-        raise TimeoutError("the function went quiet")
+        raise TimeoutError("the function sent no request for 30 seconds")
 
     def wait_for_init(self) -> None:
         self.idle = self.idle or self.receive()[0]
 
     def invoke(self, event: bytes) -> tuple[Any, float]:
-        """The reply's body, and the time it came. Returns once the function is idle again."""
+        """Returns the response body and its arrival time, once the function is idle again."""
         head = (
             "HTTP/1.1 200 OK\r\nlambda-runtime-aws-request-id: 1\r\n"
             f"lambda-runtime-deadline-ms: {int(time.time() * 1000) + 30_000}\r\n"
@@ -171,7 +171,7 @@ class DelayProxy:
                 client.sendall(reply)
 
     def respond(self, request: bytes, forward: Callable[[bytes], bytes]) -> bytes:
-        """A subclass may look at the reply, or give one of its own."""
+        """Subclasses override this to inspect or replace the response."""
         return forward(request)
 
     @contextlib.contextmanager

@@ -1,9 +1,9 @@
-"""A scripted model server, run as a process of its own. Prints its port, and serves until killed.
+"""A scripted model server, run as a separate process. Prints its port, and serves until killed.
 
-The first message picks the answer. `hold` and `flood` never end. `paced` and `unpaced` get a whole
-stream, with and without a gap between its chunks, each of which is written on its own. `short` gets
-one word in one write, streamed if the call asks for that.
-`GET /state` tells how many streams are open, and how many bytes the floods have got out.
+The first message selects the response. `hold` and `flood` never end. `paced` and `unpaced` stream a
+complete response, one write per chunk, with and without a delay between chunks. `short` returns one
+word in one write, streamed if the request says so.
+`GET /state` returns how many streams are open, and how many bytes the floods have sent.
 """
 
 import asyncio
@@ -34,7 +34,7 @@ def choice(finish_reason: str | None = None, **delta: str) -> bytes:
 
 
 FIRST, NEXT = choice(role="assistant", content=WORD), choice(content=WORD)
-# LiteLLM breaks off a stream that repeats itself.
+# LiteLLM aborts a stream that repeats itself.
 REST = [choice(content=f"w{number} ") for number in range(1, CHUNKS)]
 LARGE, STOP = choice(content=WORD * FLOOD_WORDS), choice("stop")
 END = frame("[DONE]") + b"0\r\n\r\n"
@@ -76,7 +76,7 @@ async def respond(request: Any, writer: asyncio.StreamWriter) -> None:
         case "hold":
             pass
         case "flood":
-            # Or the kernel would take megabytes here that the proxy never has to deal with.
+            # Otherwise the kernel would buffer megabytes that never reach the proxy.
             writer.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 65536)
             for _ in range(FLOOD_CHUNKS):
                 writer.write(LARGE)
@@ -86,7 +86,7 @@ async def respond(request: Any, writer: asyncio.StreamWriter) -> None:
         case pace:
             for part in REST:
                 if pace == "paced":
-                    # Whole streams go one at a time, and asyncio's sleep is coarser than the gap.
+                    # asyncio's sleep is too coarse. These streams run one at a time, so block.
                     time.sleep(GAP)
                 writer.write(part)
             for part in final_chunks(request, CHUNKS):

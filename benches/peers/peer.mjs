@@ -1,4 +1,4 @@
-// The least that a Node function can do to register a key: one read, one signature check and one
+// A minimal Node function that registers a key: one read, one signature check and one
 // conditional put. It polls the Runtime API itself, which is cheaper than Lambda's own client.
 
 import { Buffer } from "node:buffer";

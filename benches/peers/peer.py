@@ -1,4 +1,4 @@
-"""The least that a Python function can do to register a key: one read, one signature check and
+"""A minimal Python function that registers a key: one read, one signature check and
 one conditional put. It polls the Runtime API itself."""
 
 import base64

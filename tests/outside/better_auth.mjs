@@ -21,7 +21,7 @@ await (await getMigrations(options)).runMigrations();
 const { api } = betterAuth(options);
 
 const commands = {
-  // Makes a user, and a key for each entry of `keys`.
+  // Creates a user, and a key for each entry of `keys`.
   async create({ user, keys }) {
     const account = { name: user, email: `${user}@example.com`, password: "scratch password" };
     const { id } = (await api.signUpEmail({ body: account })).user;

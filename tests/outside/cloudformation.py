@@ -1,4 +1,4 @@
-"""As much of CloudFormation as `sam deploy` calls. It keeps parameters and makes no resources."""
+"""A fake CloudFormation for `sam deploy`. It stores parameters and creates no resources."""
 
 from datetime import UTC, datetime
 from urllib.parse import parse_qsl

@@ -1,4 +1,4 @@
-"""The built function behind a loopback stand-in for an HTTP API."""
+"""Runs the built function behind a fake API Gateway HTTP API on loopback."""
 
 import base64
 import json
@@ -44,7 +44,7 @@ class Server(ThreadingHTTPServer):
 
 @contextmanager
 def serving(respond):
-    """A URL where `respond(request, body)` gives each status, headers and body."""
+    """Yields the URL of a server whose `respond(request, body)` returns status, headers, body."""
     with Server(("127.0.0.1", 0), Handler) as server:
         server.respond = respond
         threading.Thread(target=server.serve_forever, daemon=True).start()
@@ -55,7 +55,7 @@ def serving(respond):
 
 
 class Instance(RuntimeApi):
-    """Gives the function's whole response, not only its body."""
+    """A function instance that returns its full response, not only the body."""
 
     def receive(self):
         connection, body = super().receive()
@@ -69,7 +69,7 @@ class Instance(RuntimeApi):
 
 
 class SerialisingProxy(DelayProxy):
-    """moto's writes are not atomic. Requests still interleave, between their calls."""
+    """Serialises DynamoDB calls, as moto's writes are not atomic. API requests still interleave."""
 
     def __init__(self, endpoint):
         self.call_lock = threading.Lock()
@@ -80,7 +80,7 @@ class SerialisingProxy(DelayProxy):
 
 
 def to_event(request, body):
-    """Payload 2.0, with all that HTTP APIs are reported to do to a path."""
+    """Builds a payload 2.0 event, with every path rewrite that HTTP APIs are reported to apply."""
     path, _, query = request.path.partition("?")
     path = re.sub("/+", "/", unquote(path).partition("?")[0])
     headers = {name.lower(): value for name, value in request.headers.items()}
@@ -105,7 +105,7 @@ def to_event(request, body):
 
 @contextmanager
 def http_api(environment, fault=lambda event, invoke: invoke(event)):
-    """The API's URL. `fault` stands between it and the function."""
+    """Yields the API's URL. `fault` wraps each invocation, and may alter its event or response."""
     dynamodb = SerialisingProxy(environment["AWS_ENDPOINT_URL_DYNAMODB"])
     environment = environment | {"AWS_ENDPOINT_URL_DYNAMODB": dynamodb.endpoint}
     idle = queue.Queue()

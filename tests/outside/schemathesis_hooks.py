@@ -1,4 +1,4 @@
-"""Signs registrations and adoptions, which would otherwise all stop at the signature."""
+"""Signs register and adopt requests, which would otherwise all fail the signature check."""
 
 import base64
 import os

@@ -1,4 +1,4 @@
-"""Keys made by two libraries that keep only a hash, adopted from what each of them stores."""
+"""Adopts keys by their stored hashes, from two libraries that never store the plaintext."""
 
 import base64
 import json

@@ -1,4 +1,4 @@
-"""Baseten's own client, unmodified, set up as the API page says."""
+"""Runs Baseten's unmodified client against Keyward, configured as the API reference shows."""
 
 import pytest
 from baseten.client import managementapi as models

@@ -1,4 +1,4 @@
-"""A browser, Vercel's AI SDK and Anthropic's SDK, through `keyward proxy`."""
+"""Runs a browser, Vercel's AI SDK and Anthropic's SDK through `keyward proxy`."""
 
 import json
 import os
@@ -55,7 +55,7 @@ def serving(handler):
 
 
 def browser_results(dev, llama, allowed_origin=None):
-    """What a page gets from a proxy on another port. By default the proxy allows that page."""
+    """Returns a page's results from a cross-origin proxy, which by default allows that page."""
     results = queue.Queue()
 
     class Page(Handler):
@@ -109,7 +109,7 @@ def vercel_errors(proxy, model):
 
 
 class EmptyStream(Handler):
-    """Opens a stream, and closes it before any answer."""
+    """Opens a stream, and closes it before sending any output."""
 
     def do_POST(self):
         self.read_json()

@@ -1,4 +1,4 @@
-"""The cut-over guide, run as written on a database that the real better-auth has just made."""
+"""Runs the migration guide's commands verbatim, on a database created by the real better-auth."""
 
 import json
 import subprocess
@@ -34,7 +34,7 @@ KEYS = {
 
 
 class Migration:
-    """Both systems, and an operator's shell in the folder of the library's database."""
+    """better-auth and Keyward, with an operator's shell in the folder of better-auth's database."""
 
     def __init__(self, dev):
         self.dev, self.keys, self.variables = dev, {}, {}
@@ -79,7 +79,7 @@ class Migration:
 
 @pytest.fixture
 def migration(dev):
-    # A day's count would reset in the middle of a case.
+    # Daily counts would reset in the middle of a test.
     if (until_midnight := -time.time() % (24 * 60 * 60)) < 120:
         time.sleep(until_midnight)
     return Migration(dev)
@@ -95,7 +95,7 @@ def test_keyward_and_better_auth_give_each_key_the_same_verdict(migration):
     migration.change("disable", "disabled")
     migration.change("delete", "deleted")
     assert migration.verify_with_better_auth(["no uses left", "refilled"]) == ["VALID"] * 2
-    # The library sweeps expired rows away whenever it is called, so this key comes last.
+    # better-auth deletes expired rows on every call, so this key is created last.
     migration.create("di", {"expired": {"expiresIn": 1}})
     time.sleep(1.1)
 

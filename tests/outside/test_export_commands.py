@@ -1,7 +1,7 @@
-"""The export commands that make several calls, as docs/import.md gives them.
+"""Runs the documented export commands that make several API calls.
 
-Azure, Apigee and APISIX are stood in for by replies written after their references, so this shows
-that the commands join and fail as they should, and not that the real services answer this way.
+Azure, Apigee and APISIX are stubbed with responses based on their API references. So these tests
+show that the commands join data and fail correctly, not that the real services respond this way.
 """
 
 import json
@@ -34,7 +34,7 @@ def key_auth(key):
 
 APPROVED = [{"status": "approved"}]
 ABORTS = {"fault-injection": {"abort": {"http_status": 403}}}
-# For each system: the program that its command calls, and the reply to each part of an address.
+# For each system: the program that its command calls, and the response for each URL fragment.
 STUBS = {
     "azure": (
         "az",
@@ -85,7 +85,7 @@ STUBS = {
 
 
 def export(system, stub, shell="sh"):
-    """`stand_in` defines a shell function, which takes the place of the program of its name."""
+    """`stub` defines a shell function that shadows the program of the same name."""
     command = (ROOT / f"src/import/mapping/systems/exports/{system}.sh").read_text()
     script = f"{VARIABLES}\n{stub}\n{command}"
     return subprocess.run([shell, "-c", script], capture_output=True, text=True)
@@ -132,7 +132,7 @@ def test_a_command_prints_nothing_if_any_call_fails(system, failing, shell):
 
 @pytest.fixture(scope="module")
 def aws_on_moto():
-    """Makes a stand-in for `aws`, on an account where only one of two keys is in a usage plan."""
+    """Yields a factory of `aws` stubs, for an account with one of two keys in a usage plan."""
     with moto_server() as endpoint:
 
         def aws(line):

@@ -1,4 +1,4 @@
-"""The four real proxies, run on the files in examples/ with only ports and credential changed."""
+"""Runs nginx, Caddy, Traefik and Envoy on examples/, changing only the ports and credential."""
 
 import os
 import re
@@ -53,7 +53,7 @@ class Service(Handler):
     do_POST = do_GET
 
     def stream(self):
-        """Ends well only if the client has the first event before the second is written."""
+        """Sends the second event only after the client has received the first."""
         self.send_response(200)
         self.send_header("Content-Type", "text/event-stream")
         self.send_header("Transfer-Encoding", "chunked")
@@ -108,7 +108,7 @@ def name(request):
 
 @pytest.fixture(scope="module")
 def start(name, keyward, service, tmp_path_factory):
-    """Runs an example with the command in its opening comment, and gives a client for it."""
+    """Runs an example with the command in its opening comment, and yields a client for it."""
 
     @contextmanager
     def start(keyward_port=keyward.http.base_url.port, credential=keyward.ready["api_key"]):
@@ -178,7 +178,7 @@ def customer(keyward):
 
 
 def identity(headers):
-    """The X-Keyward-* headers as WSGI reads them, to which an underscore is a hyphen."""
+    """Returns the X-Keyward-* headers as WSGI reads them, with underscores as hyphens."""
     merged = {}
     for header, value in headers.items():
         merged.setdefault(header.lower().replace("_", "-"), []).append(value)
@@ -207,7 +207,7 @@ def test_the_service_receives_identity_headers_and_no_secret(
 @pytest.mark.parametrize("form", ["X-Keyward-{}", "x-KEYWARD-{}", "X_Keyward_{}"])
 def test_a_client_cannot_forge_identity_headers(name, proxy, customer, requests, form):
     words = ["Prefix", "Group", "Customer", "Credential", "Model"]
-    if name != "nginx":  # It removes headers only by name.
+    if name != "nginx":  # nginx can remove headers only by exact name.
         words.append("Anything")
     forged = [(form.format(word), "forged") for word in words] * 2
     assert proxy.get("/", headers=[*customer.bearer.items(), *forged]).status_code == 200
@@ -261,7 +261,7 @@ def test_each_rejection_keeps_its_status(name, proxy, keyward, requests, method)
         body = b"{}" if method == "POST" else None
         reply = proxy.request(method, "/page.html", headers=headers, content=body)
         assert_rejected(reply, status)
-        # nginx never sees the refusal's body.
+        # nginx never sees the body of Keyward's rejection.
         assert reply.json()["error"]["code"] == (None if name == "nginx" else code)
         assert reply.headers.get("WWW-Authenticate") == ("Bearer" if status == 401 else None)
         assert (int(reply.headers.get("Retry-After", 0)) > 0) == (status == 429)
@@ -304,7 +304,7 @@ def test_a_client_cannot_choose_the_credential(start, keyward, customer, request
 
 def test_no_path_bypasses_authentication(proxy, requests):
     def get(target):
-        # As an extension, the target is sent as it is written.
+        # The `target` extension stops httpx from normalising the path.
         return proxy.get("/", extensions={"target": target.encode()}).status_code
 
     assert get("/a/../healthz") == 401

@@ -1,4 +1,4 @@
-"""From a real system's own export to a verified key, dead keys included."""
+"""Imports exports made by real systems, and verifies both their active and inactive keys."""
 
 import csv
 import io
@@ -113,7 +113,7 @@ def test_django_api_key_keeps_an_expiry_and_skips_revoked_and_expired_keys(dev, 
 
 @pytest.fixture(scope="module")
 def apigateway():
-    """Runs `aws apigateway` on an account with a usual key, a shortest one and a disabled one."""
+    """Runs `aws apigateway` on an account with a typical, a minimum-length and a disabled key."""
     with moto_server() as endpoint:
 
         def aws(*arguments):

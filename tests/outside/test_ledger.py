@@ -1,6 +1,6 @@
-"""OpenAI's SDK calls llama.cpp through the proxy, and the record has the server's own counts.
+"""Calls llama.cpp through the proxy, and checks that the ledger has llama.cpp's own token counts.
 
-Every case runs on the dev server, and on moto through the artefact that SAM built.
+Every test runs on the dev server, and on moto through the artefact that SAM built.
 """
 
 import json
@@ -41,7 +41,7 @@ class Deployment:
         self.started, self.calls = datetime.now(UTC), []
 
     def keys(self):
-        """Two for each customer."""
+        """Creates two keys for each customer."""
         for customer, limits in LIMITS.items():
             group = {
                 "metadata": {"external_entity_id": customer},
@@ -89,7 +89,7 @@ class Deployment:
 
 
 def chat(client, stream, max_tokens):
-    """The server's own input, cached and output tokens."""
+    """Returns the upstream's input, cached and output token counts."""
     options = {"stream": True, "stream_options": {"include_usage": True}} if stream else {}
     options |= {"max_tokens": max_tokens, "extra_body": {"ignore_eos": True}}
     reply = client.chat.completions.create(model=MODEL, messages=MESSAGES, **options)
@@ -116,7 +116,7 @@ def on_moto():
 
 @pytest.fixture(scope="module")
 def deployments(llama, tmp_path_factory):
-    """Both are set up together, so that they share one wait for the minute that is withheld."""
+    """Sets up both together, so that they share one wait for their events to be listed."""
     with ExitStack() as stack:
         both = {"dev": on_dev(tmp_path_factory.mktemp("dev")), "moto": on_moto()}
         both = {name: stack.enter_context(context) for name, context in both.items()}
@@ -132,7 +132,7 @@ def deployment(request, deployments):
 
 
 def calls_of(events):
-    """In the order in which they were made, since each has more output than the one before."""
+    """Sorts by output tokens, which is call order: each call has more than the one before."""
 
     def call(event):
         tokens = event.tokens

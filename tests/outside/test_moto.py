@@ -1,4 +1,4 @@
-"""The main flows on a second DynamoDB, through the artefact that SAM built."""
+"""Runs the main flows through SAM's artefact on moto, a second DynamoDB emulator."""
 
 import base64
 import json

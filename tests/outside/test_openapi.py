@@ -1,4 +1,4 @@
-"""schemathesis against the checked-in document."""
+"""Fuzzes the API with schemathesis, from the checked-in OpenAPI document."""
 
 import json
 import os
@@ -15,7 +15,7 @@ CHECKS = [
     "response_schema_conformance",
 ]
 
-# Many requests name things that exist. The sample group is kept from being deleted.
+# Many requests refer to existing resources. `delete_group` is not given the sample group.
 CONFIG = """
 [[operations]]
 exclude-operation-id = "delete_group"

@@ -1,4 +1,4 @@
-"""The unmodified OpenAI and Anthropic SDKs, through `keyward proxy` to llama.cpp."""
+"""Runs the unmodified OpenAI and Anthropic SDKs through `keyward proxy` to llama.cpp."""
 
 import json
 import math
@@ -18,15 +18,15 @@ from conftest import CLI, code_block, free_port, running
 MODEL = "lab/model"
 PROMPT = "1, 2, 3, 4,"
 MESSAGES = [{"role": "user", "content": "Tell a long story."}]
-# So that every answer runs to its maximum.
+# Makes every response run to its maximum length.
 IGNORE_EOS = {"ignore_eos": True}
 
-# OpenAI's SDK says so of plain completions, which model servers still serve.
+# OpenAI's SDK deprecates plain completions, which model servers still serve.
 pytestmark = pytest.mark.filterwarnings("ignore:deprecated$:DeprecationWarning")
 
 
 def eventually(read, expected):
-    """A call is logged and reported after its answer has gone."""
+    """Polls, since the proxy logs and reports a call after it has sent the response."""
     deadline = time.monotonic() + 10
     while (actual := read()) != expected and time.monotonic() < deadline:
         time.sleep(0.05)
@@ -59,7 +59,7 @@ class Proxy:
         return limit["current_usage"] or 0
 
     def calls(self, expected):
-        """The log's lines, once it has that many."""
+        """Waits for the expected number of `call` log lines, and returns them."""
 
         def read():
             lines = map(json.loads, self.log.read_text().split("\n")[:-1])
@@ -110,7 +110,7 @@ def messages(client, model=MODEL, **options):
     return client.messages.create(model=model, messages=MESSAGES, max_tokens=4, **options)
 
 
-# Each of these makes a call, and gives the server's own input, cached and output tokens.
+# Each of these makes a call, and returns the upstream's input, cached and output token counts.
 
 
 def count_chat(client, stream, create=chat):
@@ -187,7 +187,7 @@ def test_a_stream_without_include_usage_is_metered_and_has_no_usage_chunk(proxy,
     assert not proxy.calls(1)[0]["estimated"]
 
 
-# More prompts than the server has slots, and each of another length.
+# More prompts than the server has slots, each of a different length.
 BATCH = [
     f"Chapter {number}. " + "It was a dark and stormy night. " * number for number in range(1, 7)
 ]
@@ -218,7 +218,7 @@ def test_unstreamed_multiple_choices_get_an_estimate_that_covers_them_all(proxy,
     reply = create(proxy.client(openai), **combined)
     texts = [choice.message.content if create is chat else choice.text for choice in reply.choices]
     assert len(texts) == len(separate)
-    assert reply.usage.completion_tokens == 4, "llama.cpp should count only the first answer"
+    assert reply.usage.completion_tokens == 4, "llama.cpp should count only the first choice"
 
     def estimate(texts):
         return math.ceil(len("".join(texts).encode()) / 4)
@@ -254,7 +254,7 @@ def test_a_rejection_raises_the_matching_exception_without_retries(
     assert error_code(sdk.AuthenticationError, "sk-" + "0" * 48, MODEL) == "NOT_FOUND"
     assert error_code(sdk.PermissionDeniedError, proxy.key, "lab/other") == "MODEL_NOT_ALLOWED"
 
-    # The day is used up, though the call would fit in an empty one.
+    # The daily limit is exhausted, although the call alone would fit within it.
     proxy.limit(100)
     spent = {"key": proxy.key, "model": MODEL, "tokens": 100}
     assert proxy.dev.http.post("verify", json=spent).json()["valid"]
@@ -274,7 +274,7 @@ FIRST_EVENTS = {
 
 
 class TruncatedStream(BaseHTTPRequestHandler):
-    """Sends one event and closes, which is a clean end as far as HTTP goes."""
+    """Sends one event and closes the connection, which HTTP treats as a complete response."""
 
     def do_POST(self):
         self.rfile.read(int(self.headers["Content-Length"]))

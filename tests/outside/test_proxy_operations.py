@@ -1,4 +1,4 @@
-"""The proxy's metrics as Prometheus reads them, and the examples that run it as a service."""
+"""Checks the proxy's Prometheus metrics, and its systemd and Kubernetes examples."""
 
 import json
 import re
@@ -21,7 +21,7 @@ DEPLOYMENT, SERVICE = yaml.safe_load_all((ROOT / "examples/kubernetes.yaml").rea
 POD = DEPLOYMENT["spec"]["template"]["spec"]
 [CONTAINER] = POD["containers"]
 PAGE = (ROOT / "docs/proxy-operations.md").read_text()
-# One second for last errors, 30 for reports and 10 for the log.
+# After draining, the proxy allows 1 second for final errors, 30 for reports and 10 for the log.
 SECONDS_AFTER_DRAIN = 41
 
 
@@ -35,7 +35,7 @@ class ModelServer(BaseHTTPRequestHandler):
 
 @contextmanager
 def proxy(arguments):
-    """Runs them with a scripted upstream, and with free loopback ports for their addresses."""
+    """Runs the proxy with these arguments, on a scripted upstream and free loopback ports."""
     with HTTPServer(("127.0.0.1", 0), ModelServer) as upstream:
         threading.Thread(target=upstream.serve_forever, daemon=True).start()
         line = re.sub(r"[\d.]+:[89]788", "127.0.0.1:0", shlex.join(arguments))

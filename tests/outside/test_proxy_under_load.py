@@ -1,4 +1,4 @@
-"""`keyward proxy` under load before llama.cpp: no call fails, and each is recorded once."""
+"""Load tests of `keyward proxy` with llama.cpp: no call fails, and each is recorded once."""
 
 import json
 import subprocess
@@ -22,7 +22,7 @@ CALL = {
     "stream_options": {"include_usage": True},
 }
 
-# nginx sends a POST to the other proxy only if it could not connect, so it hides no lost call.
+# nginx retries a POST on the other proxy only if it could not connect, so it masks no lost call.
 NGINX = """
 daemon off;
 pid nginx.pid;
@@ -76,7 +76,7 @@ def stop(proxy):
 
 
 def call(customer, port):
-    """The status, and the tokens by llama.cpp's own count."""
+    """Returns the status, and llama.cpp's own token count."""
     reply = customer.post(f"http://127.0.0.1:{port}/v1/completions", json=CALL)
     if reply.status_code != 200:
         return reply.status_code, 0
@@ -86,8 +86,11 @@ def call(customer, port):
 
 
 def wait_for_reports(dev, calls):
-    """An unoptimised server on a busy machine can fall behind by more than the 30 seconds that a
-    stopping proxy gives its reports. This waits for as long as they keep arriving."""
+    """Waits for as long as reports keep arriving.
+
+    A debug server on a busy machine can lag by more than the 30 seconds that the proxy allows for
+    reports at shutdown.
+    """
     before = -1
     while True:
         lines = json.loads(dev.shell("keyward usage --json"))["items"]

@@ -1,4 +1,4 @@
-"""The docs' shell recipes, run as they are written."""
+"""Runs the docs' shell examples verbatim."""
 
 import hashlib
 import json
@@ -95,7 +95,7 @@ def test_the_filter_recipes(dev, export, content, expiry):
 
 
 def test_the_operators_recipes(dev):
-    """The reader copies each value from the output of the line before."""
+    """Fills in each variable from the output of an earlier command, as a reader would."""
     printed = {"WORKSPACE_ID": "workspace", "PUBLIC_KEY": "public key", "CREDENTIAL_ID": "id"}
     recipes = [
         code_block("docs/deploy.md", "workspace create"),

@@ -1,4 +1,4 @@
-"""The docs' deploy and restore steps, run with SAM against stand-ins, and the template's alarms."""
+"""Runs the docs' deploy and restore steps with SAM against fakes, and checks the template."""
 
 import io
 import json
@@ -28,7 +28,7 @@ mkdir -p target/lambda/keyward-lambda && echo built > target/lambda/keyward-lamb
 
 
 class Operator:
-    """Someone with a checkout, who has left a private key in it."""
+    """An operator's shell in a checkout that contains a stray private key."""
 
     def __init__(self, home, aws, cloudformation, cloudformation_url):
         self.checkout, self.stack = home / "keyward", cloudformation
@@ -54,7 +54,7 @@ class Operator:
         self.s3.create_bucket(Bucket=BUCKET)
 
     def run(self, script, stdin="", succeeds=True, **variables):
-        """What the script prints. Its variables are kept, as in one terminal."""
+        """Returns the script's output. Its variables persist, as in one terminal session."""
         saved = self.checkout.with_name("environment")
         done = subprocess.run(
             ["bash", "-uc", f"{{ {script.strip()}\n}} && env -0 > {saved}"],
@@ -80,7 +80,7 @@ class Operator:
         assert self.stack.parameters["ExistingTable"] == ""
 
     def uploaded(self):
-        """The name of every file in every archive."""
+        """Returns the name of every file in every uploaded archive."""
         names = set()
         for entry in self.s3.list_objects_v2(Bucket=BUCKET).get("Contents", []):
             body = io.BytesIO(self.s3.get_object(Bucket=BUCKET, Key=entry["Key"])["Body"].read())

@@ -1,4 +1,4 @@
-// Prints the error message that Vercel's AI SDK gives on each API, as JSON.
+// Prints the error message that Vercel's AI SDK reports for each API, as JSON.
 // Usage: node vercel_ai.mjs BASE_URL MODEL, with the key in CUSTOMER_KEY.
 
 import { createAnthropic } from "@ai-sdk/anthropic";
