@@ -16,21 +16,24 @@ def from_package(folder):
     with tarfile.open(crate) as archive:
         archive.extractall(folder)
     source = folder / crate.stem
-    # Cargo tells path packages apart by their settings and modification times, not by location.
-    # New times make it rebuild this copy, and a setting of its own keeps the output separate from
-    # that of the checkout.
+    # A package's files have a fixed, old modification time, so Cargo would reuse an earlier build.
     for path in source.rglob("*"):
         path.touch()
-    return ["--path", source, "--config", "profile.dev.package.keyward.codegen-units=8"]
+    return ["--path", source]
 
 
 def from_git(_):
     return ["--git", ROOT.as_uri(), "keyward"]
 
 
-@pytest.mark.parametrize("source", [from_package, from_git])
-def test_dev_and_import_work(source, tmp_path):
+# Cargo keys a build by the package's version and settings, not by its location. A distinct setting
+# for each source keeps it from being confused with the other one, or with the checkout.
+@pytest.mark.parametrize(
+    ("source", "codegen_units"), [(from_package, 8), (from_git, 9)], ids=["package", "git"]
+)
+def test_dev_and_import_work(source, codegen_units, tmp_path):
     install = ["install", "--locked", "--debug", "--bin", "keyward", "--root", tmp_path]
+    install += ["--config", f"profile.dev.package.keyward.codegen-units={codegen_units}"]
     run_cargo([*install, *source(tmp_path)], ROOT / "target/install", cwd=tmp_path)
 
     key = os.urandom(24).hex()
