@@ -1,4 +1,4 @@
-"""The files that the import benchmark reads."""
+"""Generates the input files for the import benchmark."""
 
 import csv
 import hashlib
@@ -6,16 +6,16 @@ import uuid
 from collections.abc import Callable
 from pathlib import Path
 
-from subjects import new_key
+from processes import new_key
 
-# LiteLLM_VerificationToken as Postgres copies it out. Its other columns are mostly NULL.
+# LiteLLM_VerificationToken as Postgres exports it. Its other columns are mostly NULL.
 LITELLM_COLUMNS = """
 token key_name key_alias soft_budget_cooldown spend expires models aliases config user_id team_id
 permissions max_parallel_requests metadata blocked tpm_limit rpm_limit max_budget budget_duration
 budget_reset_at allowed_cache_controls allowed_routes model_spend model_max_budget budget_id
 organization_id created_at created_by updated_at updated_by last_active rotation_count auto_rotate
 """
-# What later versions of that table add, and then what the documented export command joins.
+# The columns that later versions add, then those that the documented export command joins.
 JOINED_COLUMNS = """
 object_permission_id key_rotation_at last_rotation_at rotation_interval project_id router_settings
 policies access_group_ids agent_id budget_limits budget_fallbacks key_type settings_updated_at
@@ -23,7 +23,7 @@ tpd_limit total_spend key_id
 team_blocked team_models team_spend team_max_budget team_limit user_models user_spend
 user_max_budget user_limit user_scim_active tier_max_budget owner_organization_id project_blocked
 """
-LITELLM_USUAL = {
+LITELLM_DEFAULTS = {
     "soft_budget_cooldown": "f",
     "spend": "12.034175",
     "models": "{chat-large,chat-small}",
@@ -35,7 +35,7 @@ LITELLM_USUAL = {
     **dict.fromkeys(["aliases", "config", "permissions", "model_spend", "model_max_budget"], "{}"),
     **dict.fromkeys(["allowed_cache_controls", "allowed_routes"], "{}"),
 }
-JOINED_USUAL = {
+JOINED_DEFAULTS = {
     "total_spend": "40.5",
     "team_blocked": "f",
     "team_spend": "310.25",
@@ -60,13 +60,13 @@ def litellm_joined(file: Path, keys: list[str]) -> None:
     """Every third key has a rate limit, a budget and a team with a budget."""
 
     def joined(number: int) -> dict[str, str]:
-        return JOINED_USUAL | {"key_id": str(uuid.uuid4())} | ({} if number % 3 else RESTRICTED)
+        return JOINED_DEFAULTS | {"key_id": str(uuid.uuid4())} | ({} if number % 3 else RESTRICTED)
 
     write_litellm(file, keys, LITELLM_COLUMNS + JOINED_COLUMNS, joined)
 
 
 def write_litellm(
-    file: Path, keys: list[str], columns: str, more: Callable[[int], dict[str, str]]
+    file: Path, keys: list[str], columns: str, extra_columns: Callable[[int], dict[str, str]]
 ) -> None:
     with file.open("w", newline="") as out:
         writer = csv.DictWriter(out, columns.split(), lineterminator="\n")
@@ -80,11 +80,11 @@ def write_litellm(
                 "user_id": str(uuid.uuid4()),
                 "team_id": str(uuid.uuid4()),
             }
-            writer.writerow(LITELLM_USUAL | row | more(number))
+            writer.writerow(LITELLM_DEFAULTS | row | extra_columns(number))
 
 
 def oversized_documents() -> dict[str, str]:
-    """Each holds a good key, so that only a limit can be the reason to refuse it."""
+    """Each contains a valid key, so only a parser limit can cause it to be rejected."""
     key, nested = new_key(), "[" * NESTING + "]" * NESTING
     aliases = "".join(f"    - &a{n + 1} [{', '.join([f'*a{n}'] * 10)}]\n" for n in range(9))
     in_yaml = f"- key: {key}\n  extra:\n"

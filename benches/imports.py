@@ -1,4 +1,4 @@
-"""`keyward import` beside the shell loop that it replaces, and beside other builds of itself."""
+"""Benchmarks `keyward import` against an equivalent shell loop, and against other builds."""
 
 import json
 import os
@@ -11,8 +11,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import exports
+from processes import DevServer, dev_server, new_key, peak_megabytes
 from report import table
-from subjects import Dev, dev_server, new_key, peak_megabytes
 
 LOOP_KEYS = 300
 SIZES = [10_000, 100_000]
@@ -43,7 +43,7 @@ class Run:
 
 
 def compare(folder: Path, builds: list[Path]) -> None:
-    """Each build imports into a fresh dev server of its own. The builds take turns."""
+    """Each build imports into a fresh dev server. The builds' runs are interleaved."""
     with dev_server(folder / "loop", builds[0]) as dev:
         loop_rate = statistics.median(
             LOOP_KEYS / loop_seconds(dev, LOOP_KEYS, folder) for _ in range(ROUNDS)
@@ -61,18 +61,18 @@ def compare(folder: Path, builds: list[Path]) -> None:
                     runs[build].append(import_file(build, dev, file, size, flags))
                 shutil.rmtree(folder / "dev")
             for build in builds:
-                rows[f"{size:,} keys, {build}"] = figures(runs[build], size / loop_rate)
+                rows[f"{size:,} keys, {build}"] = summarise(runs[build], size / loop_rate)
         headings = ["Seconds", "Lowest", "Highest", "Times the loop", "CPU (s)", "Memory (MB)"]
         table(headings, rows, name)
 
-    refusals = {
-        name: [refusal_seconds(builds[0], document) * 1000]
+    rejections = {
+        name: [rejection_seconds(builds[0], document) * 1000]
         for name, document in exports.oversized_documents().items()
     }
-    table(["Refused in (ms)"], refusals)
+    table(["Refused in (ms)"], rejections)
 
 
-def figures(runs: list[Run], seconds_of_loop: float) -> list[float]:
+def summarise(runs: list[Run], seconds_of_loop: float) -> list[float]:
     times = [run.seconds for run in runs]
     seconds = statistics.median(times)
     cpu = statistics.median(run.cpu_seconds for run in runs)
@@ -80,7 +80,7 @@ def figures(runs: list[Run], seconds_of_loop: float) -> list[float]:
     return [seconds, min(times), max(times), seconds_of_loop / seconds, cpu, peak]
 
 
-def loop_seconds(dev: Dev, count: int, folder: Path) -> float:
+def loop_seconds(dev: DevServer, count: int, folder: Path) -> float:
     keys = "".join(f"{new_key()}\n" for _ in range(count))
     command = ["bash", "-ec", LOOP, "loop", dev.group]
     started = time.perf_counter()
@@ -88,12 +88,12 @@ def loop_seconds(dev: Dev, count: int, folder: Path) -> float:
     return time.perf_counter() - started
 
 
-def import_file(cli: Path, dev: Dev, file: Path, count: int, flags: list[str]) -> Run:
-    """CPU and memory are the importer's, without the server's."""
+def import_file(cli: Path, dev: DevServer, file: Path, count: int, flags: list[str]) -> Run:
+    """Measures the importer's CPU time and memory, excluding the server's."""
     command = [str(cli), "import", str(file), "--group", dev.group, "--json", *flags]
     before = os.times()
     started, peak = time.perf_counter(), 0.0
-    # The report has a line for each key that loses something, which would fill a pipe.
+    # The summary has a line for each partly imported key, which would fill a pipe.
     output = file.with_suffix(".report")
     with (
         output.open("wb") as out,
@@ -113,7 +113,7 @@ def import_file(cli: Path, dev: Dev, file: Path, count: int, flags: list[str]) -
     return Run(seconds, user + after.children_system - before.children_system, peak)
 
 
-def refusal_seconds(cli: Path, document: str) -> float:
+def rejection_seconds(cli: Path, document: str) -> float:
     command = [str(cli), "import", "-", "--dry-run"]
     started = time.perf_counter()
     done = subprocess.run(command, input=document, capture_output=True, text=True, timeout=10)

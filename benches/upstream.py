@@ -1,9 +1,9 @@
-"""A scripted model server, run as a process of its own. Prints its port, and serves until killed.
+"""A scripted model server, run as a separate process. Prints its port, and serves until killed.
 
-The first message picks the answer. `hold` and `flood` never end. `paced` and `unpaced` get a whole
-stream, with and without a gap between its chunks, each of which is written on its own. `short` gets
-one word in one write, streamed if the call asks for that.
-`GET /state` tells how many streams are open, and how many bytes the floods have got out.
+The first message selects the response. `hold` and `flood` never end. `paced` and `unpaced` stream a
+complete response, one write per chunk, with and without a delay between chunks. `short` returns one
+word in one write, streamed if the request says so.
+`GET /state` returns how many streams are open, and how many bytes the floods have sent.
 """
 
 import asyncio
@@ -34,7 +34,7 @@ def choice(finish_reason: str | None = None, **delta: str) -> bytes:
 
 
 FIRST, NEXT = choice(role="assistant", content=WORD), choice(content=WORD)
-# LiteLLM breaks off a stream that repeats itself.
+# LiteLLM aborts a stream that repeats itself.
 REST = [choice(content=f"w{number} ") for number in range(1, CHUNKS)]
 LARGE, STOP = choice(content=WORD * FLOOD_WORDS), choice("stop")
 END = frame("[DONE]") + b"0\r\n\r\n"
@@ -52,31 +52,31 @@ def usage(words: int) -> dict[str, int]:
     return {"prompt_tokens": 9, "completion_tokens": words, "total_tokens": 9 + words}
 
 
-def ending(request: Any, words: int) -> list[bytes]:
+def final_chunks(request: Any, words: int) -> list[bytes]:
     if request.get("stream_options", {}).get("include_usage"):
         return [STOP, chunk(choices=[], usage=usage(words)), END]
     return [STOP, END]
 
 
-def short_answer(request: Any) -> bytes:
+def short_response(request: Any) -> bytes:
     if request.get("stream"):
-        return b"".join([HEAD, FIRST, *ending(request, 1)])
+        return b"".join([HEAD, FIRST, *final_chunks(request, 1)])
     message = {"role": "assistant", "content": WORD}
     choices = [{"index": 0, "message": message, "finish_reason": "stop"}]
     return json_reply(**COMMON, object="chat.completion", choices=choices, usage=usage(1))
 
 
-async def answer(request: Any, writer: asyncio.StreamWriter) -> None:
+async def respond(request: Any, writer: asyncio.StreamWriter) -> None:
     script = request["messages"][0]["content"]
     if script == "short":
-        writer.write(short_answer(request))
+        writer.write(short_response(request))
         return
     writer.write(HEAD + FIRST)
     match script:
         case "hold":
             pass
         case "flood":
-            # Or the kernel would take megabytes here that the proxy never has to deal with.
+            # Otherwise the kernel would buffer megabytes that never reach the proxy.
             writer.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 65536)
             for _ in range(FLOOD_CHUNKS):
                 writer.write(LARGE)
@@ -86,10 +86,10 @@ async def answer(request: Any, writer: asyncio.StreamWriter) -> None:
         case pace:
             for part in REST:
                 if pace == "paced":
-                    # Whole streams go one at a time, and asyncio's sleep is coarser than the gap.
+                    # asyncio's sleep is too coarse. These streams run one at a time, so block.
                     time.sleep(GAP)
                 writer.write(part)
-            for part in ending(request, CHUNKS):
+            for part in final_chunks(request, CHUNKS):
                 writer.write(part)
             return
     while True:
@@ -112,7 +112,7 @@ async def serve(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> N
             request = json.loads(await reader.readexactly(length))
             state["open"] += 1
             try:
-                await answer(request, writer)
+                await respond(request, writer)
             finally:
                 state["open"] -= 1
 

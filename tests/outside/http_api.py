@@ -1,4 +1,4 @@
-"""The built function behind a loopback stand-in for an HTTP API."""
+"""Runs the built function behind a fake API Gateway HTTP API on loopback."""
 
 import base64
 import json
@@ -13,7 +13,7 @@ from urllib.parse import unquote, urlsplit
 from conftest import ROOT, running
 
 sys.path.append(str(ROOT / "benches"))
-from wire import DelayProxy, RuntimeApi  # noqa: E402
+from servers import DelayProxy, RuntimeApi  # noqa: E402
 
 BOOTSTRAP = ROOT / ".aws-sam/build/Function/bootstrap"
 INSTANCES = 4
@@ -23,7 +23,7 @@ class Handler(BaseHTTPRequestHandler):
     protocol_version = "HTTP/1.1"
     disable_nagle_algorithm = True
 
-    def answer(self):
+    def handle_request(self):
         body = self.rfile.read(int(self.headers.get("content-length", 0)))
         status, headers, reply = self.server.respond(self, body)
         self.send_response(status)
@@ -32,7 +32,7 @@ class Handler(BaseHTTPRequestHandler):
         self.end_headers()
         self.wfile.write(reply)
 
-    do_GET = do_POST = do_PATCH = do_DELETE = answer
+    do_GET = do_POST = do_PATCH = do_DELETE = handle_request
 
     def log_message(self, *_):
         pass
@@ -44,7 +44,7 @@ class Server(ThreadingHTTPServer):
 
 @contextmanager
 def serving(respond):
-    """A URL where `respond(request, body)` gives each status, headers and body."""
+    """Yields the URL of a server whose `respond(request, body)` returns status, headers, body."""
     with Server(("127.0.0.1", 0), Handler) as server:
         server.respond = respond
         threading.Thread(target=server.serve_forever, daemon=True).start()
@@ -55,7 +55,7 @@ def serving(respond):
 
 
 class Instance(RuntimeApi):
-    """Gives the function's whole response, not only its body."""
+    """A function instance that returns its full response, not only the body."""
 
     def receive(self):
         connection, body = super().receive()
@@ -68,19 +68,19 @@ class Instance(RuntimeApi):
         return self.response
 
 
-class OneCallAtATime(DelayProxy):
-    """moto's writes are not atomic. Requests still interleave, between their calls."""
+class SerialisingProxy(DelayProxy):
+    """Serialises DynamoDB calls, as moto's writes are not atomic. API requests still interleave."""
 
     def __init__(self, endpoint):
-        self.turn = threading.Lock()
+        self.call_lock = threading.Lock()
         super().__init__(urlsplit(endpoint).port, 0)
 
-    def counting(self, request):
-        return self.turn
+    def track_request(self, request):
+        return self.call_lock
 
 
 def to_event(request, body):
-    """Payload 2.0, with all that HTTP APIs are reported to do to a path."""
+    """Builds a payload 2.0 event, with every path rewrite that HTTP APIs are reported to apply."""
     path, _, query = request.path.partition("?")
     path = re.sub("/+", "/", unquote(path).partition("?")[0])
     headers = {name.lower(): value for name, value in request.headers.items()}
@@ -105,8 +105,8 @@ def to_event(request, body):
 
 @contextmanager
 def http_api(environment, fault=lambda event, invoke: invoke(event)):
-    """The API's URL. `fault` stands between it and the function."""
-    dynamodb = OneCallAtATime(environment["AWS_ENDPOINT_URL_DYNAMODB"])
+    """Yields the API's URL. `fault` wraps each invocation, and may alter its event or response."""
+    dynamodb = SerialisingProxy(environment["AWS_ENDPOINT_URL_DYNAMODB"])
     environment = environment | {"AWS_ENDPOINT_URL_DYNAMODB": dynamodb.endpoint}
     idle = queue.Queue()
 

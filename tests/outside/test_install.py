@@ -1,4 +1,4 @@
-"""The CLI, installed away from the checkout. Both share one build of the dependencies."""
+"""Installs the CLI outside the checkout, from a package and from git."""
 
 import os
 import subprocess
@@ -6,7 +6,7 @@ import tarfile
 
 import pytest
 
-from conftest import ROOT, dev_server
+from conftest import ROOT, dev_server, run_cargo
 
 
 def from_package(folder):
@@ -15,18 +15,26 @@ def from_package(folder):
     [crate] = (folder / "package").glob("keyward-*.crate")
     with tarfile.open(crate) as archive:
         archive.extractall(folder)
-    return ["--path", folder / crate.stem]
+    source = folder / crate.stem
+    # A package's files have a fixed, old modification time, so Cargo would reuse an earlier build.
+    for path in source.rglob("*"):
+        path.touch()
+    return ["--path", source]
 
 
 def from_git(_):
     return ["--git", ROOT.as_uri(), "keyward"]
 
 
-@pytest.mark.parametrize("source", [from_package, from_git])
-def test_dev_and_import_work(source, tmp_path):
-    install = ["cargo", "install", "--locked", "--debug", "--bin", "keyward", "--root", tmp_path]
-    install += ["--target-dir", ROOT / "target/install", *source(tmp_path)]
-    subprocess.run(install, cwd=tmp_path, check=True)
+# Cargo keys a build by the package's version and settings, not by its location. A distinct setting
+# for each source keeps it from being confused with the other one, or with the checkout.
+@pytest.mark.parametrize(
+    ("source", "codegen_units"), [(from_package, 8), (from_git, 9)], ids=["package", "git"]
+)
+def test_dev_and_import_work(source, codegen_units, tmp_path):
+    install = ["install", "--locked", "--debug", "--bin", "keyward", "--root", tmp_path]
+    install += ["--config", f"profile.dev.package.keyward.codegen-units={codegen_units}"]
+    run_cargo([*install, *source(tmp_path)], ROOT / "target/install", cwd=tmp_path)
 
     key = os.urandom(24).hex()
     with dev_server(tmp_path, tmp_path / "bin/keyward") as dev:

@@ -1,4 +1,4 @@
-"""schemathesis against the checked-in document."""
+"""Fuzzes the API with schemathesis, from the checked-in OpenAPI document."""
 
 import json
 import os
@@ -15,7 +15,7 @@ CHECKS = [
     "response_schema_conformance",
 ]
 
-# Many requests name things that exist. The sample group is kept from being deleted.
+# Many requests refer to existing resources. `delete_group` is not given the sample group.
 CONFIG = """
 [[operations]]
 exclude-operation-id = "delete_group"
@@ -33,11 +33,11 @@ digests.values = {digests}
 """
 
 
-def test_no_reply_is_a_5xx_or_undocumented(dev):
+def test_no_response_is_a_5xx_or_undocumented(dev):
     keys = [dev.http.post(f"groups/{dev.group}/api_keys").json()["api_key"] for _ in range(200)]
     values = {"groups": [dev.group], "prefixes": [key[:16] for key in keys], "keys": keys}
     values["digests"] = [sha(key.encode()).hexdigest() for key in keys for sha in (sha256, sha512)]
-    config = CONFIG.format(**{name: json.dumps(it) for name, it in values.items()})
+    config = CONFIG.format(**{name: json.dumps(entries) for name, entries in values.items()})
     (dev.folder / "schemathesis.toml").write_text(config)
     command = [
         *("schemathesis", "run", ROOT / "docs/openapi.json", "--url", dev.ready["url"]),

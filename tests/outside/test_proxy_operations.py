@@ -1,4 +1,4 @@
-"""The proxy's metrics as Prometheus reads them, and the examples that run it as a service."""
+"""Checks the proxy's Prometheus metrics, and its systemd and Kubernetes examples."""
 
 import json
 import re
@@ -20,8 +20,8 @@ UNIT = (ROOT / "examples/keyward-proxy.service").read_text()
 DEPLOYMENT, SERVICE = yaml.safe_load_all((ROOT / "examples/kubernetes.yaml").read_text())
 POD = DEPLOYMENT["spec"]["template"]["spec"]
 [CONTAINER] = POD["containers"]
-PAGE = "".join((ROOT / "docs" / kind / "proxy.md").read_text() for kind in ["guides", "reference"])
-# One second for last errors, 30 for reports and 10 for the log.
+PAGE = (ROOT / "docs/proxy-operations.md").read_text()
+# After draining, the proxy allows 1 second for final errors, 30 for reports and 10 for the log.
 SECONDS_AFTER_DRAIN = 41
 
 
@@ -35,7 +35,7 @@ class ModelServer(BaseHTTPRequestHandler):
 
 @contextmanager
 def proxy(arguments):
-    """Runs them with a scripted upstream, and with free loopback ports for their addresses."""
+    """Runs the proxy with these arguments, on a scripted upstream and free loopback ports."""
     with HTTPServer(("127.0.0.1", 0), ModelServer) as upstream:
         threading.Thread(target=upstream.serve_forever, daemon=True).start()
         line = re.sub(r"[\d.]+:[89]788", "127.0.0.1:0", shlex.join(arguments))
@@ -57,7 +57,7 @@ def setting(name):
     return value
 
 
-def test_prometheus_parser_reads_the_metrics_that_the_page_lists(dev):
+def test_metrics_parse_as_openmetrics_and_match_the_docs(dev):
     slug = 'lab/"quoted"\\modèle'
     with proxy(
         shlex.split(
@@ -90,7 +90,7 @@ def test_prometheus_parser_reads_the_metrics_that_the_page_lists(dev):
     ],
     ids=["systemd", "kubernetes"],
 )
-def test_an_examples_command_serves_and_gets_time_to_stop(dev, command, seconds_to_stop):
+def test_an_example_serves_and_allows_time_for_graceful_shutdown(dev, command, seconds_to_stop):
     [drain] = re.findall(r"--drain-timeout[ =](\d+)", shlex.join(command))
     assert seconds_to_stop > int(drain) + SECONDS_AFTER_DRAIN
     with proxy(command[1:]) as ready:
@@ -100,7 +100,7 @@ def test_an_examples_command_serves_and_gets_time_to_stop(dev, command, seconds_
         assert httpx.get(ready["metrics_url"]).status_code == 200
 
 
-def test_systemd_finds_no_fault_in_the_unit(tmp_path):
+def test_the_unit_passes_systemd_analyze(tmp_path):
     unit = tmp_path / "keyward-proxy.service"
     unit.write_text(UNIT.replace("/usr/local/bin/keyward", str(CLI)))
     done = subprocess.run(["systemd-analyze", "verify", unit], capture_output=True, text=True)
@@ -109,7 +109,7 @@ def test_systemd_finds_no_fault_in_the_unit(tmp_path):
 
 
 @pytest.mark.parametrize("resource", [DEPLOYMENT, SERVICE], ids=lambda resource: resource["kind"])
-def test_the_manifest_fits_the_schema_of_kubernetes(resource):
+def test_the_manifest_matches_the_kubernetes_schema(resource):
     kubernetes_validate.validate(resource, "1.37", strict=True)
     with pytest.raises(kubernetes_validate.ValidationError):
         misspelt = resource | {"spec": resource["spec"] | {"selektor": {}}}

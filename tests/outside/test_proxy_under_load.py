@@ -1,4 +1,4 @@
-"""`keyward proxy` under load before llama.cpp: no call fails, and each is recorded once."""
+"""Load tests of `keyward proxy` with llama.cpp: no call fails, and each is recorded once."""
 
 import json
 import subprocess
@@ -11,7 +11,7 @@ from contextlib import ExitStack, contextmanager
 import httpx
 import pytest
 
-from conftest import CLI, free_port, running, wait_for
+from conftest import CLI, free_port, running, wait_for_port
 
 MODEL = "lab/model"
 CALL = {
@@ -22,7 +22,7 @@ CALL = {
     "stream_options": {"include_usage": True},
 }
 
-# nginx sends a POST to the other proxy only if it could not connect, so it hides no lost call.
+# nginx retries a POST on the other proxy only if it could not connect, so it masks no lost call.
 NGINX = """
 daemon off;
 pid nginx.pid;
@@ -66,7 +66,7 @@ def proxy_at(port, upstream):
     with running(
         [*command, "--drain-timeout", "60"], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
     ) as process:
-        wait_for(port)
+        wait_for_port(port)
         yield process
 
 
@@ -76,7 +76,7 @@ def stop(proxy):
 
 
 def call(customer, port):
-    """The status, and the tokens by llama.cpp's own count."""
+    """Returns the status, and llama.cpp's own token count."""
     reply = customer.post(f"http://127.0.0.1:{port}/v1/completions", json=CALL)
     if reply.status_code != 200:
         return reply.status_code, 0
@@ -86,8 +86,11 @@ def call(customer, port):
 
 
 def wait_for_reports(dev, calls):
-    """An unoptimised server on a busy machine can fall behind by more than the 30 seconds that a
-    stopping proxy gives its reports. This waits for as long as they keep arriving."""
+    """Waits for as long as reports keep arriving.
+
+    A debug server on a busy machine can lag by more than the 30 seconds that the proxy allows for
+    reports at shutdown.
+    """
     before = -1
     while True:
         lines = json.loads(dev.shell("keyward usage --json"))["items"]
@@ -118,31 +121,31 @@ def test_a_rolling_restart_behind_nginx_loses_no_call(llama, dev, customer):
     ports, front = [free_port(), free_port()], free_port()
     config = NGINX.replace("FIRST", str(ports[0])).replace("SECOND", str(ports[1]))
     (dev.folder / "nginx.conf").write_text(config.replace("FRONT", str(front)))
-    calls, is_over = [], threading.Event()
+    calls, stopping = [], threading.Event()
 
     def keep_calling():
-        while not is_over.is_set():
+        while not stopping.is_set():
             calls.append(call(customer, front))
 
-    def let_calls_pass():
-        enough, deadline = len(calls) + 30, time.monotonic() + 50
-        while len(calls) < enough:
+    def wait_for_more_calls():
+        target, deadline = len(calls) + 30, time.monotonic() + 50
+        while len(calls) < target:
             assert time.monotonic() < deadline, "calls have stopped"
             time.sleep(0.05)
 
     with ExitStack() as stack:
         proxies = [stack.enter_context(proxy_at(port, llama)) for port in ports]
         stack.enter_context(running(["nginx", "-p", dev.folder, "-c", "nginx.conf"]))
-        wait_for(front)
+        wait_for_port(front)
         pool = stack.enter_context(ThreadPoolExecutor(8))
-        stack.callback(is_over.set)
+        stack.callback(stopping.set)
         callers = [pool.submit(keep_calling) for _ in range(8)]
-        for turn in [0, 1, 0, 1]:
-            let_calls_pass()
-            stop(proxies[turn])
-            proxies[turn] = stack.enter_context(proxy_at(ports[turn], llama))
-        let_calls_pass()
-        is_over.set()
+        for index in [0, 1, 0, 1]:
+            wait_for_more_calls()
+            stop(proxies[index])
+            proxies[index] = stack.enter_context(proxy_at(ports[index], llama))
+        wait_for_more_calls()
+        stopping.set()
         for caller in callers:
             caller.result()
         for proxy in proxies:

@@ -1,4 +1,4 @@
-"""The processes under measurement: a dev server, and a function behind a Runtime API."""
+"""The processes being measured: a dev server, and a function behind a Lambda Runtime API."""
 
 import base64
 import json
@@ -17,7 +17,7 @@ from urllib.parse import urlencode
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from cryptography.hazmat.primitives.serialization import load_pem_private_key
 
-from wire import RuntimeApi
+from servers import RuntimeApi
 
 ROOT = Path(__file__).resolve().parent.parent
 CLI = ROOT / "target/release/keyward"
@@ -34,12 +34,12 @@ def peak_megabytes(pid: int) -> float:
 
 
 def cpu_seconds(pid: int) -> float:
-    """User and system time of all its threads, from Linux's per-process clock."""
+    """Returns the user and system time of all threads, from Linux's per-process clock."""
     return time.clock_gettime((~pid << 3) | 2)
 
 
-class Dev:
-    """A running `keyward dev`, and the events that its sample workspace would send."""
+class DevServer:
+    """A running `keyward dev`. Builds Lambda events for its sample workspace."""
 
     def __init__(self, ready: dict[str, str], pid: int) -> None:
         self.pid = pid
@@ -83,12 +83,12 @@ class Dev:
 
 
 @contextmanager
-def dev_server(data: Path, cli: Path = CLI) -> Iterator[Dev]:
+def dev_server(data: Path, cli: Path = CLI) -> Iterator[DevServer]:
     command = [str(cli), "dev", "--json", "--port", "0", "--data", str(data)]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
         try:
             assert process.stdout
-            yield Dev(json.loads(process.stdout.readline()), process.pid)
+            yield DevServer(json.loads(process.stdout.readline()), process.pid)
         finally:
             process.kill()
 
@@ -99,12 +99,12 @@ class Function:
     pid: int
     started: float
 
-    def succeed(self, event: bytes) -> float:
-        """The time of the reply. A refusal is quicker than the real work, so it ends the run."""
-        body, answered = self.api.invoke(event)
+    def invoke_ok(self, event: bytes) -> float:
+        """Returns when the response arrived. Raises on a rejection, which would skew timings."""
+        body, responded_at = self.api.invoke(event)
         if not (body.get("ok") or body.get("valid")):
-            raise RuntimeError(f"the function answered {body}")
-        return answered
+            raise RuntimeError(f"the function returned {body}")
+        return responded_at
 
     def cpu_seconds(self) -> float:
         return cpu_seconds(self.pid)

@@ -1,4 +1,4 @@
-"""The chat calls that the proxies are measured on, and a client that checks their answers."""
+"""The chat workloads for the proxy benchmarks, and a client that validates the responses."""
 
 import json
 import socket
@@ -11,7 +11,7 @@ from functions import MODEL
 from gateways import Server
 from upstream import CHUNKS, WORD
 
-# A coding agent's prompt is full of quotes and line ends, which JSON escapes.
+# A coding agent's prompt is full of quotes and newlines, which JSON escapes.
 SOURCE_FILE = (
     """\
 def total(order: Order) -> Decimal:
@@ -25,7 +25,7 @@ def total(order: Order) -> Decimal:
 
 
 def chat(script: str, stream: bool = True, prompt_bytes: int = 0) -> bytes:
-    """A request's body. `script` picks the upstream's answer."""
+    """Returns a request body. `script` selects the scripted upstream's response."""
     file = {"role": "user", "content": SOURCE_FILE}
     files = [file] * round(prompt_bytes / len(json.dumps(file)))
     messages = [{"role": "user", "content": script}, *files]
@@ -34,19 +34,19 @@ def chat(script: str, stream: bool = True, prompt_bytes: int = 0) -> bytes:
 
 
 @dataclass
-class Work:
+class Workload:
     name: str
     body: bytes
-    # `None` if the answer is not streamed.
+    # `None` if the response is not streamed.
     chunks: int | None
-    calls_per_turn: int
+    calls_per_batch: int
 
 
-WORKS = [
-    Work(f"{CHUNKS} chunks, 1 ms apart", chat("paced"), CHUNKS, 3),
-    Work(f"{CHUNKS} chunks, unpaced", chat("unpaced"), CHUNKS, 3),
-    Work("A short call", chat("short", stream=False), None, 20),
-    Work("A 400 kB prompt", chat("short", prompt_bytes=400_000), 1, 10),
+WORKLOADS = [
+    Workload(f"{CHUNKS} chunks, 1 ms apart", chat("paced"), CHUNKS, 3),
+    Workload(f"{CHUNKS} chunks, unpaced", chat("unpaced"), CHUNKS, 3),
+    Workload("A short call", chat("short", stream=False), None, 20),
+    Workload("A 400 kB prompt", chat("short", prompt_bytes=400_000), 1, 10),
 ]
 
 
@@ -61,12 +61,12 @@ def connect(server: Server, receive_buffer: int | None = None) -> closing[HTTPCo
     return closing(connection)
 
 
-def ask(connection: HTTPConnection, key: str, body: bytes) -> HTTPResponse:
+def send_chat(connection: HTTPConnection, key: str, body: bytes) -> HTTPResponse:
     headers = {"Authorization": f"Bearer {key}", "Content-Type": "application/json"}
     connection.request("POST", "/v1/chat/completions", body, headers)
     response = connection.getresponse()
     if response.status != 200:
-        raise RuntimeError(f"port {connection.port} answered {response.status} {response.read()!r}")
+        raise RuntimeError(f"port {connection.port} returned {response.status} {response.read()!r}")
     return response
 
 
@@ -80,17 +80,19 @@ def next_chunk(response: HTTPResponse) -> None:
         raise RuntimeError("a stream ended early")
 
 
-def first_word_seconds(connection: HTTPConnection, key: str, work: Work) -> float:
-    """Reads the whole answer, and ends the run unless it is complete."""
+def time_to_first_token(connection: HTTPConnection, key: str, workload: Workload) -> float:
+    """Returns the time in seconds. Reads the entire response, and raises if it is incomplete."""
     sent = time.perf_counter()
-    response = ask(connection, key, work.body)
-    if work.chunks is None:
+    response = send_chat(connection, key, workload.body)
+    if workload.chunks is None:
         if (text := json.load(response)["choices"][0]["message"]["content"]) != WORD:
-            raise RuntimeError(f"port {connection.port} answered {text!r}")
+            raise RuntimeError(f"port {connection.port} returned {text!r}")
         return time.perf_counter() - sent
     next_chunk(response)
     seconds = time.perf_counter() - sent
     rest = response.read().splitlines()
-    if (chunks := 1 + sum(map(has_content, rest))) != work.chunks or b"data: [DONE]" not in rest:
+    if (
+        chunks := 1 + sum(map(has_content, rest))
+    ) != workload.chunks or b"data: [DONE]" not in rest:
         raise RuntimeError(f"port {connection.port} sent {chunks} chunks, ending in {rest[-4:]}")
     return seconds

@@ -1,4 +1,4 @@
-"""Loopback servers on bare sockets, so that the harness adds little to what it measures."""
+"""Loopback servers on raw sockets, so that the harness adds little overhead to measurements."""
 
 import contextlib
 import io
@@ -17,7 +17,7 @@ from typing import Any
 
 
 def read_message(stream: io.BufferedIOBase) -> tuple[bytes, bytes]:
-    """The head and body of one HTTP/1.1 message, or nothing once the peer has hung up."""
+    """Returns the head and body of one HTTP/1.1 message. Both are empty after a disconnect."""
     head, length = b"", 0
     while line := stream.readline():
         head += line
@@ -65,13 +65,13 @@ class RuntimeApi:
             if head:
                 return connection, body
             self.selector.unregister(connection)
-        raise TimeoutError("the function went quiet")
+        raise TimeoutError("the function sent no request for 30 seconds")
 
     def wait_for_init(self) -> None:
         self.idle = self.idle or self.receive()[0]
 
     def invoke(self, event: bytes) -> tuple[Any, float]:
-        """The reply's body, and the time it came. Returns once the function is idle again."""
+        """Returns the response body and its arrival time, once the function is idle again."""
         head = (
             "HTTP/1.1 200 OK\r\nlambda-runtime-aws-request-id: 1\r\n"
             f"lambda-runtime-deadline-ms: {int(time.time() * 1000) + 30_000}\r\n"
@@ -79,10 +79,10 @@ class RuntimeApi:
         )
         (self.idle or self.receive()[0]).sendall(head.encode() + event)
         connection, body = self.receive()
-        answered = time.perf_counter()
+        responded_at = time.perf_counter()
         connection.sendall(b"HTTP/1.1 202 Accepted\r\ncontent-length: 0\r\n\r\n")
         self.idle = self.receive()[0]
-        return json.loads(json.loads(body)["body"]), answered
+        return json.loads(json.loads(body)["body"]), responded_at
 
     def close(self) -> None:
         self.selector.close()
@@ -166,16 +166,16 @@ class DelayProxy:
                 return b"".join(read_message(replies))
 
             while request := b"".join(read_message(requests)):
-                with self.counting(request):
-                    reply = self.answer(request, forward)
+                with self.track_request(request):
+                    reply = self.respond(request, forward)
                 client.sendall(reply)
 
-    def answer(self, request: bytes, forward: Callable[[bytes], bytes]) -> bytes:
-        """A subclass may look at the reply, or give one of its own."""
+    def respond(self, request: bytes, forward: Callable[[bytes], bytes]) -> bytes:
+        """Subclasses override this to inspect or replace the response."""
         return forward(request)
 
     @contextlib.contextmanager
-    def counting(self, request: bytes) -> Iterator[None]:
+    def track_request(self, request: bytes) -> Iterator[None]:
         with self.lock:
             self.calls[operation_of(request)] += 1
             self.round_trips += self.in_flight == 0
