@@ -130,7 +130,7 @@ def test_vercel_sdk_surfaces_the_message_of_a_truncated_stream(dev):
     with serving(EmptyStream) as upstream, start_proxy(upstream, dev) as proxy:
         errors = vercel_errors(proxy, MODEL)
     for api in STREAMED_APIS:
-        assert errors[api] == "The model server broke off its answer", api
+        assert errors[api] == "The model server's response was interrupted", api
 
 
 def test_anthropic_sdk_lists_models_and_counts_tokens(dev, llama):

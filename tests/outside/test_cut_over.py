@@ -176,7 +176,7 @@ def test_rollback_lists_a_resumed_key_and_leaves_it_valid(migration):
     migration.export()
     (line,) = migration.run("back.json").splitlines()
 
-    assert "live here, but paused in the file" in line
+    assert "active in Keyward, but paused in the file" in line
     verdicts = migration.verify_with_keyward(["topped up", "made later", "made later"])
     assert verdicts == ["VALID", "VALID", "RATE_LIMITED"]
 
@@ -193,6 +193,6 @@ def test_rollback_lists_a_revoked_exhausted_key_and_a_removed_limit(migration):
     migration.export()
 
     assert migration.run("back.json").splitlines() == [
-        "line 3: this key was revoked here, and stays so",
+        "line 3: this key is revoked in Keyward, and stays revoked",
         "line 4: the file has usage_limits that this key lacks here",
     ]

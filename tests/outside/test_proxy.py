@@ -300,7 +300,7 @@ def test_a_truncated_stream_raises_and_is_still_charged(dev, truncating_upstream
     with start_proxy(truncating_upstream, dev) as proxy:
         events = create(proxy.client(sdk), stream=True)
         assert "Once" in next(events).to_json()
-        with pytest.raises(sdk.APIError, match="broke off"):
+        with pytest.raises(sdk.APIError, match="was interrupted"):
             next(events)
         [call] = proxy.calls(1)
         assert call["estimated"] and call["input_tokens"] and call["output_tokens"]
@@ -333,7 +333,7 @@ def test_concurrent_streams_cannot_reserve_the_same_tokens(proxy):
     eventually(proxy.counted, sum(served))
 
 
-def test_the_readme_proxy_example(dev, llama, monkeypatch):
+def test_the_proxy_guides_quick_start(dev, llama, monkeypatch):
     for name in ["KEYWARD_URL", "KEYWARD_API_KEY", "KEYWARD_PRIVATE_KEY"]:
         monkeypatch.delenv(name)
     address = f"127.0.0.1:{free_port()}"

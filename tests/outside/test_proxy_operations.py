@@ -20,7 +20,7 @@ UNIT = (ROOT / "examples/keyward-proxy.service").read_text()
 DEPLOYMENT, SERVICE = yaml.safe_load_all((ROOT / "examples/kubernetes.yaml").read_text())
 POD = DEPLOYMENT["spec"]["template"]["spec"]
 [CONTAINER] = POD["containers"]
-PAGE = (ROOT / "docs/proxy-operations.md").read_text()
+PAGE = "".join((ROOT / "docs" / kind / "proxy.md").read_text() for kind in ["guides", "reference"])
 # After draining, the proxy allows 1 second for final errors, 30 for reports and 10 for the log.
 SECONDS_AFTER_DRAIN = 41
 

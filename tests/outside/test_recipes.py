@@ -58,7 +58,9 @@ def test_the_expiry_recipe(dev):
 
 def test_the_adoption_recipe(dev):
     key = os.urandom(10).hex()
-    reply, prefix = dev.shell(SOURCE + code_block("docs/api.md", "sha256sum"), KEY=key).split()
+    reply, prefix = dev.shell(
+        SOURCE + code_block("docs/reference/api.md", "sha256sum"), KEY=key
+    ).split()
     assert json.loads(reply) == {"prefix": prefix}
     assert dev.verdict(key) == "VALID"
 
@@ -126,11 +128,11 @@ def test_cargo_lambda_watch_serves_the_dev_table(dev):
         block = block.replace(".keyward", str(dev.folder / ".keyward"))
         return block.replace("--invoke-address", f"--invoke-port {port} --invoke-address")
 
-    watch = on_our_port(code_block("docs/deploy.md", "lambda watch"))
+    watch = on_our_port(code_block("docs/guides/deploy.md", "lambda watch"))
     environment = cargo_environment(ROOT / "target/watch")
     with running(["nice", "bash", "-ec", watch], cwd=ROOT, env=environment):
         wait_for_port(port)
-        invoke = on_our_port(code_block("docs/deploy.md", "lambda invoke"))
+        invoke = on_our_port(code_block("docs/guides/deploy.md", "lambda invoke"))
         output = subprocess.check_output(["bash", "-ec", invoke], cwd=ROOT, timeout=1200)
     bodies = [json.loads(line)["body"] for line in output.splitlines()]
     assert_registered_and_valid("\n".join(bodies))

@@ -76,7 +76,7 @@ class Operator:
         parameters = [TOPIC if name == "AlarmTopicArn" else "" for name in TEMPLATE["Parameters"]]
         # Name and region; then confirm, roles, rollback, no authorizer, save, file and environment.
         responses = [STACK, "", *parameters, "n", "", "", "y", "", "", ""]
-        self.run(code_block("docs/deploy.md", "--guided"), "\n".join(responses) + "\n")
+        self.run(code_block("docs/guides/deploy.md", "--guided"), "\n".join(responses) + "\n")
         assert self.stack.parameters["ExistingTable"] == ""
 
     def uploaded(self):
@@ -103,24 +103,24 @@ def test_deploy_restore_and_deploy_again(operator):
     operator.deploy_guided()
     operator.run("keyward table create")
     printed = {"WORKSPACE_ID": "workspace", "CREDENTIAL": "credential", "PUBLIC_KEY": "public key"}
-    for line in code_block("docs/deploy.md", "workspace create").splitlines():
+    for line in code_block("docs/guides/deploy.md", "workspace create").splitlines():
         output = operator.run(line)
         for name, label in printed.items():
             if match := re.search(rf"^{label}  +(\S+)$", output, re.M):
                 operator.environment.setdefault(name, match[1])
     assert [path.name for path in operator.checkout.rglob("*.pem")] == ["forgotten.pem"]
     with http_api(operator.environment) as url:
-        operator.run(code_block("docs/deploy.md", "export KEYWARD_URL"), URL=url)
+        operator.run(code_block("docs/guides/deploy.md", "export KEYWARD_URL"), URL=url)
 
     operator.delete_build()
-    operator.run(code_block("docs/operations.md", "restore-table"))
-    assert "acme" in operator.run(code_block("docs/operations.md", "table-exists"))
-    operator.run(code_block("docs/operations.md", "sam deploy"))
+    operator.run(code_block("docs/guides/operations.md", "restore-table"))
+    assert "acme" in operator.run(code_block("docs/guides/operations.md", "table-exists"))
+    operator.run(code_block("docs/guides/operations.md", "sam deploy"))
     restored = operator.stack.parameters
     assert (restored["ExistingTable"], restored["AlarmTopicArn"]) == ("keyward-restored", TOPIC)
     with http_api(operator.environment | {"KEYWARD_TABLE": restored["ExistingTable"]}) as url:
-        operator.run(code_block("docs/operations.md", "keyward check"), KEYWARD_URL=url)
-        operator.run(code_block("docs/deploy.md", "sam deploy &&"))
+        operator.run(code_block("docs/guides/operations.md", "keyward check"), KEYWARD_URL=url)
+        operator.run(code_block("docs/guides/deploy.md", "sam deploy &&"))
     assert operator.stack.parameters is not restored and operator.stack.parameters == restored
     assert operator.uploaded() == {"bootstrap"}
 
@@ -149,7 +149,7 @@ def test_without_the_precautions_sam_uploads_the_checkout_and_drops_the_table(op
 
 
 def test_a_failed_restore_leaves_the_cli_on_the_old_table(operator):
-    restore = code_block("docs/operations.md", "restore-table")
+    restore = code_block("docs/guides/operations.md", "restore-table")
     assert operator.run(restore + 'echo "$KEYWARD_TABLE"').endswith("\nmade-by-the-stack\n")
 
 
@@ -215,7 +215,7 @@ def test_every_alarm_is_documented_notifies_and_is_quiet_without_data():
         for name, resource in RESOURCES.items()
         if "Alarm" in resource["Type"]
     }
-    page = (ROOT / "docs/operations.md").read_text()
+    page = (ROOT / "docs/guides/operations.md").read_text()
     assert set(re.findall(r"^\| `(\w+Alarm)`", page, re.M)) == set(alarms)
     for alarm in alarms.values():
         assert alarm["TreatMissingData"] == "notBreaching"
