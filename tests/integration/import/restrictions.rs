@@ -103,7 +103,7 @@ fn with_limits_carries_valid_limits_and_fails_rows_with_invalid_ones() {
             (3, "allowed_models must contain 1 to 200"),
             (4, "rate_limits must be an array"),
             (5, "must not contain the key"),
-            (7, "usage_limits[1] repeats"),
+            (7, "usage_limits may contain only one TOKEN limit per DAY"),
             (8, "threshold must be an integer"),
         ],
     );

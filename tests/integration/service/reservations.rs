@@ -99,7 +99,7 @@ async fn a_reservation_is_valid_only_for_its_key_and_model_for_24_hours() {
         let body = json!({"key": key, "model": model, "tokens": 0, "request_id": "r", "reservation": reservation});
         app.send_expecting_no_change(app.request("POST", "usage").json(body))
             .await
-            .invalid("reservation must be one that verify gave");
+            .invalid("reservation must be one that verify issued");
     };
     for forged in ["", "junk", &reservation[1..], &BASE64_URL_SAFE_NO_PAD.encode(bytes)] {
         settle(&app, &key, MODEL, forged).await;

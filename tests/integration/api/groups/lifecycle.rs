@@ -132,7 +132,9 @@ async fn an_update_changes_only_the_given_fields() {
         expected
     );
     assert_eq!(app.get(&path).await.ok(), expected);
-    app.patch(&path, json!({"hierarchy": {}})).await.invalid("metadata.name, models or enabled");
+    app.patch(&path, json!({"hierarchy": {}}))
+        .await
+        .invalid("metadata.name, models, enabled and inherit_models");
 }
 
 #[tokio::test]

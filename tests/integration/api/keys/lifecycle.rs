@@ -29,9 +29,9 @@ async fn a_minted_key_is_returned_once_and_can_be_revoked_once() {
     let named = app.request("PATCH", &path).json(json!({"name": format!("was {key}, once")}));
     app.send_expecting_no_change(named).await.error(400, "INVALID_KEY");
     app.patch(&path, json!({"name": format!("{}…", &key[..40])})).await.ok();
-    app.post("api_keys/revoke", json!({"prefix": key})).await.invalid("first 16 characters");
+    app.post("api_keys/revoke", json!({"prefix": key})).await.invalid("16-character prefix");
     let error = app.delete(&format!("groups/{group}/api_keys/{key}")).await;
-    assert!(text(&error.error(404, "KEY_NOT_FOUND")["message"]).contains("first 16 characters"));
+    assert!(text(&error.error(404, "KEY_NOT_FOUND")["message"]).contains("16-character prefix"));
 
     assert_eq!(app.delete(&path).await.ok(), json!({"prefix": prefix(&key)}));
     assert_eq!(app.verdict_code(&key).await, "REVOKED");
@@ -68,7 +68,7 @@ async fn an_expiry_can_be_set_changed_and_cleared() {
     let echoed = json!({"name": "new", "expires_at": "2030-01-01T13:00:00Z", "enabled": true});
     assert_eq!(set(echoed).await, json!(["new", "2030-01-01T13:00:00Z"]));
     for empty_update in [json!({}), json!({"enabled": null, "group_id": null})] {
-        app.patch(&path, empty_update).await.invalid("name, expires_at, enabled or group_id");
+        app.patch(&path, empty_update).await.invalid("name, expires_at, enabled, group_id");
     }
 
     let far = "9999-12-31T23:59:59Z";
