@@ -19,7 +19,7 @@ pub struct Caller {
 }
 
 impl Caller {
-    pub fn read(&self) -> ReadSet {
+    pub fn read_set(&self) -> ReadSet {
         ReadSet::new(&self.workspace)
     }
 }

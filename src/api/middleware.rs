@@ -44,11 +44,11 @@ pub async fn serve(State(app): State<Arc<App>>, mut request: Request, next: Next
         verdict: OnceLock::new(),
     });
 
-    let is_auth = route.as_ref().is_some_and(|route| route.as_str().starts_with(AUTH_PATH));
+    let is_forward_auth = route.as_ref().is_some_and(|route| route.as_str().starts_with(AUTH_PATH));
     // A forward-auth proxy admits its client on any 200. If its subrequest reached another route,
     // such as `/healthz`, through a misconfiguration or path traversal, everyone would be admitted.
     // So every other route rejects a request that has the forward-auth headers.
-    let is_misrouted = !is_auth
+    let is_misrouted = !is_forward_auth
         && [CREDENTIAL_HEADER, MODEL_HEADER]
             .iter()
             .any(|name| request.headers().contains_key(*name));
@@ -61,7 +61,7 @@ pub async fn serve(State(app): State<Arc<App>>, mut request: Request, next: Next
     };
     let (mut response, error) = match handled {
         Ok(response) => (response, None),
-        Err(error) => (error.to_response(&state.request_id, is_auth), Some(error)),
+        Err(error) => (error.to_response(&state.request_id, is_forward_auth), Some(error)),
     };
     let headers = response.headers_mut();
     headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));

@@ -3,7 +3,7 @@
 use clap::ValueEnum;
 use clap::builder::PossibleValue;
 
-use crate::billing::usage::statement::Dimension;
+use crate::billing::usage::statement::GroupBy;
 use crate::domain::limits::Mode;
 use crate::domain::workspace::Scope;
 
@@ -22,7 +22,7 @@ impl ValueEnum for Scope {
     }
 }
 
-impl ValueEnum for Dimension {
+impl ValueEnum for GroupBy {
     fn value_variants<'a>() -> &'a [Self] {
         &[Self::Customer, Self::Model, Self::Key, Self::Day]
     }

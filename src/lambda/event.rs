@@ -23,7 +23,7 @@ struct PayloadVersion {
     version: Option<String>,
 }
 
-struct ProxyEvent {
+struct ApiGatewayEvent {
     method: Method,
     path: String,
     query: String,
@@ -35,7 +35,7 @@ struct ProxyEvent {
     request_id: Option<String>,
 }
 
-impl From<ApiGatewayV2httpRequest> for ProxyEvent {
+impl From<ApiGatewayV2httpRequest> for ApiGatewayEvent {
     fn from(event: ApiGatewayV2httpRequest) -> Self {
         Self {
             method: event.request_context.http.method,
@@ -51,7 +51,7 @@ impl From<ApiGatewayV2httpRequest> for ProxyEvent {
     }
 }
 
-impl From<ApiGatewayProxyRequest> for ProxyEvent {
+impl From<ApiGatewayProxyRequest> for ApiGatewayEvent {
     fn from(event: ApiGatewayProxyRequest) -> Self {
         let (many, single) =
             (event.multi_value_query_string_parameters, event.query_string_parameters);
@@ -84,7 +84,7 @@ pub fn into_request(
     base_path: &str,
 ) -> Result<(Request<Body>, Option<String>), MalformedEvent> {
     let version = parse::<PayloadVersion>(json)?.version;
-    let event: ProxyEvent = match version.as_deref() {
+    let event: ApiGatewayEvent = match version.as_deref() {
         Some("2.0") => parse::<ApiGatewayV2httpRequest>(json)?.into(),
         _ => parse::<ApiGatewayProxyRequest>(json)?.into(),
     };

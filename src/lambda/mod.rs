@@ -36,7 +36,7 @@ pub struct Function {
 /// The part of a proxy response that REST and HTTP APIs have in common.
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
-pub struct ProxyResponse {
+pub struct ApiGatewayResponse {
     pub status_code: u16,
     headers: BTreeMap<String, String>,
     body: String,
@@ -56,7 +56,7 @@ impl Function {
         &self,
         event: &str,
         time_left: Duration,
-    ) -> Result<ProxyResponse, MalformedEvent> {
+    ) -> Result<ApiGatewayResponse, MalformedEvent> {
         let (mut request, request_id) = event::into_request(event, &self.base_path)?;
         let request_id = request_id.unwrap_or_else(|| Id::random().to_string());
         request.extensions_mut().insert(Invocation { request_id, time_left });
@@ -68,7 +68,7 @@ impl Function {
         let headers = head.headers.iter().map(|(name, value)| {
             (name.to_string(), String::from_utf8_lossy(value.as_bytes()).into_owned())
         });
-        Ok(ProxyResponse {
+        Ok(ApiGatewayResponse {
             status_code: head.status.as_u16(),
             headers: headers.collect(),
             body: String::from_utf8_lossy(&body).into_owned(),

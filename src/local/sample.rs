@@ -39,13 +39,14 @@ pub async fn install(dynamo: &EmbeddedDynamo) -> Result<Sample> {
     let workspace = Workspace::new(id.clone(), "Sample".to_owned(), Some(public_key), now);
     store.create_workspace(&workspace, &Credential::new(&token, Scope::Management, now)).await?;
 
-    let read = ReadSet::new(id).workspace().credential(&token.id).claim(Some(EXTERNAL_ID));
+    let read =
+        ReadSet::new(id).workspace().credential(&token.id).external_id_claim(Some(EXTERNAL_ID));
     let snapshot = store.read(read).await?;
     let public_keys = snapshot.workspace()?.and_then(|workspace| workspace.public_keys());
     let is_modified = !public_keys.is_some_and(|keys| keys.contains(public_key))
         || !snapshot.credential(&token.id)?.is_some_and(|credential| credential.accepts(&token));
 
-    let claimed_by = snapshot.claim(EXTERNAL_ID)?;
+    let claimed_by = snapshot.external_id_claim(EXTERNAL_ID)?;
     let groups = store.read(ReadSet::new(id).lineage(claimed_by.as_ref())).await?;
     if let Some(live) = groups.live_lineage(claimed_by.as_ref())? {
         return Ok(Sample { group_id: live.group.id.clone(), is_modified });

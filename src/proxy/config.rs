@@ -17,12 +17,12 @@ pub struct ProxyConfig {
     pub cors_origins: Vec<HeaderValue>,
     /// How long a stream may be idle before the proxy sends a keep-alive comment.
     pub heartbeat: Option<Duration>,
-    pub timeouts: Timeouts,
+    pub timeouts: ClientTimeouts,
 }
 
 /// How long the proxy waits for its clients.
 #[derive(Clone, Copy)]
-pub struct Timeouts {
+pub struct ClientTimeouts {
     /// How long a client may read none of a pending response.
     pub write: Duration,
     /// How long a connection may wait for its next request.
@@ -31,7 +31,7 @@ pub struct Timeouts {
     pub drain: Option<Duration>,
 }
 
-impl Default for Timeouts {
+impl Default for ClientTimeouts {
     fn default() -> Self {
         Self {
             write: Duration::from_secs(60),

@@ -2,7 +2,7 @@
 //!
 //! hyper does not signal a client disconnect: it drops the handler's future or the response body at
 //! whichever point it was waiting. Code after an `await` may therefore never run, whereas a
-//! destructor runs exactly once. So a call is logged and settled when its [`RequestContext`] is
+//! destructor runs exactly once. So a call is logged and settled when its [`CallContext`] is
 //! dropped.
 
 use std::sync::Arc;
@@ -15,7 +15,7 @@ use secrecy::SecretString;
 
 use super::admission::{VerifyResult, spawn_background, verify};
 use super::error::ProxyError;
-use super::metering::bill::Bill;
+use super::metering::bill::BillingState;
 use super::metering::outbox::{Outbox, PendingReport};
 use super::metering::usage::observed::ObservedUsage;
 use super::route::Route;
@@ -35,7 +35,7 @@ struct HeldReservation {
     reservation: Option<String>,
 }
 
-pub struct RequestContext {
+pub struct CallContext {
     pub identity: CallIdentity,
     route: Option<Route>,
     pub status: u16,
@@ -43,7 +43,7 @@ pub struct RequestContext {
     pub error_code: Option<String>,
     /// How Keyward or the upstream failed. It is logged and never sent to the client.
     pub cause: Option<String>,
-    pub bill: Bill,
+    pub bill: BillingState,
     pub usage: ObservedUsage,
     /// The `x-ratelimit-*` headers, which an admitted call gets even if its upstream fails.
     pub limit_headers: HeaderMap,
@@ -54,7 +54,7 @@ pub struct RequestContext {
     has_sent_first_byte: bool,
 }
 
-impl RequestContext {
+impl CallContext {
     pub fn new(outbox: &Arc<Outbox>, route: Option<Route>) -> Self {
         METRICS.open_calls.inc();
         // Keyward deduplicates usage reports by request id. Clients and model servers reuse their
@@ -66,7 +66,7 @@ impl RequestContext {
             status: CLIENT_GONE,
             error_code: None,
             cause: None,
-            bill: Bill::NotSent,
+            bill: BillingState::NotSent,
             usage: ObservedUsage::default(),
             limit_headers: HeaderMap::new(),
             pending_verdict: None,
@@ -185,7 +185,7 @@ impl RequestContext {
     }
 }
 
-impl Drop for RequestContext {
+impl Drop for CallContext {
     fn drop(&mut self) {
         match self.pending_verdict.take() {
             Some(pending_verdict) => self.finish_in_background(pending_verdict),

@@ -1,6 +1,6 @@
 //! The request handler: takes a call through its phases, up to the start of the response.
 //!
-//! Each phase borrows the [`RequestContext`] and may fail with a [`ProxyError`]. Only
+//! Each phase borrows the [`CallContext`] and may fail with a [`ProxyError`]. Only
 //! [`Handler::handle`] turns the outcome into a response.
 
 use std::sync::Arc;
@@ -15,9 +15,9 @@ use hyper::body::Incoming;
 use secrecy::{ExposeSecret, SecretString};
 use serde_json::Value;
 
-use super::context::RequestContext;
+use super::context::CallContext;
 use super::error::ProxyError;
-use super::metering::bill::Bill;
+use super::metering::bill::BillingState;
 use super::metering::outbox::Outbox;
 use super::metering::usage::ModelApi;
 use super::models;
@@ -51,7 +51,7 @@ impl Handler {
         mut deadline: Option<DrainDeadline>,
     ) -> Response {
         let (head, body) = request.into_parts();
-        let mut ctx = RequestContext::new(&self.outbox, route);
+        let mut ctx = CallContext::new(&self.outbox, route);
         let outcome = tokio::select! {
             biased;
             Some(()) = OptionFuture::from(deadline.as_mut()) => Err(ProxyError::DrainTimeout),
@@ -78,7 +78,7 @@ impl Handler {
 
     async fn run(
         &self,
-        ctx: &mut RequestContext,
+        ctx: &mut CallContext,
         route: Option<Route>,
         head: Parts,
         body: Incoming,
@@ -100,7 +100,7 @@ impl Handler {
 
     async fn forward(
         &self,
-        ctx: &mut RequestContext,
+        ctx: &mut CallContext,
         route: Route,
         api: ModelApi,
         key: SecretString,
@@ -143,14 +143,21 @@ impl Handler {
         ctx.add_request_id(&mut upstream_headers);
 
         // 3. Forward the request, and wait for the response headers.
-        let (hides_usage, prompt_estimate) = (request.adds_usage, estimate.prompt);
+        let (strips_usage_chunk, prompt_estimate) =
+            (request.injected_include_usage, estimate.prompt);
         let body = Bytes::from(request.into_body(cache_salt));
-        ctx.bill = if is_count_only { Bill::CountOnly } else { Bill::Sent { prompt_estimate } };
+        ctx.bill = if is_count_only {
+            BillingState::CountOnly
+        } else {
+            BillingState::Sent { prompt_estimate }
+        };
         let sent = self.upstreams.send(server, api, &target, upstream_headers, body).await;
         ctx.bill = match &sent {
-            _ if is_count_only => Bill::CountOnly,
-            Ok(response) if response.status().is_success() => Bill::Responded { prompt_estimate },
-            _ => Bill::UpstreamFailed,
+            _ if is_count_only => BillingState::CountOnly,
+            Ok(response) if response.status().is_success() => {
+                BillingState::Responded { prompt_estimate }
+            }
+            _ => BillingState::UpstreamFailed,
         };
         let mut response = sent.map_err(|error| ProxyError::UpstreamUnreachable {
             cause: error.root_cause().to_string(),
@@ -163,14 +170,14 @@ impl Handler {
             response,
             api,
             answers: estimate.answers,
-            hides_usage,
+            strips_usage_chunk,
             heartbeat: self.heartbeat,
         })
     }
 }
 
 async fn get_model(
-    ctx: &mut RequestContext,
+    ctx: &mut CallContext,
     key: SecretString,
     path: &str,
 ) -> Result<Response, ProxyError> {
@@ -182,7 +189,7 @@ async fn get_model(
 /// An immediate 404 would let anyone enumerate the served models. So the key is verified first, and
 /// only a key that may use the model learns that it has no upstream.
 async fn reject_unserved_model(
-    ctx: &mut RequestContext,
+    ctx: &mut CallContext,
     key: SecretString,
     slug: String,
 ) -> Result<UpstreamResponse, ProxyError> {
@@ -195,7 +202,7 @@ async fn reject_unserved_model(
 
 /// Verifies the key without naming a model, which consumes none of its limits.
 async fn allowed_slugs(
-    ctx: &mut RequestContext,
+    ctx: &mut CallContext,
     key: SecretString,
 ) -> Result<Vec<String>, ProxyError> {
     let verdict = ctx.admit(VerifyRequest { key, model: None, tokens: None }).await?;

@@ -13,10 +13,10 @@ use crate::domain::group::Lineage;
 use crate::domain::key::{KeyRecord, levels_for_key};
 use crate::domain::ledger::{LedgerEvent, new_event_id, redact};
 use crate::domain::limits::{
-    CounterScope, LimitType, PendingRefund, Settlement, SignedReservation,
+    CounterScope, LimitType, PendingRefund, Settlement, UnverifiedReservation,
 };
 use crate::domain::time::Timestamp;
-use crate::store::{ClaimOutcome, Deduplicator, Limiter, ReadSet, Snapshot, Store, StoreError};
+use crate::store::{AcquireOutcome, Deduplicator, Limiter, ReadSet, Snapshot, Store, StoreError};
 use crate::wire::usage::UsageReport;
 
 #[derive(Debug, thiserror::Error)]
@@ -33,9 +33,9 @@ pub enum ReportError {
 
 /// Adds what [`report`] needs to the batch that looks up the key.
 pub fn report_reads(reads: ReadSet, report: &UsageReport) -> ReadSet {
-    match report.reservation.as_deref().and_then(SignedReservation::parse) {
+    match report.reservation.as_deref().and_then(UnverifiedReservation::parse) {
         // The event names the group that admitted the call, which the key may since have left.
-        Some(SignedReservation { claims, .. }) => {
+        Some(UnverifiedReservation { claims, .. }) => {
             reads.groups_and_counters(&CounterScope::of_reservation(&claims), Some(&report.model))
         }
         None => reads.legacy_idempotency_record(Some(&report.request_id)),
@@ -49,14 +49,14 @@ pub async fn report(
     report: &UsageReport,
     now: Timestamp,
 ) -> Result<(), ReportError> {
-    let parse = |text| SignedReservation::parse(text).ok_or(ReportError::InvalidReservation);
-    let signed = report.reservation.as_deref().map(parse).transpose()?;
+    let parse = |text| UnverifiedReservation::parse(text).ok_or(ReportError::InvalidReservation);
+    let unverified = report.reservation.as_deref().map(parse).transpose()?;
     let key = records.first().ok_or(ReportError::UnknownKey)?;
-    let verify = |signed: SignedReservation| {
+    let verify = |unverified: UnverifiedReservation| {
         let secrets = records.iter().map(KeyRecord::reservation_secret);
-        signed.verify(secrets, &report.model, now).ok_or(ReportError::InvalidReservation)
+        unverified.verify(secrets, &report.model, now).ok_or(ReportError::InvalidReservation)
     };
-    let reservation = signed.map(verify).transpose()?;
+    let reservation = unverified.map(verify).transpose()?;
     if reservation.is_none() && snapshot.has_legacy_report(&report.request_id, now)? {
         return Ok(());
     }
@@ -113,7 +113,9 @@ impl Settler<'_> {
     ) -> Result<(), StoreError> {
         let lineage = self.read_scope(&mut snapshot, &self.scope).await?;
         let event = self.event(&lineage);
-        if self.deduplicator.count_at_once(event.as_ref()).await? == ClaimOutcome::AlreadyCounted {
+        if self.deduplicator.count_without_lease(event.as_ref()).await?
+            == AcquireOutcome::AlreadyCounted
+        {
             return Ok(());
         }
         self.limiter(&snapshot).refund_all(refunds).await
@@ -125,14 +127,14 @@ impl Settler<'_> {
         let scope = CounterScope { keys, ..self.scope.clone() };
         let (lease, lineage) =
             tokio::join!(self.deduplicator.lease(), self.read_scope(&mut snapshot, &scope));
-        if lease? == ClaimOutcome::AlreadyCounted {
+        if lease? == AcquireOutcome::AlreadyCounted {
             return Ok(());
         }
         let lineage = lineage?;
         let levels = levels_for_key(self.records, &lineage, &self.report.model, |limit| {
             limit.kind == LimitType::Token
         });
-        self.limiter(&snapshot).add(&levels, tokens).await?;
+        self.limiter(&snapshot).charge_unchecked(&levels, tokens).await?;
         self.deduplicator.count_leased(self.event(&lineage).as_ref()).await
     }
 
@@ -145,7 +147,7 @@ impl Settler<'_> {
         let reads =
             ReadSet::new(&snapshot.workspace).groups_and_counters(scope, Some(&self.report.model));
         self.store.extend(snapshot, reads).await?;
-        snapshot.lineage_of(&scope.group)
+        snapshot.require_lineage(&scope.group)
     }
 
     fn limiter<'a>(&'a self, snapshot: &'a Snapshot) -> Limiter<'a> {

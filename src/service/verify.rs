@@ -29,7 +29,7 @@ pub async fn verify(
     let (key, lineage, state) = (&resolved.key, &resolved.lineage, resolved.state(now));
     let holder = Holder::of(resolved, &matches);
     if state != KeyState::Valid {
-        return Ok(Verdict::about(holder, state.into()));
+        return Ok(Verdict::new(holder, state.into()));
     }
 
     let records = || matches.iter().map(|resolved| &resolved.key);
@@ -47,7 +47,7 @@ pub async fn verify(
         let admission = match outcome.transpose()? {
             Some(Ok(admission)) => admission,
             Some(Err(exceeded)) => return Ok(Verdict::limited(holder, exceeded)),
-            None => return Ok(Verdict::about(holder, VerdictCode::ModelNotAllowed)),
+            None => return Ok(Verdict::new(holder, VerdictCode::ModelNotAllowed)),
         };
         allowances = Some(admission.allowances);
         if tokens > 0 {
@@ -66,5 +66,5 @@ pub async fn verify(
     let mut effective_models = lineage.effective_models();
     effective_models.retain(|model| key_allows(&model.slug));
     let grant = Grant { name: key.name.clone(), effective_models, allowances, reservation };
-    Ok(Verdict { grant: Some(grant), ..Verdict::about(holder, VerdictCode::Valid) })
+    Ok(Verdict { grant: Some(grant), ..Verdict::new(holder, VerdictCode::Valid) })
 }

@@ -21,20 +21,20 @@ pub struct InstanceCache {
     pub hints: Lru<String, Vec<CounterScope>>,
     /// By counter: the last race for capacity that this instance lost.
     pub(super) lost_races: Lru<ItemKey, LostRace>,
-    pub(super) shard: Shard,
+    pub(super) shard: CurrentShard,
 }
 
 /// The ledger shard that this instance writes to. Transactions on the same total conflict, so each
 /// instance sticks to a random shard and switches after a conflict.
-pub(super) struct Shard(AtomicU8);
+pub(super) struct CurrentShard(AtomicU8);
 
-impl Default for Shard {
+impl Default for CurrentShard {
     fn default() -> Self {
         Self(rand::random_range(0..SHARDS).into())
     }
 }
 
-impl Shard {
+impl CurrentShard {
     pub fn get(&self) -> u8 {
         self.0.load(Relaxed)
     }

@@ -19,7 +19,7 @@ use crate::domain::time::Timestamp;
 
 /// Longer than the request timeout.
 const LEASE_SECONDS: i64 = 15;
-const REMEMBER_SECONDS: i64 = 24 * 60 * 60;
+const DEDUPLICATION_WINDOW_SECONDS: i64 = 24 * 60 * 60;
 /// Allowance for clock skew: the record must outlive its reservation on the slowest clock.
 const SKEW_SECONDS: i64 = 60 * 60;
 
@@ -34,7 +34,7 @@ enum Stage {
 }
 
 #[derive(PartialEq, Eq)]
-pub enum ClaimOutcome {
+pub enum AcquireOutcome {
     Acquired,
     AlreadyCounted,
 }
@@ -42,10 +42,10 @@ pub enum ClaimOutcome {
 pub struct Deduplicator<'a> {
     store: &'a Store,
     workspace: Id,
-    request: ItemKey,
+    request_id_key: ItemKey,
     /// Model servers reuse request ids, so a reservation is the idempotency key when there is one.
     /// The `request_id` is then recorded only to deduplicate a later report without a reservation.
-    settlement: Option<ItemKey>,
+    reservation_key: Option<ItemKey>,
     /// Distinguishes this request's writes from those of a concurrent duplicate.
     id: Id,
     now: Timestamp,
@@ -64,24 +64,24 @@ impl<'a> Deduplicator<'a> {
         Self {
             store,
             workspace: workspace.clone(),
-            request: ItemKey::report(workspace, prefix, slug, request_id),
-            settlement: reservation.map(|id| ItemKey::settlement(workspace, id)),
+            request_id_key: ItemKey::report(workspace, prefix, slug, request_id),
+            reservation_key: reservation.map(|id| ItemKey::settlement(workspace, id)),
             id: Id::random(),
             now,
         }
     }
 
-    pub async fn lease(&self) -> Result<ClaimOutcome, StoreError> {
-        self.claim(|| async { self.store.table.write(&self.put_if_free(Stage::Leased)?).await })
+    pub async fn lease(&self) -> Result<AcquireOutcome, StoreError> {
+        self.acquire(|| async { self.store.table.write(&self.put_if_free(Stage::Leased)?).await })
             .await
     }
 
     /// Marks the report as counted and records its call, with no lease.
-    pub async fn count_at_once(
+    pub async fn count_without_lease(
         &self,
         event: Option<&LedgerEvent>,
-    ) -> Result<ClaimOutcome, StoreError> {
-        self.claim(|| async { self.count(self.put_if_free(Stage::Counted)?, event).await }).await
+    ) -> Result<AcquireOutcome, StoreError> {
+        self.acquire(|| async { self.count(self.put_if_free(Stage::Counted)?, event).await }).await
     }
 
     /// Ends the lease by marking the report as counted, and records its call.
@@ -93,8 +93,8 @@ impl<'a> Deduplicator<'a> {
                 return Ok(());
             };
             match found.map(format::decode::<IdempotencyRecord>).transpose()? {
-                // By our own attempt whose response was lost, or by a duplicate after our lease
-                // expired.
+                // Already counted, by our own attempt whose response was lost or by a duplicate
+                // after our lease expired.
                 Some(record) if record.counted => return Ok(()),
                 Some(record) if record.write_id == self.id => backoff.wait().await?,
                 _ => return Err(StoreError::Contended),
@@ -110,19 +110,19 @@ impl<'a> Deduplicator<'a> {
         }
     }
 
-    async fn claim<F>(&self, write: impl Fn() -> F) -> Result<ClaimOutcome, StoreError>
+    async fn acquire<F>(&self, write: impl Fn() -> F) -> Result<AcquireOutcome, StoreError>
     where
         F: Future<Output = Result<WriteOutcome, StoreError>>,
     {
         let mut backoff = Backoff::default();
         loop {
             let WriteOutcome::ConditionFailed(found) = write().await? else {
-                return Ok(ClaimOutcome::Acquired);
+                return Ok(AcquireOutcome::Acquired);
             };
             let found: Option<IdempotencyRecord> = found.map(format::decode).transpose()?;
             match found.filter(|record| record.is_valid_at(self.now)) {
-                Some(record) if record.write_id == self.id => return Ok(ClaimOutcome::Acquired),
-                Some(record) if record.counted => return Ok(ClaimOutcome::AlreadyCounted),
+                Some(record) if record.write_id == self.id => return Ok(AcquireOutcome::Acquired),
+                Some(record) if record.counted => return Ok(AcquireOutcome::AlreadyCounted),
                 // A concurrent duplicate holds the lease and may still fail, so wait for its
                 // result.
                 _ => backoff.wait().await?,
@@ -138,8 +138,8 @@ impl<'a> Deduplicator<'a> {
         event: Option<&LedgerEvent>,
     ) -> Result<WriteOutcome, StoreError> {
         let mut writes = vec![put];
-        if self.settlement.is_some() {
-            let by_request_id = self.item(&self.request, Stage::Counted)?;
+        if self.reservation_key.is_some() {
+            let by_request_id = self.item(&self.request_id_key, Stage::Counted)?;
             writes.push(format::unless_newer_format(Write::create(by_request_id)));
         }
         if let ([put], None) = (writes.as_slice(), event) {
@@ -151,8 +151,7 @@ impl<'a> Deduplicator<'a> {
             return Ok(WriteOutcome::Written(None));
         }
         let found = self.store.table.get_all([self.item_key().clone()]).await?.into_values().next();
-        // Each shard that a key uses adds a row to its daily totals, so a duplicate does not
-        // switch.
+        // Switch shards only after a real conflict, since each extra shard adds a daily-total row.
         let record: Option<IdempotencyRecord> = found.clone().map(format::decode).transpose()?;
         if !record.is_some_and(|record| record.counted) {
             self.store.switch_ledger_shard();
@@ -175,14 +174,16 @@ impl<'a> Deduplicator<'a> {
 
     /// The key of the record that deduplicates this report.
     fn item_key(&self) -> &ItemKey {
-        self.settlement.as_ref().unwrap_or(&self.request)
+        self.reservation_key.as_ref().unwrap_or(&self.request_id_key)
     }
 
     fn item(&self, item_key: &ItemKey, stage: Stage) -> Result<Item, StoreError> {
         let (counted, seconds) = match stage {
             Stage::Leased => (false, LEASE_SECONDS),
-            Stage::Counted if *item_key == self.request => (true, REMEMBER_SECONDS),
-            Stage::Counted => (true, REMEMBER_SECONDS + SKEW_SECONDS),
+            Stage::Counted if *item_key == self.request_id_key => {
+                (true, DEDUPLICATION_WINDOW_SECONDS)
+            }
+            Stage::Counted => (true, DEDUPLICATION_WINDOW_SECONDS + SKEW_SECONDS),
             Stage::Released => (false, -SKEW_SECONDS),
         };
         IdempotencyRecord::new(&self.id, counted, self.now, seconds).encode(item_key.clone())

@@ -16,7 +16,7 @@ use super::items::{counter, legacy};
 use crate::domain::id::Id;
 use crate::domain::limits::{
     Admission, AppliedCharge, Charge, Counter, CounterOwner, Level, LevelState, LimitExceeded,
-    LostRace, PendingRefund, admission, plan_charges,
+    LostRace, PendingRefund, plan_charges, summarize_charges,
 };
 use crate::domain::time::Timestamp;
 
@@ -58,7 +58,7 @@ impl Limiter<'_> {
                 return failure.map(Err);
             }
         }
-        Ok(Ok(admission(levels, &charged)))
+        Ok(Ok(summarize_charges(levels, &charged)))
     }
 
     /// Charges these levels concurrently. Applied charges are added to `charged` even if others
@@ -108,7 +108,7 @@ impl Limiter<'_> {
     }
 
     /// Adds `tokens` at every level, even beyond the thresholds.
-    pub async fn add(&self, levels: &[Level], tokens: u64) -> Result<(), StoreError> {
+    pub async fn charge_unchecked(&self, levels: &[Level], tokens: u64) -> Result<(), StoreError> {
         let writes = levels.iter().map(async |level| {
             let plan =
                 |counter: &_| Ok(Charge::unchecked(counter, &level.limits, tokens, self.now));
@@ -188,7 +188,7 @@ impl Limiter<'_> {
         let mut counter = counter::decode(item)?;
         if let Some(item) = item {
             let limits = level.limits.iter().map(|effective| &effective.limit);
-            legacy::start_buckets(&mut counter, item, limits, self.now);
+            legacy::seed_buckets(&mut counter, item, limits, self.now);
         }
         Ok(counter)
     }

@@ -12,6 +12,7 @@ use crate::domain::limits::{Allowance, EffectiveLimit, LimitExceeded};
 use crate::domain::prefix::Prefix;
 
 #[derive(Serialize, ToSchema)]
+// The published schema name stays, for generated clients.
 #[schema(as = Question)]
 pub struct VerifyRequest {
     #[schema(value_type = String)]
@@ -129,7 +130,7 @@ impl Verdict {
         self.holder.as_ref().zip(self.grant.as_ref()).filter(|_| self.valid)
     }
 
-    pub fn about(holder: Holder, code: VerdictCode) -> Self {
+    pub fn new(holder: Holder, code: VerdictCode) -> Self {
         Self { valid: code == VerdictCode::Valid, code, holder: Some(holder), ..Self::NOT_FOUND }
     }
 
@@ -143,7 +144,7 @@ impl Verdict {
             limit: Some(limit),
             retry_after_seconds: Some(retry_after_seconds),
             retryable: Some(retryable),
-            ..Self::about(holder, code)
+            ..Self::new(holder, code)
         }
     }
 }

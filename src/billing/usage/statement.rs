@@ -11,14 +11,14 @@ use crate::domain::ledger::DailyTotal;
 
 /// A field that totals can be grouped by.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Dimension {
+pub enum GroupBy {
     Customer,
     Model,
     Key,
     Day,
 }
 
-impl Dimension {
+impl GroupBy {
     /// The field's name in JSON and CSV, which matches the API's.
     pub fn field(self) -> &'static str {
         match self {
@@ -68,14 +68,14 @@ fn add_to(sums: &mut Sums, total: &DailyTotal) -> Result<()> {
 
 #[derive(Default)]
 pub struct Statement {
-    pub by: Vec<Dimension>,
+    pub by: Vec<GroupBy>,
     /// Maps each line's labels, in the order of `by`, to its sums.
     pub lines: BTreeMap<Vec<String>, Sums>,
     pub overall: Sums,
 }
 
 impl Statement {
-    pub fn by(dimensions: &[Dimension]) -> Self {
+    pub fn by(dimensions: &[GroupBy]) -> Self {
         let mut statement = Self::default();
         for dimension in dimensions {
             if !statement.by.contains(dimension) {
@@ -128,7 +128,7 @@ mod tests {
 
     #[test]
     fn sums_beyond_64_bits_are_exact_and_overflow_is_an_error() {
-        let mut statement = Statement::by(&[Dimension::Model]);
+        let mut statement = Statement::by(&[GroupBy::Model]);
         statement.add(&total(u64::MAX.into())).unwrap();
         statement.add(&total(2)).unwrap();
         let json = serde_json::to_string(&statement).unwrap();

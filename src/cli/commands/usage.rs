@@ -4,7 +4,7 @@ use anyhow::{Result, ensure};
 use clap::ValueEnum;
 use serde::Serialize;
 
-use crate::billing::usage::statement::{Dimension, Statement, Sums};
+use crate::billing::usage::statement::{GroupBy, Statement, Sums};
 use crate::billing::usage::{csv, totals};
 use crate::cli::connect;
 use crate::cli::group_selector::{self, ExternalId};
@@ -42,7 +42,7 @@ pub struct Args {
     customer: Option<ExternalId>,
     /// Comma-separated dimensions to break the totals down by
     #[arg(long, value_name = "LIST", value_delimiter = ',', default_value = "customer,model")]
-    by: Vec<Dimension>,
+    by: Vec<GroupBy>,
     /// Print CSV
     #[arg(long)]
     csv: bool,

@@ -13,7 +13,7 @@ use super::reservation::ReservedLevel;
 use crate::domain::time::Timestamp;
 
 /// An upper bound on concurrent calls to one counter.
-const MAX_CALLS_IN_FLIGHT: u64 = 2000;
+const NEARLY_FULL_CALLS: u64 = 2000;
 
 /// One level's limits, and the last known state of its counter.
 pub struct LevelState<'a> {
@@ -55,10 +55,10 @@ impl LevelState<'_> {
     }
 
     /// Whether concurrent calls could exhaust one of its limits.
-    fn may_be_exhausted(&self, tokens: u64, now: Timestamp) -> bool {
+    fn is_nearly_full(&self, tokens: u64, now: Timestamp) -> bool {
         self.level.limits.iter().any(|EffectiveLimit { limit, .. }| {
             self.counter.limit_state(limit, now).remaining() / limit.required(tokens)
-                < MAX_CALLS_IN_FLIGHT
+                < NEARLY_FULL_CALLS
         })
     }
 }
@@ -78,9 +78,9 @@ pub fn plan_charges(
     if let Some(exceeded) = LimitExceeded::most_restrictive(violations) {
         return Err(exceeded);
     }
-    let (mut first, mut later, mut has_contended_level) = (Vec::new(), Vec::new(), false);
+    let (mut first, mut later, mut has_nearly_full_level) = (Vec::new(), Vec::new(), false);
     for state in states {
-        if state.may_be_exhausted(tokens, now) && std::mem::replace(&mut has_contended_level, true)
+        if state.is_nearly_full(tokens, now) && std::mem::replace(&mut has_nearly_full_level, true)
         {
             later.push(vec![state]);
         } else {
@@ -91,7 +91,7 @@ pub fn plan_charges(
 }
 
 /// Lists allowances in the order of `levels`, whatever order they were charged in.
-pub fn admission(levels: &[Level], charged: &[AppliedCharge]) -> Admission {
+pub fn summarize_charges(levels: &[Level], charged: &[AppliedCharge]) -> Admission {
     let mut admission = Admission::default();
     for level in levels {
         for AppliedCharge { charge, after, .. } in
@@ -158,7 +158,7 @@ mod tests {
             AppliedCharge { owner: level.owner.clone(), charge, after }
         });
         let Admission { allowances, reserved_levels } =
-            admission(&levels, &charged.collect::<Vec<_>>());
+            summarize_charges(&levels, &charged.collect::<Vec<_>>());
         assert_eq!(
             allowances.iter().map(|allowance| allowance.remaining).collect::<Vec<_>>(),
             [4, 70, 8]

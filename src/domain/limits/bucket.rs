@@ -42,16 +42,16 @@ pub struct LeakyBucket {
 #[derive(Clone, Copy)]
 pub struct BucketState {
     pub total: i128,
-    level: i128,
+    fill: i128,
     rate: u64,
     threshold: u64,
     /// Scaled units per request or token.
     scale: i128,
 }
 
-fn drain(level: i128, rate: u64, from: Timestamp, to: Timestamp) -> i128 {
+fn drain(fill: i128, rate: u64, from: Timestamp, to: Timestamp) -> i128 {
     let (rate, millis) = (i128::from(rate), i128::from((to.millis() - from.millis()).max(0)));
-    (level.min(rate * MAX_DEBT_MILLIS) - rate * millis).max(0)
+    (fill.min(rate * MAX_DEBT_MILLIS) - rate * millis).max(0)
 }
 
 impl LeakyBucket {
@@ -61,11 +61,11 @@ impl LeakyBucket {
         let (threshold, scale) = (limit.threshold, i128::from(window_millis(limit.unit)));
         let rate =
             self.marks.values().next_back().map_or(threshold, |newest| newest.rate.max(threshold));
-        let levels = self.marks.iter().map(|(&marked_at, mark)| {
-            let then = self.total.saturating_mul(scale).saturating_sub(mark.drained);
-            drain(then, rate, marked_at, time)
+        let fills = self.marks.iter().map(|(&marked_at, mark)| {
+            let fill_at_mark = self.total.saturating_mul(scale).saturating_sub(mark.drained);
+            drain(fill_at_mark, rate, marked_at, time)
         });
-        BucketState { total: self.total, level: levels.max().unwrap_or(0), rate, threshold, scale }
+        BucketState { total: self.total, fill: fills.max().unwrap_or(0), rate, threshold, scale }
     }
 
     /// Initialises the bucket as these bursts, oldest first, would have left it, capped at full.
@@ -75,28 +75,26 @@ impl LeakyBucket {
         bursts: impl Iterator<Item = (Timestamp, u128)>,
         time: Timestamp,
     ) {
-        let mut bucket_state = self.state_at(limit, time);
-        let (full, mut since) =
-            (i128::from(bucket_state.threshold) * bucket_state.scale, Timestamp::default());
+        let mut state = self.state_at(limit, time);
+        let (full, mut since) = (i128::from(state.threshold) * state.scale, Timestamp::default());
         for (burst_at, count) in bursts {
-            let added = count.min(bucket_state.threshold.into()) as i128 * bucket_state.scale;
-            bucket_state.level =
-                drain(bucket_state.level, bucket_state.rate, since, burst_at) + added;
+            let added = count.min(state.threshold.into()) as i128 * state.scale;
+            state.fill = drain(state.fill, state.rate, since, burst_at) + added;
             since = burst_at;
         }
-        bucket_state.level = drain(bucket_state.level.min(full), bucket_state.rate, since, time);
-        self.marks.insert(time, bucket_state.mark());
+        state.fill = drain(state.fill.min(full), state.rate, since, time);
+        self.marks.insert(time, state.mark());
     }
 }
 
 impl BucketState {
     /// The remaining capacity in whole requests or tokens. Negative in debt.
     pub fn remaining(&self) -> i128 {
-        (i128::from(self.threshold) * self.scale - self.level).div_euclid(self.scale)
+        (i128::from(self.threshold) * self.scale - self.fill).div_euclid(self.scale)
     }
 
     pub fn millis_until_available(&self, amount: u64) -> i64 {
-        let excess = self.level - (i128::from(self.threshold) - i128::from(amount)) * self.scale;
+        let excess = self.fill - (i128::from(self.threshold) - i128::from(amount)) * self.scale;
         let millis = (excess.max(0) as u128).div_ceil(self.rate.max(1).into());
         millis.try_into().unwrap_or(i64::MAX)
     }
@@ -104,7 +102,7 @@ impl BucketState {
     /// After a threshold is lowered, the excess keeps draining at the old rate. Otherwise calls
     /// that were within the old limit would become hours of debt.
     pub fn mark(&self) -> DrainMark {
-        let drained = self.total.saturating_mul(self.scale).saturating_sub(self.level);
+        let drained = self.total.saturating_mul(self.scale).saturating_sub(self.fill);
         DrainMark { drained, rate: if self.remaining() < 0 { self.rate } else { self.threshold } }
     }
 }
@@ -145,8 +143,8 @@ mod tests {
     fn debt_drains_at_the_rate_and_is_capped_at_an_hour() {
         let limit = tokens(Unit::Second, 100);
         for (reported, wait) in [(5000, 50 * SECOND), (u64::MAX, HOUR)] {
-            let bucket_state = bucket_state(&Counter::after(limit, reported, 0), limit, 0);
-            assert_eq!(bucket_state.millis_until_available(100), wait);
+            let state = bucket_state(&Counter::after(limit, reported, 0), limit, 0);
+            assert_eq!(state.millis_until_available(100), wait);
         }
     }
 

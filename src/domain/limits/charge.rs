@@ -89,10 +89,9 @@ impl Charge {
                 window: state.window,
                 amount: limit.cost(tokens),
                 ceiling: is_checked.then_some(i128::from(limit.threshold) - required),
-                bucket_charge: state.bucket_state.map(|bucket_state| BucketCharge {
-                    ceiling: is_checked
-                        .then_some(bucket_state.total + bucket_state.remaining() - required),
-                    mark: bucket_state.mark(),
+                bucket_charge: state.bucket_state.map(|bucket| BucketCharge {
+                    ceiling: is_checked.then_some(bucket.total + bucket.remaining() - required),
+                    mark: bucket.mark(),
                     superseded_marks: older_marks
                         .map(|(at, _)| *at)
                         .take(MAX_MARKS_REMOVED)

@@ -89,8 +89,7 @@ impl LimitState {
     }
 
     pub fn remaining(&self) -> u64 {
-        let in_bucket =
-            self.bucket_state.map_or(i128::MAX, |bucket_state| bucket_state.remaining());
+        let in_bucket = self.bucket_state.map_or(i128::MAX, |bucket| bucket.remaining());
         self.remaining_in_window().min(in_bucket).try_into().unwrap_or(0)
     }
 
@@ -100,9 +99,8 @@ impl LimitState {
         let is_full = self.remaining_in_window() < required.into();
         let for_window = if is_full { self.window.end().millis() - time.millis() } else { 0 };
         let bucket_state = self.bucket_state.filter(|_| required <= self.threshold);
-        let millis = for_window.max(
-            bucket_state.map_or(0, |bucket_state| bucket_state.millis_until_available(required)),
-        );
+        let millis = for_window
+            .max(bucket_state.map_or(0, |bucket| bucket.millis_until_available(required)));
         millis.saturating_add(999) / 1000
     }
 }

@@ -41,12 +41,12 @@ impl LostRace {
         let effective = limits.iter().find(|effective| effective.limit == self.limit)?;
         let (state, required) =
             (counter.limit_state(&self.limit, now), self.limit.required(tokens));
-        let is_nearly_full = state.remaining() / required < MIN_CALLS_WORTH_RACING
+        let is_saturated = state.remaining() / required < MIN_CALLS_WORTH_RACING
             && state.remaining() < self.limit.threshold;
         let is_same_race = now < self.at.plus_seconds(1)
             && required >= self.required
             && state.bucket_state?.total >= self.total;
-        (is_nearly_full && is_same_race).then(|| LimitExceeded {
+        (is_saturated && is_same_race).then(|| LimitExceeded {
             limit: effective.clone(),
             retry_after_seconds: 1,
             retryable: true,

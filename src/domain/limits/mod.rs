@@ -8,7 +8,7 @@
 //!    of the counters.
 //! 2. Write, in `store::limiter`. Each [`Charge`] or refund is one conditional update. If a
 //!    concurrent call makes the condition fail, it is planned again on the new state.
-//! 3. Summarise. [`admission`] turns the applied charges into the verdict's allowances and its
+//! 3. Summarise. [`summarize_charges`] turns the applied charges into the verdict's allowances and its
 //!    [`Reservation`].
 
 mod admission;

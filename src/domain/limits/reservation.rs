@@ -50,7 +50,7 @@ impl ReservedLevel {
 
 /// A reservation whose signature has not been verified. Until then, its claims may only be used to
 /// choose what to read.
-pub struct SignedReservation {
+pub struct UnverifiedReservation {
     pub claims: Reservation,
     payload: Vec<u8>,
     tag: Vec<u8>,
@@ -76,7 +76,7 @@ impl Reservation {
     }
 }
 
-impl SignedReservation {
+impl UnverifiedReservation {
     pub fn parse(text: &str) -> Option<Self> {
         let mut tag = BASE64_URL_SAFE_NO_PAD.decode(text).ok().filter(|bytes| bytes.len() > 32)?;
         let payload = tag.split_off(32);
@@ -117,7 +117,7 @@ mod tests {
         ]
     }
 
-    fn sign(reserved_levels: Vec<ReservedLevel>) -> SignedReservation {
+    fn sign(reserved_levels: Vec<ReservedLevel>) -> UnverifiedReservation {
         let reservation = Reservation {
             id: Id::random(),
             issued_at: Timestamp::default(),
@@ -126,7 +126,7 @@ mod tests {
             mode: Mode::Cascading,
             reserved_levels,
         };
-        SignedReservation::parse(&reservation.sign(&"secret".into(), "model").unwrap()).unwrap()
+        UnverifiedReservation::parse(&reservation.sign(&"secret".into(), "model").unwrap()).unwrap()
     }
 
     #[test]

@@ -30,13 +30,13 @@ impl GroupModels {
         let cell = self.by_group.borrow_mut().entry(group.to_string()).or_default().clone();
         let slugs = cell.get_or_try_init(async || {
             let models = retry.run(|| client.get_group(group)).await?.effective_models;
-            Ok::<_, ClientError>(self.share(models.into_iter().map(|model| model.slug).collect()))
+            Ok::<_, ClientError>(self.intern(models.into_iter().map(|model| model.slug).collect()))
         });
         let slugs = slugs.await?;
         Ok(allowed.iter().map(String::as_str).filter(|slug| !slugs.contains(*slug)).collect())
     }
 
-    fn share(&self, slugs: BTreeSet<String>) -> Slugs {
+    fn intern(&self, slugs: BTreeSet<String>) -> Slugs {
         let mut distinct = self.distinct.borrow_mut();
         let shared = distinct.get(&slugs).cloned().unwrap_or_else(|| Rc::new(slugs));
         distinct.insert(shared.clone());

@@ -8,7 +8,7 @@ use serde_json::value::RawValue;
 use serde_json::{Map, Value};
 
 use super::lines::{LineCounter, check_length, lines};
-use super::pagination::{LIST_FIELDS, Pagination};
+use super::pagination::{LIST_FIELDS, PageTracker};
 use super::sink::{Granularity, RawRecord, RecordSink};
 use crate::domain::json::StrictJson;
 use crate::import::heuristics::heading::Column;
@@ -132,13 +132,13 @@ fn check_depth(text: &str) -> Result<()> {
 struct JsonReader<'a> {
     sink: &'a mut dyn RecordSink,
     lines: LineCounter<'a>,
-    pages: Pagination,
+    pages: PageTracker,
 }
 
 pub fn read(text: &str, sink: &mut dyn RecordSink) -> Result<()> {
     check_depth(text)?;
     let mut reader =
-        JsonReader { sink, lines: LineCounter::new(text), pages: Pagination::default() };
+        JsonReader { sink, lines: LineCounter::new(text), pages: PageTracker::default() };
     let is_complete_value = |line: &str| {
         serde_json::from_str::<&RawValue>(line).is_ok() && line.starts_with(['{', '"'])
     };

@@ -28,13 +28,13 @@ const TOTAL_FIELDS: [&str; 6] =
 /// Tracks pagination across a file. The file may be several pages concatenated, so only the last
 /// page determines whether any are missing.
 #[derive(Default)]
-pub struct Pagination {
+pub struct PageTracker {
     rows: u64,
     total: u64,
     incomplete_reason: Option<&'static str>,
 }
 
-impl Pagination {
+impl PageTracker {
     /// Records a page of `rows` rows. `envelope` is the page without them.
     pub fn add(&mut self, envelope: &Map<String, Value>, rows: u64) {
         self.rows += rows;

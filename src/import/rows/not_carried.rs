@@ -47,7 +47,7 @@ impl NotCarried {
     }
 
     /// Whether any entry is a limit that Keyward could enforce.
-    pub fn has_limits(&self) -> bool {
+    pub fn has_enforceable_limits(&self) -> bool {
         self.0.iter().any(|entry| !entry.limits.is_empty())
     }
 

@@ -1,4 +1,4 @@
-//! Decides what a call is charged. The `match` in [`Bill::tokens`] mirrors the table of charges in
+//! Decides what a call is charged. The `match` in [`BillingState::tokens`] mirrors the table of charges in
 //! `docs/reference/proxy.md`, row for row.
 
 use super::usage::observed::{Coverage, ObservedUsage};
@@ -7,7 +7,7 @@ use crate::domain::usage::TokenUsage;
 /// How far a call has progressed, which decides what it costs if it ends now. It is always kept
 /// current, because the client can disconnect at any moment.
 #[derive(Clone, Copy)]
-pub enum Bill {
+pub enum BillingState {
     /// The request has not been sent upstream.
     NotSent,
     /// A `count_tokens` request, which generates nothing.
@@ -20,7 +20,7 @@ pub enum Bill {
     Responded { prompt_estimate: u64 },
 }
 
-impl Bill {
+impl BillingState {
     /// `observed` is what has been read from the response so far.
     pub fn tokens(self, observed: &ObservedUsage) -> TokenUsage {
         let TokenUsage { input, cached, output, .. } = observed.usage;
@@ -65,10 +65,10 @@ mod tests {
     use super::*;
     use crate::proxy::metering::usage::observed::OutputText;
 
-    const RESPONDED: Bill = Bill::Responded { prompt_estimate: 10 };
+    const RESPONDED: BillingState = BillingState::Responded { prompt_estimate: 10 };
 
     /// Input, cached and output tokens, and whether they are estimated.
-    fn charged(bill: Bill, observed: ObservedUsage) -> (u64, u64, u64, bool) {
+    fn charged(bill: BillingState, observed: ObservedUsage) -> (u64, u64, u64, bool) {
         let tokens = bill.tokens(&observed);
         (tokens.input, tokens.cached, tokens.output, tokens.estimated)
     }
@@ -88,7 +88,7 @@ mod tests {
 
     #[test]
     fn call_that_no_upstream_processed_is_free() {
-        for bill in [Bill::NotSent, Bill::UpstreamFailed] {
+        for bill in [BillingState::NotSent, BillingState::UpstreamFailed] {
             assert_eq!(charged(bill, counted(Coverage::Complete, 7, 3, 5)), (0, 0, 0, false));
         }
     }
@@ -96,7 +96,7 @@ mod tests {
     #[test]
     fn disconnect_before_the_response_costs_the_prompt() {
         assert_eq!(
-            charged(Bill::Sent { prompt_estimate: 10 }, ObservedUsage::default()),
+            charged(BillingState::Sent { prompt_estimate: 10 }, ObservedUsage::default()),
             (10, 0, 0, true)
         );
     }

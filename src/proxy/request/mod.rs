@@ -34,7 +34,7 @@ pub struct ScannedRequest {
     pub estimate: TokenEstimate,
     /// Whether the proxy turned on `include_usage` because the client had not. A chat stream
     /// reports no usage without it.
-    pub adds_usage: bool,
+    pub injected_include_usage: bool,
     body: Vec<u8>,
     edit: ObjectEdit,
 }
@@ -81,14 +81,20 @@ impl ScannedRequest {
         }
         let options = stream_options.unique("stream_options")?;
         let with_usage = options_with_usage(options, api == ModelApi::Chat && is_stream)?;
-        let adds_usage = with_usage.is_some();
+        let injected_include_usage = with_usage.is_some();
         if let Some(with_usage) = with_usage {
             if let Some(options) = options {
                 edit.remove(object, options);
             }
             edit.add("stream_options", with_usage);
         }
-        Ok(Self { model, estimate: estimate.build(rules.reserve_output), adds_usage, body, edit })
+        Ok(Self {
+            model,
+            estimate: estimate.build(rules.reserve_output),
+            injected_include_usage,
+            body,
+            edit,
+        })
     }
 
     /// The body to send upstream. With no edits it is the client's, byte for byte.

@@ -43,7 +43,7 @@ impl FieldRole {
 }
 
 /// An array or object that encloses the current value.
-struct Level {
+struct Container {
     role: FieldRole,
     /// Whether it has `"type": "text"`, as the source of a plain document does.
     is_text_type: bool,
@@ -54,7 +54,7 @@ struct Level {
 
 /// The bytes of text in `json`, which is the value of the body's member `name`.
 pub fn text_bytes(name: &str, json: &str) -> usize {
-    let (mut levels, mut bytes) = (Vec::<Level>::new(), 0);
+    let (mut levels, mut bytes) = (Vec::<Container>::new(), 0);
     for value in values(json) {
         bytes += close_levels(&mut levels, value.depth);
         let own_name = value.name.and_then(short_string);
@@ -68,7 +68,7 @@ pub fn text_bytes(name: &str, json: &str) -> usize {
         };
         match value {
             JsonValue { kind: JsonKind::Container, depth: ..=MAX_BLOB_DEPTH, .. } => {
-                levels.push(Level { role, is_text_type: false, blob_bytes: 0 });
+                levels.push(Container { role, is_text_type: false, blob_bytes: 0 });
             }
             JsonValue { kind: JsonKind::Number, depth: 1.., name: None } => bytes += BYTES_PER_ID,
             JsonValue { kind: JsonKind::String(string), .. } => {
@@ -90,7 +90,7 @@ pub fn text_bytes(name: &str, json: &str) -> usize {
 
 /// Pops the levels at `depth` and deeper, and returns the apparent blob bytes that proved to be
 /// text.
-fn close_levels(levels: &mut Vec<Level>, depth: usize) -> usize {
+fn close_levels(levels: &mut Vec<Container>, depth: usize) -> usize {
     let left = levels.drain(depth.min(levels.len())..);
     left.filter(|level| level.is_text_type).map(|level| level.blob_bytes).sum()
 }

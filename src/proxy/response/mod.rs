@@ -27,7 +27,7 @@ use self::heartbeat::Heartbeat;
 use self::redactor::Redactor;
 use self::sse::SseFilter;
 use self::unstreamed::UnstreamedFilter;
-use super::context::RequestContext;
+use super::context::CallContext;
 use super::error::DRAIN_TIMEOUT_CAUSE;
 use super::metering::usage::ModelApi;
 
@@ -41,19 +41,20 @@ pub struct UpstreamResponse {
     /// How many answers the call asked for, over all of its prompts.
     pub answers: u64,
     /// Whether to strip the stream's usage chunk, because only the proxy asked for it.
-    pub hides_usage: bool,
+    pub strips_usage_chunk: bool,
     /// How long a stream may be idle before the proxy sends a keep-alive comment.
     pub heartbeat: Option<Duration>,
 }
 
 /// The returned body owns the context, so the call ends when that body finishes or is dropped.
 pub fn relay(
-    mut ctx: RequestContext,
+    mut ctx: CallContext,
     upstream_response: UpstreamResponse,
     upstream_key: Option<HeaderValue>,
     deadline: Option<DrainDeadline>,
 ) -> Response<Body> {
-    let UpstreamResponse { response, api, answers, hides_usage, heartbeat } = upstream_response;
+    let UpstreamResponse { response, api, answers, strips_usage_chunk, heartbeat } =
+        upstream_response;
     let (head, upstream) = response.into_parts();
     let (status, mut headers, upstream) = (head.status, head.headers, Some(upstream));
     ctx.status = status.as_u16();
@@ -70,7 +71,7 @@ pub fn relay(
         headers.remove(header::CONTENT_LENGTH);
         // An nginx in front of this proxy would otherwise buffer the events.
         headers.insert("x-accel-buffering", HeaderValue::from_static("no"));
-        let filter = SseFilter::new(api, answers, hides_usage, redactor);
+        let filter = SseFilter::new(api, answers, strips_usage_chunk, redactor);
         let heartbeat = heartbeat.map(Heartbeat::new);
         Body::new(RelayBody { upstream, filter, heartbeat, deadline, ctx })
     } else {
@@ -95,7 +96,7 @@ struct RelayBody<R: BodyFilter> {
     filter: R,
     heartbeat: Option<Heartbeat>,
     deadline: Option<DrainDeadline>,
-    ctx: RequestContext,
+    ctx: CallContext,
 }
 
 impl<R: BodyFilter + Unpin> hyper::body::Body for RelayBody<R> {

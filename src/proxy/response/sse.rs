@@ -27,7 +27,7 @@ const MAX_EVENT_BYTES: usize = 32 * 1024 * 1024;
 
 pub struct SseFilter {
     api: ModelApi,
-    hides_usage: bool,
+    strips_usage_chunk: bool,
     redactor: Redactor,
     framing: SseFraming,
     /// The start of an incomplete event.
@@ -63,10 +63,10 @@ impl SseEvent {
 }
 
 impl SseFilter {
-    pub fn new(api: ModelApi, answers: u64, hides_usage: bool, redactor: Redactor) -> Self {
+    pub fn new(api: ModelApi, answers: u64, strips_usage_chunk: bool, redactor: Redactor) -> Self {
         Self {
             api,
-            hides_usage,
+            strips_usage_chunk,
             redactor,
             framing: SseFraming::default(),
             pending: Vec::new(),
@@ -88,7 +88,7 @@ impl SseFilter {
             self.usage.end();
         }
         let is_only_usage = summary.usages > 0 && summary.choices == 0;
-        !(self.hides_usage && is_only_usage) || summary.has_error || event.is_error
+        !(self.strips_usage_chunk && is_only_usage) || summary.has_error || event.is_error
     }
 
     /// Returns a final error event, because SDKs treat a stream that simply stops as a success.

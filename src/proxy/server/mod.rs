@@ -27,8 +27,8 @@ use self::cors::Cors;
 use self::readiness::Readiness;
 use self::shutdown::{Shutdown, ShutdownPhase};
 use super::admission::wait_for_background_tasks;
-use super::config::{ProxyConfig, Timeouts};
-use super::context::RequestContext;
+use super::config::{ClientTimeouts, ProxyConfig};
+use super::context::CallContext;
 use super::handler::{Handler, json_response};
 use super::metering::outbox::Outbox;
 use super::route::Route;
@@ -45,7 +45,7 @@ struct Server {
     handler: Handler,
     cors: Cors,
     readiness: Readiness,
-    timeouts: Timeouts,
+    timeouts: ClientTimeouts,
     shutdown: Shutdown,
 }
 
@@ -64,7 +64,7 @@ impl Server {
     async fn handle(&self, request: Request<Incoming>) -> Response {
         if self.cors.is_preflight(request.method()) {
             // A preflight never reaches the handler, so it is logged here, by dropping a context.
-            RequestContext::new(&self.handler.outbox, None).status = StatusCode::OK.as_u16();
+            CallContext::new(&self.handler.outbox, None).status = StatusCode::OK.as_u16();
         }
         self.cors.apply(request, |request| self.dispatch(request)).await
     }

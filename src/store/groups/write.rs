@@ -13,15 +13,15 @@ use crate::store::items::tree::{self, Tree};
 use crate::store::items::{group, lifecycle};
 
 impl Store {
-    /// `previous_holder` is the deleted group that had the external id, if any.
+    /// `previous_owner` is the deleted group that had the external id, if any.
     pub async fn create_group(
         &self,
         workspace: &Id,
         group: &Group,
-        previous_holder: Option<&GroupId>,
+        previous_owner: Option<&GroupId>,
     ) -> Result<CommitOutcome, StoreError> {
         let claim = group::encode_claim(workspace, group)?;
-        let claim = match previous_holder {
+        let claim = match previous_owner {
             Some(holder) => Write::put(claim, "group_id = :holder").value(":holder", text(holder)),
             None => Write::create(claim),
         };

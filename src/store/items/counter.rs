@@ -31,17 +31,17 @@ pub fn decode(item: Option<&Item>) -> Result<Counter, StoreError> {
 }
 
 fn read_attribute(counter: &mut Counter, name: &str, value: &AttributeValue) -> Option<()> {
-    let whole = || value.as_n().ok()?.parse::<i128>().ok();
+    let integer = || value.as_n().ok()?.parse::<i128>().ok();
     match CounterAttribute::parse(name)? {
         CounterAttribute::Clock => {
-            counter.clock = counter.clock.max(Timestamp::from_millis(whole()?.try_into().ok()?));
+            counter.clock = counter.clock.max(Timestamp::from_millis(integer()?.try_into().ok()?));
         }
         CounterAttribute::Count(window) => {
-            counter.counts.insert(window, legacy::count_from(whole()?));
+            counter.counts.insert(window, legacy::count_from(integer()?));
         }
         CounterAttribute::LastCall(_) => {}
         CounterAttribute::Total(dimension) => {
-            counter.buckets.entry(dimension).or_default().total = whole()?
+            counter.buckets.entry(dimension).or_default().total = integer()?
         }
         CounterAttribute::Mark(dimension, marked_at) => {
             let (drained, rate) = value.as_s().ok()?.split_once('/')?;
@@ -65,10 +65,10 @@ pub fn charge(item_key: ItemKey, charge: &Charge, id: &Id) -> Write {
     update.set("ttl", number(month_end.seconds() + RETENTION_SECONDS));
     update.set("write_id", text(id));
     let clock = update.name(CounterAttribute::Clock);
-    let (too_late, id) =
+    let (expires_at, id) =
         (update.value(number(charge.expires_at().millis())), update.value(text(id)));
     update.require(format!(
-        "(attribute_not_exists(pk) OR ({clock} < {too_late} AND write_id <> {id}))"
+        "(attribute_not_exists(pk) OR ({clock} < {expires_at} AND write_id <> {id}))"
     ));
 
     for part in &charge.parts {

@@ -95,6 +95,6 @@ pub struct ExternalIdClaim {
 }
 
 pub fn encode_claim(workspace: &Id, group: &Group) -> Result<Item, StoreError> {
-    let item_key = ItemKey::claim(workspace, &group.external_entity_id);
+    let item_key = ItemKey::external_id_claim(workspace, &group.external_entity_id);
     format::encode(item_key, Format::V1, &ExternalIdClaim { group_id: group.id.clone() })
 }

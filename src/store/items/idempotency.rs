@@ -24,11 +24,11 @@ pub struct IdempotencyRecord {
 }
 
 impl IdempotencyRecord {
-    pub fn new(write_id: &Id, counted: bool, now: Timestamp, holds_for_seconds: i64) -> Self {
+    pub fn new(write_id: &Id, counted: bool, now: Timestamp, lifetime_seconds: i64) -> Self {
         Self {
             write_id: write_id.clone(),
             counted,
-            holds_until: now.plus_seconds(holds_for_seconds).millis(),
+            holds_until: now.plus_seconds(lifetime_seconds).millis(),
             ttl: now.seconds() + 2 * DAY_SECONDS,
         }
     }

@@ -45,7 +45,7 @@ impl ItemKey {
         Self::singleton(format!("tree#{}", member.root()))
     }
 
-    pub fn claim(workspace: &Id, external_id: &str) -> Self {
+    pub fn external_id_claim(workspace: &Id, external_id: &str) -> Self {
         Self::singleton(format!("external#{workspace}#{}", sha256_hex(external_id)))
     }
 

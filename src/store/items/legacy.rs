@@ -22,7 +22,7 @@ pub fn count_from(stored: i128) -> u128 {
 
 /// A counter that only 0.1 has written has no bucket, which would allow a second burst right after
 /// the first. So each missing bucket is seeded from the last two windows' counts.
-pub fn start_buckets<'a>(
+pub fn seed_buckets<'a>(
     counter: &mut Counter,
     item: &Item,
     limits: impl Iterator<Item = &'a Limit>,

@@ -49,8 +49,8 @@ impl ReadSet {
         self.with([member], |_, member| ItemKey::tree(member))
     }
 
-    pub fn claim(self, external_id: Option<&str>) -> Self {
-        self.with(external_id, ItemKey::claim)
+    pub fn external_id_claim(self, external_id: Option<&str>) -> Self {
+        self.with(external_id, ItemKey::external_id_claim)
     }
 
     /// The scope's groups and, with a slug, the counters that a call can be charged to.

@@ -71,9 +71,9 @@ impl Snapshot {
         prefix.map_or(Ok(None), |prefix| self.get(&ItemKey::key(&self.workspace, prefix)))
     }
 
-    pub fn claim(&self, external_id: &str) -> Result<Option<GroupId>, StoreError> {
+    pub fn external_id_claim(&self, external_id: &str) -> Result<Option<GroupId>, StoreError> {
         let claim: Option<ExternalIdClaim> =
-            self.get(&ItemKey::claim(&self.workspace, external_id))?;
+            self.get(&ItemKey::external_id_claim(&self.workspace, external_id))?;
         Ok(claim.map(|claim| claim.group_id))
     }
 
@@ -111,7 +111,7 @@ impl Snapshot {
     }
 
     /// For an id that another item references, so that a missing group is an error.
-    pub fn lineage_of(&self, id: &GroupId) -> Result<Lineage, StoreError> {
+    pub fn require_lineage(&self, id: &GroupId) -> Result<Lineage, StoreError> {
         self.lineage(Some(id))?.ok_or_else(|| missing(id))
     }
 }

@@ -28,7 +28,8 @@ impl Store {
             self.extend(snapshot, read).await?;
             let mut resolved = Vec::new();
             for key in keys {
-                resolved.push(ResolvedKey { lineage: snapshot.lineage_of(&key.group_id)?, key });
+                resolved
+                    .push(ResolvedKey { lineage: snapshot.require_lineage(&key.group_id)?, key });
             }
             match self.reread_if_moved(&snapshot.workspace, &resolved).await? {
                 None => return Ok(resolved),

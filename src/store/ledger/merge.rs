@@ -28,7 +28,7 @@ pub enum MergeStep<T> {
     End,
 }
 
-struct Shard {
+struct ShardCursor {
     pk: String,
     buffered: VecDeque<Item>,
     /// The range that remains to be queried.
@@ -38,7 +38,7 @@ struct Shard {
 
 pub struct ShardMerge<'a, T> {
     table: &'a Table,
-    shards: Vec<Shard>,
+    shards: Vec<ShardCursor>,
     /// The ranges not yet started, in order.
     ranges: VecDeque<Range>,
     decode: fn(Item) -> Result<T, StoreError>,
@@ -59,7 +59,7 @@ impl<'a, T> ShardMerge<'a, T> {
         ranges: Vec<Range>,
         decode: fn(Item) -> Result<T, StoreError>,
     ) -> Self {
-        let shard = |pk| Shard { pk, buffered: VecDeque::new(), rest: None, query_size: 0 };
+        let shard = |pk| ShardCursor { pk, buffered: VecDeque::new(), rest: None, query_size: 0 };
         let (shards, ranges) = (shards.into_iter().map(shard).collect(), ranges.into());
         Self { table, shards, ranges, decode, first_query_size: 1, round_trips: 0, items: 0 }
     }
@@ -76,7 +76,7 @@ impl<'a, T> ShardMerge<'a, T> {
 
     pub async fn next(&mut self) -> Result<MergeStep<T>, StoreError> {
         loop {
-            if self.shards.iter().any(Shard::needs_query) {
+            if self.shards.iter().any(ShardCursor::needs_query) {
                 let has_read_enough =
                     self.round_trips >= MAX_ROUND_TRIPS || self.items >= MAX_ITEMS;
                 if has_read_enough && self.items > 0 {
@@ -111,7 +111,7 @@ fn sort_key(item: &Item) -> &str {
     text_of(item, "sk").unwrap_or_default()
 }
 
-impl Shard {
+impl ShardCursor {
     fn needs_query(&self) -> bool {
         self.buffered.is_empty() && self.rest.is_some()
     }

@@ -109,15 +109,15 @@ pub async fn create(context: RequestContext) -> ApiResult<GroupView> {
     let parent = request.as_ref().ok().and_then(NewGroup::parent);
     let external_id =
         request.as_ref().ok().map(|request| request.metadata.external_entity_id.clone());
-    let claim = |read: ReadSet| read.claim(external_id.as_deref());
+    let claim = |read: ReadSet| read.external_id_claim(external_id.as_deref());
     let (caller, mut claimed) = context.authenticate(Scope::Management, claim).await?;
     let request = request?;
 
     let id = parent.as_ref().map_or_else(|| Some(GroupId::random_root()), GroupId::random_child);
     let mut backoff = Backoff::default();
     let created = loop {
-        let holder = claimed.claim(&request.metadata.external_entity_id)?;
-        let groups = caller.read().lineage(parent.as_ref()).lineage(holder.as_ref());
+        let holder = claimed.external_id_claim(&request.metadata.external_entity_id)?;
+        let groups = caller.read_set().lineage(parent.as_ref()).lineage(holder.as_ref());
         let groups = context.store().read(groups).await?;
         let holder_lineage = groups.lineage(holder.as_ref())?;
         if holder_lineage.is_some() != holder.is_some() {
@@ -145,7 +145,7 @@ pub async fn create(context: RequestContext) -> ApiResult<GroupView> {
             break lineage;
         }
         backoff.wait().await?;
-        claimed = context.store().read(claim(caller.read())).await?;
+        claimed = context.store().read(claim(caller.read_set())).await?;
     };
     let event = AuditEvent::of_group("group.create", &created.group.id);
     context.audit(&caller, AuditEvent { enabled: request.enabled, ..event });

@@ -29,12 +29,13 @@ const MAX_QUERIES: usize = 20;
 pub async fn list(context: RequestContext) -> ApiResult<Page<GroupView>> {
     let external_id = context.query("external_entity_id");
     let claimed = external_id.as_ref().ok().and_then(Option::as_deref);
-    let (caller, snapshot) = context.authenticate(Scope::View, |read| read.claim(claimed)).await?;
+    let (caller, snapshot) =
+        context.authenticate(Scope::View, |read| read.external_id_claim(claimed)).await?;
     let mut pager = Pager::new(&context, format!("groups#{}", caller.workspace))?;
 
     if let Some(external_id) = external_id? {
-        let id = snapshot.claim(&external_id)?;
-        let groups = context.store().read(caller.read().lineage(id.as_ref())).await?;
+        let id = snapshot.external_id_claim(&external_id)?;
+        let groups = context.store().read(caller.read_set().lineage(id.as_ref())).await?;
         if let Some(lineage) = groups.live_lineage(id.as_ref())? {
             pager.try_push(lineage.group.id.as_str(), GroupView::of(&lineage));
         }
@@ -42,7 +43,7 @@ pub async fn list(context: RequestContext) -> ApiResult<Page<GroupView>> {
     }
 
     let after = pager.start(|text| GroupId::parse(text).ok())?;
-    let groups = context.store().read(caller.read().lineage(after.as_ref())).await?;
+    let groups = context.store().read(caller.read_set().lineage(after.as_ref())).await?;
     let start = after.map(|id| groups.lineage(Some(&id))?.ok_or(ApiError::InvalidCursor));
     let mut scan =
         GroupScan::after(context.store(), &caller.workspace, start.transpose()?, pager.limit + 1);

@@ -109,6 +109,6 @@ pub async fn update(context: RequestContext) -> ApiResult<GroupView> {
             return Ok(Json(GroupView::of(&after)));
         }
         backoff.wait().await?;
-        groups = context.store().read(lineage(caller.read())).await?;
+        groups = context.store().read(lineage(caller.read_set())).await?;
     }
 }

@@ -38,7 +38,7 @@ pub async fn show(context: RequestContext) -> ApiResult<GroupUsage> {
         limits.extend(nearest_usage_limits(&lineage, slug).into_iter().map(|limit| (slug, limit)));
     }
     let read =
-        limits.iter().fold(caller.read(), |read, (slug, (owner, _))| read.counter(owner, slug));
+        limits.iter().fold(caller.read_set(), |read, (slug, (owner, _))| read.counter(owner, slug));
     let counters = context.store().read(read).await?;
 
     let mut usage: BTreeMap<String, Vec<LimitUsage>> = BTreeMap::new();

@@ -26,7 +26,7 @@ pub async fn in_path(
         })
         .await?;
     let lineage = context.group(&caller, &snapshot).await?;
-    context.store().extend(&mut snapshot, caller.read().key(&prefixes)).await?;
+    context.store().extend(&mut snapshot, caller.read_set().key(&prefixes)).await?;
 
     // Revoked keys count as matches. Otherwise, with two matches, retrying a DELETE that revoked
     // one would revoke the other.

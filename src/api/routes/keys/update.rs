@@ -64,7 +64,7 @@ impl KeyChange {
         create::check_slugs(&key)?;
         if let Some(target) = self.group_id.as_ref().filter(|id| *id != key.group_id.as_str()) {
             let target = GroupId::parse(target).ok();
-            let groups = context.store().read(caller.read().lineage(target.as_ref())).await?;
+            let groups = context.store().read(caller.read_set().lineage(target.as_ref())).await?;
             lineage = context.live_group(caller, target.as_ref(), &groups).await?;
             (key.group_id, key.mode) = (lineage.group.id.clone(), lineage.group.mode);
         }
@@ -105,7 +105,7 @@ async fn change_key(
         }
 
         backoff.wait().await?;
-        let snapshot = context.store().read(caller.read().key([&after.key.prefix])).await?;
+        let snapshot = context.store().read(caller.read_set().key([&after.key.prefix])).await?;
         before = context.resolve(snapshot, &after.key.prefix).await?;
         // The key must still be in the path's group, unless our own move committed and its response
         // was lost.

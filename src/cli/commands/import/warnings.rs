@@ -35,7 +35,7 @@ fn not_carried(plan: &ImportPlan, options: &ImportOptions) -> Option<String> {
     if kinds.len() > MAX_PHRASES {
         counts.push(format!("{} more kinds", kinds.len() - MAX_PHRASES));
     }
-    let advice = match (not_carried.has_limits(), options.with_limits, options.sync) {
+    let advice = match (not_carried.has_enforceable_limits(), options.with_limits, options.sync) {
         (false, ..) => "",
         (true, false, _) => ". --with-limits carries models and limits over",
         (true, true, false) => ". --sync sets limits on existing keys that have none",

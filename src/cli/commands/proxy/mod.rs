@@ -13,7 +13,7 @@ use self::monitoring::MonitoringArgs;
 use crate::cli::output::Output;
 use crate::cli::usage_error::UsageError;
 use crate::cli::{connect, input, signal};
-use crate::proxy::config::{ProxyConfig, Timeouts};
+use crate::proxy::config::{ClientTimeouts, ProxyConfig};
 use crate::proxy::request::RequestRules;
 use crate::proxy::server::{listener, serve};
 use crate::proxy::upstream::client::{Upstream, UpstreamClient};
@@ -73,12 +73,12 @@ pub struct Args {
 }
 
 impl Args {
-    fn timeouts(&self) -> Timeouts {
+    fn timeouts(&self) -> ClientTimeouts {
         let scaled = |timeout: Duration| {
             self.minute.map_or(timeout, |minute| minute.mul_f64(timeout.as_secs_f64() / 60.0))
         };
-        let Timeouts { write, idle, .. } = Timeouts::default();
-        Timeouts { write: scaled(write), idle: scaled(idle), drain: self.drain_timeout }
+        let ClientTimeouts { write, idle, .. } = ClientTimeouts::default();
+        ClientTimeouts { write: scaled(write), idle: scaled(idle), drain: self.drain_timeout }
     }
 }
 

@@ -12,7 +12,7 @@ fn sizes() -> impl Strategy<Value = Vec<usize>> {
 }
 
 /// A sample with any line ending, whose events have comments and other fields between them.
-fn reframed_sample() -> impl Strategy<Value = (SampleResponse, super::Charge)> {
+fn reframed_sample() -> impl Strategy<Value = (SampleResponse, super::BilledTokens)> {
     let between = select(vec!["", ": ping\n\n", ":\n", "\n", "id: 1\n", "retry: 5\n\n"]);
     let framing = (select(vec!["\n", "\r\n", "\r"]), select(vec!["data:", "data: "]), between);
     (select(usage_formats::all()), framing).prop_map(
@@ -35,7 +35,7 @@ fn corrupted_sample() -> impl Strategy<Value = SampleResponse> {
             |(
                 (SampleResponse { mut body, api, is_stream, answers, .. }, _),
                 noise,
-                (cut, hides_usage),
+                (cut, strips_usage_chunk),
                 ending,
             )| {
                 for (index, noise) in noise {
@@ -43,7 +43,7 @@ fn corrupted_sample() -> impl Strategy<Value = SampleResponse> {
                     body.splice(at..at, noise.bytes());
                 }
                 body.truncate(cut.map_or(usize::MAX, |cut| cut.index(body.len())));
-                SampleResponse { api, is_stream, answers, hides_usage, body, ending }
+                SampleResponse { api, is_stream, answers, strips_usage_chunk, body, ending }
             },
         )
 }

@@ -8,13 +8,13 @@ use std::ops::ControlFlow;
 use axum::body::Bytes;
 
 use super::{BodyFilter, Redactor, SseFilter, UnstreamedFilter};
-use crate::proxy::metering::bill::Bill;
+use crate::proxy::metering::bill::BillingState;
 use crate::proxy::metering::usage::ModelApi;
 
 const KEY: &str = "upstream-secret";
 
 /// Input, cached and output tokens, and whether they are estimated. The prompt's estimate is 10.
-type Charge = (u64, u64, u64, bool);
+type BilledTokens = (u64, u64, u64, bool);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Ending {
@@ -28,7 +28,7 @@ struct SampleResponse {
     api: ModelApi,
     is_stream: bool,
     answers: u64,
-    hides_usage: bool,
+    strips_usage_chunk: bool,
     body: Vec<u8>,
     ending: Ending,
 }
@@ -36,7 +36,7 @@ struct SampleResponse {
 impl SampleResponse {
     fn unstreamed(api: ModelApi, body: impl ToString) -> Self {
         let (body, ending) = (body.to_string().into(), Ending::Clean);
-        Self { api, is_stream: false, answers: 1, hides_usage: false, body, ending }
+        Self { api, is_stream: false, answers: 1, strips_usage_chunk: false, body, ending }
     }
 
     /// A stream with one `data:` line per event.
@@ -58,10 +58,12 @@ impl SampleResponse {
     }
 
     /// The client's output and the charge, when the response arrives in chunks of these sizes.
-    fn relayed(&self, sizes: impl IntoIterator<Item = usize>) -> (Vec<u8>, Charge) {
+    fn relayed(&self, sizes: impl IntoIterator<Item = usize>) -> (Vec<u8>, BilledTokens) {
         let redactor = Redactor::new(KEY.as_bytes());
         let mut filter: Box<dyn BodyFilter> = match self.is_stream {
-            true => Box::new(SseFilter::new(self.api, self.answers, self.hides_usage, redactor)),
+            true => {
+                Box::new(SseFilter::new(self.api, self.answers, self.strips_usage_chunk, redactor))
+            }
             false => Box::new(UnstreamedFilter::new(self.api, false, redactor)),
         };
         let (mut rest, mut output) = (Bytes::from(self.body.clone()), Vec::new());
@@ -73,7 +75,7 @@ impl SampleResponse {
             let failure = (self.ending == Ending::Broken).then(String::new);
             output.extend(filter.on_end(failure).unwrap_or_default());
         }
-        let bill = Bill::Responded { prompt_estimate: 10 }.tokens(&filter.finish().0);
+        let bill = BillingState::Responded { prompt_estimate: 10 }.tokens(&filter.finish().0);
         (output, (bill.input, bill.cached, bill.output, bill.estimated))
     }
 
@@ -81,7 +83,7 @@ impl SampleResponse {
         String::from_utf8(self.relayed([]).0).unwrap()
     }
 
-    fn charge(&self) -> Charge {
+    fn charge(&self) -> BilledTokens {
         self.relayed([]).1
     }
 }
@@ -139,7 +141,7 @@ fn only_the_usage_chunk_is_hidden() {
         &[shown[0], r#"{"choices":[],"usage":{}}"#, shown[1]],
     );
     assert_eq!(
-        SampleResponse { hides_usage: true, ..all }.output(),
+        SampleResponse { strips_usage_chunk: true, ..all }.output(),
         SampleResponse::stream(ModelApi::Chat, &shown).output()
     );
 }

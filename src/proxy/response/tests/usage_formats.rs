@@ -4,9 +4,9 @@ use serde_json::json;
 
 use super::Ending::{Broken, ClientDisconnect};
 use super::ModelApi::{Chat, Embeddings, Messages, Responses};
-use super::{Charge, KEY, SampleResponse};
+use super::{BilledTokens, KEY, SampleResponse};
 
-pub type Cases = Vec<(&'static str, SampleResponse, Charge)>;
+pub type Cases = Vec<(&'static str, SampleResponse, BilledTokens)>;
 
 const DONE: &str = "[DONE]";
 const TEXT: &str = r#"{"choices":[{"index":0,"delta":{"content":"a"}}]}"#;
@@ -128,7 +128,7 @@ fn estimates() -> Cases {
 
 #[rustfmt::skip]
 fn errors() -> Cases {
-    const FREE: Charge = (0, 0, 0, false);
+    const FREE: BilledTokens = (0, 0, 0, false);
     let tgi = json!({"error": format!("bad key {KEY}"), "error_type": "validation"}).to_string();
     let start = r#"{"type":"message_start","message":{"usage":{"input_tokens":20,"output_tokens":1}}}"#;
     let failed = |usage| json!({"type": "response.failed", "response": {"usage": usage}}).to_string();
