@@ -10,7 +10,7 @@ pub fn parse(text: &str) -> Result<Limit, &'static str> {
         let kind = kind.strip_suffix('S').unwrap_or(kind).parse().ok()?;
         Some(Limit { kind, unit: unit.parse().ok()?, threshold: threshold.parse().ok()? })
     };
-    parse().ok_or("expected a limit such as requests/minute=60 or tokens/day=500000")
+    parse().ok_or("expected a limit such as requests/minute=60 or tokens/day=500000; the units are second, minute, day and month")
 }
 
 /// Splits limits into the API's two lists: `(rate_limits, usage_limits)`.

@@ -75,7 +75,7 @@ fn release_reservation(
     ));
 }
 
-/// Spawns a task that awaits a verdict whose client has gone, and then queues its usage report.
+/// Spawns a task that shutdown waits for, because it will queue a usage report.
 pub fn spawn_background(outbox: &Outbox, task: impl Future<Output = ()> + Send + 'static) {
     let guard = BACKGROUND_TASKS.subscribe();
     outbox.runtime.spawn(async move {

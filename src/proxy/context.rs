@@ -57,8 +57,7 @@ pub struct CallContext {
 impl CallContext {
     pub fn new(outbox: &Arc<Outbox>, route: Option<Route>) -> Self {
         METRICS.open_calls.inc();
-        // Keyward deduplicates usage reports by request id. Clients and model servers reuse their
-        // ids, so the proxy generates its own.
+        // Clients and model servers reuse their request ids, so the proxy generates its own.
         let request_id = format!("req_{:032x}", rand::random::<u128>());
         Self {
             identity: CallIdentity { request_id, ..CallIdentity::default() },

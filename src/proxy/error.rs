@@ -39,7 +39,7 @@ pub enum ProxyError {
     ModelNotAllowed,
     /// The key may use the model, but no upstream serves it.
     ModelNotServed,
-    /// `GET /v1/models/{id}` named a model that the key does not have.
+    /// `GET /v1/models/{id}` named a model that the key may not use.
     ModelNotListed,
     UpstreamUnreachable {
         cause: String,

@@ -96,7 +96,8 @@ pub async fn report(
 struct Settler<'a> {
     store: &'a Store,
     deduplicator: Deduplicator<'a>,
-    /// Of the group that admitted the call or, without a reservation, the key's current group.
+    /// The counters of the group that admitted the call or, without a reservation, of the key's
+    /// current group.
     scope: CounterScope,
     /// The first of `records`.
     key: &'a KeyRecord,

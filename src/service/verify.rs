@@ -1,7 +1,8 @@
 //! Decides whether a key may call a model, and charges its limits if so.
 //!
-//! The checks run in this order: the key exists, it is live, the model is allowed, and every limit
-//! has capacity. A storage error is returned as an error and never as a verdict (fail closed).
+//! The checks run in this order: the key exists; it is not revoked, paused or expired; the model is
+//! allowed; and every limit has capacity. A storage error is returned as an error and never as a
+//! verdict (fail closed).
 
 use super::lookup::KeyMatch;
 use crate::domain::id::Id;

@@ -1,7 +1,6 @@
 //! DynamoDB access, in three layers. Each uses only those after it:
 //!
-//! - Operations on [`Store`]: `keys`, `groups`, `limiter`, `idempotency`, `ledger` and
-//!   `workspaces`.
+//! - Operations on [`Store`], such as `keys`, `groups`, `limiter`, `idempotency` and `ledger`.
 //! - `items`: how each entity is encoded as an item.
 //! - `dynamo`: the SDK client, with reads, conditional writes and retries.
 //!

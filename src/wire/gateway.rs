@@ -113,7 +113,7 @@ pub fn rejection_with_advice(verdict: &Verdict, advice: Option<&str>) -> Respons
         }
         VerdictCode::NotFound | VerdictCode::Valid => (
             StatusCode::UNAUTHORIZED,
-            "Send a valid API key, as `Authorization: Bearer KEY`".to_owned(),
+            "The API key is missing or unknown. Send a valid API key, as `Authorization: Bearer KEY`".to_owned(),
         ),
     };
     let message = advice.map(|advice| format!("{message}. {advice}")).unwrap_or(message);

@@ -49,7 +49,8 @@ pub struct Verdict {
     #[serde(flatten)]
     #[schema(value_type = Grant)]
     pub grant: Option<Grant>,
-    /// With `RATE_LIMITED` and `USAGE_EXCEEDED`: the exceeded limit with the longest wait.
+    /// With `RATE_LIMITED` and `USAGE_EXCEEDED`: a limit that the call can never fit or, if there
+    /// is none, the exceeded limit with the longest wait.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub limit: Option<EffectiveLimit>,
     /// With `limit`.

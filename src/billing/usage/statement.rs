@@ -48,7 +48,7 @@ pub const SUM_FIELDS: [&str; 6] = [
     "total_tokens",
 ];
 
-/// The counters of one line, in the order of [`SUM_FIELDS`].
+/// The sums of one line, in the order of [`SUM_FIELDS`].
 pub type Sums = [u128; 6];
 
 fn add_to(sums: &mut Sums, total: &DailyTotal) -> Result<()> {

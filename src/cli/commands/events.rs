@@ -22,8 +22,8 @@ use crate::domain::time::{Date, Timestamp};
 /// sufficient.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
-  keyward events --since 2030-01-01 > events.jsonl
-  keyward events --since 2030-01-01 --state billing.json --follow --post https://example.com/hook")]
+  keyward events --since 2026-01-01 > events.jsonl
+  keyward events --since 2026-01-01 --state billing.json --follow --post https://example.com/hook")]
 pub struct Args {
     /// Start time, as RFC 3339 or a UTC date. With --state, only the first run uses it
     #[arg(long, value_name = "TIME", value_parser = parse_time, required_unless_present = "state")]

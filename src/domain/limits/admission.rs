@@ -12,7 +12,7 @@ use super::owner::CounterOwner;
 use super::reservation::ReservedLevel;
 use crate::domain::time::Timestamp;
 
-/// An upper bound on concurrent calls to one counter.
+/// A counter with capacity for fewer calls than this is nearly full.
 const NEARLY_FULL_CALLS: u64 = 2000;
 
 /// One level's limits, and the last known state of its counter.

@@ -28,7 +28,7 @@ const MAX_DEBT_MILLIS: i128 = 60 * 60 * 1000;
 pub struct DrainMark {
     /// In scaled units.
     pub drained: i128,
-    /// The threshold at which the remainder drains, even if the limit is lowered later.
+    /// The drain rate per window from this mark on, kept even if the limit is later lowered.
     pub rate: u64,
 }
 

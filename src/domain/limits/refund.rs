@@ -1,7 +1,7 @@
 //! Refunds what a call was charged and did not use.
 //!
 //! A call reserves its maximum and usually uses far less. While it is in flight, its unused tokens
-//! occupy the bucket and delay the draining of other calls' tokens. So all of them are refunded,
+//! occupy the bucket and delay the draining of other calls' tokens. So they are all refunded,
 //! even across a fixed window's edge. After one window's length the whole reservation has drained,
 //! and nothing is refunded.
 

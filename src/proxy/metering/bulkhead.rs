@@ -42,8 +42,8 @@ impl Bulkhead {
         })
     }
 
-    /// A group gets a slot only while it has fewer than are free. So one group can take half of the
-    /// queue, a second half of the rest, and so on.
+    /// A group gets a slot only while it holds fewer than remain free. One group can thus take half
+    /// of the queue, the next half of the remainder, and so on.
     pub fn try_acquire(self: &Arc<Self>, group: &str) -> Option<QueueSlot> {
         let mut groups = self.groups();
         if groups.get(group).map_or(0, |state| state.queued) >= self.queued.available_permits() {

@@ -85,7 +85,7 @@ impl Outbox {
     }
 
     /// A report that appears to fail may have been recorded. Retrying is safe, because Keyward
-    /// deduplicates reports by request id and reservation.
+    /// deduplicates reports by their reservation.
     async fn deliver(&self, mut report: PendingReport, slot: &QueueSlot) {
         let started = Instant::now();
         for delay in backoff::delays(INITIAL_DELAY, MAX_DELAY) {

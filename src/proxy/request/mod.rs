@@ -61,7 +61,9 @@ impl ScannedRequest {
         let model = model
             .filter(|model| model.chars().count() <= MAX_TEXT_LENGTH)
             .ok_or_else(|| {
-                format!("model must be a string of at most {MAX_TEXT_LENGTH} characters")
+                format!(
+                    "model is required and must be a string of at most {MAX_TEXT_LENGTH} characters"
+                )
             })?
             .into_owned();
         // Some servers coerce "true" or 1 to true, and would stream although the proxy had not

@@ -134,7 +134,8 @@ struct ModelArgs {
     /// A model that the group's keys may call. Repeatable
     #[arg(long, value_name = "SLUG")]
     model: Vec<String>,
-    /// A limit on each model: requests or tokens, per second, minute, day or month. Repeatable
+    /// A limit on each model: requests or tokens, per second, minute, day or month. Repeatable.
+    /// Requires --model
     #[arg(long, value_name = "TYPE/UNIT=N", value_parser = limits::parse, requires = "model")]
     limit: Vec<Limit>,
     /// A JSON file with the API's `models` array, for limits that differ by model
