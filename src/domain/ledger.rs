@@ -47,6 +47,10 @@ pub struct DailyTotal {
     pub input_tokens: u128,
     /// Included in `input_tokens`.
     pub cached_tokens: u128,
+    /// Included in `input_tokens`, and not in `cached_tokens`.
+    #[serde(default)]
+    #[schema(required)]
+    pub cache_write_tokens: u128,
     pub output_tokens: u128,
     pub total_tokens: u128,
 }

@@ -1,19 +1,22 @@
 //! The tokens that one call used.
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 /// JavaScript, in which many billing systems are written, rounds integers from here on.
 const FIRST_UNSAFE_INTEGER: u64 = 1 << 53;
 
 /// One call's usage, as it is reported, recorded and invoiced. It serialises with the field names
 /// of a usage report.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct TokenUsage {
     #[serde(rename = "input_tokens")]
     pub input: u64,
     /// The part of `input` that was read from the prompt cache.
     #[serde(rename = "cached_tokens")]
     pub cached: u64,
+    /// The part of `input` that was written to the prompt cache. It excludes `cached`.
+    #[serde(rename = "cache_write_tokens")]
+    pub cache_write: u64,
     #[serde(rename = "output_tokens")]
     pub output: u64,
     /// Whether the counts are an estimate rather than the model server's own.
@@ -25,6 +28,7 @@ pub struct TokenUsage {
 pub struct ReportedUsage {
     pub input: Option<u64>,
     pub cached: Option<u64>,
+    pub cache_write: Option<u64>,
     pub output: Option<u64>,
     pub estimated: bool,
 }
@@ -36,6 +40,7 @@ impl std::ops::Add for TokenUsage {
         Self {
             input: self.input.saturating_add(other.input),
             cached: self.cached.saturating_add(other.cached),
+            cache_write: self.cache_write.saturating_add(other.cache_write),
             output: self.output.saturating_add(other.output),
             estimated: self.estimated || other.estimated,
         }
@@ -63,13 +68,12 @@ impl ReportedUsage {
             _ if is_discarded => (total, 0),
             (input, output) => (input.unwrap_or(0), output.unwrap_or(0)),
         };
-        let cached = self.cached.filter(|cached| !is_discarded && !is_implausible(cached));
-        TokenUsage {
-            input,
-            cached: cached.unwrap_or(0).min(input),
-            output,
-            estimated: self.estimated,
-        }
+        let part_of = |whole: u64, part: Option<u64>| {
+            part.filter(|part| !is_discarded && !is_implausible(part)).unwrap_or(0).min(whole)
+        };
+        let cached = part_of(input, self.cached);
+        let cache_write = part_of(input - cached, self.cache_write);
+        TokenUsage { input, cached, cache_write, output, estimated: self.estimated }
     }
 }
 
@@ -92,6 +96,20 @@ mod tests {
         for ((input, output, cached), expected) in cases {
             let usage = ReportedUsage { input, output, cached, ..Default::default() }.normalize(99);
             assert_eq!((usage.input, usage.cached, usage.output), expected);
+        }
+    }
+
+    #[test]
+    fn cache_writes_are_capped_at_the_input_that_was_not_cached() {
+        for (reported, expected) in [(None, 0), (Some(20), 20), (Some(90), 70), (Some(1 << 53), 0)]
+        {
+            let usage = ReportedUsage {
+                input: Some(100),
+                cached: Some(30),
+                cache_write: reported,
+                ..Default::default()
+            };
+            assert_eq!(usage.normalize(100).cache_write, expected, "{reported:?}");
         }
     }
 }

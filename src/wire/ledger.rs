@@ -68,6 +68,10 @@ pub struct EventTokens {
     pub output_tokens: u64,
     /// Included in `inputTokens`.
     pub cached_input_tokens: u64,
+    /// Included in `inputTokens`, and not in `cachedInputTokens`.
+    #[serde(default)]
+    #[schema(required)]
+    pub cache_write_tokens: u64,
 }
 
 impl From<LedgerEvent> for UsageEvent {
@@ -84,6 +88,7 @@ impl From<LedgerEvent> for UsageEvent {
                 input_tokens: event.usage.input,
                 output_tokens: event.usage.output,
                 cached_input_tokens: event.usage.cached,
+                cache_write_tokens: event.usage.cache_write,
             },
             group_id: event.group_id,
             total_tokens: event.usage.total(),

@@ -31,6 +31,8 @@ pub struct UsageReport {
     pub output_tokens: Option<u64>,
     /// Included in `input_tokens`.
     pub cached_tokens: Option<u64>,
+    /// Tokens written to the prompt cache. Included in `input_tokens`, and not in `cached_tokens`.
+    pub cache_write_tokens: Option<u64>,
     /// Whether the tokens are an estimate, and not the model server's own count.
     #[schema(required = false, default = false)]
     pub estimated: bool,
@@ -53,6 +55,7 @@ impl UsageReport {
             input_tokens: Some(usage.input),
             output_tokens: Some(usage.output),
             cached_tokens: Some(usage.cached),
+            cache_write_tokens: Some(usage.cache_write),
             estimated: usage.estimated,
         }
     }
@@ -62,6 +65,7 @@ impl UsageReport {
         let reported = ReportedUsage {
             input: self.input_tokens,
             cached: self.cached_tokens,
+            cache_write: self.cache_write_tokens,
             output: self.output_tokens,
             estimated: self.estimated,
         };

@@ -13,16 +13,19 @@ impl UsageReport {
         let mut body = Object::parse(body)?;
         // A 400 is not retried and would leave a served call unbilled, so a bad breakdown is
         // ignored.
-        let split = ["input_tokens", "output_tokens", "cached_tokens"]
+        let split = ["input_tokens", "output_tokens", "cached_tokens", "cache_write_tokens"]
             .map(|name| body.field(name).optional(Field::integer));
-        let [input_tokens, output_tokens, cached_tokens] = match split {
-            [Ok(input), Ok(output), cached] => [input, output, cached.unwrap_or(None)],
-            _ => [None; 3],
+        let [input_tokens, output_tokens, cached_tokens, cache_write_tokens] = match split {
+            [Ok(input), Ok(output), cached, written] => {
+                [input, output, cached.unwrap_or(None), written.unwrap_or(None)]
+            }
+            _ => [None; 4],
         };
         Ok(Self {
             input_tokens,
             output_tokens,
             cached_tokens,
+            cache_write_tokens,
             estimated: body.field("estimated").boolean().unwrap_or(false),
             key: body.field("key").string()?.into(),
             model: body.field("model").string()?,

@@ -23,10 +23,11 @@ pub enum BillingState {
 impl BillingState {
     /// `observed` is what has been read from the response so far.
     pub fn tokens(self, observed: &ObservedUsage) -> TokenUsage {
-        let TokenUsage { input, cached, output, .. } = observed.usage;
+        let TokenUsage { input, cached, cache_write, output, .. } = observed.usage;
         let estimate = |input| TokenUsage {
             input,
             cached,
+            cache_write,
             output: output.max(observed.text.tokens()),
             estimated: true,
         };
@@ -46,7 +47,7 @@ impl BillingState {
             (Self::Responded { .. }, _) if observed.failed_before_output() => TokenUsage::default(),
             // The upstream reported complete usage.
             (Self::Responded { .. }, Coverage::Complete) if has_input_and_output => {
-                TokenUsage { input, cached, output, estimated: false }
+                TokenUsage { input, cached, cache_write, output, estimated: false }
             }
             // The upstream reported usage for only some of the answers.
             (Self::Responded { prompt_estimate }, Coverage::SomeAnswers) => {
@@ -80,7 +81,7 @@ mod tests {
     /// Its text is estimated at 100 tokens.
     fn counted(coverage: Coverage, input: u64, cached: u64, output: u64) -> ObservedUsage {
         ObservedUsage {
-            usage: TokenUsage { input, cached, output, estimated: false },
+            usage: TokenUsage { input, cached, output, ..TokenUsage::default() },
             coverage,
             ..received(400, 20)
         }

@@ -58,12 +58,15 @@ struct EventItem {
 struct StoredTokens {
     input: u64,
     cached: u64,
+    /// Absent before 0.4.
+    #[serde(default)]
+    cache_write: u64,
     output: u64,
 }
 
 impl From<&LedgerEvent> for EventItem {
     fn from(event: &LedgerEvent) -> Self {
-        let TokenUsage { input, cached, output, estimated } = event.usage;
+        let TokenUsage { input, cached, cache_write, output, estimated } = event.usage;
         Self {
             id: event.id.clone(),
             recorded_at: event.recorded_at,
@@ -72,7 +75,7 @@ impl From<&LedgerEvent> for EventItem {
             group_id: event.group_id.clone(),
             external_entity_id: event.external_entity_id.clone(),
             prefix: event.prefix.clone(),
-            tokens: StoredTokens { input, cached, output },
+            tokens: StoredTokens { input, cached, cache_write, output },
             estimated,
         }
     }
@@ -80,7 +83,7 @@ impl From<&LedgerEvent> for EventItem {
 
 pub fn decode_event(item: Item) -> Result<LedgerEvent, StoreError> {
     let stored: EventItem = format::decode(item)?;
-    let StoredTokens { input, cached, output } = stored.tokens;
+    let StoredTokens { input, cached, cache_write, output } = stored.tokens;
     Ok(LedgerEvent {
         id: stored.id,
         recorded_at: stored.recorded_at,
@@ -89,7 +92,7 @@ pub fn decode_event(item: Item) -> Result<LedgerEvent, StoreError> {
         group_id: stored.group_id,
         external_entity_id: stored.external_entity_id,
         prefix: stored.prefix,
-        usage: TokenUsage { input, cached, output, estimated: stored.estimated },
+        usage: TokenUsage { input, cached, cache_write, output, estimated: stored.estimated },
     })
 }
 
@@ -118,6 +121,7 @@ fn add_to_total(workspace: &Id, shard: u8, event: &LedgerEvent) -> Write {
     update.add("estimated_requests", event.usage.estimated.into(), None);
     update.add("input_tokens", event.usage.input, None);
     update.add("cached_tokens", event.usage.cached, None);
+    update.add("cache_write_tokens", event.usage.cache_write, None);
     update.add("output_tokens", event.usage.output, None);
     update.add("total_tokens", event.usage.total(), None);
     // Including the shard makes the sort key unique across shards, so it can serve as a cursor.
@@ -145,6 +149,10 @@ pub fn decode_total(item: Item) -> Result<DailyTotal, StoreError> {
         estimated_requests: sum("estimated_requests")?,
         input_tokens: sum("input_tokens")?,
         cached_tokens: sum("cached_tokens")?,
+        // Absent from a total that only 0.3 has written.
+        cache_write_tokens: item
+            .get("cache_write_tokens")
+            .map_or(Ok(0), |_| sum("cache_write_tokens"))?,
         output_tokens: sum("output_tokens")?,
         total_tokens: sum("total_tokens")?,
     })

@@ -22,6 +22,7 @@ async fn a_report_records_one_event_and_one_total_even_without_limits() {
     let report = json!({
         "key": key, "model": MODEL, "tokens": 50, "request_id": "req_1",
         "input_tokens": 31, "output_tokens": 12, "cached_tokens": 24, "estimated": true,
+        "cache_write_tokens": 5,
     });
     for _ in 0..2 {
         app.post("usage", report.clone()).await.ok();
@@ -30,6 +31,7 @@ async fn a_report_records_one_event_and_one_total_even_without_limits() {
         "date": "2030-01-01", "group_id": group, "external_entity_id": "acct_7",
         "prefix": prefix(&key), "model": MODEL, "requests": 1, "estimated_requests": 1,
         "input_tokens": 31, "cached_tokens": 24, "output_tokens": 12, "total_tokens": 43,
+        "cache_write_tokens": 5,
     });
     assert_eq!(app.totals(JANUARY).await, [total]);
     let events = recorded_events(&app).await;
@@ -38,7 +40,7 @@ async fn a_report_records_one_event_and_one_total_even_without_limits() {
         "type": "API_BILLING_USAGE", "idempotencyKey": events[0]["idempotencyKey"],
         "timestamp": "2030-01-01T12:00:00.25Z", "requestId": "req_1", "modelSlug": MODEL,
         "externalEntityId": "acct_7", "apiKeyPrefix": prefix(&key),
-        "tokens": {"inputTokens": 31, "outputTokens": 12, "cachedInputTokens": 24},
+        "tokens": {"inputTokens": 31, "outputTokens": 12, "cachedInputTokens": 24, "cacheWriteTokens": 5},
         "groupId": group, "totalTokens": 43, "estimated": true,
     });
     assert_eq!(events, [event]);
@@ -78,7 +80,7 @@ async fn an_invalid_cached_count_keeps_the_input_and_output_counts() {
         "input_tokens": 30, "output_tokens": 12, "cached_tokens": -1,
     });
     app.post("usage", report).await.ok();
-    let breakdown = json!({"inputTokens": 30, "outputTokens": 12, "cachedInputTokens": 0});
+    let breakdown = json!({"inputTokens": 30, "outputTokens": 12, "cachedInputTokens": 0, "cacheWriteTokens": 0});
     assert_eq!(recorded_events(&app).await[0]["tokens"], breakdown);
 }
 

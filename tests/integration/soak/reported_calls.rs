@@ -16,7 +16,7 @@ pub struct ReportedCall {
     /// The unskewed time before its first report.
     pub made_at: i64,
     total: u64,
-    /// The output and cached token counts, if its reports include them.
+    /// The output tokens and a basis for the cache counts, if its reports include a breakdown.
     breakdown: Option<(u64, u64)>,
     estimated: bool,
     /// The group that admitted it. Without a reservation, any group that its key was in meanwhile.
@@ -49,14 +49,18 @@ impl ReportedCall {
         if let Some((output, cached)) = self.breakdown {
             fields["input_tokens"] = json!(self.total - output);
             fields["output_tokens"] = json!(output);
-            fields["cached_tokens"] = json!(cached);
+            fields["cached_tokens"] = json!(cached / 2);
+            fields["cache_write_tokens"] = json!(cached / 3);
         }
         fields
     }
 
     fn check(&self, event: &Value, oracle: &Oracle) {
         let (output, cached) = self.breakdown.unwrap_or_default();
-        let tokens = json!({"inputTokens": self.total - output, "outputTokens": output, "cachedInputTokens": cached});
+        let tokens = json!({
+            "inputTokens": self.total - output, "outputTokens": output,
+            "cachedInputTokens": cached / 2, "cacheWriteTokens": cached / 3,
+        });
         assert_eq!(event["tokens"], tokens, "wrong token breakdown: {event}");
         assert_eq!(event["estimated"], self.estimated, "{event}");
         assert_eq!(event["modelSlug"], self.model, "{event}");
@@ -93,11 +97,12 @@ pub fn check_events(oracle: &Oracle, events: &[Value]) {
 }
 
 const LABELS: [&str; 5] = ["date", "prefix", "model", "group_id", "external_entity_id"];
-const AMOUNTS: [&str; 6] = [
+const AMOUNTS: [&str; 7] = [
     "requests",
     "estimated_requests",
     "input_tokens",
     "cached_tokens",
+    "cache_write_tokens",
     "output_tokens",
     "total_tokens",
 ];
@@ -110,6 +115,7 @@ fn as_total(event: &Value) -> Value {
         "group_id": event["groupId"], "external_entity_id": event["externalEntityId"],
         "requests": 1, "estimated_requests": u64::from(event["estimated"] == true),
         "input_tokens": tokens["inputTokens"], "cached_tokens": tokens["cachedInputTokens"],
+        "cache_write_tokens": tokens["cacheWriteTokens"],
         "output_tokens": tokens["outputTokens"], "total_tokens": event["totalTokens"],
     })
 }

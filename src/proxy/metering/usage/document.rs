@@ -155,7 +155,7 @@ impl UsageFields {
             input,
             cached,
             output: output.max(total.saturating_sub(input)),
-            estimated: false,
+            ..TokenUsage::default()
         }
     }
 }
