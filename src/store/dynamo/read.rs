@@ -5,10 +5,10 @@ use std::collections::BTreeMap;
 use aws_sdk_dynamodb::operation::transact_get_items::TransactGetItemsError::TransactionCanceledException;
 use aws_sdk_dynamodb::types::{Get, KeysAndAttributes, TransactGetItem};
 
-use super::backoff::Backoff;
+use super::backoff::{Backoff, retry_throttled};
 use super::error::StoreError;
 use super::item::{Item, ItemKey};
-use super::send::is_transient;
+use super::send::is_conflict;
 use super::table::Table;
 
 const MAX_BATCH: usize = 100;
@@ -48,19 +48,22 @@ impl Table {
                 Get::builder().table_name(&self.name).set_key(Some(item_key.into_attributes()));
             request = request.transact_items(TransactGetItem::builder().get(get.build()?).build());
         }
+        let attempt = || async {
+            match request.clone().send().await {
+                Ok(response) => Ok(Some(response.responses.unwrap_or_default())),
+                Err(error) => match error.as_service_error() {
+                    Some(TransactionCanceledException(cause)) if is_conflict(cause)? => Ok(None),
+                    _ => Err(StoreError::from(error)),
+                },
+            }
+        };
         let mut backoff = Backoff::default();
         loop {
-            match request.clone().send().await {
-                Ok(reply) => {
-                    let found = reply.responses.into_iter().flatten();
-                    return Ok(found.filter_map(|found| found.item).collect());
+            match retry_throttled(attempt).await? {
+                Some(found) => {
+                    return Ok(found.into_iter().filter_map(|found| found.item).collect());
                 }
-                Err(error) => match error.as_service_error() {
-                    Some(TransactionCanceledException(cause)) if is_transient(cause) => {
-                        backoff.wait().await?
-                    }
-                    _ => return Err(error.into()),
-                },
+                None => backoff.wait().await?,
             }
         }
     }

@@ -8,7 +8,7 @@ use aws_sdk_dynamodb::operation::update_item::UpdateItemError;
 use aws_sdk_dynamodb::types::ReturnValuesOnConditionCheckFailure::AllOld;
 use aws_sdk_dynamodb::types::{self, TransactWriteItem};
 
-use super::backoff::Backoff;
+use super::backoff::{Backoff, retry_throttled};
 use super::error::StoreError;
 use super::item::{Item, ItemKey};
 use super::outcome::CommitOutcome;
@@ -24,13 +24,7 @@ impl Table {
 
     /// Retries only when DynamoDB has confirmed that the write was not applied.
     pub async fn write_at_most_once(&self, write: &Write) -> Result<WriteOutcome, StoreError> {
-        let mut backoff = Backoff::default();
-        loop {
-            match self.write_with(write, Some(RetryConfig::disabled())).await {
-                Err(StoreError::Throttled(_)) => backoff.wait().await?,
-                outcome => return outcome,
-            }
-        }
+        retry_throttled(|| self.write_with(write, Some(RetryConfig::disabled()))).await
     }
 
     async fn write_with(
@@ -138,32 +132,36 @@ impl Table {
                 .push(TransactWriteItem::builder().condition_check(check.build()?).build());
         }
         let request = self.client.transact_write_items().set_transact_items(Some(transact_items));
-        let Err(error) = request.send().await else { return Ok(CommitOutcome::Committed) };
-        match error.as_service_error() {
-            Some(TransactWriteItemsError::TransactionCanceledException(cancelled))
-                if is_transient(cancelled) =>
-            {
-                Ok(CommitOutcome::Conflict)
+        retry_throttled(|| async {
+            let Err(error) = request.clone().send().await else {
+                return Ok(CommitOutcome::Committed);
+            };
+            match error.as_service_error() {
+                Some(TransactWriteItemsError::TransactionCanceledException(cancelled))
+                    if is_conflict(cancelled)? =>
+                {
+                    Ok(CommitOutcome::Conflict)
+                }
+                Some(TransactWriteItemsError::TransactionInProgressException(_)) => {
+                    Ok(CommitOutcome::Conflict)
+                }
+                _ => Err(error.into()),
             }
-            Some(TransactWriteItemsError::TransactionInProgressException(_)) => {
-                Ok(CommitOutcome::Conflict)
-            }
-            _ => Err(error.into()),
-        }
+        })
+        .await
     }
 }
 
-/// Whether a retry of the cancelled transaction could succeed.
-pub fn is_transient(cancelled: &types::error::TransactionCanceledException) -> bool {
-    const TRANSIENT: [&str; 5] = [
-        "None",
-        "ConditionalCheckFailed",
-        "TransactionConflict",
-        "ThrottlingError",
-        "ProvisionedThroughputExceeded",
-    ];
-    cancelled
-        .cancellation_reasons()
-        .iter()
-        .all(|reason| reason.code().is_none_or(|code| TRANSIENT.contains(&code)))
+/// Whether only failed conditions and other transactions cancelled it. DynamoDB reports a throttled
+/// transaction as cancelled too, which the SDK does not recognise, so that is returned as an error.
+pub fn is_conflict(
+    cancelled: &types::error::TransactionCanceledException,
+) -> Result<bool, StoreError> {
+    const THROTTLING: [&str; 2] = ["ThrottlingError", "ProvisionedThroughputExceeded"];
+    const CONFLICT: [&str; 3] = ["None", "ConditionalCheckFailed", "TransactionConflict"];
+    let mut codes = cancelled.cancellation_reasons().iter().filter_map(|reason| reason.code());
+    match codes.clone().find(|code| THROTTLING.contains(code)) {
+        Some(code) => Err(StoreError::Throttled(code.to_owned())),
+        None => Ok(codes.all(|code| CONFLICT.contains(&code))),
+    }
 }

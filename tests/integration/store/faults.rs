@@ -122,3 +122,15 @@ async fn a_missing_ancestor_fails_closed() {
     app.get("groups").await.error(503, "STORAGE_UNAVAILABLE");
     app.post("groups", root_body).await.error(503, "STORAGE_UNAVAILABLE");
 }
+
+#[tokio::test]
+async fn a_throttled_transaction_is_logged_as_throttling_after_few_attempts() {
+    let app = TestApp::new().await;
+    let key = app.mint(&app.create_group(&[]).await).await;
+    app.dynamo.inject(|op| (op.name == "TransactWriteItems").then_some(Fault::Throttle));
+    app.dynamo.take_ops();
+    app.report(&key, 10, "r1").await.error(503, "STORAGE_UNAVAILABLE");
+    let names = app.dynamo.take_op_names();
+    assert_eq!(names.iter().filter(|name| *name == "TransactWriteItems").count(), 4);
+    assert!(app.take_log().contains("DynamoDB throttled the request (ThrottlingError)"));
+}

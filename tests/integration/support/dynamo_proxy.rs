@@ -41,6 +41,8 @@ pub enum Fault {
     ErrorAfterApplying,
     /// The operation is not applied, and the response is a 500.
     Error,
+    /// The operation is rejected in the form that DynamoDB documents for it: a transaction is
+    /// cancelled with the reason `ThrottlingError`.
     Throttle,
     /// A transaction has locked the item. Reads are not affected.
     Conflict,
@@ -319,12 +321,24 @@ fn error(status: u16, kind: &str) -> (StatusCode, Value) {
     (status.try_into().unwrap(), body)
 }
 
+fn throttle(op: &DynamoOp) -> (StatusCode, Value) {
+    if op.name.starts_with("Transact") {
+        cancelled("ThrottlingError")
+    } else {
+        error(400, "ProvisionedThroughputExceededException")
+    }
+}
+
 fn conflict(op: &DynamoOp) -> (StatusCode, Value) {
     if !op.name.starts_with("Transact") {
         return error(400, "TransactionConflictException");
     }
+    cancelled("TransactionConflict")
+}
+
+fn cancelled(reason: &str) -> (StatusCode, Value) {
     let (status, mut reply) = error(400, "TransactionCanceledException");
-    reply["CancellationReasons"] = json!([{"Code": "None"}, {"Code": "TransactionConflict"}]);
+    reply["CancellationReasons"] = json!([{"Code": "None"}, {"Code": reason}]);
     (status, reply)
 }
 
@@ -359,7 +373,7 @@ async fn apply(state: Arc<ProxyState>, op: DynamoOp, fault: Option<Fault>) -> Re
             error(500, "InternalServerError")
         }
         Some(Fault::Error) => error(500, "InternalServerError"),
-        Some(Fault::Throttle) => error(400, "ProvisionedThroughputExceededException"),
+        Some(Fault::Throttle) => throttle(&op),
         Some(Fault::Conflict) if op.is_write() => conflict(&op),
         Some(Fault::TornTransaction(until)) if op.name == "TransactWriteItems" => {
             let _stalled = state.stalled.read().await;
