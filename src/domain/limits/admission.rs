@@ -12,8 +12,10 @@ use super::owner::CounterOwner;
 use super::reservation::ReservedLevel;
 use crate::domain::time::Timestamp;
 
-/// A counter with capacity for fewer calls than this is nearly full.
-const NEARLY_FULL_CALLS: u64 = 2000;
+/// A counter with capacity for fewer calls than this is nearly full: charges that are about to be
+/// rolled back could exhaust it. An item takes at most 1,000 writes a second, and such a charge
+/// lasts two round trips, far less than a quarter of a second.
+const NEARLY_FULL_CALLS: u64 = 250;
 
 /// One level's limits, and the last known state of its counter.
 pub struct LevelState<'a> {
@@ -136,8 +138,8 @@ mod tests {
 
     #[test]
     fn nearly_exhausted_levels_are_charged_sequentially() {
-        let expected = [vec![90_000, 50, 20_000], vec![19_999], vec![70]];
-        assert_eq!(batches(&[90_000, 50, 19_999, 20_000, 70]).unwrap(), expected);
+        let expected = [vec![90_000, 50, 2500], vec![2499], vec![70]];
+        assert_eq!(batches(&[90_000, 50, 2499, 2500, 70]).unwrap(), expected);
     }
 
     #[test]

@@ -81,6 +81,11 @@ async fn round_trips_do_not_grow_with_depth() {
     assert_eq!(verify(&key, &[1]).await["code"], "RATE_LIMITED", "a rejection writes nothing");
 
     verify(&key_below(&[&loose, &tight, &tight, &tight]).await, &[1, 1, 2, 1, 1]).await;
+
+    let ordinary = [limit("REQUEST", "MINUTE", 600)];
+    let key = key_below(&[&ordinary[..]; 5]).await;
+    verify(&key, &[1, 1, 5]).await;
+    verify(&key, &[1, 5]).await;
 }
 
 #[tokio::test]
