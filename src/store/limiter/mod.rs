@@ -6,19 +6,19 @@
 
 use futures_util::future::join_all;
 
-use super::dynamo::backoff::Backoff;
-use super::dynamo::error::StoreError;
-use super::dynamo::item::{Item, ItemKey};
-use super::dynamo::write::WriteOutcome;
-use super::handle::Store;
-use super::items::snapshot::Snapshot;
-use super::items::{counter, legacy};
 use crate::domain::id::Id;
 use crate::domain::limits::{
     Admission, AppliedCharge, Charge, Counter, CounterOwner, Level, LevelState, LimitExceeded,
     LostRace, PendingRefund, plan_charges, summarize_charges,
 };
 use crate::domain::time::Timestamp;
+use crate::store::dynamo::backoff::Backoff;
+use crate::store::dynamo::error::StoreError;
+use crate::store::dynamo::item::{Item, ItemKey};
+use crate::store::dynamo::write::WriteOutcome;
+use crate::store::handle::Store;
+use crate::store::items::snapshot::Snapshot;
+use crate::store::items::{counter, legacy};
 
 /// Applies one call's charges and refunds.
 pub struct Limiter<'a> {
