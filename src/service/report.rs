@@ -1,22 +1,19 @@
-//! Records a usage report in the ledger exactly once, and settles its limit counters.
+//! Records a usage report in the ledger exactly once, and then settles its limit counters.
 //!
-//! Counters are hot items and stay out of transactions, so a request can fail between two writes. A
-//! report that charges tokens takes a short lease on its idempotency record, charges, and then marks
-//! the record as counted. A report that refunds marks it first. Charges are thus at-least-once and
-//! refunds at-most-once, so a failure over-counts against limits. The ledger is written in the same
-//! transaction as the mark, so it is exact.
+//! One transaction writes the idempotency record, the event and the daily total, so the ledger is
+//! exact. Counters are hot items and stay out of transactions: only the request that wins that
+//! transaction adjusts them, so retries never count again. Adjustments that fail are left on the
+//! record for a retry to claim.
 
 use secrecy::ExposeSecret;
 
 use super::lookup::KeyMatch;
-use crate::domain::group::Lineage;
+use crate::domain::group::Group;
 use crate::domain::key::{KeyRecord, levels_for_key};
 use crate::domain::ledger::{LedgerEvent, new_event_id, redact};
-use crate::domain::limits::{
-    CounterScope, LimitType, PendingRefund, Settlement, UnverifiedReservation,
-};
+use crate::domain::limits::{Adjustment, CounterScope, Limit, Settlement, UnverifiedReservation};
 use crate::domain::time::Timestamp;
-use crate::store::{AcquireOutcome, Deduplicator, Limiter, ReadSet, Snapshot, Store, StoreError};
+use crate::store::{Deduplicator, Limiter, ReadSet, RecordOutcome, Snapshot, Store, StoreError};
 use crate::wire::usage::UsageReport;
 
 #[derive(Debug, thiserror::Error)]
@@ -45,7 +42,7 @@ pub fn report_reads(reads: ReadSet, report: &UsageReport) -> ReadSet {
 /// The snapshot in `key_match` must cover [`report_reads`]. A duplicate succeeds and changes nothing.
 pub async fn report(
     store: &Store,
-    KeyMatch { records, snapshot }: KeyMatch,
+    KeyMatch { records, mut snapshot }: KeyMatch,
     report: &UsageReport,
     now: Timestamp,
 ) -> Result<(), ReportError> {
@@ -61,112 +58,78 @@ pub async fn report(
         return Ok(());
     }
 
-    let reservation = reservation.as_ref();
-    let settler = Settler {
+    // The call belongs to the group that admitted it or, without a reservation, the key's current one.
+    let (reservation, slug) = (reservation.as_ref(), report.model.as_str());
+    let mut scope = reservation.map_or_else(|| key.counter_scope(), CounterScope::of_reservation);
+    let settlement = Settlement::plan(reservation, report.tokens);
+    if let Settlement::Charge(_) = settlement {
+        // Extra tokens count against the limits in force now, which a key may have gained since.
+        let limited =
+            records.iter().filter(|record| record.restrictions.limits().any(Limit::counts_tokens));
+        scope.keys.extend(limited.filter_map(KeyRecord::counter_owner));
+    }
+    let reads = ReadSet::new(&snapshot.workspace).groups_and_counters(&scope, Some(slug));
+    store.extend(&mut snapshot, reads).await?;
+    let lineage = snapshot.require_lineage(&scope.group)?;
+    let levels = levels_for_key(&records, &lineage, slug, Limit::counts_tokens);
+    let planned = settlement.into_adjustments(levels);
+
+    let deduplicator = Deduplicator::new(
         store,
-        deduplicator: Deduplicator::new(
-            store,
-            &snapshot.workspace,
-            &key.prefix,
-            &report.model,
-            &report.request_id,
-            reservation.map(|reservation| &reservation.id),
-            now,
-        ),
-        scope: reservation.map_or_else(|| key.counter_scope(), CounterScope::of_reservation),
-        key,
-        records: &records,
-        report,
+        &snapshot.workspace,
+        &key.prefix,
+        slug,
+        &report.request_id,
+        reservation.map(|reservation| &reservation.id),
         now,
+    );
+    let event = event(report, key, &lineage.group, now);
+    let (mut adjustments, counters) = match deduplicator.record(event.as_ref(), &planned).await? {
+        RecordOutcome::First => (planned, Ok(snapshot)),
+        RecordOutcome::Duplicate(pending) => {
+            // The snapshot may predate the failed attempt, or lack its counters.
+            let counters = read_counters(store, &snapshot, &pending, slug).await;
+            (pending, counters)
+        }
     };
-    match Settlement::plan(reservation, report.tokens) {
-        Settlement::Refund(refunds) => Ok(settler.refund(snapshot, &refunds).await?),
-        Settlement::Charge(tokens) => {
-            let result = settler.charge(snapshot, tokens).await;
-            // The lease may have been written even if acquiring it returned an error.
-            if result.is_err() {
-                settler.deduplicator.release().await;
-            }
-            Ok(result?)
+    let result = match counters {
+        Ok(snapshot) => {
+            Limiter { store, slug, snapshot: &snapshot, now }.adjust(&mut adjustments).await
         }
-    }
+        Err(error) => Err(error),
+    };
+    deduplicator.save_pending(&adjustments).await;
+    Ok(result?)
 }
 
-/// A validated report, on its way to the counters and the ledger.
-struct Settler<'a> {
-    store: &'a Store,
-    deduplicator: Deduplicator<'a>,
-    /// The counters of the group that admitted the call or, without a reservation, of the key's
-    /// current group.
-    scope: CounterScope,
-    /// The first of `records`.
-    key: &'a KeyRecord,
-    records: &'a [KeyRecord],
-    report: &'a UsageReport,
+async fn read_counters(
+    store: &Store,
+    snapshot: &Snapshot,
+    adjustments: &[Adjustment],
+    slug: &str,
+) -> Result<Snapshot, StoreError> {
+    let owners = adjustments.iter().map(Adjustment::owner);
+    let reads =
+        owners.fold(ReadSet::new(&snapshot.workspace), |reads, owner| reads.counter(owner, slug));
+    store.read(reads).await
+}
+
+/// `None` for a call that used no tokens.
+fn event(
+    report: &UsageReport,
+    key: &KeyRecord,
+    group: &Group,
     now: Timestamp,
-}
-
-impl Settler<'_> {
-    async fn refund(
-        &self,
-        mut snapshot: Snapshot,
-        refunds: &[PendingRefund],
-    ) -> Result<(), StoreError> {
-        let lineage = self.read_scope(&mut snapshot, &self.scope).await?;
-        let event = self.event(&lineage);
-        if self.deduplicator.count_without_lease(event.as_ref()).await?
-            == AcquireOutcome::AlreadyCounted
-        {
-            return Ok(());
-        }
-        self.limiter(&snapshot).refund_all(refunds).await
-    }
-
-    async fn charge(&self, mut snapshot: Snapshot, tokens: u64) -> Result<(), StoreError> {
-        // Extra tokens count against the limits in force now, not those at admission.
-        let keys = self.records.iter().filter_map(KeyRecord::counter_owner).collect();
-        let scope = CounterScope { keys, ..self.scope.clone() };
-        let (lease, lineage) =
-            tokio::join!(self.deduplicator.lease(), self.read_scope(&mut snapshot, &scope));
-        if lease? == AcquireOutcome::AlreadyCounted {
-            return Ok(());
-        }
-        let lineage = lineage?;
-        let levels = levels_for_key(self.records, &lineage, &self.report.model, |limit| {
-            limit.kind == LimitType::Token
-        });
-        self.limiter(&snapshot).charge_unchecked(&levels, tokens).await?;
-        self.deduplicator.count_leased(self.event(&lineage).as_ref()).await
-    }
-
-    /// Adds the scope's groups and counters to `snapshot`, unless they were read with the key.
-    async fn read_scope(
-        &self,
-        snapshot: &mut Snapshot,
-        scope: &CounterScope,
-    ) -> Result<Lineage, StoreError> {
-        let reads =
-            ReadSet::new(&snapshot.workspace).groups_and_counters(scope, Some(&self.report.model));
-        self.store.extend(snapshot, reads).await?;
-        snapshot.require_lineage(&scope.group)
-    }
-
-    fn limiter<'a>(&'a self, snapshot: &'a Snapshot) -> Limiter<'a> {
-        Limiter { store: self.store, slug: &self.report.model, snapshot, now: self.now }
-    }
-
-    /// `None` for a call that used no tokens.
-    fn event(&self, lineage: &Lineage) -> Option<LedgerEvent> {
-        let (usage, plaintext) = (self.report.usage(), self.report.key.expose_secret());
-        (usage.total() > 0).then(|| LedgerEvent {
-            id: new_event_id(),
-            recorded_at: self.now,
-            request_id: redact(&self.report.request_id, plaintext),
-            model: redact(&self.report.model, plaintext),
-            group_id: lineage.group.id.clone(),
-            external_entity_id: lineage.group.external_entity_id.clone(),
-            prefix: self.key.prefix.clone(),
-            usage,
-        })
-    }
+) -> Option<LedgerEvent> {
+    let (usage, plaintext) = (report.usage(), report.key.expose_secret());
+    (!usage.is_empty()).then(|| LedgerEvent {
+        id: new_event_id(),
+        recorded_at: now,
+        request_id: redact(&report.request_id, plaintext),
+        model: redact(&report.model, plaintext),
+        group_id: group.id.clone(),
+        external_entity_id: group.external_entity_id.clone(),
+        prefix: key.prefix.clone(),
+        usage,
+    })
 }

@@ -1,8 +1,8 @@
-//! Deduplicates usage reports. An idempotency record ensures that concurrent and retried reports
-//! record a call exactly once.
+//! Deduplicates concurrent and retried usage reports with an idempotency record.
 //!
-//! The record's lease can be acquired many times, since a request may fail while holding it. But it
-//! is marked as counted only once, so the ledger is written in that same transaction.
+//! The record is created in the same transaction as the ledger event, so a call is recorded exactly
+//! once. The request whose write id is on the record owns the report's counter adjustments. If some
+//! fail, it saves them on the record as pending, and a retry claims them by replacing the write id.
 
 use super::dynamo::backoff::Backoff;
 use super::dynamo::error::StoreError;
@@ -14,29 +14,19 @@ use super::items::format;
 use super::items::idempotency::IdempotencyRecord;
 use crate::domain::id::Id;
 use crate::domain::ledger::LedgerEvent;
+use crate::domain::limits::Adjustment;
 use crate::domain::prefix::Prefix;
 use crate::domain::time::Timestamp;
 
-/// Longer than the request timeout.
-const LEASE_SECONDS: i64 = 15;
 const DEDUPLICATION_WINDOW_SECONDS: i64 = 24 * 60 * 60;
 /// Allowance for clock skew: the record must outlive its reservation on the slowest clock.
 const SKEW_SECONDS: i64 = 60 * 60;
 
-#[derive(Clone, Copy)]
-enum Stage {
-    /// A request is charging the counters. If it crashes, another takes over when the lease
-    /// expires.
-    Leased,
-    Counted,
-    /// The request failed, and another may take over immediately.
-    Released,
-}
-
-#[derive(PartialEq, Eq)]
-pub enum AcquireOutcome {
-    Acquired,
-    AlreadyCounted,
+pub enum RecordOutcome {
+    /// This request recorded the call, and so must adjust the counters.
+    First,
+    /// An earlier request did. This one has claimed the adjustments that it left pending, if any.
+    Duplicate(Vec<Adjustment>),
 }
 
 pub struct Deduplicator<'a> {
@@ -71,105 +61,98 @@ impl<'a> Deduplicator<'a> {
         }
     }
 
-    pub async fn lease(&self) -> Result<AcquireOutcome, StoreError> {
-        self.acquire(|| async { self.store.table.write(&self.put_if_free(Stage::Leased)?).await })
-            .await
-    }
-
-    /// Marks the report as counted and records its call, with no lease.
-    pub async fn count_without_lease(
+    /// Records the call, unless the report is a duplicate. `planned` are its counter adjustments.
+    pub async fn record(
         &self,
         event: Option<&LedgerEvent>,
-    ) -> Result<AcquireOutcome, StoreError> {
-        self.acquire(|| async { self.count(self.put_if_free(Stage::Counted)?, event).await }).await
-    }
-
-    /// Ends the lease by marking the report as counted, and records its call.
-    pub async fn count_leased(&self, event: Option<&LedgerEvent>) -> Result<(), StoreError> {
-        let mut backoff = Backoff::default();
-        loop {
-            let put = self.put_if_leased(Stage::Counted)?;
-            let WriteOutcome::ConditionFailed(found) = self.count(put, event).await? else {
-                return Ok(());
-            };
-            match found.map(format::decode::<IdempotencyRecord>).transpose()? {
-                // Already counted, by our own attempt whose response was lost or by a duplicate
-                // after our lease expired.
-                Some(record) if record.counted => return Ok(()),
-                Some(record) if record.write_id == self.id => backoff.wait().await?,
-                _ => return Err(StoreError::Contended),
+        planned: &[Adjustment],
+    ) -> Result<RecordOutcome, StoreError> {
+        match self.create_or_find(event).await {
+            Ok(None) => Ok(RecordOutcome::First),
+            Ok(Some(existing)) => self.claim_pending(&existing).await.map(RecordOutcome::Duplicate),
+            Err(error) => {
+                // The transaction may have committed all the same.
+                self.save_pending(planned).await;
+                Err(error)
             }
         }
     }
 
-    /// Lets a retry proceed immediately. If this fails too, the retry waits for the lease to
-    /// expire.
-    pub async fn release(&self) {
-        if let Ok(put) = self.put_if_leased(Stage::Released) {
+    /// Leaves `adjustments` to a retry, if this request owns the record. It is best effort, since
+    /// the request is already failing.
+    pub async fn save_pending(&self, adjustments: &[Adjustment]) {
+        if !adjustments.is_empty()
+            && let Ok(item) = self.item(self.item_key(), adjustments)
+        {
+            let put = Write::put(item, "write_id = :id").value(":id", text(&self.id));
             self.store.table.write(&put).await.ok();
         }
     }
 
-    async fn acquire<F>(&self, write: impl Fn() -> F) -> Result<AcquireOutcome, StoreError>
-    where
-        F: Future<Output = Result<WriteOutcome, StoreError>>,
-    {
-        let mut backoff = Backoff::default();
-        loop {
-            let WriteOutcome::ConditionFailed(found) = write().await? else {
-                return Ok(AcquireOutcome::Acquired);
-            };
-            let found: Option<IdempotencyRecord> = found.map(format::decode).transpose()?;
-            match found.filter(|record| record.is_valid_at(self.now)) {
-                Some(record) if record.write_id == self.id => return Ok(AcquireOutcome::Acquired),
-                Some(record) if record.counted => return Ok(AcquireOutcome::AlreadyCounted),
-                // A concurrent duplicate holds the lease and may still fail, so wait for its
-                // result.
-                _ => backoff.wait().await?,
+    /// Returns nothing if a concurrent retry claims them first.
+    async fn claim_pending(
+        &self,
+        existing: &IdempotencyRecord,
+    ) -> Result<Vec<Adjustment>, StoreError> {
+        let pending = existing.pending()?;
+        if pending.is_empty() {
+            return Ok(pending);
+        }
+        let claim = Write::put(self.item(self.item_key(), &[])?, "write_id = :owner")
+            .value(":owner", text(&existing.write_id));
+        match self.store.table.write(&claim).await {
+            Ok(outcome) if outcome.is_applied("write_id", self.id.as_str()) => Ok(pending),
+            Ok(_) => Ok(Vec::new()),
+            Err(error) => {
+                // The claim may have been applied all the same.
+                self.save_pending(&pending).await;
+                Err(error)
             }
         }
     }
 
-    /// Commits `put` together with the ledger event. On failure it returns the current record,
-    /// which shows whether the condition failed or the transaction conflicted.
-    async fn count(
+    /// Returns `None` if this request created the record, and otherwise the existing one.
+    async fn create_or_find(
         &self,
-        put: Write,
         event: Option<&LedgerEvent>,
-    ) -> Result<WriteOutcome, StoreError> {
-        let mut writes = vec![put];
+    ) -> Result<Option<IdempotencyRecord>, StoreError> {
+        let mut backoff = Backoff::default();
+        loop {
+            let WriteOutcome::ConditionFailed(found) = self.try_create(event).await? else {
+                return Ok(None);
+            };
+            let found: Option<IdempotencyRecord> = found.map(format::decode).transpose()?;
+            match found.filter(|record| record.is_valid_at(self.now)) {
+                Some(record) if record.write_id == self.id => return Ok(None),
+                Some(record) if record.counted => return Ok(Some(record)),
+                // An instance of 0.3 holds a lease on the report, and may still fail.
+                Some(_) => {}
+                // Most likely another instance was adding to the same daily total.
+                None => self.store.switch_ledger_shard(),
+            }
+            backoff.wait().await?;
+        }
+    }
+
+    /// Commits the record together with the ledger event. On failure it returns the current record,
+    /// which shows whether the condition failed or the transaction conflicted.
+    async fn try_create(&self, event: Option<&LedgerEvent>) -> Result<WriteOutcome, StoreError> {
+        let is_free = "attribute_not_exists(pk) OR holds_until <= :now";
+        let put = Write::put(self.item(self.item_key(), &[])?, is_free);
+        let mut writes = vec![put.value(":now", number(self.now.millis()))];
         if self.reservation_key.is_some() {
-            let by_request_id = self.item(&self.request_id_key, Stage::Counted)?;
+            let by_request_id = self.item(&self.request_id_key, &[])?;
             writes.push(format::unless_newer_format(Write::create(by_request_id)));
         }
         if let ([put], None) = (writes.as_slice(), event) {
             return self.store.table.write(put).await;
         }
-        if self.store.commit_with_event(&self.workspace, writes, event).await?
-            == CommitOutcome::Committed
-        {
+        let commit = self.store.commit_with_event(&self.workspace, writes, event).await?;
+        if commit == CommitOutcome::Committed {
             return Ok(WriteOutcome::Written(None));
         }
-        let found = self.store.table.get_all([self.item_key().clone()]).await?.into_values().next();
-        // Switch shards only after a real conflict, since each extra shard adds a daily-total row.
-        let record: Option<IdempotencyRecord> = found.clone().map(format::decode).transpose()?;
-        if !record.is_some_and(|record| record.counted) {
-            self.store.switch_ledger_shard();
-        }
-        Ok(WriteOutcome::ConditionFailed(found))
-    }
-
-    fn put_if_free(&self, stage: Stage) -> Result<Write, StoreError> {
-        let condition = "attribute_not_exists(pk) OR holds_until <= :now";
-        let put = Write::put(self.item(self.item_key(), stage)?, condition);
-        Ok(put.value(":now", number(self.now.millis())))
-    }
-
-    /// A write can be applied long after it timed out. It must not then undo or repeat the count.
-    fn put_if_leased(&self, stage: Stage) -> Result<Write, StoreError> {
-        let put =
-            Write::put(self.item(self.item_key(), stage)?, "write_id = :id AND counted = :no");
-        Ok(put.value(":id", text(&self.id)).value(":no", serde_dynamo::to_attribute_value(false)?))
+        let found = self.store.table.get_all([self.item_key().clone()]).await?;
+        Ok(WriteOutcome::ConditionFailed(found.into_values().next()))
     }
 
     /// The key of the record that deduplicates this report.
@@ -177,15 +160,9 @@ impl<'a> Deduplicator<'a> {
         self.reservation_key.as_ref().unwrap_or(&self.request_id_key)
     }
 
-    fn item(&self, item_key: &ItemKey, stage: Stage) -> Result<Item, StoreError> {
-        let (counted, seconds) = match stage {
-            Stage::Leased => (false, LEASE_SECONDS),
-            Stage::Counted if *item_key == self.request_id_key => {
-                (true, DEDUPLICATION_WINDOW_SECONDS)
-            }
-            Stage::Counted => (true, DEDUPLICATION_WINDOW_SECONDS + SKEW_SECONDS),
-            Stage::Released => (false, -SKEW_SECONDS),
-        };
-        IdempotencyRecord::new(&self.id, counted, self.now, seconds).encode(item_key.clone())
+    fn item(&self, item_key: &ItemKey, pending: &[Adjustment]) -> Result<Item, StoreError> {
+        let skew = if *item_key == self.request_id_key { 0 } else { SKEW_SECONDS };
+        IdempotencyRecord::new(&self.id, pending, self.now, DEDUPLICATION_WINDOW_SECONDS + skew)?
+            .encode(item_key.clone())
     }
 }

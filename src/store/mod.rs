@@ -26,7 +26,7 @@ pub use dynamo::outcome::{CommitOutcome, CreateOutcome, TombstoneOutcome};
 pub use dynamo::table::{Table, Timeouts};
 pub use groups::scan::GroupScan;
 pub use handle::Store;
-pub use idempotency::{AcquireOutcome, Deduplicator};
+pub use idempotency::{Deduplicator, RecordOutcome};
 pub use items::read_set::ReadSet;
 pub use items::snapshot::Snapshot;
 pub use ledger::merge::MergeStep;

@@ -42,7 +42,7 @@ pub struct EffectiveLimit {
 }
 
 /// One level of the hierarchy: the limits that share a counter.
-#[derive(Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Level {
     pub owner: CounterOwner,
     pub limits: Vec<EffectiveLimit>,

@@ -101,6 +101,10 @@ impl Limit {
         Ok(limits)
     }
 
+    pub fn counts_tokens(&self) -> bool {
+        self.kind == LimitType::Token
+    }
+
     pub fn dimension(&self) -> Dimension {
         (self.kind, self.unit)
     }

@@ -5,6 +5,8 @@
 //! even across a fixed window's edge. After one window's length the whole reservation has drained,
 //! and nothing is refunded.
 
+use serde::{Deserialize, Serialize};
+
 use super::charge::Charge;
 use super::counter::Counter;
 use super::owner::CounterOwner;
@@ -12,7 +14,7 @@ use super::window::{Window, window_millis};
 use crate::domain::time::Timestamp;
 
 /// The refund that is due from one counter.
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct PendingRefund {
     pub owner: CounterOwner,
     pub charged_at: Timestamp,

@@ -1,9 +1,14 @@
 //! Plans how a usage report adjusts the counters.
 
+use serde::{Deserialize, Serialize};
+
+use super::level::Level;
 use super::limit::LimitType;
+use super::owner::CounterOwner;
 use super::refund::PendingRefund;
 use super::reservation::{Reservation, ReservedLevel};
 use super::window::Window;
+use crate::domain::id::Id;
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Settlement {
@@ -13,7 +18,56 @@ pub enum Settlement {
     Refund(Vec<PendingRefund>),
 }
 
+/// A settlement's change to one counter. It is self-contained, because one that fails is stored for
+/// a retry to apply.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Adjustment {
+    Charge(PendingCharge),
+    Refund(PendingRefund),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct PendingCharge {
+    pub level: Level,
+    pub tokens: u64,
+    /// Set once an attempt has failed in a way that leaves its outcome unknown.
+    pub unconfirmed: Option<UnconfirmedWrite>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct UnconfirmedWrite {
+    pub write_id: Id,
+    /// The counter's write id before the attempt. While the counter still has it, the attempt has
+    /// not been applied, and is safe to repeat.
+    pub previous_write_id: Option<String>,
+}
+
+impl Adjustment {
+    pub fn owner(&self) -> &CounterOwner {
+        match self {
+            Self::Charge(charge) => &charge.level.owner,
+            Self::Refund(refund) => &refund.owner,
+        }
+    }
+}
+
 impl Settlement {
+    /// `levels` are the token limits in force now, which only a charge uses.
+    pub fn into_adjustments(self, levels: Vec<Level>) -> Vec<Adjustment> {
+        match self {
+            Self::Charge(tokens) => levels
+                .into_iter()
+                .map(|level| Adjustment::Charge(PendingCharge { level, tokens, unconfirmed: None }))
+                .collect(),
+            Self::Refund(refunds) => refunds
+                .into_iter()
+                .filter(|refund| refund.amounts.iter().any(|&(_, amount)| amount > 0))
+                .map(Adjustment::Refund)
+                .collect(),
+        }
+    }
+
     /// With a reservation, `tokens` is the call's total and only the difference is applied.
     pub fn plan(reservation: Option<&Reservation>, tokens: u64) -> Self {
         let reserved = reservation.map_or(0, |reservation| reservation.tokens);
@@ -35,7 +89,7 @@ impl Settlement {
 mod tests {
     use super::super::fixtures::*;
     use super::*;
-    use crate::domain::id::{GroupId, Id};
+    use crate::domain::id::GroupId;
     use crate::domain::limits::level::Mode;
     use crate::domain::limits::limit::Unit;
 

@@ -1,6 +1,8 @@
 //! Fixed windows. Resetting a count would race with concurrent increments, so each window has its
 //! own count, and an expired one is ignored.
 
+use serde::{Deserialize, Serialize};
+
 use super::limit::{Dimension, LimitType, Unit};
 use crate::domain::time::Timestamp;
 
@@ -15,7 +17,7 @@ pub fn window_millis(unit: Unit) -> i64 {
 }
 
 /// One UTC second, minute, day or calendar month of one type of limit, numbered from 1970.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Window {
     pub kind: LimitType,
     pub unit: Unit,

@@ -12,6 +12,9 @@ pub enum StoreError {
     MissingTable,
     #[error("DynamoDB throttled the request ({0})")]
     Throttled(String),
+    /// A 4xx response other than throttling, such as a missing permission.
+    #[error("DynamoDB failed: {0}")]
+    Rejected(String),
     #[error("DynamoDB failed: {0}")]
     Failed(String),
     #[error("DynamoDB timed out")]
@@ -22,6 +25,13 @@ pub enum StoreError {
     Corrupt(String),
     #[error("internal error: an item was accessed without being read")]
     NotInSnapshot,
+}
+
+impl StoreError {
+    /// Whether a single attempt at a write may have been applied despite this error.
+    pub fn is_outcome_unknown(&self) -> bool {
+        matches!(self, Self::Failed(_) | Self::TimedOut)
+    }
 }
 
 /// The error's source chain on one line. `Debug` would print the whole response, including any item
@@ -44,7 +54,15 @@ impl<E: ProvideErrorMetadata + Error + 'static> From<SdkError<E>> for StoreError
                 | "RequestLimitExceeded"
                 | "ThrottlingException"),
             ) => Self::Throttled(code.to_owned()),
-            Some(code) => Self::Failed(format!("{code}: {}", error.message().unwrap_or_default())),
+            Some(code) => {
+                let cause = format!("{code}: {}", error.message().unwrap_or_default());
+                let status = error.raw_response().map(|response| response.status());
+                if status.is_some_and(|status| status.is_client_error()) {
+                    Self::Rejected(cause)
+                } else {
+                    Self::Failed(cause)
+                }
+            }
             None if matches!(error, SdkError::TimeoutError(_)) => Self::TimedOut,
             None => Self::Failed(causes(&error)),
         }

@@ -9,7 +9,7 @@ use crate::domain::id::Id;
 use crate::domain::limits::{Charge, Counter, DrainMark, WindowRefund};
 use crate::domain::time::Timestamp;
 use crate::store::dynamo::error::StoreError;
-use crate::store::dynamo::item::{Item, ItemKey, number, text};
+use crate::store::dynamo::item::{Item, ItemKey, number, text, text_of};
 use crate::store::dynamo::update_builder::UpdateBuilder;
 use crate::store::dynamo::write::Write;
 
@@ -88,6 +88,21 @@ pub fn charge(item_key: ItemKey, charge: &Charge, id: &Id) -> Write {
         update.remove(CounterAttribute::LastCall(window));
     }
     update.into_write(item_key).returning_new_item()
+}
+
+/// The id of the last charge. Refunds leave it unchanged.
+pub fn last_write_id(item: Option<&Item>) -> Option<&str> {
+    text_of(item?, "write_id")
+}
+
+/// Makes a charge a compare-and-swap, which fails if the counter has been charged since.
+pub fn unless_charged_since(mut charge: Write, write_id: Option<&str>) -> Write {
+    let Some(write_id) = write_id else {
+        charge.condition.push_str(" AND attribute_not_exists(write_id)");
+        return charge;
+    };
+    charge.condition.push_str(" AND write_id = :previous");
+    charge.value(":previous", text(write_id))
 }
 
 /// The write fails if a count would go negative, or a refunded window has expired.

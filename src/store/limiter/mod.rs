@@ -1,8 +1,11 @@
 //! Enforces limits: writes the charges and refunds that `domain::limits` plans.
 //!
 //! Each level has one counter item and gets one conditional update. Transactions on such hot items
-//! would conflict, so levels are charged separately, and rolled back if a later one rejects the
-//! call. Charges are at-least-once and refunds at-most-once, so a lost response over-counts.
+//! would conflict, so a verify charges its levels separately, and rolls them back if a later one
+//! rejects the call. Its charges are at-least-once and its rollbacks at-most-once, so a lost response
+//! over-counts. `adjust` applies a usage report.
+
+mod adjust;
 
 use futures_util::future::join_all;
 
@@ -69,13 +72,7 @@ impl Limiter<'_> {
         tokens: u64,
         charged: &mut Vec<AppliedCharge>,
     ) -> Result<Option<LimitExceeded>, StoreError> {
-        let writes = batch.into_iter().map(|LevelState { level, counter, .. }| {
-            self.charge(level, counter, move |counter| {
-                Charge::checked(counter, &level.limits, tokens, self.now).inspect_err(|exceeded| {
-                    self.remember_lost_race(level, counter, exceeded, tokens)
-                })
-            })
-        });
+        let writes = batch.into_iter().map(|state| self.charge(state.level, state.counter, tokens));
         let (mut violations, mut failure) = (Vec::new(), None);
         for written in join_all(writes).await {
             match written {
@@ -107,36 +104,22 @@ impl Limiter<'_> {
         join_all(refunds).await;
     }
 
-    /// Adds `tokens` at every level, even beyond the thresholds.
-    pub async fn charge_unchecked(&self, levels: &[Level], tokens: u64) -> Result<(), StoreError> {
-        let writes = levels.iter().map(async |level| {
-            let plan =
-                |counter: &_| Ok(Charge::unchecked(counter, &level.limits, tokens, self.now));
-            self.charge(level, self.counter_from_snapshot(level)?, plan).await.map(drop)
-        });
-        join_all(writes).await.into_iter().collect()
-    }
-
-    pub async fn refund_all(&self, pending: &[PendingRefund]) -> Result<(), StoreError> {
-        let refunds = pending.iter().map(async |pending| {
-            self.refund(pending, self.snapshot.counter(&pending.owner, self.slug)?).await
-        });
-        join_all(refunds).await.into_iter().collect()
-    }
-
     /// Retries until the charge is applied or rejected. A failed condition returns the current
     /// item, so replanning needs no read.
     async fn charge(
         &self,
         level: &Level,
         mut counter: Counter,
-        plan: impl Fn(&Counter) -> Result<Charge, LimitExceeded>,
+        tokens: u64,
     ) -> Result<Result<AppliedCharge, LimitExceeded>, StoreError> {
         let (mut backoff, mut is_retry) = (Backoff::default(), false);
         loop {
-            let charge = match plan(&counter) {
+            let charge = match Charge::checked(&counter, &level.limits, tokens, self.now) {
                 Ok(charge) => charge,
-                Err(exceeded) => return Ok(Err(exceeded)),
+                Err(exceeded) => {
+                    self.remember_lost_race(level, &counter, &exceeded, tokens);
+                    return Ok(Err(exceeded));
+                }
             };
             if std::mem::replace(&mut is_retry, true) {
                 backoff.wait().await?;

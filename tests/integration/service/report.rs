@@ -63,33 +63,3 @@ async fn concurrent_duplicate_reports_count_once() {
     reports.await;
     assert_eq!(app.current_usage(&group).await, 20);
 }
-
-#[tokio::test]
-async fn a_failed_report_counts_once_when_retried() {
-    let app = TestApp::new().await;
-    let (group, key) = create_limited_group_and_key(&app).await;
-    app.dynamo.inject(|op| (op.name == "UpdateItem").then_some(Fault::Error));
-    app.report(&key, 10, "r1").await.error(503, "STORAGE_UNAVAILABLE");
-    app.dynamo.clear_faults();
-    app.report(&key, 10, "r1").await.ok();
-    assert_eq!(app.current_usage(&group).await, 10);
-
-    // This report also fails to release its lease, so the retry must wait for the lease to expire.
-    let mut writes = 0;
-    app.dynamo.inject(move |op| {
-        writes += usize::from(op.is_write());
-        (writes > 1).then_some(Fault::Error)
-    });
-    app.report(&key, 10, "r2").await.error(503, "STORAGE_UNAVAILABLE");
-    app.dynamo.clear_faults();
-    app.set_time(NOON + 15 * SECOND);
-    app.report(&key, 10, "r2").await.ok();
-    assert_eq!(app.current_usage(&group).await, 20);
-
-    // This report's lease is written, although every attempt to write it returns an error.
-    app.dynamo.inject(|op| op.mentions("holds_until <=").then_some(Fault::ErrorAfterApplying));
-    app.report(&key, 10, "r3").await.error(503, "STORAGE_UNAVAILABLE");
-    app.dynamo.clear_faults();
-    app.report(&key, 10, "r3").await.ok();
-    assert_eq!(app.current_usage(&group).await, 30);
-}

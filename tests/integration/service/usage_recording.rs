@@ -132,7 +132,7 @@ async fn an_outage_at_any_step_leaves_exactly_one_event_after_a_retry() {
 }
 
 #[tokio::test]
-async fn a_report_that_outlives_its_lease_does_not_record_a_duplicate() {
+async fn a_report_that_its_retry_overtakes_does_not_record_a_duplicate() {
     let app = TestApp::new().await;
     let key = app.mint(&app.create_group(&[]).await).await;
     let gate = app.dynamo.block_first(|op| op.name == "TransactWriteItems");

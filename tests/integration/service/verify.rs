@@ -69,12 +69,12 @@ async fn round_trips_do_not_grow_with_depth() {
 
     let key = key_below(&[&loose, &loose, &loose, &loose, &tight]).await;
     let (first, second) = (verify(&key, &[1, 1, 5]).await, verify(&key, &[1, 5]).await);
-    app.dynamo.assert_round_trips(&[1, 1, 5, 1], app.report(&key, 5, "r1")).await.ok();
+    app.dynamo.assert_round_trips(&[1, 1, 5], app.report(&key, 5, "r1")).await.ok();
     app.dynamo.assert_round_trips(&[1, 1, 5], app.settle(&key, &first, 4)).await.ok();
     let cold = app.new_instance(DEFAULT_OPTIONS);
-    app.dynamo.assert_round_trips(&[1, 1, 5, 1], cold.settle(&key, &second, 40)).await.ok();
+    app.dynamo.assert_round_trips(&[1, 1, 5], cold.settle(&key, &second, 40)).await.ok();
     app.dynamo
-        .assert_round_trips(&[1, 2, 5, 1], app.new_instance(DEFAULT_OPTIONS).report(&key, 5, "r2"))
+        .assert_round_trips(&[1, 1, 1, 5], app.new_instance(DEFAULT_OPTIONS).report(&key, 5, "r2"))
         .await
         .ok();
     verify(&key, &[1, 5]).await;

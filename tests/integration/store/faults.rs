@@ -46,8 +46,6 @@ async fn an_outage_at_any_step_of_any_route_returns_503() {
                 calls += 1;
                 (calls > healthy_calls).then_some(Fault::Error)
             });
-            // Advance the clock past the lease that a failed usage report leaves behind.
-            app.set_time(NOON + healthy_calls * MINUTE);
             let response = app.send(request.clone()).await;
             if response.status == 200 {
                 assert!(healthy_calls > 0, "{template}");
