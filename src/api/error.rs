@@ -50,6 +50,8 @@ pub enum ApiError {
     ExceedsParent(GroupId),
     #[error("Invalid pagination cursor")]
     InvalidCursor,
+    #[error("{}", ReportError::InvalidReservationForPrefix)]
+    InvalidReservation,
     #[error("No such route")]
     RouteNotFound,
     #[error("No such group")]
@@ -85,6 +87,7 @@ impl From<ReportError> for ApiError {
         match error {
             ReportError::UnknownKey => Self::KeyNotFound,
             ReportError::InvalidReservation => Self::Invalid(error.to_string()),
+            ReportError::InvalidReservationForPrefix => Self::InvalidReservation,
             ReportError::Storage(cause) => Self::Storage(cause),
         }
     }
@@ -104,6 +107,7 @@ impl ApiError {
             Self::ExternalIdTaken => Code::ExternalIdTaken,
             Self::ExceedsParent(_) => Code::ExceedsParentLimit,
             Self::InvalidCursor => Code::InvalidCursor,
+            Self::InvalidReservation => Code::InvalidReservation,
             Self::RouteNotFound => Code::RouteNotFound,
             Self::GroupNotFound | Self::ParentNotFound => Code::GroupNotFound,
             Self::KeyNotFound | Self::NotAPrefix => Code::KeyNotFound,

@@ -58,7 +58,8 @@ impl ScratchGroup<'_> {
         let reservation = reservation.context("verify returned no reservation")?;
         for request_id in ["first", "repeat"] {
             let report = UsageReport {
-                key: key.as_str().into(),
+                key: Some(key.as_str().into()),
+                prefix: None,
                 model: CHECK_MODEL.to_owned(),
                 tokens: 100,
                 input_tokens: None,
@@ -83,7 +84,8 @@ impl ScratchGroup<'_> {
     pub async fn usage_report(&self) -> Result<()> {
         let group = self.create_child(&self.root, Vec::new()).await?;
         let report = UsageReport {
-            key: self.register(&group, "").await?.into(),
+            key: Some(self.register(&group, "").await?.into()),
+            prefix: None,
             model: CHECK_MODEL.to_owned(),
             tokens: 43,
             input_tokens: Some(31),

@@ -10,8 +10,10 @@ use secrecy::ExposeSecret;
 use super::lookup::KeyMatch;
 use crate::domain::group::Group;
 use crate::domain::key::{KeyRecord, levels_for_key};
-use crate::domain::ledger::{LedgerEvent, new_event_id, redact};
-use crate::domain::limits::{Adjustment, CounterScope, Limit, Settlement, UnverifiedReservation};
+use crate::domain::ledger::{LedgerEvent, REDACTED_KEY, new_event_id, redact};
+use crate::domain::limits::{
+    Adjustment, CounterScope, Limit, Reservation, Settlement, UnverifiedReservation,
+};
 use crate::domain::time::Timestamp;
 use crate::store::{Deduplicator, Limiter, ReadSet, RecordOutcome, Snapshot, Store, StoreError};
 use crate::wire::usage::UsageReport;
@@ -24,12 +26,19 @@ pub enum ReportError {
         "reservation must be one that verify issued for this key and model in the last 24 hours"
     )]
     InvalidReservation,
+    /// It has an error code of its own, so that a gateway can tell it from the 400 with which 0.3
+    /// rejects every report by prefix. An unknown prefix gets it too.
+    #[error(
+        "reservation must be one that verify issued for this prefix and model in the last 24 hours"
+    )]
+    InvalidReservationForPrefix,
     #[error(transparent)]
     Storage(#[from] StoreError),
 }
 
 /// Adds what [`report`] needs to the batch that looks up the key.
 pub fn report_reads(reads: ReadSet, report: &UsageReport) -> ReadSet {
+    let reads = reads.key(&report.prefix);
     match report.reservation.as_deref().and_then(UnverifiedReservation::parse) {
         // The event names the group that admitted the call, which the key may since have left.
         Some(UnverifiedReservation { claims, .. }) => {
@@ -42,18 +51,16 @@ pub fn report_reads(reads: ReadSet, report: &UsageReport) -> ReadSet {
 /// The snapshot in `key_match` must cover [`report_reads`]. A duplicate succeeds and changes nothing.
 pub async fn report(
     store: &Store,
-    KeyMatch { records, mut snapshot }: KeyMatch,
+    KeyMatch { mut records, mut snapshot }: KeyMatch,
     report: &UsageReport,
     now: Timestamp,
 ) -> Result<(), ReportError> {
-    let parse = |text| UnverifiedReservation::parse(text).ok_or(ReportError::InvalidReservation);
-    let unverified = report.reservation.as_deref().map(parse).transpose()?;
-    let key = records.first().ok_or(ReportError::UnknownKey)?;
-    let verify = |unverified: UnverifiedReservation| {
-        let secrets = records.iter().map(KeyRecord::reservation_secret);
-        unverified.verify(secrets, &report.model, now).ok_or(ReportError::InvalidReservation)
+    records.extend(snapshot.key(report.prefix.as_ref())?);
+    let reservation = match verify_reservation(report, &records, now) {
+        Err(_) if report.key.is_none() => return Err(ReportError::InvalidReservationForPrefix),
+        result => result?,
     };
-    let reservation = unverified.map(verify).transpose()?;
+    let key = records.first().ok_or(ReportError::UnknownKey)?;
     if reservation.is_none() && snapshot.has_legacy_report(&report.request_id, now)? {
         return Ok(());
     }
@@ -71,7 +78,14 @@ pub async fn report(
     let reads = ReadSet::new(&snapshot.workspace).groups_and_counters(&scope, Some(slug));
     store.extend(&mut snapshot, reads).await?;
     let lineage = snapshot.require_lineage(&scope.group)?;
-    let levels = levels_for_key(&records, &lineage, slug, Limit::counts_tokens);
+    let mut levels = levels_for_key(&records, &lineage, slug, Limit::counts_tokens);
+    if let Some(reservation) = reservation.filter(|_| report.key.is_none()) {
+        // A prefix finds only one of a key's records. The reservation names the others' counters.
+        for reserved in reservation.other_key_levels(&key.prefix) {
+            let counter = snapshot.counter(&reserved.0, slug)?;
+            levels.push(reserved.to_level(&counter, &reservation.group));
+        }
+    }
     let planned = settlement.into_adjustments(levels);
 
     let deduplicator = Deduplicator::new(
@@ -102,6 +116,20 @@ pub async fn report(
     Ok(result?)
 }
 
+fn verify_reservation(
+    report: &UsageReport,
+    records: &[KeyRecord],
+    now: Timestamp,
+) -> Result<Option<Reservation>, ReportError> {
+    let Some(text) = &report.reservation else { return Ok(None) };
+    let unverified = UnverifiedReservation::parse(text).ok_or(ReportError::InvalidReservation)?;
+    if records.is_empty() {
+        return Err(ReportError::UnknownKey);
+    }
+    let secrets = records.iter().map(KeyRecord::reservation_secret);
+    unverified.verify(secrets, &report.model, now).map(Some).ok_or(ReportError::InvalidReservation)
+}
+
 async fn read_counters(
     store: &Store,
     snapshot: &Snapshot,
@@ -121,12 +149,18 @@ fn event(
     group: &Group,
     now: Timestamp,
 ) -> Option<LedgerEvent> {
-    let (usage, plaintext) = (report.usage(), report.key.expose_secret());
+    let usage = report.usage();
+    let redact = |text: &str| match &report.key {
+        Some(plaintext) => redact(text, plaintext.expose_secret()),
+        // Without the plaintext, only the hash can find the key, and it does not say where it is.
+        None if key.appears_in(text) => REDACTED_KEY.to_owned(),
+        None => text.to_owned(),
+    };
     (!usage.is_empty()).then(|| LedgerEvent {
         id: new_event_id(),
         recorded_at: now,
-        request_id: redact(&report.request_id, plaintext),
-        model: redact(&report.model, plaintext),
+        request_id: redact(&report.request_id),
+        model: redact(&report.model),
         group_id: group.id.clone(),
         external_entity_id: group.external_entity_id.clone(),
         prefix: key.prefix.clone(),

@@ -14,6 +14,7 @@ pub enum Code {
     InvalidRequest,
     InvalidKey,
     InvalidCursor,
+    InvalidReservation,
     InvalidSignature,
     PublicKeyMissing,
     PrefixTaken,
@@ -54,6 +55,7 @@ impl Code {
             Self::InvalidRequest
             | Self::InvalidKey
             | Self::InvalidCursor
+            | Self::InvalidReservation
             | Self::InvalidSignature
             | Self::PublicKeyMissing
             | Self::PrefixTaken

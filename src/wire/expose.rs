@@ -4,12 +4,19 @@
 //! A field that must carry one opts in with `#[serde(serialize_with)]`.
 
 use secrecy::{ExposeSecret, SecretString};
-use serde::Serializer;
+use serde::{Serialize, Serializer};
 
 use crate::domain::key::Digest;
 
 pub fn key<S: Serializer>(key: &SecretString, serializer: S) -> Result<S::Ok, S::Error> {
     serializer.serialize_str(key.expose_secret())
+}
+
+pub fn optional_key<S: Serializer>(
+    key: &Option<SecretString>,
+    serializer: S,
+) -> Result<S::Ok, S::Error> {
+    key.as_ref().map(ExposeSecret::expose_secret).serialize(serializer)
 }
 
 pub fn digest<S: Serializer>(digest: &Digest, serializer: S) -> Result<S::Ok, S::Error> {

@@ -8,14 +8,20 @@ use utoipa::ToSchema;
 
 use super::expose;
 use crate::domain::limits::{LimitType, Unit};
+use crate::domain::prefix::Prefix;
 use crate::domain::time::Timestamp;
 use crate::domain::usage::{ReportedUsage, TokenUsage};
 
 #[derive(Serialize, ToSchema)]
 pub struct UsageReport {
-    #[schema(value_type = String)]
-    #[serde(serialize_with = "expose::key")]
-    pub key: SecretString,
+    /// Required, unless the report has `prefix` and `reservation`.
+    #[schema(value_type = Option<String>)]
+    #[serde(serialize_with = "expose::optional_key", skip_serializing_if = "Option::is_none")]
+    pub key: Option<SecretString>,
+    /// The verdict's `prefix`. With a reservation it can replace `key`, so that a gateway need not
+    /// store the key.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub prefix: Option<Prefix>,
     pub model: String,
     /// With a reservation, the call's total. Otherwise, the tokens that verify did not already
     /// charge.
@@ -39,14 +45,17 @@ pub struct UsageReport {
 }
 
 impl UsageReport {
+    /// A report by `key` if there is one, since 0.3 accepts no other, and otherwise by `prefix`.
     pub fn new(
-        key: SecretString,
+        key: Option<SecretString>,
+        prefix: &Prefix,
         model: String,
         request_id: String,
         reservation: Option<String>,
         usage: TokenUsage,
     ) -> Self {
         Self {
+            prefix: key.is_none().then(|| prefix.clone()),
             key,
             model,
             request_id,

@@ -92,9 +92,8 @@ fn error_codes(path: &str, operation_id: &str) -> Vec<Code> {
         "list_totals" => vec![InvalidCursor, GroupNotFound, ForeignGroup],
         "update_key" => vec![InvalidKey, KeyNotFound],
         "update_key_by_prefix" => vec![InvalidKey, KeyNotFound, GroupNotFound, ForeignGroup],
-        "get_key" | "find_key" | "revoke_key" | "revoke_key_by_prefix" | "report_usage" => {
-            vec![KeyNotFound]
-        }
+        "get_key" | "find_key" | "revoke_key" | "revoke_key_by_prefix" => vec![KeyNotFound],
+        "report_usage" => vec![KeyNotFound, InvalidReservation],
         _ => Vec::new(),
     };
     if needs_credential(path) {

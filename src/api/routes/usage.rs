@@ -1,9 +1,12 @@
 //! `POST /v1/gateway/usage`: a gateway's report of the tokens that a call used.
 
+use secrecy::SecretString;
+
 use crate::api::context::RequestContext;
 use crate::api::error::{ApiError, ApiResult};
 use crate::domain::group::MAX_TEXT_LENGTH;
 use crate::domain::json::{Field, Object};
+use crate::domain::prefix::Prefix;
 use crate::service::{self, ReportError};
 use crate::wire::json::{DONE, Done};
 use crate::wire::usage::UsageReport;
@@ -21,20 +24,28 @@ impl UsageReport {
             }
             _ => [None; 4],
         };
+        let key = body.field("key").optional(Field::string)?.map(SecretString::from);
+        let prefix = |field: Field| field.parsed("the verdict's prefix", Prefix::parse);
+        let prefix = if key.is_none() { body.field("prefix").optional(prefix)? } else { None };
+        let reservation = body.field("reservation").optional(Field::string);
+        let reservation = reservation.map_err(|_| ReportError::InvalidReservation)?;
+        if key.is_none() && (prefix.is_none() || reservation.is_none()) {
+            let message =
+                "key is required and must be a string, unless prefix and reservation are given";
+            return Err(ApiError::Invalid(message.to_owned()));
+        }
         Ok(Self {
             input_tokens,
             output_tokens,
             cached_tokens,
             cache_write_tokens,
             estimated: body.field("estimated").boolean().unwrap_or(false),
-            key: body.field("key").string()?.into(),
+            key,
+            prefix,
             model: body.field("model").string()?,
             tokens: body.field("tokens").integer()?,
             request_id: body.field("request_id").text(1..=MAX_TEXT_LENGTH)?,
-            reservation: body
-                .field("reservation")
-                .optional(Field::string)
-                .map_err(|_| ReportError::InvalidReservation)?,
+            reservation,
         })
     }
 }
@@ -55,7 +66,7 @@ pub async fn report(context: RequestContext) -> ApiResult<Done> {
     let report = UsageReport::parse(&context.body);
     let parsed = report.as_ref().ok();
     let (key, slug) =
-        (parsed.map(|report| &report.key), parsed.map(|report| report.model.as_str()));
+        (parsed.and_then(|report| report.key.as_ref()), parsed.map(|report| report.model.as_str()));
     let reads = |reads| parsed.into_iter().fold(reads, service::report_reads);
     let key_match = context.authenticate_gateway(key, slug, reads).await?;
     service::report(context.store(), key_match, &report?, context.now()).await?;

@@ -10,10 +10,12 @@ use secrecy::{ExposeSecret, SecretString};
 use serde::{Deserialize, Serialize};
 use sha2::Sha256;
 
-use super::level::Mode;
-use super::limit::Unit;
+use super::counter::Counter;
+use super::level::{EffectiveLimit, Level, Mode};
+use super::limit::{Limit, LimitType, Unit};
 use super::owner::CounterOwner;
 use crate::domain::id::{GroupId, Id};
+use crate::domain::prefix::Prefix;
 use crate::domain::time::Timestamp;
 
 const LIFETIME_SECONDS: i64 = 24 * 60 * 60;
@@ -34,6 +36,20 @@ pub struct Reservation {
 pub struct ReservedLevel(pub CounterOwner, pub Timestamp, pub Vec<Unit>);
 
 impl ReservedLevel {
+    /// Reconstructs the level's limits, well enough to charge them without a check. That uses a
+    /// threshold only as a leaky bucket's drain rate, which `counter` records.
+    pub fn to_level(&self, counter: &Counter, group: &GroupId) -> Level {
+        let Self(owner, _, units) = self;
+        let limits = units.iter().map(|&unit| {
+            let bucket = counter.buckets.get(&(LimitType::Token, unit));
+            let newest_mark = bucket.and_then(|bucket| bucket.marks.values().next_back());
+            let threshold = newest_mark.map_or(0, |mark| mark.rate);
+            let limit = Limit { kind: LimitType::Token, unit, threshold };
+            EffectiveLimit { limit, source_group: group.clone(), source_key: None }
+        });
+        Level { owner: owner.clone(), limits: limits.collect() }
+    }
+
     /// 0.3 writes a monthly limit as an extra entry with no units. This folds it into its level.
     fn merge_legacy_entries(entries: Vec<Self>) -> Vec<Self> {
         let mut levels: Vec<Self> = Vec::new();
@@ -66,6 +82,14 @@ fn mac(secret: &SecretString, slug: &str, payload: &[u8]) -> Option<Hmac<Sha256>
 }
 
 impl Reservation {
+    /// The per-key counters that it charged, other than that of the record under `prefix`.
+    pub fn other_key_levels(&self, prefix: &Prefix) -> impl Iterator<Item = &ReservedLevel> {
+        let own = CounterOwner::key(prefix);
+        self.reserved_levels.iter().filter(move |ReservedLevel(owner, ..)| {
+            matches!(owner, CounterOwner::Key(_)) && *owner != own
+        })
+    }
+
     pub fn sign(&self, secret: &SecretString, slug: &str) -> Option<String> {
         let Self { id, issued_at, tokens, group, mode, reserved_levels } = self;
 

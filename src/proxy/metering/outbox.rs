@@ -90,8 +90,10 @@ impl Outbox {
         let started = Instant::now();
         for delay in backoff::delays(INITIAL_DELAY, MAX_DELAY) {
             let permits = slot.acquire_send_permits().await;
+            let Some(prefix) = &report.identity.prefix else { return };
             let body = UsageReport::new(
-                report.key.clone(),
+                Some(report.key.clone()),
+                prefix,
                 report.identity.model.clone().unwrap_or_default(),
                 report.identity.request_id.clone(),
                 report.reservation.clone(),

@@ -6,6 +6,7 @@ mod limit_properties;
 mod limits;
 mod monthly_limits;
 mod report;
+mod report_by_prefix;
 mod report_retries;
 mod reservations;
 mod usage_recording;
