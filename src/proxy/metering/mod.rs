@@ -1,9 +1,8 @@
 //! Measures a call's token usage, decides what to charge, and reports it to Keyward.
 //!
 //! `usage` extracts token counts from the response, `bill` turns them into a charge, and `outbox`
-//! delivers the report in the background, within the per-group limits of `bulkhead`.
+//! delivers the report in the background.
 
 pub mod bill;
-mod bulkhead;
 pub mod outbox;
 pub mod usage;

@@ -1,13 +1,15 @@
 //! An in-memory outbox of usage reports. It delivers them in the background, retrying transient
 //! failures with backoff, so that a report never delays or fails a response.
 
+mod bulkhead;
+
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use secrecy::SecretString;
 use tokio::runtime::Handle;
 
-use super::bulkhead::{Bulkhead, QueueSlot};
+use self::bulkhead::{Bulkhead, QueueSlot};
 use crate::client::Client;
 use crate::domain::backoff;
 use crate::domain::usage::TokenUsage;
