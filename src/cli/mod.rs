@@ -24,7 +24,7 @@ use self::commands::{
     check, credential, dev, events, group, import, invoke, key, keygen, proxy, register, sign,
     table, usage, workspace,
 };
-use self::output::Output;
+use self::output::{AlreadyLogged, Output};
 use self::usage_error::UsageError;
 
 const AFTER_HELP: &str = "\
@@ -93,7 +93,9 @@ pub fn run_cli() -> ExitCode {
     crate::proxy::telemetry::log::flush();
     result.map_or_else(
         |error| {
-            out.print_error(&error);
+            if !error.is::<AlreadyLogged>() {
+                out.print_error(&error);
+            }
             ExitCode::from(if error.is::<UsageError>() { 2 } else { 1 })
         },
         |()| ExitCode::SUCCESS,

@@ -17,6 +17,11 @@ use crate::wire::error::Code;
 #[error("stdout is closed")]
 pub struct StdoutClosed;
 
+/// A failure that is already in the proxy's JSON log on stderr, where plain text would not parse.
+#[derive(Debug, thiserror::Error)]
+#[error("the cause is in the log")]
+pub struct AlreadyLogged;
+
 /// Prints a command's result on stdout, as text or JSON, and its diagnostics on stderr.
 pub struct Output {
     json: bool,

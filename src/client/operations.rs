@@ -58,8 +58,9 @@ impl Client {
         self.verify(&VerifyRequest { key: key.clone(), model: None, tokens: None }).await
     }
 
+    /// The response is parsed, so that a 200 from something in front of Keyward is not a success.
     pub async fn report(&self, report: &UsageReport) -> Result<(), ClientError> {
-        self.http.post::<IgnoredAny>("usage", report).await.map(drop)
+        self.http.post::<Done>("usage", report).await.map(drop)
     }
 
     pub async fn create_group(

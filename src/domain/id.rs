@@ -44,7 +44,7 @@ impl Id {
 
 /// A materialised path: the parent's id followed by one more [`Id`]. A hierarchy never changes, so
 /// the id alone names every ancestor, and a subtree is one range of sort keys.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, ToSchema)]
 #[serde(try_from = "String")]
 pub struct GroupId(String);
 

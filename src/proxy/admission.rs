@@ -4,22 +4,19 @@
 //! Keyward reserves the tokens even if nobody is waiting for the verdict any more, and only the
 //! verdict identifies the reservation to release. A verify request is therefore never cancelled.
 
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::sync::watch;
 use tokio::time::timeout;
 
+use super::background;
 use super::error::ProxyError;
-use super::metering::outbox::{Outbox, PendingReport};
-use super::telemetry::log::CallIdentity;
+use super::metering::held_reservation::HeldReservation;
+use super::metering::outbox::Outbox;
 use crate::domain::usage::TokenUsage;
 use crate::wire::verdict::{Verdict, VerifyRequest};
 
 const VERIFY_TIMEOUT: Duration = Duration::from_secs(10);
-
-/// Has one receiver per running [`spawn_background`] task, so that shutdown can wait for them.
-static BACKGROUND_TASKS: LazyLock<watch::Sender<()>> = LazyLock::new(watch::Sender::default);
 
 /// A verdict, with the request that it responds to.
 pub struct VerifyResult {
@@ -38,9 +35,12 @@ pub async fn verify(
         owned_outbox.keyward.verify(&request).await.map(|verdict| VerifyResult { request, verdict })
     });
     let Ok(result) = timeout(VERIFY_TIMEOUT, &mut pending).await else {
-        spawn_background(&outbox.clone(), async move {
-            if let Ok(result) = pending.await {
-                release_reservation(&outbox, request_id, result);
+        background::spawn(&outbox.clone(), async move {
+            // The call has already been rejected, so a late verdict is settled at zero tokens.
+            if let Ok(VerifyResult { request, verdict }) = pending.await
+                && let Some(held) = HeldReservation::new(&request_id, request, &verdict)
+            {
+                held.settle(&outbox, TokenUsage::default());
             }
         });
         return Err(ProxyError::VerifyFailed {
@@ -48,42 +48,4 @@ pub async fn verify(
         });
     };
     result.map_err(|error| ProxyError::VerifyFailed { cause: error.to_string() })
-}
-
-/// Settles a late verdict's reservation at zero tokens. The call has already been rejected and
-/// logged.
-fn release_reservation(
-    outbox: &Arc<Outbox>,
-    request_id: String,
-    VerifyResult { request, verdict }: VerifyResult,
-) {
-    let Some((holder, grant)) = verdict.admitted().filter(|_| request.tokens.is_some()) else {
-        return;
-    };
-    let identity = CallIdentity {
-        request_id,
-        prefix: Some(holder.prefix.clone()),
-        group_id: Some(holder.group_id.clone()),
-        customer: Some(holder.external_entity_id.clone()),
-        model: request.model,
-    };
-    outbox.queue(PendingReport::new(
-        identity,
-        request.key,
-        grant.reservation.clone(),
-        TokenUsage::default(),
-    ));
-}
-
-/// Spawns a task that shutdown waits for, because it will queue a usage report.
-pub fn spawn_background(outbox: &Outbox, task: impl Future<Output = ()> + Send + 'static) {
-    let guard = BACKGROUND_TASKS.subscribe();
-    outbox.runtime.spawn(async move {
-        task.await;
-        drop(guard);
-    });
-}
-
-pub async fn wait_for_background_tasks() {
-    BACKGROUND_TASKS.closed().await;
 }

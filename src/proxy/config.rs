@@ -1,16 +1,16 @@
 //! The proxy's configuration, which the CLI builds from its flags.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use axum::http::HeaderValue;
 
+use super::metering::outbox::Outbox;
 use super::request::RequestRules;
 use super::upstream::client::UpstreamClient;
-use crate::client::Client;
 
 pub struct ProxyConfig {
-    /// The client for Keyward's API.
-    pub keyward: Client,
+    pub outbox: Arc<Outbox>,
     pub upstreams: UpstreamClient,
     pub rules: RequestRules,
     /// The origins that browsers may call from, or `*` for any. Empty disables CORS.

@@ -11,12 +11,13 @@ use std::time::Instant;
 use axum::http::{HeaderMap, HeaderValue};
 use axum::response::Response;
 use futures_util::future::BoxFuture;
-use secrecy::SecretString;
 
-use super::admission::{VerifyResult, spawn_background, verify};
+use super::admission::{VerifyResult, verify};
+use super::background;
 use super::error::ProxyError;
 use super::metering::bill::BillingState;
-use super::metering::outbox::{Outbox, PendingReport};
+use super::metering::held_reservation::HeldReservation;
+use super::metering::outbox::{Outbox, PendingSave};
 use super::metering::usage::observed::ObservedUsage;
 use super::route::Route;
 use super::telemetry::log::{CallIdentity, LogEvent};
@@ -28,12 +29,6 @@ use crate::wire::verdict::{Verdict, VerifyRequest};
 const CLIENT_GONE: u16 = 499;
 
 type PendingVerdict = BoxFuture<'static, Result<VerifyResult, ProxyError>>;
-
-/// What Keyward needs to settle an admitted call.
-struct HeldReservation {
-    key: SecretString,
-    reservation: Option<String>,
-}
 
 pub struct CallContext {
     pub identity: CallIdentity,
@@ -49,7 +44,7 @@ pub struct CallContext {
     pub limit_headers: HeaderMap,
     pending_verdict: Option<PendingVerdict>,
     held_reservation: Option<HeldReservation>,
-    outbox: Arc<Outbox>,
+    pub outbox: Arc<Outbox>,
     started: Instant,
     has_sent_first_byte: bool,
 }
@@ -86,6 +81,9 @@ impl CallContext {
     /// Returns the verdict if it is valid, and an error otherwise. Any tokens reserved are settled
     /// on drop.
     pub async fn admit(&mut self, request: VerifyRequest) -> Result<Verdict, ProxyError> {
+        if request.tokens.is_some() {
+            self.outbox.check_capacity(&request.key, None).map_err(ProxyError::Backpressure)?;
+        }
         // If the client disconnects during this wait, Keyward still reserves the tokens. The future
         // is stored in the context so that `drop` can finish it.
         let pending =
@@ -106,16 +104,23 @@ impl CallContext {
             self.identity.group_id = Some(holder.group_id.clone());
             self.identity.customer = Some(holder.external_entity_id.clone());
             let key_has_model = verdict.valid || verdict.limit.is_some();
-            self.identity.model = request.model.filter(|_| key_has_model);
+            self.identity.model = request.model.clone().filter(|_| key_has_model);
         }
-        let Some((_, grant)) = verdict.admitted() else {
+        let Some((holder, _)) = verdict.admitted() else {
             return Err(ProxyError::Denied(Box::new(verdict)));
         };
-        if request.tokens.is_some() {
-            let reservation = grant.reservation.clone();
-            self.held_reservation = Some(HeldReservation { key: request.key, reservation });
-        }
+        let capacity = request
+            .tokens
+            .map(|_| self.outbox.check_capacity(&request.key, Some(&holder.group_id)));
+        self.held_reservation = HeldReservation::new(&self.identity.request_id, request, &verdict);
+        capacity.transpose().map_err(ProxyError::Backpressure)?;
         Ok(verdict)
+    }
+
+    /// Spools what the call would be charged if it ended now. Returns the write to wait for, if any.
+    pub fn save_usage(&mut self, observed: &ObservedUsage) -> Option<PendingSave> {
+        let usage = Some(self.bill.tokens(observed)).filter(|usage| !usage.is_empty())?;
+        self.held_reservation.as_mut()?.save(&self.outbox, usage)
     }
 
     /// Records the time to the first body byte. The headers are not timed, because servers send a
@@ -144,7 +149,7 @@ impl CallContext {
         successor.started = self.started;
         (successor.status, successor.error_code) = (self.status, self.error_code.clone());
         successor.cause = self.cause.clone();
-        spawn_background(&self.outbox, async move {
+        background::spawn(&self.outbox, async move {
             let result = pending_verdict.await;
             if let Err(error) = result.and_then(|result| successor.apply_verdict(result)) {
                 successor.fail(&error);
@@ -178,8 +183,8 @@ impl CallContext {
             cause: self.cause.as_deref(),
         }
         .write();
-        if let Some(HeldReservation { key, reservation }) = self.held_reservation.take() {
-            self.outbox.queue(PendingReport::new(self.identity.clone(), key, reservation, tokens));
+        if let Some(held) = self.held_reservation.take() {
+            held.settle(&self.outbox, tokens);
         }
     }
 }

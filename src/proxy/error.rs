@@ -3,6 +3,7 @@
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 
+use super::metering::outbox::Backpressure;
 use crate::domain::limits::LimitType;
 use crate::wire::gateway::{error_response, rejection, rejection_with_advice};
 use crate::wire::verdict::{Verdict, VerdictCode};
@@ -47,6 +48,8 @@ pub enum ProxyError {
     /// The upstream returned 401, which is about the operator's key. Forwarding it would tell the
     /// customer that their own key is wrong.
     UpstreamUnauthorized,
+    /// The call could not be billed, so it is not served.
+    Backpressure(Backpressure),
     /// The proxy is shutting down, and `--drain-timeout` has expired.
     DrainTimeout,
 }
@@ -85,6 +88,13 @@ impl ProxyError {
                 unavailable("API key verification is temporarily unavailable")
             }
             Self::DrainTimeout => unavailable(RESTARTING_MESSAGE),
+            Self::Backpressure(cause) => {
+                let code = match cause {
+                    Backpressure::BacklogFull => "BACKLOG_FULL",
+                    Backpressure::SpoolUnavailable => "SPOOL_UNAVAILABLE",
+                };
+                retry_shortly(code, "Usage cannot be recorded at the moment. Retry shortly")
+            }
             Self::Denied(verdict) => rejection(verdict),
             Self::LargerThanLimit { verdict, advice } => {
                 rejection_with_advice(verdict, Some(advice))
@@ -131,6 +141,10 @@ fn invalid(message: &str) -> Response {
 }
 
 fn unavailable(message: &str) -> Response {
-    let response = error_response(StatusCode::SERVICE_UNAVAILABLE, "UNAVAILABLE", message);
+    retry_shortly("UNAVAILABLE", message)
+}
+
+fn retry_shortly(code: &str, message: &str) -> Response {
+    let response = error_response(StatusCode::SERVICE_UNAVAILABLE, code, message);
     ([(header::RETRY_AFTER, "1")], response).into_response()
 }

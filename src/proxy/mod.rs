@@ -2,8 +2,8 @@
 //!
 //! A call's token usage is known only when it ends, but limits must be checked before it starts. So
 //! the proxy reserves an estimate with Keyward, forwards the call, and then *settles* it by
-//! reporting the actual usage, which replaces the estimate. It is stateless and does not translate
-//! between APIs.
+//! reporting the actual usage, which replaces the estimate. It keeps no state but its undelivered
+//! reports, and does not translate between APIs.
 //!
 //! A *call* is one request and its response. An *answer* is one generated completion, of which a
 //! call may ask for several.
@@ -14,11 +14,12 @@
 //! `telemetry` logs it. `server` accepts the connections.
 
 mod admission;
+mod background;
 pub mod config;
 mod context;
 mod error;
 mod handler;
-mod metering;
+pub mod metering;
 mod models;
 pub mod request;
 mod response;

@@ -18,7 +18,7 @@ use crate::domain::id::{GroupId, Id};
 use crate::domain::prefix::Prefix;
 use crate::domain::time::Timestamp;
 
-const LIFETIME_SECONDS: i64 = 24 * 60 * 60;
+pub const RESERVATION_LIFETIME_SECONDS: i64 = 24 * 60 * 60;
 
 #[derive(Deserialize)]
 pub struct Reservation {
@@ -119,7 +119,7 @@ impl UnverifiedReservation {
         let is_signed = secrets.any(|secret| {
             mac(&secret, slug, &self.payload).is_some_and(|mac| mac.verify_slice(&self.tag).is_ok())
         });
-        let is_expired = now >= self.claims.issued_at.plus_seconds(LIFETIME_SECONDS);
+        let is_expired = now >= self.claims.issued_at.plus_seconds(RESERVATION_LIFETIME_SECONDS);
         (is_signed && !is_expired).then_some(self.claims)
     }
 }
@@ -169,8 +169,8 @@ mod tests {
     #[test]
     fn verification_needs_the_secret_and_the_slug_and_expires_after_a_day() {
         let cases = [
-            ("secret", "model", LIFETIME_SECONDS - 1, true),
-            ("secret", "model", LIFETIME_SECONDS, false),
+            ("secret", "model", RESERVATION_LIFETIME_SECONDS - 1, true),
+            ("secret", "model", RESERVATION_LIFETIME_SECONDS, false),
             ("other", "model", 0, false),
             ("secret", "other", 0, false),
         ];

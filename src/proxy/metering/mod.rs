@@ -4,5 +4,6 @@
 //! delivers the report in the background.
 
 pub mod bill;
+pub mod held_reservation;
 pub mod outbox;
 pub mod usage;

@@ -188,7 +188,19 @@ impl BodyFilter for SseFilter {
         Ok(self.redactor.redact(last.into()))
     }
 
+    fn is_answer_complete(&self) -> bool {
+        self.usage.is_finished()
+    }
+
+    fn awaits_usage(&self) -> bool {
+        self.usage.awaits_usage()
+    }
+
+    fn usage(&mut self) -> ObservedUsage {
+        self.usage.count()
+    }
+
     fn finish(&mut self) -> (ObservedUsage, Option<String>) {
-        (self.usage.count(), self.cause.take())
+        (self.usage(), self.cause.take())
     }
 }

@@ -51,12 +51,20 @@ impl BodyFilter for UnstreamedFilter {
         }
     }
 
-    fn finish(&mut self) -> (ObservedUsage, Option<String>) {
+    fn is_answer_complete(&self) -> bool {
+        self.document.is_complete()
+    }
+
+    fn usage(&mut self) -> ObservedUsage {
         let mut count = self.document.count();
         // If the body had no JSON to find the generated text in, all of it counts as that text.
         if self.document.summary().documents == 0 && self.api != ModelApi::Embeddings {
             count.text.bytes = self.length;
         }
-        (count, self.cause.take())
+        count
+    }
+
+    fn finish(&mut self) -> (ObservedUsage, Option<String>) {
+        (self.usage(), self.cause.take())
     }
 }

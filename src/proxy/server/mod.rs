@@ -26,17 +26,15 @@ use self::connection::{ClientSocket, IdleTimer};
 use self::cors::Cors;
 use self::readiness::Readiness;
 use self::shutdown::{Shutdown, ShutdownPhase};
-use super::admission::wait_for_background_tasks;
+use super::background;
 use super::config::{ClientTimeouts, ProxyConfig};
 use super::context::CallContext;
 use super::handler::{Handler, json_response};
-use super::metering::outbox::Outbox;
 use super::route::Route;
 use super::telemetry::log::LogEvent;
+use super::telemetry::metrics::METRICS;
 use super::upstream::client::MAX_BUFFER_BYTES;
 
-/// How long shutdown waits for usage reports after the last call has ended.
-const OUTBOX_FLUSH_TIMEOUT: Duration = Duration::from_secs(30);
 /// How long clients have to read the error that aborts their calls at `--drain-timeout`.
 const ABORT_GRACE_PERIOD: Duration = Duration::from_secs(1);
 
@@ -51,9 +49,9 @@ struct Server {
 
 impl Server {
     fn new(config: ProxyConfig) -> Self {
-        let ProxyConfig { keyward, upstreams, rules, cors_origins, heartbeat, timeouts } = config;
+        let ProxyConfig { outbox, upstreams, rules, cors_origins, heartbeat, timeouts } = config;
         Self {
-            handler: Handler { outbox: Outbox::new(keyward), upstreams, rules, heartbeat },
+            handler: Handler { outbox, upstreams, rules, heartbeat },
             cors: Cors::new(cors_origins),
             readiness: Readiness::default(),
             timeouts,
@@ -80,7 +78,13 @@ impl Server {
 }
 
 /// Serves until `signal` returns, then shuts down gracefully. A second signal cuts that short.
-pub async fn serve(listener: TcpListener, config: ProxyConfig, mut signal: impl AsyncFnMut()) {
+///
+/// Returns how many usage reports were lost during the shutdown.
+pub async fn serve(
+    listener: TcpListener,
+    config: ProxyConfig,
+    mut signal: impl AsyncFnMut(),
+) -> u64 {
     let server = Arc::new(Server::new(config));
     let mut connections = JoinSet::new();
     loop {
@@ -106,18 +110,19 @@ pub async fn serve(listener: TcpListener, config: ProxyConfig, mut signal: impl 
     for socket in listener::close(listener) {
         connections.spawn(serve_connection(server.clone(), socket));
     }
+    let (outbox, lost_earlier) = (&server.handler.outbox, METRICS.reports_lost.get());
     let finish = async {
         drain(&server, &mut connections).await;
-        let settled = async {
-            wait_for_background_tasks().await;
-            server.handler.outbox.wait_until_empty().await;
-        };
-        timeout(OUTBOX_FLUSH_TIMEOUT, settled).await.ok();
+        outbox.flush(background::is_running).await;
     };
     tokio::select! {
         () = finish => {}
         () = signal() => {}
     }
+    connections.shutdown().await;
+    background::abort_all().await;
+    outbox.close();
+    METRICS.reports_lost.get() - lost_earlier
 }
 
 /// Serves one connection's requests until it closes.

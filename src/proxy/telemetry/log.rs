@@ -12,6 +12,7 @@ use crate::domain::prefix::Prefix;
 use crate::domain::text::escape_control;
 use crate::domain::time::Timestamp;
 use crate::domain::usage::TokenUsage;
+use crate::wire::usage::UsageReport;
 
 /// How long an exiting proxy waits for a stalled log reader.
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(10);
@@ -51,6 +52,12 @@ pub enum LogEvent<'a> {
         #[serde(flatten)]
         identity: &'a CallIdentity,
         tokens: u64,
+        cause: &'a str,
+        /// The request body, by prefix, for an operator to send again.
+        report: &'a UsageReport,
+    },
+    /// The spool was found corrupt or truncated at startup.
+    SpoolDamaged {
         cause: &'a str,
     },
     /// This many lines were dropped because the reader stalled and the queue was full.

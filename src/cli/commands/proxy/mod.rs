@@ -2,6 +2,7 @@
 
 mod monitoring;
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
@@ -10,12 +11,14 @@ use reqwest::Url;
 use serde_json::json;
 
 use self::monitoring::MonitoringArgs;
-use crate::cli::output::Output;
+use crate::cli::output::{AlreadyLogged, Output};
 use crate::cli::usage_error::UsageError;
 use crate::cli::{connect, input, signal};
 use crate::proxy::config::{ClientTimeouts, ProxyConfig};
+use crate::proxy::metering::outbox::{Outbox, OutboxConfig};
 use crate::proxy::request::RequestRules;
 use crate::proxy::server::{listener, serve};
+use crate::proxy::telemetry::log::LogEvent;
 use crate::proxy::upstream::client::{Upstream, UpstreamClient};
 use crate::proxy::upstream::headers;
 use crate::proxy::upstream::isolation::IsolationPolicy;
@@ -61,7 +64,15 @@ pub struct Args {
     /// Abort calls that are still open this long after SIGTERM. By default all calls may finish
     #[arg(long, value_name = "SECONDS", value_parser = parse_seconds)]
     drain_timeout: Option<Duration>,
-    /// For tests: the length of a minute in the client write and idle timeouts, which shortens them.
+    /// Keep undelivered usage reports in this folder, so that they survive a restart or a crash. Each
+    /// proxy needs its own
+    #[arg(long, value_name = "DIR")]
+    spool: Option<PathBuf>,
+    /// For tests: how many undelivered reports fill the backlog.
+    #[cfg_attr(feature = "harness", arg(long, hide = true))]
+    #[cfg_attr(not(feature = "harness"), arg(skip))]
+    max_backlog: Option<usize>,
+    /// For tests: the length of a minute in the write, idle and flush timeouts, which shortens them.
     #[cfg_attr(feature = "harness", arg(long, hide = true, value_parser = parse_seconds))]
     #[cfg_attr(not(feature = "harness"), arg(skip))]
     minute: Option<Duration>,
@@ -73,12 +84,27 @@ pub struct Args {
 }
 
 impl Args {
+    fn scaled(&self, timeout: Duration) -> Duration {
+        self.minute.map_or(timeout, |minute| minute.mul_f64(timeout.as_secs_f64() / 60.0))
+    }
+
     fn timeouts(&self) -> ClientTimeouts {
-        let scaled = |timeout: Duration| {
-            self.minute.map_or(timeout, |minute| minute.mul_f64(timeout.as_secs_f64() / 60.0))
-        };
         let ClientTimeouts { write, idle, .. } = ClientTimeouts::default();
-        ClientTimeouts { write: scaled(write), idle: scaled(idle), drain: self.drain_timeout }
+        ClientTimeouts {
+            write: self.scaled(write),
+            idle: self.scaled(idle),
+            drain: self.drain_timeout,
+        }
+    }
+
+    fn outbox_config(&self) -> OutboxConfig {
+        let default = OutboxConfig::default();
+        OutboxConfig {
+            spool: self.spool.clone(),
+            max_backlog: self.max_backlog.unwrap_or(default.max_backlog),
+            flush_timeout: self.scaled(default.flush_timeout),
+            spooled_flush_timeout: self.scaled(default.spooled_flush_timeout),
+        }
     }
 }
 
@@ -145,6 +171,7 @@ pub async fn run(args: Args, out: &Output) -> Result<()> {
     rlimit::increase_nofile_limit(u64::MAX).ok();
 
     let metrics_url = args.monitoring.start(&keyward).await?;
+    let outbox = Outbox::start(keyward, args.outbox_config())?;
     let listener = listener::bind(&args.listen).await.with_context(|| {
         format!("cannot listen on {} (choose another with --listen)", args.listen)
     })?;
@@ -157,14 +184,19 @@ pub async fn run(args: Args, out: &Output) -> Result<()> {
             .chain(metrics_url.iter().map(|url| format!("Metrics at {url}"))),
     )?;
     let config = ProxyConfig {
-        keyward,
+        outbox,
         upstreams,
         rules,
         timeouts: args.timeouts(),
         cors_origins: args.cors_origin,
         heartbeat: args.heartbeat,
     };
-    serve(listener, config, signal).await;
+    let lost = serve(listener, config, signal).await;
+    if lost > 0 {
+        let message = &format!("{lost} usage reports were lost during shutdown: see report_lost");
+        LogEvent::Problem { message }.write();
+        return Err(AlreadyLogged.into());
+    }
     Ok(())
 }
 

@@ -1,114 +1,186 @@
-//! Per-group queue and concurrency limits (bulkheads) for usage reports.
+//! Bulkheads: they divide a capacity between groups, so that no subtree can take all of it.
 //!
-//! When DynamoDB throttles one customer's counter, that customer's reports take seconds each and
-//! pile up. They must not delay or crowd out other customers' reports, so a group gets only a share
-//! of the queue and of the requests in flight.
+//! When DynamoDB throttles a counter, the reports of every group below it fail and pile up. They must
+//! not delay or crowd out other customers' reports, yet a lone busy customer should be able to use
+//! capacity that is idle.
 
-use std::collections::HashMap;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::collections::{HashMap, VecDeque};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, SemaphorePermit};
+use tokio::sync::oneshot;
 
-const MAX_QUEUED: u32 = 50_000;
-const MAX_IN_FLIGHT: usize = 64;
-const MAX_IN_FLIGHT_PER_GROUP: usize = 16;
+use crate::domain::id::GroupId;
 
+/// A release looks at this many groups that are over their share, and resumes there next time.
+const MAX_GROUPS_SKIPPED: usize = 64;
+
+/// Counts what each subtree uses of one capacity.
 pub struct Bulkhead {
-    queued: Arc<Semaphore>,
-    in_flight: Semaphore,
-    /// Contains only groups with a queued report.
-    groups: Mutex<HashMap<String, GroupState>>,
-}
-
-struct GroupState {
-    queued: usize,
-    in_flight: Arc<Semaphore>,
-}
-
-/// A report's slot in the queue, held until the report is delivered or lost.
-pub struct QueueSlot {
-    bulkhead: Arc<Bulkhead>,
-    group: String,
-    in_flight_for_group: Arc<Semaphore>,
-    _queue_permit: OwnedSemaphorePermit,
+    capacity: usize,
+    used: usize,
+    /// Contains only groups whose subtree uses some.
+    used_by_subtree: HashMap<GroupId, usize>,
 }
 
 impl Bulkhead {
-    pub fn new() -> Arc<Self> {
-        Arc::new(Self {
-            queued: Semaphore::new(MAX_QUEUED as usize).into(),
-            in_flight: Semaphore::new(MAX_IN_FLIGHT),
-            groups: Mutex::default(),
-        })
+    pub fn new(capacity: usize) -> Self {
+        Self { capacity, used: 0, used_by_subtree: HashMap::new() }
     }
 
-    /// A group gets a slot only while it holds fewer than remain free. One group can thus take half
-    /// of the queue, the next half of the remainder, and so on.
-    pub fn try_acquire(self: &Arc<Self>, group: &str) -> Option<QueueSlot> {
-        let mut groups = self.groups();
-        if groups.get(group).map_or(0, |state| state.queued) >= self.queued.available_permits() {
-            return None;
-        }
-        let _queue_permit = self.queued.clone().try_acquire_owned().ok()?;
-        let state = groups.entry(group.to_owned()).or_insert_with(|| GroupState {
-            queued: 0,
-            in_flight: Semaphore::new(MAX_IN_FLIGHT_PER_GROUP).into(),
-        });
-        state.queued += 1;
-        let in_flight_for_group = state.in_flight.clone();
-        Some(QueueSlot {
-            bulkhead: self.clone(),
-            group: group.to_owned(),
-            in_flight_for_group,
-            _queue_permit,
-        })
+    pub fn used(&self) -> usize {
+        self.used
     }
 
-    /// Polls, because acquiring all the permits would leave none for a late report.
-    pub async fn wait_until_empty(&self) {
-        while self.queued.available_permits() < MAX_QUEUED as usize {
-            tokio::time::sleep(std::time::Duration::from_millis(10)).await;
+    /// At each level, a subtree may use as much as it leaves free for its siblings. So a lone root
+    /// group gets half of the capacity, a lone child a third, and so on.
+    pub fn has_capacity_for(&self, group: &GroupId) -> bool {
+        let subtrees = group.self_and_ancestors().filter_map(|id| self.used_by_subtree.get(&id));
+        self.used + subtrees.sum::<usize>() < self.capacity
+    }
+
+    pub fn add(&mut self, group: &GroupId) {
+        self.used += 1;
+        for id in group.self_and_ancestors() {
+            *self.used_by_subtree.entry(id).or_default() += 1;
         }
     }
 
-    fn groups(&self) -> MutexGuard<'_, HashMap<String, GroupState>> {
-        self.groups.lock().unwrap_or_else(PoisonError::into_inner)
+    pub fn remove(&mut self, group: &GroupId) {
+        self.used -= 1;
+        for id in group.self_and_ancestors() {
+            match self.used_by_subtree.get_mut(&id) {
+                Some(used) if *used > 1 => *used -= 1,
+                _ => drop(self.used_by_subtree.remove(&id)),
+            }
+        }
     }
 }
 
-impl QueueSlot {
-    /// Acquires the group's permit first, so that its backlog does not queue for the shared
-    /// permits.
-    pub async fn acquire_send_permits(&self) -> [Option<SemaphorePermit<'_>>; 2] {
-        [
-            self.in_flight_for_group.acquire().await.ok(),
-            self.bulkhead.in_flight.acquire().await.ok(),
-        ]
+/// A semaphore whose permits are divided by a [`Bulkhead`]. Waiting groups are served round-robin.
+pub struct FairSemaphore(Mutex<SemaphoreState>);
+
+struct SemaphoreState {
+    permits: Bulkhead,
+    /// No queue is empty.
+    waiters: HashMap<GroupId, VecDeque<oneshot::Sender<()>>>,
+    /// The keys of `waiters`, in the order in which they are served.
+    turns: VecDeque<GroupId>,
+}
+
+pub struct FairPermit<'a> {
+    semaphore: &'a FairSemaphore,
+    group: &'a GroupId,
+}
+
+impl FairSemaphore {
+    pub fn new(permits: usize) -> Self {
+        let (waiters, turns) = Default::default();
+        Self(Mutex::new(SemaphoreState { permits: Bulkhead::new(permits), waiters, turns }))
+    }
+
+    /// Not cancel-safe: dropping the future can leak a permit. Only the runtime's shutdown does so.
+    pub async fn acquire<'a>(&'a self, group: &'a GroupId) -> FairPermit<'a> {
+        let granted = self.state().acquire_or_queue(group);
+        if let Some(granted) = granted {
+            granted.await.ok();
+        }
+        FairPermit { semaphore: self, group }
+    }
+
+    fn state(&self) -> MutexGuard<'_, SemaphoreState> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
-impl Drop for QueueSlot {
+impl SemaphoreState {
+    fn acquire_or_queue(&mut self, group: &GroupId) -> Option<oneshot::Receiver<()>> {
+        if !self.waiters.contains_key(group) {
+            if self.permits.has_capacity_for(group) {
+                self.permits.add(group);
+                return None;
+            }
+            self.turns.push_back(group.clone());
+        }
+        let (grant, granted) = oneshot::channel();
+        self.waiters.entry(group.clone()).or_default().push_back(grant);
+        Some(granted)
+    }
+
+    fn wake_waiters(&mut self) {
+        let mut skipped = 0;
+        while skipped < self.turns.len().min(MAX_GROUPS_SKIPPED)
+            && let Some(group) = self.turns.pop_front()
+            && let Some(queue) = self.waiters.get_mut(&group)
+        {
+            if !self.permits.has_capacity_for(&group) {
+                skipped += 1;
+            } else if queue.pop_front().is_some_and(|grant| grant.send(()).is_ok()) {
+                self.permits.add(&group);
+                skipped = 0;
+            }
+            if queue.is_empty() {
+                self.waiters.remove(&group);
+            } else {
+                self.turns.push_back(group);
+            }
+        }
+    }
+}
+
+impl Drop for FairPermit<'_> {
     fn drop(&mut self) {
-        let mut groups = self.bulkhead.groups();
-        match groups.get_mut(&self.group) {
-            Some(state) if state.queued > 1 => state.queued -= 1,
-            _ => drop(groups.remove(&self.group)),
-        }
+        let mut state = self.semaphore.state();
+        state.permits.remove(self.group);
+        state.wake_waiters();
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use futures_util::FutureExt;
+
     use super::*;
 
+    /// Adds to `group` until it has no capacity left, and returns how much that was.
+    fn fill(bulkhead: &mut Bulkhead, group: &GroupId) -> usize {
+        std::iter::from_fn(|| bulkhead.has_capacity_for(group).then(|| bulkhead.add(group))).count()
+    }
+
     #[test]
-    fn group_takes_at_most_half_of_the_free_slots() {
-        let bulkhead = Bulkhead::new();
-        let fill = |group| std::iter::from_fn(|| bulkhead.try_acquire(group)).collect::<Vec<_>>();
-        let taken = [fill("first"), fill("second"), fill("third")];
-        assert_eq!(taken.each_ref().map(Vec::len), [25_000, 12_500, 6_250]);
-        drop(taken);
-        assert!(bulkhead.groups().is_empty());
-        assert_eq!(fill("third").len(), 25_000);
+    fn a_root_takes_at_most_half_of_what_is_free() {
+        let (mut bulkhead, roots) = (Bulkhead::new(800), [(); 3].map(|()| GroupId::random_root()));
+        let taken = roots.each_ref().map(|root| fill(&mut bulkhead, root));
+        assert_eq!(taken, [400, 200, 100]);
+        for (root, count) in roots.iter().zip(taken) {
+            (0..count).for_each(|_| bulkhead.remove(root));
+        }
+        assert!(bulkhead.used() == 0 && bulkhead.used_by_subtree.is_empty());
+    }
+
+    #[test]
+    fn many_groups_below_one_ancestor_leave_capacity_for_the_rest() {
+        let (mut bulkhead, root) = (Bulkhead::new(900), GroupId::random_root());
+        let (throttled, sibling) = (root.random_child().unwrap(), root.random_child().unwrap());
+        for _ in 0..100 {
+            fill(&mut bulkhead, &throttled.random_child().unwrap());
+        }
+        assert_eq!(bulkhead.used(), 300);
+        assert_eq!(fill(&mut bulkhead, &sibling), 100);
+        assert_eq!(fill(&mut bulkhead, &GroupId::random_root()), 250);
+    }
+
+    #[test]
+    fn waiting_groups_are_served_in_turn() {
+        let (semaphore, root) = (FairSemaphore::new(2), GroupId::random_root());
+        let (busy, quiet) = (root.random_child().unwrap(), root.random_child().unwrap());
+        let mut permit = semaphore.acquire(&busy).now_or_never().unwrap();
+        let mut waiting = [&busy, &busy, &quiet].map(|group| Box::pin(semaphore.acquire(group)));
+        assert!(waiting.iter_mut().all(|waiter| waiter.now_or_never().is_none()));
+        for next in [0, 2, 1] {
+            drop(permit);
+            permit = waiting[next].as_mut().now_or_never().unwrap();
+        }
+        drop(permit);
+        assert!(semaphore.state().turns.is_empty() && semaphore.state().permits.used() == 0);
     }
 }
