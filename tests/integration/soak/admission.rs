@@ -67,7 +67,7 @@ impl Worker {
         if response.body["valid"] == true {
             self.last_admitted = Some(number);
             let total = if self.rng.random_ratio(1, 3) {
-                tokens + TOKENS_PER_CALL / 2
+                tokens + TOKENS_PER_CALL / 2 + start
             } else {
                 TOKENS_PER_CALL / 2 - start
             };

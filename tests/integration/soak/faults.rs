@@ -14,13 +14,14 @@ pub const ATTEMPT_TIMEOUT: Duration = Duration::from_millis(400);
 
 /// Injects a fault into one operation in eight, and occasionally an outage that exhausts the
 /// retries. Outages rarely hit the transaction that records a call, so some of those are also made
-/// to fail on every attempt.
+/// to fail on every attempt. Now and then, one kind of operation is throttled for a while.
 pub fn random_faults(
     seed: u64,
     fault_counts: Arc<Mutex<BTreeMap<String, usize>>>,
 ) -> impl FnMut(&DynamoOp) -> Option<Fault> {
     let mut rng = StdRng::seed_from_u64(seed);
     let mut outage = 0;
+    let mut throttled = ("", 0);
     let mut failing_transactions: HashMap<String, Fault> = HashMap::new();
     move |op| {
         // The SDK's retries of a transaction share this token.
@@ -34,6 +35,14 @@ pub fn random_faults(
             _ if outage > 0 => {
                 outage -= 1;
                 [Fault::Error, Fault::ErrorAfterApplying].choose(&mut rng).unwrap().clone()
+            }
+            _ if throttled.1 > 0 && op.name == throttled.0 => {
+                throttled.1 -= 1;
+                Fault::Throttle
+            }
+            996.. => {
+                throttled = (*["TransactWriteItems", "UpdateItem"].choose(&mut rng).unwrap(), 16);
+                return None;
             }
             0..2 => {
                 outage = 30;

@@ -3,6 +3,7 @@
 
 use std::collections::BTreeMap;
 
+use super::adjustments::UncertainReports;
 use super::clock::{TimeSpan, window};
 use super::oracle::{Oracle, Tick};
 use super::plans::Limit;
@@ -19,6 +20,8 @@ pub struct Spend {
     pub is_call: bool,
     pub tokens: u64,
     pub settlement: Option<Settlement>,
+    /// For a report, the total of its call.
+    pub call_total: Option<u64>,
 }
 
 /// The attempts to settle a call. Any of them may have been applied, whatever its response was.
@@ -40,7 +43,7 @@ pub struct UsageReading {
 
 impl Spend {
     pub fn new(span: TimeSpan, finished: Tick, is_call: bool, tokens: u64) -> Self {
-        Self { span, finished, is_call, tokens, settlement: None }
+        Self { span, finished, is_call, tokens, settlement: None, call_total: None }
     }
 
     /// A later attempt may go through an instance whose clock is further behind.
@@ -102,8 +105,8 @@ fn check_threshold<'a>(owner: &str, limit: &Limit, calls: impl Iterator<Item = &
     }
 }
 
-/// Checks each usage reading's lower bound. Faults may over-count, so there is no upper bound.
-pub fn check_counts(oracle: &Oracle) {
+/// Checks each usage reading's lower bound. `adjustments` checks the upper one.
+pub fn check_counts(oracle: &Oracle, uncertain: &UncertainReports) {
     for reading in &oracle.readings {
         for limit in &oracle.groups[reading.group].limits {
             let windows = reading.span.windows(limit.unit);
@@ -114,6 +117,9 @@ pub fn check_counts(oracle: &Oracle) {
             let min_counted: u64 = spends
                 .filter(|spend| {
                     spend.finished < reading.begun && spend.span.windows(limit.unit) == windows
+                })
+                .filter(|spend| {
+                    !spend.call_total.is_some_and(|total| uncertain.contains(total, spend.tokens))
                 })
                 .map(|spend| spend.min_counted(limit, reading.finished))
                 .sum();

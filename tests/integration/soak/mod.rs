@@ -4,6 +4,7 @@
 //! `SOAK_OPERATIONS` and `SOAK_SEED` configure the run. The seed fixes the random choices, but not
 //! how the threads interleave.
 
+mod adjustments;
 mod admission;
 mod clock;
 mod event_consumer;
@@ -11,7 +12,6 @@ mod faults;
 mod limit_invariants;
 mod oracle;
 mod plans;
-mod refunds;
 mod reported_calls;
 mod reports;
 mod worker;
@@ -23,6 +23,7 @@ use std::sync::{Arc, Mutex};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 
+use self::adjustments::UncertainReports;
 use self::clock::{Phase, ReportMargin, SKEWS};
 use self::event_consumer::EventConsumer;
 use self::faults::{ATTEMPT_TIMEOUT, random_faults};
@@ -155,7 +156,13 @@ async fn acknowledged_writes_survive_random_faults() {
     let faults = Arc::default();
     app.dynamo.stop_recording();
     app.dynamo.intercept_last_used_writes();
-    app.dynamo.inject(random_faults(seed, Arc::clone(&faults)));
+    let uncertain = Arc::new(Mutex::new(UncertainReports::default()));
+    let (mut plan, observer) = (random_faults(seed, Arc::clone(&faults)), uncertain.clone());
+    app.dynamo.inject(move |op| {
+        let fault = plan(op);
+        observer.lock().unwrap().observe(op, fault.as_ref());
+        fault
+    });
     let instances = SKEWS.map(|clock_offset| {
         app.new_instance(InstanceOptions {
             clock_offset,
@@ -212,17 +219,22 @@ async fn acknowledged_writes_survive_random_faults() {
     let totals = app.totals("start_date=2030-01-01&end_date=2030-03-01&limit=1000").await;
 
     let (mut oracle, faults) = (oracle.lock().unwrap(), faults.lock().unwrap());
-    for kind in refunds::check_refunds(&app.dynamo.take_subtractions()) {
+    let (updates, uncertain) = (app.dynamo.take_token_updates(), uncertain.lock().unwrap());
+    for kind in adjustments::check_refunds(&updates) {
         oracle.record_outcome(kind);
     }
     println!("faults: {faults:#?}\noutcomes: {:#?}", oracle.outcomes);
     let acknowledged = oracle.calls.values().filter(|call| call.is_acknowledged).count();
     println!("calls: {} reported, {acknowledged} acknowledged", oracle.calls.len());
+    let inexact =
+        oracle.calls.iter().filter(|(total, call)| uncertain.contains(**total, call.charge));
+    println!("calls that a fault may have left inexact: {}", inexact.count());
     println!("events: {}, of which {followed} were read during the faults", events.len());
     reported_calls::check_events(&oracle, &events);
     reported_calls::check_totals(&totals, &events);
     consumer.check(&events);
-    limit_invariants::check_counts(&oracle);
+    adjustments::check_charges(&oracle, &updates, &uncertain);
+    limit_invariants::check_counts(&oracle, &uncertain);
     limit_invariants::check_thresholds(&oracle);
 
     assert!(followed > events.len() / 3, "the consumer fell behind during the run");

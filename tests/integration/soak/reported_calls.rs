@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use rand::RngExt;
 use rand::rngs::StdRng;
 
-use super::oracle::Oracle;
+use super::oracle::{Oracle, Tick};
 use crate::support::*;
 
 pub struct ReportedCall {
@@ -24,6 +24,13 @@ pub struct ReportedCall {
     /// A reservation may be settled under several request ids, and any one may be recorded.
     pub request_ids: HashSet<String>,
     pub is_acknowledged: bool,
+    /// The tokens that its report adds to counters.
+    pub charge: u64,
+    pub attempts_in_flight: usize,
+    /// When its latest 503 arrived.
+    pub failed_at: Tick,
+    /// Whether a 200 has followed all its failures, with no other attempt still adjusting counters.
+    pub is_settled: bool,
 }
 
 impl ReportedCall {
@@ -39,6 +46,10 @@ impl ReportedCall {
             groups: HashSet::new(),
             request_ids: HashSet::new(),
             is_acknowledged: false,
+            charge: total,
+            attempts_in_flight: 0,
+            failed_at: 0,
+            is_settled: false,
         }
     }
 

@@ -29,7 +29,8 @@ impl Worker {
         let call = &oracle.calls[&total];
         if is_first && call.model == MODEL {
             let span = TimeSpan::new(call.made_at, MIN_SKEW, self.app.time());
-            let report = Spend::new(span, oracle.tick(), false, total);
+            let report =
+                Spend { call_total: Some(total), ..Spend::new(span, oracle.tick(), false, total) };
             // The key may be moving, so only the root is certain to count it.
             oracle.add_spend(0, report);
         }
@@ -67,7 +68,9 @@ impl Worker {
         let (begun, sent) = self.now();
         let attempt = Settlement { total, begun, earliest: sent + MIN_SKEW };
         self.oracle().spends[spend].begin_settling(attempt);
-        let call = ReportedCall::new(key, MODEL, total, sent, &mut self.rng);
+        let tokens = total.saturating_sub(self.oracle().spends[spend].tokens);
+        let mut call = ReportedCall::new(key, MODEL, total, sent, &mut self.rng);
+        call.charge = tokens;
         self.oracle().calls.entry(total).or_insert(call).groups.insert(group);
 
         let (response, is_first) = self.deliver(total, request_id, Some(text)).await;
@@ -81,14 +84,14 @@ impl Worker {
         // Any attempt so far may have been the one that counted.
         let earliest = oracle.spends[spend].settlement.unwrap().earliest;
         let span = TimeSpan::new(earliest, 0, self.app.time());
-        let tokens = total.saturating_sub(oracle.spends[spend].tokens);
-        let excess = Spend::new(span, oracle.tick(), false, tokens);
+        let excess =
+            Spend { call_total: Some(total), ..Spend::new(span, oracle.tick(), false, tokens) };
         oracle.add_spend(group, excess);
         response
     }
 
     /// Sends the report of the call with this total, and usually retries after a 503. Also returns
-    /// whether this produced the call's first 200.
+    /// whether this is what first settled the call.
     async fn deliver(
         &mut self,
         total: u64,
@@ -96,12 +99,17 @@ impl Worker {
         reservation: Option<String>,
     ) -> (ApiResponse, bool) {
         let was_acknowledged = self.oracle().calls[&total].is_acknowledged;
+        let by_prefix = reservation.is_some() && self.rng.random_ratio(1, 3);
         let (start, body) = {
             let mut oracle = self.oracle();
             let call = oracle.calls.get_mut(&total).unwrap();
             call.request_ids.insert(request_id.clone());
             let (key, mut body) = (call.key, call.fields());
-            body["key"] = json!(oracle.keys[key].text);
+            if by_prefix {
+                body["prefix"] = json!(oracle.keys[key].prefix);
+            } else {
+                body["key"] = json!(oracle.keys[key].text);
+            }
             body["request_id"] = json!(request_id);
             body["reservation"] = json!(reservation);
             (oracle.tick(), body)
@@ -111,11 +119,14 @@ impl Worker {
             let duplicates = (self.attempt(&self.app, &body), self.attempt(&self.other, &body));
             let (one, other) = tokio::join!(duplicates.0, duplicates.1);
             self.oracle().record_outcome("report with a duplicate");
-            if one.status == 200 { one } else { other }
+            // Each sender retries its own failure.
+            if one.status == 200 { other } else { one }
         } else {
             self.attempt(&self.app, &body).await
         };
+        let mut last_sent = start;
         while response.status == 503 && self.rng.random_ratio(3, 4) {
+            last_sent = self.oracle().tick();
             response = self.attempt(&self.other, &body).await;
             self.oracle().record_outcome(format!("report after a 503 {}", response.status));
         }
@@ -126,16 +137,19 @@ impl Worker {
         if reservation.is_none() && !was_acknowledged {
             call.groups.extend(oracle.keys[call.key].group.possible(start));
         }
-        let is_first =
-            response.status == 200 && !std::mem::replace(&mut call.is_acknowledged, true);
+        let is_settled =
+            response.status == 200 && call.attempts_in_flight == 0 && call.failed_at < last_sent;
+        let is_first = is_settled && !std::mem::replace(&mut call.is_settled, true);
         (response, is_first)
     }
 
     /// Sends a report once. While it may still be recorded, it limits how far the clock can
     /// advance.
     async fn attempt(&self, instance: &TestApp, body: &Value) -> ApiResponse {
+        let total = body["tokens"].as_u64().unwrap();
         let flight_id = {
             let mut oracle = self.oracle();
+            oracle.calls.get_mut(&total).unwrap().attempts_in_flight += 1;
             let flight_id = oracle.tick();
             oracle.reports_in_flight.insert(flight_id, instance.time());
             flight_id
@@ -147,7 +161,16 @@ impl Worker {
         if response.status == 503 {
             instance.dynamo.wait_for_stalled_ops().await;
         }
-        self.oracle().reports_in_flight.remove(&flight_id);
+        let mut oracle = self.oracle();
+        oracle.reports_in_flight.remove(&flight_id);
+        let now = oracle.tick();
+        let call = oracle.calls.get_mut(&total).unwrap();
+        call.attempts_in_flight -= 1;
+        if response.status == 200 {
+            call.is_acknowledged = true;
+        } else {
+            call.failed_at = now;
+        }
         response
     }
 }

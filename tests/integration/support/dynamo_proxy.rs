@@ -31,6 +31,33 @@ impl DynamoOp {
     pub fn mentions(&self, text: &str) -> bool {
         self.body.to_string().contains(text)
     }
+
+    /// `None` unless it adds to or subtracts from a counter's tokens.
+    pub fn token_update(&self) -> Option<TokenUpdate> {
+        let counter =
+            self.body["Key"]["pk"]["S"].as_str().filter(|pk| pk.starts_with("counter#"))?;
+        let (_, actions) = self.body["UpdateExpression"].as_str()?.split_once("ADD ")?;
+        let deltas = actions.split(" REMOVE ").next()?.split(", ").filter_map(|action| {
+            let (name, value) = action.split_once(' ')?;
+            let name = self.body["ExpressionAttributeNames"][name].as_str()?;
+            let delta: i128 =
+                self.body["ExpressionAttributeValues"][value]["N"].as_str()?.parse().ok()?;
+            name.starts_with("TOKEN").then_some((name, delta))
+        });
+        Some(TokenUpdate {
+            counter: counter.to_owned(),
+            is_bucket_only: deltas.clone().all(|(name, _)| name.ends_with(":total")),
+            tokens: deltas.map(|(_, delta)| delta).max_by_key(|delta| delta.abs())?,
+        })
+    }
+}
+
+#[derive(Debug)]
+pub struct TokenUpdate {
+    pub counter: String,
+    /// Negative for a refund.
+    pub tokens: i128,
+    pub is_bucket_only: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -92,8 +119,8 @@ struct ProxyState {
     is_recording: AtomicBool,
     intercepts_last_used_writes: AtomicBool,
     plan: Mutex<FaultPlan>,
-    /// The applied updates that decremented a number.
-    subtractions: Mutex<Vec<DynamoOp>>,
+    /// Only those that were applied.
+    token_updates: Mutex<Vec<TokenUpdate>>,
     stalled: tokio::sync::RwLock<()>,
     torn: tokio::sync::RwLock<TornItems>,
 }
@@ -120,7 +147,7 @@ impl DynamoProxy {
         let upstream = format!("http://{}", listener.local_addr().unwrap());
         tokio::spawn(dynoxide::server::serve_on(listener, dynoxide::Database::memory().unwrap()));
         let plan = Mutex::new(Box::new(|_: &DynamoOp| None) as FaultPlan);
-        let (ops, subtractions, stalled, torn) = Default::default();
+        let (ops, token_updates, stalled, torn) = Default::default();
         let (http, is_recording) = (http_client(), AtomicBool::new(true));
         let state = Arc::new(ProxyState {
             upstream,
@@ -129,7 +156,7 @@ impl DynamoProxy {
             is_recording,
             intercepts_last_used_writes: AtomicBool::new(false),
             plan,
-            subtractions,
+            token_updates,
             stalled,
             torn,
         });
@@ -175,8 +202,8 @@ impl DynamoProxy {
         gate
     }
 
-    pub fn take_subtractions(&self) -> Vec<DynamoOp> {
-        std::mem::take(&mut self.state.subtractions.lock().unwrap())
+    pub fn take_token_updates(&self) -> Vec<TokenUpdate> {
+        std::mem::take(&mut self.state.token_updates.lock().unwrap())
     }
 
     /// Runs `call`, and asserts that it sends its operations in concurrent waves of these sizes. A
@@ -290,12 +317,8 @@ impl ProxyState {
             .header("content-type", "application/x-amz-json-1.0")
             .header("x-amz-target", format!("DynamoDB_20120810.{}", op.name));
         let response = request.body(op.body.to_string()).send().await.unwrap();
-        let values = op.body["ExpressionAttributeValues"].as_object().into_iter().flatten();
-        let subtracts = values
-            .filter_map(|(_, value)| value["N"].as_str())
-            .any(|number| number.starts_with('-'));
-        if subtracts && response.status() == 200 {
-            self.subtractions.lock().unwrap().push(op.clone());
+        if response.status() == 200 {
+            self.token_updates.lock().unwrap().extend(op.token_update());
         }
         (response.status(), serde_json::from_slice(&response.bytes().await.unwrap()).unwrap())
     }
