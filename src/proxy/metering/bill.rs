@@ -31,7 +31,6 @@ impl BillingState {
             output: output.max(observed.text.tokens()),
             estimated: true,
         };
-        let has_input_and_output = input > 0 && (output > 0 || observed.text.bytes == 0);
         match (self, observed.coverage) {
             // The proxy rejected it, or the client disconnected before it was sent.
             (Self::NotSent, _) => TokenUsage::default(),
@@ -46,7 +45,7 @@ impl BillingState {
             // A successful response contained an error before any output.
             (Self::Responded { .. }, _) if observed.failed_before_output() => TokenUsage::default(),
             // The upstream reported complete usage.
-            (Self::Responded { .. }, Coverage::Complete) if has_input_and_output => {
+            (Self::Responded { .. }, _) if observed.is_complete() => {
                 TokenUsage { input, cached, cache_write, output, estimated: false }
             }
             // The upstream reported usage for only some of the answers.

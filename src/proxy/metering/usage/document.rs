@@ -48,6 +48,7 @@ enum MemberName {
     ReasoningContent,
     Refusal,
     Response,
+    StopReason,
     Summary,
     Text,
     Thinking,
@@ -98,6 +99,10 @@ pub struct DocumentSummary {
     pub index: u64,
     /// Whether a choice has a `finish_reason`.
     pub ends_choice: bool,
+    /// The `index` of each choice that has a `finish_reason`.
+    pub finished_choices: Vec<u64>,
+    /// Whether a Messages `delta` has a `stop_reason`.
+    pub has_stop_reason: bool,
     pub text: OutputText,
     /// The number of top-level objects or arrays. Valid JSON has one.
     pub documents: u64,
@@ -173,6 +178,7 @@ struct ParserState {
     summary: DocumentSummary,
     fields: UsageFields,
     iteration: UsageFields,
+    is_choice_finished: bool,
     /// The current choice's bytes of text. vLLM repeats `reasoning` as `reasoning_content`.
     text_bytes: u64,
     reasoning: [u64; 2],
@@ -218,11 +224,19 @@ impl ParserState {
             }
 
             ([Choices, Item], JsonToken::Open) => summary.choices += 1,
-            ([Choices, Item], JsonToken::Close) => self.end_piece(),
+            ([Choices, Item], JsonToken::Close) => {
+                if std::mem::take(&mut self.is_choice_finished) {
+                    summary.finished_choices.push(summary.index);
+                }
+                self.end_piece();
+            }
             ([Choices, Item, Index], JsonToken::Literal(_)) => summary.index = number(token),
             ([Choices, Item, FinishReason], JsonToken::String { start, length: 1.. }) => {
-                summary.ends_choice = true;
+                (summary.ends_choice, self.is_choice_finished) = (true, true);
                 summary.has_error |= start == b"error";
+            }
+            ([Delta, StopReason], JsonToken::String { length: 1.., .. }) => {
+                summary.has_stop_reason = true;
             }
             _ => self.visit_text(own_path, token),
         }
@@ -302,7 +316,7 @@ impl ParserState {
     }
 }
 
-/// Parses a document of any size incrementally, in constant memory.
+/// Parses a document of any size incrementally, without buffering it.
 pub struct DocumentParser {
     api: ModelApi,
     scanner: JsonScanner<MemberName>,

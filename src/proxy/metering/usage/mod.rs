@@ -1,9 +1,10 @@
 //! Extracts a call's token usage from its response.
 //!
 //! `scanner` tokenises a response or one of its events, and `document` summarises it. `stream`
-//! accumulates the summaries of a stream's events. The result is the `observed` usage, from which
-//! the bill is computed.
+//! accumulates the summaries of a stream's events, and `answers` tracks which answers they finish.
+//! The result is the `observed` usage, from which the bill is computed.
 
+mod answers;
 pub mod document;
 pub mod observed;
 mod scanner;

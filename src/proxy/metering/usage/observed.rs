@@ -46,6 +46,12 @@ pub struct ObservedUsage {
 }
 
 impl ObservedUsage {
+    /// Whether the counts cover the whole call, and omit neither its input nor its output.
+    pub fn is_complete(&self) -> bool {
+        let has_output = self.usage.output > 0 || self.text.bytes == 0;
+        self.coverage == Coverage::Complete && self.usage.input > 0 && has_output
+    }
+
     /// Hidden reasoning is output that shows only in the counts. Counts from the start of a stream
     /// are no evidence of output, since Anthropic reports an output token before generating any.
     pub fn failed_before_output(&self) -> bool {

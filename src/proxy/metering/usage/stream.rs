@@ -13,6 +13,7 @@
 use std::collections::BTreeMap;
 
 use super::ModelApi;
+use super::answers::AnswerTracker;
 use super::document::{DocumentSummary, EventKind};
 use super::observed::{Coverage, ObservedUsage, OutputText};
 use crate::domain::usage::TokenUsage;
@@ -42,6 +43,7 @@ pub struct StreamUsage {
     api: ModelApi,
     /// How many answers the call asked for. A server may give fewer.
     answers: u64,
+    tracker: AnswerTracker,
     counts: UsageCounts,
     compaction: TokenUsage,
     /// Whether an earlier count had cached input.
@@ -53,6 +55,8 @@ pub struct StreamUsage {
     text: OutputText,
     has_error: bool,
     progress: StreamState,
+    /// Whether the stream itself has ended or failed, rather than one of its answers.
+    is_closed: bool,
 }
 
 impl StreamUsage {
@@ -60,6 +64,7 @@ impl StreamUsage {
         Self {
             api,
             answers,
+            tracker: AnswerTracker::new(api, answers),
             counts: UsageCounts::Total(TokenUsage::default()),
             compaction: TokenUsage::default(),
             has_cache: false,
@@ -68,6 +73,7 @@ impl StreamUsage {
             text: OutputText::default(),
             has_error: false,
             progress: StreamState::InProgress,
+            is_closed: false,
         }
     }
 
@@ -75,7 +81,19 @@ impl StreamUsage {
         self.progress
     }
 
+    /// Whether every answer that the call asked for has finished, or the stream has signalled its
+    /// end.
+    pub fn is_finished(&self) -> bool {
+        self.tracker.are_all_finished() || (self.is_closed && self.progress == StreamState::Ended)
+    }
+
+    /// Whether the model has finished, but the rest of the stream may still complete the count.
+    pub fn awaits_usage(&self) -> bool {
+        self.is_finished() && self.progress != StreamState::Ended && !self.count().is_complete()
+    }
+
     pub fn add(&mut self, event: &DocumentSummary) {
+        self.tracker.add(event);
         if event.text.pieces > 0 {
             self.text.bytes += event.text.bytes;
             self.text.pieces += event.text.pieces;
@@ -107,13 +125,13 @@ impl StreamUsage {
     }
 
     pub fn fail(&mut self) {
-        (self.has_error, self.progress) = (true, StreamState::Ended);
+        (self.has_error, self.is_closed, self.progress) = (true, true, StreamState::Ended);
     }
 
     /// Records a clean end of the stream, after which no more usage can arrive.
     pub fn end(&mut self) {
         self.is_final |= self.is_up_to_date && !self.has_error && self.api != ModelApi::Messages;
-        self.progress = StreamState::Ended;
+        (self.is_closed, self.progress) = (true, StreamState::Ended);
     }
 
     /// vLLM reports the entire prompt as `input_tokens` at the start, and splits it into uncached
@@ -178,5 +196,105 @@ impl StreamUsage {
             Coverage::Start
         };
         ObservedUsage { usage, coverage, text: self.text, has_error: self.has_error }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::ModelApi::{Chat, Messages, Responses};
+    use super::*;
+    use crate::proxy::metering::usage::document::DocumentParser;
+
+    const DONE: &str = "[DONE]";
+    const TEXT: &str = r#"{"choices":[{"index":0,"delta":{"content":"a"},"finish_reason":null}]}"#;
+    const FINISH_0: &str = r#"{"choices":[{"index":0,"finish_reason":"stop"}]}"#;
+    const FINISH_1: &str = r#"{"choices":[{"finish_reason":"stop","index":1}]}"#;
+    const USAGE: &str = r#"{"choices":[],"usage":{"prompt_tokens":15,"completion_tokens":3}}"#;
+
+    /// The stream's state after each event.
+    fn states(api: ModelApi, answers: u64, events: &[&str]) -> String {
+        let mut stream = StreamUsage::new(api, answers);
+        assert!(!stream.is_finished() && !stream.awaits_usage());
+        let states = events.iter().map(|&event| {
+            let mut parser = DocumentParser::new(api);
+            parser.feed(event.as_bytes());
+            stream.add(parser.summary());
+            if event == DONE {
+                stream.end();
+            }
+            match (stream.is_finished(), stream.awaits_usage()) {
+                (false, false) => "open",
+                (true, true) => "awaits",
+                (true, false) => "done",
+                (false, true) => "invalid",
+            }
+        });
+        states.collect::<Vec<_>>().join(" ")
+    }
+
+    #[test]
+    fn chat_awaits_usage_from_its_finish_reason_until_its_count_or_its_end() {
+        assert_eq!(states(Chat, 1, &[TEXT, FINISH_0, USAGE, DONE]), "open awaits done done");
+        assert_eq!(states(Chat, 1, &[TEXT, FINISH_0, "{}", DONE]), "open awaits awaits done");
+        assert_eq!(states(Chat, 1, &[FINISH_0, r#"{"error":"no"}"#]), "awaits done");
+    }
+
+    #[test]
+    fn count_beside_the_finish_reason_is_enough_unless_it_omits_the_output() {
+        let last = |output: u64| {
+            let usage = format!(r#"{{"prompt_tokens":15,"completion_tokens":{output}}}"#);
+            format!(r#"{{"choices":[{{"finish_reason":"stop"}}],"usage":{usage}}}"#)
+        };
+        assert_eq!(states(Chat, 1, &[TEXT, &last(3)]), "open done");
+        assert_eq!(states(Chat, 1, &[TEXT, &last(0), USAGE]), "open awaits done");
+    }
+
+    #[test]
+    fn every_choice_must_finish_and_a_repeated_chunk_counts_once() {
+        assert_eq!(states(Chat, 2, &[FINISH_1, FINISH_1, FINISH_0]), "open open awaits");
+        let two = |second: &str| {
+            let first = r#"{"index":0,"finish_reason":"stop"}"#;
+            format!(r#"{{"choices":[{first},{{"index":1,"finish_reason":{second}}}]}}"#)
+        };
+        assert_eq!(states(Chat, 2, &[&two(r#""stop""#)]), "awaits");
+        assert_eq!(states(Chat, 2, &[&two("null"), FINISH_0, FINISH_1]), "open open awaits");
+    }
+
+    #[test]
+    fn answers_with_their_own_usage_may_share_an_index() {
+        let timed = r#"{"usage":{"prompt_tokens":15,"completion_tokens":3},"timings":{}}"#;
+        let events = [FINISH_0, timed, TEXT, FINISH_0, timed];
+        assert_eq!(states(Chat, 2, &events), "open open open awaits done");
+    }
+
+    #[test]
+    fn output_after_the_last_expected_answer_reopens_the_stream() {
+        assert_eq!(states(Chat, 1, &[FINISH_0, TEXT, FINISH_1]), "awaits open awaits");
+    }
+
+    #[test]
+    fn end_or_error_finishes_a_stream_with_answers_missing() {
+        assert_eq!(states(Chat, 2, &[FINISH_0, DONE]), "open done");
+        assert_eq!(states(Chat, 2, &[TEXT, r#"{"error":"no"}"#]), "open done");
+    }
+
+    #[test]
+    fn messages_finishes_at_its_stop_reason() {
+        let start = r#"{"type":"message_start","message":{"usage":{"input_tokens":15}}}"#;
+        let open = r#"{"type":"message_delta","delta":{"stop_reason":null}}"#;
+        let stopped = r#"{"type":"message_delta","delta":{"stop_reason":"end_turn"}}"#;
+        let counted = r#"{"type":"message_delta","usage":{"output_tokens":3}}"#;
+        let stop = r#"{"type":"message_stop"}"#;
+        assert_eq!(states(Messages, 1, &[start, open, stopped, counted]), "open open awaits done");
+        assert_eq!(states(Messages, 2, &[start, stopped, stop]), "open awaits done");
+        assert_eq!(states(Messages, 1, &[start, stop]), "open done");
+    }
+
+    #[test]
+    fn responses_finishes_at_the_last_event_of_its_last_answer() {
+        let text = r#"{"type":"response.output_text.delta","delta":"a"}"#;
+        let completed = r#"{"type":"response.completed","response":{}}"#;
+        assert_eq!(states(Responses, 1, &[text, completed]), "open done");
+        assert_eq!(states(Responses, 2, &[completed, text, completed]), "open open done");
     }
 }
