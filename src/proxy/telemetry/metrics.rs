@@ -58,7 +58,7 @@ impl Metrics {
             tokens: register(
                 to,
                 "tokens",
-                "Tokens charged. Input includes cached",
+                "Tokens charged. Input includes cached and cache_write",
                 Family::default(),
             ),
             verdict_seconds: register(
@@ -101,8 +101,14 @@ impl Metrics {
     pub fn record_call(&self, code: &str, model: Option<&str>, tokens: &TokenUsage) {
         let model = ("model", model.map(|slug| self.model_label(slug)).unwrap_or_default());
         self.calls.get_or_create(&[("code", code.to_owned()), model.clone()]).inc();
-        let TokenUsage { input, cached, output, .. } = *tokens;
-        for (kind, count) in [("input", input), ("cached", cached), ("output", output)] {
+        let TokenUsage { input, cached, cache_write, output, .. } = *tokens;
+        let kinds = [
+            ("input", input),
+            ("cached", cached),
+            ("cache_write", cache_write),
+            ("output", output),
+        ];
+        for (kind, count) in kinds {
             if count > 0 {
                 self.tokens
                     .get_or_create(&[("kind", kind.to_owned()), model.clone()])

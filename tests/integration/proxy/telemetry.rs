@@ -59,7 +59,7 @@ impl MonitoredProxy {
             (reply.status(), reply.bytes().await.unwrap()).into_response()
         };
         let keyward = serve(axum::Router::new().fallback(forward)).await;
-        let answer = async || r#"{"usage": {"prompt_tokens": 7, "completion_tokens": 5}}"#;
+        let answer = async || r#"{"usage": {"prompt_tokens": 7, "completion_tokens": 5, "cache_write_tokens": 2}}"#;
         let upstream = serve(axum::Router::new().fallback(answer)).await;
 
         let any = "127.0.0.1:0";
@@ -240,6 +240,7 @@ async fn metrics_count_calls_and_expose_no_customer_or_client_supplied_text() {
         r#"calls_total{code="NOT_FOUND",model=""} 1"#,
         r#"calls_total{code="ROUTE_NOT_FOUND",model=""} 1"#,
         r#"tokens_total{kind="input",model="lab/model"} 7"#,
+        r#"tokens_total{kind="cache_write",model="lab/model"} 2"#,
         r#"tokens_total{kind="output",model="lab/model"} 5"#,
         "verdict_seconds_count 3",
         "first_byte_seconds_count 1",

@@ -139,3 +139,33 @@ async fn error_in_a_200_response_is_free_logged_and_redacted() {
     }
     proxy.wait_for_usage(0).await;
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn usage_inside_a_choice_is_charged_and_its_chunk_is_forwarded() {
+    let proxy = ProxyFixture::start(10_000).await;
+    let usage = json!({"prompt_tokens": 900, "completion_tokens": 350, "cached_tokens": 896});
+    let last = sse_event(json!({"choices": [{"finish_reason": "stop", "usage": usage}]}));
+    let events = text_event("a") + &last + "data: [DONE]\n\n";
+    proxy.stream(&[&events]);
+    assert_eq!(
+        call_and_charge(&proxy, CHAT, stream_request()).await,
+        (events, json!([200, 900, 896, 350, false]))
+    );
+    proxy.wait_for_usage(1250).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn cache_writes_are_logged_and_recorded_in_the_ledger() {
+    let proxy = ProxyFixture::start(100_000).await;
+    let usage =
+        json!({"input_tokens": 100, "cache_creation_input_tokens": 20_000, "output_tokens": 7});
+    proxy.script(200, &[], &[&json!({"usage": usage}).to_string()]);
+    assert_eq!(
+        call_and_charge(&proxy, MESSAGES, batch(false)).await.1,
+        json!([200, 20_100, 0, 7, false])
+    );
+    assert_eq!(proxy.log()[0]["cache_write_tokens"], 20_000);
+    let recorded = || proxy.dev.shell.run("usage --json").ok()["items"][0].clone();
+    eventually("the call is recorded", async || recorded()["total_tokens"] == 20_107).await;
+    assert_eq!(recorded()["cache_write_tokens"], 20_000);
+}

@@ -5,68 +5,12 @@
 //! So a member counts only at its exact path. The APIs' paths do not conflict, so one parser
 //! handles them all.
 
-use strum::EnumString;
-
 use super::ModelApi;
+use super::member::MemberName;
+use super::object::{ParsedUsage, UsageParser};
 use super::observed::{Coverage, ObservedUsage, OutputText};
-use super::scanner::{JsonScanner, JsonToken, PathSegment};
+use super::scanner::{JsonScanner, JsonToken};
 use crate::domain::usage::TokenUsage;
-
-/// The member names that the parser recognises.
-#[derive(Clone, Copy, PartialEq, EnumString)]
-#[strum(serialize_all = "snake_case")]
-enum MemberName {
-    #[strum(disabled)]
-    Item,
-    Other,
-    Arguments,
-    Audio,
-    CacheCreationInputTokens,
-    CacheReadInputTokens,
-    CachedTokens,
-    Choices,
-    CompletionTokens,
-    Content,
-    Delta,
-    Error,
-    FinishReason,
-    Function,
-    FunctionCall,
-    Index,
-    Input,
-    InputTokens,
-    InputTokensDetails,
-    Iterations,
-    Message,
-    Object,
-    Output,
-    OutputTokens,
-    PartialJson,
-    PromptTokens,
-    PromptTokensDetails,
-    Reasoning,
-    ReasoningContent,
-    Refusal,
-    Response,
-    StopReason,
-    Summary,
-    Text,
-    Thinking,
-    Timings,
-    ToolCalls,
-    TotalTokens,
-    Transcript,
-    Type,
-    Usage,
-}
-
-impl PathSegment for MemberName {
-    const ITEM: Self = Self::Item;
-
-    fn from_name(name: &[u8]) -> Self {
-        str::from_utf8(name).ok().and_then(|name| name.parse().ok()).unwrap_or(Self::Other)
-    }
-}
 
 /// The event types of the Messages and Responses APIs that affect metering.
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -84,14 +28,16 @@ pub enum EventKind {
 pub struct DocumentSummary {
     pub kind: EventKind,
     pub has_error: bool,
-    /// How many complete `usage` members were found at a recognised path. `usage` has their counts.
+    /// How many complete `usage` members were found at the API's standard path.
     pub usages: u64,
+    /// Their counts or, if they have none, those at a vendor's own path.
     pub usage: TokenUsage,
-    /// Whether `usage` included tokens read from or written to the cache.
-    pub has_cache: bool,
-    /// Tokens that Anthropic spent summarising the prompt, which it omits from `usage`'s own
-    /// counts.
-    pub compaction: TokenUsage,
+    /// Whether `usage` is the sum of the choices' own counts, and some choices had none.
+    omits_choices: bool,
+    /// The tokens of compaction, advisors and hosted tools, which `usage` excludes.
+    pub auxiliary: TokenUsage,
+    /// Whether these counts include all that was counted at the start of the stream.
+    pub supersedes_start: bool,
     /// Identifies llama.cpp, whose `usage` always covers one answer.
     pub has_timings: bool,
     pub choices: u64,
@@ -108,76 +54,55 @@ pub struct DocumentSummary {
     pub documents: u64,
 }
 
-/// The fields of one `usage`, or of one of its `iterations`.
-#[derive(Default)]
-struct UsageFields {
-    input: u64,
-    cached: u64,
-    cache_written: u64,
-    output: u64,
-    total: u64,
-    is_compaction: bool,
+impl DocumentSummary {
+    /// Whether the answer itself was counted. It has no tokens if the call paused after compaction.
+    pub fn counts_answer(&self) -> bool {
+        !self.usage.is_empty() || self.supersedes_start
+    }
 }
 
-impl UsageFields {
-    fn visit(&mut self, api: ModelApi, path: &[MemberName], token: JsonToken) {
+/// Where a document has a `usage` object.
+#[derive(Clone, Copy)]
+enum UsageLocation {
+    Standard,
+    /// One of a list of complete responses.
+    Listed,
+    Groq,
+    /// Moonshot's, in each choice.
+    Choice,
+    ImageTool,
+}
+
+impl UsageLocation {
+    /// The location that `path` is in, and the rest of the path.
+    fn of(api: ModelApi, path: &[MemberName], is_in_array: bool) -> Option<(Self, &[MemberName])> {
         use {MemberName::*, ModelApi::*};
-        let field = match (api, path) {
-            (Chat | Embeddings, [PromptTokens]) | (Responses | Messages, [InputTokens]) => {
-                &mut self.input
+        Some(match (api, path) {
+            (_, [Usage, inner @ ..] | [Message | Response, Usage, inner @ ..]) => {
+                (if is_in_array { Self::Listed } else { Self::Standard }, inner)
             }
-            (Chat | Embeddings, [CompletionTokens]) | (Responses | Messages, [OutputTokens]) => {
-                &mut self.output
-            }
-            (Chat | Embeddings, [TotalTokens]) => &mut self.total,
-            (Chat | Embeddings, [PromptTokensDetails, CachedTokens])
-            | (Responses, [InputTokensDetails, CachedTokens])
-            | (Messages, [CacheReadInputTokens]) => &mut self.cached,
-            (Messages, [CacheCreationInputTokens]) => &mut self.cache_written,
-            (Messages, [Type]) => {
-                self.is_compaction =
-                    matches!(token, JsonToken::String { start: b"compaction", .. });
-                return;
-            }
-            _ => return,
-        };
-        *field = number(token);
+            (Chat, [XGroq, Usage, inner @ ..]) => (Self::Groq, inner),
+            (Chat, [Choices, Item, Usage, inner @ ..]) => (Self::Choice, inner),
+            (
+                Responses,
+                [ToolUsage, ImageGen, inner @ ..] | [Response, ToolUsage, ImageGen, inner @ ..],
+            ) => (Self::ImageTool, inner),
+            _ => return None,
+        })
     }
-
-    fn usage(self, api: ModelApi) -> TokenUsage {
-        let Self { mut input, cached, cache_written, output, total, .. } = self;
-        // Only the Messages API excludes cache tokens from its input count.
-        if api == ModelApi::Messages {
-            input = input.saturating_add(cached).saturating_add(cache_written);
-        }
-        // Some embedding servers give only a total.
-        if input == 0 {
-            input = total.saturating_sub(output);
-        }
-        // Some servers count reasoning in `total_tokens` but not in `completion_tokens`. So all of
-        // the total that is not input counts as output.
-        TokenUsage {
-            input,
-            cached,
-            output: output.max(total.saturating_sub(input)),
-            ..TokenUsage::default()
-        }
-    }
-}
-
-/// Anything but a non-negative number gives 0.
-fn number(token: JsonToken) -> u64 {
-    let JsonToken::Literal(word) = token else { return 0 };
-    let number = str::from_utf8(word).ok().and_then(|word| word.parse::<f64>().ok());
-    number.filter(|number| number.is_finite()).unwrap_or(0.0) as u64
 }
 
 /// The summary so far, and the state of the containers that are still open.
 #[derive(Default)]
 struct ParserState {
     summary: DocumentSummary,
-    fields: UsageFields,
-    iteration: UsageFields,
+    usage: UsageParser,
+    /// The counts found outside the standard `usage` fields.
+    iterations: TokenUsage,
+    image_tool: TokenUsage,
+    groq: TokenUsage,
+    choices: TokenUsage,
+    counted_choices: u64,
     is_choice_finished: bool,
     /// The current choice's bytes of text. vLLM repeats `reasoning` as `reasoning_content`.
     text_bytes: u64,
@@ -192,17 +117,20 @@ impl ParserState {
             [Item, rest @ ..] => (true, rest),
             _ => (false, path),
         };
+        if let Some((location, inner)) = UsageLocation::of(api, own_path, is_in_array) {
+            if let Some(parsed) = self.usage.visit(api, inner, token) {
+                self.add_usage(location, parsed);
+            }
+            return;
+        }
         let summary = &mut self.summary;
         match (own_path, token) {
             ([], JsonToken::Open) if !is_in_array => summary.documents += 1,
-            ([Usage, inner @ ..] | [Message | Response, Usage, inner @ ..], _) => {
-                self.visit_usage(api, inner, token, is_in_array);
-            }
             ([Timings], JsonToken::Open) => summary.has_timings = true,
 
             // A success may have an `error` that is null, empty or all zeros.
             ([Error, ..] | [Response, Error, ..], _) => {
-                summary.has_error |= number(token) > 0
+                summary.has_error |= token.number() > 0
                     || matches!(
                         token,
                         JsonToken::String { length: 1.., .. } | JsonToken::Literal(b"true")
@@ -230,7 +158,7 @@ impl ParserState {
                 }
                 self.end_piece();
             }
-            ([Choices, Item, Index], JsonToken::Literal(_)) => summary.index = number(token),
+            ([Choices, Item, Index], JsonToken::Literal(_)) => summary.index = token.number(),
             ([Choices, Item, FinishReason], JsonToken::String { start, length: 1.. }) => {
                 (summary.ends_choice, self.is_choice_finished) = (true, true);
                 summary.has_error |= start == b"error";
@@ -242,30 +170,37 @@ impl ParserState {
         }
     }
 
-    fn visit_usage(
-        &mut self,
-        api: ModelApi,
-        path: &[MemberName],
-        token: JsonToken,
-        is_in_array: bool,
-    ) {
-        use MemberName::*;
+    fn add_usage(&mut self, location: UsageLocation, parsed: ParsedUsage) {
+        let (summary, usage) = (&mut self.summary, parsed.answer);
+        match location {
+            UsageLocation::Standard => {
+                (summary.usage, summary.usages) = (usage, summary.usages + 1);
+                self.iterations = parsed.auxiliary;
+                summary.supersedes_start = parsed.supersedes_start;
+            }
+            UsageLocation::Listed => {
+                (summary.usage, summary.usages) = (summary.usage + usage, summary.usages + 1);
+                self.iterations = self.iterations + parsed.auxiliary;
+            }
+            UsageLocation::Groq => self.groq = usage,
+            UsageLocation::Choice => {
+                self.choices = self.choices + usage;
+                self.counted_choices += u64::from(!usage.is_empty());
+            }
+            UsageLocation::ImageTool => self.image_tool = usage,
+        }
+    }
+
+    /// A vendor may repeat the standard count at its own path, so only one of them is used.
+    fn select_usage(&mut self) {
         let summary = &mut self.summary;
-        match (path, token) {
-            ([], JsonToken::Close) => {
-                summary.has_cache = self.fields.cached > 0 || self.fields.cache_written > 0;
-                let usage = std::mem::take(&mut self.fields).usage(api);
-                summary.usage = if is_in_array { summary.usage + usage } else { usage };
-                summary.usages += 1;
-            }
-            ([Iterations, Item], JsonToken::Close) => {
-                let iteration = std::mem::take(&mut self.iteration);
-                if iteration.is_compaction {
-                    summary.compaction = summary.compaction + iteration.usage(api);
-                }
-            }
-            ([Iterations, Item, inner @ ..], _) => self.iteration.visit(api, inner, token),
-            _ => self.fields.visit(api, path, token),
+        summary.auxiliary = self.iterations + self.image_tool;
+        if summary.usage.is_empty() {
+            summary.usage = self.groq;
+        }
+        if summary.usage.is_empty() && self.counted_choices > 0 {
+            summary.usage = self.choices;
+            summary.omits_choices = self.counted_choices < summary.choices;
         }
     }
 
@@ -341,19 +276,23 @@ impl DocumentParser {
     pub fn summary(&mut self) -> &DocumentSummary {
         self.scanner.end_value(&mut |path, token| self.state.visit(self.api, path, token));
         self.state.end_piece();
+        self.state.select_usage();
         &self.state.summary
     }
 
     /// Ends the document, and returns its usage as that of an unstreamed response.
     pub fn count(&mut self) -> ObservedUsage {
         let summary = self.summary();
-        let usage = summary.usage + summary.compaction;
+        let usage = summary.usage + summary.auxiliary;
+        // Several documents are a stream with the wrong content type, whose last usage may cover
+        // any part of the call. llama.cpp reports only the first answer's usage.
+        let is_partial = summary.documents > 1
+            || (summary.has_timings && summary.choices > summary.usages)
+            || summary.omits_choices
+            || !summary.counts_answer();
         let coverage = if usage.is_empty() {
             Coverage::Nothing
-        } else if summary.documents > 1 || (summary.has_timings && summary.choices > summary.usages)
-        {
-            // Several documents are a stream with the wrong content type, whose last usage may
-            // cover any part of the call. llama.cpp reports only the first answer's usage.
+        } else if is_partial {
             Coverage::SomeAnswers
         } else {
             Coverage::Complete

@@ -36,6 +36,15 @@ pub enum JsonToken<'a> {
     Literal(&'a [u8]),
 }
 
+impl JsonToken<'_> {
+    /// Anything but a non-negative number gives 0.
+    pub fn number(self) -> u64 {
+        let Self::Literal(word) = self else { return 0 };
+        let number = str::from_utf8(word).ok().and_then(|word| word.parse::<f64>().ok());
+        number.filter(|number| number.is_finite()).unwrap_or(0.0) as u64
+    }
+}
+
 #[derive(Clone, Copy, PartialEq)]
 enum ScanState {
     Structure,

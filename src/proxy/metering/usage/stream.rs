@@ -6,7 +6,7 @@
 //! | --- | --- | --- |
 //! | OpenAI, vLLM, SGLang, Ollama | one total at the end | that total |
 //! | llama.cpp | one count for each answer, beside `timings` | their sum |
-//! | TGI | one count on each choice's last chunk | their sum |
+//! | TGI, Moonshot | one count on each choice's last chunk | their sum |
 //! | some others | a running total on every chunk | the last |
 //! | any, on Messages | one count at the start and one at the end | the last that has each number |
 
@@ -45,9 +45,7 @@ pub struct StreamUsage {
     answers: u64,
     tracker: AnswerTracker,
     counts: UsageCounts,
-    compaction: TokenUsage,
-    /// Whether an earlier count had cached input.
-    has_cache: bool,
+    auxiliary: TokenUsage,
     /// Whether the counts are known to be the last, even if the stream now breaks.
     is_final: bool,
     /// Whether there has been no output since the last count.
@@ -66,8 +64,7 @@ impl StreamUsage {
             answers,
             tracker: AnswerTracker::new(api, answers),
             counts: UsageCounts::Total(TokenUsage::default()),
-            compaction: TokenUsage::default(),
-            has_cache: false,
+            auxiliary: TokenUsage::default(),
             is_final: false,
             is_up_to_date: false,
             text: OutputText::default(),
@@ -101,10 +98,10 @@ impl StreamUsage {
             (self.is_final, self.is_up_to_date) = (false, false);
             self.progress = StreamState::InProgress;
         }
-        if !event.compaction.is_empty() {
-            self.compaction = event.compaction;
+        if !event.auxiliary.is_empty() {
+            self.auxiliary = event.auxiliary;
         }
-        if !event.usage.is_empty() {
+        if event.counts_answer() {
             self.is_up_to_date = true;
             match self.api {
                 ModelApi::Messages => self.add_messages_usage(event),
@@ -138,9 +135,10 @@ impl StreamUsage {
     /// and cached at the end. So the input counts are replaced together, never mixed. Other servers
     /// repeat only the uncached input at the end, which must not discard the cached count.
     fn add_messages_usage(&mut self, event: &DocumentSummary) {
-        let (earlier, later) = (self.usage(), event.usage);
-        let omits_cache = self.has_cache && !event.has_cache && later.input <= earlier.input;
-        self.has_cache |= event.has_cache;
+        let earlier = if event.supersedes_start { TokenUsage::default() } else { self.usage() };
+        let later = event.usage;
+        let has_cache = |usage: TokenUsage| usage.cached > 0 || usage.cache_write > 0;
+        let omits_cache = has_cache(earlier) && !has_cache(later) && later.input <= earlier.input;
         let prompt = if later.input > 0 && !omits_cache { later } else { earlier };
         let output = if later.output > 0 { later.output } else { earlier.output };
         self.counts = UsageCounts::Total(TokenUsage { output, ..prompt });
@@ -185,7 +183,7 @@ impl StreamUsage {
     }
 
     pub fn count(&self) -> ObservedUsage {
-        let usage = self.usage() + self.compaction;
+        let usage = self.usage() + self.auxiliary;
         let coverage = if usage.is_empty() {
             Coverage::Nothing
         } else if self.is_final {

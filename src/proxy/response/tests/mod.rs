@@ -2,12 +2,14 @@
 
 mod chunking;
 mod usage_formats;
+mod vendor_formats;
 
 use std::ops::ControlFlow;
 
 use axum::body::Bytes;
 
 use super::{BodyFilter, Redactor, SseFilter, UnstreamedFilter};
+use crate::domain::usage::TokenUsage;
 use crate::proxy::metering::bill::BillingState;
 use crate::proxy::metering::usage::ModelApi;
 
@@ -59,6 +61,11 @@ impl SampleResponse {
 
     /// The client's output and the charge, when the response arrives in chunks of these sizes.
     fn relayed(&self, sizes: impl IntoIterator<Item = usize>) -> (Vec<u8>, BilledTokens) {
+        let (output, bill) = self.relayed_with_usage(sizes);
+        (output, (bill.input, bill.cached, bill.output, bill.estimated))
+    }
+
+    fn relayed_with_usage(&self, sizes: impl IntoIterator<Item = usize>) -> (Vec<u8>, TokenUsage) {
         let redactor = Redactor::new(KEY.as_bytes());
         let mut filter: Box<dyn BodyFilter> = match self.is_stream {
             true => {
@@ -76,7 +83,7 @@ impl SampleResponse {
             output.extend(filter.on_end(failure).unwrap_or_default());
         }
         let bill = BillingState::Responded { prompt_estimate: 10 }.tokens(&filter.finish().0);
-        (output, (bill.input, bill.cached, bill.output, bill.estimated))
+        (output, bill)
     }
 
     fn output(&self) -> String {

@@ -4,13 +4,13 @@ use serde_json::json;
 
 use super::Ending::{Broken, ClientDisconnect};
 use super::ModelApi::{Chat, Embeddings, Messages, Responses};
-use super::{BilledTokens, KEY, SampleResponse};
+use super::{BilledTokens, KEY, SampleResponse, vendor_formats};
 
 pub type Cases = Vec<(&'static str, SampleResponse, BilledTokens)>;
 
-const DONE: &str = "[DONE]";
-const TEXT: &str = r#"{"choices":[{"index":0,"delta":{"content":"a"}}]}"#;
-const FINISH: &str = r#"{"choices":[{"index":0,"delta":{},"finish_reason":"stop"}]}"#;
+pub const DONE: &str = "[DONE]";
+pub const TEXT: &str = r#"{"choices":[{"index":0,"delta":{"content":"a"}}]}"#;
+pub const FINISH: &str = r#"{"choices":[{"index":0,"delta":{},"finish_reason":"stop"}]}"#;
 const MESSAGE_TEXT: &str = r#"{"type":"content_block_delta","delta":{"text":"a"}}"#;
 const RESPONSE_TEXT: &str = r#"{"type":"response.output_text.delta","delta":"a"}"#;
 const TIMINGS: &str = r#","timings":{"prompt_n":1}"#;
@@ -29,7 +29,7 @@ fn finished_choice(index: u64) -> String {
     json!({"index": index, "text": "a", "finish_reason": "length"}).to_string()
 }
 
-fn message(start: &str, end: &str) -> SampleResponse {
+pub fn message(start: &str, end: &str) -> SampleResponse {
     let start = format!(r#"{{"type":"message_start","message":{{"usage":{start}}}}}"#);
     let end = format!(r#"{{"type":"message_delta","delta":{{}},"usage":{end}}}"#);
     SampleResponse::stream(Messages, &[&start, MESSAGE_TEXT, &end, r#"{"type":"message_stop"}"#])
@@ -148,10 +148,11 @@ fn errors() -> Cases {
 }
 
 pub fn all() -> Cases {
-    [streamed_counts(), unstreamed_counts(), messages_counts(), estimates(), errors()].concat()
+    let counts = [streamed_counts(), unstreamed_counts(), messages_counts(), vendor_formats::all()];
+    [counts.concat(), estimates(), errors()].concat()
 }
 
-fn check(cases: Cases) {
+pub fn check(cases: Cases) {
     let charged =
         cases.into_iter().map(|(name, sample, expected)| (name, sample.charge(), expected));
     let wrong: Vec<_> = charged.filter(|(_, charge, expected)| charge != expected).collect();
