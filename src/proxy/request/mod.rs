@@ -15,7 +15,9 @@ mod property_tests;
 use self::edit::ObjectEdit;
 use self::estimate::EstimateBuilder;
 pub use self::estimate::TokenEstimate;
-use self::json::{JsonKind, JsonMember, folded_name, for_each_member, short_string, values};
+use self::json::{
+    JsonKind, JsonMember, JsonValue, folded_name, for_each_member, short_string, values,
+};
 use super::metering::usage::ModelApi;
 use super::upstream::isolation::{CACHE_SALT, FieldAction, IsolationPolicy};
 use crate::domain::group::MAX_TEXT_LENGTH;
@@ -82,7 +84,9 @@ impl ScannedRequest {
             return Err(rejection);
         }
         let options = stream_options.unique("stream_options")?;
-        let with_usage = options_with_usage(options, api == ModelApi::Chat && is_stream)?;
+        let needs_usage =
+            api == ModelApi::Chat && is_stream && !rules.isolation.passes_stream_options();
+        let with_usage = options_with_usage(options, needs_usage)?;
         let injected_include_usage = with_usage.is_some();
         if let Some(with_usage) = with_usage {
             if let Some(options) = options {
@@ -127,6 +131,7 @@ impl<'a> BodyScan<'a> {
         match &*name {
             "model" => return self.model.record(member),
             "stream" => return self.stream.record(member),
+            "stream_options" if isolation.passes_stream_options() => return,
             "stream_options" => return self.stream_options.record(member),
             "background" => self.is_background |= !["null", "false"].contains(&member.value),
             _ => {}
@@ -154,26 +159,48 @@ fn rejection(what: &str, action: FieldAction) -> Option<String> {
 /// parameter called `model`, means nothing to the server, except for a tool's container id.
 fn nested_rejection(field: &str, list: &str, isolation: &IsolationPolicy) -> Option<String> {
     match field {
-        "tools" => values(list).find_map(|value| {
-            let JsonKind::String(_) = value.kind else { return None };
-            let name = folded_name(value.name?);
-            let name = match (value.depth, &*name) {
-                (2, name) => name,
-                (3, "container_id") => "container",
-                _ => return None,
-            };
-            match isolation.tool_field(name) {
-                action @ FieldAction::Reject(_) => {
-                    rejection(&format!("A tool's own {name}"), action)
-                }
-                _ => None,
-            }
-        }),
-        "input" => {
-            rejection("item_reference", isolation.item_reference()).filter(|_| has_reference(list))
-        }
+        "tools" => values(list).find_map(|value| tool_rejection(&value, 0, isolation)),
+        "input" => rejection("item_reference", isolation.item_reference())
+            .filter(|_| has_reference(list))
+            .or_else(|| input_tool_rejection(list, isolation)),
         _ => None,
     }
+}
+
+/// Checks one value within a list of tools, which is itself at `list_depth`.
+fn tool_rejection(
+    value: &JsonValue<'_>,
+    list_depth: usize,
+    isolation: &IsolationPolicy,
+) -> Option<String> {
+    let JsonKind::String(string) = &value.kind else { return None };
+    let name = folded_name(value.name?);
+    let name = match (value.depth.checked_sub(list_depth)?, &*name) {
+        (2, "type") => {
+            let kind = folded_name(string.raw);
+            let action = isolation.tool_type(&kind);
+            return rejection(&kind, action);
+        }
+        (2, name) => name,
+        (3, "container_id") => "container",
+        _ => return None,
+    };
+    match isolation.tool_field(name) {
+        action @ FieldAction::Reject(_) => rejection(&format!("A tool's own {name}"), action),
+        _ => None,
+    }
+}
+
+/// An input item, such as one of type `additional_tools`, can declare tools too.
+fn input_tool_rejection(items: &str, isolation: &IsolationPolicy) -> Option<String> {
+    const MEMBER_DEPTH: usize = 2;
+    let mut is_in_tools = false;
+    values(items).find_map(|value| {
+        if value.depth <= MEMBER_DEPTH {
+            is_in_tools = value.name.is_some_and(|name| folded_name(name) == "tools");
+        }
+        if is_in_tools { tool_rejection(&value, MEMBER_DEPTH, isolation) } else { None }
+    })
 }
 
 /// Whether any input item refers to a stored item. A reference's `type` is optional, so an item

@@ -29,6 +29,9 @@ const MODEL_OVERRIDE_FIELDS: &[&str] = &[
     "user_config",
 ];
 
+/// Hosted tools that run another model, without naming it.
+const MODEL_TOOLS: &[&str] = &["image_generation"];
+
 /// Fields that control the server. They are stripped, since the answer is as good without them.
 const CONTROL_FIELDS: &[&str] = &[
     // These identify a request or a slot. When a request is aborted, SGLang also aborts every
@@ -184,6 +187,17 @@ impl IsolationPolicy {
         }
     }
 
+    /// The action for an entry in `tools` with this `type`.
+    pub fn tool_type(&self, name: &str) -> FieldAction {
+        let is_rejected = MODEL_TOOLS.contains(&name) && !self.is_allowed(name);
+        if is_rejected { FieldAction::Reject("it runs another model") } else { FieldAction::Keep }
+    }
+
+    /// Whether the proxy leaves `stream_options` to the client, for a server that rejects it.
+    pub fn passes_stream_options(&self) -> bool {
+        self.is_allowed("stream_options")
+    }
+
     /// The action for an item in the Responses API's `input` that refers to a stored item.
     pub fn item_reference(&self) -> FieldAction {
         let is_rejected = self.salt_hmac.is_some() && !self.is_allowed("item_reference");
@@ -254,6 +268,7 @@ mod tests {
         let docs = include_str!("../../../docs/reference/proxy.md").to_lowercase();
         let lists = [
             MODEL_OVERRIDE_FIELDS,
+            MODEL_TOOLS,
             CONTROL_FIELDS,
             STORED_STATE_FIELDS,
             CONTROL_HEADERS,

@@ -86,6 +86,7 @@ async fn field_that_selects_another_model_is_rejected() {
         (r#""lora":null,"LOR\u0041":[],"lora":null"#, "lora"),
         (r#""fallbacks":["big"]"#, "fallbacks"),
         (r#""tools":[{"name":"a"},{"type":"advisor","Mode\u006c":"big"}]"#, "own model"),
+        (r#""input":[{"type":"additional_tools","tools":[{"model":"big"}]}]"#, "own model"),
     ] {
         assert_rejected(&proxy, members, field).await;
     }
@@ -97,6 +98,38 @@ async fn field_that_selects_another_model_is_rejected() {
     ] {
         assert_eq!(forwarded(&proxy, harmless).await, body_with(harmless));
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn image_generation_is_rejected_unless_passed_and_then_charged() {
+    let tool = r#""tools":[{"type":"web_search"},{"type":"image_generation"}]"#;
+    let proxy = start(&["--pass", "model"]).await;
+    for members in [
+        tool,
+        r#""Tools":[{"TYPE":"image\u005fgeneration","type":"function"}]"#,
+        r#""input":[{"type":"additional_tools","tools":[{"type":"image_generation"}]}]"#,
+    ] {
+        assert_rejected(&proxy, members, "image_generation").await;
+    }
+    for harmless in [
+        r#""tools":[{"type":"function","name":"image_generation"}]"#,
+        r#""tools":[{"type":"function","parameters":{"type":"image_generation"}}]"#,
+        r#""input":[{"tools":[],"content":[{"type":"image_generation"}]}]"#,
+    ] {
+        assert_eq!(forwarded(&proxy, harmless).await, body_with(harmless));
+    }
+
+    let proxy = start(&["--pass", "image_generation"]).await;
+    let reply = json!({
+        "usage": {"input_tokens": 2000, "output_tokens": 50},
+        "tool_usage": {"image_gen": {"input_tokens": 40, "output_tokens": 4160}},
+    });
+    proxy.script(200, &[], &[&reply.to_string()]);
+    proxy.post(RESPONSES, body_with(tool)).await.text().await.unwrap();
+    assert_eq!(last_request(&proxy).body, body_with(tool));
+    assert_eq!(proxy.logged_charge(0).await, json!([200, 2040, 0, 4210, false]));
+    let with_model = r#""tools":[{"type":"image_generation","model":"big"}]"#;
+    assert_rejected(&proxy, with_model, "own model").await;
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -30,6 +30,20 @@ async fn include_usage_is_forced_on_and_its_chunk_forwarded_only_if_requested() 
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn pass_stream_options_leaves_the_field_and_the_usage_chunk_alone() {
+    let proxy = ProxyFixture::with_flags(1000, &["--pass", "stream_options"]).await;
+    let events = text_event("Hi") + &final_events();
+    proxy.stream(&[&events]);
+    let options = ["", r#","stream_options":{"include_usage":false}"#];
+    for (call, options) in options.into_iter().enumerate() {
+        let body = format!(r#"{{"model":"{MODEL}","stream":true{options}}}"#);
+        assert_eq!(proxy.post(CHAT, &body).await.text().await.unwrap(), events);
+        assert_eq!(proxy.upstream.received.lock().unwrap().pop().unwrap().body, body);
+        assert_eq!(proxy.logged_charge(call).await, json!([200, 7, 3, 5, false]));
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn events_are_forwarded_on_arrival_in_any_framing() {
     let proxy = ProxyFixture::start(1000).await;
     let reframed = |events: String| events.replace("data: ", "data:").replace('\n', "\r\n");
