@@ -52,15 +52,22 @@ pub enum ProxyError {
 }
 
 impl ProxyError {
+    /// If the call was denied for being larger than a token limit, that limit's threshold.
+    pub fn exceeded_token_threshold(&self) -> Option<u64> {
+        let Self::Denied(verdict) = self else { return None };
+        let limit = &verdict.limit.as_ref()?.limit;
+        (limit.kind == LimitType::Token && verdict.retryable == Some(false))
+            .then_some(limit.threshold)
+    }
+
     /// Adds advice to a denial of a call that is larger than a token limit, since only the proxy
     /// knows what makes the call large. `advice` is given the limit's threshold.
     pub fn with_size_advice(self, advice: impl FnOnce(u64) -> String) -> Self {
-        let Self::Denied(verdict) = self else { return self };
-        match verdict.limit.as_ref().map(|hit| &hit.limit) {
-            Some(limit) if limit.kind == LimitType::Token && verdict.retryable == Some(false) => {
-                Self::LargerThanLimit { advice: advice(limit.threshold), verdict }
+        match (self.exceeded_token_threshold(), self) {
+            (Some(threshold), Self::Denied(verdict)) => {
+                Self::LargerThanLimit { advice: advice(threshold), verdict }
             }
-            _ => Self::Denied(verdict),
+            (_, error) => error,
         }
     }
 

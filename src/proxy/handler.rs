@@ -22,13 +22,13 @@ use super::metering::outbox::Outbox;
 use super::metering::usage::ModelApi;
 use super::models;
 use super::request::body;
-use super::request::{RequestRules, ScannedRequest};
+use super::request::{RequestRules, ScannedRequest, TokenEstimate};
 use super::response::{DrainDeadline, UpstreamResponse, relay};
 use super::route::{Route, model_id};
 use super::upstream::client::UpstreamClient;
 use super::upstream::headers;
 use crate::wire::gateway;
-use crate::wire::verdict::VerifyRequest;
+use crate::wire::verdict::{Verdict, VerifyRequest};
 
 pub struct Handler {
     pub outbox: Arc<Outbox>,
@@ -123,15 +123,11 @@ impl Handler {
         // 2. Verify the key and reserve the call's tokens. `count_tokens` reserves none, so it is
         // neither settled nor recorded.
         let is_count_only = route == Route::CountTokens;
-        let tokens = (!is_count_only).then(|| estimate.reserved());
-        let admitted = ctx.admit(VerifyRequest { key, model: Some(model), tokens }).await;
-        let verdict = admitted.map_err(|error| {
-            if is_count_only {
-                error
-            } else {
-                error.with_size_advice(|threshold| estimate.advice(threshold))
-            }
-        })?;
+        let verdict = if is_count_only {
+            ctx.admit(VerifyRequest { key, model: Some(model), tokens: None }).await?
+        } else {
+            reserve(ctx, key, model, estimate).await?
+        };
         // The model may take minutes, and other calls need the budget for unverified bodies.
         drop((memory_permit, head));
         let mut cache_salt = None;
@@ -174,6 +170,30 @@ impl Handler {
             heartbeat: self.heartbeat,
         })
     }
+}
+
+/// Verifies the key and reserves the estimate. If the default output makes the call larger than a
+/// token limit, no retry could succeed, so the prompt is reserved alone.
+async fn reserve(
+    ctx: &mut CallContext,
+    key: SecretString,
+    model: String,
+    mut estimate: TokenEstimate,
+) -> Result<Verdict, ProxyError> {
+    if let Some(prompt_only) = estimate.without_default_output() {
+        let unverified = ctx.identity.clone();
+        let (key, model) = (key.clone(), Some(model.clone()));
+        match ctx.admit(VerifyRequest { key, model, tokens: Some(estimate.reserved()) }).await {
+            // The log describes the call by its last verdict alone.
+            Err(error) if error.exceeded_token_threshold().is_some() => {
+                (ctx.identity, estimate) = (unverified, prompt_only);
+            }
+            outcome => return outcome,
+        }
+    }
+    let request = VerifyRequest { key, model: Some(model), tokens: Some(estimate.reserved()) };
+    let outcome = ctx.admit(request).await;
+    outcome.map_err(|error| error.with_size_advice(|threshold| estimate.advice(threshold)))
 }
 
 async fn get_model(

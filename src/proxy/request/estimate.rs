@@ -2,6 +2,7 @@
 
 use super::json::{JsonKind, short_string, values};
 use super::prompt_text::text_bytes;
+use crate::proxy::metering::usage::ModelApi;
 use crate::proxy::metering::usage::observed::estimate;
 
 /// Servers differ in which of these they obey, so the largest value is used.
@@ -14,7 +15,7 @@ const ANSWER_COUNT_FIELDS: [&str; 3] = ["n", "n_cmpl", "best_of"];
 pub struct EstimateBuilder {
     text_bytes: u64,
     /// The largest output maximum, and its field.
-    maximum: (u64, &'static str),
+    maximum: Option<(u64, &'static str)>,
     answers_per_prompt: u64,
     prompts: u64,
 }
@@ -22,9 +23,9 @@ pub struct EstimateBuilder {
 impl EstimateBuilder {
     pub fn record(&mut self, name: &str, json: &str) {
         if let Some(field) = MAX_OUTPUT_FIELDS.into_iter().find(|field| *field == name) {
-            self.maximum = self.maximum.max((number(json), field));
+            self.maximum = self.maximum.max(number(json).map(|tokens| (tokens, field)));
         } else if ANSWER_COUNT_FIELDS.contains(&name) {
-            self.answers_per_prompt = self.answers_per_prompt.max(number(json));
+            self.answers_per_prompt = self.answers_per_prompt.max(number(json).unwrap_or(0));
         } else if name == "prompt" && json.starts_with('[') {
             self.prompts = self.prompts.max(prompts_in(json));
         }
@@ -32,21 +33,27 @@ impl EstimateBuilder {
     }
 
     /// Caps each answer at `max_output`, because coding agents ask for a maximum far above what
-    /// they use, and often above a customer's entire limit.
-    pub fn build(&self, max_output: u64) -> TokenEstimate {
-        let (maximum, maximum_field) = self.maximum;
+    /// they use, and often above a customer's entire limit. An answer with no maximum gets
+    /// the whole cap.
+    pub fn build(&self, api: ModelApi, max_output: u64) -> TokenEstimate {
+        let output = match self.maximum {
+            Some((maximum, _)) => maximum.min(max_output),
+            None if api == ModelApi::Embeddings => 0,
+            None => max_output,
+        };
         TokenEstimate {
             prompt: estimate(self.text_bytes).max(1),
             answers: self.answers_per_prompt.max(1).saturating_mul(self.prompts.max(1)),
-            output: maximum.min(max_output),
-            maximum_field,
+            output,
+            maximum_field: self.maximum.map(|(_, field)| field),
         }
     }
 }
 
-/// Some servers accept a number in a string. A negative number or any other value gives 0.
-fn number(json: &str) -> u64 {
-    short_string(json).as_deref().unwrap_or(json).trim().parse().unwrap_or(0.0_f64) as u64
+/// Some servers accept a number in a string. A negative number or any other value gives `None`.
+fn number(json: &str) -> Option<u64> {
+    let number: f64 = short_string(json).as_deref().unwrap_or(json).trim().parse().ok()?;
+    (number >= 0.0).then_some(number as u64)
 }
 
 /// An array that contains a token id is one prompt. Any other array is a batch of prompts.
@@ -66,7 +73,8 @@ pub struct TokenEstimate {
     pub answers: u64,
     /// The output reserved per answer.
     output: u64,
-    maximum_field: &'static str,
+    /// The field that states the call's output maximum, if any does.
+    maximum_field: Option<&'static str>,
 }
 
 impl TokenEstimate {
@@ -74,9 +82,15 @@ impl TokenEstimate {
         self.output.saturating_mul(self.answers).saturating_add(self.prompt)
     }
 
+    /// The estimate without its output, if the call did not ask for that amount.
+    pub fn without_default_output(&self) -> Option<Self> {
+        (self.maximum_field.is_none() && self.output > 0).then_some(Self { output: 0, ..*self })
+    }
+
     /// Tells a client whose call exceeds `threshold` how large the call is and what to reduce.
     pub fn advice(&self, threshold: u64) -> String {
         let Self { prompt, answers, output, maximum_field } = *self;
+        let maximum_field = maximum_field.unwrap_or("the output maximum");
         let parts = match (output, answers) {
             (0, _) => ", all for its prompt".to_owned(),
             (_, 1) => format!(": {prompt} for its prompt and {output} for its answer"),
@@ -101,7 +115,8 @@ mod tests {
     #[test]
     fn advice_says_how_to_fit_within_the_limit() {
         let advice = |prompt, answers, output, threshold| {
-            TokenEstimate { prompt, answers, output, maximum_field: "n_predict" }.advice(threshold)
+            TokenEstimate { prompt, answers, output, maximum_field: Some("n_predict") }
+                .advice(threshold)
         };
         assert_eq!(
             advice(10, 3, 50, 100),

@@ -26,7 +26,7 @@ const NOT_AN_OBJECT: &str = "Request body must be an uncompressed JSON object in
 
 /// The operator's settings for request bodies.
 pub struct RequestRules {
-    /// The maximum output tokens to reserve per answer.
+    /// The maximum output tokens to reserve per answer, and the amount for a call that states none.
     pub reserve_output: u64,
     pub isolation: IsolationPolicy,
 }
@@ -96,7 +96,7 @@ impl ScannedRequest {
         }
         Ok(Self {
             model,
-            estimate: estimate.build(rules.reserve_output),
+            estimate: estimate.build(api, rules.reserve_output),
             injected_include_usage,
             body,
             edit,

@@ -1,5 +1,7 @@
 //! How many tokens a call reserves, and how much memory scanning its body uses.
 
+use std::sync::atomic::Ordering::SeqCst;
+
 use super::fixture::*;
 use crate::support::*;
 
@@ -21,7 +23,7 @@ async fn reserved(proxy: &ProxyFixture, members: &str) -> u64 {
 async fn reservation_is_the_prompt_estimate_plus_the_largest_output_maximum() {
     let proxy = ProxyFixture::start(LIMIT).await;
     for (members, tokens) in [
-        (r#""prompt": "abcdefghi""#, 3),
+        (r#""prompt": "abcdefghi", "max_tokens": 0"#, 3),
         (r#""max_tokens": 5, "n_predict": 99, "max_completion_tokens": 7"#, 100),
         (r#""max_tokens": 99, "max_tokens": 5, "n_predict": -1"#, 100),
         (r#""MAX_NEW_\u0054OKENS": 9.9e1"#, 100),
@@ -64,6 +66,83 @@ async fn reserve_output_caps_the_reservation_for_a_large_max_tokens() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn call_with_no_maximum_reserves_the_default_output_unless_it_generates_nothing() {
+    let proxy = ProxyFixture::with_flags(LIMIT, &["--reserve-output", "2000"]).await;
+    for (members, tokens) in [
+        (r#""prompt": "abcdefghi""#, 2003),
+        (r#""max_tokens": null"#, 2001),
+        (r#""n_predict": -1"#, 2001),
+        (r#""n": 3"#, 6001),
+    ] {
+        assert_eq!(reserved(&proxy, members).await, tokens, "{members}");
+    }
+    for (path, tokens) in [
+        ("/v1/completions", 2001),
+        ("/v1/responses", 2001),
+        ("/v1/messages", 2001),
+        ("/v1/embeddings", 1),
+        ("/v1/messages/count_tokens", 0),
+    ] {
+        let response = proxy.post(path, json!({"model": MODEL})).await;
+        let left = &response.headers()["x-ratelimit-remaining-tokens"];
+        assert_eq!(left, &(LIMIT - tokens).to_string(), "{path}");
+        proxy.wait_for_usage(0).await;
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn concurrent_calls_with_no_maximum_are_held_to_the_token_limit() {
+    let proxy = ProxyFixture::start(5000).await;
+    proxy.stream(&[&text_event("a"), WAIT, &final_events()]);
+    let body = json!({"model": MODEL, "stream": true, "prompt": "Hi"});
+    let responses = futures_util::future::join_all((0..20).map(|_| proxy.post(CHAT, &body))).await;
+    let statuses = sorted(responses.iter().map(|response| response.status().as_u16()));
+    assert_eq!(statuses, [["200"; 4].as_slice(), &["429"; 16]].concat());
+    assert_eq!(proxy.used(MODEL), 4 * 1025);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn prompt_is_reserved_alone_if_the_default_output_can_never_fit() {
+    let proxy = ProxyFixture::start(100).await;
+    let limits = format!("--model {MODEL} --limit tokens/day=100 --limit requests/day=50");
+    proxy.dev.shell.run(&format!("group update {} {limits}", proxy.dev.group)).exits(0);
+    proxy.stream(&[&text_event("a"), &final_events()]);
+    let call = |bytes| json!({"model": MODEL, "stream": true, "prompt": "x".repeat(bytes)});
+    let served = proxy.post(CHAT, call(40)).await;
+    let left = ["x-ratelimit-remaining-requests", "x-ratelimit-remaining-tokens"];
+    assert_eq!(left.map(|name| &served.headers()[name]), ["49", "90"]);
+    served.text().await.unwrap();
+    assert_eq!(proxy.logged_charge(0).await, json!([200, 7, 3, 5, false]));
+    proxy.wait_for_usage(12).await;
+    let logged =
+        |line: &Value| json!([line["code"], line["customer"], line["model"], line["cause"]]);
+    assert_eq!(
+        Vec::from_iter(proxy.log().iter().map(logged)),
+        [json!(["OK", "sample", MODEL, null])]
+    );
+
+    let refusal = proxy.post(CHAT, call(404)).await.text().await.unwrap();
+    assert!(refusal.contains("It needs 101 tokens, all for its prompt. Shorten"), "{refusal}");
+    assert_eq!(proxy.logged_charge(1).await, json!([429, 0, 0, 0, false]));
+
+    // Keyward goes down between the two verify requests.
+    let proxy = ProxyFixture::start(100).await;
+    let hold = proxy.keyward_faults.hold.write().await;
+    let (response, ()) = tokio::join!(proxy.post(CHAT, call(40)), async {
+        proxy.keyward_faults.arrived.notified().await;
+        proxy.keyward_is_down.store(true, SeqCst);
+        drop(hold);
+    });
+    assert_eq!(response.status(), 503);
+    assert_eq!(proxy.logged_charge(0).await, json!([503, 0, 0, 0, false]));
+    let line = &proxy.log()[0];
+    assert_eq!(
+        json!([line["code"], line["customer"], line["model"]]),
+        json!(["UNAVAILABLE", null, null])
+    );
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn estimate_excludes_media_and_encrypted_reasoning_but_includes_documents() {
     let proxy = ProxyFixture::start(LIMIT).await;
     let blob = "QUJD".repeat(500_000);
@@ -75,7 +154,7 @@ async fn estimate_excludes_media_and_encrypted_reasoning_but_includes_documents(
         (format!(r#"{image}, {{"text": "abcdef\ud83d"}}"#), 2),
         (format!(r#"{{"encrypted_content": "{blob}"}}, {{"text": "abcdefgh"}}"#), 2),
     ] {
-        let members = format!(r#""messages": [{{"content": [{parts}]}}]"#);
+        let members = format!(r#""max_tokens": 0, "messages": [{{"content": [{parts}]}}]"#);
         assert_eq!(reserved(&proxy, &members).await, tokens, "{parts:.60}");
     }
 }
