@@ -189,7 +189,8 @@ impl BodyFilter for SseFilter {
     }
 
     fn is_answer_complete(&self) -> bool {
-        self.usage.is_finished()
+        // A server may ignore `n`, and end the stream with fewer answers than were requested.
+        self.usage.is_finished() || self.usage.progress() == StreamState::Ended
     }
 
     fn awaits_usage(&self) -> bool {

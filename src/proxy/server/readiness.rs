@@ -1,4 +1,5 @@
-//! The readiness check: Keyward is reachable and accepts the proxy's credential.
+//! The readiness check: Keyward is reachable and accepts the proxy's credential, and the spool is
+//! writable.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -60,7 +61,7 @@ impl Readiness {
     /// Responds to `GET /readyz`. The cause of a failure is only logged, since it may reveal
     /// details of the network.
     pub async fn respond(&self, outbox: &Arc<Outbox>) -> Response {
-        if self.is_ready(outbox.clone()).await {
+        if outbox.is_writable() && self.is_ready(outbox.clone()).await {
             ([(header::CONTENT_TYPE, "application/json")], r#"{"ok":true}"#).into_response()
         } else {
             error_response(

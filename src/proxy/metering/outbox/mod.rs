@@ -110,13 +110,17 @@ impl Outbox {
         key: &SecretString,
         group: Option<&GroupId>,
     ) -> Result<(), Backpressure> {
-        if !self.storage.is_writable() {
+        if !self.is_writable() {
             Err(Backpressure::SpoolUnavailable)
         } else if !self.backlog().admits(key, group) {
             Err(Backpressure::BacklogFull)
         } else {
             Ok(())
         }
+    }
+
+    pub fn is_writable(&self) -> bool {
+        self.storage.is_writable()
     }
 
     pub fn is_persistent(&self) -> bool {
@@ -182,7 +186,7 @@ impl Outbox {
             if delivered != self.delivered.load(Relaxed) {
                 (delivered, progressed_at) = (self.delivered.load(Relaxed), Instant::now());
             }
-            let is_spooled = self.is_persistent() && self.storage.is_writable() && !expects_more();
+            let is_spooled = self.is_persistent() && self.is_writable() && !expects_more();
             let timeout = if is_spooled {
                 self.config.spooled_flush_timeout
             } else {

@@ -93,6 +93,10 @@ impl SpoolDatabase {
     }
 
     pub fn commit(&mut self, changes: &Changes, probes_for_space: bool) -> Result<()> {
+        if probes_for_space {
+            // On a full disk, this may let the log's existing space be reused.
+            self.connection.pragma_update(None, "wal_checkpoint", "RESTART").ok();
+        }
         let transaction = self.connection.transaction()?;
         for (request_id, record) in changes {
             match record {
