@@ -48,18 +48,19 @@ impl Table {
                 Get::builder().table_name(&self.name).set_key(Some(item_key.into_attributes()));
             request = request.transact_items(TransactGetItem::builder().get(get.build()?).build());
         }
+        // The inner result is for errors that the SDK has already retried.
         let attempt = || async {
-            match request.clone().send().await {
+            Ok(match request.clone().send().await {
                 Ok(response) => Ok(Some(response.responses.unwrap_or_default())),
                 Err(error) => match error.as_service_error() {
                     Some(TransactionCanceledException(cause)) if is_conflict(cause)? => Ok(None),
                     _ => Err(StoreError::from(error)),
                 },
-            }
+            })
         };
         let mut backoff = Backoff::default();
         loop {
-            match retry_throttled(attempt).await? {
+            match retry_throttled(attempt).await?? {
                 Some(found) => {
                     return Ok(found.into_iter().filter_map(|found| found.item).collect());
                 }

@@ -132,11 +132,12 @@ impl Table {
                 .push(TransactWriteItem::builder().condition_check(check.build()?).build());
         }
         let request = self.client.transact_write_items().set_transact_items(Some(transact_items));
-        retry_throttled(|| async {
+        // The inner result is for errors that the SDK has already retried.
+        let attempt = || async {
             let Err(error) = request.clone().send().await else {
-                return Ok(CommitOutcome::Committed);
+                return Ok(Ok(CommitOutcome::Committed));
             };
-            match error.as_service_error() {
+            Ok(match error.as_service_error() {
                 Some(TransactWriteItemsError::TransactionCanceledException(cancelled))
                     if is_conflict(cancelled)? =>
                 {
@@ -146,9 +147,9 @@ impl Table {
                     Ok(CommitOutcome::Conflict)
                 }
                 _ => Err(error.into()),
-            }
-        })
-        .await
+            })
+        };
+        retry_throttled(attempt).await?
     }
 }
 
