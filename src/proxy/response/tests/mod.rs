@@ -8,7 +8,8 @@ use std::ops::ControlFlow;
 
 use axum::body::Bytes;
 
-use super::{BodyFilter, Redactor, SseFilter, UnstreamedFilter};
+use super::body_filter::BodyFilter;
+use super::{Redactor, SseFilter, UnstreamedFilter};
 use crate::domain::usage::TokenUsage;
 use crate::proxy::metering::bill::BillingState;
 use crate::proxy::metering::usage::ModelApi;
