@@ -29,7 +29,7 @@ async fn a_minted_key_is_returned_once_and_can_be_revoked_once() {
     let named = app.request("PATCH", &path).json(json!({"name": format!("was {key}, once")}));
     app.send_expecting_no_change(named).await.error(400, "INVALID_KEY");
     app.patch(&path, json!({"name": format!("{}…", &key[..40])})).await.ok();
-    app.post("api_keys/revoke", json!({"prefix": key})).await.invalid("16-character prefix");
+    app.post("api_keys/revoke", json!({"prefix": key})).await.invalid("first 16 characters");
     let error = app.delete(&format!("groups/{group}/api_keys/{key}")).await;
     assert!(text(&error.error(404, "KEY_NOT_FOUND")["message"]).contains("16-character prefix"));
 
