@@ -72,7 +72,7 @@ impl RequestContext {
         (self.state.app.clock)()
     }
 
-    pub fn query_values(&self, name: &str) -> Vec<String> {
+    fn query_values(&self, name: &str) -> Vec<String> {
         let pairs = form_urlencoded::parse(self.uri.query().unwrap_or_default().as_bytes());
         pairs.filter(|(key, _)| key == name).map(|(_, value)| value.into_owned()).collect()
     }
@@ -80,6 +80,11 @@ impl RequestContext {
     /// Treats an empty value as absent, as in a URL template with unfilled parameters.
     pub fn non_empty_query(&self, name: &str) -> Result<Option<String>, ApiError> {
         Ok(self.query(name)?.filter(|value| !value.is_empty()))
+    }
+
+    /// The values of a parameter that may be repeated, less the empty ones.
+    pub fn non_empty_query_values(&self, name: &str) -> Vec<String> {
+        self.query_values(name).into_iter().filter(|value| !value.is_empty()).collect()
     }
 
     pub fn query(&self, name: &str) -> Result<Option<String>, ApiError> {

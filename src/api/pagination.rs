@@ -100,6 +100,11 @@ fn encode_cursor(list: &str, position: &str) -> String {
     BASE64_URL_SAFE_NO_PAD.encode(checksum + position)
 }
 
+/// The length of the cursor that encodes `position`.
+pub fn cursor_length(position: &str) -> usize {
+    ((CHECKSUM_LENGTH + position.len()) * 4).div_ceil(3)
+}
+
 pub fn decode_cursor(list: &str, cursor: &str) -> Option<String> {
     let text = String::from_utf8(BASE64_URL_SAFE_NO_PAD.decode(cursor).ok()?).ok()?;
     let position = text.get(CHECKSUM_LENGTH..)?;

@@ -19,10 +19,10 @@ pub struct EventQuery {
     pub end_time: Option<Timestamp>,
     #[param(required = false, minimum = 1, maximum = 1000, default = 100)]
     pub limit: usize,
-    /// Filters by key prefix. May be repeated.
+    /// Filters by key prefix. May be repeated. An empty value is ignored.
     #[param(required = false)]
     pub api_keys: Vec<String>,
-    /// Filters by the group's external id. May be repeated.
+    /// Filters by the group's external id. May be repeated. An empty value is ignored.
     #[param(required = false)]
     pub external_entity_ids: Vec<String>,
 }

@@ -98,6 +98,71 @@ async fn filters_accept_any_text_on_any_gateway_and_persist_in_the_cursor() {
 }
 
 #[tokio::test]
+async fn an_empty_filter_value_is_ignored() {
+    let app = TestApp::new().await;
+    let group = app.create_group(&[]).await;
+    for call in 0..2 {
+        app.set_time(NOON + call as i64);
+        app.register(&group, &key(call)).await.ok();
+        app.report(&key(call), 1, &call.to_string()).await.ok();
+    }
+    app.set_time(NOON + HOUR);
+    let template = format!("{SINCE_JANUARY}&end_time=&api_keys=&external_entity_ids=&cursor=");
+    for gateway in [Gateway::Rest, Gateway::Http, Gateway::FunctionUrl] {
+        let request = app.request("GET", &format!("events?{template}&limit="));
+        let page = app.send(request.through(gateway)).await.ok();
+        assert_eq!(request_ids(page["items"].as_array().unwrap()), ["0", "1"]);
+    }
+    assert_eq!(request_ids(&app.events(&format!("{template}&limit=1")).await), ["0", "1"]);
+    let one_key = format!("{template}&api_keys={}", prefix(&key(1)));
+    assert_eq!(request_ids(&app.events(&one_key).await), ["1"]);
+}
+
+#[tokio::test]
+async fn a_filter_that_fits_in_the_first_request_fits_in_every_cursor() {
+    /// API Gateway's 10,240 bytes, less room for the path and the headers.
+    const MAX_QUERY_LENGTH: usize = 9900;
+    let app = TestApp::new().await;
+    let padded = |number: usize, width: usize| format!("{number:0width$}");
+    let customers = [padded(0, 100), "short".to_owned(), padded(0, 99) + "x"];
+    for (number, customer) in customers.iter().enumerate() {
+        let group = group_body(customer, json!([{"slug": MODEL}]), json!({}));
+        app.register(&text(&app.post("groups", group).await.ok()["id"]), &key(number)).await.ok();
+    }
+    for call in 0..6 {
+        app.set_time(NOON + call as i64);
+        app.report(&key(call % 3), 1, &call.to_string()).await.ok();
+    }
+    app.set_time(NOON + HOUR);
+
+    let ids = format!("external_entity_ids={}&external_entity_ids=short", customers[0]);
+    let prefixes = format!("api_keys={}&api_keys={}", prefix(&key(0)), prefix(&key(1)));
+    let cases = [
+        (&ids, "external_entity_ids", 100),
+        (&ids, "external_entity_ids", 255),
+        (&ids, "external_entity_ids", 12),
+        (&ids, "external_entity_ids", 3),
+        (&prefixes, "api_keys", 16),
+        (&prefixes, "api_keys", 11),
+    ];
+    for (wanted, parameter, width) in cases {
+        let mut query = format!("{SINCE_JANUARY}&limit=1&{wanted}");
+        let unused = (1..).map(|number| format!("&{parameter}={}", padded(number, width)));
+        let room = (MAX_QUERY_LENGTH - query.len()) / (parameter.len() + width + 2);
+        query.extend(unused.take(room));
+        let mut received = Vec::new();
+        loop {
+            assert!(query.len() <= MAX_QUERY_LENGTH, "{} bytes at width {width}", query.len());
+            let page = app.get(&format!("events?{query}")).await.ok();
+            received.extend(request_ids(page["items"].as_array().unwrap()));
+            let Some(cursor) = page["pagination"]["cursor"].as_str() else { break };
+            query = format!("cursor={cursor}");
+        }
+        assert_eq!(received, ["0", "1", "3", "4"], "{parameter} at width {width}");
+    }
+}
+
+#[tokio::test]
 async fn totals_are_per_utc_day_and_a_group_filter_reads_only_that_group() {
     let app = TestApp::new().await;
     let (ours, other) = (app.create_group(&[]).await, app.create_group(&[]).await);

@@ -1,12 +1,13 @@
 //! Lists the usage ledger: each call's event, and the daily totals.
 
-use serde::{Deserialize, Serialize};
+mod event_cursor;
 
+use self::event_cursor::EventCursor;
 use crate::api::context::RequestContext;
 use crate::api::error::{ApiError, ApiResult};
 use crate::api::pagination::{self, PageQuery, Pager};
 use crate::domain::id::GroupId;
-use crate::domain::ledger::{DailyTotal, LedgerEvent, listable_range};
+use crate::domain::ledger::{DailyTotal, listable_range};
 use crate::domain::time::{Date, Timestamp};
 use crate::domain::workspace::Scope;
 use crate::store::MergeStep;
@@ -17,10 +18,6 @@ use crate::wire::page::Page;
 /// A position goes into a DynamoDB sort key, which is limited to 1,024 bytes. Valid ones are far
 /// shorter.
 const MAX_POSITION_LENGTH: usize = 512;
-
-/// Baseten's clients send only the cursor for later pages, so it carries the whole query.
-#[derive(Serialize, Deserialize)]
-struct EventCursor<Query>(Query, Option<String>);
 
 impl EventQuery {
     fn parse(context: &RequestContext) -> Result<Self, ApiError> {
@@ -43,16 +40,9 @@ impl EventQuery {
             start_time,
             end_time,
             limit: pagination::limit(context)?,
-            api_keys: context.query_values("api_keys"),
-            external_entity_ids: context.query_values("external_entity_ids"),
+            api_keys: context.non_empty_query_values("api_keys"),
+            external_entity_ids: context.non_empty_query_values("external_entity_ids"),
         })
-    }
-
-    fn matches(&self, event: &LedgerEvent) -> bool {
-        let allows =
-            |list: &[String], one: &str| list.is_empty() || list.iter().any(|entry| entry == one);
-        allows(&self.api_keys, event.prefix.as_str())
-            && allows(&self.external_entity_ids, &event.external_entity_id)
     }
 }
 
@@ -74,39 +64,39 @@ impl EventQuery {
 pub async fn events(context: RequestContext) -> ApiResult<EventPage> {
     let (caller, _) = context.authenticate(Scope::View, |read| read).await?;
     let list = format!("events#{}", caller.workspace);
-    let EventCursor(mut query, mut position) = match context.non_empty_query("cursor")? {
-        None => EventCursor(EventQuery::parse(&context)?, None),
+    let mut cursor = match context.non_empty_query("cursor")? {
+        None => EventCursor::start(EventQuery::parse(&context)?),
         Some(cursor) => pagination::decode_cursor(&list, &cursor)
-            .and_then(|json| serde_json::from_str(&json).ok())
+            .and_then(|json| EventCursor::from_json(&json))
             .ok_or(ApiError::InvalidCursor)?,
     };
-    check_position(position.as_deref())?;
+    check_position(cursor.position.as_deref())?;
     // The first page fixes the end of the range. A later page may be served by an instance whose
     // clock is behind, and must still reach that end.
     let now = context.now();
-    let end = query.end_time.unwrap_or(now);
-    let mut times = listable_range(query.start_time, end, now);
-    if position.is_some() {
+    let end = cursor.query.end_time.unwrap_or(now);
+    let mut times = listable_range(cursor.query.start_time, end, now);
+    if cursor.position.is_some() {
         times.end = end;
     }
-    let complete_until = *query.end_time.insert(times.end);
+    let complete_until = *cursor.query.end_time.insert(times.end);
 
-    let mut pager = Pager::at(list, query.limit, None);
+    let mut pager = Pager::at(list, cursor.query.limit, None);
     let events = context.store().events(&caller.workspace, times);
-    let mut events = events.for_page(position.as_deref(), pager.limit);
+    let mut events = events.for_page(cursor.position.as_deref(), pager.limit);
     let has_more = loop {
         match events.next().await? {
             MergeStep::Item(at, event) => {
-                if query.matches(&event) && !pager.try_push(&at, UsageEvent::from(event)) {
+                if cursor.matches(&event) && !pager.try_push(&at, UsageEvent::from(event)) {
                     break true;
                 }
-                position = Some(at);
+                cursor.position = Some(at);
             }
             MergeStep::Truncated => break true,
             MergeStep::End => break false,
         }
     };
-    pager.skip_to(&serde_json::json!(EventCursor(&query, position)).to_string());
+    pager.skip_to(&cursor.into_json());
     let Page { items, pagination } = pager.finish(has_more);
     Ok(Json(EventPage { items, pagination, complete_until }))
 }
