@@ -210,6 +210,7 @@ def test_both_releases_list_the_same_events(old, new):
 
     query = f"events?start_time={start:%Y-%m-%dT%H:%M:%SZ}"
     events = new.call("GET", query)["items"]
+    assert [event["tokens"].pop("cacheWriteTokens") for event in events] == [0] * 4
     assert old.call("GET", query)["items"] == events
     assert sorted((event["requestId"], event["estimated"]) for event in events) == [
         ("new estimates", True),
@@ -222,10 +223,42 @@ def test_both_releases_list_the_same_events(old, new):
         assert event["tokens"] == {"inputTokens": 31, "cachedInputTokens": 24, "outputTokens": 12}
 
     # A client's next page may reach the other release.
+    def ids(*pages):
+        return [event["idempotencyKey"] for page in pages for event in page["items"]]
+
+    def next_page(page):
+        return f"events?cursor={page['pagination']['cursor']}"
+
+    listed = [event["idempotencyKey"] for event in events]
     for first, second in [(old, new), (new, old)]:
-        page = first.call("GET", f"{query}&limit=3")
-        rest = second.call("GET", f"events?cursor={page['pagination']['cursor']}")
-        assert page["items"] + rest["items"] == events
+        for filters in ("", f"&api_keys={key[:16]}"):
+            page = first.call("GET", f"{query}&limit=3{filters}")
+            assert ids(page, second.call("GET", next_page(page))) == listed
+
+    # The last release rejects the shortened cursor of a long filter, and so skips no events.
+    customers = [events[0]["externalEntityId"], *(f"{number:0100}" for number in range(79))]
+    long_query = f"{query}&limit=3" + "".join(f"&external_entity_ids={c}" for c in customers)
+    for first in (old, new):
+        page = first.call("GET", long_query)
+        assert ids(page, new.call("GET", next_page(page))) == listed
+    assert error(old.try_call("GET", next_page(page))) == (400, "INVALID_CURSOR")
+
+
+def test_the_last_release_adds_to_a_total_with_cache_writes_and_records_none(old, new):
+    group = new.create_group()
+    key = new.create_key(group)
+    for number, api in enumerate([old, new, old, new]):
+        api.report(key, 30, str(number), input_tokens=30, cache_write_tokens=20)
+    assert new.totals(group, ["input_tokens", "cache_write_tokens"]) == [120, 40]
+    assert old.totals(group) == [4, 120]
+
+
+def test_the_last_release_rejects_a_report_by_prefix_as_an_invalid_request(old, new):
+    """The proxy retries this code, unlike `INVALID_RESERVATION`."""
+    key = new.create_key(new.create_group())
+    report = {"prefix": key[:16], "model": MODEL, "tokens": 30, "request_id": "by prefix"}
+    report["reservation"] = new.reserve(key, 100)
+    assert error(old.try_call("POST", "usage", report)) == (400, "INVALID_REQUEST")
 
 
 # Groups

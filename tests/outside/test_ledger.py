@@ -1,6 +1,6 @@
 """Calls llama.cpp through the proxy, and checks that the ledger has llama.cpp's own token counts.
 
-Every test runs on the dev server, and on moto through the artefact that SAM built.
+A `deployment` is the dev server, or moto behind the artefact that SAM built.
 """
 
 import json
@@ -16,7 +16,7 @@ import pytest
 from baseten.client import ManagementClient
 from baseten.client import managementapi as models
 
-from conftest import CLI, dev_server, moto_server, running
+from conftest import CLI, code_block, dev_server, moto_server, running
 from http_api import http_api
 
 MODEL = "lab/model"
@@ -170,6 +170,12 @@ def test_filters_may_be_repeated_and_combined(deployment):
     assert deployment.events(external_entity_ids=["Acme"]) == []
 
 
+def test_a_long_filter_is_paged_by_its_cursor_alone(deployment):
+    customers = [ACME, *(f"{number:0100}" for number in range(79))]
+    pages = list(deployment.pages(limit=1, external_entity_ids=customers))
+    assert calls_of(sum(pages, [])) == deployment.calls[:4]
+
+
 def test_a_time_with_an_offset_splits_the_events_in_two(deployment):
     events = deployment.events()
     middle = datetime.fromisoformat(events[4].timestamp).astimezone(timezone(timedelta(hours=5.5)))
@@ -188,9 +194,20 @@ def test_keyward_usage_matches_the_upstream_counts(deployment):
             "estimated_requests": 0,
             "input_tokens": sum(call.input for call in calls),
             "cached_tokens": sum(call.cached for call in calls),
+            "cache_write_tokens": 0,
             "output_tokens": sum(call.output for call in calls),
             "total_tokens": sum(call.input + call.output for call in calls),
         }
 
     expected = [sums(ACME), sums(BOLT)]
     assert [{name: row[name] for name in expected[0]} for row in deployment.usage()] == expected
+
+
+def test_the_billing_guide_prices_each_kind_of_token(dev):
+    key = dev.http.post(f"groups/{dev.group}/api_keys", json={}).json()["api_key"]
+    report = {"key": key, "model": MODEL, "tokens": 23_000_000, "request_id": "priced"}
+    report |= {"input_tokens": 22_000_000, "output_tokens": 1_000_000}
+    report |= {"cached_tokens": 10_000_000, "cache_write_tokens": 8_000_000}
+    dev.http.post("usage", json=report).raise_for_status()
+    line = dev.shell(code_block("docs/guides/billing.md", "$prices"))
+    assert line.split() == ["sample", MODEL, str(round(4 * 0.5 + 10 * 0.05 + 8 * 0.625 + 1.5))]

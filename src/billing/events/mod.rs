@@ -2,5 +2,6 @@
 
 pub mod checkpoint;
 pub mod feed;
+pub mod output_file;
 pub mod state_file;
 pub mod webhook;

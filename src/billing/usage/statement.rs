@@ -39,26 +39,29 @@ impl GroupBy {
     }
 }
 
-pub const SUM_FIELDS: [&str; 6] = [
+/// In the order of the CSV columns. Readers may select those by position, so a new one goes last.
+pub const SUM_FIELDS: [&str; 7] = [
     "requests",
     "estimated_requests",
     "input_tokens",
     "cached_tokens",
     "output_tokens",
     "total_tokens",
+    "cache_write_tokens",
 ];
 
 /// The sums of one line, in the order of [`SUM_FIELDS`].
-pub type Sums = [u128; 6];
+pub type Sums = [u128; SUM_FIELDS.len()];
 
 fn add_to(sums: &mut Sums, total: &DailyTotal) -> Result<()> {
-    let amounts = [
+    let amounts: Sums = [
         total.requests,
         total.estimated_requests,
         total.input_tokens,
         total.cached_tokens,
         total.output_tokens,
         total.total_tokens,
+        total.cache_write_tokens,
     ];
     for (sum, amount) in sums.iter_mut().zip(amounts) {
         *sum = sum.checked_add(amount).context("the totals are too large to add up")?;

@@ -1,28 +1,30 @@
-//! `keyward events`: exports the usage event feed to stdout or to a webhook.
+//! `keyward events`: exports the usage event feed to stdout, a file or a webhook.
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
 use serde_json::json;
 
 use crate::billing::events::checkpoint::Checkpoint;
 use crate::billing::events::feed::{Feed, PAGE_SIZE};
+use crate::billing::events::output_file::{self, OutputFile};
 use crate::billing::events::state_file::{FeedSource, StateFile};
-use crate::billing::events::webhook::{BATCH_SIZE, DeliveryError, Webhook};
+use crate::billing::events::webhook::{self, DeliveryError, Webhook};
 use crate::cli::output::{Output, StdoutClosed};
 use crate::cli::usage_error::UsageError;
 use crate::cli::{connect, input, signal};
 use crate::client::Client;
 use crate::domain::time::{Date, Timestamp};
 
-/// Print usage events as JSON Lines, or deliver them as signed webhooks
+/// Export usage events as JSON Lines, or deliver them as signed webhooks
 ///
-/// Events are sent oldest first, and those of the last minute are withheld. Delivery is at least
-/// once: an event can repeat after a crash, so deduplicate by idempotencyKey. A view credential is
+/// Events are sent oldest first, and those of the last minute are withheld. Except with --output,
+/// an event can repeat after a crash, so deduplicate by idempotencyKey. A view credential is
 /// sufficient.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   keyward events --since 2026-01-01 > events.jsonl
+  keyward events --since 2026-01-01 --state billing.json --output events.jsonl
   keyward events --since 2026-01-01 --state billing.json --follow --post https://example.com/hook")]
 pub struct Args {
     /// Start time, as RFC 3339 or a UTC date. With --state, only the first run uses it
@@ -34,6 +36,9 @@ pub struct Args {
     /// Keep running, and send new events as they arrive
     #[arg(long)]
     follow: bool,
+    /// Append each event to this file once, even after a crash or a full disk
+    #[arg(long, value_name = "FILE", requires = "state", conflicts_with = "post")]
+    output: Option<PathBuf>,
     /// POST the events to this URL, signed with KEYWARD_WEBHOOK_SECRET
     #[arg(long, value_name = "URL")]
     post: Option<String>,
@@ -55,21 +60,48 @@ pub async fn run(args: Args, out: &Output) -> Result<()> {
     let warn = |message: &str| out.eprint(message);
     let feed = Feed { client: &client, checkpoint, state, follow: args.follow, warn: &warn };
 
-    let Some(webhook) = webhook else {
-        let print = feed.run(PAGE_SIZE, async |events| out.print_json_lines(events));
-        return match until_shutdown(args.follow, print).await {
-            Err(error) if error.is::<StdoutClosed>() => Ok(()),
-            result => result,
-        };
-    };
-    let mut delivered = 0;
-    let deliver = feed.run(BATCH_SIZE, async |events| {
-        webhook.deliver(events, args.follow, warn).await?;
+    match (&webhook, &args.output) {
+        (Some(webhook), _) => post(feed, webhook, args.state.as_deref(), out).await,
+        (None, Some(path)) => append(feed, path, args.state.as_deref(), out).await,
+        (None, None) => print(feed, out).await,
+    }
+}
+
+async fn print(feed: Feed<'_>, out: &Output) -> Result<()> {
+    let follow = feed.follow;
+    let print = feed.run(PAGE_SIZE, async |events| out.print_json_lines(events));
+    match until_shutdown(follow, print).await {
+        Err(error) if error.is::<StdoutClosed>() => Ok(()),
+        result => result,
+    }
+}
+
+async fn append(feed: Feed<'_>, path: &Path, state: Option<&Path>, out: &Output) -> Result<()> {
+    let name = input::display_path(path);
+    let mut file = OutputFile::open(path).with_context(|| format!("cannot use {name}"))?;
+    // Saving the checkpoint would replace the events.
+    ensure!(
+        state.and_then(|state| state.canonicalize().ok()) != Some(path.canonicalize()?),
+        UsageError("--output and --state must be different files".to_owned())
+    );
+    let (follow, mut written) = (feed.follow, 0);
+    let append = feed.run(output_file::BATCH_SIZE, async |events| {
+        written += file.append(events).with_context(|| format!("cannot write to {name}"))?;
+        Ok(())
+    });
+    until_shutdown(follow, append).await?;
+    out.print(&json!({ "written": written }), [format!("Events written: {written}")])
+}
+
+async fn post(feed: Feed<'_>, webhook: &Webhook, state: Option<&Path>, out: &Output) -> Result<()> {
+    let (follow, warn, mut delivered) = (feed.follow, feed.warn, 0);
+    let deliver = feed.run(webhook::BATCH_SIZE, async |events| {
+        webhook.deliver(events, follow, warn).await?;
         delivered += events.len();
         Ok(())
     });
-    until_shutdown(args.follow, deliver).await.map_err(|error| match error.downcast_ref() {
-        Some(batch) => anyhow!("{batch}. {}", recovery_hint(batch, args.state.as_deref())),
+    until_shutdown(follow, deliver).await.map_err(|error| match error.downcast_ref() {
+        Some(batch) => anyhow!("{batch}. {}", recovery_hint(batch, state)),
         None => error,
     })?;
     out.print(&json!({ "delivered": delivered }), [format!("Events delivered: {delivered}")])

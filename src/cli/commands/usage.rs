@@ -14,11 +14,13 @@ use crate::domain::id::GroupId;
 use crate::domain::time::{Date, Timestamp};
 use crate::wire::ledger::{MAX_DAYS, TotalQuery};
 
-const SUM_HEADINGS: [&str; 6] = ["REQUESTS", "ESTIMATED", "INPUT", "CACHED", "OUTPUT", "TOKENS"];
+const SUM_HEADINGS: [&str; 7] =
+    ["REQUESTS", "ESTIMATED", "INPUT", "CACHED", "CACHE WRITE", "OUTPUT", "TOKENS"];
 
 /// Sum recorded requests and tokens, for invoicing
 ///
-/// Days are in UTC. Input tokens include cached tokens. A view credential is sufficient.
+/// Days are in UTC. Input tokens include cached tokens and cache writes. A view credential is
+/// sufficient.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   keyward usage
@@ -99,7 +101,11 @@ pub async fn run(args: Args, out: &Output) -> Result<()> {
 }
 
 fn render_table(statement: &Statement) -> Vec<String> {
-    let row = |labels: &[String], sums: &Sums| [labels, &sums.map(format_thousands)].concat();
+    let row = |labels: &[String], sums: &Sums| {
+        let [requests, estimated, input, cached, output, total, cache_write] = *sums;
+        let sums = [requests, estimated, input, cached, cache_write, output, total];
+        [labels, &sums.map(format_thousands)].concat()
+    };
     let names = statement.by.iter().filter_map(ValueEnum::to_possible_value);
     let header = names.map(|name| name.get_name().to_uppercase());
     let mut rows = vec![header.chain(SUM_HEADINGS.map(str::to_owned)).collect()];

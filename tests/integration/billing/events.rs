@@ -45,6 +45,25 @@ async fn each_run_resumes_from_the_checkpoint() {
 }
 
 #[tokio::test]
+async fn the_feed_tolerates_the_clock_skew_that_the_guide_states() {
+    let guide = std::fs::read_to_string(project_file("docs/guides/billing.md")).unwrap();
+    assert!(guide.contains("clocks agree to within a minute"));
+
+    let app = TestApp::new().await;
+    let (key, shell) = (app.mint(&app.create_group(&[]).await).await, shell_for(&app).await);
+    assert!(printed_events(&shell, EVENTS_WITH_STATE).await.is_empty());
+    for (clock_offset, request_id) in [(-MINUTE, "within"), (-MINUTE - 1, "beyond")] {
+        let behind = app.new_instance(InstanceOptions { clock_offset, ..DEFAULT_OPTIONS });
+        behind.report(&key, 1, request_id).await.ok();
+    }
+    app.set_time(NOON + HOUR);
+    let [event] = &printed_events(&shell, EVENTS_WITH_STATE).await[..] else { panic!() };
+    assert_eq!(event["requestId"], "within");
+    assert_eq!(printed_events(&shell, EVENTS).await.len(), 2);
+    assert_eq!(sum(&app.totals(JANUARY).await, "requests"), 2);
+}
+
+#[tokio::test]
 async fn feed_continues_after_an_empty_page_or_a_transient_error() {
     let app = TestApp::new().await;
     let events = record_calls(&app, 6).await;

@@ -60,7 +60,11 @@ pub async fn record_calls(app: &TestApp, calls: usize) -> Vec<Value> {
     app.post("usage", check).await.ok();
     for call in 0..calls {
         app.set_time(start + call as i64 / 3);
-        app.report(&key, 1 + call as u64, &call.to_string()).await.ok();
+        let report = json!({
+            "key": key, "model": MODEL, "request_id": call.to_string(),
+            "tokens": 1 + call, "cache_write_tokens": call,
+        });
+        app.post("usage", report).await.ok();
     }
     app.set_time(start + HOUR);
     let mut events =

@@ -3,5 +3,6 @@
 
 mod events;
 mod helpers;
+mod output_file;
 mod usage;
 mod webhooks;

@@ -11,11 +11,12 @@ async fn create_customer(app: &TestApp, name: &str, hierarchy: Value) -> (String
     (app.mint(&group).await, group)
 }
 
+/// Reports twice as many cache writes as `cached`.
 async fn report_call(app: &TestApp, key: &str, model: &str, [input, cached, output]: [u64; 3]) {
     let report = json!({
         "key": key, "model": model, "tokens": 1, "request_id": rand::random::<u64>().to_string(),
         "input_tokens": input, "cached_tokens": cached, "output_tokens": output,
-        "estimated": cached == 0,
+        "cache_write_tokens": cached * 2, "estimated": cached == 0,
     });
     app.post("usage", report).await.ok();
 }
@@ -60,18 +61,18 @@ async fn statement_renders_as_a_table_csv_and_json() {
     let table = "\
 From 2030-01-01 to 2030-01-31, UTC
 
-CUSTOMER   MODEL      REQUESTS  ESTIMATED      INPUT  CACHED  OUTPUT     TOKENS
-=1+1       lab/model         1          1          3       0       4          7
-acme       lab/model         2          1  1,001,000      24      20  1,001,020
-acme team  lab/small         1          0          7       1       2          9
-TOTAL                        4          2  1,001,010      25      26  1,001,036
+CUSTOMER   MODEL      REQUESTS  ESTIMATED      INPUT  CACHED  CACHE WRITE  OUTPUT     TOKENS
+=1+1       lab/model         1          1          3       0            0       4          7
+acme       lab/model         2          1  1,001,000      24           48      20  1,001,020
+acme team  lab/small         1          0          7       1            2       2          9
+TOTAL                        4          2  1,001,010      25           50      26  1,001,036
 ";
     assert_eq!(run(&shell, "usage --month 2030-01").await.exits(0).stdout, table);
     let csv = "\
-external_entity_id,model,requests,estimated_requests,input_tokens,cached_tokens,output_tokens,total_tokens
-'=1+1,lab/model,1,1,3,0,4,7
-acme,lab/model,2,1,1001000,24,20,1001020
-\"acme team\",lab/small,1,0,7,1,2,9
+external_entity_id,model,requests,estimated_requests,input_tokens,cached_tokens,output_tokens,total_tokens,cache_write_tokens
+'=1+1,lab/model,1,1,3,0,4,7,0
+acme,lab/model,2,1,1001000,24,20,1001020,48
+\"acme team\",lab/small,1,0,7,1,2,9,2
 ";
     assert_eq!(run(&shell, "usage --month 2030-01 --csv").await.exits(0).stdout, csv);
 
@@ -79,6 +80,7 @@ acme,lab/model,2,1,1001000,24,20,1001020
     let item = json!({
         "date": "2030-01-31", "external_entity_id": "acme", "requests": 1, "estimated_requests": 1,
         "input_tokens": 1_000_000, "cached_tokens": 0, "output_tokens": 8, "total_tokens": 1_000_008,
+        "cache_write_tokens": 0,
     });
     let expected = json!({"from": "2030-01-02", "to": "2030-01-31", "items": [item]});
     assert_eq!(run(&shell, last_day).await.ok(), expected);
@@ -87,7 +89,7 @@ acme,lab/model,2,1,1001000,24,20,1001020
     let subtree =
         format!("usage --from 2030-01-01 --to 2031-01-01 --group {group} --by key --json");
     let keys = run(&shell, &subtree).await.ok()["items"].as_array().unwrap().clone();
-    assert_eq!((keys.len(), sum(&keys, "requests")), (2, 4));
+    assert_eq!((keys.len(), sum(&keys, "requests"), sum(&keys, "cache_write_tokens")), (2, 4, 60));
     assert!(keys.iter().all(|item| text(&item["prefix"]).len() == 16));
     let empty = run(&shell, "usage --month 2029-12").await.exits(0).stdout;
     assert_eq!(empty, "No usage recorded from 2029-12-01 to 2029-12-31, UTC\n");
@@ -134,6 +136,8 @@ fn invalid_arguments_exit_with_2_and_explain_why() {
         ("usage --by team", "customer, model, key, day"),
         ("--json usage --csv", "not both"),
         ("events", "--since"),
+        ("events --since 2030-01-01 --output a", "--state"),
+        ("events --state a --output b --post http://127.0.0.1:9", "cannot be used with"),
         ("events --since yesterday", "such as 2030-01-31T12:00:00Z"),
     ];
     for (line, message) in cases {

@@ -112,6 +112,9 @@ async fn batches_match_the_baseten_format_and_retries_reuse_the_request_id() {
     }
     let (deliveries, (full, rest)) = (receiver.deliveries(), events.split_at(100));
     assert_eq!(deliveries.len(), 4);
+    for event in deliveries[3].events() {
+        assert_eq!(event["tokens"]["cacheWriteTokens"].to_string(), text(&event["requestId"]));
+    }
     for (delivery, events) in deliveries.iter().zip([full, full, full, rest]) {
         assert_eq!(delivery.body, json!({"type": "API_BILLING_USAGE", "data": {"events": events}}));
         assert_eq!(delivery.path, "/hook");
