@@ -247,7 +247,7 @@ async fn reads_and_updates_a_format_3_table() {
     app.set_time(app.time() + 2 * MINUTE);
     let [event] = &app.events("start_time=2026-12-21T00:00:00Z").await[..] else { panic!() };
     assert_eq!([&event["requestId"], &event["groupId"]], ["settled", child.as_str()]);
-    let tokens = json!({"inputTokens": 100, "outputTokens": 20, "cachedInputTokens": 40});
+    let tokens = json!({"inputTokens": 100, "outputTokens": 20, "cachedInputTokens": 40, "cacheWriteTokens": 0});
     assert_eq!(event["tokens"], tokens);
     let totals = app.totals("start_date=2026-12-21&end_date=2026-12-22").await;
     assert_eq!([sum(&totals, "requests"), sum(&totals, "total_tokens")], [1, 120]);
@@ -257,6 +257,90 @@ async fn reads_and_updates_a_format_3_table() {
         app.signer = SigningKey::from_bytes(seed);
         app.register(&child, &key(number)).await.ok();
     }
+}
+
+/// Loads a table dump from 0.3's `keyward dev` (`2801bdf`), with its client's keys and reservations,
+/// and the responses that 0.3 gave on that table.
+///
+/// | Owner | Token limits | Counted |
+/// | --- | --- | --- |
+/// | The child's key | 2,000 a day and 3,000 a month | 500 |
+/// | Child | 600 a minute and 5,000 a day | 400 this minute, and 500 today |
+/// | Cascading root | 10,000 a month | 1,000 |
+///
+/// Over a minute before the dump, the child's key settled two calls at 40 and 60, and the root's key
+/// reported 500 without a reservation. The child's key has reservations of 300 and 100 open.
+async fn load_metered_0_3_table() -> (TestApp, Value) {
+    let client_state: Value = serde_json::from_str(&fixture("format-3-metered.json")).unwrap();
+    let app = load_table("format-3-metered.jsonl", &text(&client_state["credential"])).await;
+    let items = app.dynamo.items().await;
+    let clocks = items.iter().filter_map(|item| item["clock"]["N"].as_str()?.parse::<i64>().ok());
+    app.set_time(clocks.max().unwrap());
+    (app, client_state)
+}
+
+/// The remaining allowances in [`load_metered_0_3_table`], in the order of its table of limits.
+const REMAINING_IN_0_3: [u64; 5] = [1500, 2500, 200, 4500, 9000];
+const DAY_OF_0_3: &str = "start_date=2026-12-24&end_date=2026-12-25";
+
+/// The requests and tokens in the totals of [`load_metered_0_3_table`].
+async fn recorded(app: &TestApp) -> [u64; 2] {
+    let totals = app.totals(DAY_OF_0_3).await;
+    [sum(&totals, "requests"), sum(&totals, "total_tokens")]
+}
+
+#[tokio::test]
+async fn a_0_3_table_gives_the_responses_that_0_3_gave_with_no_cache_writes() {
+    let (app, client_state) = load_metered_0_3_table().await;
+    // The paths include a page of events at a cursor that 0.3 issued.
+    for (path, expected) in client_state["responses"].as_object().unwrap() {
+        let mut expected = expected.clone();
+        for item in expected.get_mut("items").and_then(Value::as_array_mut).into_iter().flatten() {
+            if path.starts_with("events") {
+                item["tokens"]["cacheWriteTokens"] = json!(0);
+            } else if path.starts_with("usage/daily") {
+                item["cache_write_tokens"] = json!(0);
+            }
+        }
+        // So this also shows that 0.3 can read this release's cursors.
+        assert_eq!(app.get(path).await.ok(), expected, "{path}");
+    }
+    for (key, code) in client_state["verdicts"].as_object().unwrap() {
+        assert_eq!(app.verdict_code(key).await, text(code));
+    }
+    assert_eq!(remaining(&app, &text(&client_state["child_key"])).await, REMAINING_IN_0_3);
+}
+
+#[tokio::test]
+async fn reservations_from_0_3_settle_once_for_less_or_more() {
+    let (app, client_state) = load_metered_0_3_table().await;
+    let key = text(&client_state["child_key"]);
+    let settlements = [
+        ("open_for_300", 100, [1700, 2700, 400, 4700, 9200], [4, 700]),
+        ("open_for_100", 250, [1550, 2550, 250, 4550, 9050], [5, 950]),
+    ];
+    for (reservation, total, balances, totals) in settlements {
+        for _ in 0..2 {
+            app.settle(&key, &client_state[reservation], total).await.ok();
+            assert_eq!(remaining(&app, &key).await, balances, "{reservation}");
+            assert_eq!(recorded(&app).await, totals, "{reservation}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn reports_counted_by_0_3_are_not_counted_again() {
+    let (app, client_state) = load_metered_0_3_table().await;
+    let reports: [Value; 3] =
+        serde_json::from_value(client_state["counted_reports"].clone()).unwrap();
+    for mut report in reports {
+        app.send_expecting_no_change(app.request("POST", "usage").json(report.clone())).await.ok();
+        // A settlement is also recognised by its request id alone.
+        report["reservation"] = Value::Null;
+        app.send_expecting_no_change(app.request("POST", "usage").json(report)).await.ok();
+    }
+    assert_eq!(remaining(&app, &text(&client_state["child_key"])).await, REMAINING_IN_0_3);
+    assert_eq!(recorded(&app).await, [3, 600]);
 }
 
 /// A release that reads only format 1 would overlook pauses and removed slugs, but it rejects any
