@@ -329,6 +329,21 @@ async fn reservations_from_0_3_settle_once_for_less_or_more() {
 }
 
 #[tokio::test]
+async fn a_reservation_from_0_3_settles_once_by_prefix() {
+    let (app, client_state) = load_metered_0_3_table().await;
+    let (key, verdict) = (text(&client_state["child_key"]), &client_state["open_for_100"]);
+    let report = json!({
+        "prefix": verdict["prefix"], "reservation": verdict["reservation"],
+        "model": MODEL, "tokens": 250, "request_id": "by prefix",
+    });
+    app.post("usage", report.clone()).await.ok();
+    app.post("usage", report).await.ok();
+    app.settle(&key, verdict, 250).await.ok();
+    assert_eq!(remaining(&app, &key).await, REMAINING_IN_0_3.map(|remaining| remaining - 150));
+    assert_eq!(recorded(&app).await, [4, 850]);
+}
+
+#[tokio::test]
 async fn reports_counted_by_0_3_are_not_counted_again() {
     let (app, client_state) = load_metered_0_3_table().await;
     let reports: [Value; 3] =
