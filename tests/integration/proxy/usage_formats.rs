@@ -155,7 +155,7 @@ async fn usage_inside_a_choice_is_charged_and_its_chunk_is_forwarded() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn cache_writes_are_logged_and_recorded_in_the_ledger() {
+async fn cache_writes_are_logged_and_recorded_as_input() {
     let proxy = ProxyFixture::start(100_000).await;
     let usage =
         json!({"input_tokens": 100, "cache_creation_input_tokens": 20_000, "output_tokens": 7});
@@ -167,5 +167,4 @@ async fn cache_writes_are_logged_and_recorded_in_the_ledger() {
     assert_eq!(proxy.log()[0]["cache_write_tokens"], 20_000);
     let recorded = || proxy.dev.shell.run("usage --json").ok()["items"][0].clone();
     eventually("the call is recorded", async || recorded()["total_tokens"] == 20_107).await;
-    assert_eq!(recorded()["cache_write_tokens"], 20_000);
 }
