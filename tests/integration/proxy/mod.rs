@@ -7,6 +7,8 @@ mod fixture;
 mod isolation;
 mod metering;
 mod raw_client;
+#[cfg(unix)]
+mod reports;
 mod reservations;
 mod retries;
 #[cfg(unix)]

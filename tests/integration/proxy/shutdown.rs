@@ -67,7 +67,7 @@ async fn single_thread_mode_serves_concurrent_calls_and_settles_them_before_exit
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn second_signal_exits_immediately_and_logs_lost_reports() {
+async fn second_signal_aborts_open_calls_logs_their_reports_and_exits_1() {
     let mut proxy = ProxyFixture::start(1000).await;
     proxy.stream(&[&text_event("a"), WAIT]);
     let mut response = proxy.post(CHAT, stream_request()).await;
@@ -75,11 +75,11 @@ async fn second_signal_exits_immediately_and_logs_lost_reports() {
     proxy.keyward_is_down.store(true, SeqCst);
     terminate(&proxy).await;
     terminate(&proxy).await;
-    tokio::task::block_in_place(|| proxy.process.0.wait()).unwrap();
+    assert_eq!(tokio::task::block_in_place(|| proxy.process.0.wait()).unwrap().code(), Some(1));
     let lost = proxy.log().pop().unwrap();
     assert_eq!(
-        json!([lost["event"], lost["tokens"], lost["customer"]]),
-        json!(["report_lost", 11, "sample"])
+        json!([lost["event"], lost["tokens"], lost["customer"], lost["report"]["tokens"]]),
+        json!(["report_lost", 11, "sample", 11])
     );
 }
 
