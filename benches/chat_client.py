@@ -42,10 +42,12 @@ class Workload:
     calls_per_batch: int
 
 
+UNPACED_STREAM = Workload(f"{CHUNKS} chunks, unpaced", chat("unpaced"), CHUNKS, 3)
+SHORT_CALL = Workload("A short call", chat("short", stream=False), None, 20)
 WORKLOADS = [
     Workload(f"{CHUNKS} chunks, 1 ms apart", chat("paced"), CHUNKS, 3),
-    Workload(f"{CHUNKS} chunks, unpaced", chat("unpaced"), CHUNKS, 3),
-    Workload("A short call", chat("short", stream=False), None, 20),
+    UNPACED_STREAM,
+    SHORT_CALL,
     Workload("A 400 kB prompt", chat("short", prompt_bytes=400_000), 1, 10),
 ]
 
@@ -95,4 +97,14 @@ def time_to_first_token(connection: HTTPConnection, key: str, workload: Workload
         chunks := 1 + sum(map(has_content, rest))
     ) != workload.chunks or b"data: [DONE]" not in rest:
         raise RuntimeError(f"port {connection.port} sent {chunks} chunks, ending in {rest[-4:]}")
+    return seconds
+
+
+def time_to_last_byte(connection: HTTPConnection, key: str, workload: Workload) -> float:
+    """Returns the time in seconds, and raises if the response is incomplete."""
+    sent = time.perf_counter()
+    body = send_chat(connection, key, workload.body).read()
+    seconds = time.perf_counter() - sent
+    if not body.endswith(b"}" if workload.chunks is None else b"data: [DONE]\n\n"):
+        raise RuntimeError(f"port {connection.port} sent a response that ends in {body[-200:]!r}")
     return seconds

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from string import Template
 from typing import Any
+from urllib.parse import urlsplit
 
 from functions import MODEL
 from processes import ROOT, DevServer, new_key
@@ -32,10 +33,15 @@ class Server:
     pid: int
     port: int
     key: str
+    metrics_port: int | None = None
 
     @property
     def url(self) -> str:
         return f"http://127.0.0.1:{self.port}"
+
+
+def port_of(url: str) -> int:
+    return urlsplit(url).port or 80
 
 
 @contextmanager
@@ -72,15 +78,18 @@ def high_limit_key(cli: Path, dev: DevServer) -> str:
 
 @contextmanager
 def keyward_proxy(
-    cli: Path, flags: list[str], dev: DevServer, upstream: Server
+    cli: Path, flags: list[str], dev: DevServer, upstream: Server, keyward_url: str | None = None
 ) -> Iterator[Server]:
+    """`keyward_url` is a relay in front of `dev`, which the proxy then calls instead."""
+    environment = dev.environment | ({"KEYWARD_URL": keyward_url} if keyward_url else {})
     command = [str(cli), "proxy", "--json", "--listen", "127.0.0.1:0", "--upstream", upstream.url]
     with running(
-        command + flags, env=dev.environment, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
+        command + flags, env=environment, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
     ) as process:
         assert process.stdout
-        url = json.loads(process.stdout.readline())["url"]
-        yield Server(process.pid, int(url.rsplit(":", 1)[1]), high_limit_key(cli, dev))
+        ready = json.loads(process.stdout.readline())
+        metrics_port = port_of(ready["metrics_url"]) if ready.get("metrics_url") else None
+        yield Server(process.pid, port_of(ready["url"]), high_limit_key(cli, dev), metrics_port)
 
 
 def install(name: str) -> str:

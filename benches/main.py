@@ -15,9 +15,10 @@ import imports
 import ledger
 import limits
 import proxies
+import spool
 from processes import CLI, ROOT, dev_server, new_key
 
-PARTS_WITHOUT_FUNCTION = ["bulk", "proxy"]
+PARTS_WITHOUT_FUNCTION = ["bulk", "proxy", "spool"]
 RELEASED_HELP = """\
 To build a function for --released, from the project's root:
 
@@ -61,6 +62,7 @@ def main() -> None:
         "proxy": lambda folder: proxies.compare(
             folder, arguments.keyward or [CLI], arguments.proxy_flags, not arguments.no_litellm
         ),
+        "spool": lambda folder: spool.compare(folder, arguments.keyward or [CLI]),
     }
     parser = argparse.ArgumentParser(
         prog="benches/run",
@@ -82,7 +84,7 @@ def main() -> None:
         type=program,
         action="append",
         metavar="PATH",
-        help="for `bulk` and `proxy`: measure this binary instead of building. May be repeated",
+        help="for `bulk`, `proxy` and `spool`: measure this binary, without building. Repeatable",
     )
     proxy = parser.add_argument_group("for --only proxy")
     proxy.add_argument(
@@ -96,7 +98,7 @@ def main() -> None:
     arguments = parser.parse_args()
     if arguments.only not in PARTS_WITHOUT_FUNCTION:
         if arguments.keyward:
-            parser.error("--keyward needs --only bulk or --only proxy")
+            parser.error("--keyward needs --only bulk, proxy or spool")
         build("npm --prefix benches/peers run --silent build")
         build("cargo lambda build --release --bin keyward-lambda")
     if not arguments.keyward:

@@ -4,9 +4,10 @@ import json
 import resource
 import time
 from collections import defaultdict
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, field
-from http.client import HTTPResponse
+from http.client import HTTPConnection, HTTPResponse
 from pathlib import Path
 from statistics import median
 
@@ -37,6 +38,9 @@ ROUNDS = 11
 PAUSE, PAUSE_AFTER_BATCH = 0.01, 0.03
 STREAMS, SLOW_READERS, STALL_SECONDS = 1000, 200, 3
 
+# Makes one call, and returns its latency in seconds.
+Timer = Callable[[HTTPConnection, str, Workload], float]
+
 
 def process_tree(pid: int) -> list[int]:
     """Returns the ids of the process and its descendants."""
@@ -65,31 +69,31 @@ class Samples:
     cpu: list[float] = field(default_factory=list)
     latencies: list[float] = field(default_factory=list)
 
-    def run_batch(self, server: Server, workload: Workload) -> None:
+    def run_batch(self, server: Server, workload: Workload, timer: Timer) -> None:
         before = tree_cpu_seconds(server.pid)
         with connect(server) as connection:
             for _ in range(workload.calls_per_batch):
-                self.latencies.append(time_to_first_token(connection, server.key, workload) * 1e3)
+                self.latencies.append(timer(connection, server.key, workload) * 1e3)
                 time.sleep(PAUSE)
         time.sleep(PAUSE_AFTER_BATCH)
         self.cpu.append((tree_cpu_seconds(server.pid) - before) / workload.calls_per_batch * 1e3)
 
 
-def measure(servers: dict[str, Server], workload: Workload) -> dict[str, Samples]:
+def measure(servers: dict[str, Server], workload: Workload, timer: Timer) -> dict[str, Samples]:
     """Interleaves short batches, so that noise on the machine affects every server equally."""
     for server in servers.values():
-        Samples().run_batch(server, workload)  # To warm up.
+        Samples().run_batch(server, workload, timer)  # To warm up.
     samples: dict[str, Samples] = defaultdict(Samples)
     for _ in range(ROUNDS):
         for name, server in servers.items():
-            samples[name].run_batch(server, workload)
+            samples[name].run_batch(server, workload, timer)
     return samples
 
 
 def side_by_side(upstream: Server, proxies: dict[str, Server]) -> None:
     cpu, ratios, added = {}, {}, {}
     for workload in WORKLOADS:
-        samples = measure({DIRECT: upstream} | proxies, workload)
+        samples = measure({DIRECT: upstream} | proxies, workload, time_to_first_token)
         cpu[workload.name] = [median(samples[name].cpu) for name in proxies]
         rounds = zip(samples[KEYWARD].cpu, samples[NGINX].cpu, strict=True)
         times = [ours / floor for ours, floor in rounds]
