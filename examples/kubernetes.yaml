@@ -5,13 +5,15 @@
 #   kubectl apply -f kubernetes.yaml
 
 apiVersion: apps/v1
-kind: Deployment
+# Not a Deployment: each pod's undelivered usage reports are on a volume that its successor must get.
+kind: StatefulSet
 metadata:
   name: keyward-proxy
 spec:
   replicas: 2
-  strategy:
-    rollingUpdate: { maxUnavailable: 0 }
+  serviceName: keyward-proxy
+  # No pod is ready while Keyward is down, and that must not keep the others from being replaced.
+  podManagementPolicy: Parallel
   selector:
     matchLabels: { app: keyward-proxy }
   template:
@@ -21,6 +23,8 @@ spec:
       # 10 s of preStop, 120 s to drain calls, and 45 s to flush usage reports and logs.
       terminationGracePeriodSeconds: 175
       automountServiceAccountToken: false
+      # Makes the volume writable by the proxy's user.
+      securityContext: { fsGroup: 65532, fsGroupChangePolicy: OnRootMismatch }
       containers:
         - name: proxy
           image: registry.example/keyward:0.4.0 # EDIT: your image, with `keyward` and root certificates
@@ -30,6 +34,9 @@ spec:
             - --listen=0.0.0.0:8788
             - --metrics=0.0.0.0:9788
             - --drain-timeout=120
+            - --spool=/var/lib/keyward-proxy/spool
+          volumeMounts:
+            - { name: spool, mountPath: /var/lib/keyward-proxy }
           envFrom:
             - secretRef: { name: keyward-proxy }
           ports:
@@ -55,6 +62,14 @@ spec:
             readOnlyRootFilesystem: true
             allowPrivilegeEscalation: false
             capabilities: { drop: [ALL] }
+  # Scaling down keeps a pod's volume. Do not delete it while it may hold reports.
+  volumeClaimTemplates:
+    - metadata:
+        name: spool
+      spec:
+        accessModes: [ReadWriteOnce]
+        resources:
+          requests: { storage: 1Gi }
 ---
 apiVersion: v1
 kind: Service
