@@ -3,6 +3,7 @@
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 
+use super::metering::outbox::Backpressure;
 use crate::domain::limits::LimitType;
 use crate::wire::gateway::{error_response, rejection, rejection_with_advice};
 use crate::wire::verdict::{Verdict, VerdictCode};
@@ -47,20 +48,29 @@ pub enum ProxyError {
     /// The upstream returned 401, which is about the operator's key. Forwarding it would tell the
     /// customer that their own key is wrong.
     UpstreamUnauthorized,
+    /// The call could not be billed, so it is not served.
+    Backpressure(Backpressure),
     /// The proxy is shutting down, and `--drain-timeout` has expired.
     DrainTimeout,
 }
 
 impl ProxyError {
+    /// If the call was denied for being larger than a token limit, that limit's threshold.
+    pub fn exceeded_token_threshold(&self) -> Option<u64> {
+        let Self::Denied(verdict) = self else { return None };
+        let limit = &verdict.limit.as_ref()?.limit;
+        (limit.kind == LimitType::Token && verdict.retryable == Some(false))
+            .then_some(limit.threshold)
+    }
+
     /// Adds advice to a denial of a call that is larger than a token limit, since only the proxy
     /// knows what makes the call large. `advice` is given the limit's threshold.
     pub fn with_size_advice(self, advice: impl FnOnce(u64) -> String) -> Self {
-        let Self::Denied(verdict) = self else { return self };
-        match verdict.limit.as_ref().map(|hit| &hit.limit) {
-            Some(limit) if limit.kind == LimitType::Token && verdict.retryable == Some(false) => {
-                Self::LargerThanLimit { advice: advice(limit.threshold), verdict }
+        match (self.exceeded_token_threshold(), self) {
+            (Some(threshold), Self::Denied(verdict)) => {
+                Self::LargerThanLimit { advice: advice(threshold), verdict }
             }
-            _ => Self::Denied(verdict),
+            (_, error) => error,
         }
     }
 
@@ -85,6 +95,13 @@ impl ProxyError {
                 unavailable("API key verification is temporarily unavailable")
             }
             Self::DrainTimeout => unavailable(RESTARTING_MESSAGE),
+            Self::Backpressure(cause) => {
+                let code = match cause {
+                    Backpressure::BacklogFull => "BACKLOG_FULL",
+                    Backpressure::SpoolUnavailable => "SPOOL_UNAVAILABLE",
+                };
+                retry_shortly(code, "Usage cannot be recorded at the moment. Retry shortly")
+            }
             Self::Denied(verdict) => rejection(verdict),
             Self::LargerThanLimit { verdict, advice } => {
                 rejection_with_advice(verdict, Some(advice))
@@ -131,6 +148,10 @@ fn invalid(message: &str) -> Response {
 }
 
 fn unavailable(message: &str) -> Response {
-    let response = error_response(StatusCode::SERVICE_UNAVAILABLE, "UNAVAILABLE", message);
+    retry_shortly("UNAVAILABLE", message)
+}
+
+fn retry_shortly(code: &str, message: &str) -> Response {
+    let response = error_response(StatusCode::SERVICE_UNAVAILABLE, code, message);
     ([(header::RETRY_AFTER, "1")], response).into_response()
 }

@@ -1,22 +1,21 @@
-//! Records a usage report in the ledger exactly once, and settles its limit counters.
+//! Records a usage report in the ledger exactly once, and then settles its limit counters.
 //!
-//! Counters are hot items and stay out of transactions, so a request can fail between two writes. A
-//! report that charges tokens takes a short lease on its idempotency record, charges, and then marks
-//! the record as counted. A report that refunds marks it first. Charges are thus at-least-once and
-//! refunds at-most-once, so a failure over-counts against limits. The ledger is written in the same
-//! transaction as the mark, so it is exact.
+//! One transaction writes the idempotency record, the event and the daily total, so the ledger is
+//! exact. Counters are hot items and stay out of transactions: only the request that wins that
+//! transaction adjusts them, so retries never count again. Adjustments that fail are left on the
+//! record for a retry to claim.
 
 use secrecy::ExposeSecret;
 
 use super::lookup::KeyMatch;
-use crate::domain::group::Lineage;
+use crate::domain::group::Group;
 use crate::domain::key::{KeyRecord, levels_for_key};
-use crate::domain::ledger::{LedgerEvent, new_event_id, redact};
+use crate::domain::ledger::{LedgerEvent, REDACTED_KEY, new_event_id, redact};
 use crate::domain::limits::{
-    CounterScope, LimitType, PendingRefund, Settlement, UnverifiedReservation,
+    Adjustment, CounterScope, Limit, Reservation, Settlement, UnverifiedReservation,
 };
 use crate::domain::time::Timestamp;
-use crate::store::{AcquireOutcome, Deduplicator, Limiter, ReadSet, Snapshot, Store, StoreError};
+use crate::store::{Deduplicator, Limiter, ReadSet, RecordOutcome, Snapshot, Store, StoreError};
 use crate::wire::usage::UsageReport;
 
 #[derive(Debug, thiserror::Error)]
@@ -27,12 +26,19 @@ pub enum ReportError {
         "reservation must be one that verify issued for this key and model in the last 24 hours"
     )]
     InvalidReservation,
+    /// It has an error code of its own, so that a gateway can tell it from the 400 with which 0.3
+    /// rejects every report by prefix. An unknown prefix gets it too.
+    #[error(
+        "reservation must be one that verify issued for this prefix and model in the last 24 hours"
+    )]
+    InvalidReservationForPrefix,
     #[error(transparent)]
     Storage(#[from] StoreError),
 }
 
 /// Adds what [`report`] needs to the batch that looks up the key.
 pub fn report_reads(reads: ReadSet, report: &UsageReport) -> ReadSet {
+    let reads = reads.key(&report.prefix);
     match report.reservation.as_deref().and_then(UnverifiedReservation::parse) {
         // The event names the group that admitted the call, which the key may since have left.
         Some(UnverifiedReservation { claims, .. }) => {
@@ -45,128 +51,119 @@ pub fn report_reads(reads: ReadSet, report: &UsageReport) -> ReadSet {
 /// The snapshot in `key_match` must cover [`report_reads`]. A duplicate succeeds and changes nothing.
 pub async fn report(
     store: &Store,
-    KeyMatch { records, snapshot }: KeyMatch,
+    KeyMatch { mut records, mut snapshot }: KeyMatch,
     report: &UsageReport,
     now: Timestamp,
 ) -> Result<(), ReportError> {
-    let parse = |text| UnverifiedReservation::parse(text).ok_or(ReportError::InvalidReservation);
-    let unverified = report.reservation.as_deref().map(parse).transpose()?;
-    let key = records.first().ok_or(ReportError::UnknownKey)?;
-    let verify = |unverified: UnverifiedReservation| {
-        let secrets = records.iter().map(KeyRecord::reservation_secret);
-        unverified.verify(secrets, &report.model, now).ok_or(ReportError::InvalidReservation)
+    records.extend(snapshot.key(report.prefix.as_ref())?);
+    let reservation = match verify_reservation(report, &records, now) {
+        Err(_) if report.key.is_none() => return Err(ReportError::InvalidReservationForPrefix),
+        result => result?,
     };
-    let reservation = unverified.map(verify).transpose()?;
+    let key = records.first().ok_or(ReportError::UnknownKey)?;
     if reservation.is_none() && snapshot.has_legacy_report(&report.request_id, now)? {
         return Ok(());
     }
 
-    let reservation = reservation.as_ref();
-    let settler = Settler {
+    // The call belongs to the group that admitted it or, without a reservation, the key's current one.
+    let (reservation, slug) = (reservation.as_ref(), report.model.as_str());
+    let mut scope = reservation.map_or_else(|| key.counter_scope(), CounterScope::of_reservation);
+    let settlement = Settlement::plan(reservation, report.tokens);
+    if let Settlement::Charge(_) = settlement {
+        // Extra tokens count against the limits in force now, which a key may have gained since.
+        let limited =
+            records.iter().filter(|record| record.restrictions.limits().any(Limit::counts_tokens));
+        scope.keys.extend(limited.filter_map(KeyRecord::counter_owner));
+    }
+    let reads = ReadSet::new(&snapshot.workspace).groups_and_counters(&scope, Some(slug));
+    store.extend(&mut snapshot, reads).await?;
+    let lineage = snapshot.require_lineage(&scope.group)?;
+    let mut levels = levels_for_key(&records, &lineage, slug, Limit::counts_tokens);
+    if let Some(reservation) = reservation.filter(|_| report.key.is_none()) {
+        // A prefix finds only one of a key's records. The reservation names the others' counters.
+        for reserved in reservation.other_key_levels(&key.prefix) {
+            let counter = snapshot.counter(&reserved.0, slug)?;
+            levels.push(reserved.to_level(&counter, &reservation.group));
+        }
+    }
+    let planned = settlement.into_adjustments(levels);
+
+    let deduplicator = Deduplicator::new(
         store,
-        deduplicator: Deduplicator::new(
-            store,
-            &snapshot.workspace,
-            &key.prefix,
-            &report.model,
-            &report.request_id,
-            reservation.map(|reservation| &reservation.id),
-            now,
-        ),
-        scope: reservation.map_or_else(|| key.counter_scope(), CounterScope::of_reservation),
-        key,
-        records: &records,
-        report,
+        &snapshot.workspace,
+        &key.prefix,
+        slug,
+        &report.request_id,
+        reservation.map(|reservation| &reservation.id),
         now,
+    );
+    let event = event(report, key, &lineage.group, now);
+    let (mut adjustments, counters) = match deduplicator.record(event.as_ref(), &planned).await? {
+        RecordOutcome::First => (planned, Ok(snapshot)),
+        RecordOutcome::Duplicate(pending) => {
+            // The snapshot may predate the failed attempt, or lack its counters.
+            let counters = read_counters(store, &snapshot, &pending, slug).await;
+            (pending, counters)
+        }
     };
-    match Settlement::plan(reservation, report.tokens) {
-        Settlement::Refund(refunds) => Ok(settler.refund(snapshot, &refunds).await?),
-        Settlement::Charge(tokens) => {
-            let result = settler.charge(snapshot, tokens).await;
-            // The lease may have been written even if acquiring it returned an error.
-            if result.is_err() {
-                settler.deduplicator.release().await;
-            }
-            Ok(result?)
+    let result = match counters {
+        Ok(snapshot) => {
+            Limiter { store, slug, snapshot: &snapshot, now }.adjust(&mut adjustments).await
         }
-    }
+        Err(error) => Err(error),
+    };
+    deduplicator.save_pending(&adjustments).await;
+    Ok(result?)
 }
 
-/// A validated report, on its way to the counters and the ledger.
-struct Settler<'a> {
-    store: &'a Store,
-    deduplicator: Deduplicator<'a>,
-    /// The counters of the group that admitted the call or, without a reservation, of the key's
-    /// current group.
-    scope: CounterScope,
-    /// The first of `records`.
-    key: &'a KeyRecord,
-    records: &'a [KeyRecord],
-    report: &'a UsageReport,
+fn verify_reservation(
+    report: &UsageReport,
+    records: &[KeyRecord],
     now: Timestamp,
+) -> Result<Option<Reservation>, ReportError> {
+    let Some(text) = &report.reservation else { return Ok(None) };
+    let unverified = UnverifiedReservation::parse(text).ok_or(ReportError::InvalidReservation)?;
+    if records.is_empty() {
+        return Err(ReportError::UnknownKey);
+    }
+    let secrets = records.iter().map(KeyRecord::reservation_secret);
+    unverified.verify(secrets, &report.model, now).map(Some).ok_or(ReportError::InvalidReservation)
 }
 
-impl Settler<'_> {
-    async fn refund(
-        &self,
-        mut snapshot: Snapshot,
-        refunds: &[PendingRefund],
-    ) -> Result<(), StoreError> {
-        let lineage = self.read_scope(&mut snapshot, &self.scope).await?;
-        let event = self.event(&lineage);
-        if self.deduplicator.count_without_lease(event.as_ref()).await?
-            == AcquireOutcome::AlreadyCounted
-        {
-            return Ok(());
-        }
-        self.limiter(&snapshot).refund_all(refunds).await
-    }
+async fn read_counters(
+    store: &Store,
+    snapshot: &Snapshot,
+    adjustments: &[Adjustment],
+    slug: &str,
+) -> Result<Snapshot, StoreError> {
+    let owners = adjustments.iter().map(Adjustment::owner);
+    let reads =
+        owners.fold(ReadSet::new(&snapshot.workspace), |reads, owner| reads.counter(owner, slug));
+    store.read(reads).await
+}
 
-    async fn charge(&self, mut snapshot: Snapshot, tokens: u64) -> Result<(), StoreError> {
-        // Extra tokens count against the limits in force now, not those at admission.
-        let keys = self.records.iter().filter_map(KeyRecord::counter_owner).collect();
-        let scope = CounterScope { keys, ..self.scope.clone() };
-        let (lease, lineage) =
-            tokio::join!(self.deduplicator.lease(), self.read_scope(&mut snapshot, &scope));
-        if lease? == AcquireOutcome::AlreadyCounted {
-            return Ok(());
-        }
-        let lineage = lineage?;
-        let levels = levels_for_key(self.records, &lineage, &self.report.model, |limit| {
-            limit.kind == LimitType::Token
-        });
-        self.limiter(&snapshot).charge_unchecked(&levels, tokens).await?;
-        self.deduplicator.count_leased(self.event(&lineage).as_ref()).await
-    }
-
-    /// Adds the scope's groups and counters to `snapshot`, unless they were read with the key.
-    async fn read_scope(
-        &self,
-        snapshot: &mut Snapshot,
-        scope: &CounterScope,
-    ) -> Result<Lineage, StoreError> {
-        let reads =
-            ReadSet::new(&snapshot.workspace).groups_and_counters(scope, Some(&self.report.model));
-        self.store.extend(snapshot, reads).await?;
-        snapshot.require_lineage(&scope.group)
-    }
-
-    fn limiter<'a>(&'a self, snapshot: &'a Snapshot) -> Limiter<'a> {
-        Limiter { store: self.store, slug: &self.report.model, snapshot, now: self.now }
-    }
-
-    /// `None` for a call that used no tokens.
-    fn event(&self, lineage: &Lineage) -> Option<LedgerEvent> {
-        let (usage, plaintext) = (self.report.usage(), self.report.key.expose_secret());
-        (usage.total() > 0).then(|| LedgerEvent {
-            id: new_event_id(),
-            recorded_at: self.now,
-            request_id: redact(&self.report.request_id, plaintext),
-            model: redact(&self.report.model, plaintext),
-            group_id: lineage.group.id.clone(),
-            external_entity_id: lineage.group.external_entity_id.clone(),
-            prefix: self.key.prefix.clone(),
-            usage,
-        })
-    }
+/// `None` for a call that used no tokens.
+fn event(
+    report: &UsageReport,
+    key: &KeyRecord,
+    group: &Group,
+    now: Timestamp,
+) -> Option<LedgerEvent> {
+    let usage = report.usage();
+    let redact = |text: &str| match &report.key {
+        Some(plaintext) => redact(text, plaintext.expose_secret()),
+        // Without the plaintext, only the hash can find the key, and it does not say where it is.
+        None if key.appears_in(text) => REDACTED_KEY.to_owned(),
+        None => text.to_owned(),
+    };
+    (!usage.is_empty()).then(|| LedgerEvent {
+        id: new_event_id(),
+        recorded_at: now,
+        request_id: redact(&report.request_id),
+        model: redact(&report.model),
+        group_id: group.id.clone(),
+        external_entity_id: group.external_entity_id.clone(),
+        prefix: key.prefix.clone(),
+        usage,
+    })
 }

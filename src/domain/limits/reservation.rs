@@ -10,13 +10,15 @@ use secrecy::{ExposeSecret, SecretString};
 use serde::{Deserialize, Serialize};
 use sha2::Sha256;
 
-use super::level::Mode;
-use super::limit::Unit;
+use super::counter::Counter;
+use super::level::{EffectiveLimit, Level, Mode};
+use super::limit::{Limit, LimitType, Unit};
 use super::owner::CounterOwner;
 use crate::domain::id::{GroupId, Id};
+use crate::domain::prefix::Prefix;
 use crate::domain::time::Timestamp;
 
-const LIFETIME_SECONDS: i64 = 24 * 60 * 60;
+pub const RESERVATION_LIFETIME_SECONDS: i64 = 24 * 60 * 60;
 
 #[derive(Deserialize)]
 pub struct Reservation {
@@ -34,6 +36,20 @@ pub struct Reservation {
 pub struct ReservedLevel(pub CounterOwner, pub Timestamp, pub Vec<Unit>);
 
 impl ReservedLevel {
+    /// Reconstructs the level's limits, well enough to charge them without a check. That uses a
+    /// threshold only as a leaky bucket's drain rate, which `counter` records.
+    pub fn to_level(&self, counter: &Counter, group: &GroupId) -> Level {
+        let Self(owner, _, units) = self;
+        let limits = units.iter().map(|&unit| {
+            let bucket = counter.buckets.get(&(LimitType::Token, unit));
+            let newest_mark = bucket.and_then(|bucket| bucket.marks.values().next_back());
+            let threshold = newest_mark.map_or(0, |mark| mark.rate);
+            let limit = Limit { kind: LimitType::Token, unit, threshold };
+            EffectiveLimit { limit, source_group: group.clone(), source_key: None }
+        });
+        Level { owner: owner.clone(), limits: limits.collect() }
+    }
+
     /// 0.3 writes a monthly limit as an extra entry with no units. This folds it into its level.
     fn merge_legacy_entries(entries: Vec<Self>) -> Vec<Self> {
         let mut levels: Vec<Self> = Vec::new();
@@ -66,6 +82,14 @@ fn mac(secret: &SecretString, slug: &str, payload: &[u8]) -> Option<Hmac<Sha256>
 }
 
 impl Reservation {
+    /// The per-key counters that it charged, other than that of the record under `prefix`.
+    pub fn other_key_levels(&self, prefix: &Prefix) -> impl Iterator<Item = &ReservedLevel> {
+        let own = CounterOwner::key(prefix);
+        self.reserved_levels.iter().filter(move |ReservedLevel(owner, ..)| {
+            matches!(owner, CounterOwner::Key(_)) && *owner != own
+        })
+    }
+
     pub fn sign(&self, secret: &SecretString, slug: &str) -> Option<String> {
         let Self { id, issued_at, tokens, group, mode, reserved_levels } = self;
 
@@ -95,7 +119,7 @@ impl UnverifiedReservation {
         let is_signed = secrets.any(|secret| {
             mac(&secret, slug, &self.payload).is_some_and(|mac| mac.verify_slice(&self.tag).is_ok())
         });
-        let is_expired = now >= self.claims.issued_at.plus_seconds(LIFETIME_SECONDS);
+        let is_expired = now >= self.claims.issued_at.plus_seconds(RESERVATION_LIFETIME_SECONDS);
         (is_signed && !is_expired).then_some(self.claims)
     }
 }
@@ -145,8 +169,8 @@ mod tests {
     #[test]
     fn verification_needs_the_secret_and_the_slug_and_expires_after_a_day() {
         let cases = [
-            ("secret", "model", LIFETIME_SECONDS - 1, true),
-            ("secret", "model", LIFETIME_SECONDS, false),
+            ("secret", "model", RESERVATION_LIFETIME_SECONDS - 1, true),
+            ("secret", "model", RESERVATION_LIFETIME_SECONDS, false),
             ("other", "model", 0, false),
             ("secret", "other", 0, false),
         ];
