@@ -76,7 +76,7 @@ async fn second_signal_aborts_open_calls_logs_their_reports_and_exits_1() {
     terminate(&proxy).await;
     terminate(&proxy).await;
     assert_eq!(tokio::task::block_in_place(|| proxy.process.0.wait()).unwrap().code(), Some(1));
-    let lost = proxy.log().pop().unwrap();
+    let lost = proxy.log().into_iter().find(|line| line["event"] == "report_lost").unwrap();
     assert_eq!(
         json!([lost["event"], lost["tokens"], lost["customer"], lost["report"]["tokens"]]),
         json!(["report_lost", 11, "sample", 11])

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use axum::body::{Body, Bytes};
 use axum::extract::State;
+use axum::http::HeaderMap;
 use axum::http::header::CONTENT_TYPE;
 use axum::response::{IntoResponse, Response};
 use futures_util::{StreamExt, stream};
@@ -20,6 +21,7 @@ pub const INPUT_TOKENS: u64 = 15;
 pub const TEXT: &str = "twelve bytes";
 pub const FINISH_REASON: &str = r#""finish_reason":"stop""#;
 pub const DONE: &str = "data: [DONE]\n\n";
+const SCRIPT_HEADER: &str = "x-script";
 
 /// The parts of a response, in order. An unstreamed one has no separate `FinishReason`.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -51,9 +53,12 @@ impl Call {
         Self { pause_after: Some(part), ..self }
     }
 
-    pub fn body(self) -> Value {
+    /// The script goes in a header, since the proxy would count it as part of the prompt.
+    pub fn add_to(self, request: reqwest::RequestBuilder) -> reqwest::RequestBuilder {
         let prompt = "x".repeat(20);
-        json!({"model": MODEL, "stream": self.stream, "max_tokens": 50, "prompt": prompt, "script": self})
+        let body =
+            json!({"model": MODEL, "stream": self.stream, "max_tokens": 50, "prompt": prompt});
+        request.header(SCRIPT_HEADER, json!(self).to_string()).body(body.to_string())
     }
 
     /// Whether a client that has received this much has the entire answer.
@@ -101,9 +106,12 @@ impl ModelServer {
     }
 }
 
-async fn respond(State(resume): State<Arc<Semaphore>>, body: Bytes) -> Response {
-    let call =
-        Call::deserialize(&serde_json::from_slice::<Value>(&body).unwrap()["script"]).unwrap();
+async fn respond(
+    State(resume): State<Arc<Semaphore>>,
+    headers: HeaderMap,
+    _body: Bytes,
+) -> Response {
+    let call: Call = serde_json::from_slice(headers[SCRIPT_HEADER].as_bytes()).unwrap();
     // `None` is a pause.
     let steps = call.parts().into_iter().flat_map(move |(part, text)| {
         std::iter::once(Some(text)).chain((call.pause_after == Some(part)).then_some(None))

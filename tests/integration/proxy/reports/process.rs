@@ -73,7 +73,7 @@ impl Proxy {
 
     pub fn request(&self, customer: &Customer, call: Call) -> reqwest::RequestBuilder {
         let request = self.http.post(format!("{}{CHAT}", self.url));
-        request.bearer_auth(&customer.key).body(call.body().to_string())
+        call.add_to(request.bearer_auth(&customer.key))
     }
 
     /// Makes a call and reads its entire answer. For a 503, returns the error's code.
