@@ -107,14 +107,14 @@ impl MonitoredProxy {
     }
 
     /// Stops the proxy and returns its log, which is first read when shutdown is well under way.
-    async fn stop(mut self) -> Vec<Value> {
+    async fn stop(mut self, exit_code: i32) -> Vec<Value> {
         for signal in ["-TERM", "-INT"] {
             self.signal(signal);
             tokio::time::sleep(Duration::from_millis(300)).await;
         }
         let lines = BufReader::new(self.process.0.stderr.take().unwrap()).lines();
         let log = lines.map(|line| serde_json::from_str(&line.unwrap()).unwrap()).collect();
-        assert!(self.process.0.wait().unwrap().success());
+        assert_eq!(self.process.0.wait().unwrap().code(), Some(exit_code));
         log
     }
 }
@@ -125,17 +125,17 @@ async fn throttled_reports_do_not_delay_other_groups_and_are_logged_if_lost() {
     let (throttled, other) =
         (proxy.create_customer_key("throttled"), proxy.create_customer_key("other"));
     *proxy.interceptor.throttled_key.lock().unwrap() = Some(throttled.clone());
-    for _ in 0..70 {
+    for _ in 0..110 {
         assert_eq!(proxy.call(&throttled, MODEL).await, 200);
     }
     assert_eq!(proxy.call(&other, MODEL).await, 200);
     eventually("the other report arrives", async || proxy.interceptor.delivered.load(SeqCst) == 1)
         .await;
-    assert_eq!(proxy.interceptor.throttled.load(SeqCst), 16);
-    proxy.wait_for_metric("reports_waiting 70").await;
+    assert_eq!(proxy.interceptor.throttled.load(SeqCst), 96);
+    proxy.wait_for_metric("reports_waiting 110").await;
 
-    let log = proxy.stop().await;
-    assert_eq!(log.iter().filter(|line| line["event"] == "report_lost").count(), 70);
+    let log = proxy.stop(1).await;
+    assert_eq!(log.iter().filter(|line| line["event"] == "report_lost").count(), 110);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -146,7 +146,7 @@ async fn stalled_log_reader_blocks_no_request_and_gets_every_line_at_exit() {
         assert_eq!(proxy.get("/nowhere").await, 404);
     }
     assert_eq!(proxy.get("/healthz").await, 200);
-    assert_eq!(proxy.stop().await.len(), 1000);
+    assert_eq!(proxy.stop(0).await.len(), 1000);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -183,7 +183,7 @@ async fn readiness_tracks_keyward_and_checks_at_most_once_per_second() {
 
     proxy.interceptor.refuses_credential.store(true, SeqCst);
     eventually("it is not ready", async || proxy.get("/readyz").await == 503).await;
-    let log = proxy.stop().await;
+    let log = proxy.stop(0).await;
     assert!(log.iter().all(|line| line["event"] == "problem"), "{log:?}");
     assert!(text(&log[0]["message"]).starts_with("Keyward is unavailable"));
     assert!(text(&log[log.len() - 1]["message"]).starts_with("Keyward rejected KEYWARD_API_KEY"));
