@@ -7,6 +7,7 @@ pub mod json;
 pub mod key;
 pub mod ledger;
 pub mod limits;
+pub mod owner;
 pub mod prefix;
 pub mod secret;
 pub mod text;

@@ -9,7 +9,8 @@ use utoipa::ToSchema;
 
 use super::Group;
 use crate::domain::id::GroupId;
-use crate::domain::limits::{CounterOwner, EffectiveLimit, Level, Limit, Mode};
+use crate::domain::limits::{EffectiveLimit, Level, Limit, Mode};
+use crate::domain::owner::CounterOwner;
 
 #[derive(Clone, Debug)]
 pub struct Lineage {

@@ -8,8 +8,8 @@ use super::counter::{Counter, LimitExceeded};
 use super::level::{EffectiveLimit, Level};
 use super::limit::LimitType;
 use super::lost_race::LostRace;
-use super::owner::CounterOwner;
 use super::reservation::ReservedLevel;
+use crate::domain::owner::CounterOwner;
 use crate::domain::time::Timestamp;
 
 /// A counter with capacity for fewer calls than this is nearly full: charges that are about to be

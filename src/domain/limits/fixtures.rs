@@ -4,9 +4,9 @@ use super::charge::Charge;
 use super::counter::{Counter, LimitExceeded};
 use super::level::{EffectiveLimit, Level};
 use super::limit::{Limit, LimitType, Unit};
-use super::owner::CounterOwner;
 use super::refund::WindowRefund;
 use crate::domain::id::GroupId;
+use crate::domain::owner::CounterOwner;
 use crate::domain::time::Timestamp;
 
 pub const SECOND: i64 = 1000;

@@ -5,8 +5,8 @@ use strum::Display;
 use utoipa::ToSchema;
 
 use super::limit::Limit;
-use super::owner::CounterOwner;
 use crate::domain::id::GroupId;
+use crate::domain::owner::CounterOwner;
 use crate::domain::prefix::Prefix;
 
 /// How limits apply to a group's descendants.

@@ -20,7 +20,6 @@ mod fixtures;
 mod level;
 mod limit;
 mod lost_race;
-mod owner;
 #[cfg(test)]
 mod properties;
 mod refund;
@@ -36,7 +35,6 @@ pub use self::counter::*;
 pub use self::level::*;
 pub use self::limit::*;
 pub use self::lost_race::*;
-pub use self::owner::*;
 pub use self::refund::*;
 pub use self::reservation::*;
 pub use self::scope::*;

@@ -9,8 +9,8 @@ use serde::{Deserialize, Serialize};
 
 use super::charge::Charge;
 use super::counter::Counter;
-use super::owner::CounterOwner;
 use super::window::{Window, window_millis};
+use crate::domain::owner::CounterOwner;
 use crate::domain::time::Timestamp;
 
 /// The refund that is due from one counter.

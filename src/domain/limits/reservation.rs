@@ -13,8 +13,8 @@ use sha2::Sha256;
 use super::counter::Counter;
 use super::level::{EffectiveLimit, Level, Mode};
 use super::limit::{Limit, LimitType, Unit};
-use super::owner::CounterOwner;
 use crate::domain::id::{GroupId, Id};
+use crate::domain::owner::CounterOwner;
 use crate::domain::prefix::Prefix;
 use crate::domain::time::Timestamp;
 

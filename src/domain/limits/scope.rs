@@ -1,9 +1,9 @@
 //! Names the groups and counters that a call needs, so that they can be read in one batch.
 
 use super::level::Mode;
-use super::owner::CounterOwner;
 use super::reservation::{Reservation, ReservedLevel};
 use crate::domain::id::GroupId;
+use crate::domain::owner::CounterOwner;
 
 /// A key matches at most one registered record, and one adopted record per scheme.
 pub const MAX_RECORDS_PER_KEY: usize = 5;

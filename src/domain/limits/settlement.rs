@@ -4,11 +4,11 @@ use serde::{Deserialize, Serialize};
 
 use super::level::Level;
 use super::limit::LimitType;
-use super::owner::CounterOwner;
 use super::refund::PendingRefund;
 use super::reservation::{Reservation, ReservedLevel};
 use super::window::Window;
 use crate::domain::id::Id;
+use crate::domain::owner::CounterOwner;
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Settlement {

@@ -5,7 +5,7 @@
 //! bytes.
 
 use crate::domain::id::{GroupId, Id};
-use crate::domain::limits::CounterOwner;
+use crate::domain::owner::CounterOwner;
 use crate::domain::prefix::Prefix;
 use crate::domain::secret::sha256_hex;
 use crate::store::dynamo::item::ItemKey;

@@ -4,7 +4,8 @@ use std::collections::BTreeSet;
 
 use super::legacy;
 use crate::domain::id::{GroupId, Id};
-use crate::domain::limits::{CounterOwner, CounterScope};
+use crate::domain::limits::CounterScope;
+use crate::domain::owner::CounterOwner;
 use crate::domain::prefix::Prefix;
 use crate::store::dynamo::item::ItemKey;
 

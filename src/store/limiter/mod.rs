@@ -11,9 +11,10 @@ use futures_util::future::join_all;
 
 use crate::domain::id::Id;
 use crate::domain::limits::{
-    Admission, AppliedCharge, Charge, Counter, CounterOwner, Level, LevelState, LimitExceeded,
-    LostRace, PendingRefund, plan_charges, summarize_charges,
+    Admission, AppliedCharge, Charge, Counter, Level, LevelState, LimitExceeded, LostRace,
+    PendingRefund, plan_charges, summarize_charges,
 };
+use crate::domain::owner::CounterOwner;
 use crate::domain::time::Timestamp;
 use crate::store::dynamo::backoff::Backoff;
 use crate::store::dynamo::error::StoreError;

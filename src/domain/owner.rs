@@ -1,4 +1,4 @@
-//! The group or key that a counter belongs to.
+//! The group or key that a limit counter or a budget account belongs to.
 
 use serde::{Deserialize, Serialize};
 
