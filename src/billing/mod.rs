@@ -1,6 +1,7 @@
 //! Exports recorded usage to a billing system: statements (`keyward usage`) and the event feed
 //! (`keyward events`).
 
+pub mod csv;
 pub mod events;
 pub mod usage;
 

@@ -1,5 +1,4 @@
 //! Usage statements: daily totals aggregated into invoice lines.
 
-pub mod csv;
 pub mod statement;
 pub mod totals;

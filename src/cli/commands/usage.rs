@@ -4,8 +4,9 @@ use anyhow::{Result, ensure};
 use clap::ValueEnum;
 use serde::Serialize;
 
+use crate::billing::csv;
 use crate::billing::usage::statement::{GroupBy, Statement, Sums};
-use crate::billing::usage::{csv, totals};
+use crate::billing::usage::totals;
 use crate::cli::connect;
 use crate::cli::group_selector::{self, ExternalId};
 use crate::cli::output::{Output, align_columns};

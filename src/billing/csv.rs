@@ -1,7 +1,7 @@
 //! Renders a statement as CSV. Labels can be customer-controlled and the file will be opened in a
 //! spreadsheet, so cells are escaped against formula injection.
 
-use super::statement::{SUM_FIELDS, Statement};
+use super::usage::statement::{SUM_FIELDS, Statement};
 use crate::domain::text::escape_control;
 
 /// Leading characters that make a spreadsheet evaluate a cell, including the full-width forms that
