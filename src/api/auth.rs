@@ -72,17 +72,15 @@ impl RequestContext {
         Ok((caller, lineage))
     }
 
-    /// Authenticates a gateway, and reads the customer's key and `extra_reads` in the same batch.
+    /// Authenticates a gateway, and in the same batch reads what `reads` adds for the customer's key.
     pub async fn authenticate_gateway(
         &self,
         key: Option<&SecretString>,
-        slug: Option<&str>,
-        extra_reads: impl FnOnce(ReadSet) -> ReadSet,
+        reads: impl FnOnce(&KeyLookup, ReadSet) -> ReadSet,
     ) -> Result<KeyMatch, ApiError> {
         let credential = self.token.as_ref().map(|token| &token.secret);
         let lookup = KeyLookup::new(self.store(), key, credential);
-        let reads = |reads| lookup.reads(extra_reads(reads), slug);
-        let (_, snapshot) = self.authenticate(Scope::Verify, reads).await?;
+        let (_, snapshot) = self.authenticate(Scope::Verify, |batch| reads(&lookup, batch)).await?;
         Ok(lookup.finish(snapshot)?)
     }
 }

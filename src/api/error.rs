@@ -48,6 +48,8 @@ pub enum ApiError {
     ExternalIdTaken,
     #[error("Child group exceeds parent group limit.")]
     ExceedsParent(GroupId),
+    #[error("id is already used by a credit with another amount, unit or target")]
+    CreditIdTaken,
     #[error("Invalid pagination cursor")]
     InvalidCursor,
     #[error("{}", ReportError::InvalidReservationForPrefix)]
@@ -106,6 +108,7 @@ impl ApiError {
             Self::PrefixTaken | Self::DigestTaken => Code::PrefixTaken,
             Self::ExternalIdTaken => Code::ExternalIdTaken,
             Self::ExceedsParent(_) => Code::ExceedsParentLimit,
+            Self::CreditIdTaken => Code::CreditIdTaken,
             Self::InvalidCursor => Code::InvalidCursor,
             Self::InvalidReservation => Code::InvalidReservation,
             Self::RouteNotFound => Code::RouteNotFound,

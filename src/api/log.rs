@@ -13,6 +13,7 @@ use serde_json::value::RawValue;
 use super::error::ApiError;
 use crate::domain::id::{GroupId, Id};
 use crate::domain::key::KeyRecord;
+use crate::domain::money::{Amount, BudgetUnit};
 use crate::domain::prefix::Prefix;
 use crate::domain::text::escape_control;
 use crate::domain::time::Timestamp;
@@ -65,11 +66,20 @@ pub struct AuditEvent<'a> {
     /// If a key moved.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub from_group_id: Option<&'a GroupId>,
+    #[serde(flatten)]
+    pub credit: Option<AuditedCredit<'a>>,
+}
+
+#[derive(Serialize)]
+pub struct AuditedCredit<'a> {
+    pub credit_id: &'a str,
+    pub amount: Amount,
+    pub unit: BudgetUnit,
 }
 
 impl<'a> AuditEvent<'a> {
     pub fn of_group(action: &'static str, group_id: &'a GroupId) -> Self {
-        Self { action, group_id, prefix: None, enabled: None, from_group_id: None }
+        Self { action, group_id, prefix: None, enabled: None, from_group_id: None, credit: None }
     }
 
     pub fn of_key(action: &'static str, key: &'a KeyRecord) -> Self {

@@ -1,21 +1,15 @@
-//! Renders a statement as CSV. Labels can be customer-controlled and the file will be opened in a
+//! Renders CSV. Labels can be customer-controlled and the file will be opened in a
 //! spreadsheet, so cells are escaped against formula injection.
 
-use super::usage::statement::{SUM_FIELDS, Statement};
 use crate::domain::text::escape_control;
 
 /// Leading characters that make a spreadsheet evaluate a cell, including the full-width forms that
 /// some accept. The apostrophe is listed so that `'=a` and `=a` stay distinct after escaping.
 const FORMULA_PREFIXES: [char; 9] = ['=', '+', '-', '@', '＝', '＋', '－', '＠', '\''];
 
-pub fn lines(statement: &Statement) -> Vec<String> {
-    let header = statement.by.iter().map(|dimension| dimension.field()).chain(SUM_FIELDS);
-    let rows = statement.lines.iter().map(|(labels, sums)| {
-        let cells =
-            labels.iter().map(|label| escape_cell(label)).chain(sums.iter().map(u128::to_string));
-        Vec::from_iter(cells).join(",")
-    });
-    std::iter::once(Vec::from_iter(header).join(",")).chain(rows).collect()
+/// One line. `values` are Keyward's own, such as amounts, whose minus sign must stay as it is.
+pub fn line(labels: &[String], values: impl IntoIterator<Item = String>) -> String {
+    Vec::from_iter(labels.iter().map(|label| escape_cell(label)).chain(values)).join(",")
 }
 
 /// Prefixes an apostrophe to anything that looks like a formula, and quotes the cell if needed. In

@@ -1,6 +1,7 @@
-//! Exports recorded usage to a billing system: statements (`keyward usage`) and the event feed
-//! (`keyward events`).
+//! Exports recorded usage to a billing system: statements (`keyward usage`), the event feed
+//! (`keyward events`) and balances (`keyward budget list`).
 
+pub mod budgets;
 pub mod csv;
 pub mod events;
 pub mod usage;

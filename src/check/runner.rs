@@ -55,6 +55,7 @@ fn steps<'a>(scratch: &'a ScratchGroup) -> Vec<Step<'a>> {
         ("cascading limits", MISCOUNTED, scratch.cascade().boxed_local()),
         ("a token reservation", OLD_RELEASE, scratch.reservation().boxed_local()),
         ("a usage report and its daily total", OLD_RELEASE, scratch.usage_report().boxed_local()),
+        ("a budget and a credit", OLD_RELEASE, scratch.budget().boxed_local()),
         ("adopting a key", OLD_RELEASE, scratch.adopt().boxed_local()),
         ("pausing and resuming", OLD_RELEASE, scratch.pause().boxed_local()),
         ("moving a key", OLD_RELEASE, scratch.move_key().boxed_local()),

@@ -9,6 +9,7 @@ use crate::client::{Client, PrivateKey};
 use crate::domain::group::Model;
 use crate::domain::id::{GroupId, Id};
 use crate::domain::limits::{Limit, LimitType, Mode, Unit};
+use crate::domain::money::CallSize;
 use crate::domain::prefix::Prefix;
 use crate::domain::secret;
 use crate::wire::group::Metadata;
@@ -69,6 +70,8 @@ pub async fn create_group(
             limit_enforcement: Some(Mode::Cascading),
             parent_group_id: parent.map(GroupId::to_string),
         },
+        prices: Vec::new(),
+        budgets: Vec::new(),
         enabled: None,
     };
     Ok(client.create_group(&group).await?.id)
@@ -89,7 +92,7 @@ impl ScratchGroup<'_> {
         let request = VerifyRequest {
             key: key.into(),
             model: Some(CHECK_MODEL.to_owned()),
-            tokens: Some(tokens),
+            size: CallSize { tokens: Some(tokens), ..CallSize::default() },
         };
         Ok(self.client.verify(&request).await?)
     }

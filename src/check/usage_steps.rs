@@ -1,12 +1,15 @@
-//! The steps that test limits, reservations and usage reports.
+//! The steps that test limits, reservations, usage reports and budgets.
 
 use anyhow::{Context, Result, ensure};
 
-use super::scratch_group::{CONCURRENCY, ScratchGroup, daily_limit, models};
+use super::scratch_group::{CONCURRENCY, ScratchGroup, daily_limit, models, prefix_of};
 use crate::billing::CHECK_MODEL;
 use crate::billing::usage::totals;
 use crate::domain::limits::LimitType::{Request, Token};
+use crate::domain::money::{Amount, Budget, BudgetUnit, CreditTarget, Price, UnitPrices};
 use crate::domain::time::{Date, Timestamp};
+use crate::domain::usage::TokenUsage;
+use crate::wire::credit::NewCredit;
 use crate::wire::error::Code;
 use crate::wire::group_request::GroupChange;
 use crate::wire::ledger::TotalQuery;
@@ -67,6 +70,7 @@ impl ScratchGroup<'_> {
                 cached_tokens: None,
                 cache_write_tokens: None,
                 estimated: false,
+                served: false,
                 request_id: request_id.to_owned(),
                 reservation: Some(reservation.clone()),
             };
@@ -76,6 +80,39 @@ impl ScratchGroup<'_> {
         let remaining =
             allowances.iter().flatten().next().map_or(0, |allowance| allowance.remaining);
         ensure!(remaining == 900, "after using 100 of 1,000 tokens, {remaining} are left");
+        Ok(())
+    }
+
+    /// Spends a prepaid credit that covers one call, and is sent twice.
+    pub async fn budget(&self) -> Result<()> {
+        let group = self.create_child(&self.root, Vec::new()).await?;
+        let (key, amount) = (self.register(&group, "").await?, Amount::NANO);
+        let unit_prices = UnitPrices { per_request: Some(amount), ..UnitPrices::default() };
+        let prepaid: GroupChange = GroupChange {
+            prices: Some(vec![Price { slug: CHECK_MODEL.to_owned(), unit_prices }]),
+            budgets: Some(vec![Budget { unit: BudgetUnit::Total, amount: Amount::ZERO }]),
+            ..GroupChange::default()
+        };
+        self.client.update_group(&group, &prepaid).await?;
+        self.expect_verdict(&key, VerdictCode::UsageExceeded).await?;
+
+        let (id, target) = (format!("keyward-check-{group}"), CreditTarget::Group(group.clone()));
+        let credit = NewCredit { id, amount, unit: None, target, note: None };
+        self.client.add_credit(&credit).await?;
+        self.client.add_credit(&credit).await?;
+        let reservation = self.verify(&key, 1).await?.grant.and_then(|grant| grant.reservation);
+        ensure!(reservation.is_some(), "the call after a credit was not admitted");
+        self.expect_verdict(&key, VerdictCode::RateLimited).await?;
+
+        let usage = TokenUsage { input: 1, ..TokenUsage::default() };
+        let (model, request_id) = (CHECK_MODEL.to_owned(), "prepaid".to_owned());
+        let report =
+            UsageReport::new(None, &prefix_of(&key)?, model, request_id, reservation, usage);
+        self.client.report(&report).await?;
+        let balances = self.client.get_budgets(&group).await?.items;
+        let is_spent = matches!(balances.as_slice(), [balance]
+            if (balance.credits, balance.spent, balance.held) == (amount, amount, Amount::ZERO));
+        ensure!(is_spent, "the credit and the call were not each counted once");
         Ok(())
     }
 
@@ -93,6 +130,7 @@ impl ScratchGroup<'_> {
             cached_tokens: Some(24),
             cache_write_tokens: None,
             estimated: false,
+            served: false,
             request_id: "sent twice".to_owned(),
             reservation: None,
         };

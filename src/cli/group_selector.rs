@@ -3,8 +3,8 @@
 use anyhow::{Context, Result};
 
 use crate::client::{Client, ClientError};
-use crate::domain::group::MAX_TEXT_LENGTH;
 use crate::domain::id::GroupId;
+use crate::domain::text::MAX_TEXT_LENGTH;
 use crate::wire::error::Code;
 
 const NO_SUCH_CUSTOMER: &str = "No live group has this external id. Run `keyward group list` to \

@@ -7,6 +7,7 @@ mod encoding;
 mod group_selector;
 mod input;
 mod limits;
+mod money;
 mod output;
 mod pem;
 mod signal;
@@ -21,15 +22,15 @@ use serde_json::json;
 use tokio::runtime::{Builder, Runtime};
 
 use self::commands::{
-    check, credential, dev, events, group, import, invoke, key, keygen, proxy, register, sign,
-    table, usage, workspace,
+    budget, check, credential, credit, dev, events, group, import, invoke, key, keygen, price,
+    proxy, register, sign, table, usage, workspace,
 };
 use self::output::{AlreadyLogged, Output};
 use self::usage_error::UsageError;
 
 const AFTER_HELP: &str = "\
 Environment:
-  KEYWARD_URL             API base URL, for group, key, register, import, proxy, check, usage and events
+  KEYWARD_URL             API base URL, for every command that calls the API
   KEYWARD_API_KEY         Workspace credential, for the same commands
   KEYWARD_PRIVATE_KEY     Path to the private key's PEM file, for sign, register, import and check
   KEYWARD_WEBHOOK_SECRET  Webhook signing secret, for events --post
@@ -68,6 +69,12 @@ enum Command {
     Group(group::Command),
     #[command(subcommand)]
     Key(key::Command),
+    #[command(subcommand)]
+    Price(price::Command),
+    #[command(subcommand)]
+    Budget(budget::Command),
+    #[command(subcommand)]
+    Credit(credit::Command),
     Keygen(keygen::Args),
     Sign(sign::Args),
     #[command(subcommand)]
@@ -124,6 +131,9 @@ async fn run(command: Command, out: &Output) -> Result<()> {
         Command::Events(args) => events::run(args, out).await,
         Command::Group(command) => group::run(command, out).await,
         Command::Key(command) => key::run(command, out).await,
+        Command::Price(command) => price::run(command, out).await,
+        Command::Budget(command) => budget::run(command, out).await,
+        Command::Credit(command) => credit::run(command, out).await,
         Command::Keygen(args) => keygen::run(&args, out),
         Command::Sign(args) => sign::run(&args, out),
         Command::Table(command) => table::run(command, out).await,

@@ -15,6 +15,7 @@ pub enum Feature {
     Pause,
     KeyRestrictions,
     InheritedModels,
+    PricesAndBudgets,
 }
 
 impl Feature {
@@ -23,6 +24,7 @@ impl Feature {
             Self::Pause => &["enabled"],
             Self::KeyRestrictions => &["allowed_models", "rate_limits", "usage_limits"],
             Self::InheritedModels => &["inherit_models"],
+            Self::PricesAndBudgets => &["prices", "budgets"],
         }
     }
 }

@@ -15,7 +15,9 @@ use super::private_key::PrivateKey;
 use super::transport::{JSON, Transport, to_json};
 use crate::domain::id::GroupId;
 use crate::domain::ledger::DailyTotal;
+use crate::domain::money::{Credit, CreditTarget};
 use crate::domain::prefix::Prefix;
+use crate::wire::credit::NewCredit;
 use crate::wire::group::GroupView;
 use crate::wire::group_request::{GroupChange, NewGroup};
 use crate::wire::json::Done;
@@ -23,6 +25,7 @@ use crate::wire::key::{FoundKey, KeyPrefix, KeyView, MintedKey};
 use crate::wire::key_request::{Adoption, KeyChange, NewKey, Registration};
 use crate::wire::ledger::{EventPage, EventQuery, TotalQuery};
 use crate::wire::page::Page;
+use crate::wire::status::{GroupBudgets, KeyStatus, StatusRequest};
 use crate::wire::usage::{GroupUsage, UsageReport};
 use crate::wire::verdict::{Verdict, VerifyRequest};
 
@@ -55,7 +58,7 @@ impl Client {
 
     /// Looks up a key's owner and validity, without counting against any limit.
     pub async fn identify(&self, key: &SecretString) -> Result<Verdict, ClientError> {
-        self.verify(&VerifyRequest { key: key.clone(), model: None, tokens: None }).await
+        self.verify(&VerifyRequest::identify(key.clone())).await
     }
 
     /// The response is parsed, so that a 200 from something in front of Keyward is not a success.
@@ -71,7 +74,7 @@ impl Client {
     }
 
     pub async fn list_groups(&self) -> Result<Vec<GroupView>, ClientError> {
-        self.all_pages("groups").await
+        self.all_pages("groups?").await
     }
 
     pub async fn get_group(&self, id: &GroupId) -> Result<GroupView, ClientError> {
@@ -106,6 +109,30 @@ impl Client {
 
     pub async fn get_usage(&self, id: &GroupId) -> Result<GroupUsage, ClientError> {
         self.http.get(&format!("groups/{id}/usage")).await
+    }
+
+    pub async fn get_budgets(&self, id: &GroupId) -> Result<GroupBudgets, ClientError> {
+        self.http.get(&format!("groups/{id}/budgets")).await
+    }
+
+    pub async fn add_credit(&self, credit: &NewCredit) -> Result<Credit, ClientError> {
+        self.http.post("credits", credit).await
+    }
+
+    pub async fn list_credits(&self, target: &CreditTarget) -> Result<Vec<Credit>, ClientError> {
+        let filter = match target {
+            CreditTarget::Group(id) => format!("group_id={id}"),
+            CreditTarget::Key(prefix) => format!("prefix={}", percent_encode(prefix.as_str())),
+        };
+        self.all_pages(&format!("credits?{filter}&")).await
+    }
+
+    pub async fn key_status(&self, key: SecretString) -> Result<KeyStatus, ClientError> {
+        self.http.post_with_resend("api_keys/status", &StatusRequest { key }).await
+    }
+
+    pub async fn key_status_by_prefix(&self, prefix: &Prefix) -> Result<KeyStatus, ClientError> {
+        self.http.get(&format!("api_keys/status?prefix={}", percent_encode(prefix.as_str()))).await
     }
 
     pub async fn mint(
@@ -155,7 +182,7 @@ impl Client {
     }
 
     pub async fn list_keys(&self, group: &GroupId) -> Result<Vec<KeyView>, ClientError> {
-        self.all_pages(&format!("groups/{group}/api_keys")).await
+        self.all_pages(&format!("groups/{group}/api_keys?")).await
     }
 
     pub async fn find_key(&self, prefix: &Prefix) -> Result<FoundKey, ClientError> {
@@ -222,12 +249,13 @@ impl Client {
         self.http.get(&format!("usage/daily?{range}&limit=1000&cursor={cursor}")).await
     }
 
+    /// `path` ends in `?` or `&`.
     async fn all_pages<T: DeserializeOwned>(&self, path: &str) -> Result<Vec<T>, ClientError> {
         let (mut items, mut cursor) = (Vec::new(), None::<String>);
         loop {
             let encoded = percent_encode(cursor.as_deref().unwrap_or_default());
             let page: Page<T> =
-                self.http.get(&format!("{path}?limit=1000&cursor={encoded}")).await?;
+                self.http.get(&format!("{path}limit=1000&cursor={encoded}")).await?;
             items.extend(page.items);
             cursor = next_cursor(page.pagination, cursor.as_deref())?;
             if cursor.is_none() {

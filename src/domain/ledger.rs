@@ -7,11 +7,12 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::group::MAX_TEXT_LENGTH;
 use super::id::GroupId;
+use super::money::{Amount, Posting};
 use super::prefix::Prefix;
 use super::time::{Date, Timestamp};
 use super::usage::TokenUsage;
+use crate::domain::text::MAX_TEXT_LENGTH;
 
 pub const EVENT_RETENTION_SECONDS: i64 = 100 * 24 * 60 * 60;
 /// An event is stamped when its request starts and committed up to a few seconds later, by an
@@ -32,6 +33,21 @@ pub struct LedgerEvent {
     pub external_entity_id: String,
     pub prefix: Prefix,
     pub usage: TokenUsage,
+    /// `None` if the model had no price.
+    pub cost: Option<Amount>,
+}
+
+/// What one call adds to the ledger and to its budgets' accounts, all in one transaction.
+pub struct LedgerEntry {
+    /// `None` for a call that failed.
+    pub event: Option<LedgerEvent>,
+    pub postings: Vec<Posting>,
+}
+
+impl LedgerEntry {
+    pub fn is_empty(&self) -> bool {
+        self.event.is_none() && self.postings.is_empty()
+    }
 }
 
 /// A partial total of one key's calls to one model on one day. Several rows may have the same day,
@@ -55,6 +71,14 @@ pub struct DailyTotal {
     pub cache_write_tokens: u128,
     pub output_tokens: u128,
     pub total_tokens: u128,
+    /// The sum over the calls that had a price.
+    #[serde(default)]
+    #[schema(required)]
+    pub cost: Amount,
+    /// How many of `requests` had no price.
+    // `None` only in a response from 0.3, where no call has one.
+    #[schema(required, value_type = u128)]
+    pub unpriced_requests: Option<u128>,
 }
 
 pub fn new_event_id() -> String {

@@ -1,4 +1,4 @@
-//! Pure business rules, with no I/O: keys, groups, limits and the usage ledger.
+//! Pure business rules, with no I/O: keys, groups, limits, money and the usage ledger.
 
 pub mod backoff;
 pub mod group;
@@ -7,6 +7,7 @@ pub mod json;
 pub mod key;
 pub mod ledger;
 pub mod limits;
+pub mod money;
 pub mod owner;
 pub mod prefix;
 pub mod secret;

@@ -1,4 +1,7 @@
-//! Escapes user-supplied text, to prevent terminal and log injection.
+//! User-supplied text: its maximum length, and escaping against terminal and log injection.
+
+/// The maximum length of a group's name, a slug, and an id that a client chooses.
+pub const MAX_TEXT_LENGTH: usize = 255;
 
 /// Writes control characters, line separators and direction overrides as `\uXXXX`.
 /// That is also JSON's escape, so compact JSON keeps its meaning.

@@ -58,16 +58,20 @@ impl TokenUsage {
 }
 
 impl ReportedUsage {
-    /// Rejecting a report would leave a served call unbilled, so every breakdown is accepted. If it
-    /// is missing or implausibly large, all of `total` counts as input.
+    /// The input and output, unless both are missing or either is implausibly large.
+    pub fn split(self) -> Option<(u64, u64)> {
+        let (input, output) = (self.input.unwrap_or(0), self.output.unwrap_or(0));
+        let is_usable =
+            self.input.or(self.output).is_some() && input.max(output) < FIRST_UNSAFE_INTEGER;
+        is_usable.then_some((input, output))
+    }
+
+    /// Rejecting a report would leave a served call unbilled, so every breakdown is accepted.
+    /// Without a usable split, all of `total` counts as input.
     pub fn normalize(self, total: u64) -> TokenUsage {
         let is_implausible = |count: &u64| *count >= FIRST_UNSAFE_INTEGER;
         let is_discarded = [self.input, self.output].iter().flatten().any(is_implausible);
-        let (input, output) = match (self.input, self.output) {
-            (None, None) => (total, 0),
-            _ if is_discarded => (total, 0),
-            (input, output) => (input.unwrap_or(0), output.unwrap_or(0)),
-        };
+        let (input, output) = self.split().unwrap_or((total, 0));
         let part_of = |whole: u64, part: Option<u64>| {
             part.filter(|part| !is_discarded && !is_implausible(part)).unwrap_or(0).min(whole)
         };

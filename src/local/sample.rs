@@ -72,6 +72,8 @@ fn group(id: &GroupId, now: Timestamp) -> Group {
         usage_limits: vec![Limit { kind: LimitType::Token, unit: Unit::Day, threshold: 500_000 }],
     };
     Group {
+        prices: Vec::new(),
+        budgets: Vec::new(),
         id: id.clone(),
         name: Some("Sample group".to_owned()),
         external_entity_id: EXTERNAL_ID.to_owned(),

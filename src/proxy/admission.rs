@@ -34,7 +34,7 @@ pub async fn verify(
     let mut pending = Box::pin(async move {
         owned_outbox.keyward.verify(&request).await.map(|verdict| VerifyResult { request, verdict })
     });
-    let Ok(result) = timeout(VERIFY_TIMEOUT, &mut pending).await else {
+    let result = with_verify_timeout(&mut pending).await.inspect_err(|_| {
         background::spawn(&outbox.clone(), async move {
             // The call has already been rejected, so a late verdict is settled at zero tokens.
             if let Ok(VerifyResult { request, verdict }) = pending.await
@@ -43,9 +43,12 @@ pub async fn verify(
                 held.settle(&outbox, TokenUsage::default());
             }
         });
-        return Err(ProxyError::VerifyFailed {
-            cause: "the verify request to Keyward timed out".to_owned(),
-        });
-    };
+    })?;
     result.map_err(|error| ProxyError::VerifyFailed { cause: error.to_string() })
+}
+
+pub async fn with_verify_timeout<T>(request: impl Future<Output = T>) -> Result<T, ProxyError> {
+    timeout(VERIFY_TIMEOUT, request).await.map_err(|_| ProxyError::VerifyFailed {
+        cause: "the verify request to Keyward timed out".to_owned(),
+    })
 }

@@ -18,11 +18,12 @@ use super::error::ProxyError;
 use super::metering::bill::BillingState;
 use super::metering::held_reservation::HeldReservation;
 use super::metering::outbox::{Outbox, PendingSave};
+use super::metering::usage::ModelApi;
 use super::metering::usage::observed::ObservedUsage;
 use super::route::Route;
 use super::telemetry::log::{CallIdentity, LogEvent};
 use super::telemetry::metrics::METRICS;
-use crate::wire::gateway::RejectionCode;
+use crate::wire::gateway::{ErrorDialect, RejectionCode};
 use crate::wire::verdict::{Verdict, VerifyRequest};
 
 /// The status logged when the client disconnects before any response, following nginx.
@@ -81,7 +82,7 @@ impl CallContext {
     /// Returns the verdict if it is valid, and an error otherwise. Any tokens reserved are settled
     /// on drop.
     pub async fn admit(&mut self, request: VerifyRequest) -> Result<Verdict, ProxyError> {
-        if request.tokens.is_some() {
+        if request.size.is_stated() {
             self.outbox.check_capacity(&request.key, None).map_err(ProxyError::Backpressure)?;
         }
         // If the client disconnects during this wait, Keyward still reserves the tokens. The future
@@ -103,15 +104,15 @@ impl CallContext {
             self.identity.prefix = Some(holder.prefix.clone());
             self.identity.group_id = Some(holder.group_id.clone());
             self.identity.customer = Some(holder.external_entity_id.clone());
-            let key_has_model = verdict.valid || verdict.limit.is_some();
+            let key_has_model =
+                verdict.valid || verdict.retryable.is_some() || verdict.reason.is_some();
             self.identity.model = request.model.clone().filter(|_| key_has_model);
         }
         let Some((holder, _)) = verdict.admitted() else {
             return Err(ProxyError::Denied(Box::new(verdict)));
         };
-        let capacity = request
-            .tokens
-            .map(|_| self.outbox.check_capacity(&request.key, Some(&holder.group_id)));
+        let check_capacity = || self.outbox.check_capacity(&request.key, Some(&holder.group_id));
+        let capacity = request.size.is_stated().then(check_capacity);
         self.held_reservation = HeldReservation::new(&self.identity.request_id, request, &verdict);
         capacity.transpose().map_err(ProxyError::Backpressure)?;
         Ok(verdict)
@@ -133,7 +134,12 @@ impl CallContext {
 
     /// Records the error for the log, and returns its response.
     pub fn fail(&mut self, error: &ProxyError) -> Response {
-        let response = error.to_response();
+        let is_messages = self.route.and_then(Route::api) == Some(ModelApi::Messages);
+        let response = error.to_response(if is_messages {
+            ErrorDialect::Anthropic
+        } else {
+            ErrorDialect::OpenAi
+        });
         self.status = response.status().as_u16();
         self.error_code = response.extensions().get().map(|RejectionCode(code)| code.clone());
         self.cause = error.cause().map(str::to_owned);

@@ -5,7 +5,7 @@ use axum::response::{IntoResponse, Response};
 
 use super::metering::outbox::Backpressure;
 use crate::domain::limits::LimitType;
-use crate::wire::gateway::{error_response, rejection, rejection_with_advice};
+use crate::wire::gateway::{self, ErrorDialect, error_response};
 use crate::wire::verdict::{Verdict, VerdictCode};
 
 /// The `cause` logged for a call that is aborted at the drain timeout.
@@ -75,7 +75,8 @@ impl ProxyError {
     }
 
     /// The response for the client.
-    pub fn to_response(&self) -> Response {
+    pub fn to_response(&self, dialect: ErrorDialect) -> Response {
+        let rejection = |verdict: &Verdict| gateway::rejection(verdict, dialect, None);
         match self {
             Self::RouteNotFound => {
                 error_response(StatusCode::NOT_FOUND, "ROUTE_NOT_FOUND", "No such route")
@@ -104,7 +105,7 @@ impl ProxyError {
             }
             Self::Denied(verdict) => rejection(verdict),
             Self::LargerThanLimit { verdict, advice } => {
-                rejection_with_advice(verdict, Some(advice))
+                gateway::rejection(verdict, dialect, Some(advice))
             }
             Self::ModelNotAllowed => {
                 rejection(&Verdict { code: VerdictCode::ModelNotAllowed, ..Verdict::NOT_FOUND })

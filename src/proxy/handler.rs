@@ -20,13 +20,14 @@ use super::error::ProxyError;
 use super::metering::bill::BillingState;
 use super::metering::outbox::Outbox;
 use super::metering::usage::ModelApi;
-use super::models;
 use super::request::body;
 use super::request::{RequestRules, ScannedRequest, TokenEstimate};
 use super::response::{DrainDeadline, UpstreamResponse, relay};
 use super::route::{Route, model_id};
 use super::upstream::client::UpstreamClient;
 use super::upstream::headers;
+use super::{key_info, models};
+use crate::domain::money::CallSize;
 use crate::wire::gateway;
 use crate::wire::verdict::{Verdict, VerifyRequest};
 
@@ -89,6 +90,7 @@ impl Handler {
             None if route == Route::Model => {
                 HandlerResponse::Local(get_model(ctx, key, head.uri.path()).await?)
             }
+            None if route == Route::Key => HandlerResponse::Local(key_info::get(ctx, key).await?),
             None => HandlerResponse::Local(json_response(&models::list(
                 &allowed_slugs(ctx, key).await?,
             ))),
@@ -124,7 +126,7 @@ impl Handler {
         // neither settled nor recorded.
         let is_count_only = route == Route::CountTokens;
         let verdict = if is_count_only {
-            ctx.admit(VerifyRequest { key, model: Some(model), tokens: None }).await?
+            ctx.admit(VerifyRequest { key, model: Some(model), size: CallSize::default() }).await?
         } else {
             reserve(ctx, key, model, estimate).await?
         };
@@ -183,7 +185,7 @@ async fn reserve(
     if let Some(prompt_only) = estimate.without_default_output() {
         let unverified = ctx.identity.clone();
         let (key, model) = (key.clone(), Some(model.clone()));
-        match ctx.admit(VerifyRequest { key, model, tokens: Some(estimate.reserved()) }).await {
+        match ctx.admit(VerifyRequest { key, model, size: estimate.call_size() }).await {
             // The log describes the call by its last verdict alone.
             Err(error) if error.exceeded_token_threshold().is_some() => {
                 (ctx.identity, estimate) = (unverified, prompt_only);
@@ -191,7 +193,7 @@ async fn reserve(
             outcome => return outcome,
         }
     }
-    let request = VerifyRequest { key, model: Some(model), tokens: Some(estimate.reserved()) };
+    let request = VerifyRequest { key, model: Some(model), size: estimate.call_size() };
     let outcome = ctx.admit(request).await;
     outcome.map_err(|error| error.with_size_advice(|threshold| estimate.advice(threshold)))
 }
@@ -225,7 +227,7 @@ async fn allowed_slugs(
     ctx: &mut CallContext,
     key: SecretString,
 ) -> Result<Vec<String>, ProxyError> {
-    let verdict = ctx.admit(VerifyRequest { key, model: None, tokens: None }).await?;
+    let verdict = ctx.admit(VerifyRequest::identify(key)).await?;
     let models = verdict.grant.into_iter().flat_map(|grant| grant.effective_models);
     Ok(models.map(|model| model.slug).collect())
 }

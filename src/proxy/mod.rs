@@ -19,6 +19,7 @@ pub mod config;
 mod context;
 mod error;
 mod handler;
+mod key_info;
 pub mod metering;
 mod models;
 pub mod request;

@@ -11,6 +11,7 @@ pub enum Route {
     Ready,
     ListModels,
     Model,
+    Key,
     Chat,
     Completions,
     Embeddings,
@@ -26,6 +27,7 @@ impl Route {
             (&Method::GET | &Method::HEAD, "/readyz") => Self::Ready,
             (&Method::GET, "/models") => Self::ListModels,
             (&Method::GET, path) if path.starts_with("/models/") => Self::Model,
+            (&Method::GET, "/key") => Self::Key,
             (&Method::POST, "/chat/completions") => Self::Chat,
             (&Method::POST, "/completions") => Self::Completions,
             (&Method::POST, "/embeddings") => Self::Embeddings,
@@ -43,6 +45,7 @@ impl Route {
             Self::Ready => "/readyz",
             Self::ListModels => "/v1/models",
             Self::Model => "/v1/models/{id}",
+            Self::Key => "/v1/key",
             Self::Chat => "/v1/chat/completions",
             Self::Completions => "/v1/completions",
             Self::Embeddings => "/v1/embeddings",
@@ -64,7 +67,7 @@ impl Route {
             Self::Embeddings => Some(ModelApi::Embeddings),
             Self::Responses => Some(ModelApi::Responses),
             Self::Messages | Self::CountTokens => Some(ModelApi::Messages),
-            Self::Health | Self::Ready | Self::ListModels | Self::Model => None,
+            Self::Health | Self::Ready | Self::ListModels | Self::Model | Self::Key => None,
         }
     }
 }

@@ -8,6 +8,7 @@
 use secrecy::{ExposeSecret, SecretString};
 
 use crate::domain::key::{Fingerprint, KeyRecord};
+use crate::domain::limits::CounterScope;
 use crate::domain::secret::sha256_hex;
 use crate::store::{ReadSet, Snapshot, Store, StoreError};
 
@@ -16,6 +17,7 @@ pub struct KeyLookup<'a> {
     store: &'a Store,
     candidates: Vec<Fingerprint>,
     hint_key: Option<String>,
+    hint: Vec<CounterScope>,
 }
 
 pub struct KeyMatch {
@@ -37,14 +39,22 @@ impl<'a> KeyLookup<'a> {
         let hint_key = credential.zip(candidates.first()).map(|(credential, candidate)| {
             sha256_hex(&format!("{}{}", candidate.hash.hex(), credential.expose_secret()))
         });
-        Self { store, candidates, hint_key }
+        let hint = hint_key.as_ref().and_then(|key| store.cache.hints.get(key)).unwrap_or_default();
+        Self { store, candidates, hint_key, hint }
     }
 
     /// Adds every record that the key could match, and the hinted groups and counters.
     pub fn reads(&self, reads: ReadSet, slug: Option<&str>) -> ReadSet {
         let reads = reads.key(self.candidates.iter().map(|candidate| &candidate.prefix));
-        let hint = self.hint_key.as_ref().and_then(|key| self.store.cache.hints.get(key));
-        hint.iter().flatten().fold(reads, |reads, scope| reads.groups_and_counters(scope, slug))
+        self.hint.iter().fold(reads, |reads, scope| reads.groups_and_counters(scope, slug))
+    }
+
+    /// Like [`Self::reads`], and with a model also the hinted accounts, which only a verify needs.
+    pub fn verify_reads(&self, reads: ReadSet, slug: Option<&str>) -> ReadSet {
+        let scopes = self.hint.iter().filter(|_| slug.is_some());
+        scopes.fold(self.reads(reads, slug), |reads, scope| {
+            self.store.prefetch_accounts(reads, scope)
+        })
     }
 
     /// `snapshot` must cover [`Self::reads`].

@@ -1,7 +1,7 @@
 //! Records a usage report in the ledger exactly once, and then settles its limit counters.
 //!
-//! One transaction writes the idempotency record, the event and the daily total, so the ledger is
-//! exact. Counters are hot items and stay out of transactions: only the request that wins that
+//! One transaction writes the idempotency record, the event, the daily total and each budget's spend,
+//! so the ledger is exact and the budgets equal it. Counters are hot items and stay out of transactions: only the request that wins that
 //! transaction adjusts them, so retries never count again. Adjustments that fail are left on the
 //! record for a retry to claim.
 
@@ -9,11 +9,12 @@ use secrecy::ExposeSecret;
 
 use super::lookup::KeyMatch;
 use crate::domain::group::Group;
-use crate::domain::key::{KeyRecord, levels_for_key};
-use crate::domain::ledger::{LedgerEvent, REDACTED_KEY, new_event_id, redact};
+use crate::domain::key::{KeyRecord, budgets_for_key, levels_for_key};
+use crate::domain::ledger::{LedgerEntry, LedgerEvent, REDACTED_KEY, new_event_id, redact};
 use crate::domain::limits::{
     Adjustment, CounterScope, Limit, Reservation, Settlement, UnverifiedReservation,
 };
+use crate::domain::money::BillingTerms;
 use crate::domain::time::Timestamp;
 use crate::store::{Deduplicator, Limiter, ReadSet, RecordOutcome, Snapshot, Store, StoreError};
 use crate::wire::usage::UsageReport;
@@ -97,8 +98,14 @@ pub async fn report(
         reservation.map(|reservation| &reservation.id),
         now,
     );
-    let event = event(report, key, &lineage.group, now);
-    let (mut adjustments, counters) = match deduplicator.record(event.as_ref(), &planned).await? {
+    let terms = match reservation {
+        Some(reservation) => reservation.billing.clone(),
+        None => lineage
+            .price(slug)
+            .map(|prices| BillingTerms::new(prices, &budgets_for_key(&records, &lineage), None)),
+    };
+    let entry = ledger_entry(report, key, &lineage.group, terms.as_ref(), now);
+    let (mut adjustments, counters) = match deduplicator.record(&entry, &planned).await? {
         RecordOutcome::First => (planned, Ok(snapshot)),
         RecordOutcome::Duplicate(pending) => {
             // The snapshot may predate the failed attempt, or lack its counters.
@@ -142,21 +149,24 @@ async fn read_counters(
     store.read(reads).await
 }
 
-/// `None` for a call that used no tokens.
-fn event(
+/// A call that failed has no event and costs nothing, but still releases its hold.
+fn ledger_entry(
     report: &UsageReport,
     key: &KeyRecord,
     group: &Group,
+    terms: Option<&BillingTerms>,
     now: Timestamp,
-) -> Option<LedgerEvent> {
-    let usage = report.usage();
+) -> LedgerEntry {
+    let mut usage = report.reported().normalize(report.tokens);
+    // Without a split, output is charged at the input price.
+    usage.estimated |= terms.is_some() && !usage.is_empty() && report.reported().split().is_none();
     let redact = |text: &str| match &report.key {
         Some(plaintext) => redact(text, plaintext.expose_secret()),
         // Without the plaintext, only the hash can find the key, and it does not say where it is.
         None if key.appears_in(text) => REDACTED_KEY.to_owned(),
         None => text.to_owned(),
     };
-    (!usage.is_empty()).then(|| LedgerEvent {
+    let event = (report.served || !usage.is_empty()).then(|| LedgerEvent {
         id: new_event_id(),
         recorded_at: now,
         request_id: redact(&report.request_id),
@@ -165,5 +175,9 @@ fn event(
         external_entity_id: group.external_entity_id.clone(),
         prefix: key.prefix.clone(),
         usage,
-    })
+        cost: terms.map(|terms| terms.prices.cost(usage)),
+    });
+    let cost = event.as_ref().and_then(|event| event.cost).unwrap_or_default();
+    let postings = terms.map(|terms| terms.postings(cost, now)).unwrap_or_default();
+    LedgerEntry { event, postings }
 }

@@ -19,6 +19,8 @@ pub struct InstanceCache {
     /// Prefetch hints, by a hash of credential and key: the groups and counters that the key last
     /// used.
     pub hints: Lru<String, Vec<CounterScope>>,
+    /// A prefetch hint, by account: whether it had a budget when it was last verified.
+    pub(super) has_budget: Lru<String, bool>,
     /// By counter: the last race for capacity that this instance lost.
     pub(super) lost_races: Lru<ItemKey, LostRace>,
     pub(super) shard: CurrentShard,

@@ -13,7 +13,7 @@ use super::handle::Store;
 use super::items::format;
 use super::items::idempotency::IdempotencyRecord;
 use crate::domain::id::Id;
-use crate::domain::ledger::LedgerEvent;
+use crate::domain::ledger::LedgerEntry;
 use crate::domain::limits::Adjustment;
 use crate::domain::prefix::Prefix;
 use crate::domain::time::Timestamp;
@@ -32,10 +32,13 @@ pub enum RecordOutcome {
 pub struct Deduplicator<'a> {
     store: &'a Store,
     workspace: Id,
-    request_id_key: ItemKey,
-    /// Model servers reuse request ids, so a reservation is the idempotency key when there is one.
-    /// The `request_id` is then recorded only to deduplicate a later report without a reservation.
-    reservation_key: Option<ItemKey>,
+    /// The record that deduplicates the call. Model servers reuse request ids, so a reservation is
+    /// the idempotency key when there is one.
+    item_key: ItemKey,
+    lifetime_seconds: i64,
+    /// With a reservation, the `request_id` is recorded only to deduplicate a later report without
+    /// one.
+    secondary_key: Option<ItemKey>,
     /// Distinguishes this request's writes from those of a concurrent duplicate.
     id: Id,
     now: Timestamp,
@@ -51,11 +54,34 @@ impl<'a> Deduplicator<'a> {
         reservation: Option<&Id>,
         now: Timestamp,
     ) -> Self {
+        let by_request_id = ItemKey::report(workspace, prefix, slug, request_id);
+        match reservation {
+            Some(id) => Self {
+                secondary_key: Some(by_request_id),
+                ..Self::for_reservation(store, workspace, id, now)
+            },
+            None => Self::with_record(store, workspace, by_request_id, 0, now),
+        }
+    }
+
+    /// For a call that has no `request_id` of a gateway's to deduplicate.
+    pub fn for_reservation(store: &'a Store, workspace: &Id, id: &Id, now: Timestamp) -> Self {
+        Self::with_record(store, workspace, ItemKey::settlement(workspace, id), SKEW_SECONDS, now)
+    }
+
+    fn with_record(
+        store: &'a Store,
+        workspace: &Id,
+        item_key: ItemKey,
+        skew_seconds: i64,
+        now: Timestamp,
+    ) -> Self {
         Self {
             store,
             workspace: workspace.clone(),
-            request_id_key: ItemKey::report(workspace, prefix, slug, request_id),
-            reservation_key: reservation.map(|id| ItemKey::settlement(workspace, id)),
+            item_key,
+            lifetime_seconds: DEDUPLICATION_WINDOW_SECONDS + skew_seconds,
+            secondary_key: None,
             id: Id::random(),
             now,
         }
@@ -64,10 +90,10 @@ impl<'a> Deduplicator<'a> {
     /// Records the call, unless the report is a duplicate. `planned` are its counter adjustments.
     pub async fn record(
         &self,
-        event: Option<&LedgerEvent>,
+        entry: &LedgerEntry,
         planned: &[Adjustment],
     ) -> Result<RecordOutcome, StoreError> {
-        match self.create_or_find(event).await {
+        match self.create_or_find(entry).await {
             Ok(None) => Ok(RecordOutcome::First),
             Ok(Some(existing)) => self.claim_pending(&existing).await.map(RecordOutcome::Duplicate),
             Err(error) => {
@@ -82,7 +108,7 @@ impl<'a> Deduplicator<'a> {
     /// the request is already failing.
     pub async fn save_pending(&self, adjustments: &[Adjustment]) {
         if !adjustments.is_empty()
-            && let Ok(item) = self.item(self.item_key(), adjustments)
+            && let Ok(item) = self.item(adjustments)
         {
             let put = Write::put(item, "write_id = :id").value(":id", text(&self.id));
             self.store.table.write(&put).await.ok();
@@ -98,7 +124,7 @@ impl<'a> Deduplicator<'a> {
         if pending.is_empty() {
             return Ok(pending);
         }
-        let claim = Write::put(self.item(self.item_key(), &[])?, "write_id = :owner")
+        let claim = Write::put(self.item(&[])?, "write_id = :owner")
             .value(":owner", text(&existing.write_id));
         match self.store.table.write(&claim).await {
             Ok(outcome) if outcome.is_applied("write_id", self.id.as_str()) => Ok(pending),
@@ -114,11 +140,11 @@ impl<'a> Deduplicator<'a> {
     /// Returns `None` if this request created the record, and otherwise the existing one.
     async fn create_or_find(
         &self,
-        event: Option<&LedgerEvent>,
+        entry: &LedgerEntry,
     ) -> Result<Option<IdempotencyRecord>, StoreError> {
         let mut backoff = Backoff::default();
         loop {
-            let WriteOutcome::ConditionFailed(found) = self.try_create(event).await? else {
+            let WriteOutcome::ConditionFailed(found) = self.try_create(entry).await? else {
                 return Ok(None);
             };
             let found: Option<IdempotencyRecord> = found.map(format::decode).transpose()?;
@@ -136,33 +162,30 @@ impl<'a> Deduplicator<'a> {
 
     /// Commits the record together with the ledger event. On failure it returns the current record,
     /// which shows whether the condition failed or the transaction conflicted.
-    async fn try_create(&self, event: Option<&LedgerEvent>) -> Result<WriteOutcome, StoreError> {
+    async fn try_create(&self, entry: &LedgerEntry) -> Result<WriteOutcome, StoreError> {
         let is_free = "attribute_not_exists(pk) OR holds_until <= :now";
-        let put = Write::put(self.item(self.item_key(), &[])?, is_free);
+        let put = Write::put(self.item(&[])?, is_free);
         let mut writes = vec![put.value(":now", number(self.now.millis()))];
-        if self.reservation_key.is_some() {
-            let by_request_id = self.item(&self.request_id_key, &[])?;
-            writes.push(format::unless_newer_format(Write::create(by_request_id)));
+        if let Some(item_key) = self.secondary_key.clone() {
+            let record =
+                IdempotencyRecord::new(&self.id, &[], self.now, DEDUPLICATION_WINDOW_SECONDS)?;
+            writes.push(format::unless_newer_format(Write::create(record.encode(item_key)?)));
         }
-        if let ([put], None) = (writes.as_slice(), event) {
+        if let [put] = writes.as_slice()
+            && entry.is_empty()
+        {
             return self.store.table.write(put).await;
         }
-        let commit = self.store.commit_with_event(&self.workspace, writes, event).await?;
+        let commit = self.store.commit_with_entry(&self.workspace, writes, entry).await?;
         if commit == CommitOutcome::Committed {
             return Ok(WriteOutcome::Written(None));
         }
-        let found = self.store.table.get_all([self.item_key().clone()]).await?;
+        let found = self.store.table.get_all([self.item_key.clone()]).await?;
         Ok(WriteOutcome::ConditionFailed(found.into_values().next()))
     }
 
-    /// The key of the record that deduplicates this report.
-    fn item_key(&self) -> &ItemKey {
-        self.reservation_key.as_ref().unwrap_or(&self.request_id_key)
-    }
-
-    fn item(&self, item_key: &ItemKey, pending: &[Adjustment]) -> Result<Item, StoreError> {
-        let skew = if *item_key == self.request_id_key { 0 } else { SKEW_SECONDS };
-        IdempotencyRecord::new(&self.id, pending, self.now, DEDUPLICATION_WINDOW_SECONDS + skew)?
-            .encode(item_key.clone())
+    fn item(&self, pending: &[Adjustment]) -> Result<Item, StoreError> {
+        IdempotencyRecord::new(&self.id, pending, self.now, self.lifetime_seconds)?
+            .encode(self.item_key.clone())
     }
 }

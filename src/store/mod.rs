@@ -1,11 +1,12 @@
 //! DynamoDB access, in three layers. Each uses only those after it:
 //!
-//! - Operations on [`Store`], such as `keys`, `groups`, `limiter`, `idempotency` and `ledger`.
+//! - Operations on [`Store`], such as `keys`, `groups`, `limiter`, `budgets` and `ledger`.
 //! - `items`: how each entity is encoded as an item.
 //! - `dynamo`: the SDK client, with reads, conditional writes and retries.
 //!
 //! Anything that grants access is a strongly consistent read, and is never cached.
 
+mod budgets;
 mod cache;
 mod dynamo;
 mod groups;
@@ -20,6 +21,8 @@ mod public_keys;
 #[cfg(feature = "cli")]
 mod workspaces;
 
+pub use budgets::credits::CreditOutcome;
+pub use budgets::holds::HoldPlacer;
 pub use dynamo::backoff::Backoff;
 pub use dynamo::error::StoreError;
 pub use dynamo::outcome::{CommitOutcome, CreateOutcome, TombstoneOutcome};

@@ -20,6 +20,7 @@ pub enum Code {
     PrefixTaken,
     ExternalIdTaken,
     ExceedsParentLimit,
+    CreditIdTaken,
     Unauthenticated,
     ScopeTooNarrow,
     ForeignGroup,
@@ -61,6 +62,7 @@ impl Code {
             | Self::PrefixTaken
             | Self::ExternalIdTaken
             | Self::ExceedsParentLimit => StatusCode::BAD_REQUEST,
+            Self::CreditIdTaken => StatusCode::CONFLICT,
             Self::Unauthenticated => StatusCode::UNAUTHORIZED,
             Self::ScopeTooNarrow | Self::ForeignGroup => StatusCode::FORBIDDEN,
             Self::RouteNotFound | Self::GroupNotFound | Self::KeyNotFound => StatusCode::NOT_FOUND,

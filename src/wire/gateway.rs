@@ -11,8 +11,9 @@ use serde_json::{Value, json};
 use utoipa::ToSchema;
 
 use super::json::Json;
-use super::verdict::{Grant, Holder, Verdict, VerdictCode};
+use super::verdict::{Grant, Holder, Verdict, VerdictCode, VerdictReason};
 use crate::domain::limits::{EffectiveLimit, LimitType};
+use crate::domain::money::BudgetUnit;
 
 pub const CREDENTIAL_HEADER: &str = "x-keyward-credential";
 pub const MODEL_HEADER: &str = "x-keyward-model";
@@ -42,6 +43,7 @@ impl GateError {
     pub fn new(status: StatusCode, code: impl ToString, message: impl ToString) -> Self {
         let kind = match status.as_u16() {
             401 => "authentication_error",
+            402 => "insufficient_quota",
             403 => "permission_error",
             404 => "not_found_error",
             429 => "rate_limit_error",
@@ -49,6 +51,11 @@ impl GateError {
             _ => "invalid_request_error",
         };
         Self { message: message.to_string(), kind, code: code.to_string() }
+    }
+
+    fn into_response(self, status: StatusCode) -> Response {
+        let code = Extension(RejectionCode(self.code.clone()));
+        (status, code, Json(GateRefusal { kind: "error", error: self })).into_response()
     }
 
     /// The data of an error event on the Responses API. Some SDKs read the nested error and some
@@ -70,13 +77,14 @@ impl GateError {
 pub struct RejectionCode(pub String);
 
 pub fn error_response(status: StatusCode, code: impl ToString, message: impl ToString) -> Response {
-    let error = GateError::new(status, code, message);
-    (
-        status,
-        Extension(RejectionCode(error.code.clone())),
-        Json(GateRefusal { kind: "error", error }),
-    )
-        .into_response()
+    GateError::new(status, code, message).into_response(status)
+}
+
+/// The API whose error types a customer's SDK expects. They differ only for a 402.
+#[derive(Clone, Copy, PartialEq)]
+pub enum ErrorDialect {
+    OpenAi,
+    Anthropic,
 }
 
 /// The value after `Bearer` or `Api-Key`, which are case-insensitive.
@@ -93,18 +101,26 @@ pub fn customer_key(headers: &HeaderMap) -> Option<SecretString> {
 }
 
 /// The response for a verdict that is not valid. The customer reads it, so it names no group.
-pub fn rejection(verdict: &Verdict) -> Response {
-    rejection_with_advice(verdict, None)
-}
-
-/// Appends `advice` to the verdict's message.
-pub fn rejection_with_advice(verdict: &Verdict, advice: Option<&str>) -> Response {
+/// `advice` is appended to the message.
+pub fn rejection(verdict: &Verdict, dialect: ErrorDialect, advice: Option<&str>) -> Response {
+    let budget_unit = verdict.budget.as_ref().map(|effective| effective.budget.unit);
     let (status, message) = match verdict.code {
         VerdictCode::Revoked => {
             (StatusCode::UNAUTHORIZED, "This API key has been revoked".to_owned())
         }
         VerdictCode::Expired => (StatusCode::UNAUTHORIZED, "This API key has expired".to_owned()),
         VerdictCode::Disabled => (StatusCode::FORBIDDEN, "This API key is paused".to_owned()),
+        VerdictCode::ModelNotAllowed if verdict.reason == Some(VerdictReason::NoPrice) => (
+            StatusCode::FORBIDDEN,
+            "This model has no price, so an API key with a budget may not use it".to_owned(),
+        ),
+        VerdictCode::UsageExceeded if let Some(unit) = budget_unit => {
+            (StatusCode::PAYMENT_REQUIRED, describe_exhausted_budget(unit).to_owned())
+        }
+        VerdictCode::RateLimited if budget_unit.is_some() => (
+            StatusCode::TOO_MANY_REQUESTS,
+            "The remaining budget is held by calls in progress. Retry shortly".to_owned(),
+        ),
         VerdictCode::ModelNotAllowed => {
             (StatusCode::FORBIDDEN, "This API key may not use this model".to_owned())
         }
@@ -117,7 +133,11 @@ pub fn rejection_with_advice(verdict: &Verdict, advice: Option<&str>) -> Respons
         ),
     };
     let message = advice.map(|advice| format!("{message}. {advice}")).unwrap_or(message);
-    let mut response = error_response(status, verdict.code, message);
+    let mut error = GateError::new(status, verdict.code, message);
+    if status == StatusCode::PAYMENT_REQUIRED && dialect == ErrorDialect::Anthropic {
+        error.kind = "billing_error";
+    }
+    let mut response = error.into_response(status);
     let headers = response.headers_mut();
     if status == StatusCode::UNAUTHORIZED {
         headers.insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
@@ -129,6 +149,19 @@ pub fn rejection_with_advice(verdict: &Verdict, advice: Option<&str>) -> Respons
         }
     }
     response
+}
+
+/// It has no amounts, since the budget may be pooled with other customers.
+fn describe_exhausted_budget(unit: BudgetUnit) -> &'static str {
+    match unit {
+        BudgetUnit::Total => "Insufficient credit: the remaining balance does not cover this call",
+        BudgetUnit::Month => {
+            "Monthly budget exceeded: what remains does not cover this call. It resets on the first of the month, UTC"
+        }
+        BudgetUnit::Day => {
+            "Daily budget exceeded: what remains does not cover this call. It resets at midnight UTC"
+        }
+    }
 }
 
 fn describe_limit(verdict: &Verdict) -> String {

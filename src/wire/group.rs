@@ -6,6 +6,7 @@ use utoipa::ToSchema;
 use crate::domain::group::{EffectiveModel, Group, Lineage, Model};
 use crate::domain::id::GroupId;
 use crate::domain::limits::Mode;
+use crate::domain::money::{Budget, EffectivePrice, Price};
 use crate::domain::time::Timestamp;
 
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -16,6 +17,14 @@ pub struct GroupView {
     pub models: Vec<Model>,
     /// The slugs, own or inherited, that its keys may call, with all their effective limits.
     pub effective_models: Vec<EffectiveModel>,
+    #[serde(default)]
+    pub prices: Vec<Price>,
+    /// The nearest price of each slug, from this group upward.
+    #[serde(default)]
+    pub effective_prices: Vec<EffectivePrice>,
+    /// The group's own. Its `budgets` route has all that are in force.
+    #[serde(default)]
+    pub budgets: Vec<Budget>,
     pub hierarchy: Hierarchy,
     /// The group's own setting. A paused ancestor pauses its keys too.
     pub enabled: bool,
@@ -61,6 +70,9 @@ impl GroupView {
             metadata: Metadata::of(group),
             models: group.models.clone(),
             effective_models: lineage.effective_models(),
+            prices: group.prices.clone(),
+            effective_prices: lineage.effective_prices(),
+            budgets: group.budgets.clone(),
             hierarchy: Hierarchy {
                 limit_enforcement: group.mode,
                 parent_group_id: group.id.parent(),

@@ -9,6 +9,7 @@ use utoipa::ToSchema;
 use super::group::Metadata;
 use crate::domain::group::Model;
 use crate::domain::limits::Mode;
+use crate::domain::money::{Budget, Price};
 
 #[derive(Serialize, ToSchema)]
 #[schema(bound = "")]
@@ -17,6 +18,11 @@ pub struct NewGroup<Models = Vec<Model>> {
     /// At least one, unless the group has `inherit_models`.
     #[schema(value_type = Vec<Model>, max_items = 200)]
     pub models: Models,
+    #[schema(required = false, max_items = 200)]
+    pub prices: Vec<Price>,
+    /// At most one per unit.
+    #[schema(required = false)]
+    pub budgets: Vec<Budget>,
     #[schema(required = false)]
     pub hierarchy: NewHierarchy,
     #[schema(default = true)]
@@ -34,7 +40,7 @@ pub struct NewHierarchy {
     pub parent_group_id: Option<String>,
 }
 
-/// Needs at least one of `metadata.name`, `models`, `enabled` and `inherit_models`.
+/// Needs at least one field. Omitted fields keep their values.
 #[derive(Default, Serialize, ToSchema)]
 #[schema(bound = "")]
 pub struct GroupChange<Models = Vec<Model>> {
@@ -43,6 +49,11 @@ pub struct GroupChange<Models = Vec<Model>> {
     /// Replaces the whole set.
     #[schema(value_type = Option<Vec<Model>>, max_items = 200)]
     pub models: Option<Models>,
+    /// Replaces the whole list.
+    #[schema(max_items = 200)]
+    pub prices: Option<Vec<Price>>,
+    /// Replaces the whole list. What has been spent and credited stays counted.
+    pub budgets: Option<Vec<Budget>>,
     /// False pauses every key of the group and its descendants.
     pub enabled: Option<bool>,
     /// If true, its keys may also call whatever its parent's may, now and later. Not allowed on a

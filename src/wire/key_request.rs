@@ -10,6 +10,7 @@ use utoipa::ToSchema;
 use super::expose;
 use crate::domain::key::{Digest, Restrictions, Scheme};
 use crate::domain::limits::Limit;
+use crate::domain::money::Budget;
 use crate::domain::time::Timestamp;
 
 #[derive(Default, Serialize, ToSchema)]
@@ -85,4 +86,7 @@ pub struct KeyChange<Time = Timestamp> {
     /// Replaces the key's own limits. Null clears them.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub usage_limits: Option<Vec<Limit>>,
+    /// Replaces the key's own budgets. Null clears them.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub budgets: Option<Vec<Budget>>,
 }

@@ -6,6 +6,7 @@ use utoipa::{IntoParams, ToSchema};
 use super::page::Pagination;
 use crate::domain::id::GroupId;
 use crate::domain::ledger::LedgerEvent;
+use crate::domain::money::Amount;
 use crate::domain::prefix::Prefix;
 use crate::domain::time::{Date, Timestamp};
 
@@ -59,6 +60,9 @@ pub struct UsageEvent {
     pub group_id: GroupId,
     pub total_tokens: u64,
     pub estimated: bool,
+    /// Null if the model had no price.
+    #[schema(required)]
+    pub cost: Option<Amount>,
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -93,6 +97,7 @@ impl From<LedgerEvent> for UsageEvent {
             group_id: event.group_id,
             total_tokens: event.usage.total(),
             estimated: event.usage.estimated,
+            cost: event.cost,
         }
     }
 }

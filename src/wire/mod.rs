@@ -7,6 +7,7 @@
 //! serde's errors quote their input, which may be a key: each request has a `parse` function beside
 //! its handler in `api`.
 
+pub mod credit;
 pub mod error;
 mod expose;
 pub mod gateway;
@@ -17,5 +18,6 @@ pub mod key;
 pub mod key_request;
 pub mod ledger;
 pub mod page;
+pub mod status;
 pub mod usage;
 pub mod verdict;

@@ -42,6 +42,10 @@ pub struct UsageReport {
     /// Whether the tokens are an estimate, and not the model server's own count.
     #[schema(required = false, default = false)]
     pub estimated: bool,
+    /// Records the call even if it used no tokens, so that it pays a `per_request` price.
+    #[schema(required = false, default = false)]
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub served: bool,
 }
 
 impl UsageReport {
@@ -66,19 +70,18 @@ impl UsageReport {
             cached_tokens: Some(usage.cached),
             cache_write_tokens: Some(usage.cache_write),
             estimated: usage.estimated,
+            served: false,
         }
     }
 
-    /// The usage to record in the ledger.
-    pub fn usage(&self) -> TokenUsage {
-        let reported = ReportedUsage {
+    pub fn reported(&self) -> ReportedUsage {
+        ReportedUsage {
             input: self.input_tokens,
             cached: self.cached_tokens,
             cache_write: self.cache_write_tokens,
             output: self.output_tokens,
             estimated: self.estimated,
-        };
-        reported.normalize(self.tokens)
+        }
     }
 }
 

@@ -9,6 +9,7 @@ use crate::domain::group::EffectiveModel;
 use crate::domain::id::GroupId;
 use crate::domain::key::{KeyState, ResolvedKey};
 use crate::domain::limits::{Allowance, EffectiveLimit, LimitExceeded};
+use crate::domain::money::{Balance, BudgetExceeded, CallSize, EffectiveBudget};
 use crate::domain::prefix::Prefix;
 
 #[derive(Serialize, ToSchema)]
@@ -20,9 +21,8 @@ pub struct VerifyRequest {
     pub key: SecretString,
     /// If omitted, the key is only identified and nothing is charged.
     pub model: Option<String>,
-    /// Tokens to reserve. A report to `/v1/gateway/usage` settles them.
-    #[schema(default = 0)]
-    pub tokens: Option<u64>,
+    #[serde(flatten)]
+    pub size: CallSize,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema, strum::Display)]
@@ -39,6 +39,20 @@ pub enum VerdictCode {
     UsageExceeded,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "SCREAMING_SNAKE_CASE")]
+pub enum VerdictReason {
+    /// A budget applies, and the model has no price to charge it.
+    NoPrice,
+}
+
+/// Why a valid key's call to an allowed model is not admitted.
+pub enum Rejection {
+    Limit(LimitExceeded),
+    Budget(BudgetExceeded),
+    NoPrice,
+}
+
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct Verdict {
     pub valid: bool,
@@ -53,10 +67,18 @@ pub struct Verdict {
     /// is none, the exceeded limit with the longest wait.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub limit: Option<EffectiveLimit>,
-    /// With `limit`.
+    /// With `USAGE_EXCEEDED`, in place of `limit`: a budget that does not cover the call. With
+    /// `RATE_LIMITED`: one that would, but for other open calls' holds.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub budget: Option<EffectiveBudget>,
+    /// With some `MODEL_NOT_ALLOWED` verdicts.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reason: Option<VerdictReason>,
+    /// With `limit` or `budget`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub retry_after_seconds: Option<i64>,
-    /// With `limit`. False if the call is larger than the threshold, and so can never fit.
+    /// With `limit` or `budget`. False if the call is larger than the threshold, or the budget is
+    /// exhausted.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub retryable: Option<bool>,
 }
@@ -76,7 +98,7 @@ pub struct Holder {
 }
 
 /// Present only with `VALID`.
-#[derive(Serialize, Deserialize, ToSchema)]
+#[derive(Default, Serialize, Deserialize, ToSchema)]
 pub struct Grant {
     pub name: Option<String>,
     #[schema(required = false)]
@@ -84,7 +106,11 @@ pub struct Grant {
     /// With a model: each effective limit, nearest first.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub allowances: Option<Vec<Allowance>>,
-    /// With a model and `tokens` above 0. Pass it to `/v1/gateway/usage` with the call's total.
+    /// With a model: each budget in force, nearest first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub budgets: Vec<Balance>,
+    /// With `tokens` above 0, or with any token field for a model that has a price. Pass it to
+    /// `/v1/gateway/usage` with the call's total.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reservation: Option<String>,
 }
@@ -123,6 +149,8 @@ impl Verdict {
         holder: None,
         grant: None,
         limit: None,
+        budget: None,
+        reason: None,
         retry_after_seconds: None,
         retryable: None,
     };
@@ -135,17 +163,36 @@ impl Verdict {
         Self { valid: code == VerdictCode::Valid, code, holder: Some(holder), ..Self::NOT_FOUND }
     }
 
-    pub fn limited(
-        holder: Holder,
-        LimitExceeded { limit, retry_after_seconds, retryable }: LimitExceeded,
-    ) -> Self {
-        let is_rate = limit.limit.unit.is_rate();
-        let code = if is_rate { VerdictCode::RateLimited } else { VerdictCode::UsageExceeded };
-        Self {
-            limit: Some(limit),
-            retry_after_seconds: Some(retry_after_seconds),
-            retryable: Some(retryable),
-            ..Self::new(holder, code)
+    pub fn rejected(holder: Holder, rejection: Rejection) -> Self {
+        let exceeded = |holder, is_brief, retry_after_seconds, retryable| {
+            let code = if is_brief { VerdictCode::RateLimited } else { VerdictCode::UsageExceeded };
+            Self {
+                retry_after_seconds: Some(retry_after_seconds),
+                retryable: Some(retryable),
+                ..Self::new(holder, code)
+            }
+        };
+        match rejection {
+            Rejection::Limit(LimitExceeded { limit, retry_after_seconds, retryable }) => {
+                let verdict =
+                    exceeded(holder, limit.limit.unit.is_rate(), retry_after_seconds, retryable);
+                Self { limit: Some(limit), ..verdict }
+            }
+            Rejection::Budget(BudgetExceeded { budget, retry_after_seconds, retryable }) => Self {
+                budget: Some(budget),
+                ..exceeded(holder, retryable, retry_after_seconds, retryable)
+            },
+            Rejection::NoPrice => Self {
+                reason: Some(VerdictReason::NoPrice),
+                ..Self::new(holder, VerdictCode::ModelNotAllowed)
+            },
         }
+    }
+}
+
+impl VerifyRequest {
+    /// A request that names no model, and so charges nothing.
+    pub fn identify(key: SecretString) -> Self {
+        Self { key, model: None, size: CallSize::default() }
     }
 }

@@ -8,8 +8,8 @@ use axum::response::{IntoResponse, Response};
 use crate::api::context::RequestContext;
 use crate::api::error::ApiError;
 use crate::domain::workspace::CredentialToken;
-use crate::service;
-use crate::wire::gateway::{self, CREDENTIAL_HEADER, GateRefusal, MODEL_HEADER};
+use crate::service::{self, Billing, Call, KeyLookup};
+use crate::wire::gateway::{self, CREDENTIAL_HEADER, ErrorDialect, GateRefusal, MODEL_HEADER};
 use crate::wire::json::{DONE, Done};
 
 /// A header that the proxy must set. Some proxies append to a header that the client sent, so a
@@ -28,9 +28,31 @@ fn required_header<'a>(
     }
 }
 
+/// A 401 or 403 would reach the customer, as if its own key were at fault.
+fn as_proxy_error(error: ApiError) -> ApiError {
+    match error {
+        ApiError::MissingCredential | ApiError::InvalidCredential | ApiError::ScopeTooNarrow => {
+            let message = "The proxy's X-Keyward-Credential was rejected: it must be an unrevoked \
+                           credential with the verify scope";
+            ApiError::Invalid(message.to_owned())
+        }
+        other => other,
+    }
+}
+
+/// Not every proxy forwards the original path, but Anthropic's API requires this header.
+fn dialect(context: &RequestContext) -> ErrorDialect {
+    if context.headers.contains_key("anthropic-version") {
+        ErrorDialect::Anthropic
+    } else {
+        ErrorDialect::OpenAi
+    }
+}
+
 /// Authorise a customer's request
 ///
-/// Accepts any method, and any path below this one. An admitted call is charged one request.
+/// Accepts any method, and any path below this one. An admitted call is charged one request. If the
+/// model has a `per_request` price, the call is also recorded in the ledger at that cost.
 #[utoipa::path(
     get,
     path = "/v1/gateway/auth",
@@ -44,6 +66,7 @@ fn required_header<'a>(
     responses(
         (status = 200, description = "Admitted, with `X-Keyward-*` and `x-ratelimit-*` headers", body = Done),
         (status = 401, description = "No key, `NOT_FOUND`, `REVOKED` or `EXPIRED`", body = GateRefusal),
+        (status = 402, description = "`USAGE_EXCEEDED`, for a budget", body = GateRefusal),
         (status = 403, description = "`DISABLED` or `MODEL_NOT_ALLOWED`", body = GateRefusal),
         (status = 429, description = "`RATE_LIMITED` or `USAGE_EXCEEDED`", body = GateRefusal),
     ),
@@ -57,20 +80,18 @@ pub async fn forward_auth(mut context: RequestContext) -> Result<Response, ApiEr
     );
 
     let key = gateway::customer_key(&context.headers);
-    let key_match = context.authenticate_gateway(key.as_ref(), Some(&model), |read| read).await.map_err(|error| match error {
-        ApiError::MissingCredential | ApiError::InvalidCredential | ApiError::ScopeTooNarrow => ApiError::Invalid(
-            "The proxy's X-Keyward-Credential was rejected: it must be an unrevoked credential with the verify scope".to_owned(),
-        ),
-        other => other,
-    })?;
-    let verdict =
-        service::verify(context.store(), key_match, Some(&model), 0, || context.now()).await?;
+    let reads = |lookup: &KeyLookup, reads| lookup.verify_reads(reads, Some(&model));
+    let key_match =
+        context.authenticate_gateway(key.as_ref(), reads).await.map_err(as_proxy_error)?;
+    let billing = Billing::PerRequest { request_id: &context.state.request_id };
+    let call = Call { slug: &model, billing };
+    let verdict = service::verify(context.store(), key_match, Some(call), || context.now()).await?;
     context.state.verdict.get_or_init(|| verdict.code);
 
     Ok(match verdict.admitted() {
         Some((holder, grant)) => {
             (gateway::identity_headers(holder), gateway::limit_headers(grant), DONE).into_response()
         }
-        None => gateway::rejection(&verdict),
+        None => gateway::rejection(&verdict, dialect(&context), None),
     })
 }

@@ -1,5 +1,6 @@
 //! The router. Each resource has a module.
 
+mod credits;
 mod forward_auth;
 mod groups;
 mod health;
@@ -27,6 +28,7 @@ pub fn router(app: App) -> Router {
             get(groups::get).patch(groups::update::update).delete(groups::delete),
         )
         .route("/v1/gateway/groups/{group_id}/usage", get(groups::usage::show))
+        .route("/v1/gateway/groups/{group_id}/budgets", get(groups::budgets))
         .route("/v1/gateway/groups/{group_id}/api_keys", post(keys::mint).get(keys::list))
         .route("/v1/gateway/groups/{group_id}/api_keys/register", post(keys::register::register))
         .route("/v1/gateway/groups/{group_id}/api_keys/adopt", post(keys::adopt::adopt))
@@ -38,6 +40,11 @@ pub fn router(app: App) -> Router {
             get(keys::get_by_prefix).patch(keys::update::update_by_prefix),
         )
         .route("/v1/gateway/api_keys/revoke", post(keys::revoke_by_prefix))
+        .route(
+            "/v1/gateway/api_keys/status",
+            get(keys::status::by_prefix).post(keys::status::by_key),
+        )
+        .route("/v1/gateway/credits", post(credits::add).get(credits::list))
         .route("/v1/gateway/verify", post(verify::verify))
         .route(AUTH_PATH, any(forward_auth::forward_auth))
         .route("/v1/gateway/auth/", any(forward_auth::forward_auth))

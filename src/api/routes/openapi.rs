@@ -5,7 +5,7 @@ use axum::http::StatusCode;
 use serde_json::{Map, Value, json};
 use utoipa::OpenApi;
 
-use super::{forward_auth, groups, health, keys, ledger, usage, verify};
+use super::{credits, forward_auth, groups, health, keys, ledger, usage, verify};
 use crate::api::middleware::AUTH_PATH;
 use crate::wire::error::{Code, ErrorBody};
 use crate::wire::json::Json;
@@ -23,6 +23,7 @@ use crate::wire::json::Json;
         groups::update::update,
         groups::delete,
         groups::usage::show,
+        groups::budgets,
         keys::register::register,
         keys::adopt::adopt,
         keys::mint,
@@ -33,6 +34,10 @@ use crate::wire::json::Json;
         keys::update::update_by_prefix,
         keys::revoke,
         keys::revoke_by_prefix,
+        keys::status::by_prefix,
+        keys::status::by_key,
+        credits::add,
+        credits::list,
         verify::verify,
         forward_auth::forward_auth,
         usage::report,
@@ -93,6 +98,9 @@ fn error_codes(path: &str, operation_id: &str) -> Vec<Code> {
         "update_key" => vec![InvalidKey, KeyNotFound],
         "update_key_by_prefix" => vec![InvalidKey, KeyNotFound, GroupNotFound, ForeignGroup],
         "get_key" | "find_key" | "revoke_key" | "revoke_key_by_prefix" => vec![KeyNotFound],
+        "get_key_status" | "get_key_status_by_key" => vec![KeyNotFound],
+        "add_credit" => vec![CreditIdTaken, KeyNotFound, GroupNotFound, ForeignGroup],
+        "list_credits" => vec![InvalidCursor, KeyNotFound, GroupNotFound, ForeignGroup],
         "report_usage" => vec![KeyNotFound, InvalidReservation],
         _ => Vec::new(),
     };

@@ -4,10 +4,10 @@ use secrecy::SecretString;
 
 use crate::api::context::RequestContext;
 use crate::api::error::{ApiError, ApiResult};
-use crate::domain::group::MAX_TEXT_LENGTH;
 use crate::domain::json::{Field, Object};
 use crate::domain::prefix::Prefix;
-use crate::service::{self, ReportError};
+use crate::domain::text::MAX_TEXT_LENGTH;
+use crate::service::{self, KeyLookup, ReportError};
 use crate::wire::json::{DONE, Done};
 use crate::wire::usage::UsageReport;
 
@@ -40,6 +40,7 @@ impl UsageReport {
             cached_tokens,
             cache_write_tokens,
             estimated: body.field("estimated").boolean().unwrap_or(false),
+            served: body.field("served").boolean().unwrap_or(false),
             key,
             prefix,
             model: body.field("model").string()?,
@@ -67,8 +68,10 @@ pub async fn report(context: RequestContext) -> ApiResult<Done> {
     let parsed = report.as_ref().ok();
     let (key, slug) =
         (parsed.and_then(|report| report.key.as_ref()), parsed.map(|report| report.model.as_str()));
-    let reads = |reads| parsed.into_iter().fold(reads, service::report_reads);
-    let key_match = context.authenticate_gateway(key, slug, reads).await?;
+    let reads = |lookup: &KeyLookup, reads| {
+        parsed.into_iter().fold(lookup.reads(reads, slug), service::report_reads)
+    };
+    let key_match = context.authenticate_gateway(key, reads).await?;
     service::report(context.store(), key_match, &report?, context.now()).await?;
     Ok(DONE)
 }

@@ -3,7 +3,8 @@
 use crate::api::context::RequestContext;
 use crate::api::error::{ApiError, ApiResult};
 use crate::domain::json::{Field, Object};
-use crate::service;
+use crate::domain::money::CallSize;
+use crate::service::{self, Billing, Call};
 use crate::wire::json::Json;
 use crate::wire::verdict::{Verdict, VerifyRequest};
 
@@ -13,14 +14,19 @@ impl VerifyRequest {
         Ok(Self {
             key: body.field("key").string()?.into(),
             model: body.field("model").optional(Field::string)?,
-            tokens: body.field("tokens").optional(Field::integer)?,
+            size: CallSize {
+                tokens: body.field("tokens").optional(Field::integer)?,
+                input_tokens: body.field("input_tokens").optional(Field::integer)?,
+                max_output_tokens: body.field("max_output_tokens").optional(Field::integer)?,
+            },
         })
     }
 }
 
 /// Verify that a key may call a model
 ///
-/// Every verdict is a 200. A valid call that names a model is charged one request and its tokens.
+/// Every verdict is a 200. A valid call that names a model is charged one request and its tokens,
+/// and the most that it can cost is held on its budgets.
 #[utoipa::path(
     post,
     path = "/v1/gateway/verify",
@@ -34,13 +40,11 @@ pub async fn verify(context: RequestContext) -> ApiResult<Verdict> {
     let parsed = request.as_ref().ok();
     let (key, slug) =
         (parsed.map(|parsed| &parsed.key), parsed.and_then(|parsed| parsed.model.as_deref()));
-    let key_match = context.authenticate_gateway(key, slug, |read| read).await?;
-    let VerifyRequest { model, tokens, .. } = request?;
-    let verdict =
-        service::verify(context.store(), key_match, model.as_deref(), tokens.unwrap_or(0), || {
-            context.now()
-        })
-        .await?;
+    let key_match =
+        context.authenticate_gateway(key, |lookup, reads| lookup.verify_reads(reads, slug)).await?;
+    let VerifyRequest { model, size, .. } = request?;
+    let call = model.as_deref().map(|slug| Call { slug, billing: Billing::OnReport(size) });
+    let verdict = service::verify(context.store(), key_match, call, || context.now()).await?;
     context.state.verdict.get_or_init(|| verdict.code);
     Ok(Json(verdict))
 }

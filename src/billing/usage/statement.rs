@@ -8,6 +8,7 @@ use serde::{Serialize, Serializer};
 
 use crate::billing::CHECK_MODEL;
 use crate::domain::ledger::DailyTotal;
+use crate::domain::money::Amount;
 
 /// A field that totals can be grouped by.
 #[derive(Clone, Copy, PartialEq)]
@@ -39,34 +40,35 @@ impl GroupBy {
     }
 }
 
-/// In the order of the CSV columns. Readers may select those by position, so a new one goes last.
-pub const SUM_FIELDS: [&str; 7] = [
-    "requests",
-    "estimated_requests",
-    "input_tokens",
-    "cached_tokens",
-    "output_tokens",
-    "total_tokens",
-    "cache_write_tokens",
-];
+/// The sums of one line.
+#[derive(Clone, Copy, Default, Serialize)]
+pub struct Sums {
+    pub requests: u128,
+    pub estimated_requests: u128,
+    pub input_tokens: u128,
+    pub cached_tokens: u128,
+    pub cache_write_tokens: u128,
+    pub output_tokens: u128,
+    pub total_tokens: u128,
+    pub cost: Amount,
+    pub unpriced_requests: u128,
+}
 
-/// The sums of one line, in the order of [`SUM_FIELDS`].
-pub type Sums = [u128; SUM_FIELDS.len()];
-
-fn add_to(sums: &mut Sums, total: &DailyTotal) -> Result<()> {
-    let amounts: Sums = [
-        total.requests,
-        total.estimated_requests,
-        total.input_tokens,
-        total.cached_tokens,
-        total.output_tokens,
-        total.total_tokens,
-        total.cache_write_tokens,
-    ];
-    for (sum, amount) in sums.iter_mut().zip(amounts) {
-        *sum = sum.checked_add(amount).context("the totals are too large to add up")?;
+impl Sums {
+    fn checked_add(self, total: &DailyTotal) -> Option<Self> {
+        let unpriced_requests = total.unpriced_requests.unwrap_or(total.requests);
+        Some(Self {
+            requests: self.requests.checked_add(total.requests)?,
+            estimated_requests: self.estimated_requests.checked_add(total.estimated_requests)?,
+            input_tokens: self.input_tokens.checked_add(total.input_tokens)?,
+            cached_tokens: self.cached_tokens.checked_add(total.cached_tokens)?,
+            cache_write_tokens: self.cache_write_tokens.checked_add(total.cache_write_tokens)?,
+            output_tokens: self.output_tokens.checked_add(total.output_tokens)?,
+            total_tokens: self.total_tokens.checked_add(total.total_tokens)?,
+            cost: self.cost.checked_add(total.cost)?,
+            unpriced_requests: self.unpriced_requests.checked_add(unpriced_requests)?,
+        })
     }
-    Ok(())
 }
 
 #[derive(Default)]
@@ -93,8 +95,10 @@ impl Statement {
             return Ok(());
         }
         let labels = self.by.iter().map(|dimension| dimension.of(total)).collect();
-        add_to(self.lines.entry(labels).or_default(), total)?;
-        add_to(&mut self.overall, total)
+        for sums in [self.lines.entry(labels).or_default(), &mut self.overall] {
+            *sums = sums.checked_add(total).context("the totals are too large to add up")?;
+        }
+        Ok(())
     }
 }
 
@@ -107,11 +111,11 @@ impl Serialize for Statement {
             #[serde(flatten)]
             labels: BTreeMap<&'static str, &'a String>,
             #[serde(flatten)]
-            sums: BTreeMap<&'static str, &'a u128>,
+            sums: &'a Sums,
         }
         serializer.collect_seq(self.lines.iter().map(|(labels, sums)| StatementLine {
             labels: self.by.iter().map(|dimension| dimension.field()).zip(labels).collect(),
-            sums: SUM_FIELDS.into_iter().zip(sums).collect(),
+            sums,
         }))
     }
 }
@@ -135,7 +139,7 @@ mod tests {
         statement.add(&total(u64::MAX.into())).unwrap();
         statement.add(&total(2)).unwrap();
         let json = serde_json::to_string(&statement).unwrap();
-        assert!(json.ends_with(r#""total_tokens":18446744073709551617}]"#), "{json}");
+        assert!(json.contains(r#""total_tokens":18446744073709551617,"#), "{json}");
         assert!(statement.add(&total(u128::MAX)).is_err());
     }
 }

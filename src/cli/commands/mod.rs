@@ -1,7 +1,9 @@
 //! One module per subcommand.
 
+pub mod budget;
 pub mod check;
 pub mod credential;
+pub mod credit;
 pub mod dev;
 pub mod events;
 pub mod group;
@@ -9,6 +11,7 @@ pub mod import;
 pub mod invoke;
 pub mod key;
 pub mod keygen;
+pub mod price;
 pub mod proxy;
 pub mod register;
 pub mod sign;

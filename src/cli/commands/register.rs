@@ -30,8 +30,7 @@ pub async fn run(Args { group, details }: Args, out: &Output) -> Result<()> {
     let group = group.resolve(&client).await?;
     let registration = Registration { key: key.secret().clone(), details };
     client.register(&signer, &group, &registration).await?;
-    let allowed = registration.details.restrictions.allowed_models.as_deref();
-    missing_models::warn(&client, &group, allowed, out).await;
+    missing_models::warn(&client, &group, &registration.details.restrictions, out).await;
     let prefix = key.prefix().as_str();
     out.print(&json!({ "ok": true, "prefix": prefix }), [format!("Registered {prefix}")])
 }

@@ -15,10 +15,25 @@ use crate::domain::id::GroupId;
 use crate::domain::time::{Date, Timestamp};
 use crate::wire::ledger::{MAX_DAYS, TotalQuery};
 
-const SUM_HEADINGS: [&str; 7] =
-    ["REQUESTS", "ESTIMATED", "INPUT", "CACHED", "CACHE WRITE", "OUTPUT", "TOKENS"];
+const SUM_HEADINGS: [&str; 8] =
+    ["REQUESTS", "ESTIMATED", "INPUT", "CACHED", "CACHE WRITE", "OUTPUT", "TOKENS", "COST"];
 
-/// Sum recorded requests and tokens, for invoicing
+type CsvColumn = (&'static str, fn(&Sums) -> String);
+
+/// Readers may select columns by position, so a new one goes last.
+const CSV_COLUMNS: [CsvColumn; 9] = [
+    ("requests", |sums| sums.requests.to_string()),
+    ("estimated_requests", |sums| sums.estimated_requests.to_string()),
+    ("input_tokens", |sums| sums.input_tokens.to_string()),
+    ("cached_tokens", |sums| sums.cached_tokens.to_string()),
+    ("output_tokens", |sums| sums.output_tokens.to_string()),
+    ("total_tokens", |sums| sums.total_tokens.to_string()),
+    ("cache_write_tokens", |sums| sums.cache_write_tokens.to_string()),
+    ("cost", |sums| sums.cost.to_string()),
+    ("unpriced_requests", |sums| sums.unpriced_requests.to_string()),
+];
+
+/// Sum recorded requests, tokens and costs, for invoicing
 ///
 /// Days are in UTC. Input tokens include cached tokens and cache writes. A view credential is
 /// sufficient.
@@ -91,21 +106,45 @@ pub async fn run(args: Args, out: &Output) -> Result<()> {
     totals::for_each(&client, &query, |total| statement.add(&total)).await?;
 
     let lines = if args.csv {
-        csv::lines(&statement)
+        render_csv(&statement)
     } else if statement.lines.is_empty() {
         vec![format!("No usage recorded from {from} to {to}, UTC")]
     } else {
         [vec![format!("From {from} to {to}, UTC"), String::new()], render_table(&statement)]
             .concat()
     };
-    out.print(&JsonOutput { from, to, items: &statement }, lines)
+    out.print(&JsonOutput { from, to, items: &statement }, lines)?;
+    let Sums { requests, unpriced_requests, .. } = statement.overall;
+    if unpriced_requests > 0 {
+        let [unpriced, all] = [unpriced_requests, requests].map(format_thousands);
+        out.eprint(&format!(
+            "warning: the cost leaves out {unpriced} of {all} requests, which had no price"
+        ));
+    }
+    Ok(())
+}
+
+fn render_csv(statement: &Statement) -> Vec<String> {
+    let dimensions = statement.by.iter().map(|dimension| dimension.field());
+    let header = Vec::from_iter(dimensions.chain(CSV_COLUMNS.map(|(name, _)| name))).join(",");
+    let rows = statement.lines.iter();
+    let rows =
+        rows.map(|(labels, sums)| csv::line(labels, CSV_COLUMNS.map(|(_, value)| value(sums))));
+    std::iter::once(header).chain(rows).collect()
 }
 
 fn render_table(statement: &Statement) -> Vec<String> {
     let row = |labels: &[String], sums: &Sums| {
-        let [requests, estimated, input, cached, output, total, cache_write] = *sums;
-        let sums = [requests, estimated, input, cached, cache_write, output, total];
-        [labels, &sums.map(format_thousands)].concat()
+        let counts = [
+            sums.requests,
+            sums.estimated_requests,
+            sums.input_tokens,
+            sums.cached_tokens,
+            sums.cache_write_tokens,
+            sums.output_tokens,
+            sums.total_tokens,
+        ];
+        [labels, &counts.map(format_thousands), &[sums.cost.to_string()]].concat()
     };
     let names = statement.by.iter().filter_map(ValueEnum::to_possible_value);
     let header = names.map(|name| name.get_name().to_uppercase());

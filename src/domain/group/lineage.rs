@@ -1,4 +1,5 @@
-//! A group with its ancestors, from which liveness, allowed models and effective limits follow.
+//! A group with its ancestors, from which follow its liveness, its allowed models, and the limits,
+//! prices and budgets in force.
 
 use std::cmp::Ordering;
 use std::collections::BTreeSet;
@@ -10,6 +11,7 @@ use utoipa::ToSchema;
 use super::Group;
 use crate::domain::id::GroupId;
 use crate::domain::limits::{EffectiveLimit, Level, Limit, Mode};
+use crate::domain::money::{BudgetLevel, EffectiveBudget, EffectivePrice, UnitPrices};
 use crate::domain::owner::CounterOwner;
 
 #[derive(Clone, Debug)]
@@ -106,13 +108,54 @@ impl Lineage {
     pub fn levels(&self, slug: &str, filter: impl Fn(&Limit) -> bool) -> Vec<Level> {
         let mut levels: Vec<Level> = Vec::new();
         for limit in self.effective_limits(slug).into_iter().filter(|entry| filter(&entry.limit)) {
-            let owner = CounterOwner::Group(match self.group.mode {
-                Mode::Independent => self.group.id.clone(),
-                Mode::Cascading => limit.source_group.clone(),
-            });
+            let owner = self.counted_at(&limit.source_group);
             match levels.last_mut() {
                 Some(level) if level.owner == owner => level.limits.push(limit),
                 _ => levels.push(Level { owner, limits: vec![limit] }),
+            }
+        }
+        levels
+    }
+
+    /// The group that counts this one's usage against a limit or budget that `source` declares.
+    fn counted_at(&self, source: &GroupId) -> CounterOwner {
+        CounterOwner::Group(match self.group.mode {
+            Mode::Independent => self.group.id.clone(),
+            Mode::Cascading => source.clone(),
+        })
+    }
+
+    /// The nearest price applies, in either mode.
+    pub fn price(&self, slug: &str) -> Option<UnitPrices> {
+        let mut prices = self.self_and_ancestors().flat_map(|group| &group.prices);
+        prices.find(|price| price.slug == slug).map(|price| price.unit_prices)
+    }
+
+    /// The nearest price of every slug that has one, whether or not the group may call it.
+    pub fn effective_prices(&self) -> Vec<EffectivePrice> {
+        let (mut effective, mut seen) = (Vec::new(), BTreeSet::new());
+        for group in self.self_and_ancestors() {
+            for price in group.prices.iter().filter(|price| seen.insert(&price.slug)) {
+                effective
+                    .push(EffectivePrice { price: price.clone(), source_group: group.id.clone() });
+            }
+        }
+        effective
+    }
+
+    /// The budgets in force, grouped by their account, nearest first.
+    pub fn budget_levels(&self) -> Vec<BudgetLevel> {
+        let mut levels: Vec<BudgetLevel> = Vec::new();
+        for source in self.self_and_ancestors() {
+            for &budget in &source.budgets {
+                let (owner, source_group) = (self.counted_at(&source.id), source.id.clone());
+                let effective = EffectiveBudget { budget, source_group, source_key: None };
+                match levels.last_mut().filter(|level| level.owner == owner) {
+                    // In an independent tree, a nearer budget overrides it.
+                    Some(level) if level.units().any(|unit| unit == budget.unit) => {}
+                    Some(level) => level.budgets.push(effective),
+                    None => levels.push(BudgetLevel { owner, budgets: vec![effective] }),
+                }
             }
         }
         levels
@@ -151,6 +194,8 @@ mod tests {
         let mut groups: Vec<Arc<Group>> = Vec::new();
         for &declares in levels {
             let mut group = Group {
+                prices: Vec::new(),
+                budgets: Vec::new(),
                 id: groups
                     .first()
                     .map_or_else(GroupId::random_root, |parent| parent.id.random_child().unwrap()),

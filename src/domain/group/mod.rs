@@ -1,4 +1,5 @@
-//! Groups: the hierarchy that keys belong to, with the models and limits that each level declares.
+//! Groups: the hierarchy that keys belong to, with the models, limits, prices and budgets that each
+//! level declares.
 
 mod lineage;
 mod model;
@@ -11,14 +12,15 @@ pub use self::model::*;
 use crate::domain::id::GroupId;
 use crate::domain::json::InvalidInput;
 use crate::domain::limits::{Limit, Mode};
+use crate::domain::money::{Budget, Price};
 use crate::domain::secret::sha256_hex;
 use crate::domain::time::Timestamp;
 
-/// The maximum length of a group's name, its external id and a model's slug.
-pub const MAX_TEXT_LENGTH: usize = 255;
 pub const MAX_MODELS: usize = 200;
 /// Bounds the size of a group's item.
 pub const MAX_DROPPED: usize = 1000;
+/// Models and prices can arrive in separate requests, and together must fit DynamoDB's 400 KB item.
+const MAX_MODELS_AND_PRICES_KIB: usize = 350;
 
 #[derive(Clone, Debug)]
 pub struct Group {
@@ -31,6 +33,8 @@ pub struct Group {
     pub inherits_models: bool,
     /// Short hashes of the slugs that were removed from `models` while they had limits.
     pub dropped: BTreeSet<String>,
+    pub prices: Vec<Price>,
+    pub budgets: Vec<Budget>,
     pub paused: bool,
     pub created_at: Timestamp,
     pub deleted_at: Option<Timestamp>,
@@ -42,7 +46,14 @@ fn short_hash(slug: &str) -> String {
 }
 
 impl Group {
-    pub fn validate_inheritance(&self) -> Result<(), InvalidInput> {
+    /// Checks the rules that span several fields.
+    pub fn validate(&self) -> Result<(), InvalidInput> {
+        let size = serde_json::to_vec(&(&self.models, &self.prices)).map_or(0, |json| json.len());
+        if size > MAX_MODELS_AND_PRICES_KIB * 1024 {
+            return Err(InvalidInput(format!(
+                "models and prices may together take at most {MAX_MODELS_AND_PRICES_KIB} KiB of JSON"
+            )));
+        }
         if self.inherits_models && self.id.parent().is_none() {
             return Err(InvalidInput("inherit_models needs a parent to inherit from".to_owned()));
         }

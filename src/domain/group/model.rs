@@ -3,9 +3,10 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{MAX_MODELS, MAX_TEXT_LENGTH};
+use super::MAX_MODELS;
 use crate::domain::json::{Field, InvalidInput};
 use crate::domain::limits::{Limit, Unit};
+use crate::domain::text::MAX_TEXT_LENGTH;
 
 /// A model that a group's keys may call. It has at most one rate limit per type, and one usage
 /// limit per type and unit.

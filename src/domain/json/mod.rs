@@ -9,10 +9,11 @@ mod strict;
 use std::fmt;
 use std::ops::RangeInclusive;
 
-use serde::de::DeserializeOwned;
+use serde::de::{DeserializeOwned, IgnoredAny};
 use serde_json::{Map, Value};
 
-use self::numbers::with_plain_integers;
+pub use self::numbers::to_fixed_point;
+use self::numbers::{number_text, with_exact_numbers};
 pub use self::strict::StrictJson;
 
 /// A validation error. Its message never quotes the input.
@@ -36,12 +37,17 @@ impl Object {
     pub fn parse(body: &[u8]) -> Result<Self, InvalidInput> {
         let body = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body);
         let body = if body.trim_ascii().is_empty() { b"{}" } else { body };
-        let parse = |body: &[u8]| serde_json::from_slice::<StrictJson>(body);
-        let parsed = parse(body)
-            .and_then(|first| with_plain_integers(body).map_or(Ok(first), |plain| parse(&plain)));
+        let parsed = match with_exact_numbers(body) {
+            // Rewriting could hide a syntax error, or shift its position.
+            Some(exact) => serde_json::from_slice::<IgnoredAny>(body)
+                .and_then(|_| serde_json::from_slice(&exact)),
+            None => serde_json::from_slice(body),
+        };
         match parsed {
-            Ok(StrictJson(Value::Object(fields))) => Ok(Self { path: String::new(), fields }),
-            Ok(_) => Err(InvalidInput("The body must be a JSON object".to_owned())),
+            Ok(StrictJson(value)) => match Field::new("", value).object() {
+                Ok(Self { fields, .. }) => Ok(Self { path: String::new(), fields }),
+                Err(_) => Err(InvalidInput("The body must be a JSON object".to_owned())),
+            },
             Err(error) => Err(InvalidInput(format!("The body is not valid JSON: {error}"))),
         }
     }
@@ -49,6 +55,11 @@ impl Object {
     /// Whether the field is present, even as null.
     pub fn contains(&self, name: &str) -> bool {
         self.fields.contains_key(name)
+    }
+
+    /// Whether any field has not been read.
+    pub fn has_unknown_fields(&self) -> bool {
+        !self.fields.is_empty()
     }
 
     pub fn field(&mut self, name: &'static str) -> Field {
@@ -100,6 +111,20 @@ impl Field {
             .ok_or_else(|| self.must_be(format!("an integer from 0 to {}", u64::MAX)))
     }
 
+    /// A number, or a string of one without an exponent, whose exact text `parse` accepts.
+    pub fn decimal<T>(
+        self,
+        what: &str,
+        parse: impl FnOnce(&str) -> Option<T>,
+    ) -> Result<T, InvalidInput> {
+        let text = match &self.value {
+            Value::String(text) if !text.contains(['e', 'E']) => Some(text.clone()),
+            Value::Number(number) if number.is_u64() => Some(number.to_string()),
+            other => number_text(other).map(str::to_owned),
+        };
+        text.as_deref().and_then(parse).ok_or_else(|| self.must_be(what))
+    }
+
     /// A string that `parse` accepts. `what` describes the valid values.
     pub fn parsed<T>(
         self,
@@ -120,8 +145,9 @@ impl Field {
     }
 
     pub fn object(self) -> Result<Object, InvalidInput> {
+        let is_number = number_text(&self.value).is_some();
         match self.value {
-            Value::Object(fields) => Ok(Object { path: self.path + ".", fields }),
+            Value::Object(fields) if !is_number => Ok(Object { path: self.path + ".", fields }),
             _ => Err(self.must_be("an object")),
         }
     }

@@ -10,6 +10,7 @@ use super::restrictions::Restrictions;
 use crate::domain::group::{Group, Lineage};
 use crate::domain::id::GroupId;
 use crate::domain::limits::{CounterScope, EffectiveLimit, Level, Limit, Mode};
+use crate::domain::money::{BudgetLevel, EffectiveBudget};
 use crate::domain::owner::CounterOwner;
 use crate::domain::prefix::Prefix;
 use crate::domain::secret::SecretHash;
@@ -75,7 +76,8 @@ impl KeyRecord {
 
     pub fn counter_scope(&self) -> CounterScope {
         let keys = Vec::from_iter(self.counter_owner());
-        CounterScope { group: self.group_id.clone(), mode: self.mode, keys }
+        let key_account = self.budget_level().map(|level| level.owner);
+        CounterScope { group: self.group_id.clone(), mode: self.mode, keys, key_account }
     }
 
     /// The HMAC key that signs this key's reservations.
@@ -83,7 +85,8 @@ impl KeyRecord {
         format!("{}{}", self.hash.hex(), self.create_id).into()
     }
 
-    fn key_level(&self, filter: impl Fn(&Limit) -> bool) -> Option<Level> {
+    /// The key's own limits that match `filter`.
+    pub fn key_level(&self, filter: impl Fn(&Limit) -> bool) -> Option<Level> {
         let limits = self.restrictions.limits().filter(|limit| filter(limit));
         let effective = |&limit| EffectiveLimit {
             limit,
@@ -92,6 +95,18 @@ impl KeyRecord {
         };
         let limits: Vec<_> = limits.map(effective).collect();
         (!limits.is_empty()).then(|| Level { owner: CounterOwner::key(&self.prefix), limits })
+    }
+
+    /// `None` unless the key has budgets of its own.
+    pub fn budget_level(&self) -> Option<BudgetLevel> {
+        let effective = |&budget| EffectiveBudget {
+            budget,
+            source_group: self.group_id.clone(),
+            source_key: Some(self.prefix.clone()),
+        };
+        let budgets: Vec<_> = self.restrictions.budgets.iter().map(effective).collect();
+        (!budgets.is_empty())
+            .then(|| BudgetLevel { owner: CounterOwner::key(&self.prefix), budgets })
     }
 
     /// Whether `text` contains the plaintext key, found by its prefix and confirmed by its hash.
@@ -117,4 +132,12 @@ pub fn levels_for_key<'a>(
 ) -> Vec<Level> {
     let own = records.into_iter().filter_map(|record| record.key_level(&filter));
     own.chain(lineage.levels(slug, &filter)).collect()
+}
+
+/// The budgets that apply to a key's calls, in the same order as [`levels_for_key`].
+pub fn budgets_for_key<'a>(
+    records: impl IntoIterator<Item = &'a KeyRecord>,
+    lineage: &Lineage,
+) -> Vec<BudgetLevel> {
+    records.into_iter().filter_map(KeyRecord::budget_level).chain(lineage.budget_levels()).collect()
 }

@@ -37,6 +37,12 @@ pub struct ResolvedKey {
 }
 
 impl ResolvedKey {
+    /// The record that decides a key's state, among all that it matches. A key is valid only while
+    /// they all are, so that adopting it cannot undo a revocation.
+    pub fn deciding(matches: &[Self], now: Timestamp) -> Option<&Self> {
+        matches.iter().min_by_key(|resolved| resolved.state(now))
+    }
+
     pub fn is_live(&self) -> bool {
         self.key.revoked_at.is_none() && self.lineage.is_live()
     }

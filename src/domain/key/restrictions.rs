@@ -1,13 +1,15 @@
-//! A key's own models and limits, which narrow those of its group.
+//! A key's own models, limits and budgets, which narrow those of its group.
 
 use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::domain::group::{MAX_MODELS, MAX_TEXT_LENGTH};
+use crate::domain::group::MAX_MODELS;
 use crate::domain::json::{Field, InvalidInput, Object};
 use crate::domain::limits::{Limit, Unit};
+use crate::domain::money::Budget;
+use crate::domain::text::MAX_TEXT_LENGTH;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(default)]
@@ -19,6 +21,8 @@ pub struct Restrictions {
     pub rate_limits: Vec<Limit>,
     /// Counted in the same way as `rate_limits`.
     pub usage_limits: Vec<Limit>,
+    /// At most one per unit. They apply in addition to its group's budgets.
+    pub budgets: Vec<Budget>,
 }
 
 impl Restrictions {
@@ -27,6 +31,7 @@ impl Restrictions {
             allowed_models: body.field("allowed_models").optional(Self::parse_allowed_models)?,
             rate_limits: Limit::parse_list(body.field("rate_limits"), Unit::RATE_UNITS)?,
             usage_limits: Limit::parse_list(body.field("usage_limits"), Unit::USAGE_UNITS)?,
+            budgets: body.field("budgets").optional(Budget::parse_list)?.unwrap_or_default(),
         })
     }
 
@@ -45,8 +50,12 @@ impl Restrictions {
         *self == Self::default()
     }
 
-    /// Equality that ignores the order of the lists.
-    pub fn is_equivalent_to(&self, other: &Self) -> bool {
+    pub fn has_models_or_limits(&self) -> bool {
+        self.allowed_models.is_some() || self.limits().next().is_some()
+    }
+
+    /// Whether they have the same models and limits, in any order.
+    pub fn has_same_models_and_limits(&self, other: &Self) -> bool {
         let covers = |one: &Self, other: &Self| {
             one.limits().all(|limit| other.limits().any(|candidate| candidate == limit))
         };

@@ -57,7 +57,7 @@ impl LevelState<'_> {
     }
 
     /// Whether concurrent calls could exhaust one of its limits.
-    fn is_nearly_full(&self, tokens: u64, now: Timestamp) -> bool {
+    pub fn is_nearly_full(&self, tokens: u64, now: Timestamp) -> bool {
         self.level.limits.iter().any(|EffectiveLimit { limit, .. }| {
             self.counter.limit_state(limit, now).remaining() / limit.required(tokens)
                 < NEARLY_FULL_CALLS

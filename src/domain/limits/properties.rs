@@ -85,6 +85,7 @@ impl Simulation {
                 id: Id::random(),
                 issued_at: at(made_at),
                 tokens: reserved,
+                billing: None,
                 reserved_levels: vec![ReservedLevel(
                     level(&[]).owner,
                     at(made_at),

@@ -1,4 +1,5 @@
-//! A signed record of the tokens that a verify charged, for the later report to settle.
+//! A signed record of the tokens that a verify charged and the money that it held, for the later
+//! report to settle.
 //!
 //! Storing it would cost every verify another write, so the caller holds it. A forged one could
 //! refund tokens that were never charged, so it is signed with an HMAC, keyed by a random secret in
@@ -14,6 +15,7 @@ use super::counter::Counter;
 use super::level::{EffectiveLimit, Level, Mode};
 use super::limit::{Limit, LimitType, Unit};
 use crate::domain::id::{GroupId, Id};
+use crate::domain::money::BillingTerms;
 use crate::domain::owner::CounterOwner;
 use crate::domain::prefix::Prefix;
 use crate::domain::time::Timestamp;
@@ -29,6 +31,9 @@ pub struct Reservation {
     pub group: GroupId,
     pub mode: Mode,
     pub reserved_levels: Vec<ReservedLevel>,
+    /// `None` if the model had no price.
+    #[serde(default)]
+    pub billing: Option<BillingTerms>,
 }
 
 /// One charged counter: its owner, its clock at the time, and the units of its token limits.
@@ -91,10 +96,13 @@ impl Reservation {
     }
 
     pub fn sign(&self, secret: &SecretString, slug: &str) -> Option<String> {
-        let Self { id, issued_at, tokens, group, mode, reserved_levels } = self;
-
-        let payload =
-            serde_json::to_vec(&(id, issued_at, tokens, group, mode, reserved_levels)).ok()?;
+        let Self { id, issued_at, tokens, group, mode, reserved_levels: levels, billing } = self;
+        let payload = match billing {
+            // 0.3 can settle this form, and rejects the other rather than settle it for free.
+            None => serde_json::to_vec(&(id, issued_at, tokens, group, mode, levels)),
+            Some(terms) => serde_json::to_vec(&(id, issued_at, tokens, group, mode, levels, terms)),
+        };
+        let payload = payload.ok()?;
         let tag = mac(secret, slug, &payload)?.finalize().into_bytes();
         Some(BASE64_URL_SAFE_NO_PAD.encode([tag.as_slice(), &payload].concat()))
     }
@@ -149,6 +157,7 @@ mod tests {
             group: GroupId::random_root(),
             mode: Mode::Cascading,
             reserved_levels,
+            billing: None,
         };
         UnverifiedReservation::parse(&reservation.sign(&"secret".into(), "model").unwrap()).unwrap()
     }

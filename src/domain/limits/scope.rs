@@ -1,4 +1,4 @@
-//! Names the groups and counters that a call needs, so that they can be read in one batch.
+//! Names the groups, counters and accounts that a call needs, so that they can be read in one batch.
 
 use super::level::Mode;
 use super::reservation::{Reservation, ReservedLevel};
@@ -14,6 +14,8 @@ pub struct CounterScope {
     pub mode: Mode,
     /// The counters of keys that have limits of their own.
     pub keys: Vec<CounterOwner>,
+    /// Set if the key has budgets of its own.
+    pub key_account: Option<CounterOwner>,
 }
 
 impl CounterScope {
@@ -22,6 +24,6 @@ impl CounterScope {
         let owners = reserved_levels.iter().map(|ReservedLevel(owner, ..)| owner);
         let keys =
             owners.filter(|owner| matches!(owner, CounterOwner::Key(_))).take(MAX_RECORDS_PER_KEY);
-        Self { group: group.clone(), mode: *mode, keys: keys.cloned().collect() }
+        Self { group: group.clone(), mode: *mode, keys: keys.cloned().collect(), key_account: None }
     }
 }

@@ -100,6 +100,7 @@ mod tests {
             id: Id::random(),
             issued_at: at(-1),
             tokens: 100,
+            billing: None,
             group: GroupId::random_root(),
             mode: Mode::Independent,
             reserved_levels: vec![ReservedLevel(owner.clone(), at(0), vec![Unit::Minute])],

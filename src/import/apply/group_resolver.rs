@@ -93,6 +93,8 @@ impl<'a> GroupResolver<'a> {
                 limit_enforcement: None,
                 parent_group_id: Some(parent.to_string()),
             },
+            prices: Vec::new(),
+            budgets: Vec::new(),
             enabled: None,
         };
         match self.retry.run(|| self.client.create_group(&request)).await {

@@ -59,7 +59,7 @@ pub fn decide(
 
     let expires_earlier_in_file = expires_before(row.expires_at, existing.key.expires_at);
     let pauses = is_paused && existing.key.enabled;
-    let limits = options.limits_of(row).filter(|_| sync && enforced.is_empty());
+    let limits = options.limits_of(row).filter(|_| sync && !enforced.has_models_or_limits());
     let change =
         (sync && (expires_earlier_in_file || pauses || limits.is_some())).then(|| KeyChange {
             expires_at: expires_earlier_in_file.then_some(row.expires_at),
@@ -126,8 +126,8 @@ pub fn differences(row: &Row, existing: &FoundKey) -> Vec<&'static str> {
             "this key expires earlier in Keyward than in the file, and keeps its expiry",
         ),
         (
-            !enforced.is_empty()
-                && row.restrictions().is_none_or(|own| !own.is_equivalent_to(enforced)),
+            enforced.has_models_or_limits()
+                && row.restrictions().is_none_or(|own| !own.has_same_models_and_limits(enforced)),
             "this key has different models or limits in Keyward than in the file, and keeps them",
         ),
     ];

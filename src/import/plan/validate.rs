@@ -1,11 +1,11 @@
 //! Validates a row by the server's rules, so that a dry run reports what the server would reject.
 
 use super::options::ImportOptions;
-use crate::domain::group::MAX_TEXT_LENGTH;
 use crate::domain::key::{
     ApiKey, Fingerprint, InvalidKey, MAX_ADOPTED_LENGTH, MAX_NAME_LENGTH, MIN_HASHED_LENGTH,
     adopted_key_appears_in, shannon_entropy,
 };
+use crate::domain::text::MAX_TEXT_LENGTH;
 use crate::import::rows::row::{GroupRef, Row, RowAction, RowSecret};
 
 /// In bits per character.

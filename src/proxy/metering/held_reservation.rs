@@ -18,7 +18,7 @@ pub struct HeldReservation {
 impl HeldReservation {
     /// `None` unless the verdict admitted a call that reserved tokens.
     pub fn new(request_id: &str, request: VerifyRequest, verdict: &Verdict) -> Option<Self> {
-        let (holder, grant) = verdict.admitted().filter(|_| request.tokens.is_some())?;
+        let (holder, grant) = verdict.admitted().filter(|_| request.size.is_stated())?;
         let record = UsageRecord::new(request_id.to_owned(), request.model?, holder, grant);
         Some(Self { key: request.key, record: Arc::new(record), is_saved: false })
     }

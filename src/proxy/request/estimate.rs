@@ -1,7 +1,8 @@
-//! Estimates how many tokens to reserve for a call.
+//! Estimates a call's size: the tokens to reserve under limits, and the most that it can produce.
 
 use super::json::{JsonKind, short_string, values};
 use super::prompt_text::text_bytes;
+use crate::domain::money::CallSize;
 use crate::proxy::metering::usage::ModelApi;
 use crate::proxy::metering::usage::observed::estimate;
 
@@ -9,6 +10,8 @@ use crate::proxy::metering::usage::observed::estimate;
 const MAX_OUTPUT_FIELDS: [&str; 5] =
     ["max_tokens", "max_completion_tokens", "max_output_tokens", "max_new_tokens", "n_predict"];
 const ANSWER_COUNT_FIELDS: [&str; 3] = ["n", "n_cmpl", "best_of"];
+/// A larger maximum means "no limit", and is more than any model produces in one answer.
+const MAX_OUTPUT_PER_ANSWER: u64 = 131_072;
 
 /// Accumulates the estimate from a body's members.
 #[derive(Default)]
@@ -45,6 +48,7 @@ impl EstimateBuilder {
             prompt: estimate(self.text_bytes).max(1),
             answers: self.answers_per_prompt.max(1).saturating_mul(self.prompts.max(1)),
             output,
+            maximum: self.maximum.map_or(output, |(maximum, _)| maximum.min(MAX_OUTPUT_PER_ANSWER)),
             maximum_field: self.maximum.map(|(_, field)| field),
         }
     }
@@ -73,6 +77,8 @@ pub struct TokenEstimate {
     pub answers: u64,
     /// The output reserved per answer.
     output: u64,
+    /// The output per answer whose cost a budget holds.
+    maximum: u64,
     /// The field that states the call's output maximum, if any does.
     maximum_field: Option<&'static str>,
 }
@@ -82,14 +88,22 @@ impl TokenEstimate {
         self.output.saturating_mul(self.answers).saturating_add(self.prompt)
     }
 
-    /// The estimate without its output, if the call did not ask for that amount.
+    pub fn call_size(&self) -> CallSize {
+        CallSize {
+            tokens: Some(self.reserved()),
+            input_tokens: Some(self.prompt),
+            max_output_tokens: Some(self.maximum.saturating_mul(self.answers)),
+        }
+    }
+
+    /// The estimate without its reserved output, if the call did not ask for that amount.
     pub fn without_default_output(&self) -> Option<Self> {
         (self.maximum_field.is_none() && self.output > 0).then_some(Self { output: 0, ..*self })
     }
 
     /// Tells a client whose call exceeds `threshold` how large the call is and what to reduce.
     pub fn advice(&self, threshold: u64) -> String {
-        let Self { prompt, answers, output, maximum_field } = *self;
+        let Self { prompt, answers, output, maximum_field, .. } = *self;
         let maximum_field = maximum_field.unwrap_or("the output maximum");
         let parts = match (output, answers) {
             (0, _) => ", all for its prompt".to_owned(),
@@ -113,10 +127,35 @@ mod tests {
     use super::*;
 
     #[test]
+    fn a_budget_holds_the_full_stated_maximum_of_every_answer() {
+        let cases: [(&[(&str, &str)], _, _); 4] = [
+            (&[("max_tokens", "32000"), ("n", "2")], ModelApi::Chat, (2001, 64_000)),
+            (&[("max_tokens", "1e9")], ModelApi::Chat, (1001, 131_072)),
+            (&[], ModelApi::Messages, (1001, 1000)),
+            (&[], ModelApi::Embeddings, (1, 0)),
+        ];
+        for (members, api, (tokens, max_output_tokens)) in cases {
+            let mut builder = EstimateBuilder::default();
+            members.iter().for_each(|(name, json)| builder.record(name, json));
+            let size = builder.build(api, 1000).call_size();
+            assert_eq!(
+                (size.tokens, size.max_output_tokens),
+                (Some(tokens), Some(max_output_tokens))
+            );
+        }
+    }
+
+    #[test]
     fn advice_says_how_to_fit_within_the_limit() {
         let advice = |prompt, answers, output, threshold| {
-            TokenEstimate { prompt, answers, output, maximum_field: Some("n_predict") }
-                .advice(threshold)
+            TokenEstimate {
+                prompt,
+                answers,
+                output,
+                maximum: output,
+                maximum_field: Some("n_predict"),
+            }
+            .advice(threshold)
         };
         assert_eq!(
             advice(10, 3, 50, 100),

@@ -20,7 +20,7 @@ use self::json::{
 };
 use super::metering::usage::ModelApi;
 use super::upstream::isolation::{CACHE_SALT, FieldAction, IsolationPolicy};
-use crate::domain::group::MAX_TEXT_LENGTH;
+use crate::domain::text::MAX_TEXT_LENGTH;
 
 const NOT_AN_OBJECT: &str = "Request body must be an uncompressed JSON object in UTF-8";
 

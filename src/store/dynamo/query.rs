@@ -38,6 +38,28 @@ impl Table {
         Ok(QueryPage { items: reply.items.unwrap_or_default(), last_evaluated_key })
     }
 
+    /// Every item of a small partition, in a consistent read.
+    pub async fn partition(&self, pk: &str) -> Result<Vec<Item>, StoreError> {
+        let (mut items, mut start) = (Vec::new(), None);
+        loop {
+            let reply = self
+                .client
+                .query()
+                .table_name(&self.name)
+                .consistent_read(true)
+                .key_condition_expression("pk = :pk")
+                .expression_attribute_values(":pk", text(pk))
+                .set_exclusive_start_key(start)
+                .send()
+                .await?;
+            items.extend(reply.items.unwrap_or_default());
+            start = reply.last_evaluated_key;
+            if start.is_none() {
+                return Ok(items);
+            }
+        }
+    }
+
     /// Up to `limit` items of one index partition, in order. The result is eventually consistent.
     pub async fn list(
         &self,

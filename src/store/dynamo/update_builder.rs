@@ -38,8 +38,13 @@ impl UpdateBuilder {
     }
 
     /// `ceiling` is the highest value that the attribute may have before the addition.
-    pub fn add(&mut self, attribute: impl ToString, amount: u64, ceiling: Option<i128>) {
-        let (name, amount) = (self.name(attribute), self.value(number(amount)));
+    pub fn add(
+        &mut self,
+        attribute: impl ToString,
+        amount: impl Into<i128>,
+        ceiling: Option<i128>,
+    ) {
+        let (name, amount) = (self.name(attribute), self.value(number(amount.into())));
         self.add.push(format!("{name} {amount}"));
         if let Some(ceiling) = ceiling {
             let ceiling = self.value(number(ceiling));

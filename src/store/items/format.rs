@@ -21,9 +21,11 @@ pub enum Format {
     V2 = 2,
     /// A group with a monthly limit, or a key with its own restrictions. Read by 0.3 and later.
     V3 = 3,
+    /// A group with prices or budgets, or a key with budgets. Read by 0.4 and later.
+    V4 = 4,
 }
 
-const LATEST_FORMAT: i128 = Format::V3 as i128;
+const LATEST_FORMAT: i128 = Format::V4 as i128;
 
 impl Format {
     pub fn value(self) -> AttributeValue {

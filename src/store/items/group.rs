@@ -8,6 +8,7 @@ use super::format::{self, Format};
 use crate::domain::group::{Group, Model};
 use crate::domain::id::{GroupId, Id};
 use crate::domain::limits::{Mode, Unit};
+use crate::domain::money::Budget;
 use crate::domain::time::Timestamp;
 use crate::store::dynamo::error::StoreError;
 use crate::store::dynamo::item::{Item, ItemKey};
@@ -23,6 +24,10 @@ struct GroupItem {
     models: String,
     /// Where 0.3 stores `models` if they have a monthly limit. It is read but never written.
     monthly_models: Option<String>,
+    /// JSON text, like `models`.
+    prices: Option<String>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    budgets: Vec<Budget>,
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     dropped: BTreeSet<String>,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
@@ -34,26 +39,31 @@ struct GroupItem {
     revision: u64,
 }
 
-fn corrupt_models(error: serde_json::Error) -> StoreError {
-    StoreError::Corrupt(format!("a group's models: {error}"))
+fn corrupt_json(error: serde_json::Error) -> StoreError {
+    StoreError::Corrupt(format!("a group's models or prices: {error}"))
 }
 
 pub fn encode(workspace: &Id, group: &Group) -> Result<Item, StoreError> {
     let mut limits = group.models.iter().flat_map(Model::limits);
-    let format = if limits.any(|limit| limit.unit == Unit::Month) {
+    let format = if !(group.prices.is_empty() && group.budgets.is_empty()) {
+        Format::V4
+    } else if limits.any(|limit| limit.unit == Unit::Month) {
         Format::V3
     } else if group.paused || !group.dropped.is_empty() {
         Format::V2
     } else {
         Format::V1
     };
+    let prices = (!group.prices.is_empty()).then(|| serde_json::to_string(&group.prices));
     let stored = GroupItem {
         id: group.id.clone(),
         name: group.name.clone(),
         external_entity_id: group.external_entity_id.clone(),
         mode: group.mode,
-        models: serde_json::to_string(&group.models).map_err(corrupt_models)?,
+        models: serde_json::to_string(&group.models).map_err(corrupt_json)?,
         monthly_models: None,
+        prices: prices.transpose().map_err(corrupt_json)?,
+        budgets: group.budgets.clone(),
         dropped: group.dropped.clone(),
         paused: group.paused,
         inherit_models: group.inherits_models,
@@ -72,7 +82,10 @@ pub fn decode(item: Item) -> Result<Group, StoreError> {
         external_entity_id: stored.external_entity_id,
         mode: stored.mode,
         models: serde_json::from_str(&stored.monthly_models.unwrap_or(stored.models))
-            .map_err(corrupt_models)?,
+            .map_err(corrupt_json)?,
+        prices: serde_json::from_str(stored.prices.as_deref().unwrap_or("[]"))
+            .map_err(corrupt_json)?,
+        budgets: stored.budgets,
         dropped: stored.dropped,
         paused: stored.paused,
         inherits_models: stored.inherit_models,

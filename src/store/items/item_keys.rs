@@ -58,6 +58,20 @@ impl ItemKey {
         })
     }
 
+    /// An account's items share a partition key, so that one query reads them all.
+    pub fn account(workspace: &Id, owner: &CounterOwner) -> String {
+        format!("account#{workspace}#{}", String::from(owner.clone()))
+    }
+
+    pub fn credit(workspace: &Id, id: &str) -> Self {
+        Self::singleton(format!("credit#{workspace}#{}", sha256_hex(id)))
+    }
+
+    /// The partition that lists an account's credits.
+    pub fn credits(workspace: &Id, owner: &CounterOwner) -> String {
+        format!("credits#{workspace}#{}", String::from(owner.clone()))
+    }
+
     pub fn report(workspace: &Id, prefix: &Prefix, slug: &str, request_id: &str) -> Self {
         let (slug, request_id) = (sha256_hex(slug), sha256_hex(request_id));
         Self::singleton(format!("report#{workspace}#{slug}#{request_id}#{}", prefix.as_str()))

@@ -14,7 +14,9 @@ pub fn list_name(workspace: &Id, group: &GroupId) -> String {
 }
 
 fn format_of(key: &KeyRecord) -> Format {
-    if !key.restrictions.is_empty() {
+    if !key.restrictions.budgets.is_empty() {
+        Format::V4
+    } else if !key.restrictions.is_empty() {
         Format::V3
     } else if key.paused {
         Format::V2

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::format::{self, Format};
 use crate::domain::id::{GroupId, Id};
 use crate::domain::ledger::{DailyTotal, EVENT_RETENTION_SECONDS, LedgerEvent};
+use crate::domain::money::Amount;
 use crate::domain::prefix::Prefix;
 use crate::domain::secret::sha256_hex;
 use crate::domain::time::{Date, Timestamp};
@@ -52,6 +53,7 @@ struct EventItem {
     prefix: Prefix,
     tokens: StoredTokens,
     estimated: bool,
+    cost: Option<Amount>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -77,6 +79,7 @@ impl From<&LedgerEvent> for EventItem {
             prefix: event.prefix.clone(),
             tokens: StoredTokens { input, cached, cache_write, output },
             estimated,
+            cost: event.cost,
         }
     }
 }
@@ -93,6 +96,7 @@ pub fn decode_event(item: Item) -> Result<LedgerEvent, StoreError> {
         external_entity_id: stored.external_entity_id,
         prefix: stored.prefix,
         usage: TokenUsage { input, cached, cache_write, output, estimated: stored.estimated },
+        cost: stored.cost,
     })
 }
 
@@ -118,12 +122,17 @@ fn add_to_total(workspace: &Id, shard: u8, event: &LedgerEvent) -> Write {
     update.set("prefix", text(event.prefix.as_str()));
     update.set("model", text(&event.model));
     update.add("requests", 1, None);
-    update.add("estimated_requests", event.usage.estimated.into(), None);
+    update.add("estimated_requests", event.usage.estimated, None);
     update.add("input_tokens", event.usage.input, None);
     update.add("cached_tokens", event.usage.cached, None);
     update.add("cache_write_tokens", event.usage.cache_write, None);
     update.add("output_tokens", event.usage.output, None);
     update.add("total_tokens", event.usage.total(), None);
+    if let Some(cost) = event.cost {
+        // 0.3 adds to the same totals, so it is the priced calls that are counted.
+        update.add("priced_requests", 1, None);
+        update.add("cost_nanos", cost.nanos(), None);
+    }
     // Including the shard makes the sort key unique across shards, so it can serve as a cursor.
     let (start, model) =
         (total_key_prefix(&date.month(), Some(&event.group_id)), sha256_hex(&event.model));
@@ -137,6 +146,8 @@ pub fn decode_total(item: Item) -> Result<DailyTotal, StoreError> {
         let sum = number_of(&item, name).and_then(|sum| u128::try_from(sum).ok());
         sum.ok_or_else(|| StoreError::Corrupt(format!("a total's {name}")))
     };
+    // A total lacks these sums if only 0.3 has written it, or no call had a price.
+    let optional_sum = |name| item.get(name).map_or(Ok(0), |_| sum(name));
     let TotalLabels { date, group_id, external_entity_id, prefix, model } =
         format::decode(item.clone())?;
     Ok(DailyTotal {
@@ -149,12 +160,11 @@ pub fn decode_total(item: Item) -> Result<DailyTotal, StoreError> {
         estimated_requests: sum("estimated_requests")?,
         input_tokens: sum("input_tokens")?,
         cached_tokens: sum("cached_tokens")?,
-        // Absent from a total that only 0.3 has written.
-        cache_write_tokens: item
-            .get("cache_write_tokens")
-            .map_or(Ok(0), |_| sum("cache_write_tokens"))?,
+        cache_write_tokens: optional_sum("cache_write_tokens")?,
         output_tokens: sum("output_tokens")?,
         total_tokens: sum("total_tokens")?,
+        cost: Amount::from_nanos(optional_sum("cost_nanos")?.cast_signed()),
+        unpriced_requests: Some(sum("requests")?.saturating_sub(optional_sum("priced_requests")?)),
     })
 }
 

@@ -1,7 +1,9 @@
 //! How each entity is encoded as a DynamoDB item. `docs/internals/storage.md` has the schema.
 
+pub mod account;
 pub mod counter;
 mod counter_attribute;
+pub mod credit;
 pub mod format;
 pub mod group;
 pub mod idempotency;

@@ -11,13 +11,19 @@ use crate::store::dynamo::item::ItemKey;
 
 /// The items to read from one workspace. Pass `None` for a malformed id, which matches nothing.
 pub struct ReadSet {
-    pub(super) workspace: Id,
+    pub(in crate::store) workspace: Id,
     pub(super) item_keys: BTreeSet<ItemKey>,
+    /// Each takes a query of its own, sent concurrently with the batch.
+    pub(super) partitions: BTreeSet<String>,
 }
 
 impl ReadSet {
     pub fn new(workspace: &Id) -> Self {
-        Self { workspace: workspace.clone(), item_keys: BTreeSet::new() }
+        Self {
+            workspace: workspace.clone(),
+            item_keys: BTreeSet::new(),
+            partitions: BTreeSet::new(),
+        }
     }
 
     fn with<T>(
@@ -57,7 +63,7 @@ impl ReadSet {
     /// The scope's groups and, with a slug, the counters that a call can be charged to.
     pub fn groups_and_counters(
         self,
-        CounterScope { group, mode, keys }: &CounterScope,
+        CounterScope { group, mode, keys, .. }: &CounterScope,
         slug: Option<&str>,
     ) -> Self {
         let read = self.lineage(Some(group));
@@ -69,6 +75,16 @@ impl ReadSet {
 
     pub fn legacy_idempotency_record(self, request_id: Option<&str>) -> Self {
         self.with(request_id, legacy::idempotency_record_key)
+    }
+
+    pub fn accounts<'a>(mut self, owners: impl IntoIterator<Item = &'a CounterOwner>) -> Self {
+        let partitions = owners.into_iter().map(|owner| ItemKey::account(&self.workspace, owner));
+        self.partitions.extend(partitions);
+        self
+    }
+
+    pub fn credit(self, id: Option<&str>) -> Self {
+        self.with(id, ItemKey::credit)
     }
 
     pub fn counter(self, owner: &CounterOwner, slug: &str) -> Self {

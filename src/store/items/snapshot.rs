@@ -3,16 +3,19 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use futures_util::future::{try_join, try_join_all};
 use serde::de::DeserializeOwned;
 
+use super::credit::CreditRecord;
 use super::group::{self, ExternalIdClaim, missing};
 use super::idempotency::IdempotencyRecord;
 use super::read_set::ReadSet;
-use super::{counter, format, legacy};
+use super::{account, counter, format, legacy};
 use crate::domain::group::{Group, Lineage};
 use crate::domain::id::{GroupId, Id};
 use crate::domain::key::KeyRecord;
 use crate::domain::limits::Counter;
+use crate::domain::money::{Account, Credit};
 use crate::domain::owner::CounterOwner;
 use crate::domain::prefix::Prefix;
 use crate::domain::time::Timestamp;
@@ -25,21 +28,30 @@ pub struct Snapshot {
     pub workspace: Id,
     /// Every key that was read, with `None` where the table has no item.
     items: BTreeMap<ItemKey, Option<Item>>,
+    partitions: BTreeMap<String, Vec<Item>>,
 }
 
 impl Snapshot {
     pub(in crate::store) fn empty(read: &ReadSet) -> Self {
-        Self { workspace: read.workspace.clone(), items: BTreeMap::new() }
+        Self {
+            workspace: read.workspace.clone(),
+            items: BTreeMap::new(),
+            partitions: BTreeMap::new(),
+        }
     }
 
     /// Reads the items that are not in the snapshot yet. If there are none, there is no round trip.
     pub(in crate::store) async fn extend(
         &mut self,
         table: &Table,
-        ReadSet { mut item_keys, .. }: ReadSet,
+        ReadSet { mut item_keys, mut partitions, .. }: ReadSet,
     ) -> Result<(), StoreError> {
         item_keys.retain(|item_key| !self.items.contains_key(item_key));
-        let mut found = table.get_all(item_keys.iter().cloned()).await?;
+        partitions.retain(|pk| !self.partitions.contains_key(pk));
+        let queries = try_join_all(partitions.iter().map(|pk| table.partition(pk)));
+        let (mut found, queried) =
+            try_join(table.get_all(item_keys.iter().cloned()), queries).await?;
+        self.partitions.extend(partitions.into_iter().zip(queried));
         for item_key in item_keys {
             let item = found.remove(&item_key);
             self.items.insert(item_key, item);
@@ -87,6 +99,23 @@ impl Snapshot {
 
     pub fn counter(&self, owner: &CounterOwner, slug: &str) -> Result<Counter, StoreError> {
         counter::decode(self.item(&ItemKey::counter(&self.workspace, owner, slug))?)
+    }
+
+    pub(in crate::store) fn account_items(
+        &self,
+        owner: &CounterOwner,
+    ) -> Result<&[Item], StoreError> {
+        let items = self.partitions.get(&ItemKey::account(&self.workspace, owner));
+        items.map(Vec::as_slice).ok_or(StoreError::NotInSnapshot)
+    }
+
+    pub fn account(&self, owner: &CounterOwner) -> Result<Account, StoreError> {
+        account::decode(self.account_items(owner)?)
+    }
+
+    pub fn credit(&self, id: &str) -> Result<Option<Credit>, StoreError> {
+        let record: Option<CreditRecord> = self.get(&ItemKey::credit(&self.workspace, id))?;
+        Ok(record.map(|record| record.credit))
     }
 
     fn group(&self, id: &GroupId) -> Result<Option<Arc<Group>>, StoreError> {

@@ -12,7 +12,8 @@ use crate::store::items::read_set::ReadSet;
 use crate::store::items::snapshot::Snapshot;
 
 impl Store {
-    /// Preserves the order of `keys`, and adds their counters for `slug` to `snapshot`.
+    /// Preserves the order of `keys`, and with a `slug` adds their counters and likely accounts to
+    /// `snapshot`.
     pub async fn resolve(
         &self,
         snapshot: &mut Snapshot,
@@ -22,8 +23,11 @@ impl Store {
         let mut backoff = Backoff::default();
         loop {
             let mut read = ReadSet::new(&snapshot.workspace);
-            for key in &keys {
-                read = read.groups_and_counters(&key.counter_scope(), slug);
+            for scope in keys.iter().map(KeyRecord::counter_scope) {
+                read = read.groups_and_counters(&scope, slug);
+                if slug.is_some() {
+                    read = self.prefetch_accounts(read, &scope);
+                }
             }
             self.extend(snapshot, read).await?;
             let mut resolved = Vec::new();

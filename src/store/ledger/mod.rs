@@ -6,12 +6,13 @@ use std::ops::Range;
 
 use self::merge::ShardMerge;
 use crate::domain::id::{GroupId, Id};
-use crate::domain::ledger::{DailyTotal, LedgerEvent};
+use crate::domain::ledger::{DailyTotal, LedgerEntry, LedgerEvent};
 use crate::domain::time::{Date, Timestamp};
 use crate::store::dynamo::error::StoreError;
 use crate::store::dynamo::outcome::CommitOutcome;
 use crate::store::dynamo::write::Write;
 use crate::store::handle::Store;
+use crate::store::items::account;
 use crate::store::items::ledger::{
     self, SHARDS, event_key_prefix, events_shard, total_key_prefix, totals_shard,
 };
@@ -20,19 +21,22 @@ use crate::store::items::ledger::{
 const AFTER_ALL: char = '~';
 
 impl Store {
-    /// Commits `writes` in one transaction with the event and the addition to its daily total.
+    /// Commits `writes` in one transaction with the event, its daily total and its budgets' spend.
     ///
     /// After a `Conflict` that is not a mere duplicate, the caller should call
     /// [`Self::switch_ledger_shard`] before it retries.
-    pub(super) async fn commit_with_event(
+    pub(super) async fn commit_with_entry(
         &self,
         workspace: &Id,
         mut writes: Vec<Write>,
-        event: Option<&LedgerEvent>,
+        entry: &LedgerEntry,
     ) -> Result<CommitOutcome, StoreError> {
-        if let Some(event) = event {
-            writes.extend(ledger::record(workspace, self.cache.shard.get(), event)?);
+        let shard = self.cache.shard.get();
+        if let Some(event) = &entry.event {
+            writes.extend(ledger::record(workspace, shard, event)?);
         }
+        writes
+            .extend(entry.postings.iter().map(|posting| account::post(workspace, shard, posting)));
         self.table.transact(writes).await.inspect_err(|_| self.switch_ledger_shard())
     }
 

@@ -11,8 +11,8 @@ use futures_util::future::join_all;
 
 use crate::domain::id::Id;
 use crate::domain::limits::{
-    Admission, AppliedCharge, Charge, Counter, Level, LevelState, LimitExceeded, LostRace,
-    PendingRefund, plan_charges, summarize_charges,
+    AppliedCharge, Charge, ChargeBatch, Counter, Level, LevelState, LimitExceeded, LostRace,
+    PendingRefund, plan_charges,
 };
 use crate::domain::owner::CounterOwner;
 use crate::domain::time::Timestamp;
@@ -34,12 +34,12 @@ pub struct Limiter<'a> {
 }
 
 impl Limiter<'_> {
-    /// Charges one request and `tokens` at every level, or at none. `levels` are nearest first.
-    pub async fn admit(
+    /// Plans the charges from the snapshot, without writing. `levels` are nearest first.
+    pub fn plan<'l>(
         &self,
-        levels: &[Level],
+        levels: &'l [Level],
         tokens: u64,
-    ) -> Result<Result<Admission, LimitExceeded>, StoreError> {
+    ) -> Result<Result<Vec<ChargeBatch<'l>>, LimitExceeded>, StoreError> {
         let mut states = Vec::new();
         for level in levels {
             let lost_race = self.store.cache.lost_races.get(&self.item_key(&level.owner));
@@ -49,11 +49,15 @@ impl Limiter<'_> {
                 lost_race,
             });
         }
-        let batches = match plan_charges(states, tokens, self.now) {
-            Ok(batches) => batches,
-            Err(exceeded) => return Ok(Err(exceeded)),
-        };
+        Ok(plan_charges(states, tokens, self.now))
+    }
 
+    /// Charges one request and `tokens` at every level, or at none.
+    pub async fn apply(
+        &self,
+        batches: Vec<ChargeBatch<'_>>,
+        tokens: u64,
+    ) -> Result<Result<Vec<AppliedCharge>, LimitExceeded>, StoreError> {
         let mut charged = Vec::new();
         for batch in batches {
             if let Some(failure) = self.charge_batch(batch, tokens, &mut charged).await.transpose()
@@ -62,7 +66,7 @@ impl Limiter<'_> {
                 return failure.map(Err);
             }
         }
-        Ok(Ok(summarize_charges(levels, &charged)))
+        Ok(Ok(charged))
     }
 
     /// Charges these levels concurrently. Applied charges are added to `charged` even if others
@@ -98,7 +102,7 @@ impl Limiter<'_> {
     }
 
     /// Best effort: a failed refund over-counts, which is the safe direction.
-    async fn roll_back(&self, charged: Vec<AppliedCharge>) {
+    pub async fn roll_back(&self, charged: Vec<AppliedCharge>) {
         let refunds = charged.into_iter().map(async |AppliedCharge { owner, charge, after }| {
             self.refund(&PendingRefund::rollback(owner, &charge), after).await
         });

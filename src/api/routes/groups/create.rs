@@ -5,10 +5,12 @@ use std::sync::Arc;
 use crate::api::context::RequestContext;
 use crate::api::error::{ApiError, ApiResult};
 use crate::api::log::AuditEvent;
-use crate::domain::group::{Group, Lineage, MAX_TEXT_LENGTH, Model};
+use crate::domain::group::{Group, Lineage, Model};
 use crate::domain::id::{GroupId, MAX_LEVELS};
 use crate::domain::json::{Field, Object};
 use crate::domain::limits::Mode;
+use crate::domain::money::{Budget, Price};
+use crate::domain::text::MAX_TEXT_LENGTH;
 use crate::domain::time::Timestamp;
 use crate::domain::workspace::Scope;
 use crate::store::{Backoff, CommitOutcome, ReadSet};
@@ -44,6 +46,8 @@ impl NewGroup {
                 body.field("models"),
                 usize::from(inherit_models != Some(true)),
             )?,
+            prices: body.field("prices").optional(Price::parse_list)?.unwrap_or_default(),
+            budgets: body.field("budgets").optional(Budget::parse_list)?.unwrap_or_default(),
             hierarchy: body.field("hierarchy").optional(NewHierarchy::parse)?.unwrap_or_default(),
             enabled: body.field("enabled").optional(Field::boolean)?,
         })
@@ -81,6 +85,8 @@ impl NewGroup {
             external_entity_id: self.metadata.external_entity_id.clone(),
             mode,
             models: self.models.clone(),
+            prices: self.prices.clone(),
+            budgets: self.budgets.clone(),
             dropped: Default::default(),
             inherits_models: self.inherit_models == Some(true),
             paused: self.enabled == Some(false),
@@ -88,7 +94,7 @@ impl NewGroup {
             deleted_at: None,
             revision: 0,
         });
-        group.validate_inheritance()?;
+        group.validate()?;
         let ancestors = parent.iter().flat_map(Lineage::self_and_ancestors).cloned().collect();
         let lineage = Lineage { group, ancestors };
         lineage.exceeded_ancestor(None).map_or(Ok(lineage), |id| Err(ApiError::ExceedsParent(id)))

@@ -1,4 +1,4 @@
-//! The group routes. Get and delete are here, and the longer handlers have a file each.
+//! The group routes. The short handlers are here, and the longer ones have a file each.
 
 pub mod create;
 pub mod list;
@@ -9,9 +9,11 @@ use crate::api::context::RequestContext;
 use crate::api::error::{ApiError, ApiResult};
 use crate::api::log::AuditEvent;
 use crate::domain::workspace::Scope;
+use crate::service;
 use crate::store::TombstoneOutcome;
 use crate::wire::group::{DeletedGroup, GroupView, Metadata};
 use crate::wire::json::Json;
+use crate::wire::status::GroupBudgets;
 
 /// Get a group
 #[utoipa::path(
@@ -24,6 +26,22 @@ use crate::wire::json::Json;
 pub async fn get(context: RequestContext) -> ApiResult<GroupView> {
     let (_, lineage) = context.authorize_group(Scope::View).await?;
     Ok(Json(GroupView::of(&lineage)))
+}
+
+/// Get a group's budgets, and what is left of each
+#[utoipa::path(
+    get,
+    path = "/v1/gateway/groups/{group_id}/budgets",
+    operation_id = "get_budgets",
+    tag = "groups",
+    responses((status = 200, description = "Every budget in force", body = GroupBudgets)),
+)]
+pub async fn budgets(context: RequestContext) -> ApiResult<GroupBudgets> {
+    let (caller, lineage) = context.authorize_group(Scope::View).await?;
+    let levels = lineage.budget_levels();
+    let reads = caller.read_set().accounts(levels.iter().map(|level| &level.owner));
+    let accounts = context.store().read(reads).await?;
+    Ok(Json(GroupBudgets { items: service::balances(&accounts, &levels, context.now())? }))
 }
 
 /// Permanently delete a group, its descendants and all their keys

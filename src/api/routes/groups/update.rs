@@ -1,4 +1,4 @@
-//! Changes a group's name or models, and pauses and resumes it.
+//! Changes a group's name, models, prices or budgets, and pauses and resumes it.
 
 use std::cmp::Ordering;
 use std::sync::Arc;
@@ -7,8 +7,10 @@ use crate::api::auth::Caller;
 use crate::api::context::RequestContext;
 use crate::api::error::{ApiError, ApiResult};
 use crate::api::log::AuditEvent;
-use crate::domain::group::{Group, Lineage, MAX_DROPPED, MAX_TEXT_LENGTH, Model};
+use crate::domain::group::{Group, Lineage, MAX_DROPPED, Model};
 use crate::domain::json::{Field, Object};
+use crate::domain::money::{Budget, Price};
+use crate::domain::text::MAX_TEXT_LENGTH;
 use crate::domain::workspace::Scope;
 use crate::store::{Backoff, CommitOutcome, GroupScan, ReadSet};
 use crate::wire::group::GroupView;
@@ -31,11 +33,21 @@ impl GroupChange {
         let models = body.field("models").optional(|field| Model::parse_list(field, 0))?;
         let enabled = body.field("enabled").optional(Field::boolean)?;
         let inherit_models = body.field("inherit_models").optional(Field::boolean)?;
-        if name.is_none() && models.is_none() && enabled.or(inherit_models).is_none() {
-            let message = "Specify at least one of metadata.name, models, enabled and inherit_models: other fields are immutable";
+        let prices = body.field("prices").optional(Price::parse_list)?;
+        let budgets = body.field("budgets").optional(Budget::parse_list)?;
+        let sets_list = models.is_some() || prices.is_some() || budgets.is_some();
+        if name.is_none() && !sets_list && enabled.or(inherit_models).is_none() {
+            let message = "Specify at least one of metadata.name, models, prices, budgets, enabled and inherit_models: other fields are immutable";
             return Err(ApiError::Invalid(message.to_owned()));
         }
-        Ok(Self { metadata: MetadataChange { name }, models, enabled, inherit_models })
+        Ok(Self {
+            metadata: MetadataChange { name },
+            models,
+            prices,
+            budgets,
+            enabled,
+            inherit_models,
+        })
     }
 
     fn apply(&self, before: &Lineage) -> Result<Lineage, ApiError> {
@@ -49,9 +61,11 @@ impl GroupChange {
                 "A group can drop at most {MAX_DROPPED} slugs that have limits: clear a slug's limits before dropping it"
             )));
         }
+        group.prices = self.prices.clone().unwrap_or(group.prices);
+        group.budgets = self.budgets.clone().unwrap_or(group.budgets);
         group.paused = self.enabled.map_or(group.paused, |enabled| !enabled);
         group.inherits_models = self.inherit_models.unwrap_or(group.inherits_models);
-        group.validate_inheritance()?;
+        group.validate()?;
         Ok(Lineage { group: Arc::new(group), ancestors: before.ancestors.clone() })
     }
 }
@@ -82,7 +96,7 @@ async fn check_cascade(
     Ok(())
 }
 
-/// Change a group's name or models, or pause or resume it
+/// Change a group's name, models, prices or budgets, or pause or resume it
 #[utoipa::path(
     patch,
     path = "/v1/gateway/groups/{group_id}",

@@ -58,10 +58,11 @@ pub async fn in_query(
     context: &RequestContext,
     required: Scope,
 ) -> Result<(Caller, ResolvedKey), ApiError> {
-    let prefix = context.query("prefix").and_then(|text| {
-        let invalid =
-            || ApiError::Invalid(format!("prefix must be {PREFIX_DESCRIPTION}, percent-encoded"));
-        text.as_deref().and_then(Prefix::parse).ok_or_else(invalid)
-    });
-    by_prefix(context, required, prefix).await
+    by_prefix(context, required, query_prefix(context)).await
+}
+
+pub fn query_prefix(context: &RequestContext) -> Result<Prefix, ApiError> {
+    let invalid =
+        || ApiError::Invalid(format!("prefix must be {PREFIX_DESCRIPTION}, percent-encoded"));
+    context.query("prefix")?.as_deref().and_then(Prefix::parse).ok_or_else(invalid)
 }

@@ -2,8 +2,9 @@
 
 pub mod adopt;
 mod create;
-mod lookup;
+pub mod lookup;
 pub mod register;
+pub mod status;
 pub mod update;
 
 use secrecy::ExposeSecret;

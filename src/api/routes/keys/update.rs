@@ -18,8 +18,9 @@ impl KeyChange {
     fn parse(context: &RequestContext, key: &KeyRecord) -> Result<Self, ApiError> {
         let mut body = Object::parse(&context.body)?;
         let (sets_name, sets_expiry) = (body.contains("name"), body.contains("expires_at"));
-        let [sets_models, sets_rate, sets_usage] =
-            ["allowed_models", "rate_limits", "usage_limits"].map(|name| body.contains(name));
+        let [sets_models, sets_rate, sets_usage, sets_budgets] =
+            ["allowed_models", "rate_limits", "usage_limits", "budgets"]
+                .map(|name| body.contains(name));
         let restrictions = Restrictions::parse(&mut body)?;
         let name = create::name(&mut body)?;
         if name.as_ref().is_some_and(|name| key.appears_in(name)) {
@@ -37,10 +38,12 @@ impl KeyChange {
             allowed_models: sets_models.then_some(restrictions.allowed_models),
             rate_limits: sets_rate.then_some(restrictions.rate_limits),
             usage_limits: sets_usage.then_some(restrictions.usage_limits),
+            budgets: sets_budgets.then_some(restrictions.budgets),
         };
-        let sets_any = sets_name || sets_expiry || sets_models || sets_rate || sets_usage;
+        let sets_any =
+            sets_name || sets_expiry || sets_models || sets_rate || sets_usage || sets_budgets;
         if !sets_any && change.enabled.is_none() && change.group_id.is_none() {
-            return Err(ApiError::Invalid("Specify at least one of name, expires_at, enabled, group_id, allowed_models, rate_limits and usage_limits".to_owned()));
+            return Err(ApiError::Invalid("Specify at least one of name, expires_at, enabled, group_id, allowed_models, rate_limits, usage_limits and budgets".to_owned()));
         }
         Ok(change)
     }
@@ -60,6 +63,7 @@ impl KeyChange {
             allowed_models: self.allowed_models.clone().unwrap_or(previous.allowed_models),
             rate_limits: self.rate_limits.clone().unwrap_or(previous.rate_limits),
             usage_limits: self.usage_limits.clone().unwrap_or(previous.usage_limits),
+            budgets: self.budgets.clone().unwrap_or(previous.budgets),
         };
         create::check_slugs(&key)?;
         if let Some(target) = self.group_id.as_ref().filter(|id| *id != key.group_id.as_str()) {

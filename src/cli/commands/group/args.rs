@@ -8,12 +8,13 @@ use serde_json::{Value, json};
 use crate::cli::encoding::decode;
 use crate::cli::group_selector::{self, ExternalId};
 use crate::cli::input::{self, MIB};
-use crate::cli::limits;
+use crate::cli::{limits, money};
 use crate::client::{Client, Feature};
 use crate::domain::group::Model;
 use crate::domain::id::GroupId;
 use crate::domain::json::StrictJson;
 use crate::domain::limits::{Limit, Mode};
+use crate::domain::money::Budget;
 use crate::wire::group::Metadata;
 use crate::wire::group_request::{GroupChange, MetadataChange, NewGroup, NewHierarchy};
 
@@ -36,6 +37,9 @@ pub struct CreateArgs {
     name: Option<String>,
     #[command(flatten)]
     models: ModelArgs,
+    /// A cap on spend across all models: day, month or total. Repeatable
+    #[arg(long, value_name = "UNIT=AMOUNT", value_parser = money::parse_budget)]
+    budget: Vec<Budget>,
     /// The parent group's id
     #[arg(long, value_name = "ID", value_parser = group_selector::group_id_parser("--parent-customer"))]
     parent: Option<GroupId>,
@@ -54,7 +58,7 @@ pub struct CreateArgs {
 impl CreateArgs {
     pub async fn into_request(self, client: &Client) -> Result<NewGroup<Value>> {
         let models = self.models.into_json()?;
-        client.require_features(self.inherit_models.then_some(INHERITANCE_FEATURE)).await?;
+        client.require_features(features(self.inherit_models, &self.budget)).await?;
         let parent = group_selector::resolve(client, self.parent, self.parent_customer).await?;
         Ok(NewGroup {
             inherit_models: self.inherit_models.then_some(true),
@@ -64,6 +68,8 @@ impl CreateArgs {
                 limit_enforcement: self.mode,
                 parent_group_id: parent.map(|id| id.to_string()),
             },
+            prices: Vec::new(),
+            budgets: self.budget,
             enabled: None,
         })
     }
@@ -74,9 +80,10 @@ pub const UPDATE_AFTER_HELP: &str = "\
 
 Examples:
   keyward group update --customer acct_7 --pause
-  keyward group update GROUP_ID --model lab/model --limit requests/minute=120";
+  keyward group update GROUP_ID --model lab/model --limit requests/minute=120
+  keyward group update --customer acct_7 --budget total=0 --budget month=500";
 
-const UPDATE_FLAGS: [&str; 9] = [
+const UPDATE_FLAGS: [&str; 11] = [
     "name",
     "model",
     "limit",
@@ -84,6 +91,8 @@ const UPDATE_FLAGS: [&str; 9] = [
     "no_models",
     "inherit_models",
     "no_inherit_models",
+    "budget",
+    "no_budgets",
     "pause",
     "resume",
 ];
@@ -105,6 +114,13 @@ pub struct UpdateArgs {
     /// Stop inheriting the parent's models
     #[arg(long)]
     no_inherit_models: bool,
+    /// A cap on spend across all models: day, month or total. Repeatable. Replaces all of the
+    /// group's own budgets
+    #[arg(long, value_name = "UNIT=AMOUNT", value_parser = money::parse_budget)]
+    budget: Vec<Budget>,
+    /// Remove the group's own budgets. What was spent and credited stays counted
+    #[arg(long, conflicts_with = "budget")]
+    no_budgets: bool,
     /// Reject the keys of this group and its descendants until it is resumed
     #[arg(long, conflicts_with = "resume")]
     pause: bool,
@@ -116,18 +132,23 @@ pub struct UpdateArgs {
 impl UpdateArgs {
     pub async fn into_request(self, client: &Client) -> Result<GroupChange<Value>> {
         let models = if self.no_models { json!([]) } else { self.models.into_json()? };
-        client.require_features(self.inherit_models.then_some(INHERITANCE_FEATURE)).await?;
+        client.require_features(features(self.inherit_models, &self.budget)).await?;
         Ok(GroupChange {
             inherit_models: (self.inherit_models || self.no_inherit_models)
                 .then_some(self.inherit_models),
             metadata: MetadataChange { name: self.name },
             models: Some(models),
+            prices: None,
+            budgets: (self.no_budgets || !self.budget.is_empty()).then_some(self.budget),
             enabled: (self.pause || self.resume).then_some(self.resume),
         })
     }
 }
 
-const INHERITANCE_FEATURE: (Feature, &str) = (Feature::InheritedModels, "--inherit-models");
+fn features(inherits: bool, budgets: &[Budget]) -> impl Iterator<Item = (Feature, &'static str)> {
+    let inheritance = inherits.then_some((Feature::InheritedModels, "--inherit-models"));
+    inheritance.into_iter().chain((!budgets.is_empty()).then_some(money::BUDGET_FEATURE))
+}
 
 #[derive(clap::Args)]
 struct ModelArgs {

@@ -9,16 +9,16 @@ use anyhow::{Result, ensure};
 
 use crate::cli::group_selector::GroupPositional;
 use crate::cli::output::Output;
-use crate::cli::{connect, input};
+use crate::cli::{connect, input, money};
 use crate::client::Client;
 use crate::domain::text::escape_control;
 use crate::wire::group::GroupView;
 
-/// Manage groups, which define models and limits
+/// Manage groups, which define models, limits and budgets
 #[derive(clap::Subcommand)]
 pub enum Command {
     Create(args::CreateArgs),
-    /// Rename a group, replace its models and limits, or pause or resume it
+    /// Rename a group, replace its models, limits or budgets, or pause or resume it
     #[command(after_help = args::UPDATE_AFTER_HELP)]
     Update {
         #[command(flatten)]
@@ -53,12 +53,16 @@ pub async fn run(command: Command, out: &Output) -> Result<()> {
     match command {
         Command::Create(args) => {
             let group = client.create_group(&args.into_request(&client).await?).await?;
-            print_group(&client, &group, out).await
+            print_group(&client, &group, out).await?;
+            money::warn_of_unpriced_models(&client, &group.id, None, out).await;
+            Ok(())
         }
         Command::Update { group, change } => {
             let change = change.into_request(&client).await?;
             let id = group.resolve(&client).await?;
-            print_group(&client, &client.update_group(&id, &change).await?, out).await
+            print_group(&client, &client.update_group(&id, &change).await?, out).await?;
+            money::warn_of_unpriced_models(&client, &id, None, out).await;
+            Ok(())
         }
         Command::List => {
             let groups = client.list_groups().await?;

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 
 use crate::cli::limits::format_limit;
+use crate::cli::money::format_budgets;
 use crate::cli::output::{columns, table};
 use crate::domain::id::GroupId;
 use crate::domain::limits::Limit;
@@ -67,6 +68,7 @@ pub fn details(group: &GroupView, ancestors: &[GroupView]) -> Vec<String> {
         ("parent", group.hierarchy.parent_group_id.as_ref().map(name_of)),
         ("mode", Some(group.hierarchy.limit_enforcement.to_string().to_lowercase())),
         ("inherits", group.inherit_models.then(|| "its parent's models".to_owned())),
+        ("own budgets", format_budgets(&group.budgets)),
         ("paused by", paused_by.map(|paused| name_of(&paused.id))),
         ("created", Some(group.created_at.to_string())),
     ];

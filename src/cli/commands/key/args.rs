@@ -1,23 +1,28 @@
 //! Arguments of `keyward key` and `keyward register`: selecting a key, and setting its fields.
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 
 use crate::cli::group_selector::{self, ExternalId};
-use crate::cli::{input, limits};
+use crate::cli::{input, limits, money};
 use crate::client::{Client, ClientError, Feature};
 use crate::domain::id::GroupId;
 use crate::domain::key::{KeyState, Restrictions};
 use crate::domain::limits::Limit;
+use crate::domain::money::Budget;
 use crate::domain::prefix::Prefix;
 use crate::wire::error::Code;
 use crate::wire::key::FoundKey;
 use crate::wire::key_request::{KeyChange, NewKey};
+use crate::wire::status::KeyStatus;
 
 const NO_SUCH_KEY: &str = "this workspace has no such key. Stdin must contain the full key and \
                            nothing else: pass a prefix as an argument instead";
 
-const RESTRICTIONS_FEATURE: (Feature, &str) =
-    (Feature::KeyRestrictions, "a key's --model and --limit");
+fn features(restricts: bool, budgets: &[Budget]) -> impl Iterator<Item = (Feature, &'static str)> {
+    let restrictions =
+        restricts.then_some((Feature::KeyRestrictions, "a key's --model and --limit"));
+    restrictions.into_iter().chain((!budgets.is_empty()).then_some(money::BUDGET_FEATURE))
+}
 
 /// Selects a key by its prefix, or by the full key on stdin.
 #[derive(clap::Args)]
@@ -60,6 +65,16 @@ impl KeySelector {
         Ok(records)
     }
 
+    pub async fn status(self, client: &Client) -> Result<KeyStatus> {
+        if let Some(prefix) = self.prefix.as_deref().and_then(Prefix::parse) {
+            return Ok(client.key_status_by_prefix(&prefix).await?);
+        }
+        match client.key_status(input::key_from_stdin()?).await {
+            Err(error) if error.code() == Some(Code::KeyNotFound) => bail!(NO_SUCH_KEY),
+            status => Ok(status?),
+        }
+    }
+
     /// Returns the prefixes of the records that are not revoked. Fails if there are none.
     pub async fn unrevoked_prefixes(self, client: &Client) -> Result<Vec<Prefix>> {
         let mut records = self.records(client).await?;
@@ -88,6 +103,9 @@ pub struct NewKeyArgs {
     /// A per-key limit across all its models, in addition to its group's limits. Repeatable
     #[arg(long, value_name = "TYPE/UNIT=N", value_parser = limits::parse)]
     limit: Vec<Limit>,
+    /// A per-key cap on spend across all models: day, month or total. Repeatable
+    #[arg(long, value_name = "UNIT=AMOUNT", value_parser = money::parse_budget)]
+    budget: Vec<Budget>,
 }
 
 impl NewKeyArgs {
@@ -98,8 +116,11 @@ impl NewKeyArgs {
     pub async fn into_request(self, client: &Client) -> Result<NewKey<String>> {
         let (rate_limits, usage_limits) = limits::split(&self.limit);
         let allowed_models = (!self.model.is_empty()).then_some(self.model);
-        let restrictions = Restrictions { allowed_models, rate_limits, usage_limits };
-        client.require_features((!restrictions.is_empty()).then_some(RESTRICTIONS_FEATURE)).await?;
+        let restrictions =
+            Restrictions { allowed_models, rate_limits, usage_limits, budgets: self.budget };
+        client
+            .require_features(features(restrictions.has_models_or_limits(), &restrictions.budgets))
+            .await?;
         Ok(NewKey { name: self.name, expires_at: self.expires_at, enabled: None, restrictions })
     }
 }
@@ -138,12 +159,19 @@ pub struct UpdateArgs {
     /// Remove the key's own limits. Its group's limits still apply
     #[arg(long, conflicts_with = "limit")]
     no_limits: bool,
+    /// A per-key cap on spend across all models: day, month or total. Repeatable. Replaces all
+    /// of the key's own budgets
+    #[arg(long, value_name = "UNIT=AMOUNT", value_parser = money::parse_budget)]
+    budget: Vec<Budget>,
+    /// Remove the key's own budgets. Its group's budgets still apply
+    #[arg(long, conflicts_with = "budget")]
+    no_budgets: bool,
 }
 
 impl UpdateArgs {
     pub async fn into_request(self, client: &Client) -> Result<KeyChange<String>> {
         let restricts = !self.model.is_empty() || !self.limit.is_empty();
-        client.require_features(restricts.then_some(RESTRICTIONS_FEATURE)).await?;
+        client.require_features(features(restricts, &self.budget)).await?;
         let group = group_selector::resolve(client, self.group, self.to_customer).await?;
         let models = (!self.model.is_empty()).then_some(self.model);
         let changes_limits = self.no_limits || !self.limit.is_empty();
@@ -153,6 +181,7 @@ impl UpdateArgs {
             allowed_models: (self.all_models || models.is_some()).then_some(models),
             rate_limits,
             usage_limits,
+            budgets: (self.no_budgets || !self.budget.is_empty()).then_some(self.budget),
             name: self.name.map(|name| (!name.is_empty()).then_some(name)),
             expires_at: self.expires_at.map(|time| (time != "never").then_some(time)),
             enabled: (self.pause || self.resume).then_some(self.resume),

@@ -1,15 +1,19 @@
-//! Warns when a key allows a model that its group lacks.
+//! Warns of models that a key cannot call: its group lacks them, or its budget needs their price.
 //!
-//! This is valid, since the group can gain the model later, but it is usually a typo.
+//! This is valid, since the group can gain either later, but it is usually a mistake.
 
+use crate::cli::money::warn_of_unpriced_models;
 use crate::cli::output::Output;
 use crate::client::Client;
 use crate::domain::id::GroupId;
+use crate::domain::key::Restrictions;
 
-/// Prints the slugs in `allowed` that the group lacks. Best effort: the key is already stored, so a
-/// failure to fetch the group must not fail the command.
-pub async fn warn(client: &Client, group: &GroupId, allowed: Option<&[String]>, out: &Output) {
-    let Some(allowed) = allowed else { return };
+/// Best effort: the key is already stored, so a failure to fetch the group must not fail the command.
+pub async fn warn(client: &Client, group: &GroupId, restrictions: &Restrictions, out: &Output) {
+    if !restrictions.budgets.is_empty() {
+        warn_of_unpriced_models(client, group, Some(&|slug| restrictions.allows(slug)), out).await;
+    }
+    let Some(allowed) = &restrictions.allowed_models else { return };
     let Ok(group) = client.get_group(group).await else { return };
     let group_has = |slug: &str| group.effective_models.iter().any(|model| model.slug == slug);
     let missing: Vec<&str> =

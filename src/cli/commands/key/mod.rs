@@ -12,6 +12,7 @@ use crate::cli::connect;
 use crate::cli::group_selector::GroupOption;
 use crate::cli::input;
 use crate::cli::output::Output;
+use crate::domain::money::CallSize;
 use crate::wire::key::FoundKey;
 use crate::wire::verdict::VerifyRequest;
 
@@ -33,6 +34,11 @@ pub enum Command {
     /// Show a key's customer and state, even if it is revoked
     #[command(after_help = "Examples:\n  keyward key show PREFIX\n  keyward key show < leaked.txt")]
     Show(KeySelector),
+    /// Show every limit and budget in force for a key, and how much of each is used
+    #[command(
+        after_help = "Examples:\n  keyward key status PREFIX\n  keyward key status < key.txt"
+    )]
+    Status(KeySelector),
     /// Rename, expire, pause, resume, restrict or move a key
     #[command(
         after_help = "Examples:\n  keyward key update PREFIX --pause\n  keyward key update PREFIX --to-customer acct_7\n  keyward key update PREFIX --model lab/small --limit requests/minute=2"
@@ -54,7 +60,7 @@ pub enum Command {
         /// Also check access to this model, which counts one request against its limits
         #[arg(long, value_name = "SLUG")]
         model: Option<String>,
-        /// Also count this many tokens against the limits
+        /// Also count this many tokens against the limits, and hold their cost for 15 minutes
         #[arg(long, value_name = "N", requires = "model")]
         tokens: Option<u64>,
     },
@@ -69,8 +75,7 @@ pub async fn run(command: Command, out: &Output) -> Result<()> {
             let key = client.mint(&group, &details).await?;
             out.eprint("Save the key now: only its hash is stored.");
             out.print(&key, [&key.api_key])?;
-            let allowed = details.restrictions.allowed_models.as_deref();
-            missing_models::warn(&client, &group, allowed, out).await;
+            missing_models::warn(&client, &group, &details.restrictions, out).await;
             Ok(())
         }
         Command::List { group } => {
@@ -78,16 +83,22 @@ pub async fn run(command: Command, out: &Output) -> Result<()> {
             out.print(&keys, render::list(&keys))
         }
         Command::Show(selector) => print_records(&selector.records(&client).await?, out),
+        Command::Status(selector) => {
+            let status = selector.status(&client).await?;
+            out.print(&status, render::status(&status))
+        }
         Command::Update { selector, change } => {
             let (change, mut records) = (change.into_request(&client).await?, Vec::new());
             for prefix in selector.unrevoked_prefixes(&client).await? {
                 records.push(client.update_key(&prefix, &change).await?);
             }
             print_records(&records, out)?;
-            let access_changed = change.allowed_models.is_some() || change.group_id.is_some();
+            let access_changed = change.allowed_models.is_some()
+                || change.group_id.is_some()
+                || change.budgets.is_some();
             if let Some(record) = records.first().filter(|_| access_changed) {
-                let allowed = record.key.restrictions.allowed_models.as_deref();
-                missing_models::warn(&client, &record.group_id, allowed, out).await;
+                missing_models::warn(&client, &record.group_id, &record.key.restrictions, out)
+                    .await;
             }
             Ok(())
         }
@@ -101,7 +112,8 @@ pub async fn run(command: Command, out: &Output) -> Result<()> {
         }
         Command::Verify { model, tokens } => {
             let key = input::key_from_stdin()?;
-            let verdict = client.verify(&VerifyRequest { key, model, tokens }).await?;
+            let size = CallSize { tokens, ..CallSize::default() };
+            let verdict = client.verify(&VerifyRequest { key, model, size }).await?;
             out.print(&verdict, render::verdict(&verdict))?;
             ensure!(verdict.valid, "the key was rejected: {}", verdict.code);
             Ok(())

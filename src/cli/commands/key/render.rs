@@ -1,12 +1,16 @@
 //! Renders keys and verdicts as text.
 
 use crate::cli::limits::format_limit;
-use crate::cli::output::{columns, table};
+use crate::cli::money::{BALANCE_HEADINGS, balance_cells, format_budgets, format_unit};
+use crate::cli::output::{align_columns, columns, table};
+use crate::domain::id::GroupId;
 use crate::domain::key::KeyState;
 use crate::domain::limits::EffectiveLimit;
+use crate::domain::money::EffectiveBudget;
 use crate::domain::time::Timestamp;
 use crate::wire::key::{FoundKey, KeyView};
-use crate::wire::verdict::Verdict;
+use crate::wire::status::KeyStatus;
+use crate::wire::verdict::{Verdict, VerdictReason};
 
 /// Above this many models, `key list` shows a count instead of the slugs, to keep lines short.
 const MAX_MODELS_LISTED: usize = 3;
@@ -72,7 +76,48 @@ pub fn details(record: &FoundKey) -> Vec<String> {
         ("models", models.unwrap_or_else(|| "all of its group's".to_owned())),
         ("own limits", own_limits(key)),
     ]);
+    rows.extend(format_budgets(&key.restrictions.budgets).map(|budgets| ("own budgets", budgets)));
     columns(rows.into_iter().map(|(label, value)| [label.to_owned(), value]))
+}
+
+pub fn status(status: &KeyStatus) -> Vec<String> {
+    let source = |group: &GroupId, is_own: bool, is_pooled: bool| match () {
+        _ if is_own => "this key".to_owned(),
+        _ if is_pooled => format!("{group} (pooled)"),
+        _ if *group == status.group_id => "its group".to_owned(),
+        _ => group.to_string(),
+    };
+    let fields = [
+        ("prefix", status.prefix.as_str().to_owned()),
+        ("state", status.state.to_string()),
+        ("group", format!("{} ({})", status.external_entity_id, status.group_id)),
+        ("models", status.models.join(", ")),
+    ];
+    let mut blocks = vec![columns(fields.map(|(label, value)| [label.to_owned(), value]))];
+    if !status.limits.is_empty() {
+        let rows = status.limits.iter().map(|entry| {
+            let EffectiveLimit { limit, source_group, source_key } = &entry.effective;
+            [
+                entry.slug.clone().unwrap_or_else(|| "all".to_owned()),
+                format_limit(limit),
+                entry.used.to_string(),
+                entry.remaining.to_string(),
+                entry.reset_at.to_string(),
+                source(source_group, source_key.is_some(), entry.pooled),
+            ]
+        });
+        blocks.push(table(["MODEL", "LIMIT", "USED", "REMAINING", "RESETS", "FROM"], rows));
+    }
+    if !status.budgets.is_empty() {
+        let header = BALANCE_HEADINGS.into_iter().chain(["FROM"]).map(str::to_owned).collect();
+        let rows = status.budgets.iter().map(|entry| {
+            let EffectiveBudget { source_group, source_key, .. } = &entry.balance.effective;
+            let source = source(source_group, source_key.is_some(), entry.pooled);
+            balance_cells(&entry.balance).into_iter().chain([source]).collect()
+        });
+        blocks.push(align_columns(std::iter::once(header).chain(rows), usize::MAX));
+    }
+    blocks.join(&String::new())
 }
 
 pub fn verdict(verdict: &Verdict) -> Vec<String> {
@@ -92,7 +137,17 @@ pub fn verdict(verdict: &Verdict) -> Vec<String> {
                 format!("{} of {}", allowance.remaining, with_source(&allowance.limit)),
             ));
         }
+        for balance in &grant.budgets {
+            rows.push((
+                "left",
+                format!("{} of {}", balance.remaining, budget_name(&balance.effective)),
+            ));
+        }
     }
+    if verdict.reason == Some(VerdictReason::NoPrice) {
+        rows.push(("reason", "a budget applies, and the model has no price".to_owned()));
+    }
+    rows.extend(verdict.budget.as_ref().map(|budget| ("exceeds", budget_name(budget))));
     if let Some((exceeded, seconds)) = verdict.limit.as_ref().zip(verdict.retry_after_seconds) {
         rows.push(("limit", with_source(exceeded)));
         let never_fits = verdict.retryable == Some(false);
@@ -110,5 +165,12 @@ fn with_source(limit: &EffectiveLimit) -> String {
     match limit.source_key {
         Some(_) => format!("{}, the key's own", format_limit(&limit.limit)),
         None => format!("{} from {}", format_limit(&limit.limit), limit.source_group),
+    }
+}
+
+fn budget_name(EffectiveBudget { budget, source_group, source_key }: &EffectiveBudget) -> String {
+    match source_key {
+        Some(_) => format!("the key's own {} budget", format_unit(budget.unit)),
+        None => format!("the {} budget from {source_group}", format_unit(budget.unit)),
     }
 }

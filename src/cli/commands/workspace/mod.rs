@@ -9,8 +9,8 @@ use serde_json::json;
 use crate::cli::connect::operator_store;
 use crate::cli::output::{Output, columns, table};
 use crate::cli::usage_error::UsageError;
-use crate::domain::group::MAX_TEXT_LENGTH;
 use crate::domain::id::Id;
+use crate::domain::text::MAX_TEXT_LENGTH;
 use crate::domain::time::Timestamp;
 use crate::domain::workspace::{Credential, Scope, Workspace};
 

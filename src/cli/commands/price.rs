@@ -1,0 +1,128 @@
+//! `keyward price`: sets, lists and removes a group's prices.
+
+use anyhow::{Result, ensure};
+
+use crate::cli::connect;
+use crate::cli::group_selector::GroupOption;
+use crate::cli::money::{parse_amount, warn_of_unpriced_models};
+use crate::cli::output::{Output, table};
+use crate::client::{Client, Feature};
+use crate::domain::money::{Amount, EffectivePrice, Price, UnitPrices};
+use crate::wire::group::GroupView;
+use crate::wire::group_request::GroupChange;
+
+/// Set, list and remove a group's prices, which its descendants inherit
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Replace the price of these models. Other models keep theirs
+    #[command(after_help = "Examples:
+  keyward price set lab/model --customer all --input 0.5 --output 1.5 --cached-input 0.05
+  keyward price set search-api --customer acct_7 --per-request 0.002")]
+    Set {
+        #[arg(value_name = "SLUG", required = true)]
+        slugs: Vec<String>,
+        #[command(flatten)]
+        group: GroupOption,
+        #[command(flatten)]
+        prices: PriceArgs,
+    },
+    /// List the prices in force for a group, and where each comes from
+    List {
+        #[command(flatten)]
+        group: GroupOption,
+    },
+    /// Remove the group's own price of these models. An ancestor's price then applies
+    Remove {
+        #[arg(value_name = "SLUG", required = true)]
+        slugs: Vec<String>,
+        #[command(flatten)]
+        group: GroupOption,
+    },
+}
+
+#[derive(clap::Args)]
+#[group(required = true, multiple = true)]
+pub struct PriceArgs {
+    /// Per million input tokens
+    #[arg(long, value_name = "AMOUNT", value_parser = parse_amount, requires = "output")]
+    input: Option<Amount>,
+    /// Per million output tokens
+    #[arg(long, value_name = "AMOUNT", value_parser = parse_amount, requires = "input")]
+    output: Option<Amount>,
+    /// Per million input tokens that are read from the cache [default: the input price]
+    #[arg(long, value_name = "AMOUNT", value_parser = parse_amount, requires = "input")]
+    cached_input: Option<Amount>,
+    /// Per million input tokens that are written to the cache [default: the input price]
+    #[arg(long, value_name = "AMOUNT", value_parser = parse_amount, requires = "input")]
+    cache_write: Option<Amount>,
+    /// Per served call
+    #[arg(long, value_name = "AMOUNT", value_parser = parse_amount)]
+    per_request: Option<Amount>,
+}
+
+pub async fn run(command: Command, out: &Output) -> Result<()> {
+    let client = connect::client()?;
+    let fetch = async |group: GroupOption| {
+        anyhow::Ok(client.get_group(&group.resolve(&client).await?).await?)
+    };
+    match command {
+        Command::List { group } => print(&fetch(group).await?, out),
+        Command::Set { slugs, group, prices } => {
+            client.require_features([(Feature::PricesAndBudgets, "prices")]).await?;
+            let mut group = fetch(group).await?;
+            let unit_prices = UnitPrices {
+                input_per_million: prices.input,
+                output_per_million: prices.output,
+                cached_input_per_million: prices.cached_input,
+                cache_write_per_million: prices.cache_write,
+                per_request: prices.per_request,
+            };
+            for slug in slugs {
+                match group.prices.iter_mut().find(|price| price.slug == slug) {
+                    Some(price) => price.unit_prices = unit_prices,
+                    None => group.prices.push(Price { slug, unit_prices }),
+                }
+            }
+            save(&client, group, out).await
+        }
+        Command::Remove { slugs, group } => {
+            let mut group = fetch(group).await?;
+            for slug in &slugs {
+                let is_own = group.prices.iter().any(|price| price.slug == *slug);
+                ensure!(
+                    is_own,
+                    "the group has no price of its own for {slug}, so nothing was removed"
+                );
+            }
+            group.prices.retain(|price| !slugs.contains(&price.slug));
+            save(&client, group, out).await
+        }
+    }
+}
+
+async fn save(client: &Client, group: GroupView, out: &Output) -> Result<()> {
+    let change: GroupChange = GroupChange { prices: Some(group.prices), ..GroupChange::default() };
+    print(&client.update_group(&group.id, &change).await?, out)?;
+    warn_of_unpriced_models(client, &group.id, None, out).await;
+    Ok(())
+}
+
+fn print(group: &GroupView, out: &Output) -> Result<()> {
+    let row = |EffectivePrice { price, source_group }: &EffectivePrice| {
+        let cell =
+            |amount: Option<Amount>| amount.map(|amount| amount.to_string()).unwrap_or_default();
+        let is_own = *source_group == group.id;
+        [
+            price.slug.clone(),
+            cell(price.unit_prices.input_per_million),
+            cell(price.unit_prices.output_per_million),
+            cell(price.unit_prices.cached_input_per_million),
+            cell(price.unit_prices.cache_write_per_million),
+            cell(price.unit_prices.per_request),
+            if is_own { "this group".to_owned() } else { source_group.to_string() },
+        ]
+    };
+    let header =
+        ["MODEL", "INPUT/M", "OUTPUT/M", "CACHED/M", "CACHE WRITE/M", "PER REQUEST", "FROM"];
+    out.print(&group.effective_prices, table(header, group.effective_prices.iter().map(row)))
+}
