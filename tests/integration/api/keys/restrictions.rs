@@ -112,8 +112,9 @@ async fn a_key_counter_spans_models_and_survives_a_move_and_settlement() {
 
     let cold = || app.new_instance(DEFAULT_OPTIONS);
     app.dynamo.assert_round_trips(&[1, 1, 1], cold().settle(&key, &verdicts[0], 20)).await.ok();
-    app.dynamo.assert_round_trips(&[1, 1, 1, 1], cold().settle(&key, &verdicts[1], 130)).await.ok();
-    app.dynamo.assert_round_trips(&[1, 2, 1, 1], cold().report(&key, 5, "r")).await.ok();
+    app.dynamo.assert_round_trips(&[1, 1, 1], cold().settle(&key, &verdicts[1], 130)).await.ok();
+    // Without a reservation to name the group, a cold instance must read the key first.
+    app.dynamo.assert_round_trips(&[1, 1, 1, 1], cold().report(&key, 5, "r")).await.ok();
     assert_eq!(app.dynamo.assert_round_trips(&[1, 1], remaining()).await, 795);
     app.patch(&key_path(&key), json!({"usage_limits": null})).await.ok();
     assert!(remaining().await.is_null());
