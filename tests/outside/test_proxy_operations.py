@@ -4,6 +4,7 @@ import json
 import re
 import shlex
 import subprocess
+import tempfile
 import threading
 from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, HTTPServer
@@ -17,11 +18,13 @@ from prometheus_client.openmetrics.parser import text_string_to_metric_families
 from conftest import CLI, ROOT, running
 
 UNIT = (ROOT / "examples/keyward-proxy.service").read_text()
-DEPLOYMENT, SERVICE = yaml.safe_load_all((ROOT / "examples/kubernetes.yaml").read_text())
-POD = DEPLOYMENT["spec"]["template"]["spec"]
+STATEFUL_SET, SERVICE = yaml.safe_load_all((ROOT / "examples/kubernetes.yaml").read_text())
+POD = STATEFUL_SET["spec"]["template"]["spec"]
 [CONTAINER] = POD["containers"]
 PAGE = "".join((ROOT / "docs" / kind / "proxy.md").read_text() for kind in ["guides", "reference"])
-# After draining, the proxy allows 1 second for final errors, 30 for reports and 10 for the log.
+# After draining, the proxy allows 1 second for final errors. It then gives up on reports after 30
+# seconds without a delivery, and on the log after 10 without a write. A backlog that is still being
+# delivered can take longer, but the examples spool it.
 SECONDS_AFTER_DRAIN = 41
 
 
@@ -35,11 +38,18 @@ class ModelServer(BaseHTTPRequestHandler):
 
 @contextmanager
 def proxy(arguments):
-    """Runs the proxy with these arguments, on a scripted upstream and free loopback ports."""
-    with HTTPServer(("127.0.0.1", 0), ModelServer) as upstream:
+    """Runs the proxy with these arguments, on a scripted upstream and free loopback ports.
+
+    A spool under `/var/lib` moves to a temporary folder.
+    """
+    with (
+        HTTPServer(("127.0.0.1", 0), ModelServer) as upstream,
+        tempfile.TemporaryDirectory() as state,
+    ):
         threading.Thread(target=upstream.serve_forever, daemon=True).start()
         line = re.sub(r"[\d.]+:[89]788", "127.0.0.1:0", shlex.join(arguments))
         line = re.sub(r"http://\S+:8000", f"http://127.0.0.1:{upstream.server_port}", line)
+        line = line.replace("/var/lib", shlex.quote(state))
         with running([CLI, "--json", *shlex.split(line)], stdout=subprocess.PIPE) as process:
             yield json.loads(process.stdout.readline())
         upstream.shutdown()
@@ -108,7 +118,7 @@ def test_the_unit_passes_systemd_analyze(tmp_path):
     assert (done.returncode, done.stdout + done.stderr) == (0, "")
 
 
-@pytest.mark.parametrize("resource", [DEPLOYMENT, SERVICE], ids=lambda resource: resource["kind"])
+@pytest.mark.parametrize("resource", [STATEFUL_SET, SERVICE], ids=lambda resource: resource["kind"])
 def test_the_manifest_matches_the_kubernetes_schema(resource):
     kubernetes_validate.validate(resource, "1.37", strict=True)
     with pytest.raises(kubernetes_validate.ValidationError):
