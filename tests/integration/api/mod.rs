@@ -1,6 +1,7 @@
 //! Tests of the HTTP API: its middleware and its routes.
 
 mod auth;
+mod credits;
 mod forward_auth;
 mod groups;
 mod keys;

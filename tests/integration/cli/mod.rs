@@ -5,6 +5,7 @@ mod external_ids;
 mod groups;
 mod helpers;
 mod keys;
+mod money;
 pub mod operator;
 mod public_keys;
 pub mod restrictions;

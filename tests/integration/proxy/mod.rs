@@ -1,6 +1,7 @@
 //! End-to-end tests of the `keyward proxy` binary, between a dev server and a mock model server.
 
 mod admission;
+mod budgets;
 mod client_compatibility;
 mod failures;
 mod fixture;

@@ -1,5 +1,6 @@
-//! Tests of key verification, limit enforcement and usage reports.
+//! Tests of key verification, limits, budgets and usage reports.
 
+mod budgets;
 mod last_used;
 mod limit_concurrency;
 mod limit_properties;

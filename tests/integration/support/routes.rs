@@ -16,6 +16,7 @@ pub async fn every_route(app: &TestApp) -> Vec<Route> {
     let limits = |threshold| [limit("TOKEN", "DAY", threshold)];
     let root = app.create_cascading_group(&limits(1000)).await;
     let group = app.create_child(&root, &limits(100)).await;
+    app.set_budgets(&group, &[("TOTAL", "5")]).await;
     let [used, first, second] =
         [app.mint(&group).await, app.mint(&group).await, app.mint(&group).await];
     let child =
@@ -33,6 +34,11 @@ pub async fn every_route(app: &TestApp) -> Vec<Route> {
             json!({"models": [model(MODEL, &limits(50))]}),
         ),
         ("GET", "groups/{group_id}/usage", "view", json!({})),
+        ("GET", "groups/{group_id}/budgets", "view", json!({})),
+        ("POST", "credits", "management", json!({"id": "pay", "amount": 1, "group_id": group})),
+        ("GET", "credits", "view", json!({})),
+        ("GET", "api_keys/status", "view", json!({})),
+        ("POST", "api_keys/status", "verify", json!({"key": used})),
         ("POST", "groups/{group_id}/api_keys", "management", json!({})),
         ("GET", "groups/{group_id}/api_keys", "view", json!({})),
         ("POST", "groups/{group_id}/api_keys/register", "management", json!({"key": key(1)})),
@@ -48,7 +54,7 @@ pub async fn every_route(app: &TestApp) -> Vec<Route> {
         ("GET", "api_keys", "view", json!({})),
         ("PATCH", "api_keys", "management", json!({"group_id": root, "enabled": false})),
         ("POST", "api_keys/revoke", "management", json!({"prefix": prefix(&second)})),
-        ("POST", "verify", "verify", json!({"key": used, "model": MODEL})),
+        ("POST", "verify", "verify", json!({"key": used, "model": MODEL, "input_tokens": 1})),
         (
             "POST",
             "usage",
@@ -62,7 +68,8 @@ pub async fn every_route(app: &TestApp) -> Vec<Route> {
     let route = |(method, template, scope, body): (_, &'static str, _, _)| {
         let path = template.replace("{group_id}", &group).replace("{prefix}", &prefix(&first));
         let path = match template {
-            "api_keys" => format!("{path}?prefix={}", prefix(&second)),
+            "credits" => format!("{path}?group_id={group}"),
+            "api_keys" | "api_keys/status" => format!("{path}?prefix={}", prefix(&second)),
             "events" => format!("{path}?start_time=2030-01-01T00:00:00Z"),
             "usage/daily" => format!("{path}?start_date=2030-01-01&end_date=2030-01-02"),
             _ => path,

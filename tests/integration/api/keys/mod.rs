@@ -6,4 +6,5 @@ mod prefix_paths;
 mod register;
 mod restrictions;
 mod signature;
+mod status;
 mod update;
