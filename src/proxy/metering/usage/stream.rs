@@ -133,12 +133,14 @@ impl StreamUsage {
 
     /// vLLM reports the entire prompt as `input_tokens` at the start, and splits it into uncached
     /// and cached at the end. So the input counts are replaced together, never mixed. Other servers
-    /// repeat only the uncached input at the end, which must not discard the cached count.
+    /// repeat only some parts of the input at the end, which must not discard the others.
     fn add_messages_usage(&mut self, event: &DocumentSummary) {
         let earlier = if event.supersedes_start { TokenUsage::default() } else { self.usage() };
         let later = event.usage;
-        let has_cache = |usage: TokenUsage| usage.cached > 0 || usage.cache_write > 0;
-        let omits_cache = has_cache(earlier) && !has_cache(later) && later.input <= earlier.input;
+        let cache_parts =
+            [(earlier.cached, later.cached), (earlier.cache_write, later.cache_write)];
+        let omits_cache = cache_parts.iter().any(|&(before, after)| before > 0 && after == 0)
+            && later.input <= earlier.input;
         let prompt = if later.input > 0 && !omits_cache { later } else { earlier };
         let output = if later.output > 0 { later.output } else { earlier.output };
         self.counts = UsageCounts::Total(TokenUsage { output, ..prompt });
@@ -245,6 +247,28 @@ mod tests {
         };
         assert_eq!(states(Chat, 1, &[TEXT, &last(3)]), "open done");
         assert_eq!(states(Chat, 1, &[TEXT, &last(0), USAGE]), "open awaits done");
+    }
+
+    #[test]
+    fn a_messages_delta_that_repeats_only_some_input_parts_keeps_the_others() {
+        let (read, written) =
+            (r#""cache_read_input_tokens":300,"#, r#""cache_creation_input_tokens":200,"#);
+        let start = format!(
+            r#"{{"type":"message_start","message":{{"usage":{{{read}{written}"input_tokens":10}}}}}}"#
+        );
+        for repeated in ["", read, written] {
+            let delta = format!(
+                r#"{{"type":"message_delta","usage":{{{repeated}"input_tokens":10,"output_tokens":9}}}}"#
+            );
+            let mut stream = StreamUsage::new(Messages, 1);
+            for event in [&start, &delta] {
+                let mut parser = DocumentParser::new(Messages);
+                parser.feed(event.as_bytes());
+                stream.add(parser.summary());
+            }
+            let TokenUsage { input, cached, cache_write, output, .. } = stream.count().usage;
+            assert_eq!([input, cached, cache_write, output], [510, 300, 200, 9], "{repeated}");
+        }
     }
 
     #[test]
