@@ -61,7 +61,13 @@ impl Readiness {
     /// Responds to `GET /readyz`. The cause of a failure is only logged, since it may reveal
     /// details of the network.
     pub async fn respond(&self, outbox: &Arc<Outbox>) -> Response {
-        if outbox.is_writable() && self.is_ready(outbox.clone()).await {
+        if !outbox.is_writable() {
+            error_response(
+                StatusCode::SERVICE_UNAVAILABLE,
+                "SPOOL_UNAVAILABLE",
+                "The spool cannot be written",
+            )
+        } else if self.is_ready(outbox.clone()).await {
             ([(header::CONTENT_TYPE, "application/json")], r#"{"ok":true}"#).into_response()
         } else {
             error_response(

@@ -52,6 +52,22 @@ async fn spool_of_a_newer_release_stops_the_start_and_is_left_intact() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn reports_in_a_spool_that_was_deleted_are_logged_as_lost() {
+    let fixture = Fixture::start().await;
+    let (customer, proxy) = (fixture.customer("acme").await, fixture.proxy(&[SPOOL, SHORT_WAIT]));
+    fixture.interceptor.set(Action::unavailable());
+    proxy.serve(&customer, 1).await;
+    fs::remove_dir_all(fixture.spool_file("")).unwrap();
+    proxy.serve(&customer, 1).await;
+    assert_eq!(
+        proxy.try_call(&customer, Call::streamed(1)).await.unwrap_err(),
+        "SPOOL_UNAVAILABLE"
+    );
+    assert_eq!(proxy.stop().await, Some(1));
+    proxy.wait_for_events("report_lost", 2).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn corrupt_spool_is_set_aside_and_replaced_by_one_that_works() {
     let fixture = Fixture::start().await;
     let (customer, garbage) = (fixture.customer("acme").await, "not a database\n".repeat(1000));

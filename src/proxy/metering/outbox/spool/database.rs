@@ -7,7 +7,7 @@
 use std::collections::HashMap;
 use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io::{self, Read, Seek, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
@@ -47,6 +47,7 @@ pub struct Recovered {
 }
 
 pub struct SpoolDatabase {
+    path: PathBuf,
     connection: Connection,
     /// Locked for as long as it is open.
     lock: File,
@@ -84,7 +85,7 @@ impl SpoolDatabase {
             }
             Err(error) => return Err(error),
         };
-        let mut database = Self { connection, lock, commits };
+        let mut database = Self { path, connection, lock, commits };
         // This also resets the count, so that a loss is reported only once.
         if damage.is_some() {
             database.commit(&salvaged, false)?;
@@ -93,6 +94,8 @@ impl SpoolDatabase {
     }
 
     pub fn commit(&mut self, changes: &Changes, probes_for_space: bool) -> Result<()> {
+        // SQLite goes on writing to a file that has been deleted.
+        ensure!(self.path.exists(), "{DATABASE_FILE} has been deleted. Restart the proxy");
         if probes_for_space {
             // On a full disk, this may let the log's existing space be reused.
             self.connection.pragma_update(None, "wal_checkpoint", "RESTART").ok();
@@ -118,9 +121,19 @@ impl SpoolDatabase {
         self.commits += 1;
         Ok(write_commit_count(&mut self.lock, self.commits)?)
     }
+
+    /// The committed records that no later proxy will find, because the file has been deleted.
+    pub fn orphaned_records(&self) -> Vec<UsageRecord> {
+        let mut records = Vec::new();
+        if !self.path.exists() {
+            read_records(&self.connection, &mut records).ok();
+        }
+        records
+    }
 }
 
 fn lock_folder(folder: &Path) -> Result<File> {
+    ensure!(folder.is_dir() || !folder.exists(), "it is not a folder");
     let mut builder = DirBuilder::new();
     // The records name customers.
     #[cfg(unix)]
@@ -178,6 +191,14 @@ fn load(path: &Path, records: &mut Vec<UsageRecord>) -> Result<(Connection, i64)
         connection.execute_batch(SCHEMA)?;
     }
 
+    read_records(&connection, records)?;
+    let check: String = connection.query_row("PRAGMA quick_check(1)", [], |row| row.get(0))?;
+    ensure!(check == "ok", "{check}");
+    let commits = connection.query_row("SELECT commits FROM state", [], |row| row.get(0))?;
+    Ok((connection, commits))
+}
+
+fn read_records(connection: &Connection, records: &mut Vec<UsageRecord>) -> Result<()> {
     let mut invalid_rows = 0;
     let mut query = connection.prepare("SELECT record FROM reports ORDER BY rowid")?;
     for json in query.query_map([], |row| row.get::<_, String>(0))? {
@@ -186,12 +207,8 @@ fn load(path: &Path, records: &mut Vec<UsageRecord>) -> Result<(Connection, i64)
             Err(_) => invalid_rows += 1,
         }
     }
-    drop(query);
-    ensure!(invalid_rows == 0, "{invalid_rows} records cannot be parsed");
-    let check: String = connection.query_row("PRAGMA quick_check(1)", [], |row| row.get(0))?;
-    ensure!(check == "ok", "{check}");
-    let commits = connection.query_row("SELECT commits FROM state", [], |row| row.get(0))?;
-    Ok((connection, commits))
+    ensure!(invalid_rows == 0, "{invalid_rows} of its records cannot be parsed");
+    Ok(())
 }
 
 /// A spool that only cannot be read right now, or by this release, must stay where it is.

@@ -88,7 +88,7 @@ struct SpoolWriter {
 }
 
 impl SpoolWriter {
-    /// Returns the changes that could not be committed.
+    /// Returns the changes that are not on disk.
     fn run(mut self, commands: &Receiver<SpoolCommand>) -> Changes {
         let mut commit_at: Option<Instant> = None;
         loop {
@@ -114,6 +114,9 @@ impl SpoolWriter {
                 commit_at.get_or_insert_with(|| Instant::now() + REMOVAL_DELAY);
             }
             if is_closing {
+                for record in self.database.orphaned_records() {
+                    self.changes.entry(record.request_id.clone()).or_insert(Some(Arc::new(record)));
+                }
                 return self.changes;
             }
         }
