@@ -28,6 +28,8 @@ pub struct OutputFile {
     file: File,
     /// The idempotency keys of the last [`BATCH_SIZE`] events that the file had when it was opened.
     already_written: HashSet<String>,
+    /// Whether it had events before those, which only a checkpoint keeps from being repeated.
+    pub needs_checkpoint: bool,
 }
 
 impl OutputFile {
@@ -47,8 +49,9 @@ impl OutputFile {
 
         let mut lines = tail.rsplit(|byte| *byte == b'\n');
         let partial = lines.next().unwrap_or_default();
-        let keys = lines.take(BATCH_SIZE).map(idempotency_key);
+        let keys = lines.by_ref().take(BATCH_SIZE).map(idempotency_key);
         let mut already_written: HashSet<_> = keys.collect::<Option<_>>().context(NOT_EVENTS)?;
+        let needs_checkpoint = lines.next().is_some();
         if let Some(key) = idempotency_key(partial) {
             // Only the newline is missing. If an editor dropped it, the event is not fetched again.
             file.write_all(b"\n")?;
@@ -60,7 +63,7 @@ impl OutputFile {
         if length == 0 && cfg!(unix) {
             sync_parent(path)?;
         }
-        Ok(Self { file, already_written })
+        Ok(Self { file, already_written, needs_checkpoint })
     }
 
     /// Durably appends the events that the file lacks, and returns their number. On failure it

@@ -55,14 +55,15 @@ pub async fn run(args: Args, out: &Output) -> Result<()> {
     let (state, saved) =
         args.state.as_deref().map(|path| open_state_file(path, &client)).transpose()?.unzip();
     let missing_start = || UsageError("the state file does not exist yet: pass --since".to_owned());
-    let checkpoint =
-        saved.flatten().or(args.since.map(Checkpoint::at)).ok_or_else(missing_start)?;
+    let saved = saved.flatten();
+    let is_first_run = saved.is_none();
+    let checkpoint = saved.or(args.since.map(Checkpoint::at)).ok_or_else(missing_start)?;
     let warn = |message: &str| out.eprint(message);
     let feed = Feed { client: &client, checkpoint, state, follow: args.follow, warn: &warn };
 
     match (&webhook, &args.output) {
         (Some(webhook), _) => post(feed, webhook, args.state.as_deref(), out).await,
-        (None, Some(path)) => append(feed, path, args.state.as_deref(), out).await,
+        (None, Some(path)) => append(feed, path, args.state.as_deref(), is_first_run, out).await,
         (None, None) => print(feed, out).await,
     }
 }
@@ -76,13 +77,24 @@ async fn print(feed: Feed<'_>, out: &Output) -> Result<()> {
     }
 }
 
-async fn append(feed: Feed<'_>, path: &Path, state: Option<&Path>, out: &Output) -> Result<()> {
+async fn append(
+    feed: Feed<'_>,
+    path: &Path,
+    state: Option<&Path>,
+    is_first_run: bool,
+    out: &Output,
+) -> Result<()> {
     let name = input::display_path(path);
     let mut file = OutputFile::open(path).with_context(|| format!("cannot use {name}"))?;
     // Saving the checkpoint would replace the events.
     ensure!(
         state.and_then(|state| state.canonicalize().ok()) != Some(path.canonicalize()?),
         UsageError("--output and --state must be different files".to_owned())
+    );
+    ensure!(
+        !(is_first_run && file.needs_checkpoint),
+        "{name} already has events, which would be repeated because the state file is missing. \
+         Restore that file, or use a new --output"
     );
     let (follow, mut written) = (feed.follow, 0);
     let append = feed.run(output_file::BATCH_SIZE, async |events| {

@@ -124,3 +124,14 @@ async fn an_unsuitable_file_is_rejected_and_left_unchanged() {
     assert!(!shell.path("state.json").exists());
     run(&shell, &format!("{TO_STDOUT} --output ./state.json")).await.fails(2, "different files");
 }
+
+#[tokio::test]
+async fn a_long_file_whose_state_file_is_lost_is_rejected_unchanged() {
+    let app = TestApp::new().await;
+    let events = record_calls(&app, 1).await;
+    let shell = shell_with_interceptor(&app, small_pages).await;
+    let long = format!("{}\n", events[0]).repeat(1001);
+    shell.write("events.jsonl", &long);
+    run(&shell, TO_FILE).await.fails(1, "the state file is missing");
+    assert_eq!(content(&shell), long);
+}
