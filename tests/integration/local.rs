@@ -87,3 +87,23 @@ async fn sample_is_never_written_to_a_deployed_table() {
         .await
         .error(401, "UNAUTHENTICATED");
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_report_whose_client_disconnects_is_still_counted() {
+    let dev = DevServer::start();
+    dev.shell.run("group create acct --model m --limit tokens/day=1000").exits(0);
+    dev.shell.run_with_stdin("register --customer acct", key(1)).exits(0);
+    for millis in 1..=30 {
+        let body =
+            json!({"key": key(1), "model": "m", "tokens": 1, "request_id": millis.to_string()});
+        let report = || {
+            let request = http_client().post(format!("{}/v1/gateway/usage", dev.url));
+            request.bearer_auth(dev.shell.variable("KEYWARD_API_KEY")).body(body.to_string())
+        };
+        report().timeout(std::time::Duration::from_millis(millis)).send().await.ok();
+        assert_eq!(report().send().await.unwrap().status(), 200);
+    }
+    let used = || dev.shell.run("group usage --customer acct --json").ok()["usage"]["m"][0].take();
+    // The last abandoned request may still be writing.
+    assert!((0..50).any(|_| used()["current_usage"] == 30), "{}", used());
+}

@@ -5,6 +5,10 @@ use std::net::Ipv4Addr;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
+use axum::extract::Request;
+use axum::http::StatusCode;
+use axum::middleware::{self, Next};
+use axum::response::Response;
 use serde_json::json;
 use tokio::net::TcpListener;
 use tower::limit::GlobalConcurrencyLimitLayer;
@@ -74,12 +78,16 @@ pub async fn run(Args { data, port }: Args, out: &Output) -> Result<()> {
         "group_id": sample.group_id,
     });
     out.print(&ready, welcome_message(&url, &env_file).lines())?;
-    let router = api::router(dynamo.into_app());
-    Ok(axum::serve(
-        listener,
-        router.layer(GlobalConcurrencyLimitLayer::new(MAX_CONCURRENT_REQUESTS)),
-    )
-    .await?)
+    let router = api::router(dynamo.into_app())
+        .layer(GlobalConcurrencyLimitLayer::new(MAX_CONCURRENT_REQUESTS))
+        .layer(middleware::from_fn(run_to_completion));
+    Ok(axum::serve(listener, router).await?)
+}
+
+/// Lambda finishes an invocation whose client has gone. hyper would cancel it, possibly between a
+/// report's transaction and its counter writes.
+async fn run_to_completion(request: Request, next: Next) -> Result<Response, StatusCode> {
+    tokio::spawn(next.run(request)).await.or(Err(StatusCode::INTERNAL_SERVER_ERROR))
 }
 
 fn write_error(data: &Path) -> String {
