@@ -56,8 +56,9 @@ impl From<ApiGatewayProxyRequest> for ApiGatewayEvent {
         let (many, single) =
             (event.multi_value_query_string_parameters, event.query_string_parameters);
         let parameters = if many.is_empty() { single } else { many };
-        let mut headers = event.multi_value_headers;
-        headers.extend(event.headers);
+        // `headers` has only the last value of a repeated header.
+        let mut headers = event.headers;
+        headers.extend(event.multi_value_headers);
         Self {
             method: event.http_method,
             path: event.path.unwrap_or_default(),

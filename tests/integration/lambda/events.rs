@@ -88,3 +88,14 @@ fn every_sample_event_gets_its_expected_response() {
         assert_eq!((response.status, &response.body["code"]), (status, &code), "{name}");
     }
 }
+
+#[tokio::test]
+async fn a_rest_event_keeps_every_value_of_a_repeated_header() {
+    let app = TestApp::new().await;
+    let key = app.mint(&app.create_group(&[]).await).await;
+    let mut event = app.forward_auth(&key).through(Gateway::Rest).event();
+    event["multiValueHeaders"] = json!({"X-Keyward-Model": [MODEL]});
+    assert_eq!(app.handle(&event).await.unwrap().status, 200);
+    event["multiValueHeaders"] = json!({"X-Keyward-Model": ["other", MODEL]});
+    assert_eq!(app.handle(&event).await.unwrap().status, 400);
+}
