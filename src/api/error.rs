@@ -67,7 +67,7 @@ pub enum ApiError {
     )]
     NotAPrefix,
     #[error(
-        "Nothing was done: a gateway merged the path's slashes, and the result matches several keys. {PREFIX_ROUTES_HINT}"
+        "Nothing was done: the path matches several keys, since a gateway may have merged its slashes or left it encoded. {PREFIX_ROUTES_HINT}"
     )]
     AmbiguousPrefix,
     #[error("Method not allowed for this route")]

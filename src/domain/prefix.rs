@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use percent_encoding::percent_decode_str;
 use rand::distr::{Alphanumeric, SampleString};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -20,9 +21,17 @@ impl Prefix {
         (text.chars().count() == PREFIX_LENGTH).then(|| Self(text.to_owned()))
     }
 
-    /// Every prefix that would arrive as `tail`, the end of a path, through a gateway that merges
-    /// repeated slashes. Empty if `tail` is empty or has more than a few hundred candidates.
-    pub fn before_slash_merging(tail: &str) -> Vec<Self> {
+    /// Every prefix that could arrive as `tail`, the end of a path, with the literal one first.
+    /// Gateways differ in whether they decode a path, and whether they merge repeated slashes.
+    pub fn candidates_for_path(tail: &str) -> Vec<Self> {
+        let mut candidates = Self::before_slash_merging(tail);
+        let decoded = percent_decode_str(tail).decode_utf8().ok().filter(|decoded| decoded != tail);
+        candidates.extend(decoded.iter().flat_map(|decoded| Self::before_slash_merging(decoded)));
+        candidates
+    }
+
+    /// Empty if `tail` is empty or has more than a few hundred candidates.
+    fn before_slash_merging(tail: &str) -> Vec<Self> {
         const MAX_CANDIDATES: usize = 300;
         let length = tail.chars().count();
         if length == 0 || length >= PREFIX_LENGTH {

@@ -13,13 +13,13 @@ pub const PREFIX_DESCRIPTION: &str =
 /// The unrevoked key in the path, if it belongs to the path's group.
 ///
 /// API Gateway's HTTP APIs merge repeated slashes in a path, encoded or not, so a prefix that
-/// contains `//` arrives shortened. Every prefix that it could have been is looked up, and exactly
-/// one must match.
+/// contains `//` arrives shortened. Sources disagree on whether they decode `%25`. So every prefix
+/// that it could have been is looked up, and exactly one must match.
 pub async fn in_path(
     context: &RequestContext,
     required: Scope,
 ) -> Result<(Caller, ResolvedKey), ApiError> {
-    let prefixes = Prefix::before_slash_merging(&context.tail);
+    let prefixes = Prefix::candidates_for_path(&context.tail);
     let (caller, mut snapshot) = context
         .authenticate(required, |read| {
             read.lineage(context.group_id.as_ref()).key(prefixes.first())

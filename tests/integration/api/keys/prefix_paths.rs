@@ -145,3 +145,29 @@ async fn a_prefix_that_decodes_to_invalid_utf8_is_not_reported_as_already_revoke
     let error = app.send_expecting_no_change(request).await.error(404, "KEY_NOT_FOUND");
     assert!(text(&error["message"]).starts_with("Nothing was done"));
 }
+
+#[tokio::test]
+async fn a_percent_sign_is_found_whether_or_not_the_gateway_decodes_it() {
+    let app = TestApp::new().await;
+    let group = app.create_group(&[]).await;
+    let register = async |start: &str| {
+        app.register(&group, &format!("{start}-Zq8vN3xLp0RtYw5Bc7Hd")).await.ok()
+    };
+    let revocation = |raw_path_tail: &str| {
+        let mut event = app.request("DELETE", "x").event();
+        event["rawPath"] = json!(format!("/v1/gateway/groups/{group}/api_keys/{raw_path_tail}"));
+        event
+    };
+    for (start, tail) in
+        [("%41%0123456789ab", "%41%0123456789ab"), ("%42%0123456789ab", "%2542%250123456789ab")]
+    {
+        register(start).await;
+        assert_eq!(app.handle(&revocation(tail)).await.unwrap().ok()["prefix"], start);
+    }
+
+    register("a/%250123456789b").await;
+    register("a///%0123456789b").await;
+    let before = app.dynamo.items().await;
+    app.handle(&revocation("a/%250123456789b")).await.unwrap().invalid("Nothing was done");
+    assert_eq!(app.dynamo.items().await, before);
+}
