@@ -12,7 +12,7 @@ use crate::domain::id::GroupId;
 use crate::domain::limits::{Limit, LimitType, Mode, Unit};
 use crate::domain::time::Timestamp;
 use crate::domain::workspace::{Credential, CredentialToken, Scope, Workspace};
-use crate::store::{CommitOutcome, ReadSet};
+use crate::store::{CommitOutcome, PreviousClaim, ReadSet};
 
 pub const WORKSPACE: &str = "sample000000";
 pub const API_KEY: &str = "kw_sample000000_sample000000_forLocalUseOnly";
@@ -56,7 +56,8 @@ pub async fn install(dynamo: &EmbeddedDynamo) -> Result<Sample> {
     } else {
         GroupId::parse(INITIAL_GROUP_ID)?
     };
-    let created = store.create_group(id, &group(&group_id, now), claimed_by.as_ref()).await?;
+    let previous = claimed_by.as_ref().map_or(PreviousClaim::None, PreviousClaim::Deleted);
+    let created = store.create_group(id, &group(&group_id, now), previous).await?;
     ensure!(created == CommitOutcome::Committed, "cannot create the sample group");
     Ok(Sample { group_id, is_modified })
 }

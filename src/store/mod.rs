@@ -28,6 +28,7 @@ pub use dynamo::error::StoreError;
 pub use dynamo::outcome::{CommitOutcome, CreateOutcome, TombstoneOutcome};
 pub use dynamo::table::{Table, Timeouts};
 pub use groups::scan::GroupScan;
+pub use groups::write::PreviousClaim;
 pub use handle::Store;
 pub use idempotency::{Deduplicator, RecordOutcome};
 pub use items::read_set::ReadSet;

@@ -1,4 +1,4 @@
 //! Groups. Deletion writes a tombstone on one item, which descendants see through their ancestors.
 
 pub mod scan;
-mod write;
+pub mod write;

@@ -6,30 +6,47 @@ use crate::domain::time::Timestamp;
 use crate::store::dynamo::error::StoreError;
 use crate::store::dynamo::item::{ItemKey, number, text};
 use crate::store::dynamo::outcome::{CommitOutcome, TombstoneOutcome};
-use crate::store::dynamo::write::Write;
+use crate::store::dynamo::write::{ConditionCheck, Write};
 use crate::store::handle::Store;
 use crate::store::items::read_set::ReadSet;
 use crate::store::items::tree::{self, Tree};
 use crate::store::items::{group, lifecycle};
 
+/// The group that last claimed an external id.
+#[derive(Clone, Copy)]
+pub enum PreviousClaim<'a> {
+    None,
+    Deleted(&'a GroupId),
+    /// Either the transaction that creates it is not fully visible yet, or the table was restored to
+    /// a point in the middle of that transaction.
+    Missing(&'a GroupId),
+}
+
 impl Store {
-    /// `previous_owner` is the deleted group that had the external id, if any.
     pub async fn create_group(
         &self,
         workspace: &Id,
         group: &Group,
-        previous_owner: Option<&GroupId>,
+        previous: PreviousClaim<'_>,
     ) -> Result<CommitOutcome, StoreError> {
         let claim = group::encode_claim(workspace, group)?;
-        let claim = match previous_owner {
-            Some(holder) => Write::put(claim, "group_id = :holder").value(":holder", text(holder)),
-            None => Write::create(claim),
+        let claim = match previous {
+            PreviousClaim::None => Write::create(claim),
+            PreviousClaim::Deleted(holder) | PreviousClaim::Missing(holder) => {
+                Write::put(claim, "group_id = :holder").value(":holder", text(holder))
+            }
         };
+        let mut checks = Vec::new();
+        if let PreviousClaim::Missing(holder) = previous {
+            // Unlike a plain read, this conflicts with a transaction that is still in progress.
+            let item_key = ItemKey::group(workspace, holder);
+            checks.push(ConditionCheck { item_key, condition: "attribute_not_exists(pk)" });
+        }
         let mut writes = vec![Write::create(group::encode(workspace, group)?), claim];
         if group.id.parent().is_none() {
             writes.push(Write::create(tree::encode(workspace, &group.id)?));
         }
-        self.table.transact(writes).await
+        self.table.transact_if(writes, checks).await
     }
 
     /// Succeeds only if the stored revision is still the one that `group` was read at.

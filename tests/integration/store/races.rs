@@ -242,3 +242,17 @@ async fn a_key_with_a_partially_visible_move_survives_deletion_of_its_old_group(
         assert_eq!(app.verdict_code(&key).await, if revokes { "REVOKED" } else { "VALID" });
     }
 }
+
+#[tokio::test]
+async fn an_external_id_that_a_restore_left_without_its_group_can_be_claimed_again() {
+    let app = TestApp::new().await;
+    let create = || app.post("groups", group_body("acct", json!([{"slug": MODEL}]), json!({})));
+    let lost = create().await.ok();
+    let item_key =
+        json!({"pk": {"S": format!("groups#{}", app.workspace)}, "sk": {"S": lost["id"]}});
+    app.dynamo.send_directly("DeleteItem", json!({"Key": item_key})).await;
+
+    let created = create().await.ok();
+    assert_eq!(app.get("groups?external_entity_id=acct").await.ok()["items"], json!([created]));
+    create().await.error(400, "EXTERNAL_ID_TAKEN");
+}

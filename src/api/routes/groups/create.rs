@@ -13,7 +13,7 @@ use crate::domain::money::{Budget, Price};
 use crate::domain::text::MAX_TEXT_LENGTH;
 use crate::domain::time::Timestamp;
 use crate::domain::workspace::Scope;
-use crate::store::{Backoff, CommitOutcome, ReadSet};
+use crate::store::{Backoff, CommitOutcome, PreviousClaim, ReadSet};
 use crate::wire::group::{GroupView, Metadata};
 use crate::wire::group_request::{NewGroup, NewHierarchy};
 use crate::wire::json::Json;
@@ -126,27 +126,30 @@ pub async fn create(context: RequestContext) -> ApiResult<GroupView> {
         let groups = caller.read_set().lineage(parent.as_ref()).lineage(holder.as_ref());
         let groups = context.store().read(groups).await?;
         let holder_lineage = groups.lineage(holder.as_ref())?;
-        if holder_lineage.is_some() != holder.is_some() {
-            // A transaction's items do not become visible to plain reads atomically. This read saw
-            // part of another request's transaction, so retry.
-            backoff.wait().await?;
+        if holder.is_some() && holder == id {
+            // Our earlier attempt committed, but its response was lost. A transaction's items do not
+            // become visible to plain reads atomically, so the group may take a moment.
+            match holder_lineage {
+                Some(own) => break own,
+                None => backoff.wait().await?,
+            }
             continue;
-        }
-        if let Some(own) = holder_lineage.as_ref().filter(|_| holder == id) {
-            // Our earlier attempt committed, but its response was lost.
-            break own.clone();
         }
         let lineage = request.build_lineage(
             id.as_ref(),
             groups.live_lineage(parent.as_ref())?,
             context.now(),
         )?;
-        if holder_lineage.is_some_and(|holder| holder.is_live()) {
+        if holder_lineage.as_ref().is_some_and(Lineage::is_live) {
             return Err(ApiError::ExternalIdTaken);
         }
 
-        let commit =
-            context.store().create_group(&caller.workspace, &lineage.group, holder.as_ref());
+        let previous = match (&holder, holder_lineage) {
+            (None, _) => PreviousClaim::None,
+            (Some(id), Some(_)) => PreviousClaim::Deleted(id),
+            (Some(id), None) => PreviousClaim::Missing(id),
+        };
+        let commit = context.store().create_group(&caller.workspace, &lineage.group, previous);
         if commit.await? == CommitOutcome::Committed {
             break lineage;
         }
