@@ -29,10 +29,20 @@ Parameters:
     Type: String
     Default: ""
     Description: A restored or retained table to use instead of creating a new one
+  AuthorizerWorkspace:
+    Type: String
+    Default: ""
+    AllowedPattern: ^([a-z0-9]{12})?$
+    Description: A workspace's id, to also create a Lambda authorizer that accepts its keys
+  AuthorizerModel:
+    Type: String
+    Default: ""
+    Description: The slug that the authorizer checks, unless a stage sets the variable keyward_model
 
 Conditions:
   MakesTable: !Equals [!Ref ExistingTable, ""]
   HasAlarmTopic: !Not [!Equals [!Ref AlarmTopicArn, ""]]
+  HasAuthorizer: !Not [!Equals [!Ref AuthorizerWorkspace, ""]]
 
 Resources:
   Table:
@@ -175,6 +185,59 @@ Resources:
           Properties:
             ApiId: !Ref Api
 
+  AuthorizerRole:
+    Type: AWS::IAM::Role
+    Condition: HasAuthorizer
+    Properties:
+      AssumeRolePolicyDocument:
+        Version: "2012-10-17"
+        Statement:
+          - Effect: Allow
+            Principal: { Service: lambda.amazonaws.com }
+            Action: sts:AssumeRole
+      Policies:
+        - PolicyName: keyward-authorizer
+          PolicyDocument:
+            Version: "2012-10-17"
+            Statement:
+              - Effect: Allow
+                Action:
+                  - dynamodb:BatchGetItem
+                  - dynamodb:GetItem
+                  - dynamodb:PutItem
+                  - dynamodb:Query
+                  - dynamodb:UpdateItem
+                Resource: !Sub
+                  - arn:${AWS::Partition}:dynamodb:${AWS::Region}:${AWS::AccountId}:table/${Name}
+                  - Name: !If [MakesTable, !Ref Table, !Ref ExistingTable]
+              - Effect: Allow
+                Action: [logs:CreateLogStream, logs:PutLogEvents]
+                Resource: !GetAtt Logs.Arn
+
+  # The same binary. It serves no route, and no API may invoke it until you grant that.
+  Authorizer:
+    Type: AWS::Serverless::Function
+    Condition: HasAuthorizer
+    Metadata:
+      BuildMethod: rust-cargolambda
+      BuildProperties:
+        Binary: keyward-lambda
+    Properties:
+      CodeUri: .
+      Handler: bootstrap
+      Runtime: provided.al2023
+      Architectures: [x86_64]
+      MemorySize: 512
+      Timeout: 12
+      Role: !GetAtt AuthorizerRole.Arn
+      LoggingConfig:
+        LogGroup: !Ref Logs
+      Environment:
+        Variables:
+          KEYWARD_TABLE: !If [MakesTable, !Ref Table, !Ref ExistingTable]
+          KEYWARD_AUTHORIZER_WORKSPACE: !Ref AuthorizerWorkspace
+          KEYWARD_AUTHORIZER_MODEL: !Ref AuthorizerModel
+
   ServerErrorsAlarm:
     Type: AWS::CloudWatch::Alarm
     Properties:
@@ -303,3 +366,7 @@ Outputs:
   LogGroupName:
     Description: The log group for request and audit logs
     Value: !Ref Logs
+  AuthorizerArn:
+    Condition: HasAuthorizer
+    Description: The function to name in an API's Lambda authorizer
+    Value: !GetAtt Authorizer.Arn

@@ -19,7 +19,7 @@ use crate::domain::text::escape_control;
 use crate::domain::time::Timestamp;
 use crate::store::StoreError;
 use crate::wire::error::Code;
-use crate::wire::verdict::VerdictCode;
+use crate::wire::verdict::{Verdict, VerdictCode};
 
 /// CloudWatch's embedded metric format: declares which fields of a request's line are metrics.
 const METRICS: &str = concat!(
@@ -42,6 +42,14 @@ pub struct RequestRecord<'a> {
     pub route: Option<&'a str>,
     pub status: StatusCode,
     pub error: Option<&'a ApiError>,
+    pub duration: Duration,
+}
+
+/// One call to the Lambda authorizer.
+pub struct AuthorizationRecord<'a> {
+    pub request_id: &'a str,
+    pub workspace: &'a Id,
+    pub outcome: Result<&'a Verdict, &'a StoreError>,
     pub duration: Duration,
 }
 
@@ -103,6 +111,16 @@ enum LogRecord<'a> {
         cause: Option<String>,
         #[serde(flatten)]
         metrics: Option<Metrics<'a>>,
+    },
+    Authorization {
+        time: Timestamp,
+        request_id: &'a str,
+        code: ResultCode,
+        workspace: &'a Id,
+        group_id: Option<&'a GroupId>,
+        duration_ms: f64,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        cause: Option<String>,
     },
     Audit {
         time: Timestamp,
@@ -181,6 +199,22 @@ impl Log {
             duration_ms: duration.as_micros() as f64 / 1000.0,
             cause: cause.map(ToString::to_string),
             metrics,
+        });
+    }
+
+    pub fn authorization(&self, line: &AuthorizationRecord<'_>) {
+        let AuthorizationRecord { request_id, workspace, outcome, duration } = *line;
+        let holder = outcome.ok().and_then(|verdict| verdict.holder.as_ref());
+        self.write(&LogRecord::Authorization {
+            time: Timestamp::now(),
+            request_id,
+            code: outcome.map_or(ResultCode::Error(Code::StorageUnavailable), |verdict| {
+                ResultCode::Verdict(verdict.code)
+            }),
+            workspace,
+            group_id: holder.map(|holder| &holder.group_id),
+            duration_ms: duration.as_micros() as f64 / 1000.0,
+            cause: outcome.err().map(ToString::to_string),
         });
     }
 

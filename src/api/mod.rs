@@ -10,6 +10,6 @@ mod pagination;
 mod routes;
 
 pub use self::app::App;
-pub use self::log::Log;
+pub use self::log::{AuthorizationRecord, Log};
 pub use self::middleware::Invocation;
 pub use self::routes::router;

@@ -5,6 +5,7 @@ use axum::http::{HeaderMap, Method, Request, Uri};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use lambda_http::aws_lambda_events::apigw::{ApiGatewayProxyRequest, ApiGatewayV2httpRequest};
 use serde::Deserialize;
+use serde::de::IgnoredAny;
 
 use super::path;
 
@@ -15,12 +16,24 @@ pub enum MalformedEvent {
     Unknown,
     #[error("the event says isBase64Encoded, but its body is not base64")]
     NotBase64,
+    #[error("the event is for an authorizer, and KEYWARD_AUTHORIZER_WORKSPACE is not set")]
+    ForAuthorizer,
+    #[error(
+        "the event is not an API Gateway authorizer event, and KEYWARD_AUTHORIZER_WORKSPACE is set"
+    )]
+    NotAuthorizer,
+    #[error("the event's methodArn does not name an API and a stage")]
+    InvalidMethodArn,
 }
 
-/// HTTP APIs and function URLs send `version`. REST APIs do not.
+/// The top-level fields that tell the kinds of event apart.
 #[derive(Deserialize)]
-struct PayloadVersion {
+#[serde(rename_all = "camelCase")]
+struct Envelope {
+    /// HTTP APIs and function URLs send it. REST APIs do not.
     version: Option<String>,
+    route_arn: Option<IgnoredAny>,
+    method_arn: Option<IgnoredAny>,
 }
 
 struct ApiGatewayEvent {
@@ -84,7 +97,11 @@ pub fn into_request(
     json: &str,
     base_path: &str,
 ) -> Result<(Request<Body>, Option<String>), MalformedEvent> {
-    let version = parse::<PayloadVersion>(json)?.version;
+    let Envelope { version, route_arn, method_arn } = parse(json)?;
+    // It would otherwise parse as a request, made of a customer's path and headers.
+    if route_arn.or(method_arn).is_some() {
+        return Err(MalformedEvent::ForAuthorizer);
+    }
     let event: ApiGatewayEvent = match version.as_deref() {
         Some("2.0") => parse::<ApiGatewayV2httpRequest>(json)?.into(),
         _ => parse::<ApiGatewayProxyRequest>(json)?.into(),

@@ -1,9 +1,11 @@
-//! The Lambda function: takes events from the Runtime API and runs each through the router.
+//! The Lambda function: takes events from the Runtime API, and runs each through the router or, in a
+//! second function, the [`Authorizer`].
 //!
 //! It uses `lambda_http`'s event types and runtime but converts events itself. The crate's own
 //! conversion rewrites `..`, `\` and `#` in paths, all of which a prefix may contain, and panics on
 //! invalid base64.
 
+mod authorizer;
 mod event;
 mod path;
 
@@ -19,6 +21,7 @@ use serde::Serialize;
 use serde_json::value::RawValue;
 use tower::ServiceExt;
 
+pub use self::authorizer::{Authorizer, InvocationError};
 pub use self::event::MalformedEvent;
 use crate::api::{self, App, Invocation, Log};
 use crate::domain::id::Id;
@@ -102,15 +105,41 @@ async fn serve() -> Result<(), lambda_http::Error> {
     if let Ok(Err(error)) = tokio::time::timeout(WARM_UP_TIMEOUT, store.ping()).await {
         log.problem(&error.to_string());
     }
-    let function = &Function::from_env(App::new(store, log));
+    let app = App::new(store, log);
+    let Some(workspace) = non_empty_variable("KEYWARD_AUTHORIZER_WORKSPACE") else {
+        let function = &Function::from_env(app);
+        return run(async |event, time_left| Ok(function.handle(event, time_left).await?)).await;
+    };
+    let workspace = Id::parse(&workspace).or(Err(
+        "KEYWARD_AUTHORIZER_WORKSPACE must be a workspace's id, as `keyward workspace list` shows it",
+    ))?;
+    let authorizer = &Authorizer { app, workspace, model: authorizer_model() };
+    run(async |event, time_left| authorizer.handle(event, time_left).await).await
+}
 
+async fn run<Reply: Serialize>(
+    handle: impl AsyncFn(&str, Duration) -> Result<Reply, InvocationError>,
+) -> Result<(), lambda_http::Error> {
+    let handle = &handle;
     let handler = service_fn(|event: LambdaEvent<Box<RawValue>>| async move {
-        function.handle(event.payload.get(), time_left(&event.context)).await.map_err(|error| {
-            Log::for_cloudwatch().problem(&error.to_string());
-            Diagnostic { error_type: "MalformedEvent".to_owned(), error_message: error.to_string() }
+        handle(event.payload.get(), time_left(&event.context)).await.map_err(|error| {
+            let error_message = error.to_string();
+            // The others already have a log line.
+            if matches!(error, InvocationError::MalformedEvent(_) | InvocationError::MissingModel) {
+                Log::for_cloudwatch().problem(&error_message);
+            }
+            Diagnostic { error_type: <&str>::from(error).to_owned(), error_message }
         })
     });
     Runtime::new(handler).run().await
+}
+
+pub fn authorizer_model() -> Option<String> {
+    non_empty_variable("KEYWARD_AUTHORIZER_MODEL")
+}
+
+fn non_empty_variable(name: &str) -> Option<String> {
+    std::env::var(name).ok().filter(|value| !value.is_empty())
 }
 
 fn time_left(context: &Context) -> Duration {

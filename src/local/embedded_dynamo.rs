@@ -47,7 +47,7 @@ impl EmbeddedDynamo {
         &self.store
     }
 
-    pub fn into_app(self) -> App {
-        App::new(self.store, Log::for_terminal())
+    pub fn app(&self) -> App {
+        App::new(self.store.clone(), Log::for_terminal())
     }
 }

@@ -8,7 +8,8 @@ use anyhow::{Context, Result, ensure};
 use super::embedded_dynamo::EmbeddedDynamo;
 use crate::client::PrivateKey;
 use crate::domain::group::{Group, Model};
-use crate::domain::id::GroupId;
+use crate::domain::id::{GroupId, Id};
+use crate::domain::key::{ApiKey, Fingerprint, KeyDetails, KeyRecord, Restrictions};
 use crate::domain::limits::{Limit, LimitType, Mode, Unit};
 use crate::domain::time::Timestamp;
 use crate::domain::workspace::{Credential, CredentialToken, Scope, Workspace};
@@ -17,6 +18,8 @@ use crate::store::{CommitOutcome, PreviousClaim, ReadSet};
 pub const WORKSPACE: &str = "sample000000";
 pub const API_KEY: &str = "kw_sample000000_sample000000_forLocalUseOnly";
 pub const MODEL: &str = "lab/model";
+/// The customer's key in the sample authorizer events.
+const CUSTOMER_KEY: &str = "sample-key-0002-Vd5nRk8YpJ3sGw7XbM4Q";
 const INITIAL_GROUP_ID: &str = "samplegroup0";
 const EXTERNAL_ID: &str = "sample";
 
@@ -60,6 +63,15 @@ pub async fn install(dynamo: &EmbeddedDynamo) -> Result<Sample> {
     let created = store.create_group(id, &group(&group_id, now), previous).await?;
     ensure!(created == CommitOutcome::Committed, "cannot create the sample group");
     Ok(Sample { group_id, is_modified })
+}
+
+/// Registers [`CUSTOMER_KEY`], since an authorizer event cannot register a key of its own.
+pub async fn add_key(dynamo: &EmbeddedDynamo, group_id: &GroupId) -> Result<()> {
+    let (key, now) = (ApiKey::validate(CUSTOMER_KEY.into(), None)?, Timestamp::now());
+    let restrictions = Restrictions::default();
+    let details = KeyDetails { name: None, expires_at: None, enabled: true, restrictions };
+    let record = KeyRecord::new(Fingerprint::of_key(&key), &group(group_id, now), details, now);
+    Ok(dynamo.store().create_key(&Id::parse(WORKSPACE)?, &record).await.map(drop)?)
 }
 
 fn group(id: &GroupId, now: Timestamp) -> Group {

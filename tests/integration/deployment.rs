@@ -43,13 +43,34 @@ async fn table_create_matches_the_templates_table() {
 }
 
 #[tokio::test]
-async fn the_iam_policy_allows_exactly_what_the_function_sends() {
+async fn the_functions_role_allows_exactly_what_it_sends() {
+    let ops = dynamo_ops_of_every_route().await.into_iter().map(|(_, op)| op);
+    assert_role_allows_exactly("Function", "Role", ops);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_authorizers_role_allows_exactly_what_it_sends() {
+    let app = TestApp::new().await;
+    let ((billed, billed_key), (deleted, deleted_key)) =
+        (app.prepaid_customer("1").await, app.prepaid_customer("1").await);
+    app.update_group(&billed, json!({"prices": [{"slug": MODEL, "per_request": 1}]})).await;
+    app.delete(&format!("groups/{deleted}")).await.ok();
+    app.dynamo.take_ops();
+    let mut lambda = LambdaRuntime::start_authorizer(&app, MODEL).await;
+    for (key, code) in [(billed_key, "VALID"), (deleted_key, "REVOKED")] {
+        let (_, reply) = lambda.invoke(&authorizer_event("http", &key).to_string()).await;
+        assert_eq!(reply["context"]["code"], code);
+    }
+    assert_role_allows_exactly("Authorizer", "AuthorizerRole", app.dynamo.take_ops());
+}
+
+fn assert_role_allows_exactly(function: &str, role: &str, ops: impl IntoIterator<Item = DynamoOp>) {
     const ARN: &str =
         "arn:${AWS::Partition}:dynamodb:${AWS::Region}:${AWS::AccountId}:table/${Name}";
     let resources = template_resources();
-    let function = &resources["Function"]["Properties"];
+    let function = &resources[function]["Properties"];
     let mut needed = BTreeSet::new();
-    for (_, op) in dynamo_ops_of_every_route().await {
+    for op in ops {
         let index = op.body["IndexName"].as_str().map(|name| format!("/index/{name}"));
         let table = &function["Environment"]["Variables"]["KEYWARD_TABLE"];
         let resource = json!([ARN.to_owned() + &index.unwrap_or_default(), {"Name": table}]);
@@ -68,8 +89,8 @@ async fn the_iam_policy_allows_exactly_what_the_function_sends() {
         ["CreateLogStream", "PutLogEvents"].map(|action| format!(r#"logs:{action} on "Logs.Arn""#)),
     );
 
-    let role = &resources["Role"]["Properties"];
-    assert_eq!(function["Role"], "Role.Arn");
+    assert_eq!(function["Role"], format!("{role}.Arn"));
+    let role = &resources[role]["Properties"];
     assert!(role["ManagedPolicyArns"].is_null() && role["Policies"][1].is_null());
     let mut allowed = BTreeSet::new();
     for statement in role["Policies"][0]["PolicyDocument"]["Statement"].as_array().unwrap() {

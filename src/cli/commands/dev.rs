@@ -78,7 +78,7 @@ pub async fn run(Args { data, port }: Args, out: &Output) -> Result<()> {
         "group_id": sample.group_id,
     });
     out.print(&ready, welcome_message(&url, &env_file).lines())?;
-    let router = api::router(dynamo.into_app())
+    let router = api::router(dynamo.app())
         .layer(GlobalConcurrencyLimitLayer::new(MAX_CONCURRENT_REQUESTS))
         .layer(middleware::from_fn(run_to_completion));
     Ok(axum::serve(listener, router).await?)

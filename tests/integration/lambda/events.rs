@@ -79,6 +79,8 @@ fn every_sample_event_gets_its_expected_response() {
     ];
     let files = std::fs::read_dir(project_file("events")).unwrap();
     let names = files.map(|file| file.unwrap().file_name().into_string().unwrap());
+    // The authorizer's tests cover the others.
+    let names = names.filter(|name| !name.starts_with("authorizer-"));
     assert_eq!(sorted(names), sorted(expected.iter().map(|case| case.0)));
     for (name, status, code) in expected {
         let path = project_file("events").join(name);

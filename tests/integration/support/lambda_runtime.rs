@@ -9,7 +9,7 @@ use axum::routing::{get, post};
 use serde_json::Value;
 use tokio::sync::{Mutex, mpsc};
 
-use super::{ApiRequest, ApiResponse, KillOnDrop, aws_variables, isolated_command};
+use super::{ApiRequest, ApiResponse, KillOnDrop, TestApp, aws_variables, isolated_command};
 
 pub const FUNCTION: &str = env!("CARGO_BIN_EXE_keyward-lambda");
 
@@ -34,6 +34,15 @@ pub struct LambdaRuntime {
 impl LambdaRuntime {
     pub async fn start(endpoint: &str) -> Self {
         Self::start_as(isolated_command(FUNCTION), endpoint).await
+    }
+
+    /// The function as an authorizer for the app's workspace. An empty `model` sets none.
+    pub async fn start_authorizer(app: &TestApp, model: &str) -> Self {
+        let mut command = isolated_command(FUNCTION);
+        command
+            .env("KEYWARD_AUTHORIZER_WORKSPACE", &app.workspace)
+            .env("KEYWARD_AUTHORIZER_MODEL", model);
+        Self::start_as(command, &app.dynamo.endpoint).await
     }
 
     pub async fn start_as(mut command: Command, endpoint: &str) -> Self {
@@ -101,4 +110,12 @@ async fn post_result(
     body: String,
 ) {
     state.results.send((kind, serde_json::from_str(&body).unwrap())).ok();
+}
+
+/// The sample event `events/authorizer-KIND.json`, with `key` as the customer's key.
+pub fn authorizer_event(kind: &str, key: &str) -> Value {
+    let sample =
+        std::fs::read_to_string(super::project_file(&format!("events/authorizer-{kind}.json")));
+    serde_json::from_str(&sample.unwrap().replace("sample-key-0002-Vd5nRk8YpJ3sGw7XbM4Q", key))
+        .unwrap()
 }
