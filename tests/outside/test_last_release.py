@@ -10,6 +10,7 @@ from datetime import UTC, datetime, timedelta
 import httpx
 import pytest
 
+from conftest import dev_server
 from http_api import serving
 from last_release import (
     CURRENT_BINARIES,
@@ -33,11 +34,15 @@ def old_binaries():
     return build_last_release()
 
 
-@pytest.fixture
-def old(old_binaries, dev):
-    # The functions use the real clock, and daily counts would reset in the middle of a test.
+def avoid_midnight():
+    """The functions use the real clock, and daily counts would reset in the middle of a test."""
     if (until_midnight := -time.time() % DAY_SECONDS) < 30:
         time.sleep(until_midnight)
+
+
+@pytest.fixture
+def old(old_binaries, dev):
+    avoid_midnight()
     with release(old_binaries, dev) as api:
         yield api
 
@@ -63,6 +68,47 @@ def verdicts(apis, key, **options):
 
 # The actual total of a call that reserved 100 tokens: one is refunded and one is charged more.
 below_and_above = pytest.mark.parametrize("total", [30, 150])
+
+
+# Upgrades
+
+
+def test_a_table_made_by_the_last_release_opens_whole_and_bills_each_call_once(
+    old_binaries, tmp_path
+):
+    """Here the last release also creates the table, and has stopped before this one starts."""
+    avoid_midnight()
+    with dev_server(tmp_path, old_binaries / "keyward") as dev, release(old_binaries, dev) as old:
+        root = old.create_group(DAY=5000, MONTH=9000)
+        child = old.create_group(root, {"models": [], "inherit_models": True})
+        key = old.create_key(child, allowed_models=[MODEL], **token_limits(MONTH=1000))
+        paused = old.create_key(child, enabled=False)
+        settled, refunded, charged = (old.reserve(key, 100) for _ in range(3))
+        old.settle(key, settled, 40)
+        old.report(key, 7, "counted")
+
+        def contents(api):
+            keys = api.call("GET", f"groups/{child}/api_keys")["items"]
+            return api.list_groups(), keys, api.usage(root), api.totals(child)
+
+        before = contents(old)
+
+    with dev_server(tmp_path) as dev, release(CURRENT_BINARIES, dev) as new:
+        assert contents(new) == before
+        assert new.verify(paused)["code"] == "DISABLED"
+
+        new.settle(key, settled, 40)
+        new.report(key, 7, "counted")
+        assert (new.usage(root), new.totals(child)) == ({"DAY": 247, "MONTH": 247}, [2, 47])
+
+        for _ in range(2):
+            new.settle(key, refunded, 30)
+            new.settle(key, charged, 150)
+            assert (new.usage(root), new.totals(child)) == ({"DAY": 227, "MONTH": 227}, [4, 227])
+
+        # Exactly the rest of the key's own limit is left.
+        assert new.verify(key, 1001 - 227)["code"] == "USAGE_EXCEEDED"
+        assert new.verify(key, 1000 - 227)["code"] == "VALID"
 
 
 # Counters
