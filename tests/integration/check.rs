@@ -85,9 +85,9 @@ fn passes_against_the_dev_server_and_prints_each_step() {
     let output = dev.shell.run("check").exits(0).stdout;
     assert_eq!(
         output.lines().filter(|line| line.starts_with("ok ") && line.contains(" ms  ")).count(),
-        20
+        21
     );
-    assert!(output.ends_with("20 passed, 0 failed\n"), "{output}");
+    assert!(output.ends_with("21 passed, 0 failed\n"), "{output}");
     assert_eq!(dev.shell.run("usage --json").ok()["items"], json!([]));
 }
 
@@ -123,7 +123,7 @@ async fn injected_failure_is_diagnosed_and_the_scratch_group_is_deleted() {
                     .contains("\"group_id\"")
                     .then(|| (503, json!({"code": "STORAGE_UNAVAILABLE", "message": ""})))
             },
-            &["moving a key"],
+            &["a budget and a credit", "moving a key"],
             "role lacks an action",
         ),
         (

@@ -34,7 +34,7 @@ async fn rejects_missing_invalid_underscoped_and_foreign_credentials_on_every_ro
             }
             ("POST", "groups") => drop(foreign.error(404, "GROUP_NOT_FOUND")),
             (_, "verify") => assert_eq!(foreign.ok(), json!({"valid": false, "code": "NOT_FOUND"})),
-            (_, "usage" | "api_keys" | "api_keys/revoke") => {
+            (_, "usage" | "api_keys" | "api_keys/revoke" | "api_keys/status") => {
                 drop(foreign.error(404, "KEY_NOT_FOUND"))
             }
             _ => drop(foreign.error(403, "FOREIGN_GROUP")),

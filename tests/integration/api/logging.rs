@@ -61,17 +61,17 @@ async fn every_change_and_nothing_else_is_audited() {
     }
     let lines = log_lines(&app, "audit");
     let actions: Vec<String> = lines.iter().map(|line| text(&line["action"])).collect();
-    let expected = "group.create group.update key.mint key.register key.adopt key.update key.revoke key.update key.revoke group.delete";
+    let expected = "group.create group.update credit.add key.mint key.register key.adopt key.update key.revoke key.update key.revoke group.delete";
     assert_eq!(actions.join(" "), expected);
-    assert_eq!(lines[3]["prefix"], prefix(&key(1)));
+    assert_eq!(lines[4]["prefix"], prefix(&key(1)));
     assert_eq!(
-        (&lines[7]["from_group_id"], &lines[7]["enabled"]),
+        (&lines[8]["from_group_id"], &lines[8]["enabled"]),
         (&lines[1]["group_id"], &json!(false))
     );
     for line in &lines {
         assert_eq!(line["credential"], app.management.split('_').nth(2).unwrap());
         assert_eq!(line["workspace"], app.workspace);
-        assert!(text(&line["group_id"]).starts_with(&text(&lines[7]["group_id"])));
+        assert!(text(&line["group_id"]).starts_with(&text(&lines[8]["group_id"])));
         assert_eq!(line["prefix"].is_string(), text(&line["action"]).starts_with("key."));
     }
 }

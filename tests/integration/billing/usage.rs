@@ -61,18 +61,23 @@ async fn statement_renders_as_a_table_csv_and_json() {
     let table = "\
 From 2030-01-01 to 2030-01-31, UTC
 
-CUSTOMER   MODEL      REQUESTS  ESTIMATED      INPUT  CACHED  CACHE WRITE  OUTPUT     TOKENS
-=1+1       lab/model         1          1          3       0            0       4          7
-acme       lab/model         2          1  1,001,000      24           48      20  1,001,020
-acme team  lab/small         1          0          7       1            2       2          9
-TOTAL                        4          2  1,001,010      25           50      26  1,001,036
+CUSTOMER   MODEL      REQUESTS  ESTIMATED      INPUT  CACHED  CACHE WRITE  OUTPUT     TOKENS  COST
+=1+1       lab/model         1          1          3       0            0       4          7     0
+acme       lab/model         2          1  1,001,000      24           48      20  1,001,020     0
+acme team  lab/small         1          0          7       1            2       2          9     0
+TOTAL                        4          2  1,001,010      25           50      26  1,001,036     0
 ";
-    assert_eq!(run(&shell, "usage --month 2030-01").await.exits(0).stdout, table);
+    let printed = run(&shell, "usage --month 2030-01").await.exits(0);
+    assert_eq!(printed.stdout, table);
+    assert_eq!(
+        printed.stderr,
+        "warning: the cost leaves out 4 of 4 requests, which had no price\n"
+    );
     let csv = "\
-external_entity_id,model,requests,estimated_requests,input_tokens,cached_tokens,output_tokens,total_tokens,cache_write_tokens
-'=1+1,lab/model,1,1,3,0,4,7,0
-acme,lab/model,2,1,1001000,24,20,1001020,48
-\"acme team\",lab/small,1,0,7,1,2,9,2
+external_entity_id,model,requests,estimated_requests,input_tokens,cached_tokens,output_tokens,total_tokens,cache_write_tokens,cost,unpriced_requests
+'=1+1,lab/model,1,1,3,0,4,7,0,0,1
+acme,lab/model,2,1,1001000,24,20,1001020,48,0,2
+\"acme team\",lab/small,1,0,7,1,2,9,2,0,1
 ";
     assert_eq!(run(&shell, "usage --month 2030-01 --csv").await.exits(0).stdout, csv);
 
@@ -80,7 +85,7 @@ acme,lab/model,2,1,1001000,24,20,1001020,48
     let item = json!({
         "date": "2030-01-31", "external_entity_id": "acme", "requests": 1, "estimated_requests": 1,
         "input_tokens": 1_000_000, "cached_tokens": 0, "output_tokens": 8, "total_tokens": 1_000_008,
-        "cache_write_tokens": 0,
+        "cache_write_tokens": 0, "cost": "0", "unpriced_requests": 1,
     });
     let expected = json!({"from": "2030-01-02", "to": "2030-01-31", "items": [item]});
     assert_eq!(run(&shell, last_day).await.ok(), expected);
@@ -143,4 +148,21 @@ fn invalid_arguments_exit_with_2_and_explain_why() {
     for (line, message) in cases {
         Shell::new().run(line).fails(2, message);
     }
+}
+
+#[tokio::test]
+async fn statement_sums_costs_exactly_and_warns_of_nothing_when_all_are_priced() {
+    let app = TestApp::new().await;
+    let (_, key) = app.prepaid_customer("9").await;
+    for (day, tokens) in [(0, 100), (1, 200)] {
+        app.set_time(NOON + day * 24 * HOUR);
+        app.report(&key, tokens, &day.to_string()).await.ok();
+    }
+    let shell = shell_with_interceptor(&app, small_pages).await;
+    let printed = run(&shell, "usage --month 2030-01 --by model --json").await.exits(0);
+    assert_eq!(
+        fields(&printed.json()["items"][0], ["cost", "unpriced_requests"]),
+        json!(["0.3", 0])
+    );
+    assert_eq!(printed.stderr, "");
 }

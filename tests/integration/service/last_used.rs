@@ -20,10 +20,12 @@ async fn is_written_at_most_hourly_and_in_parallel_with_the_counter() {
     assert!(last_used(&app, &key).await.is_null());
     app.patch(&format!("groups/{group}"), json!({"enabled": true})).await.ok();
 
-    let steps = [(0, 2, "12:00:00"), (HOUR, 1, "12:00:00"), (HOUR + SECOND, 2, "13:00:01")];
-    for (time, writes, last_used_at) in steps {
+    // The first also queries the group's account, in case it has a budget.
+    let steps =
+        [(0, [2, 2], "12:00:00"), (HOUR, [1, 1], "12:00:00"), (HOUR + SECOND, [1, 2], "13:00:01")];
+    for (time, waves, last_used_at) in steps {
         app.set_time(NOON + time);
-        app.dynamo.assert_round_trips(&[1, writes], app.verify_call(&key, 0)).await;
+        app.dynamo.assert_round_trips(&waves, app.verify_call(&key, 0)).await;
         assert_eq!(last_used(&app, &key).await, format!("2030-01-01T{last_used_at}Z"));
     }
 }

@@ -31,6 +31,7 @@ async fn a_report_records_one_event_and_one_total_even_without_limits() {
         "date": "2030-01-01", "group_id": group, "external_entity_id": "acct_7",
         "prefix": prefix(&key), "model": MODEL, "requests": 1, "estimated_requests": 1,
         "input_tokens": 31, "cached_tokens": 24, "output_tokens": 12, "total_tokens": 43,
+        "cost": "0", "unpriced_requests": 1,
         "cache_write_tokens": 5,
     });
     assert_eq!(app.totals(JANUARY).await, [total]);
@@ -41,7 +42,7 @@ async fn a_report_records_one_event_and_one_total_even_without_limits() {
         "timestamp": "2030-01-01T12:00:00.25Z", "requestId": "req_1", "modelSlug": MODEL,
         "externalEntityId": "acct_7", "apiKeyPrefix": prefix(&key),
         "tokens": {"inputTokens": 31, "outputTokens": 12, "cachedInputTokens": 24, "cacheWriteTokens": 5},
-        "groupId": group, "totalTokens": 43, "estimated": true,
+        "groupId": group, "totalTokens": 43, "estimated": true, "cost": null,
     });
     assert_eq!(events, [event]);
     assert!(app.other_workspace().await.totals(JANUARY).await.is_empty());

@@ -42,11 +42,12 @@ async fn reads_and_updates_a_format_1_table() {
         "hierarchy": {"limit_enforcement": "CASCADING", "parent_group_id": ROOT},
         "enabled": true,
         "inherit_models": false,
+        "prices": [], "effective_prices": [], "budgets": [],
         "created_at": "2030-01-01T12:00:00Z",
     });
     assert_eq!(app.get("groups?external_entity_id=team").await.ok()["items"], json!([child]));
     assert_eq!(app.list_field("groups", "id", 100).await, [ROOT, CHILD]);
-    let live = json!({"prefix": prefix(&key(1)), "name": "prod", "created_at": "2030-01-01T12:00:00Z", "expires_at": "2040-01-01T00:00:00Z", "enabled": true, "allowed_models": null, "rate_limits": [], "usage_limits": [], "last_used_at": null});
+    let live = json!({"prefix": prefix(&key(1)), "name": "prod", "created_at": "2030-01-01T12:00:00Z", "expires_at": "2040-01-01T00:00:00Z", "enabled": true, "allowed_models": null, "rate_limits": [], "usage_limits": [], "budgets": [], "last_used_at": null});
     assert_eq!(app.pages(&format!("groups/{CHILD}/api_keys"), 100).await, [[live]]);
     assert_eq!(
         [app.verdict_code(&key(2)).await, app.verdict_code(&key(3)).await],

@@ -26,6 +26,7 @@ async fn creates_reads_and_deletes_a_group() {
         "hierarchy": {"limit_enforcement": "INDEPENDENT", "parent_group_id": null},
         "enabled": true,
         "inherit_models": false,
+        "prices": [], "effective_prices": [], "budgets": [],
         "created_at": "2030-01-01T12:00:00Z",
     });
     assert_eq!(created, expected);
@@ -134,7 +135,7 @@ async fn an_update_changes_only_the_given_fields() {
     assert_eq!(app.get(&path).await.ok(), expected);
     app.patch(&path, json!({"hierarchy": {}}))
         .await
-        .invalid("metadata.name, models, enabled and inherit_models");
+        .invalid("metadata.name, models, prices, budgets, enabled and inherit_models");
 }
 
 #[tokio::test]

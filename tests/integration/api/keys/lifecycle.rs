@@ -10,13 +10,13 @@ async fn a_minted_key_is_returned_once_and_can_be_revoked_once() {
     let key = text(&minted["api_key"]);
     assert_eq!(
         minted,
-        json!({"api_key": key, "prefix": prefix(&key), "name": "prod", "allowed_models": null, "rate_limits": [], "usage_limits": []})
+        json!({"api_key": key, "prefix": prefix(&key), "name": "prod", "allowed_models": null, "rate_limits": [], "usage_limits": [], "budgets": []})
     );
     assert_eq!(key.split('.').map(str::len).collect::<Vec<_>>(), [16, 43]);
     assert!(!json!(app.dynamo.items().await).to_string().contains(&key[17..]));
 
     let path = format!("groups/{group}/api_keys/{}", prefix(&key));
-    let expected = json!({"prefix": prefix(&key), "name": "prod", "created_at": "2030-01-01T12:00:00Z", "expires_at": null, "enabled": true, "allowed_models": null, "rate_limits": [], "usage_limits": [], "last_used_at": null});
+    let expected = json!({"prefix": prefix(&key), "name": "prod", "created_at": "2030-01-01T12:00:00Z", "expires_at": null, "enabled": true, "allowed_models": null, "rate_limits": [], "usage_limits": [], "budgets": [], "last_used_at": null});
     assert_eq!(app.get(&path).await.ok(), expected);
     assert_eq!(app.pages(&format!("groups/{group}/api_keys"), 1).await, [[expected]]);
     for method in ["GET", "PATCH", "DELETE"] {

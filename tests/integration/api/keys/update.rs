@@ -55,7 +55,7 @@ async fn lookup_by_prefix_returns_the_highest_priority_state() {
         "prefix": prefix(&key), "name": "n", "enabled": true, "state": "VALID",
         "created_at": "2030-01-01T12:00:00Z", "expires_at": "2030-01-01T13:00:00Z",
         "group_id": group, "external_entity_id": "acct",
-        "allowed_models": null, "rate_limits": [], "usage_limits": [], "last_used_at": null,
+        "allowed_models": null, "rate_limits": [], "usage_limits": [], "budgets": [], "last_used_at": null,
     });
     let path = key_path(&key);
     for gateway in [Gateway::Http, Gateway::Rest, Gateway::FunctionUrl] {
