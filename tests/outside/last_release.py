@@ -7,6 +7,7 @@ import threading
 import uuid
 from contextlib import closing, contextmanager
 from datetime import UTC, datetime, timedelta
+from decimal import Decimal
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -19,6 +20,8 @@ from http_api import Instance, serving, to_event
 LAST_RELEASE = "2801bdf"
 CURRENT_BINARIES = CLI.parent
 MODEL = "lab/model"
+# The fields of groups and keys that the last release does not have.
+NEW_FIELDS = ("prices", "effective_prices", "budgets")
 
 
 def build_last_release():
@@ -52,6 +55,11 @@ def models(**thresholds):
 def ok(response):
     assert response.status_code == 200, response.text
     return response.json()
+
+
+def comparable(view):
+    """Drops a group's or a key's new fields if they are empty, to match the last release's view."""
+    return {name: value for name, value in view.items() if name not in NEW_FIELDS or value != []}
 
 
 class Release:
@@ -91,10 +99,10 @@ class Release:
         return ok(self.try_create_group(parent, fields, **thresholds))["id"]
 
     def get_group(self, group):
-        return self.call("GET", f"groups/{group}")
+        return comparable(self.call("GET", f"groups/{group}"))
 
     def list_groups(self):
-        return self.call("GET", "groups")["items"]
+        return list(map(comparable, self.call("GET", "groups")["items"]))
 
     def update_group(self, group, **fields):
         self.call("PATCH", f"groups/{group}", fields)
@@ -109,13 +117,19 @@ class Release:
         return self.call("POST", f"groups/{group}/api_keys", fields)["api_key"]
 
     def get_key(self, key):
-        return self.call("GET", f"api_keys?prefix={key[:16]}")
+        return comparable(self.call("GET", f"api_keys?prefix={key[:16]}"))
+
+    def list_keys(self, group):
+        return list(map(comparable, self.call("GET", f"groups/{group}/api_keys")["items"]))
 
     def update_key(self, key, **fields):
         self.call("PATCH", f"api_keys?prefix={key[:16]}", fields)
 
+    def try_verify(self, key, tokens=10, model=MODEL):
+        return self.try_call("POST", "verify", {"key": key, "model": model, "tokens": tokens})
+
     def verify(self, key, tokens=10, model=MODEL):
-        return self.call("POST", "verify", {"key": key, "model": model, "tokens": tokens})
+        return ok(self.try_verify(key, tokens, model))
 
     def reserve(self, key, tokens):
         return self.verify(key, tokens)["reservation"]
@@ -134,13 +148,24 @@ class Release:
         limits = self.call("GET", f"groups/{group}/usage")["usage"][MODEL]
         return {limit["unit"]: limit["current_usage"] for limit in limits}
 
-    def totals(self, group, fields=("requests", "total_tokens")):
-        """Returns the sum of each field over the group's totals for today."""
+    def budget(self, group):
+        [budget] = self.call("GET", f"groups/{group}/budgets")["items"]
+        return budget["spent"], budget["held"]
+
+    def todays_totals(self, group):
         today = datetime.now(UTC).date()
         query = f"start_date={today}&end_date={today + timedelta(days=1)}&group_id={group}"
         page = self.call("GET", f"usage/daily?{query}")
         assert not page["pagination"]["has_more"]
-        return [sum(row[name] for row in page["items"]) for name in fields]
+        return page["items"]
+
+    def totals(self, group, fields=("requests", "total_tokens")):
+        """Returns the sum of each field over the group's totals for today."""
+        rows = self.todays_totals(group)
+        return [sum(row[name] for row in rows) for name in fields]
+
+    def cost(self, group):
+        return sum(Decimal(row["cost"]) for row in self.todays_totals(group))
 
 
 @contextmanager

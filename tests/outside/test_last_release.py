@@ -4,13 +4,16 @@ A test takes both fixtures, or `pair` to run once in each order.
 """
 
 import json
+import os
+import subprocess
 import time
 from datetime import UTC, datetime, timedelta
+from decimal import Decimal
 
 import httpx
 import pytest
 
-from conftest import dev_server
+from conftest import CLI, avoid_midnight, dev_server
 from http_api import serving
 from last_release import (
     CURRENT_BINARIES,
@@ -22,7 +25,6 @@ from last_release import (
     token_limits,
 )
 
-DAY_SECONDS = 24 * 60 * 60
 # The API does not list events that are newer than this.
 EVENT_DELAY_SECONDS = 60
 EXCEEDS_PARENT = (400, "EXCEEDS_PARENT_LIMIT")
@@ -32,12 +34,6 @@ OTHER_MODEL = "lab/other"
 @pytest.fixture(scope="session")
 def old_binaries():
     return build_last_release()
-
-
-def avoid_midnight():
-    """The functions use the real clock, and daily counts would reset in the middle of a test."""
-    if (until_midnight := -time.time() % DAY_SECONDS) < 30:
-        time.sleep(until_midnight)
 
 
 @pytest.fixture
@@ -88,8 +84,7 @@ def test_a_table_made_by_the_last_release_opens_whole_and_bills_each_call_once(
         old.report(key, 7, "counted")
 
         def contents(api):
-            keys = api.call("GET", f"groups/{child}/api_keys")["items"]
-            return api.list_groups(), keys, api.usage(root), api.totals(child)
+            return api.list_groups(), api.list_keys(child), api.usage(root), api.totals(child)
 
         before = contents(old)
 
@@ -257,6 +252,7 @@ def test_both_releases_list_the_same_events(old, new):
     query = f"events?start_time={start:%Y-%m-%dT%H:%M:%SZ}"
     events = new.call("GET", query)["items"]
     assert [event["tokens"].pop("cacheWriteTokens") for event in events] == [0] * 4
+    assert [event.pop("cost") for event in events] == [None] * 4
     assert old.call("GET", query)["items"] == events
     assert sorted((event["requestId"], event["estimated"]) for event in events) == [
         ("new estimates", True),
@@ -421,7 +417,7 @@ def test_the_other_release_lists_pauses_moves_and_revokes_a_key_that_has_been_us
     for _ in range(20):
         first.reserve(key, 1)
     assert second.get_key(key)["last_used_at"]
-    [listed] = second.call("GET", f"groups/{group}/api_keys")["items"]
+    [listed] = second.list_keys(group)
     assert (listed["name"], listed["expires_at"]) == ("used", "2040-01-31T00:00:00Z")
 
     assert second.verify(key)["code"] == "VALID"
@@ -431,6 +427,122 @@ def test_the_other_release_lists_pauses_moves_and_revokes_a_key_that_has_been_us
     assert first.verify(key)["group_id"] == destination
     second.call("POST", "api_keys/revoke", {"prefix": key[:16]})
     assert verdicts(pair, key) == ["REVOKED"] * 2
+
+
+# Prices and budgets
+
+PRICES = [{"slug": MODEL, "input_per_million": "1000", "output_per_million": "2000"}]
+BUDGETS = [{"unit": "TOTAL", "amount": "5"}]
+
+
+@pytest.mark.parametrize("mode", ["CASCADING", "INDEPENDENT"])
+@pytest.mark.parametrize(("field", "value"), [("prices", PRICES), ("budgets", BUDGETS)])
+def test_the_last_release_refuses_a_tree_while_it_has_prices_or_budgets(
+    old, new, field, value, mode
+):
+    lineage = [None]
+    for _ in range(3):
+        hierarchy = {"limit_enforcement": mode, "parent_group_id": lineage[-1]}
+        lineage.append(new.create_group(fields={"hierarchy": hierarchy}))
+    root, keys = lineage[1], [new.create_key(group) for group in lineage[1:]]
+    unrelated = new.create_key(new.create_group())
+    # The last release has read these groups before they change.
+    assert [old.verify(key)["code"] for key in keys] == ["VALID"] * 3
+
+    new.update_group(root, **{field: value})
+    for key in keys:
+        report = {"key": key, "model": MODEL, "tokens": 30, "request_id": "free"}
+        assert old.try_verify(key).status_code == 503
+        assert old.try_call("POST", "usage", report).status_code == 503
+    assert old.try_call("PATCH", f"groups/{root}", {"models": models()}).status_code == 503
+    assert new.get_group(root)[field] == value
+    assert new.totals(root) == [0, 0]
+    assert old.verify(unrelated)["code"] == "VALID"
+
+    new.update_group(root, **{field: []})
+    assert [old.verify(key)["code"] for key in keys] == ["VALID"] * 3
+
+
+def test_the_last_release_refuses_a_key_while_it_has_budgets(old, new):
+    group = new.create_group()
+    created, patched = new.create_key(group, budgets=BUDGETS), old.create_key(group)
+    new.update_key(patched, budgets=BUDGETS)
+    assert old.verify(new.create_key(group))["code"] == "VALID"
+
+    for key in (created, patched):
+        assert old.try_verify(key).status_code == 503
+        rename = old.try_call("PATCH", f"api_keys?prefix={key[:16]}", {"name": "renamed"})
+        assert rename.status_code == 503
+        assert new.get_key(key)["budgets"] == BUDGETS
+
+        new.update_key(key, budgets=[])
+        assert old.verify(key)["code"] == "VALID"
+
+
+def test_the_last_release_rejects_a_priced_reservation(old, new):
+    group = new.create_group(fields={"prices": PRICES})
+    key = new.create_key(group)
+    report = {"key": key, "model": MODEL, "tokens": 30, "request_id": "priced"}
+    report |= {"input_tokens": 20, "output_tokens": 10, "reservation": new.reserve(key, 100)}
+    # It does so even once it can read the group.
+    for prices in (PRICES, []):
+        new.update_group(group, prices=prices)
+        response = old.try_call("POST", "usage", report)
+        assert error(response) == (400, "INVALID_REQUEST") and "reservation" in response.text
+    assert new.totals(group) == [0, 0]
+
+    new.call("POST", "usage", report)
+    assert (new.totals(group), new.cost(group)) == ([1, 30], Decimal("0.04"))
+
+
+def test_a_total_counts_the_last_releases_calls_as_unpriced(old_binaries, dev, old, new):
+    group = new.create_group()
+    key = new.create_key(group)
+    split = {"input_tokens": 20, "output_tokens": 10}
+
+    # Each instance adds to a random one of 16 rows, so start more until the releases share one.
+    for calls in range(1, 50):
+        for binaries, prices in [(CURRENT_BINARIES, PRICES), (old_binaries, [])]:
+            new.update_group(group, prices=prices)
+            with release(binaries, dev) as api:
+                api.report(key, 30, f"{calls} {bool(prices)}", **split)
+        rows = new.todays_totals(group)
+        if any(0 < row["unpriced_requests"] < row["requests"] for row in rows):
+            break
+    else:
+        pytest.fail(f"no row has calls of both releases: {rows}")
+
+    for row in rows:
+        priced = row["requests"] - row["unpriced_requests"]
+        assert Decimal(row["cost"]) == priced * Decimal("0.04")
+    assert new.totals(group, ["requests", "unpriced_requests"]) == [2 * calls, calls]
+    assert old.totals(group) == [2 * calls, 60 * calls]
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "group create acct_7 --model lab/model --budget total=5",
+        "group update {group} --name renamed --budget total=5",
+        "key create --group {group} --budget total=5",
+        "key update {prefix} --name renamed --budget total=5",
+        "price set lab/model --group {group} --input 1 --output 2",
+    ],
+)
+def test_the_cli_sends_no_budget_or_price_that_the_last_release_would_ignore(old, command):
+    group = old.create_group()
+    arguments = command.format(group=group, prefix=old.create_key(group)[:16]).split()
+    methods = set()
+
+    def respond(request, body):
+        methods.add(request.command)
+        return old.invoke(request, body)
+
+    with serving(respond) as url:
+        environment = os.environ | {"KEYWARD_URL": url}
+        done = subprocess.run([CLI, *arguments], env=environment, capture_output=True, text=True)
+    assert done.returncode == 1 and "older release" in done.stderr, done.stderr
+    assert methods == {"GET"}
 
 
 # Proxies
@@ -511,3 +623,30 @@ def test_a_proxy_understands_the_other_releases_refusals(pair, upstream):
             response = chat(url, key, model)
             assert (response.status_code, response.json()["error"]["code"]) == (status, code)
             assert ("retry-after" in response.headers) == (status == 429)
+
+
+def test_the_last_releases_proxy_is_charged_and_stopped_at_a_budget(old, new, upstream):
+    # Each call has 31 input and 12 output tokens, and costs 0.055.
+    budgets = [{"unit": "TOTAL", "amount": "0.1"}]
+    group = new.create_group(fields={"prices": PRICES, "budgets": budgets})
+    key = new.create_key(group)
+
+    def call(**options):
+        """Uses a proxy of its own, whose exit settles the call."""
+        with proxy(old, upstream, new, new) as url:
+            return chat(url, key, **options)
+
+    for stream, spent in [(False, "0.055"), (True, "0.11")]:
+        response = call(stream=stream)
+        assert response.status_code == 200 and '"Hi"' in response.text, response.text
+        assert new.budget(group) == (spent, "0")
+
+    # That proxy has no 402.
+    response = call()
+    assert (response.status_code, response.json()["error"]["code"]) == (429, "USAGE_EXCEEDED")
+    assert response.headers["x-should-retry"] == "false"
+
+    new.call("POST", "credits", {"id": "payment", "group_id": group, "amount": "1"})
+    assert call().status_code == 200
+    assert (new.budget(group), new.cost(group)) == (("0.165", "0"), Decimal("0.165"))
+    assert new.totals(group, ["requests", "estimated_requests", "unpriced_requests"]) == [3, 0, 0]
