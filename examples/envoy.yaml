@@ -34,8 +34,9 @@ static_resources:
                     typed_config:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.ext_authz.v3.ExtAuthz
                       status_on_error: { code: ServiceUnavailable }
+                      # anthropic-version selects the error type of a 402.
                       allowed_headers:
-                        patterns: [{ exact: authorization }, { exact: x-api-key }]
+                        patterns: [{ exact: authorization }, { exact: x-api-key }, { exact: anthropic-version }]
                       http_service:
                         server_uri: { uri: keyward, cluster: keyward, timeout: 10s }
                         # Unlike path_prefix, this keeps the client's path out of the check.

@@ -40,7 +40,9 @@ http:
         # If Keyward is behind API Gateway, use https://HOST/v1/gateway/auth. Traefik takes the Host
         # header and SNI from it, and verifies the certificate.
         address: http://127.0.0.1:8787/v1/gateway/auth # EDIT: Keyward's address
-        authRequestHeaders: [Authorization, X-Api-Key, X-Keyward-Credential, X-Keyward-Model]
+        # Anthropic-Version selects the error type of a 402.
+        authRequestHeaders:
+          [Authorization, X-Api-Key, Anthropic-Version, X-Keyward-Credential, X-Keyward-Model]
         # Removes all matching request headers, including the two set above, then adds Keyward's.
         authResponseHeadersRegex: ^X-Keyward-
         trustForwardHeader: false

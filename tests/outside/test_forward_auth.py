@@ -12,7 +12,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import httpx
 import pytest
 
-from conftest import ROOT, dev_server, free_port, running, wait_for_port
+from conftest import ROOT, avoid_midnight, dev_server, free_port, running, wait_for_port
 
 EXAMPLES = {
     "nginx": "nginx.conf",
@@ -21,6 +21,7 @@ EXAMPLES = {
     "envoy": "envoy.yaml",
 }
 SLUG = "my-api"
+PREPAID = [{"unit": "TOTAL", "amount": "0"}]
 
 
 class Handler(BaseHTTPRequestHandler):
@@ -163,6 +164,13 @@ class Customer:
             "x-keyward-customer": [f"%C3%A9%20{self.id}"],
         }
 
+    def update(self, **fields):
+        self.http.patch(f"groups/{self.group}", json=fields).raise_for_status()
+
+    def add_credit(self, amount):
+        credit = {"id": uuid.uuid4().hex, "group_id": self.group, "amount": amount}
+        self.http.post("credits", json=credit).raise_for_status()
+
     def spent(self):
         usage = self.http.get(f"groups/{self.group}/usage").json()["usage"][SLUG]
         return {limit["type"]: limit["current_usage"] or 0 for limit in usage}
@@ -269,6 +277,66 @@ def test_each_rejection_keeps_its_status(name, proxy, keyward, requests, method)
             "false" if headers is zero_quota.bearer else None
         )
     assert len(requests) == 1
+
+
+def billed(keyward, customer):
+    """The requests, tokens and cost on each of the customer's lines in `keyward usage`."""
+    lines = keyward.keyward("usage", "--group", customer.group)["items"]
+    return [(line["requests"], line["total_tokens"], line["cost"]) for line in lines]
+
+
+@pytest.mark.parametrize(
+    ("dialect", "error_type"),
+    [({}, "insufficient_quota"), ({"anthropic-version": "2023-06-01"}, "billing_error")],
+    ids=["openai", "anthropic"],
+)
+def test_calls_are_billed_until_the_credit_is_gone(
+    name, proxy, keyward, customer, requests, dialect, error_type
+):
+    def call():
+        return proxy.post("/", headers=customer.bearer | dialect, json={})
+
+    avoid_midnight()
+    customer.update(prices=[{"slug": SLUG, "per_request": "0.002"}], budgets=PREPAID)
+    customer.add_credit("0.005")
+    assert [call().status_code for _ in range(2)] == [200, 200]
+
+    reply = call()
+    assert_rejected(reply, 402)
+    assert reply.headers["x-should-retry"] == "false"
+    error = reply.json()["error"]
+    assert error["type"] == error_type and "credit" in error["message"]
+    assert error["code"] == (None if name == "nginx" else "USAGE_EXCEEDED")
+    assert billed(keyward, customer) == [(2, 0, "0.004")]
+
+    customer.add_credit("0.001")
+    assert call().status_code == 200
+    assert billed(keyward, customer) == [(3, 0, "0.006")]
+    [budget] = keyward.http.get(f"groups/{customer.group}/budgets").json()["items"]
+    assert (budget["spent"], budget["held"], budget["remaining"]) == ("0.006", "0", "0")
+    assert customer.spent()["REQUEST"] == 3
+    versions = [headers["anthropic-version"] for _, headers, _ in requests]
+    assert versions == [dialect.get("anthropic-version")] * 3
+
+
+def test_only_a_per_request_price_records_a_call_or_satisfies_a_budget(
+    name, proxy, keyward, customer, requests
+):
+    avoid_midnight()
+    price = {"slug": SLUG, "input_per_million": "1", "output_per_million": "2"}
+    customer.update(prices=[price])
+    assert proxy.get("/", headers=customer.bearer).status_code == 200
+    assert billed(keyward, customer) == []
+
+    customer.update(budgets=[{"unit": "TOTAL", "amount": "5"}])
+    reply = proxy.get("/", headers=customer.bearer)
+    assert_rejected(reply, 403)
+    assert name == "nginx" or "no price" in reply.json()["error"]["message"]
+
+    customer.update(prices=[price | {"per_request": "0"}])
+    assert proxy.get("/", headers=customer.bearer).status_code == 200
+    assert billed(keyward, customer) == [(1, 0, "0")]
+    assert len(requests) == 2
 
 
 def test_fails_closed_while_keyward_is_down(name, start, customer, requests):
