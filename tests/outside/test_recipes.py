@@ -8,7 +8,16 @@ import subprocess
 
 import pytest
 
-from conftest import CLI, ROOT, cargo_environment, code_block, free_port, running, wait_for_port
+from conftest import (
+    CLI,
+    ROOT,
+    avoid_midnight,
+    cargo_environment,
+    code_block,
+    free_port,
+    running,
+    wait_for_port,
+)
 
 SOURCE = ". .keyward/env\n"
 
@@ -70,6 +79,43 @@ def test_the_reservation_recipe(dev):
     dev.shell(code_block("docs/guides/forward-auth.md", "RESERVATION"), KEY=key)
     usage = dev.http.get(f"groups/{dev.group}/usage").json()["usage"]
     assert usage["lab/model"][0]["current_usage"] == 120
+
+
+def test_the_budgets_guide(dev, monkeypatch):
+    """Runs every `sh` block in one shell. A `text` block is the output of the block before it."""
+    for name in ["KEYWARD_URL", "KEYWARD_API_KEY", "KEYWARD_PRIVATE_KEY"]:
+        monkeypatch.delenv(name)
+    guide = (ROOT / "docs/guides/budgets.md").read_text()
+    blocks = re.findall(r"```sh\n(.*?)```\n(?:\n```text\n(.*?)```)?", guide, re.S)
+    assert sum(1 + bool(shown) for _, shown in blocks) == guide.count("```") / 2
+
+    address = f"127.0.0.1:{free_port()}"
+    script = "printf '\\0'\n".join(commands for commands, _ in blocks)
+    script = script.replace("127.0.0.1:8788", address)
+    script = script.replace("127.0.0.1:8000", f"127.0.0.1:{free_port()} --listen {address}")
+    avoid_midnight()
+    # A failure could otherwise leave the proxy running.
+    outputs = dev.shell("trap 'jobs -p | xargs -r kill || true; wait' EXIT\n" + script)
+
+    def without_dates(text):
+        return re.sub(r"\d{4}-\d\d-\d\d", "DATE", text)
+
+    for (commands, shown), output in zip(blocks, outputs.split("\0"), strict=True):
+        assert not shown or without_dates(output) == without_dates(shown), commands
+
+    budgets = {each["unit"]: each for each in dev.keyward("budget", "list")}
+    [line] = dev.keyward("usage")["items"]
+    assert budgets["TOTAL"]["spent"] == line["cost"] == "13.503"
+    assert (budgets["TOTAL"]["remaining"], budgets["TOTAL"]["held"]) == ("11.497", "0")
+    credits = dev.keyward("credit", "list", "--customer", "acct_7")
+    assert [credit["amount"] for credit in credits] == ["5", "20"]
+
+
+def test_the_per_request_price_recipe(dev):
+    dev.keyward("group", "create", "acct_7", "--model", "my-api")
+    dev.shell(code_block("docs/guides/forward-auth.md", "price set"))
+    [price] = dev.keyward("price", "list", "--customer", "acct_7")
+    assert (price["slug"], price["per_request"]) == ("my-api", "0.002")
 
 
 @pytest.mark.parametrize(
