@@ -16,7 +16,7 @@ import pytest
 from baseten.client import ManagementClient
 from baseten.client import managementapi as models
 
-from conftest import CLI, code_block, dev_server, moto_server, running
+from conftest import CLI, dev_server, moto_server, running
 from http_api import http_api
 
 MODEL = "lab/model"
@@ -197,17 +197,22 @@ def test_keyward_usage_matches_the_upstream_counts(deployment):
             "cache_write_tokens": 0,
             "output_tokens": sum(call.output for call in calls),
             "total_tokens": sum(call.input + call.output for call in calls),
+            "cost": "0",
+            "unpriced_requests": len(calls),
         }
 
     expected = [sums(ACME), sums(BOLT)]
     assert [{name: row[name] for name in expected[0]} for row in deployment.usage()] == expected
 
 
-def test_the_billing_guide_prices_each_kind_of_token(dev):
+def test_keyward_usage_prices_each_kind_of_token(dev):
+    prices = ["--input=0.5", "--cached-input=0.05", "--cache-write=0.625", "--output=1.5"]
+    dev.keyward("price", "set", MODEL, "--group", dev.group, *prices)
     key = dev.http.post(f"groups/{dev.group}/api_keys", json={}).json()["api_key"]
     report = {"key": key, "model": MODEL, "tokens": 23_000_000, "request_id": "priced"}
     report |= {"input_tokens": 22_000_000, "output_tokens": 1_000_000}
     report |= {"cached_tokens": 10_000_000, "cache_write_tokens": 8_000_000}
     dev.http.post("usage", json=report).raise_for_status()
-    line = dev.shell(code_block("docs/guides/billing.md", "$prices"))
-    assert line.split() == ["sample", MODEL, str(round(4 * 0.5 + 10 * 0.05 + 8 * 0.625 + 1.5))]
+    [line] = dev.keyward("usage")["items"]
+    assert (line["external_entity_id"], line["model"]) == ("sample", MODEL)
+    assert line["cost"] == str(round(4 * 0.5 + 10 * 0.05 + 8 * 0.625 + 1.5))
