@@ -7,13 +7,14 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from decimal import Decimal
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import anthropic
 import openai
 import pytest
 
-from conftest import CLI, code_block, free_port, running
+from conftest import CLI, avoid_midnight, code_block, free_port, running
 
 MODEL = "lab/model"
 PROMPT = "1, 2, 3, 4,"
@@ -57,6 +58,10 @@ class Proxy:
     def counted(self):
         [limit] = self.dev.http.get(f"groups/{self.dev.group}/usage").json()["usage"][MODEL]
         return limit["current_usage"] or 0
+
+    def budget(self):
+        [budget] = self.dev.http.get(f"groups/{self.dev.group}/budgets").json()["items"]
+        return {name: Decimal(budget[name]) for name in ("spent", "held", "remaining")}
 
     def calls(self, expected):
         """Waits for the expected number of `call` log lines, and returns them."""
@@ -261,6 +266,55 @@ def test_a_rejection_raises_the_matching_exception_without_retries(
     assert error_code(sdk.RateLimitError, proxy.key, MODEL) == "USAGE_EXCEEDED"
     assert [call["status"] for call in proxy.calls(3)] == [401, 403, 429]
     assert proxy.counted() == 100
+
+
+@pytest.mark.parametrize("stream", [False, True], ids=["unstreamed", "streamed"])
+@pytest.mark.parametrize(
+    ("sdk", "count", "error_type"),
+    [(openai, count_chat, "insufficient_quota"), (anthropic, count_messages, "billing_error")],
+)
+def test_a_prepaid_customer_is_served_until_the_credit_is_gone_and_after_a_top_up(
+    dev, proxy, sdk, count, error_type, stream
+):
+    avoid_midnight()
+    group = f"--group={dev.group}"
+    prices = ["--input=100", "--cached-input=12.5", "--output=400", "--per-request=0.0001"]
+    dev.keyward("price", "set", MODEL, group, *prices)
+    dev.keyward("group", "update", dev.group, "--budget=total=0")
+    dev.keyward("credit", "add", "0.01", group, "--id=trial")
+
+    sent, costs = [], []
+    http_client = sdk.DefaultHttpxClient(event_hooks={"request": [sent.append]})
+    customer = proxy.client(sdk).with_options(http_client=http_client)
+    assert customer.max_retries > 0
+
+    def call():
+        prompt, cached, output = count(customer, stream)
+        millionths = (prompt - cached) * 100 + cached * Decimal("12.5") + output * 400
+        costs.append(millionths / 1_000_000 + Decimal("0.0001"))
+        # Until the call is settled, its hold could get the next one a 429.
+        eventually(lambda: proxy.budget()["spent"], sum(costs))
+
+    with pytest.raises(sdk.APIStatusError, match="Insufficient credit") as raised:
+        for _ in range(10):
+            call()
+    response, served = raised.value.response, len(costs)
+    assert (response.status_code, response.json()["error"]["type"]) == (402, error_type)
+    assert response.headers["x-should-retry"] == "false"
+    assert served >= 2 and len(sent) == served + 1
+    # Less than a call's cost is left, or overdrawn.
+    assert abs(proxy.budget()["remaining"]) < costs[-1]
+
+    dev.keyward("credit", "add", "1", group, "--id=payment")
+    call()
+    assert len(sent) == served + 2
+    statuses = sorted(line["status"] for line in proxy.calls(len(sent)))
+    assert statuses == [200] * len(costs) + [402]
+
+    [line] = dev.keyward("usage")["items"]
+    cost = Decimal(line["cost"])
+    assert (line["requests"], line["unpriced_requests"], cost) == (len(costs), 0, sum(costs))
+    assert proxy.budget() == {"spent": cost, "held": 0, "remaining": Decimal("1.01") - cost}
 
 
 FIRST_EVENTS = {
