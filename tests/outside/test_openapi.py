@@ -21,6 +21,7 @@ CONFIG = """
 exclude-operation-id = "delete_group"
 parameters.group_id = {{ dictionary = "groups", probability = 0.7 }}
 parameters.prefix = {{ dictionary = "prefixes", probability = 0.7 }}
+parameters."body.group_id" = {{ dictionary = "groups", probability = 0.7 }}
 parameters."body.key" = {{ dictionary = "keys", probability = 0.4 }}
 parameters."body.prefix" = {{ dictionary = "prefixes", probability = 0.2 }}
 parameters."body.digest" = {{ dictionary = "digests", probability = 0.7 }}
@@ -34,6 +35,10 @@ digests.values = {digests}
 
 
 def test_no_response_is_a_5xx_or_undocumented(dev):
+    # Without these, every credit would be a 400, and no verdict would have a budget.
+    budgets = [f"--budget={unit}=1000" for unit in ("day", "month", "total")]
+    dev.keyward("price", "set", "lab/model", "--group", dev.group, "--input=0.5", "--output=1.5")
+    dev.keyward("group", "update", dev.group, *budgets)
     keys = [dev.http.post(f"groups/{dev.group}/api_keys").json()["api_key"] for _ in range(200)]
     values = {"groups": [dev.group], "prefixes": [key[:16] for key in keys], "keys": keys}
     values["digests"] = [sha(key.encode()).hexdigest() for key in keys for sha in (sha256, sha512)]
