@@ -44,6 +44,8 @@ def moto(tmp_path):
 
     with running(["moto_server", "-H", "127.0.0.1", "-p", str(port)], stderr=subprocess.DEVNULL):
         wait_for_port(port)
+        # moto loads its DynamoDB on the first call, which can outlast Keyward's attempt timeout.
+        boto3.client("dynamodb", endpoint_url=endpoint).list_tables()
         assert cli("table", "create")["created"]
         yield SimpleNamespace(cli=cli, endpoint=endpoint, environment=environment)
 
