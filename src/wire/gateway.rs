@@ -112,7 +112,7 @@ pub fn rejection(verdict: &Verdict, dialect: ErrorDialect, advice: Option<&str>)
         VerdictCode::Disabled => (StatusCode::FORBIDDEN, "This API key is paused".to_owned()),
         VerdictCode::ModelNotAllowed if verdict.reason == Some(VerdictReason::NoPrice) => (
             StatusCode::FORBIDDEN,
-            "This model has no price, so an API key with a budget may not use it".to_owned(),
+            "This model has no price for this kind of request, so an API key with a budget may not use it".to_owned(),
         ),
         VerdictCode::UsageExceeded if let Some(unit) = budget_unit => {
             (StatusCode::PAYMENT_REQUIRED, describe_exhausted_budget(unit).to_owned())

@@ -76,7 +76,7 @@ fn key_status_shows_a_keys_own_budget_by_key_or_by_prefix() {
     run("register --customer sample --budget total=1 --limit requests/day=9");
     run(&format!("credit add 2 --prefix {} --id pay", prefix(&key(1))));
     run("key update --name kept");
-    for selector in [String::new(), prefix(&key(1))] {
+    for selector in ["-".to_owned(), prefix(&key(1))] {
         let lines = collapse_spaces(&run(&format!("key status {selector}")).stdout);
         assert!(lines.iter().any(|line| line.starts_with("all 9 requests/day 0 9 ")), "{lines:?}");
         assert_eq!(lines.last().unwrap(), "total 1 2 0 0 3 this key");

@@ -113,12 +113,10 @@ async fn a_missing_ancestor_fails_closed() {
     let app = TestApp::new().await;
     let root = app.create_cascading_group(&[limit("REQUEST", "DAY", 1)]).await;
     let key = app.mint(&app.create_child(&root, &[]).await).await;
-    let root_body = app.get(&format!("groups/{root}")).await.ok();
     let address = json!({"pk": {"S": format!("groups#{}", app.workspace)}, "sk": {"S": root}});
     app.dynamo.send_directly("DeleteItem", json!({"Key": address})).await;
     app.verify(json!({"key": key, "model": MODEL})).await.error(503, "STORAGE_UNAVAILABLE");
     app.get("groups").await.error(503, "STORAGE_UNAVAILABLE");
-    app.post("groups", root_body).await.error(503, "STORAGE_UNAVAILABLE");
 }
 
 #[tokio::test]

@@ -92,10 +92,10 @@ async fn items_from_a_newer_release_fail_closed() {
     let slug = hex::encode(Sha256::digest(MODEL));
     let key_item = format!("key#workspace001#{}", prefix(&key(1)));
     let cases = [
-        (key_item.clone(), "-", "format", json!({"N": "4"})),
+        (key_item.clone(), "-", "format", json!({"N": "5"})),
         (key_item, "-", "hash", json!({"S": "argon2:abc"})),
-        ("groups#workspace001".to_owned(), ROOT, "format", json!({"N": "4"})),
-        (format!("counter#workspace001#{ROOT}#{slug}"), "-", "format", json!({"N": "4"})),
+        ("groups#workspace001".to_owned(), ROOT, "format", json!({"N": "5"})),
+        (format!("counter#workspace001#{ROOT}#{slug}"), "-", "format", json!({"N": "5"})),
     ];
     for (pk, sk, attribute, value) in cases {
         let app = load_format(1).await;
@@ -290,18 +290,33 @@ async fn recorded(app: &TestApp) -> [u64; 2] {
     [sum(&totals, "requests"), sum(&totals, "total_tokens")]
 }
 
+/// Adds them to an event, a total, a group or a key, with their values for 0.3's data.
+fn add_fields_new_in_0_4(item: &mut Value) {
+    let has = |field| item.get(field).is_some();
+    let added = if has("idempotencyKey") {
+        item["tokens"]["cacheWriteTokens"] = json!(0);
+        json!({"cost": null})
+    } else if has("total_tokens") {
+        json!({"cache_write_tokens": 0, "cost": "0", "unpriced_requests": item["requests"]})
+    } else if has("hierarchy") {
+        json!({"prices": [], "effective_prices": [], "budgets": []})
+    } else if has("allowed_models") {
+        json!({"budgets": []})
+    } else {
+        json!({})
+    };
+    item.as_object_mut().unwrap().extend(added.as_object().unwrap().clone());
+}
+
 #[tokio::test]
-async fn a_0_3_table_gives_the_responses_that_0_3_gave_with_no_cache_writes() {
+async fn a_0_3_table_gives_the_responses_that_0_3_gave_with_new_fields_empty() {
     let (app, client_state) = load_metered_0_3_table().await;
     // The paths include a page of events at a cursor that 0.3 issued.
     for (path, expected) in client_state["responses"].as_object().unwrap() {
         let mut expected = expected.clone();
-        for item in expected.get_mut("items").and_then(Value::as_array_mut).into_iter().flatten() {
-            if path.starts_with("events") {
-                item["tokens"]["cacheWriteTokens"] = json!(0);
-            } else if path.starts_with("usage/daily") {
-                item["cache_write_tokens"] = json!(0);
-            }
+        match expected.get_mut("items").and_then(Value::as_array_mut) {
+            Some(items) => items.iter_mut().for_each(add_fields_new_in_0_4),
+            None => add_fields_new_in_0_4(&mut expected),
         }
         // So this also shows that 0.3 can read this release's cursors.
         assert_eq!(app.get(path).await.ok(), expected, "{path}");
