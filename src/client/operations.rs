@@ -53,6 +53,14 @@ impl Client {
     }
 
     pub async fn verify(&self, request: &VerifyRequest) -> Result<Verdict, ClientError> {
+        self.verify_as(request).await
+    }
+
+    /// Like [`Self::verify`], for a caller that parses the verdict in its own way.
+    pub async fn verify_as<T: DeserializeOwned>(
+        &self,
+        request: &VerifyRequest,
+    ) -> Result<T, ClientError> {
         self.http.post_with_resend("verify", request).await
     }
 

@@ -13,6 +13,8 @@ use super::background;
 use super::error::ProxyError;
 use super::metering::held_reservation::HeldReservation;
 use super::metering::outbox::Outbox;
+use super::overload::VerifyPermit;
+use super::verdict::RawVerdict;
 use crate::domain::usage::TokenUsage;
 use crate::wire::verdict::{Verdict, VerifyRequest};
 
@@ -29,12 +31,15 @@ pub async fn verify(
     outbox: Arc<Outbox>,
     request_id: String,
     request: VerifyRequest,
+    permit: VerifyPermit,
 ) -> Result<VerifyResult, ProxyError> {
     let owned_outbox = outbox.clone();
     let mut pending = Box::pin(async move {
-        owned_outbox.keyward.verify(&request).await.map(|verdict| VerifyResult { request, verdict })
+        let verdict = owned_outbox.keyward.verify_as::<RawVerdict>(&request).await?.interpret()?;
+        permit.record(verdict.code, verdict.holder.as_ref().map(|holder| &holder.group_id));
+        Ok(VerifyResult { request, verdict })
     });
-    let result = with_verify_timeout(&mut pending).await.inspect_err(|_| {
+    with_verify_timeout(&mut pending).await.inspect_err(|_| {
         background::spawn(&outbox.clone(), async move {
             // The call has already been rejected, so a late verdict is settled at zero tokens.
             if let Ok(VerifyResult { request, verdict }) = pending.await
@@ -43,8 +48,7 @@ pub async fn verify(
                 held.settle(&outbox, TokenUsage::default());
             }
         });
-    })?;
-    result.map_err(|error| ProxyError::VerifyFailed { cause: error.to_string() })
+    })?
 }
 
 pub async fn with_verify_timeout<T>(request: impl Future<Output = T>) -> Result<T, ProxyError> {

@@ -6,11 +6,13 @@ use std::time::Duration;
 use axum::http::HeaderValue;
 
 use super::metering::outbox::Outbox;
+use super::overload::Overload;
 use super::request::RequestRules;
 use super::upstream::client::UpstreamClient;
 
 pub struct ProxyConfig {
     pub outbox: Arc<Outbox>,
+    pub overload: Arc<Overload>,
     pub upstreams: UpstreamClient,
     pub rules: RequestRules,
     /// The origins that browsers may call from, or `*` for any. Empty disables CORS.

@@ -11,8 +11,9 @@ use std::time::Instant;
 use axum::http::{HeaderMap, HeaderValue};
 use axum::response::Response;
 use futures_util::future::BoxFuture;
+use secrecy::SecretString;
 
-use super::admission::{VerifyResult, verify};
+use super::admission::{VerifyResult, verify, with_verify_timeout};
 use super::background;
 use super::error::ProxyError;
 use super::metering::bill::BillingState;
@@ -20,6 +21,7 @@ use super::metering::held_reservation::HeldReservation;
 use super::metering::outbox::{Outbox, PendingSave};
 use super::metering::usage::ModelApi;
 use super::metering::usage::observed::ObservedUsage;
+use super::overload::{Overload, QuotaPermit, VerifyPermit};
 use super::route::Route;
 use super::telemetry::log::{CallIdentity, LogEvent};
 use super::telemetry::metrics::METRICS;
@@ -45,13 +47,16 @@ pub struct CallContext {
     pub limit_headers: HeaderMap,
     pending_verdict: Option<PendingVerdict>,
     held_reservation: Option<HeldReservation>,
+    /// The call's place among its group's concurrent calls.
+    pub slot: Option<QuotaPermit>,
     pub outbox: Arc<Outbox>,
+    overload: Arc<Overload>,
     started: Instant,
     has_sent_first_byte: bool,
 }
 
 impl CallContext {
-    pub fn new(outbox: &Arc<Outbox>, route: Option<Route>) -> Self {
+    pub fn new(outbox: &Arc<Outbox>, overload: &Arc<Overload>, route: Option<Route>) -> Self {
         METRICS.open_calls.inc();
         // Clients and model servers reuse their request ids, so the proxy generates its own.
         let request_id = format!("req_{:032x}", rand::random::<u128>());
@@ -66,7 +71,9 @@ impl CallContext {
             limit_headers: HeaderMap::new(),
             pending_verdict: None,
             held_reservation: None,
+            slot: None,
             outbox: outbox.clone(),
+            overload: overload.clone(),
             started: Instant::now(),
             has_sent_first_byte: false,
         }
@@ -85,15 +92,30 @@ impl CallContext {
         if request.size.is_stated() {
             self.outbox.check_capacity(&request.key, None).map_err(ProxyError::Backpressure)?;
         }
+        let permit = self.verify_permit(&request.key).await?;
+        // A call that is rejected here has spent nothing. An unknown key's slot must wait for its verdict.
+        if let Some(group) = permit.group.as_ref().filter(|_| request.model.is_some()) {
+            let reserved = self.overload.reserve_call(&mut self.slot, group);
+            reserved.inspect_err(|_| self.identity.group_id = Some(group.clone()))?;
+        }
         // If the client disconnects during this wait, Keyward still reserves the tokens. The future
         // is stored in the context so that `drop` can finish it.
-        let pending =
-            Box::pin(verify(self.outbox.clone(), self.identity.request_id.clone(), request));
+        let pending = Box::pin(verify(
+            self.outbox.clone(),
+            self.identity.request_id.clone(),
+            request,
+            permit,
+        ));
         let verify_started = Instant::now();
         let result = self.pending_verdict.insert(pending).await;
         METRICS.verdict_seconds.observe(verify_started.elapsed().as_secs_f64());
         self.pending_verdict = None;
         self.apply_verdict(result?)
+    }
+
+    /// Waits until the key may be sent to Keyward.
+    pub async fn verify_permit(&mut self, key: &SecretString) -> Result<VerifyPermit, ProxyError> {
+        with_verify_timeout(self.overload.keys.acquire(key)).await?.map_err(ProxyError::KeyRejected)
     }
 
     fn apply_verdict(
@@ -113,8 +135,12 @@ impl CallContext {
         };
         let check_capacity = || self.outbox.check_capacity(&request.key, Some(&holder.group_id));
         let capacity = request.size.is_stated().then(check_capacity);
+        let is_forwarded = request.model.is_some();
         self.held_reservation = HeldReservation::new(&self.identity.request_id, request, &verdict);
         capacity.transpose().map_err(ProxyError::Backpressure)?;
+        if is_forwarded {
+            self.overload.reserve_call(&mut self.slot, &holder.group_id)?;
+        }
         Ok(verdict)
     }
 
@@ -150,7 +176,7 @@ impl CallContext {
     /// it. So a successor context awaits it in a background task, and is logged and settled instead
     /// of this one.
     fn finish_in_background(&self, pending_verdict: PendingVerdict) {
-        let mut successor = Self::new(&self.outbox, self.route);
+        let mut successor = Self::new(&self.outbox, &self.overload, self.route);
         successor.identity = self.identity.clone();
         successor.started = self.started;
         (successor.status, successor.error_code) = (self.status, self.error_code.clone());

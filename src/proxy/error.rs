@@ -4,8 +4,10 @@ use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 
 use super::metering::outbox::Backpressure;
+use super::overload::KeyRejection;
+use crate::client::ClientError;
 use crate::domain::limits::LimitType;
-use crate::wire::gateway::{self, ErrorDialect, error_response};
+use crate::wire::gateway::{self, ErrorDialect, RejectionCode, error_response};
 use crate::wire::verdict::{Verdict, VerdictCode};
 
 /// The `cause` logged for a call that is aborted at the drain timeout.
@@ -16,10 +18,16 @@ pub const RESTARTING_MESSAGE: &str = "The gateway is restarting";
 pub enum ProxyError {
     RouteNotFound,
     MissingKey,
+    /// No key has this length.
+    MalformedKey,
+    /// The key was not sent to Keyward, to protect it from a flood.
+    KeyRejected(KeyRejection),
+    /// The key's group is at `--max-concurrent-per-group`.
+    TooManyConcurrentCalls,
     BodyTooLarge,
     /// The connection failed or timed out before the body was complete.
     BodyTruncated,
-    /// Other requests are using the entire memory budget for unverified bodies.
+    /// The group's other requests are using its share of the memory for bodies.
     BodyMemoryExhausted,
     /// The message is sent to the client.
     InvalidBody {
@@ -31,6 +39,8 @@ pub enum ProxyError {
     },
     /// Keyward's verdict is not `VALID`.
     Denied(Box<Verdict>),
+    /// Keyward rejected the call with a code that this release does not know.
+    UnknownRejection,
     /// The call alone exceeds a token limit, so retrying can never succeed.
     LargerThanLimit {
         verdict: Box<Verdict>,
@@ -52,6 +62,12 @@ pub enum ProxyError {
     Backpressure(Backpressure),
     /// The proxy is shutting down, and `--drain-timeout` has expired.
     DrainTimeout,
+}
+
+impl From<ClientError> for ProxyError {
+    fn from(error: ClientError) -> Self {
+        Self::VerifyFailed { cause: error.to_string() }
+    }
 }
 
 impl ProxyError {
@@ -82,15 +98,36 @@ impl ProxyError {
                 error_response(StatusCode::NOT_FOUND, "ROUTE_NOT_FOUND", "No such route")
             }
             Self::MissingKey => rejection(&Verdict::NOT_FOUND),
+            Self::MalformedKey => logged_as("MALFORMED_KEY", rejection(&Verdict::NOT_FOUND)),
+            &Self::KeyRejected(KeyRejection::RepeatedFailure(code)) => logged_as(
+                "REPEATED_INVALID_KEY",
+                rejection(&Verdict { code, ..Verdict::NOT_FOUND }),
+            ),
+            Self::KeyRejected(KeyRejection::TooManyUnknownKeys) => retry_shortly(
+                "TOO_MANY_UNKNOWN_KEYS",
+                "API key verification is temporarily overloaded. Retry shortly",
+            ),
+            Self::TooManyConcurrentCalls => {
+                let message = "Too many concurrent requests. Retry when one has finished";
+                let response =
+                    error_response(StatusCode::TOO_MANY_REQUESTS, "CONCURRENCY_LIMITED", message);
+                ([(header::RETRY_AFTER, "1")], response).into_response()
+            }
+            Self::UnknownRejection => error_response(
+                StatusCode::FORBIDDEN,
+                "UNKNOWN_REJECTION",
+                "This API key may not make this request",
+            ),
             Self::BodyTooLarge => error_response(
                 StatusCode::PAYLOAD_TOO_LARGE,
                 "BODY_TOO_LARGE",
                 "Request body is larger than 64 MiB",
             ),
             Self::BodyTruncated => invalid("Request body was truncated or timed out"),
-            Self::BodyMemoryExhausted => {
-                unavailable("Too many concurrent large requests. Retry shortly")
-            }
+            Self::BodyMemoryExhausted => retry_shortly(
+                "BODY_MEMORY_FULL",
+                "Too many concurrent large requests. Retry shortly",
+            ),
             Self::InvalidBody { message } => invalid(message),
             Self::VerifyFailed { .. } => {
                 unavailable("API key verification is temporarily unavailable")
@@ -142,6 +179,13 @@ impl ProxyError {
             _ => None,
         }
     }
+}
+
+/// The client gets the response that Keyward's verdict would have caused, and only the log and the
+/// metrics show that Keyward was not asked.
+fn logged_as(code: &str, mut response: Response) -> Response {
+    response.extensions_mut().insert(RejectionCode(code.to_owned()));
+    response
 }
 
 fn invalid(message: &str) -> Response {

@@ -6,9 +6,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::body::Bytes;
 use axum::http::request::Parts;
-use axum::http::{StatusCode, header};
+use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use futures_util::future::OptionFuture;
 use hyper::body::Incoming;
@@ -20,19 +19,22 @@ use super::error::ProxyError;
 use super::metering::bill::BillingState;
 use super::metering::outbox::Outbox;
 use super::metering::usage::ModelApi;
-use super::request::body;
+use super::overload::{Overload, QuotaPermit};
+use super::request::body::{self, BodyReader};
 use super::request::{RequestRules, ScannedRequest, TokenEstimate};
 use super::response::{DrainDeadline, UpstreamResponse, relay};
 use super::route::{Route, model_id};
 use super::upstream::client::UpstreamClient;
 use super::upstream::headers;
 use super::{key_info, models};
+use crate::domain::key::{MAX_ADOPTED_LENGTH, MIN_HASHED_LENGTH};
 use crate::domain::money::CallSize;
 use crate::wire::gateway;
 use crate::wire::verdict::{Verdict, VerifyRequest};
 
 pub struct Handler {
     pub outbox: Arc<Outbox>,
+    pub overload: Arc<Overload>,
     pub upstreams: UpstreamClient,
     pub rules: RequestRules,
     pub heartbeat: Option<Duration>,
@@ -52,16 +54,20 @@ impl Handler {
         mut deadline: Option<DrainDeadline>,
     ) -> Response {
         let (head, body) = request.into_parts();
-        let mut ctx = CallContext::new(&self.outbox, route);
+        let mut body = BodyReader::new(&head.headers, body);
+        let mut ctx = CallContext::new(&self.outbox, &self.overload, route);
         let outcome = tokio::select! {
             biased;
             Some(()) = OptionFuture::from(deadline.as_mut()) => Err(ProxyError::DrainTimeout),
-            outcome = self.run(&mut ctx, route, head, body) => outcome,
+            outcome = self.run(&mut ctx, route, head, &mut body) => outcome,
         };
 
         let mut proxy_headers = std::mem::take(&mut ctx.limit_headers);
         ctx.add_request_id(&mut proxy_headers);
         headers::alias_request_id(&mut proxy_headers);
+        if body.discard() {
+            proxy_headers.insert(header::CONNECTION, HeaderValue::from_static("close"));
+        }
         let mut response = match outcome {
             Err(error) => ctx.fail(&error),
             Ok(HandlerResponse::Local(response)) => {
@@ -82,10 +88,14 @@ impl Handler {
         ctx: &mut CallContext,
         route: Option<Route>,
         head: Parts,
-        body: Incoming,
+        body: &mut BodyReader,
     ) -> Result<HandlerResponse, ProxyError> {
         let route = route.ok_or(ProxyError::RouteNotFound)?;
         let key = headers::customer_key(&head.headers).ok_or(ProxyError::MissingKey)?;
+        if !(MIN_HASHED_LENGTH..=MAX_ADOPTED_LENGTH).contains(&key.expose_secret().chars().count())
+        {
+            return Err(ProxyError::MalformedKey);
+        }
         Ok(match route.api() {
             None if route == Route::Model => {
                 HandlerResponse::Local(get_model(ctx, key, head.uri.path()).await?)
@@ -100,6 +110,27 @@ impl Handler {
         })
     }
 
+    /// A large body's memory is charged to the key's group, so an unknown key is identified first.
+    async fn read_body(
+        &self,
+        ctx: &mut CallContext,
+        key: &SecretString,
+        body: &mut BodyReader,
+    ) -> Result<(Vec<u8>, Option<QuotaPermit>), ProxyError> {
+        if let Some(small) = body.read_small().await? {
+            return Ok((small, None));
+        }
+        let group = match self.overload.keys.known(key) {
+            Some(known) => known.group,
+            None => {
+                let verdict = ctx.admit(VerifyRequest::identify(key.clone())).await?;
+                verdict.holder.ok_or(ProxyError::MissingKey)?.group_id
+            }
+        };
+        let body = body.read_large(&self.overload, &group).await;
+        body.inspect_err(|_| ctx.identity.group_id = Some(group))
+    }
+
     async fn forward(
         &self,
         ctx: &mut CallContext,
@@ -107,10 +138,10 @@ impl Handler {
         api: ModelApi,
         key: SecretString,
         head: Parts,
-        body: Incoming,
+        body: &mut BodyReader,
     ) -> Result<UpstreamResponse, ProxyError> {
         // 1. Read the body, which names the model and so the upstream.
-        let (body, memory_permit) = body::read(body).await?;
+        let (body, memory_permit) = self.read_body(ctx, &key, body).await?;
         let request = ScannedRequest::scan(api, body, &self.rules)
             .map_err(|message| ProxyError::InvalidBody { message })?;
         let (model, estimate, isolation) =
@@ -124,14 +155,17 @@ impl Handler {
 
         // 2. Verify the key and reserve the call's tokens. `count_tokens` reserves none, so it is
         // neither settled nor recorded.
+        if self.overload.needs_fresh_verdict(&key) {
+            ctx.admit(VerifyRequest::identify(key.clone())).await?;
+        }
         let is_count_only = route == Route::CountTokens;
         let verdict = if is_count_only {
             ctx.admit(VerifyRequest { key, model: Some(model), size: CallSize::default() }).await?
         } else {
             reserve(ctx, key, model, estimate).await?
         };
-        // The model may take minutes, and other calls need the budget for unverified bodies.
-        drop((memory_permit, head));
+        // The model may take minutes.
+        drop(head);
         let mut cache_salt = None;
         if let Some((holder, grant)) = verdict.admitted() {
             upstream_headers.extend(gateway::identity_headers(holder));
@@ -143,7 +177,7 @@ impl Handler {
         // 3. Forward the request, and wait for the response headers.
         let (strips_usage_chunk, prompt_estimate) =
             (request.injected_include_usage, estimate.prompt);
-        let body = Bytes::from(request.into_body(cache_salt));
+        let body = body::with_permit(request.into_body(cache_salt), memory_permit);
         ctx.bill = if is_count_only {
             BillingState::CountOnly
         } else {

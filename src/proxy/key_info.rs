@@ -18,7 +18,7 @@ use crate::domain::time::Timestamp;
 use crate::wire::error::Code;
 use crate::wire::json::Json;
 use crate::wire::status::{BudgetStatus, KeyStatus};
-use crate::wire::verdict::Verdict;
+use crate::wire::verdict::{Verdict, VerdictCode};
 
 #[derive(Serialize)]
 struct Envelope {
@@ -83,13 +83,23 @@ impl From<KeyStatus> for KeyInfo {
 
 pub async fn get(ctx: &mut CallContext, key: SecretString) -> Result<Response, ProxyError> {
     let denied = |code| ProxyError::Denied(Box::new(Verdict { code, ..Verdict::NOT_FOUND }));
-    let status = match with_verify_timeout(ctx.outbox.keyward.key_status(key)).await? {
-        Ok(status) => status,
-        Err(error) if error.code() == Some(Code::KeyNotFound) => {
-            return Err(ProxyError::MissingKey);
+    let (permit, outbox) = (ctx.verify_permit(&key).await?, ctx.outbox.clone());
+    // In a task of its own, so that an invalid key is counted even if its client disconnects.
+    let lookup = tokio::spawn(async move {
+        let status = outbox.keyward.key_status(key).await;
+        match &status {
+            Ok(status) => permit.record(status.state.into(), Some(&status.group_id)),
+            Err(error) if error.code() == Some(Code::KeyNotFound) => {
+                permit.record(VerdictCode::NotFound, None);
+                return Err(denied(VerdictCode::NotFound));
+            }
+            Err(_) => {}
         }
-        Err(error) => return Err(ProxyError::VerifyFailed { cause: error.to_string() }),
-    };
+        Ok(status?)
+    });
+    let joined = with_verify_timeout(lookup).await?;
+    let status =
+        joined.map_err(|error| ProxyError::VerifyFailed { cause: error.to_string() })??;
     ctx.identity.prefix = Some(status.prefix.clone());
     ctx.identity.group_id = Some(status.group_id.clone());
     ctx.identity.customer = Some(status.external_entity_id.clone());

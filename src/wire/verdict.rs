@@ -115,6 +115,13 @@ pub struct Grant {
     pub reservation: Option<String>,
 }
 
+impl VerdictCode {
+    /// Whether the key authenticates nobody, which HTTP answers with a 401.
+    pub fn is_invalid_key(self) -> bool {
+        matches!(self, Self::NotFound | Self::Revoked | Self::Expired)
+    }
+}
+
 impl From<KeyState> for VerdictCode {
     fn from(state: KeyState) -> Self {
         match state {

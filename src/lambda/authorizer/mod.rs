@@ -17,7 +17,7 @@ use crate::api::{App, AuthorizationRecord};
 use crate::domain::id::Id;
 use crate::service::{self, Billing, Call, KeyLookup};
 use crate::store::{ReadSet, StoreError};
-use crate::wire::verdict::{Verdict, VerdictCode};
+use crate::wire::verdict::Verdict;
 
 pub struct Authorizer {
     pub app: App,
@@ -74,11 +74,10 @@ impl Authorizer {
 }
 
 fn response(format: &ResponseFormat, verdict: &Verdict) -> Result<Value, InvocationError> {
-    use VerdictCode::{Expired, NotFound, Revoked};
     let ResponseFormat::Policy { resource, is_rest } = format else {
         return Ok(json!({"isAuthorized": verdict.valid, "context": context(verdict)}));
     };
-    if *is_rest && matches!(verdict.code, NotFound | Revoked | Expired) {
+    if *is_rest && verdict.code.is_invalid_key() {
         return Err(InvocationError::Unauthorized);
     }
     let statement = json!({

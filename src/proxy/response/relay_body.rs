@@ -67,14 +67,22 @@ impl<F: BodyFilter> Body for RelayBody<F> {
         cx: &mut Context<'_>,
     ) -> Poll<Option<io::Result<Frame<Bytes>>>> {
         let Some(relay) = &mut self.get_mut().0 else { return Poll::Ready(None) };
-        while let Some(bytes) = ready!(relay.poll_chunk(cx))? {
-            if !bytes.is_empty() {
-                relay.ctx.record_first_byte();
-                relay.heartbeat.iter_mut().for_each(Heartbeat::postpone);
-                return Poll::Ready(Some(Ok(Frame::data(bytes))));
+        let bytes = loop {
+            match relay.poll_chunk(cx)? {
+                Poll::Ready(None) => return Poll::Ready(None),
+                Poll::Ready(Some(bytes)) if bytes.is_empty() => {}
+                Poll::Ready(Some(bytes)) => {
+                    relay.ctx.record_first_byte();
+                    break bytes;
+                }
+                Poll::Pending => match &mut relay.heartbeat {
+                    Some(heartbeat) => break ready!(heartbeat.poll(cx)),
+                    None => return Poll::Pending,
+                },
             }
-        }
-        Poll::Ready(None)
+        };
+        relay.heartbeat.iter_mut().for_each(Heartbeat::postpone);
+        Poll::Ready(Some(Ok(Frame::data(bytes))))
     }
 }
 
@@ -83,7 +91,6 @@ impl<F: BodyFilter> Body for RelayBody<F> {
 impl<F: BodyFilter> Drop for RelayBody<F> {
     fn drop(&mut self) {
         let Some(mut relay) = self.0.take().filter(Relay::awaits_usage) else { return };
-        relay.heartbeat = None;
         background::spawn(&relay.ctx.outbox.clone(), async move {
             let read_usage = async {
                 while relay.awaits_usage() && poll_fn(|cx| relay.poll_chunk(cx)).await.is_ok() {}
@@ -102,7 +109,9 @@ impl<F: BodyFilter> Relay<F> {
     fn poll_chunk(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<Option<Bytes>>> {
         if self.withheld.is_none() {
             let Some(bytes) = ready!(self.poll_upstream(cx))? else { return Poll::Ready(Ok(None)) };
-            let Some(saving) = self.save_if_complete() else { return Poll::Ready(Ok(Some(bytes))) };
+            let Some(saving) = self.finish_if_complete() else {
+                return Poll::Ready(Ok(Some(bytes)));
+            };
             self.withheld = Some((saving, bytes));
         }
         if let Some((saving, _)) = &mut self.withheld {
@@ -112,7 +121,7 @@ impl<F: BodyFilter> Relay<F> {
     }
 
     fn poll_upstream(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<Option<Bytes>>> {
-        let Self { upstream, filter, heartbeat, deadline, ctx, .. } = self;
+        let Self { upstream, filter, deadline, ctx, .. } = self;
         let Some(body) = upstream else { return Poll::Ready(Ok(None)) };
         let is_past_deadline = deadline.as_mut().is_some_and(|at| Pin::new(at).poll(cx).is_ready());
         let last = if is_past_deadline {
@@ -128,21 +137,22 @@ impl<F: BodyFilter> Relay<F> {
                 }
                 Poll::Ready(Some(Err(error))) => filter.on_end(Some(error.to_string())),
                 Poll::Ready(None) => filter.on_end(None),
-                Poll::Pending => {
-                    let comment = heartbeat.as_mut().map_or(Poll::Pending, |beat| beat.poll(cx));
-                    return comment.map(|comment| Ok(Some(comment)));
-                }
+                Poll::Pending => return Poll::Pending,
             }
         };
         *upstream = None;
         Poll::Ready(last.map(Some))
     }
 
-    fn save_if_complete(&mut self) -> Option<PendingSave> {
-        let is_complete = self.ctx.outbox.is_persistent()
-            && (self.upstream.as_ref().is_none_or(Incoming::is_end_stream)
-                || self.filter.is_answer_complete());
-        is_complete.then(|| self.ctx.save_usage(&self.filter.usage()))?
+    /// Runs before the client can receive the end of its answer, and so start its next call.
+    fn finish_if_complete(&mut self) -> Option<PendingSave> {
+        let is_complete = self.upstream.as_ref().is_none_or(Incoming::is_end_stream)
+            || self.filter.is_answer_complete();
+        if !is_complete {
+            return None;
+        }
+        self.ctx.slot = None;
+        self.ctx.outbox.is_persistent().then(|| self.ctx.save_usage(&self.filter.usage()))?
     }
 }
 

@@ -49,9 +49,10 @@ struct Server {
 
 impl Server {
     fn new(config: ProxyConfig) -> Self {
-        let ProxyConfig { outbox, upstreams, rules, cors_origins, heartbeat, timeouts } = config;
+        let ProxyConfig { outbox, overload, upstreams, rules, cors_origins, heartbeat, timeouts } =
+            config;
         Self {
-            handler: Handler { outbox, upstreams, rules, heartbeat },
+            handler: Handler { outbox, overload, upstreams, rules, heartbeat },
             cors: Cors::new(cors_origins),
             readiness: Readiness::default(),
             timeouts,
@@ -62,7 +63,8 @@ impl Server {
     async fn handle(&self, request: Request<Incoming>) -> Response {
         if self.cors.is_preflight(request.method()) {
             // A preflight never reaches the handler, so it is logged here, by dropping a context.
-            CallContext::new(&self.handler.outbox, None).status = StatusCode::OK.as_u16();
+            CallContext::new(&self.handler.outbox, &self.handler.overload, None).status =
+                StatusCode::OK.as_u16();
         }
         self.cors.apply(request, |request| self.dispatch(request)).await
     }

@@ -79,6 +79,9 @@ async fn respond(
         .into_response()
 }
 
+/// Pairs of a text and its replacement.
+pub type Rewrites = &'static [(&'static str, &'static str)];
+
 /// Injects faults into Keyward's responses to the proxy.
 #[derive(Default)]
 pub struct KeywardFaults {
@@ -89,12 +92,16 @@ pub struct KeywardFaults {
     pub responses_to_drop: AtomicUsize,
     /// How many usage reports have failed because Keyward was down.
     pub failed_reports: AtomicUsize,
+    /// Applied to each response's body.
+    pub rewrite: Mutex<Rewrites>,
 }
 
 pub struct ProxyFixture {
     pub dev: DevServer,
     pub key: String,
     pub url: String,
+    /// What the proxy printed at startup.
+    pub ready: Value,
     pub upstream: Arc<MockUpstream>,
     pub keyward_is_down: Arc<AtomicBool>,
     pub keyward_faults: Arc<KeywardFaults>,
@@ -183,7 +190,10 @@ impl ProxyFixture {
                 std::panic::resume_unwind(Box::new("the connection's task ends"));
             }
             drop(faults.hold.read().await);
-            (reply.status(), reply.bytes().await.unwrap()).into_response()
+            let (status, body) = (reply.status(), reply.text().await.unwrap());
+            let rewrites = *faults.rewrite.lock().unwrap();
+            (status, rewrites.iter().fold(body, |body, (from, to)| body.replace(from, to)))
+                .into_response()
         };
         let interceptor = serve(axum::Router::new().fallback(interceptor)).await;
         let shell = dev.shell.with([
@@ -205,10 +215,11 @@ impl ProxyFixture {
         let mut process = KillOnDrop(command.stdout(Stdio::piped()).stderr(log).spawn().unwrap());
         let ready =
             BufReader::new(process.0.stdout.take().unwrap()).lines().next().unwrap().unwrap();
-        let url = text(&serde_json::from_str::<Value>(&ready).unwrap()["url"]);
+        let ready: Value = serde_json::from_str(&ready).unwrap();
+        let url = text(&ready["url"]);
         // Discards the notification from the proxy's startup readiness check.
         keyward_faults.arrived.notified().now_or_never();
-        Self { dev, key, url, upstream, keyward_is_down, keyward_faults, process }
+        Self { dev, key, url, ready, upstream, keyward_is_down, keyward_faults, process }
     }
 
     /// Sets the upstream's response. With status 0 it never responds.

@@ -7,6 +7,8 @@ mod failures;
 mod fixture;
 mod isolation;
 mod metering;
+#[cfg(target_os = "linux")]
+mod overload;
 mod raw_client;
 #[cfg(unix)]
 mod reports;
@@ -17,3 +19,4 @@ mod shutdown;
 mod telemetry;
 mod timeouts;
 mod usage_formats;
+mod verdicts;

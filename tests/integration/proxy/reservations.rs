@@ -187,22 +187,23 @@ async fn error_for_a_call_larger_than_the_limit_gives_its_size_and_a_remedy() {
 async fn body_of_any_shape_uses_at_most_three_times_its_size_in_memory() {
     const SIZE: usize = 8 * 1024 * 1024;
     let fill = |part: &str| part.repeat(SIZE / part.len());
-    let call = |members: String| format!(r#"{{"model":"{MODEL}","stream":true,{members}}}"#);
+    let call = |members: String| format!(r#"{{"model":"other","stream":true,{members}}}"#);
     let nested = "[".repeat(SIZE / 2) + &"]".repeat(SIZE / 2);
     for (body, status) in [
-        (call(format!(r#""messages":[{}0]"#, fill(r#"{"a":0},"#))), 401),
-        (call(format!(r#""messages":{nested}"#)), 401),
+        (call(format!(r#""messages":[{}0]"#, fill(r#"{"a":0},"#))), 403),
+        (call(format!(r#""messages":{nested}"#)), 403),
         (call(format!(r#""messages":{}"#, fill("["))), 400),
-        (call(format!(r#"{}"a":0"#, fill(r#""":0,"#))), 401),
-        (call(format!(r#"{}"a":0"#, fill(r#""rid":0,"#))), 401),
-        (call(format!(r#""stream_options":{{{}"a":0}}"#, fill(r#""a":0,"#))), 401),
-        (call(format!(r#""\n{}":0"#, fill("ΐ"))), 401),
+        (call(format!(r#"{}"a":0"#, fill(r#""":0,"#))), 403),
+        (call(format!(r#"{}"a":0"#, fill(r#""rid":0,"#))), 403),
+        (call(format!(r#""stream_options":{{{}"a":0}}"#, fill(r#""a":0,"#))), 403),
+        (call(format!(r#""\n{}":0"#, fill("ΐ"))), 403),
         (format!(r#""{}""#, fill("\u{7f}")), 400),
     ] {
         // Peak memory never falls, so each body gets a new proxy.
         let proxy = ProxyFixture::start(LIMIT).await;
         let send = async |body: String| {
-            let request = http_client().post(format!("{}{CHAT}", proxy.url)).bearer_auth(key(1));
+            let request =
+                http_client().post(format!("{}{CHAT}", proxy.url)).bearer_auth(&proxy.key);
             request.body(body).send().await.unwrap().status()
         };
         let peak = || {
@@ -211,7 +212,7 @@ async fn body_of_any_shape_uses_at_most_three_times_its_size_in_memory() {
             let kib = status.split("VmHWM:").nth(1).unwrap().split_whitespace().next().unwrap();
             kib.parse::<usize>().unwrap() * 1024
         };
-        assert_eq!(send(stream_request().to_string()).await, 401);
+        assert_eq!(send(call(r#""a":0"#.to_owned())).await, 403);
         let before = peak();
         assert_eq!(send(body.clone()).await, status, "{body:.70}");
         let taken = peak() - before;

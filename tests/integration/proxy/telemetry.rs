@@ -10,7 +10,7 @@ use axum::body::Bytes;
 use axum::http::{HeaderMap, Uri};
 use axum::response::IntoResponse;
 
-use super::fixture::{CHAT, ProxyFixture, eventually, stream_request, text_event};
+use super::fixture::{CHAT, ProxyFixture, WAIT, eventually, stream_request, text_event};
 use crate::support::*;
 
 /// Sits between the proxy and Keyward, to count requests and inject faults.
@@ -252,4 +252,22 @@ async fn metrics_count_calls_and_expose_no_customer_or_client_supplied_text() {
     }
     let page = proxy.metrics().await;
     assert!(!["made-up", "customer-41", &prefix(&key)].iter().any(|text| page.contains(text)));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_heartbeat_is_not_the_first_byte() {
+    let proxy =
+        ProxyFixture::with_flags(1000, &["--heartbeat", "0.01", "--metrics", "127.0.0.1:0"]).await;
+    let first_bytes = async || {
+        let page = http_client().get(text(&proxy.ready["metrics_url"])).send().await.unwrap();
+        let page = page.text().await.unwrap();
+        page.split("first_byte_seconds_count ").nth(1).unwrap().lines().next().unwrap().to_owned()
+    };
+    proxy.stream(&[WAIT, &text_event("Hi")]);
+    let mut response = proxy.post(CHAT, stream_request()).await;
+    assert!(response.chunk().await.unwrap().unwrap().starts_with(b": keep-alive"));
+    assert_eq!(first_bytes().await, "0");
+    proxy.upstream.resume.add_permits(1);
+    response.text().await.unwrap();
+    assert_eq!(first_bytes().await, "1");
 }

@@ -2,7 +2,9 @@
 
 mod monitoring;
 
+use std::num::NonZeroUsize;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
@@ -16,6 +18,7 @@ use crate::cli::usage_error::UsageError;
 use crate::cli::{connect, input, signal};
 use crate::proxy::config::{ClientTimeouts, ProxyConfig};
 use crate::proxy::metering::outbox::{Outbox, OutboxConfig};
+use crate::proxy::overload::Overload;
 use crate::proxy::request::RequestRules;
 use crate::proxy::server::{listener, serve};
 use crate::proxy::telemetry::log::LogEvent;
@@ -68,6 +71,13 @@ pub struct Args {
     /// proxy needs its own
     #[arg(long, value_name = "DIR")]
     spool: Option<PathBuf>,
+    /// How many verifies a second may fail for keys that this proxy has not seen valid. Past that,
+    /// such keys get 503
+    #[arg(long, value_name = "N", default_value = "50")]
+    max_unknown_keys: NonZeroUsize,
+    /// How many calls one group may have open on this proxy. Further calls get 429 [default: no limit]
+    #[arg(long, value_name = "N")]
+    max_concurrent_per_group: Option<NonZeroUsize>,
     /// For tests: how many undelivered reports fill the backlog.
     #[cfg_attr(feature = "harness", arg(long, hide = true))]
     #[cfg_attr(not(feature = "harness"), arg(skip))]
@@ -183,8 +193,10 @@ pub async fn run(args: Args, out: &Output) -> Result<()> {
             .into_iter()
             .chain(metrics_url.iter().map(|url| format!("Metrics at {url}"))),
     )?;
+    let max_concurrent = args.max_concurrent_per_group.map(NonZeroUsize::get);
     let config = ProxyConfig {
         outbox,
+        overload: Arc::new(Overload::new(args.max_unknown_keys.get(), max_concurrent)),
         upstreams,
         rules,
         timeouts: args.timeouts(),

@@ -24,7 +24,7 @@ impl Customer {
 
 pub struct Proxy {
     process: Mutex<KillOnDrop>,
-    url: String,
+    pub url: String,
     metrics_url: String,
     http: reqwest::Client,
     /// Read from a pipe, since a file size limit would also apply to a log file.
@@ -132,7 +132,7 @@ impl Proxy {
         self.wait_for_metric(&format!("reports_waiting {reports}")).await;
     }
 
-    fn pid(&self) -> String {
+    pub fn pid(&self) -> String {
         self.process.lock().unwrap().0.id().to_string()
     }
 
