@@ -3,6 +3,8 @@
 //! The first four fields are OpenRouter's, which some clients read. The response has no group ids,
 //! and nothing from which other customers' usage of a pooled limit or budget could be worked out.
 
+use std::cmp::Reverse;
+
 use axum::response::{IntoResponse, Response};
 use secrecy::SecretString;
 use serde::Serialize;
@@ -54,7 +56,10 @@ fn json_number(amount: Amount) -> Option<Box<RawValue>> {
 
 impl From<KeyStatus> for KeyInfo {
     fn from(status: KeyStatus) -> Self {
-        let tightest = status.budgets.iter().min_by_key(|budget| budget.balance.remaining);
+        // Of several exhausted budgets, the one that resets last, as in the 402.
+        let tightest = status.budgets.iter().min_by_key(|BudgetStatus { balance, .. }| {
+            (balance.remaining.max(Amount::ZERO), Reverse(balance.effective.budget.unit))
+        });
         let total = |BudgetStatus { balance, .. }: &BudgetStatus| {
             json_number(balance.effective.budget.amount + balance.credits)
         };

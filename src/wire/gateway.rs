@@ -13,7 +13,7 @@ use utoipa::ToSchema;
 use super::json::Json;
 use super::verdict::{Grant, Holder, Verdict, VerdictCode, VerdictReason};
 use crate::domain::limits::{EffectiveLimit, LimitType};
-use crate::domain::money::BudgetUnit;
+use crate::domain::money::{BudgetUnit, EffectiveBudget};
 
 pub const CREDENTIAL_HEADER: &str = "x-keyward-credential";
 pub const MODEL_HEADER: &str = "x-keyward-model";
@@ -103,7 +103,6 @@ pub fn customer_key(headers: &HeaderMap) -> Option<SecretString> {
 /// The response for a verdict that is not valid. The customer reads it, so it names no group.
 /// `advice` is appended to the message.
 pub fn rejection(verdict: &Verdict, dialect: ErrorDialect, advice: Option<&str>) -> Response {
-    let budget_unit = verdict.budget.as_ref().map(|effective| effective.budget.unit);
     let (status, message) = match verdict.code {
         VerdictCode::Revoked => {
             (StatusCode::UNAUTHORIZED, "This API key has been revoked".to_owned())
@@ -114,10 +113,10 @@ pub fn rejection(verdict: &Verdict, dialect: ErrorDialect, advice: Option<&str>)
             StatusCode::FORBIDDEN,
             "This model has no price for this kind of request, so an API key with a budget may not use it".to_owned(),
         ),
-        VerdictCode::UsageExceeded if let Some(unit) = budget_unit => {
-            (StatusCode::PAYMENT_REQUIRED, describe_exhausted_budget(unit).to_owned())
+        VerdictCode::UsageExceeded if let Some(budget) = &verdict.budget => {
+            (StatusCode::PAYMENT_REQUIRED, describe_exhausted_budget(budget))
         }
-        VerdictCode::RateLimited if budget_unit.is_some() => (
+        VerdictCode::RateLimited if verdict.budget.is_some() => (
             StatusCode::TOO_MANY_REQUESTS,
             "The remaining budget is held by calls in progress. Retry shortly".to_owned(),
         ),
@@ -152,15 +151,21 @@ pub fn rejection(verdict: &Verdict, dialect: ErrorDialect, advice: Option<&str>)
 }
 
 /// It has no amounts, since the budget may be pooled with other customers.
-fn describe_exhausted_budget(unit: BudgetUnit) -> &'static str {
-    match unit {
-        BudgetUnit::Total => "Insufficient credit: the remaining balance does not cover this call",
-        BudgetUnit::Month => {
-            "Monthly budget exceeded: what remains does not cover this call. It resets on the first of the month, UTC"
+fn describe_exhausted_budget(
+    EffectiveBudget { budget, source_key, .. }: &EffectiveBudget,
+) -> String {
+    let whose = if source_key.is_some() { "this API key's own" } else { "the account's" };
+    match budget.unit {
+        BudgetUnit::Total if source_key.is_none() => {
+            "Insufficient credit: the remaining balance does not cover this call".to_owned()
         }
-        BudgetUnit::Day => {
-            "Daily budget exceeded: what remains does not cover this call. It resets at midnight UTC"
-        }
+        BudgetUnit::Total => format!("Budget exceeded: {whose} budget does not cover this call"),
+        BudgetUnit::Month => format!(
+            "Monthly budget exceeded: {whose} budget does not cover this call. It resets on the first of the month, UTC"
+        ),
+        BudgetUnit::Day => format!(
+            "Daily budget exceeded: {whose} budget does not cover this call. It resets at midnight UTC"
+        ),
     }
 }
 

@@ -41,7 +41,7 @@ impl NewCredit {
     fn parse(body: &[u8]) -> Result<Self, ApiError> {
         let mut body = Object::parse(body)?;
         let prefix = |field: Field| field.parsed(PREFIX_DESCRIPTION, Prefix::parse);
-        Ok(Self {
+        let credit = Self {
             id: body.field("id").text(1..=MAX_TEXT_LENGTH)?,
             amount: Amount::parse_signed(body.field("amount"))?,
             unit: body.field("unit").optional(BudgetUnit::parse)?,
@@ -50,7 +50,13 @@ impl NewCredit {
                 body.field("group_id").optional(Field::string)?,
                 body.field("prefix").optional(prefix)?,
             )?,
-        })
+        };
+        // A misspelt unit would otherwise make a temporary credit permanent.
+        if body.has_unknown_fields() {
+            let message = "The body has an unknown field. Its fields are id, amount, unit, note, group_id and prefix";
+            return Err(ApiError::Invalid(message.to_owned()));
+        }
+        Ok(credit)
     }
 }
 
@@ -81,7 +87,7 @@ async fn check_target(
     if !levels.iter().any(|level| level.owner == owner && level.units().any(|own| own == unit)) {
         return Err(ApiError::Invalid(format!(
             "No {unit} budget is counted at this group or key, so the credit would not be enforced. \
-             Give it one first: its amount can be 0"
+             Credit the ancestor that pools the budget, or give this one a budget, whose amount can be 0"
         )));
     }
     Ok(group_id)

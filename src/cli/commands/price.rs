@@ -78,6 +78,11 @@ pub async fn run(command: Command, out: &Output) -> Result<()> {
                 per_request: prices.per_request,
             };
             for slug in slugs {
+                if !group.effective_models.iter().any(|model| model.slug == slug) {
+                    out.eprint(&format!(
+                        "note: the group lacks {slug}, so only its descendants can use that price"
+                    ));
+                }
                 match group.prices.iter_mut().find(|price| price.slug == slug) {
                     Some(price) => price.unit_prices = unit_prices,
                     None => group.prices.push(Price { slug, unit_prices }),

@@ -70,6 +70,7 @@ async fn a_credit_that_no_budget_would_enforce_is_rejected() {
         (json!({"prefix": prefix(&key), "note": format!("for {key}")}), "must not contain the key"),
         (json!({"prefix": prefix(&key), "group_id": pool}), "exactly one of"),
         (json!({}), "exactly one of"),
+        (json!({"group_id": pool, "units": "MONTH"}), "unknown field"),
     ];
     for (mut body, message) in cases {
         (body["id"], body["amount"]) = (json!("pay"), json!(1));

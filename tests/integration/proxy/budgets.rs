@@ -82,6 +82,15 @@ async fn key_info_reveals_no_group_and_no_other_customers_usage() {
     });
     assert_eq!(info, expected);
 
+    run(&proxy, "credit add -9 --customer pool --unit month --id debt");
+    run(&proxy, &format!("key update {} --budget total=0", prefix(&key)));
+    assert!(
+        key_info(&proxy, &key)
+            .await
+            .1
+            .contains(r#""limit":0,"limit_remaining":0,"limit_reset":null"#)
+    );
+
     assert_eq!(key_info(&proxy, &format!("{key}x")).await.0, 401);
     run(&proxy, &format!("key revoke {}", prefix(&key)));
     assert_eq!(key_info(&proxy, &key).await.0, 401);

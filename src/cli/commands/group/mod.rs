@@ -60,7 +60,15 @@ pub async fn run(command: Command, out: &Output) -> Result<()> {
         Command::Update { group, change } => {
             let change = change.into_request(&client).await?;
             let id = group.resolve(&client).await?;
+            let mut removed = Vec::new();
+            if let Some(budgets) = &change.budgets {
+                removed = client.get_group(&id).await?.budgets;
+                removed.retain(|old| budgets.iter().all(|new| new.unit != old.unit));
+            }
             print_group(&client, &client.update_group(&id, &change).await?, out).await?;
+            if let Some(removed) = money::format_budgets(&removed) {
+                out.eprint(&format!("note: removed the group's budget {removed}"));
+            }
             money::warn_of_unpriced_models(&client, &id, None, out).await;
             Ok(())
         }

@@ -58,4 +58,8 @@ async fn a_report_by_prefix_charges_the_budget_of_every_record_that_the_key_matc
     let adopted = app.send(app.adoption(&group, adoption)).await.ok();
     app.finish_call(&app.start_call(&key(1), 1, 1).await, 1000, 0).await.ok();
     assert_eq!(app.start_call(&key(1), 1, 1).await["budget"]["source_key"], adopted["prefix"]);
+
+    app.update_group(&group, json!({"prices": [{"slug": MODEL, "per_request": 1}]})).await;
+    let rejection = app.send(app.forward_auth(&key(1))).await.body;
+    assert!(text(&rejection["error"]["message"]).contains("this API key's own budget"));
 }
