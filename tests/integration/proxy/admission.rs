@@ -203,7 +203,10 @@ async fn oversized_body_is_rejected_from_its_content_length() {
     let proxy = ProxyFixture::start(1000).await;
     let mut socket =
         tokio::net::TcpStream::connect(proxy.url.replace("http://", "")).await.unwrap();
-    let head = format!("POST {CHAT} HTTP/1.1\r\nx-api-key: k\r\ncontent-length: 67108865\r\n\r\n");
+    let head = format!(
+        "POST {CHAT} HTTP/1.1\r\nx-api-key: {}\r\ncontent-length: 67108865\r\n\r\n",
+        key(1)
+    );
     tokio::io::AsyncWriteExt::write_all(&mut socket, head.as_bytes()).await.unwrap();
     let mut status = [0; 12];
     tokio::io::AsyncReadExt::read_exact(&mut socket, &mut status).await.unwrap();

@@ -57,7 +57,7 @@ async fn a_slot_is_free_once_the_client_has_its_answer_or_an_error() {
     // The upstream keeps each response open after its last byte.
     let mut unfinished = Vec::new();
     for (call, end) in
-        [(Call::streamed(1), DONE), (Call::unstreamed(1), "}}"), (Call::streamed(1), DONE)]
+        [(Call::streamed(1), DONE), (Call::unstreamed(15), "15}}"), (Call::streamed(1), DONE)]
     {
         unfinished.push(proxy.open(&customer, call.pausing_after(Part::Usage), end).await);
     }
