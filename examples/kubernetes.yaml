@@ -23,11 +23,14 @@ spec:
       # 10 s of preStop, 120 s to drain calls, and 45 s to flush usage reports and logs.
       terminationGracePeriodSeconds: 175
       automountServiceAccountToken: false
-      # Makes the volume writable by the proxy's user.
-      securityContext: { fsGroup: 65532, fsGroupChangePolicy: OnRootMismatch }
+      securityContext:
+        # Makes the volume writable by the proxy's user.
+        fsGroup: 65532
+        fsGroupChangePolicy: OnRootMismatch
+        seccompProfile: { type: RuntimeDefault }
       containers:
         - name: proxy
-          image: registry.example/keyward:0.4.0 # EDIT: your image, with `keyward` and root certificates
+          image: registry.example/keyward:0.4.0 # EDIT: your build of examples/Dockerfile
           command: [keyward, proxy]
           args:
             - --upstream=http://model-server:8000 # EDIT

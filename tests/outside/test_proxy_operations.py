@@ -1,4 +1,4 @@
-"""Checks the proxy's Prometheus metrics, and its systemd and Kubernetes examples."""
+"""Checks the proxy's Prometheus metrics, and its systemd, Kubernetes and Docker examples."""
 
 import json
 import re
@@ -6,6 +6,7 @@ import shlex
 import subprocess
 import tempfile
 import threading
+import tomllib
 from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
@@ -124,3 +125,36 @@ def test_the_manifest_matches_the_kubernetes_schema(resource):
     with pytest.raises(kubernetes_validate.ValidationError):
         misspelt = resource | {"spec": resource["spec"] | {"selektor": {}}}
         kubernetes_validate.validate(misspelt, "1.37", strict=True)
+
+
+def test_the_pod_meets_the_restricted_pod_security_standard():
+    # Anything else, such as a host namespace, a volume or a sysctl, needs a look at the standard.
+    assert set(POD) == {
+        "automountServiceAccountToken",
+        "containers",
+        "securityContext",
+        "terminationGracePeriodSeconds",
+    }
+    assert not any("hostPort" in port for port in CONTAINER["ports"])
+    context = POD["securityContext"] | CONTAINER["securityContext"]
+    assert context.pop("runAsUser") != 0
+    for unrestricted in ["fsGroup", "fsGroupChangePolicy", "readOnlyRootFilesystem"]:
+        context.pop(unrestricted)
+    assert context == {
+        "allowPrivilegeEscalation": False,
+        "capabilities": {"drop": ["ALL"]},
+        "runAsNonRoot": True,
+        "seccompProfile": {"type": "RuntimeDefault"},
+    }
+
+
+def test_the_dockerfile_agrees_with_the_project_and_the_manifest():
+    dockerfile = (ROOT / "examples/Dockerfile").read_text()
+    package = tomllib.loads((ROOT / "Cargo.toml").read_text())["package"]
+    assert f"FROM rust:{package['rust-version']}-" in dockerfile
+    assert f"USER {CONTAINER['securityContext']['runAsUser']}:" in dockerfile
+    assert f"ENTRYPOINT {json.dumps(CONTAINER['command'])}" in dockerfile
+    copied = " ".join(re.findall(r"^COPY ([^-].*) \S+$", dockerfile, re.M)).split()
+    assert all((ROOT / name).exists() for name in copied)
+    ignored = (ROOT / "examples/Dockerfile.dockerignore").read_text().split()
+    assert ignored == ["*", *sorted(f"!{name}" for name in copied)]
