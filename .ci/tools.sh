@@ -6,7 +6,7 @@ tools=${XDG_CACHE_HOME:-$HOME/.cache}/keyward-tools
 
 PATH=$tools/checks/bin:$tools/lint/bin:$tools/deploy/bin:$tools/proxies/bin:$PATH
 # Last, so that the system's own copies take precedence.
-export PATH=$PATH:$tools/nginx/usr/sbin:$tools/conda/bin
+export PATH=$PATH:$tools/nginx/usr/sbin:$tools/conda/bin:$tools/ministack/bin
 # cargo-lambda looks for zig in the first Python on the PATH, which is not the one that has it.
 export CARGO_ZIGBUILD_PYTHON_PATH=$tools/deploy/bin/python
 

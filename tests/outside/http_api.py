@@ -1,4 +1,7 @@
-"""Runs the built function behind a fake API Gateway HTTP API on loopback."""
+"""Runs the built function behind a fake API Gateway HTTP API on loopback.
+
+Unlike MiniStack's, it decodes paths, injects faults, and works with any DynamoDB and any release.
+"""
 
 import base64
 import json
