@@ -3,6 +3,7 @@
 The first message selects the response. `hold` and `flood` never end. `paced` and `unpaced` stream a
 complete response, one write per chunk, with and without a delay between chunks. `short` returns one
 word in one write, streamed if the request says so.
+It serves Chat Completions and, except for `hold` and `flood`, Anthropic's Messages.
 `GET /state` returns how many streams are open, and how many bytes the floods have sent.
 """
 
@@ -11,16 +12,19 @@ import contextlib
 import json
 import socket
 import time
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
+CHAT, MESSAGES = "/v1/chat/completions", "/v1/messages"
 CHUNKS, GAP, WORD = 200, 0.001, "word "
 FLOOD_CHUNKS, FLOOD_WORDS = 2000, 800
 COMMON = {"id": "chatcmpl-1", "created": 1, "model": "model"}
 HEAD = b"HTTP/1.1 200 OK\r\ncontent-type: text/event-stream\r\ntransfer-encoding: chunked\r\n\r\n"
 
 
-def frame(data: str) -> bytes:
-    event = f"data: {data}\n\n".encode()
+def frame(data: str, name: str = "") -> bytes:
+    event = ((f"event: {name}\n" if name else "") + f"data: {data}\n\n").encode()
     return b"%x\r\n%b\r\n" % (len(event), event)
 
 
@@ -33,11 +37,20 @@ def choice(finish_reason: str | None = None, **delta: str) -> bytes:
     return chunk(choices=[{"index": 0, "delta": delta, "finish_reason": finish_reason}])
 
 
-FIRST, NEXT = choice(role="assistant", content=WORD), choice(content=WORD)
-# LiteLLM aborts a stream that repeats itself.
-REST = [choice(content=f"w{number} ") for number in range(1, CHUNKS)]
+def event(name: str, **fields: Any) -> bytes:
+    return frame(json.dumps({"type": name} | fields, separators=(",", ":")), name)
+
+
+def text_delta(text: str) -> bytes:
+    return event("content_block_delta", index=0, delta={"type": "text_delta", "text": text})
+
+
+# A gateway may abort a stream that repeats itself.
+LATER_WORDS = [f"w{number} " for number in range(1, CHUNKS)]
+NEXT = choice(content=WORD)
 LARGE, STOP = choice(content=WORD * FLOOD_WORDS), choice("stop")
-END = frame("[DONE]") + b"0\r\n\r\n"
+LAST_FRAME = b"0\r\n\r\n"
+END = frame("[DONE]") + LAST_FRAME
 
 state = {"open": 0, "flooded": 0}
 
@@ -58,20 +71,72 @@ def final_chunks(request: Any, words: int) -> list[bytes]:
     return [STOP, END]
 
 
-def short_response(request: Any) -> bytes:
-    if request.get("stream"):
-        return b"".join([HEAD, FIRST, *final_chunks(request, 1)])
+def completion() -> bytes:
     message = {"role": "assistant", "content": WORD}
     choices = [{"index": 0, "message": message, "finish_reason": "stop"}]
     return json_reply(**COMMON, object="chat.completion", choices=choices, usage=usage(1))
 
 
-async def respond(request: Any, writer: asyncio.StreamWriter) -> None:
+def message(content: list[dict[str, str]], stop_reason: str | None) -> dict[str, Any]:
+    return {
+        "id": "msg_1",
+        "type": "message",
+        "role": "assistant",
+        "model": "model",
+        "content": content,
+        "stop_reason": stop_reason,
+        "stop_sequence": None,
+        "usage": {"input_tokens": 9, "output_tokens": 1},
+    }
+
+
+def final_events(_request: Any, words: int) -> list[bytes]:
+    stop = {"stop_reason": "end_turn", "stop_sequence": None}
+    return [
+        event("content_block_stop", index=0),
+        event("message_delta", delta=stop, usage={"output_tokens": words}),
+        event("message_stop") + LAST_FRAME,
+    ]
+
+
+@dataclass
+class Replies:
+    """One API's unstreamed response, and the parts of its streams."""
+
+    unstreamed: bytes
+    # Up to and including the first word.
+    first: bytes
+    rest: list[bytes]
+    final: Callable[[Any, int], list[bytes]]
+
+
+REPLIES = {
+    CHAT: Replies(
+        completion(),
+        choice(role="assistant", content=WORD),
+        [choice(content=word) for word in LATER_WORDS],
+        final_chunks,
+    ),
+    MESSAGES: Replies(
+        json_reply(**message([{"type": "text", "text": WORD}], "end_turn")),
+        event("message_start", message=message([], None))
+        + event("content_block_start", index=0, content_block={"type": "text", "text": ""})
+        + text_delta(WORD),
+        [text_delta(word) for word in LATER_WORDS],
+        final_events,
+    ),
+}
+
+
+async def respond(request: Any, replies: Replies, writer: asyncio.StreamWriter) -> None:
     script = request["messages"][0]["content"]
     if script == "short":
-        writer.write(short_response(request))
+        if request.get("stream"):
+            writer.write(b"".join([HEAD, replies.first, *replies.final(request, 1)]))
+        else:
+            writer.write(replies.unstreamed)
         return
-    writer.write(HEAD + FIRST)
+    writer.write(HEAD + replies.first)
     match script:
         case "hold":
             pass
@@ -84,12 +149,12 @@ async def respond(request: Any, writer: asyncio.StreamWriter) -> None:
                 state["flooded"] += len(LARGE)
                 await asyncio.sleep(0)
         case pace:
-            for part in REST:
+            for part in replies.rest:
                 if pace == "paced":
                     # asyncio's sleep is too coarse. These streams run one at a time, so block.
                     time.sleep(GAP)
                 writer.write(part)
-            for part in final_chunks(request, CHUNKS):
+            for part in replies.final(request, CHUNKS):
                 writer.write(part)
             return
     while True:
@@ -106,13 +171,14 @@ async def serve(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> N
             if head.startswith((b"get /state ", b"get /health ")):
                 writer.write(json_reply(**state))
                 continue
-            if not head.startswith(b"post /v1/chat/completions "):
+            method, path = head.decode().split()[:2]
+            if method != "post" or path not in REPLIES:
                 return
             length = int(head.split(b"content-length:")[1].split()[0])
             request = json.loads(await reader.readexactly(length))
             state["open"] += 1
             try:
-                await respond(request, writer)
+                await respond(request, REPLIES[path], writer)
             finally:
                 state["open"] -= 1
 
