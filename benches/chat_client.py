@@ -9,7 +9,7 @@ from http.client import HTTPConnection, HTTPResponse
 
 from functions import MODEL
 from gateways import Server
-from upstream import CHUNKS, WORD
+from upstream import CHAT, CHUNKS, MESSAGES, WORD
 
 # A coding agent's prompt is full of quotes and newlines, which JSON escapes.
 SOURCE_FILE = (
@@ -25,7 +25,7 @@ def total(order: Order) -> Decimal:
 
 
 def chat(script: str, stream: bool = True, prompt_bytes: int = 0) -> bytes:
-    """Returns a request body. `script` selects the scripted upstream's response."""
+    """Returns a request body for either API. `script` selects the upstream's response."""
     file = {"role": "user", "content": SOURCE_FILE}
     files = [file] * round(prompt_bytes / len(json.dumps(file)))
     messages = [{"role": "user", "content": script}, *files]
@@ -63,18 +63,29 @@ def connect(server: Server, receive_buffer: int | None = None) -> closing[HTTPCo
     return closing(connection)
 
 
-def send_chat(connection: HTTPConnection, key: str, body: bytes) -> HTTPResponse:
-    headers = {"Authorization": f"Bearer {key}", "Content-Type": "application/json"}
-    connection.request("POST", "/v1/chat/completions", body, headers)
+def send_chat(connection: HTTPConnection, server: Server, body: bytes) -> HTTPResponse:
+    headers = {"Authorization": f"Bearer {server.key}", "Content-Type": "application/json"}
+    if server.path == MESSAGES:
+        headers["Anthropic-Version"] = "2023-06-01"
+    connection.request("POST", server.path, body, headers)
     response = connection.getresponse()
     if response.status != 200:
-        raise RuntimeError(f"port {connection.port} returned {response.status} {response.read()!r}")
+        raise RuntimeError(f"port {server.port} returned {response.status} {response.read()!r}")
+    for name, value in server.expected_headers.items():
+        if response.getheader(name) != value:
+            raise RuntimeError(f"port {server.port} answered without `{name}: {value}`")
     return response
 
 
 def has_content(line: bytes) -> bool:
-    choices = line.startswith(b"data: {") and json.loads(line[6:]).get("choices")
-    return bool(choices and choices[0]["delta"].get("content"))
+    data = json.loads(line[6:]) if line.startswith(b"data: {") else {}
+    if choices := data.get("choices"):
+        return bool(choices[0]["delta"].get("content"))
+    return bool(data.get("delta", {}).get("text"))
+
+
+def is_complete(server: Server, stream: bytes) -> bool:
+    return stream.endswith(b"data: [DONE]\n\n" if server.path == CHAT else b'"message_stop"}\n\n')
 
 
 def next_chunk(response: HTTPResponse) -> None:
@@ -82,29 +93,33 @@ def next_chunk(response: HTTPResponse) -> None:
         raise RuntimeError("a stream ended early")
 
 
-def time_to_first_token(connection: HTTPConnection, key: str, workload: Workload) -> float:
+def time_to_first_token(connection: HTTPConnection, server: Server, workload: Workload) -> float:
     """Returns the time in seconds. Reads the entire response, and raises if it is incomplete."""
     sent = time.perf_counter()
-    response = send_chat(connection, key, workload.body)
+    response = send_chat(connection, server, workload.body)
     if workload.chunks is None:
-        if (text := json.load(response)["choices"][0]["message"]["content"]) != WORD:
-            raise RuntimeError(f"port {connection.port} returned {text!r}")
+        body = json.load(response)
+        if server.path == CHAT:
+            text = body["choices"][0]["message"]["content"]
+        else:
+            text = body["content"][0]["text"]
+        if text != WORD:
+            raise RuntimeError(f"port {server.port} returned {text!r}")
         return time.perf_counter() - sent
     next_chunk(response)
     seconds = time.perf_counter() - sent
-    rest = response.read().splitlines()
-    if (
-        chunks := 1 + sum(map(has_content, rest))
-    ) != workload.chunks or b"data: [DONE]" not in rest:
-        raise RuntimeError(f"port {connection.port} sent {chunks} chunks, ending in {rest[-4:]}")
+    rest = response.read()
+    chunks = 1 + sum(map(has_content, rest.splitlines()))
+    if chunks != workload.chunks or not is_complete(server, rest):
+        raise RuntimeError(f"port {server.port} sent {chunks} chunks, ending in {rest[-200:]!r}")
     return seconds
 
 
-def time_to_last_byte(connection: HTTPConnection, key: str, workload: Workload) -> float:
+def time_to_last_byte(connection: HTTPConnection, server: Server, workload: Workload) -> float:
     """Returns the time in seconds, and raises if the response is incomplete."""
     sent = time.perf_counter()
-    body = send_chat(connection, key, workload.body).read()
+    body = send_chat(connection, server, workload.body).read()
     seconds = time.perf_counter() - sent
-    if not body.endswith(b"}" if workload.chunks is None else b"data: [DONE]\n\n"):
-        raise RuntimeError(f"port {connection.port} sent a response that ends in {body[-200:]!r}")
+    if not (body.endswith(b"}") if workload.chunks is None else is_complete(server, body)):
+        raise RuntimeError(f"port {server.port} sent a response that ends in {body[-200:]!r}")
     return seconds

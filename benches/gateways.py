@@ -6,10 +6,12 @@ import shutil
 import socket
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from contextlib import closing, contextmanager, suppress
+from dataclasses import dataclass, field
+from http.client import HTTPConnection
 from pathlib import Path
 from string import Template
 from typing import Any
@@ -17,6 +19,7 @@ from urllib.parse import urlsplit
 
 from functions import MODEL
 from processes import ROOT, DevServer, new_key
+from upstream import CHAT, MESSAGES
 
 # LiteLLM downloads each of these unless it is told to use its bundled copy.
 LITELLM_LOCAL = [
@@ -26,6 +29,8 @@ LITELLM_LOCAL = [
     "BLOG_POSTS",
     "POLICY_TEMPLATES",
 ]
+# A spool removes delivered reports 200 ms later, which is part of those calls' cost.
+SPOOL_REMOVAL_SECONDS = 0.2
 
 
 @dataclass
@@ -34,6 +39,10 @@ class Server:
     port: int
     key: str
     metrics_port: int | None = None
+    path: str = CHAT
+    expected_headers: dict[str, str] = field(default_factory=dict)
+    # For how long it puts off some of a call's work.
+    deferral_seconds: float = 0
 
     @property
     def url(self) -> str:
@@ -62,8 +71,16 @@ def scripted_upstream() -> Iterator[Server]:
         yield Server(process.pid, int(process.stdout.readline()), "unused")
 
 
-def high_limit_key(cli: Path, dev: DevServer) -> str:
-    """Returns a key with a rate limit and a usage limit, both too high to be reached."""
+@contextmanager
+def spool_flags() -> Iterator[list[str]]:
+    """The spool is under `target`, because other files are usually in memory and a spool is not."""
+    (ROOT / "target").mkdir(exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=ROOT / "target") as spool:
+        yield ["--spool", spool]
+
+
+def high_limit_key(cli: Path, dev: DevServer, budget: bool) -> str:
+    """Returns a key with a rate limit, a usage limit and maybe a budget, all too high to reach."""
 
     def run(*arguments: str, stdin: str = "") -> bytes:
         command = [str(cli), "--json", *arguments]
@@ -71,6 +88,9 @@ def high_limit_key(cli: Path, dev: DevServer) -> str:
 
     limits = [f"--limit=requests/minute={10**6}", f"--limit=tokens/day={10**10}"]
     group = json.loads(run("group", "create", new_key(), "--model", MODEL, *limits))
+    if budget:
+        run("price", "set", MODEL, "--group", group["id"], "--input=2", "--output=10")
+        run("group", "update", group["id"], f"--budget=month={10**6}")
     key = new_key()
     run("register", "--group", group["id"], stdin=key)
     return key
@@ -78,9 +98,17 @@ def high_limit_key(cli: Path, dev: DevServer) -> str:
 
 @contextmanager
 def keyward_proxy(
-    cli: Path, flags: list[str], dev: DevServer, upstream: Server, keyward_url: str | None = None
+    cli: Path,
+    flags: list[str],
+    dev: DevServer,
+    upstream: Server,
+    keyward_url: str | None = None,
+    budget: bool = False,
 ) -> Iterator[Server]:
-    """`keyward_url` is a relay in front of `dev`, which the proxy then calls instead."""
+    """Is called on the same API as `upstream`.
+
+    `keyward_url` is a relay in front of `dev`, which the proxy then calls instead.
+    """
     environment = dev.environment | ({"KEYWARD_URL": keyward_url} if keyward_url else {})
     command = [str(cli), "proxy", "--json", "--listen", "127.0.0.1:0", "--upstream", upstream.url]
     with running(
@@ -89,7 +117,14 @@ def keyward_proxy(
         assert process.stdout
         ready = json.loads(process.stdout.readline())
         metrics_port = port_of(ready["metrics_url"]) if ready.get("metrics_url") else None
-        yield Server(process.pid, port_of(ready["url"]), high_limit_key(cli, dev), metrics_port)
+        yield Server(
+            process.pid,
+            port_of(ready["url"]),
+            high_limit_key(cli, dev, budget),
+            metrics_port,
+            upstream.path,
+            deferral_seconds=SPOOL_REMOVAL_SECONDS if "--spool" in flags else 0,
+        )
 
 
 def install(name: str) -> str:
@@ -130,7 +165,13 @@ def peer(
             time.sleep(0.2)
         else:
             raise RuntimeError(f"{command[0]} did not start:\n{log.read_text()}")
-        yield process.pid
+        try:
+            yield process.pid
+        finally:
+            # Lets it stop its own children first.
+            process.terminate()
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(10)
 
 
 @contextmanager
@@ -162,22 +203,40 @@ def vllm_router(upstream: Server, folder: Path) -> Iterator[Server]:
         yield Server(pid, port, upstream.key)
 
 
+def wait_until_healthy(port: int, path: str) -> None:
+    deadline = time.monotonic() + 180
+    while time.monotonic() < deadline:
+        with suppress(OSError), closing(HTTPConnection("127.0.0.1", port, timeout=5)) as connection:
+            connection.request("GET", path)
+            if connection.getresponse().status == 200:
+                return
+        time.sleep(0.2)
+    raise RuntimeError(f"port {port} did not answer {path}")
+
+
 @contextmanager
-def litellm_proxy(upstream: Server, folder: Path) -> Iterator[Server]:
-    """Runs LiteLLM's cheapest configuration: one worker, a master key and no database."""
+def litellm_gateway(upstream: Server, folder: Path) -> Iterator[Server]:
+    """Runs LiteLLM's Rust gateway in its cheapest configuration: a master key and no database.
+
+    The gateway serves only Messages, and only without `litellm_settings`. It silently passes
+    anything else to a Python server, so each response must show that Rust served it.
+    """
     key, config, port = f"sk-{new_key()}", folder / "litellm.yaml", free_port()
-    route = {"model": "openai/model", "api_base": f"{upstream.url}/v1", "api_key": upstream.key}
+    route = {"model": "anthropic/model", "api_base": upstream.url, "api_key": upstream.key}
     settings = {
         "model_list": [{"model_name": MODEL, "litellm_params": route}],
         "general_settings": {"master_key": key},
-        "litellm_settings": {"telemetry": False},
     }
     config.write_text(json.dumps(settings))
     environment = {f"LITELLM_LOCAL_{name}": "True" for name in LITELLM_LOCAL} | {
+        "LITELLM_RUST_FIRST": "true",
         "LITELLM_MODE": "PRODUCTION",
+        "OTEL_SDK_DISABLED": "true",
         "HF_HUB_OFFLINE": "1",
         "AWS_EC2_METADATA_DISABLED": "true",
     }
     command = [install("litellm"), f"--config={config}", "--host=127.0.0.1", f"--port={port}"]
     with peer(command, port, folder, environment) as pid:
-        yield Server(pid, port, key)
+        # Python's start-up would otherwise count as the first rounds' CPU.
+        wait_until_healthy(port, "/health/liveliness")
+        yield Server(pid, port, key, path=MESSAGES, expected_headers={"x-litellm-gateway": "rust"})

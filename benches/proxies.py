@@ -6,7 +6,7 @@ import time
 from collections import defaultdict
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from http.client import HTTPConnection, HTTPResponse
 from pathlib import Path
 from statistics import median
@@ -23,23 +23,27 @@ from chat_client import (
 from gateways import (
     Server,
     keyward_proxy,
-    litellm_proxy,
+    litellm_gateway,
     nginx_relay,
     scripted_upstream,
+    spool_flags,
     vllm_router,
 )
 from processes import cpu_seconds, dev_server, peak_megabytes
 from report import table
-from upstream import FLOOD_CHUNKS, LARGE
+from upstream import FLOOD_CHUNKS, LARGE, MESSAGES
 
-KEYWARD, NGINX, DIRECT = "Keyward", "nginx", "direct"
+KEYWARD, NGINX, VLLM_ROUTER = "Keyward", "nginx", "vllm-router"
+ON_MESSAGES, WITH_BUDGET = "Keyward, Messages", "Keyward, spool and budget"
+LITELLM = "LiteLLM, Rust"
+RATIOS = [(KEYWARD, NGINX), (KEYWARD, VLLM_ROUTER), (ON_MESSAGES, LITELLM), (WITH_BUDGET, LITELLM)]
 ROUNDS = 11
 # Pauses let a proxy's work after a response count towards that call, without delaying the next.
 PAUSE, PAUSE_AFTER_BATCH = 0.01, 0.03
 STREAMS, SLOW_READERS, STALL_SECONDS = 1000, 200, 3
 
 # Makes one call, and returns its latency in seconds.
-Timer = Callable[[HTTPConnection, str, Workload], float]
+Timer = Callable[[HTTPConnection, Server, Workload], float]
 
 
 def process_tree(pid: int) -> list[int]:
@@ -73,9 +77,9 @@ class Samples:
         before = tree_cpu_seconds(server.pid)
         with connect(server) as connection:
             for _ in range(workload.calls_per_batch):
-                self.latencies.append(timer(connection, server.key, workload) * 1e3)
+                self.latencies.append(timer(connection, server, workload) * 1e3)
                 time.sleep(PAUSE)
-        time.sleep(PAUSE_AFTER_BATCH)
+        time.sleep(PAUSE_AFTER_BATCH + server.deferral_seconds)
         self.cpu.append((tree_cpu_seconds(server.pid) - before) / workload.calls_per_batch * 1e3)
 
 
@@ -91,18 +95,30 @@ def measure(servers: dict[str, Server], workload: Workload, timer: Timer) -> dic
 
 
 def side_by_side(upstream: Server, proxies: dict[str, Server]) -> None:
-    cpu, ratios, added = {}, {}, {}
+    # Direct calls, named by their API's path.
+    direct = {server.path: replace(upstream, path=server.path) for server in proxies.values()}
+    cpu, added = {}, {}
+    ratios: dict[str, dict[str, list[float]]] = defaultdict(dict)
     for workload in WORKLOADS:
-        samples = measure({DIRECT: upstream} | proxies, workload, time_to_first_token)
+        samples = measure(direct | proxies, workload, time_to_first_token)
         cpu[workload.name] = [median(samples[name].cpu) for name in proxies]
-        rounds = zip(samples[KEYWARD].cpu, samples[NGINX].cpu, strict=True)
-        times = [ours / floor for ours, floor in rounds]
-        ratios[workload.name] = [median(times), min(times), max(times)]
-        direct = median(samples[DIRECT].latencies)
-        added[workload.name] = [median(samples[name].latencies) - direct for name in proxies]
+        for ours, theirs in RATIOS:
+            if theirs in proxies:
+                rounds = zip(samples[ours].cpu, samples[theirs].cpu, strict=True)
+                times = [our_cpu / their_cpu for our_cpu, their_cpu in rounds]
+                ratios[f"{ours} ÷ {theirs}"][workload.name] = [
+                    median(times),
+                    min(times),
+                    max(times),
+                ]
+        added[workload.name] = [
+            median(samples[name].latencies) - median(samples[server.path].latencies)
+            for name, server in proxies.items()
+        ]
     memory = [tree_peak_megabytes(server.pid) for server in proxies.values()]
     table(list(proxies), cpu, "CPU per call (ms)")
-    table(["Median round", "Lowest", "Highest"], ratios, f"CPU, {KEYWARD} ÷ {NGINX}")
+    for name, rows in ratios.items():
+        table(["Median round", "Lowest", "Highest"], rows, f"CPU, {name}")
     table(list(proxies), added, "Added to the first word, p50 (ms)")
     table(list(proxies), {"Peak memory (MB)": memory})
 
@@ -118,7 +134,7 @@ def many_open_streams(upstream: Server, keyward: Server) -> None:
 
         def stream(script: str, receive_buffer: int | None = None) -> HTTPResponse:
             connection = stack.enter_context(connect(keyward, receive_buffer))
-            return send_chat(connection, keyward.key, chat(script))
+            return send_chat(connection, keyward, chat(script))
 
         readers = [stream("hold") for _ in range(STREAMS - SLOW_READERS)]
         for _ in range(SLOW_READERS):
@@ -145,13 +161,20 @@ def compare(folder: Path, builds: list[Path], flags: list[str], with_litellm: bo
     hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (hard_limit, hard_limit))
     subject, *others = builds
-    with dev_server(folder / "dev", subject) as dev, scripted_upstream() as upstream:
+    with (
+        dev_server(folder / "dev", subject) as dev,
+        scripted_upstream() as upstream,
+        spool_flags() as spool,
+    ):
         starts = {KEYWARD: keyward_proxy(subject, flags, dev, upstream)}
         starts |= {str(build): keyward_proxy(build, flags, dev, upstream) for build in others}
         starts[NGINX] = nginx_relay(upstream, folder)
-        starts["vllm-router"] = vllm_router(upstream, folder)
+        starts[VLLM_ROUTER] = vllm_router(upstream, folder)
+        messages = replace(upstream, path=MESSAGES)
+        starts[ON_MESSAGES] = keyward_proxy(subject, flags, dev, messages)
+        starts[WITH_BUDGET] = keyward_proxy(subject, flags + spool, dev, messages, budget=True)
         if with_litellm:
-            starts["LiteLLM"] = litellm_proxy(upstream, folder)
+            starts[LITELLM] = litellm_gateway(upstream, folder)
         with ExitStack() as stack:
             side_by_side(
                 upstream, {name: stack.enter_context(each) for name, each in starts.items()}

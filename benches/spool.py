@@ -3,7 +3,6 @@
 import json
 import re
 import subprocess
-import tempfile
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -14,15 +13,16 @@ from pathlib import Path
 from statistics import mean, median, quantiles
 
 from chat_client import SHORT_CALL, UNPACED_STREAM, connect, time_to_last_byte
-from gateways import Server, keyward_proxy, port_of, scripted_upstream
-from processes import ROOT, DevServer, dev_server
-from proxies import DIRECT, measure
+from gateways import Server, keyward_proxy, port_of, scripted_upstream, spool_flags
+from processes import DevServer, cpu_seconds, dev_server
+from proxies import measure
 from report import table
 from servers import DelayProxy
 
 CALLS_PER_SECOND, REPORT_SECONDS, LOAD_SECONDS, CLIENTS = 250, 0.12, 18, 25
 # Over all rounds, about 1,000 calls, so that 10 are above the p99.
 CALLS_PER_BATCH = 90
+DIRECT = "direct"
 
 
 class SlowReports(DelayProxy):
@@ -58,7 +58,9 @@ def reports_waiting(proxy: Server) -> int:
 
 
 def billed_calls(cli: Path, dev: DevServer) -> int:
-    usage = json.loads(subprocess.check_output([cli, "usage", "--json"], env=dev.environment))
+    # Hides the warning that these calls have no price.
+    command, quiet = [str(cli), "usage", "--json"], subprocess.DEVNULL
+    usage = json.loads(subprocess.check_output(command, env=dev.environment, stderr=quiet))
     return sum(item["requests"] for item in usage["items"])
 
 
@@ -70,7 +72,7 @@ def backlog_under_load(proxy: Server) -> tuple[float, list[int]]:
         with connect(proxy) as connection:
             for call in range(first, calls, CLIENTS):
                 sleep_until(started + call / CALLS_PER_SECOND)
-                time_to_last_byte(connection, proxy.key, SHORT_CALL)
+                time_to_last_byte(connection, proxy, SHORT_CALL)
         return time.perf_counter()
 
     samples = []
@@ -86,19 +88,22 @@ def backlog(cli: Path, dev: DevServer, upstream: Server, modes: dict[str, list[s
     rows = {}
     for name, flags in modes.items():
         keyward, before = SlowReports(dev), billed_calls(cli, dev)
+        dev_cpu_before = cpu_seconds(dev.pid)
         with keyward_proxy(cli, flags, dev, upstream, keyward.endpoint) as proxy:
             rate, samples = backlog_under_load(proxy)
             deadline = time.monotonic() + 60
             while reports_waiting(proxy) and time.monotonic() < deadline:
                 time.sleep(0.1)
+        dev_cpu = cpu_seconds(dev.pid) - dev_cpu_before
         billed = billed_calls(cli, dev) - before
         if billed != CALLS_PER_SECOND * LOAD_SECONDS:
             raise RuntimeError(f"{billed} of {CALLS_PER_SECOND * LOAD_SECONDS} calls were billed")
         third = len(samples) // 3
         waiting = [median(samples[:third]), median(samples[-third:]), max(samples)]
-        rows[name] = [rate, mean(keyward.durations) * 1e3, *waiting, billed]
+        rows[name] = [rate, mean(keyward.durations) * 1e3, *waiting, billed, dev_cpu / billed * 1e3]
     waiting_headings = ["Waiting, first third", "Waiting, last third", "Waiting, peak"]
-    table(["Calls a second", "Mean report (ms)", *waiting_headings, "Calls, all billed"], rows)
+    totals = ["Calls, all billed", "`keyward dev` CPU per call (ms)"]
+    table(["Calls a second", "Mean report (ms)", *waiting_headings, *totals], rows)
 
 
 def cost(upstream: Server, starts: dict[str, AbstractContextManager[Server]]) -> None:
@@ -117,15 +122,13 @@ def cost(upstream: Server, starts: dict[str, AbstractContextManager[Server]]) ->
 
 
 def compare(folder: Path, builds: list[Path]) -> None:
-    """Spools are under `target`, because `folder` is usually in memory and a spool is not."""
-    (ROOT / "target").mkdir(exist_ok=True)
     for number, cli in enumerate(builds):
         with (
             dev_server(folder / str(number), cli) as dev,
             scripted_upstream() as upstream,
-            tempfile.TemporaryDirectory(dir=ROOT / "target") as spool,
+            spool_flags() as spool,
         ):
             metrics = ["--metrics", "127.0.0.1:0"]
-            modes = {"no spool": metrics, "`--spool`": [*metrics, "--spool", spool]}
+            modes = {"no spool": metrics, "`--spool`": metrics + spool}
             backlog(cli, dev, upstream, modes)
             cost(upstream, {name: keyward_proxy(cli, modes[name], dev, upstream) for name in modes})
