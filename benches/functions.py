@@ -30,8 +30,7 @@ COLD_STARTS = 21
 WARM_UP_ROUNDS, ROUNDS, BATCH = 20, 30, 100
 MODEL = "lab/model"
 NODE_PEER, PYTHON_PEER = ROOT / "target/bench/peer.cjs", ROOT / "benches/peers/peer.py"
-COMMANDS = {
-    "Keyward": [str(FUNCTION)],
+PEERS = {
     "Node": [shutil.which("node") or "node", str(NODE_PEER)],
     "Python": [sys.executable, str(PYTHON_PEER)],
 }
@@ -80,18 +79,22 @@ def tls_environment(name: str, dev: DevServer, proxy: TlsProxy) -> dict[str, str
     return dev.environment | trust | {"AWS_ENDPOINT_URL_DYNAMODB": proxy.endpoint}
 
 
-def cold_starts(dev: DevServer, environment: Callable[[str], dict[str, str]]) -> list[float]:
-    times: dict[str, list[float]] = {name: [] for name in COMMANDS}
+def cold_starts(
+    commands: dict[str, list[str]], dev: DevServer, environment: Callable[[str], dict[str, str]]
+) -> list[float]:
+    times: dict[str, list[float]] = {name: [] for name in commands}
     for _ in range(COLD_STARTS):
-        for name, command in COMMANDS.items():
+        for name, command in commands.items():
             event = dev.register(new_key())
             with function(command, environment(name)) as cold:
                 times[name].append(cold.invoke_ok(event) - cold.started)
     return [statistics.median(each) * 1e3 for each in times.values()]
 
 
-def round_trips(name: str, dev: DevServer, proxy: TlsProxy, event: bytes) -> float:
-    with function(COMMANDS[name], tls_environment(name, dev, proxy)) as warm:
+def round_trips(
+    name: str, command: list[str], dev: DevServer, proxy: TlsProxy, event: bytes
+) -> float:
+    with function(command, tls_environment(name, dev, proxy)) as warm:
         warm.invoke_ok(dev.register(new_key()))
         before = proxy.calls
         warm.invoke_ok(event)
@@ -106,20 +109,21 @@ def zipped_megabytes(paths: list[Path]) -> float:
     return buffer.tell() / 1e6
 
 
-def artefacts() -> list[float]:
+def artefacts(binary: Path) -> list[float]:
     """Returns each upload's size in MB. Lambda's runtimes provide Node, Python and boto3."""
     wheels = [file for name in ("cryptography", "cffi") for file in files(name) or []]
     python = [PYTHON_PEER, *(Path(str(file.locate())) for file in wheels if file.suffix != ".pyc")]
-    return [zipped_megabytes(paths) for paths in ([FUNCTION], [NODE_PEER], python)]
+    return [zipped_megabytes(paths) for paths in ([binary], [NODE_PEER], python)]
 
 
-def compare(folder: Path) -> None:
-    with dev_server(folder / "compare") as dev, ExitStack() as stack:
+def compare(folder: Path, cli: Path, binary: Path) -> None:
+    commands = {"Keyward": [str(binary)]} | PEERS
+    with dev_server(folder / "compare", cli) as dev, ExitStack() as stack:
         proxy = TlsProxy(dev.port, folder)
-        plain = cold_starts(dev, lambda _: dev.environment)
-        tls = cold_starts(dev, lambda name: tls_environment(name, dev, proxy))
+        plain = cold_starts(commands, dev, lambda _: dev.environment)
+        tls = cold_starts(commands, dev, lambda name: tls_environment(name, dev, proxy))
 
-        warm = [stack.enter_context(function(cmd, dev.environment)) for cmd in COMMANDS.values()]
+        warm = [stack.enter_context(function(cmd, dev.environment)) for cmd in commands.values()]
         key = new_key()
         warm[0].invoke_ok(dev.register(key))
         registers = [Series(each, lambda: dev.register(new_key())) for each in warm]
@@ -130,7 +134,10 @@ def compare(folder: Path) -> None:
         interleave([*registers, *verifies.values()])
 
         cpu, p50, p99 = zip(*(series.summarise() for series in registers), strict=True)
-        trips = [round_trips(name, dev, proxy, dev.register(new_key())) for name in COMMANDS]
+        trips = [
+            round_trips(name, command, dev, proxy, dev.register(new_key()))
+            for name, command in commands.items()
+        ]
         rows = {
             "Cold start, plain HTTP (ms)": plain,
             "Cold start, TLS (ms)": tls,
@@ -138,15 +145,18 @@ def compare(folder: Path) -> None:
             "Register p50 (ms)": list(p50),
             "Register p99 (ms)": list(p99),
             "Peak memory (MB)": [peak_megabytes(each.pid) for each in warm],
-            "Artefact, zipped (MB)": artefacts(),
+            "Artefact, zipped (MB)": artefacts(binary),
             "Round trips per register": trips,
         }
         ratios = {name: [*row, min(row[1:]) / row[0]] for name, row in rows.items()}
-        table([*COMMANDS, "Better peer ÷ Keyward"], ratios)
+        table([*commands, "Better peer ÷ Keyward"], ratios)
         table(
             ["CPU (µs)", "p50 (ms)", "p99 (ms)", "Round trips"],
             {
-                name: [*series.summarise(), round_trips("Keyward", dev, proxy, series.event())]
+                name: [
+                    *series.summarise(),
+                    round_trips("Keyward", [str(binary)], dev, proxy, series.event()),
+                ]
                 for name, series in verifies.items()
             },
         )
@@ -157,7 +167,7 @@ def scale(tables: list[tuple[DevServer, list[str]]]) -> None:
     with ExitStack() as stack:
 
         def both(dev: DevServer, keys: list[str]) -> list[Series]:
-            warm = stack.enter_context(function(COMMANDS["Keyward"], dev.environment))
+            warm = stack.enter_context(function([str(FUNCTION)], dev.environment))
             return [
                 Series(warm, lambda: dev.register(new_key())),
                 Series(warm, lambda: dev.verify(random.choice(keys), MODEL)),

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from functions import MODEL
-from processes import FUNCTION, DevServer, Function, dev_server, function, new_key
+from processes import DevServer, Function, dev_server, function, new_key
 from report import table
 from servers import DelayProxy
 
@@ -152,12 +152,12 @@ def wasted_writes(builds: dict[str, Build]) -> None:
     )
 
 
-def compare(folder: Path, released: Path | None) -> None:
-    binaries = {"This build": FUNCTION} | ({"Released": released} if released else {})
+def compare(folder: Path, cli: Path, subject: Path, released: Path | None) -> None:
+    binaries = {"This build": subject} | ({"Released": released} if released else {})
     with ExitStack() as stack:
         builds = {}
         for name, binary in binaries.items():
-            dev = stack.enter_context(dev_server(folder / name))
+            dev = stack.enter_context(dev_server(folder / name, cli))
             manager = stack.enter_context(function([str(binary)], dev.environment))
             builds[name] = Build(binary, dev, manager)
         compare_latency(builds)

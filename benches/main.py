@@ -9,6 +9,7 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 
+import cpu_profile
 import exports
 import functions
 import imports
@@ -16,9 +17,10 @@ import ledger
 import limits
 import proxies
 import spool
-from processes import CLI, ROOT, dev_server, new_key
+from processes import CLI, FUNCTION, ROOT, dev_server, new_key
 
-PARTS_WITHOUT_FUNCTION = ["bulk", "proxy", "spool"]
+PARTS_WITHOUT_FUNCTION = ["bulk", "profile", "proxy", "spool"]
+PARTS_WITH_PREBUILT_FUNCTION = ["function", "limits"]
 RELEASED_HELP = """\
 To build a function for --released, from the project's root:
 
@@ -54,15 +56,16 @@ def build(command: str) -> None:
 
 def main() -> None:
     parts: dict[str, Callable[[Path], None]] = {
-        "function": functions.compare,
-        "limits": lambda folder: limits.compare(folder, arguments.released),
+        "function": lambda folder: functions.compare(folder, builds[0], function),
+        "limits": lambda folder: limits.compare(folder, builds[0], function, arguments.released),
         "ledger": ledger.measure,
-        "bulk": lambda folder: imports.compare(folder, arguments.keyward or [CLI]),
+        "bulk": lambda folder: imports.compare(folder, builds),
         "size": table_size,
         "proxy": lambda folder: proxies.compare(
-            folder, arguments.keyward or [CLI], arguments.proxy_flags, not arguments.no_litellm
+            folder, builds, arguments.proxy_flags, not arguments.no_litellm
         ),
-        "spool": lambda folder: spool.compare(folder, arguments.keyward or [CLI]),
+        "spool": lambda folder: spool.compare(folder, builds),
+        "profile": lambda folder: cpu_profile.measure(folder, builds[0], arguments.proxy_flags),
     }
     parser = argparse.ArgumentParser(
         prog="benches/run",
@@ -84,9 +87,15 @@ def main() -> None:
         type=program,
         action="append",
         metavar="PATH",
-        help="for `bulk`, `proxy` and `spool`: measure this binary, without building. Repeatable",
+        help="use this `keyward`, without building. `bulk`, `proxy` and `spool` compare several",
     )
-    proxy = parser.add_argument_group("for --only proxy")
+    parser.add_argument(
+        "--function",
+        type=program,
+        metavar="PATH",
+        help="for `function` and `limits`: measure this build of the function, without building",
+    )
+    proxy = parser.add_argument_group("for --only proxy and --only profile")
     proxy.add_argument(
         "--proxy-flags",
         type=shlex.split,
@@ -96,15 +105,23 @@ def main() -> None:
     )
     proxy.add_argument("--no-litellm", action="store_true", help="skip LiteLLM")
     arguments = parser.parse_args()
-    if arguments.only not in PARTS_WITHOUT_FUNCTION:
-        if arguments.keyward:
-            parser.error("--keyward needs --only bulk, proxy or spool")
+    builds: list[Path] = arguments.keyward or [CLI]
+    function: Path = arguments.function or FUNCTION
+    if arguments.keyward and arguments.only in (None, "ledger", "size"):
+        parser.error("--keyward needs --only, with a part other than ledger or size")
+    if arguments.function and arguments.only not in PARTS_WITH_PREBUILT_FUNCTION:
+        parser.error("--function needs --only function or limits")
+    if arguments.only == "profile" and not arguments.keyward:
+        parser.error("--only profile needs --keyward, with a build that has symbols")
+    if arguments.only in (None, "function"):
+        build("npm --prefix benches/peers install --loglevel error --no-audit --no-fund")
         build("npm --prefix benches/peers run --silent build")
+    if arguments.only not in PARTS_WITHOUT_FUNCTION and not arguments.function:
         build("cargo lambda build --release --bin keyward-lambda")
     if not arguments.keyward:
         build("cargo build --locked --release --bin keyward")
     for name, run in parts.items():
-        if arguments.only in (None, name):
+        if arguments.only == name or (arguments.only is None and name != "profile"):
             with tempfile.TemporaryDirectory(dir=arguments.data) as folder:
                 run(Path(folder))
 
