@@ -15,7 +15,7 @@ use crate::domain::money::{
 };
 use crate::domain::time::Timestamp;
 use crate::domain::usage::TokenUsage;
-use crate::store::{Deduplicator, HoldPlacer, Limiter, Snapshot, Store, StoreError};
+use crate::store::{Deduplicator, HoldPlacer, Limiter, RecordOutcome, Snapshot, Store, StoreError};
 use crate::wire::verdict::{Grant, Rejection};
 
 /// The call that a verify is asked to admit.
@@ -114,11 +114,15 @@ impl Admitter<'_> {
         let terms = prices.map(|prices| BillingTerms::new(prices, budgets, hold));
         match (call.billing, terms) {
             (Billing::PerRequest { request_id }, Some(terms)) => {
-                if let Err(error) = self.record(request_id, &terms).await {
-                    // If the transaction committed all the same, it has released the hold.
-                    let is_held = !error.is_outcome_unknown();
-                    self.roll_back(charged, placer.as_ref().filter(|_| is_held), &accounts).await;
-                    return Err(error);
+                let id = Id::random();
+                if let Err(error) = self.record(&id, request_id, &terms).await {
+                    // Whatever the error, an earlier attempt may have committed and released the hold.
+                    let fenced = self.fence(&id).await;
+                    if !matches!(fenced, Ok(RecordOutcome::Duplicate(_))) {
+                        let placer = placer.as_ref().filter(|_| fenced.is_ok());
+                        self.roll_back(charged, placer, &accounts).await;
+                        return Err(error);
+                    }
                 }
             }
             (_, billing) if call.tokens() > 0 || (billing.is_some() && call.will_be_settled()) => {
@@ -207,7 +211,12 @@ impl Admitter<'_> {
     }
 
     /// Settles a call that is billed by the request.
-    async fn record(&self, request_id: &str, terms: &BillingTerms) -> Result<(), StoreError> {
+    async fn record(
+        &self,
+        id: &Id,
+        request_id: &str,
+        terms: &BillingTerms,
+    ) -> Result<(), StoreError> {
         let (group, usage) = (&self.lineage.group, TokenUsage::default());
         let cost = terms.prices.cost(usage);
         let event = LedgerEvent {
@@ -222,8 +231,17 @@ impl Admitter<'_> {
             cost: Some(cost),
         };
         let entry = LedgerEntry { event: Some(event), postings: terms.postings(cost, self.now) };
-        let (workspace, id) = (&self.snapshot.workspace, Id::random());
-        let deduplicator = Deduplicator::for_reservation(self.store, workspace, &id, self.now);
-        deduplicator.record(&entry, &[]).await.map(drop)
+        self.deduplicator(id).record(&entry, &[]).await.map(drop)
+    }
+
+    /// Takes the idempotency record of a [`Self::record`] that failed, so that it can never commit.
+    /// The outcome is `Duplicate` if it already has.
+    async fn fence(&self, id: &Id) -> Result<RecordOutcome, StoreError> {
+        let nothing = LedgerEntry { event: None, postings: Vec::new() };
+        self.deduplicator(id).record(&nothing, &[]).await
+    }
+
+    fn deduplicator(&self, id: &Id) -> Deduplicator<'_> {
+        Deduplicator::for_reservation(self.store, &self.snapshot.workspace, id, self.now)
     }
 }

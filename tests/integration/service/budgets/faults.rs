@@ -87,3 +87,40 @@ async fn forward_auth_admits_no_call_that_it_could_not_record() {
     app.send(app.forward_auth(&key)).await.ok();
     assert_eq!(app.balance(&group).await, json!(["0.2", "0", "0.8"]));
 }
+
+#[tokio::test]
+async fn forward_auth_releases_its_hold_once_if_a_committed_transaction_seems_to_fail() {
+    for later_fault in [Fault::Throttle, Fault::Error] {
+        let app = TestApp::new().await;
+        let (group, key) = app.prepaid_customer("1").await;
+        app.update_group(&group, json!({"prices": [{"slug": MODEL, "per_request": "0.2"}]})).await;
+        assert_eq!(app.start_call(&key, 1, 1).await["code"], "VALID");
+
+        let mut faults =
+            std::iter::once(Fault::ErrorAfterApplying).chain(std::iter::repeat(later_fault));
+        app.dynamo.inject(move |op| is_transaction(op).then(|| faults.next().unwrap()));
+        let response = app.send(app.forward_auth(&key)).await;
+        assert_eq!(app.balance(&group).await, json!(["0.2", "0.2", "0.8"]));
+        assert_eq!(response.status, 200, "a call was charged but not admitted");
+    }
+}
+
+#[tokio::test]
+async fn a_hold_that_fails_at_one_account_is_cancelled_at_the_others() {
+    let app = TestApp::new().await;
+    // Accounts are written together, or in order if they are nearly full.
+    for amount in ["1000", "1"] {
+        let root = app.create_cascading_group(&[]).await;
+        let child = app.create_child(&root, &[]).await;
+        for group in [&root, &child] {
+            app.set_budgets(group, &[("TOTAL", amount)]).await;
+        }
+        let body = json!({"key": app.mint(&child).await, "model": MODEL, "tokens": 10});
+        let spared = child.clone();
+        app.dynamo
+            .inject(move |op| (is_hold(op) && !op.mentions(&spared)).then_some(Fault::Throttle));
+        app.verify(body).await.error(503, "STORAGE_UNAVAILABLE");
+        app.dynamo.clear_faults();
+        assert_eq!(app.balance(&child).await, json!(["0", "0", amount]));
+    }
+}
