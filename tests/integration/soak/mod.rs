@@ -1,5 +1,6 @@
 //! The soak test: concurrent clients call several instances while every kind of DynamoDB fault is
-//! injected at random, and an oracle checks each response.
+//! injected at random, and an oracle checks each response. `money` does the same for prices,
+//! budgets and credits.
 //!
 //! `SOAK_OPERATIONS` and `SOAK_SEED` configure the run. The seed fixes the random choices, but not
 //! how the threads interleave.
@@ -10,6 +11,7 @@ mod clock;
 mod event_consumer;
 mod faults;
 mod limit_invariants;
+mod money;
 mod oracle;
 mod plans;
 mod reported_calls;
