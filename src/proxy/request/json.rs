@@ -12,8 +12,10 @@
 
 use std::borrow::Cow;
 use std::fmt;
+use std::sync::LazyLock;
 
-use memchr::memchr2;
+use memchr::memmem::Finder;
+use memchr::{memchr, memchr_iter};
 use serde::Deserializer;
 use serde::de::{MapAccess, Visitor};
 use serde_json::value::RawValue;
@@ -136,24 +138,33 @@ pub fn values(json: &str) -> impl Iterator<Item = JsonValue<'_>> {
 
 /// Scans the string at the start of `json`.
 fn quoted(json: &str) -> Option<JsonString<'_>> {
-    let (bytes, mut at, mut length) = (json.as_bytes(), 1, 0);
-    loop {
-        let rest = bytes.get(at..)?;
-        match rest.first()? {
-            b'"' => return Some(JsonString { raw: json.get(..=at)?, length }),
-            b'\\' => {
-                let (unit, width) = escape(rest)?;
-                at += width;
-                // Each half of a surrogate pair stands for two of a character's four bytes.
-                length += char::from_u32(unit).map_or(2, char::len_utf8);
-            }
-            _ => {
-                let plain = memchr2(b'"', b'\\', rest)?;
-                at += plain;
-                length += plain;
-            }
-        }
+    let rest = json.as_bytes().get(1..)?;
+    let is_unescaped = |inner: &&[u8]| {
+        inner.iter().rev().take_while(|byte| **byte == b'\\').count().is_multiple_of(2)
+    };
+    let inner = memchr_iter(b'"', rest).filter_map(|end| rest.get(..end)).find(is_unescaped)?;
+    Some(JsonString { raw: json.get(..inner.len() + 2)?, length: decoded_length(inner)? })
+}
+
+/// Prose and source code have an escape on every line, so where possible they are counted in bulk
+/// rather than visited.
+fn decoded_length(mut text: &[u8]) -> Option<usize> {
+    static UNICODE_ESCAPE: LazyLock<Finder> = LazyLock::new(|| Finder::new(br"\u"));
+    static ESCAPED_BACKSLASH: LazyLock<Finder> = LazyLock::new(|| Finder::new(br"\\"));
+    let backslashes = memchr_iter(b'\\', text).count();
+    if backslashes == 0 {
+        return Some(text.len());
+    } else if UNICODE_ESCAPE.find(text).is_none() {
+        return Some(text.len() - backslashes + ESCAPED_BACKSLASH.find_iter(text).count());
     }
+    let mut length = 0;
+    while let Some(plain) = if text.starts_with(b"\\") { Some(0) } else { memchr(b'\\', text) } {
+        let (unit, width) = escape(text.get(plain..)?)?;
+        // Each half of a surrogate pair stands for two of a character's four bytes.
+        length += plain + char::from_u32(unit).map_or(2, char::len_utf8);
+        text = text.get(plain + width..)?;
+    }
+    Some(length + text.len())
 }
 
 /// Decodes the escape at the start of `text`, returning its UTF-16 code unit and its length in
@@ -172,4 +183,22 @@ pub fn escape(text: &[u8]) -> Option<(u32, usize)> {
         itself => itself,
     };
     Some((unit.into(), 2))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_strings_end_and_length_are_right_for_every_run_of_escapes() {
+        let pieces = ["", "u", "é", r"\\", r#"\""#, r"\n", r"\u4e2d"];
+        for number in 0..pieces.len().pow(4) {
+            let piece = |place: u32| pieces[number / pieces.len().pow(place) % pieces.len()];
+            let raw = format!("\"{}\"", [0, 1, 2, 3].map(piece).concat());
+            let followed = format!(r#"{raw},"\\""#);
+            let string = quoted(&followed).unwrap();
+            let decoded: String = serde_json::from_str(&raw).unwrap();
+            assert_eq!((string.raw, string.length), (raw.as_str(), decoded.len()));
+        }
+    }
 }
