@@ -14,8 +14,9 @@ use std::time::{Duration, Instant};
 const MAX_QUEUED_LINES: u64 = 100_000;
 /// The largest atomic write to a pipe. Staying within it keeps other writers' output out of a line.
 const PIPE_BUF: usize = 4096;
-/// The writer batches lines, since waking it for each one would cost every call a system call.
-const BATCH_INTERVAL: Duration = Duration::from_millis(2);
+/// The writer batches lines, since waking it for each one would cost every call several system calls.
+/// A line that follows a quiet spell is written at once.
+const BATCH_INTERVAL: Duration = Duration::from_millis(50);
 
 #[derive(Default)]
 struct QueueCounters {
