@@ -419,3 +419,29 @@ async fn an_item_uses_a_newer_format_only_while_it_has_a_newer_restriction() {
     app.delete(&group_path).await.ok();
     assert_eq!(kinds_in_newer_format().await, [""; 0]);
 }
+
+/// The table has a cascading `org` with a price and a monthly budget, its child `team` with a credit
+/// of 5, and a key with a daily budget. One call has cost 0.21, and another holds 0.535.
+#[tokio::test]
+async fn a_format_4_table_keeps_its_balances_and_settles_its_open_call() {
+    let saved: Value = serde_json::from_str(&fixture("format-4.json")).unwrap();
+    let app = load_table("format-4.jsonl", &text(&saved["credential"])).await;
+    app.set_time(saved["time"].as_i64().unwrap());
+    let team = text(&saved["team"]);
+    app.post("usage", saved["settled_report"].clone()).await.ok();
+    app.add_credit(&team, "pay_1", "5").await.ok();
+    for (path, expected) in saved["responses"].as_object().unwrap() {
+        assert_eq!(&app.get(path).await.ok(), expected, "{path}");
+    }
+    assert_eq!(app.balance(&team).await, json!(["0.21", "0.535", "4.79"]));
+
+    let open = json!({"prefix": prefix(&key(1)), "reservation": saved["open_reservation"]});
+    app.finish_call(&open, 100, 100).await.ok();
+    assert_eq!(app.balance(&team).await, json!(["0.52", "0", "4.48"]));
+    app.set_time(app.time() + 2 * MINUTE);
+    let events = app.events("start_time=2026-12-24T00:00:00Z").await;
+    assert_eq!(
+        Value::from_iter(events.iter().map(|event| event["cost"].clone())),
+        json!(["0.21", "0.31"])
+    );
+}
