@@ -108,7 +108,8 @@ impl ProxyError {
                 "API key verification is temporarily overloaded. Retry shortly",
             ),
             Self::TooManyConcurrentCalls => {
-                let message = "Too many concurrent requests. Retry when one has finished";
+                let message =
+                    "Too many concurrent requests for this account. Retry when one has finished";
                 let response =
                     error_response(StatusCode::TOO_MANY_REQUESTS, "CONCURRENCY_LIMITED", message);
                 ([(header::RETRY_AFTER, "1")], response).into_response()

@@ -110,7 +110,7 @@ impl Handler {
         })
     }
 
-    /// A large body's memory is charged to the key's group, so an unknown key is identified first.
+    /// A large body's memory is charged to the key's group, so the key may have to be identified first.
     async fn read_body(
         &self,
         ctx: &mut CallContext,
@@ -120,15 +120,15 @@ impl Handler {
         if let Some(small) = body.read_small().await? {
             return Ok((small, None));
         }
-        let group = match self.overload.keys.known(key) {
-            Some(known) => known.group,
+        let group = match self.overload.group_for_body(key, body.max_length()) {
+            Some(group) => group,
             None => {
                 let verdict = ctx.admit(VerifyRequest::identify(key.clone())).await?;
                 verdict.holder.ok_or(ProxyError::MissingKey)?.group_id
             }
         };
-        let body = body.read_large(&self.overload, &group).await;
-        body.inspect_err(|_| ctx.identity.group_id = Some(group))
+        ctx.identity.group_id = Some(group.clone());
+        body.read_large(&self.overload, &group).await
     }
 
     async fn forward(

@@ -35,6 +35,10 @@ impl GroupQuota {
         Arc::new(Self { allows: Box::new(allows), held: Mutex::default(), released: Notify::new() })
     }
 
+    pub fn held_by(&self, group: &GroupId) -> usize {
+        self.held().by_group.get(group).copied().unwrap_or(0)
+    }
+
     pub fn has_room(&self, group: &GroupId, amount: usize) -> bool {
         self.fits(&self.held(), group, amount)
     }

@@ -33,7 +33,15 @@ fn hash(key: &SecretString) -> KeyHash {
 #[derive(Clone, Debug, PartialEq)]
 pub struct KnownKey {
     pub group: GroupId,
-    pub verified_at: Instant,
+    /// `None` if the key was paused then.
+    verified_at: Option<Instant>,
+}
+
+impl KnownKey {
+    /// Whether the key may have been paused, moved or revoked for more than a moment.
+    pub fn is_stale(&self) -> bool {
+        self.verified_at.is_none_or(|at| at.elapsed() > WINDOW)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -115,7 +123,8 @@ impl FilterState {
             let own_failures = self.failures_by_key.get(&key).map_or(0, |(count, _)| *count);
             self.failures_by_key.insert(key, (own_failures + 1, code));
         } else if let Some(group) = group {
-            self.known.put(key, KnownKey { group: group.clone(), verified_at: now });
+            let verified_at = (code != VerdictCode::Disabled).then_some(now);
+            self.known.put(key, KnownKey { group: group.clone(), verified_at });
         }
     }
 

@@ -22,8 +22,8 @@ use crate::domain::id::GroupId;
 /// For all request bodies that are not small. A group may use as much as it leaves free.
 const BODY_BUDGET_BYTES: usize = 512 * 1024 * 1024;
 const BODY_BUDGET_TIMEOUT: Duration = Duration::from_secs(30);
-/// A key's remembered group may reject its calls for this long before it is checked again.
-const GROUP_MAX_AGE: Duration = Duration::from_secs(1);
+/// How much of that a group's keys can take before an old verdict is checked again.
+const UNCONFIRMED_BODY_BYTES: usize = 8 * 1024 * 1024;
 
 pub struct Overload {
     pub keys: Arc<KeyFilter>,
@@ -39,6 +39,14 @@ impl Overload {
             calls: max_concurrent_per_group
                 .map(|max| GroupQuota::new(move |group, _| group <= max)),
         }
+    }
+
+    /// The group to charge a body of up to `bytes` to, or `None` if the key must be verified first.
+    /// Otherwise a revoked key could block its group's share, with uploads that it never finishes.
+    pub fn group_for_body(&self, key: &SecretString, bytes: usize) -> Option<GroupId> {
+        let known = self.keys.known(key)?;
+        let is_modest = self.bodies.held_by(&known.group) + bytes <= UNCONFIRMED_BODY_BYTES;
+        (is_modest || !known.is_stale()).then_some(known.group)
     }
 
     /// Makes `permit` cover `bytes`. Only a body that has no memory yet waits for it, so that two
@@ -78,9 +86,9 @@ impl Overload {
     /// been moved or revoked since.
     pub fn needs_fresh_verdict(&self, key: &SecretString) -> bool {
         self.calls.as_ref().is_some_and(|calls| {
-            self.keys.known(key).is_some_and(|known| {
-                known.verified_at.elapsed() > GROUP_MAX_AGE && !calls.has_room(&known.group, 1)
-            })
+            self.keys
+                .known(key)
+                .is_some_and(|known| known.is_stale() && !calls.has_room(&known.group, 1))
         })
     }
 }

@@ -66,6 +66,11 @@ impl BodyReader {
         Ok(None)
     }
 
+    pub fn max_length(&self) -> usize {
+        let announced = self.incoming.as_ref().and_then(|incoming| incoming.size_hint().exact());
+        announced.and_then(|_| self.min_length(0).ok()).unwrap_or(MAX_BODY_BYTES)
+    }
+
     /// Continues after [`Self::read_small`]. The permit covers all the memory that is allocated.
     pub async fn read_large(
         &mut self,

@@ -30,6 +30,13 @@ async fn start_upload(proxy: &Proxy, key: &str, length: usize, start: &[u8]) -> 
     client
 }
 
+async fn status_of(mut client: TcpStream) -> String {
+    let mut start = [0; 12];
+    let read = tokio::time::timeout(Duration::from_secs(60), client.read_exact(&mut start));
+    read.await.expect("a response that does not wait for more of the body").unwrap();
+    String::from_utf8_lossy(&start[9..]).into_owned()
+}
+
 /// A field of `/proc/PID/status`, in MiB.
 fn memory(proxy: &Proxy, field: &str) -> usize {
     let status = std::fs::read_to_string(format!("/proc/{}/status", proxy.pid())).unwrap();
@@ -47,15 +54,32 @@ async fn large_bodies_with_no_valid_key_are_rejected_unread() {
     let (customer, proxy) = (fixture.customer("acme").await, fixture.proxy(&[]));
     let (before, most) = (memory(&proxy, "VmHWM"), vec![b' '; 16 * MIB]);
     for number in 0..8 {
-        let mut stalled = start_upload(&proxy, &key(number), 64 * MIB, &most).await;
-        let mut status = [0; 12];
-        let read = tokio::time::timeout(Duration::from_secs(20), stalled.read_exact(&mut status));
-        read.await.expect("it is rejected before its body ends").unwrap();
-        assert_eq!(&status, b"HTTP/1.1 401");
+        assert_eq!(
+            status_of(start_upload(&proxy, &key(number), 64 * MIB, &most).await).await,
+            "401"
+        );
     }
     assert!(memory(&proxy, "VmHWM") < before + 8);
     let large = proxy.request(&customer, Call::unstreamed(1)).body(image_call(MIB));
     assert_eq!(large.send().await.unwrap().status(), 200);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_revoked_or_paused_key_cannot_hold_its_groups_memory() {
+    let fixture = Fixture::start().await;
+    let (revoked, proxy) = (fixture.customer("acme").await, fixture.proxy(&[]));
+    let paused = fixture.new_key(&revoked.group).await;
+    for (customer, command) in [(&revoked, "revoke"), (&paused, "update --pause")] {
+        proxy.serve(customer, 1).await;
+        fixture.dev.shell.run(&format!("key {command} {}", customer.prefix)).exits(0);
+    }
+    tokio::time::sleep(Duration::from_millis(1100)).await;
+    for (customer, expected) in [(&revoked, "401"), (&paused, "403"), (&paused, "403")] {
+        assert_eq!(
+            status_of(start_upload(&proxy, &customer.key, 64 * MIB, b"{").await).await,
+            expected
+        );
+    }
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -132,9 +156,7 @@ async fn a_chunked_body_may_grow_large_but_not_past_the_limit() {
         for chunk in chunks.chain([String::new()]) {
             client.write_all(format!("{:x}\r\n{chunk}\r\n", chunk.len()).as_bytes()).await.unwrap();
         }
-        let mut status = [0; 12];
-        client.read_exact(&mut status).await.unwrap();
-        assert!(status.ends_with(expected.as_bytes()), "{}", String::from_utf8_lossy(&status));
+        assert_eq!(status_of(client).await, expected);
     }
 }
 
