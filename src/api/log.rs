@@ -19,7 +19,7 @@ use crate::domain::text::escape_control;
 use crate::domain::time::Timestamp;
 use crate::store::StoreError;
 use crate::wire::error::Code;
-use crate::wire::verdict::{Verdict, VerdictCode};
+use crate::wire::verdict::{Verdict, VerdictCode, VerdictReason};
 
 /// CloudWatch's embedded metric format: declares which fields of a request's line are metrics.
 const METRICS: &str = concat!(
@@ -116,6 +116,8 @@ enum LogRecord<'a> {
         time: Timestamp,
         request_id: &'a str,
         code: ResultCode,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        reason: Option<VerdictReason>,
         workspace: &'a Id,
         group_id: Option<&'a GroupId>,
         duration_ms: f64,
@@ -211,6 +213,7 @@ impl Log {
             code: outcome.map_or(ResultCode::Error(Code::StorageUnavailable), |verdict| {
                 ResultCode::Verdict(verdict.code)
             }),
+            reason: outcome.ok().and_then(|verdict| verdict.reason),
             workspace,
             group_id: holder.map(|holder| &holder.group_id),
             duration_ms: duration.as_micros() as f64 / 1000.0,

@@ -18,9 +18,7 @@ pub enum MalformedEvent {
     NotBase64,
     #[error("the event is for an authorizer, and KEYWARD_AUTHORIZER_WORKSPACE is not set")]
     ForAuthorizer,
-    #[error(
-        "the event is not an API Gateway authorizer event, and KEYWARD_AUTHORIZER_WORKSPACE is set"
-    )]
+    #[error("the event is not a well-formed authorizer event of a REST, HTTP or WebSocket API")]
     NotAuthorizer,
     #[error("the event's methodArn does not name an API and a stage")]
     InvalidMethodArn,

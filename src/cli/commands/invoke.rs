@@ -19,7 +19,8 @@ const MAX_EVENT_BYTES: u64 = 6 * MIB;
 /// Run one API Gateway event through the Lambda handler, on a temporary table with the sample
 /// workspace
 ///
-/// An authorizer event goes to the authorizer. Exits with 0 whenever the handler returns a response,
+/// An event with routeArn or methodArn goes to the authorizer, which checks KEYWARD_AUTHORIZER_MODEL
+/// or else lab/model. Exits with 0 whenever the handler returns a response,
 /// even a rejection, and with 1 for an invocation error, such as a REST authorizer's Unauthorized.
 #[derive(clap::Args)]
 pub struct Args {

@@ -45,6 +45,7 @@ async fn every_kind_of_event_gets_its_own_form_of_each_verdict() {
     }
     let log = lambda.log();
     assert_eq!(log.matches(r#""event":"authorization""#).count(), 30);
+    assert_eq!(log.matches(r#""reason":"NO_PRICE""#).count(), KINDS.len());
     assert!([valid, revoked, foreign].iter().all(|key| !log.contains(&key[16..])), "{log}");
 }
 
