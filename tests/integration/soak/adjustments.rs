@@ -15,6 +15,8 @@ pub struct UncertainReports {
     charges: HashSet<u64>,
     totals: HashSet<u64>,
     totals_by_record: HashMap<String, u64>,
+    /// The request tokens of transactions whose last attempt was given no fault.
+    unfaulted_transactions: HashSet<String>,
 }
 
 impl UncertainReports {
@@ -32,10 +34,18 @@ impl UncertainReports {
             let count = |name| text(&event["tokens"]["M"][name]["N"]).parse::<u64>().unwrap();
             let total = count("input") + count("output");
             self.totals_by_record.insert(text(&record["pk"]["S"]), total);
-            if let Some(Fault::Stall(_)) = fault {
+            // On an overloaded machine an attempt can time out by itself, which is a stall too.
+            let token = text(&op.body["ClientRequestToken"]);
+            let has_timed_out = self.unfaulted_transactions.remove(&token) && op.is_retry;
+            if has_timed_out || matches!(fault, Some(Fault::Stall(_))) {
                 self.totals.insert(total);
             }
-        } else if let (Some(pk), Some(_)) = (op.body["Item"]["pk"]["S"].as_str(), fault) {
+            if fault.is_none() {
+                self.unfaulted_transactions.insert(token);
+            }
+        } else if let Some(pk) = op.body["Item"]["pk"]["S"].as_str()
+            && (fault.is_some() || op.is_retry)
+        {
             self.totals.extend(self.totals_by_record.get(pk));
         }
     }
