@@ -15,8 +15,6 @@ pub struct UncertainReports {
     charges: HashSet<u64>,
     totals: HashSet<u64>,
     totals_by_record: HashMap<String, u64>,
-    /// The request tokens of transactions whose last attempt was given no fault.
-    unfaulted_transactions: HashSet<String>,
 }
 
 impl UncertainReports {
@@ -34,18 +32,10 @@ impl UncertainReports {
             let count = |name| text(&event["tokens"]["M"][name]["N"]).parse::<u64>().unwrap();
             let total = count("input") + count("output");
             self.totals_by_record.insert(text(&record["pk"]["S"]), total);
-            // On an overloaded machine an attempt can time out by itself, which is a stall too.
-            let token = text(&op.body["ClientRequestToken"]);
-            let has_timed_out = self.unfaulted_transactions.remove(&token) && op.is_retry;
-            if has_timed_out || matches!(fault, Some(Fault::Stall(_))) {
+            if let Some(Fault::Stall(_)) = fault {
                 self.totals.insert(total);
             }
-            if fault.is_none() {
-                self.unfaulted_transactions.insert(token);
-            }
-        } else if let Some(pk) = op.body["Item"]["pk"]["S"].as_str()
-            && (fault.is_some() || op.is_retry)
-        {
+        } else if let (Some(pk), Some(_)) = (op.body["Item"]["pk"]["S"].as_str(), fault) {
             self.totals.extend(self.totals_by_record.get(pk));
         }
     }

@@ -21,8 +21,6 @@ pub const TABLE: &str = "keyward";
 pub struct DynamoOp {
     pub name: String,
     pub body: Value,
-    /// Whether the SDK is repeating an attempt that failed or timed out.
-    pub is_retry: bool,
 }
 
 impl DynamoOp {
@@ -249,8 +247,7 @@ impl DynamoProxy {
     /// Sends an operation straight to the table, bypassing recording and fault injection.
     pub async fn send_directly(&self, name: &str, mut body: Value) -> Value {
         body["TableName"] = json!(TABLE);
-        let (status, reply) =
-            self.state.forward(&DynamoOp { name: name.to_owned(), body, is_retry: false }).await;
+        let (status, reply) = self.state.forward(&DynamoOp { name: name.to_owned(), body }).await;
         assert_eq!(status, 200, "{reply}");
         reply
     }
@@ -287,7 +284,6 @@ impl ProxyState {
                 return conflict(op);
             }
             let get = DynamoOp {
-                is_retry: false,
                 name: "GetItem".into(),
                 body: json!({"TableName": TABLE, "Key": primary_key}),
             };
@@ -375,9 +371,7 @@ async fn handle_request(
     body: Bytes,
 ) -> Response {
     let name = headers["x-amz-target"].to_str().unwrap().split_once('.').unwrap().1.to_owned();
-    let attempt = headers.get("amz-sdk-request").map(|value| value.to_str().unwrap());
-    let is_retry = attempt.is_some_and(|attempt| !attempt.contains("attempt=1;"));
-    let op = DynamoOp { name, body: serde_json::from_slice(&body).unwrap(), is_retry };
+    let op = DynamoOp { name, body: serde_json::from_slice(&body).unwrap() };
     if !state.intercepts_last_used_writes.load(Ordering::SeqCst)
         && op.body["UpdateExpression"] == "SET last_used_at = :now"
     {
