@@ -166,6 +166,21 @@ fn each_unknown_check_gets_one_warning() {
 }
 
 #[test]
+fn rows_with_the_same_note_share_one_line() {
+    let mut rows = vec![json!({"paused": "no uses left"}); 30];
+    rows.push(json!({"paused": "unpaid", "not_carried": ["a quota"]}));
+    let ran = Shell::new().run_with_stdin("import - --dry-run --json", file(&rows)).exits(0);
+    let expected = [
+        "note: 30 rows (line 1; line 2; line 3; --json lists the rest): imported as paused: no uses left",
+        &format!("note: line 31 ({}): imported as paused: unpaid", prefix(&key(31))),
+        "warning: not carried over, by number of keys: a quota (1). --json lists the lines",
+    ];
+    assert_eq!(Vec::from_iter(ran.stderr.lines().skip(1)), expected);
+    let notes = ran.json()["notes"].as_array().unwrap().clone();
+    assert_eq!(notes.iter().filter(|note| note["line"].is_u64()).count(), 31);
+}
+
+#[test]
 fn incomplete_export_prints_the_full_export_command() {
     let table = format!("key,user_id,expires_at\n{},ann,\n", key(1));
     let ran =

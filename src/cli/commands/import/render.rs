@@ -1,10 +1,13 @@
 //! Renders an import's summary for the terminal.
 
+use std::collections::HashMap;
+
 use crate::cli::output::table;
 use crate::import::rows::summary::{Diagnostic, ImportSummary};
 
 /// `--json` lists all of them.
 const MAX_NOTES: usize = 20;
+const MAX_ROWS_NAMED: usize = 3;
 
 fn diagnostic(Diagnostic { location, prefix, message }: &Diagnostic) -> String {
     match (location, prefix) {
@@ -14,9 +17,32 @@ fn diagnostic(Diagnostic { location, prefix, message }: &Diagnostic) -> String {
     }
 }
 
+/// Groups notes by message, in order of first appearance.
+fn by_message(notes: &[Diagnostic]) -> Vec<Vec<&Diagnostic>> {
+    let mut groups: HashMap<&str, (usize, Vec<&Diagnostic>)> = HashMap::new();
+    for (position, note) in notes.iter().enumerate() {
+        groups.entry(&note.message).or_insert((position, Vec::new())).1.push(note);
+    }
+    let mut groups = Vec::from_iter(groups.into_values());
+    groups.sort_unstable_by_key(|(position, _)| *position);
+    groups.into_iter().map(|(_, notes)| notes).collect()
+}
+
+fn shared_note(notes: Vec<&Diagnostic>) -> Option<String> {
+    let (first, count) = (notes.first()?, notes.len());
+    if count == 1 {
+        return Some(diagnostic(first));
+    }
+    let locations = notes.iter().filter_map(|note| Some(note.location?.to_string()));
+    let named = Vec::from_iter(locations.take(MAX_ROWS_NAMED)).join("; ");
+    let rest = if count > MAX_ROWS_NAMED { "; --json lists the rest" } else { "" };
+    Some(format!("{count} rows ({named}{rest}): {}", first.message))
+}
+
 pub fn notes(summary: &ImportSummary) -> impl Iterator<Item = String> {
-    let more = summary.notes.len().checked_sub(MAX_NOTES).filter(|more| *more > 0);
-    let shown = summary.notes.iter().take(MAX_NOTES).map(diagnostic);
+    let groups = by_message(&summary.notes);
+    let more = groups.len().checked_sub(MAX_NOTES).filter(|more| *more > 0);
+    let shown = groups.into_iter().take(MAX_NOTES).filter_map(shared_note);
     shown
         .chain(more.map(|more| format!("{more} more, which --json lists")))
         .map(|note| format!("note: {note}"))
