@@ -46,6 +46,8 @@ pub enum StatusKind {
     Lifetime,
     /// `valid_from`
     Start,
+    /// `mfa_not_enabled`, `revoked_or_not`: a negation of unclear scope, so no value is safe.
+    Unclear,
 }
 
 /// What a column appears to contain.
@@ -80,6 +82,12 @@ const EXPIRY_WORDS: &str = "expires expire expiry expiration expiring exp expiry
     validuntil validto notafter until till thru end ends ended enddate deadline sunset eol cutoff";
 const FILLER_WORDS: &str = "is was has key api apikey token user account at on date time datetime timestamp \
     ts dt utc ms m unix epoch flag valid";
+/// These say too little on their own, but describe an inactive key when negated.
+const WEAK_ACTIVE_WORDS: &str =
+    "allowed authorized authorised permitted access current ok working activo aktiv actif";
+const NEGATIONS: &str = "not no non nolonger isnt isn nicht un dis";
+/// Negations that do not simply invert a status: `never_activated`, `cannot_revoke`.
+const OTHER_NEGATIONS: &str = "never without cannot cant dont don doesnt doesn";
 
 /// Lower-cases a heading, and removes its spaces and punctuation.
 pub fn normalise(heading: &str) -> String {
@@ -149,6 +157,70 @@ impl StatusKind {
     }
 }
 
+/// The kind of status that a heading has if `word` is negated in it.
+fn opposite_of(word: &str) -> Option<StatusKind> {
+    match StatusKind::of_word(word) {
+        Some(StatusKind::Active) => Some(StatusKind::Inactive),
+        Some(StatusKind::Inactive) => Some(StatusKind::Active),
+        Some(_) => Some(StatusKind::Unclear),
+        None => is_in(WEAK_ACTIVE_WORDS, word).then_some(StatusKind::Inactive),
+    }
+}
+
+/// Splits a word such as `isnotactive` or `unapproved` into its negation and its status word.
+fn split_negation(word: &str) -> Vec<&str> {
+    let is_status = |rest: &str| opposite_of(rest).is_some_and(|kind| kind != StatusKind::Unclear);
+    let split = NEGATIONS.split(' ').find_map(|negation| {
+        let (before, rest) = word.split_once(negation)?;
+        let is_first = before.is_empty() || is_in(FILLER_WORDS, before);
+        (is_first && is_status(rest)).then_some(vec![negation, rest])
+    });
+    let split = split
+        .or(word.strip_prefix("in").filter(|rest| takes_in(rest)).map(|rest| vec!["in", rest]));
+    // `inactive` is a status word in its own right.
+    split.filter(|_| StatusKind::of_word(word).is_none()).unwrap_or(vec![word])
+}
+
+/// Whether `in` or `de` negates this word. Before any other, it is a preposition.
+fn takes_in(word: &str) -> bool {
+    is_in("active activated valid activo aktiv actif", word)
+}
+
+/// Classifies a heading that negates a status. It is understood only if it has one negation, then
+/// one status word, and otherwise nothing but filler.
+fn negated_status(heading: &str) -> Option<HeadingRole> {
+    let words = words(&heading.replace(['!', '¬'], " not "));
+    let mut words: Vec<&str> = words.iter().flat_map(|word| split_negation(word)).collect();
+    // A final `no` abbreviates "number".
+    words.pop_if(|last| *last == "no");
+    let negates = |(index, word): (usize, &&str)| {
+        is_in(NEGATIONS, word)
+            || is_in(OTHER_NEGATIONS, word)
+            || (is_in("in de", word) && words.get(index + 1).is_some_and(|next| takes_in(next)))
+    };
+    if !words.iter().enumerate().any(negates) || is_history(&words) {
+        return None;
+    }
+    let opposite = words.iter().find_map(|word| opposite_of(word))?;
+    words.retain(|word| {
+        opposite_of(word).is_some() || !(is_in(FILLER_WORDS, word) || is_in("longer t", word))
+    });
+    let status_kind = match words[..] {
+        ["not", _] => opposite,
+        // False under `no_delete` or `unblocked` need not mean that the key is inactive.
+        _ if opposite == StatusKind::Active => StatusKind::Unclear,
+        [negation, _] if is_in(NEGATIONS, negation) || is_in("in de", negation) => opposite,
+        _ => StatusKind::Unclear,
+    };
+    Some(HeadingRole::Status { status_kind, is_certain: status_kind != StatusKind::Unclear })
+}
+
+/// Headings like `last_active` and `status_changed_at` record history, not the current status.
+fn is_history(words: &[impl AsRef<str>]) -> bool {
+    words.first().is_some_and(|first| first.as_ref() == "last")
+        || words.iter().any(|word| is_in("changed updated", word.as_ref()))
+}
+
 impl HeadingRole {
     /// For a status column, returns its kind and whether it is certain to be about the key.
     pub fn status_kind(self) -> Option<(StatusKind, bool)> {
@@ -161,8 +233,8 @@ impl HeadingRole {
     }
 
     pub fn of(heading: &str) -> Self {
-        if let Some(column) = Column::named(heading) {
-            return Self::Column(column);
+        if let Some(role) = negated_status(heading).or(Column::named(heading).map(Self::Column)) {
+            return role;
         }
         let (normalised, words) = (normalise(heading), words(heading));
         let certain = |status_kind| Self::Status { status_kind, is_certain: true };
@@ -187,13 +259,14 @@ impl HeadingRole {
             | "hashalgorithm" | "hashalgo" | "hashtype" => return Self::HashMetadata,
             _ => {}
         }
-        let (Some(first), Some(last)) = (words.first(), words.last()) else { return Self::Other };
+        let Some(last) = words.last() else { return Self::Other };
         let is_significant = |word: &&String| words.len() == 1 || !is_in(FILLER_WORDS, word);
         let significant: Vec<&String> = words.iter().filter(is_significant).collect();
-        let status_kind = words.iter().rev().find_map(|word| StatusKind::of_word(word));
-        // Headings like `last_active` and `approved_by` record history, not the current status.
-        let is_history = first == "last"
-            || words.iter().any(|word| is_in("changed updated", word))
+        // In `revoked_status`, true means revoked, so `status` yields to any other status word.
+        let kinds = words.iter().rev().filter_map(|word| StatusKind::of_word(word));
+        let status_kind = kinds.min_by_key(|kind| *kind == StatusKind::State);
+        // `approved_by` and `active_since` are history too.
+        let is_history = is_history(&words)
             || (status_kind == Some(StatusKind::Active) && is_in("by since", last));
         let noun = normalised.trim_end_matches(char::is_numeric);
         match status_kind {
@@ -270,6 +343,36 @@ mod tests {
                 let found = HeadingRole::of(heading).status_kind();
                 assert_eq!(found, Some((kind, is_certain)), "{heading}");
             }
+        }
+    }
+
+    #[test]
+    fn a_negated_status_is_inverted_or_unclear() {
+        use StatusKind::{Active, Inactive, Unclear};
+        for (headings, kind, is_certain) in [
+            ("not_active is_not_active no_longer_valid isNotEnabled key_not_valid", Inactive, true),
+            (
+                "notactive ISNOTACTIVE nolongervalid non-active isn't_active !enabled",
+                Inactive,
+                true,
+            ),
+            ("inactive inActive in_valid inaktiv unapproved disallowed no_access", Inactive, true),
+            ("not_revoked notdeleted not_expired not_inactive", Active, true),
+            ("mfa_not_enabled revoked_or_not valid_not not_active_status", Unclear, false),
+            (
+                "never_expires no_expiry not_valid_before never_activated no_delete unblocked",
+                Unclear,
+                false,
+            ),
+            ("revoked_status", Inactive, false),
+        ] {
+            for heading in headings.split(' ') {
+                let found = HeadingRole::of(heading).status_kind();
+                assert_eq!(found, Some((kind, is_certain)), "{heading}");
+            }
+        }
+        for heading in ["notes", "account_no", "no_reply", "unit", "index", "last_inactive"] {
+            assert_eq!(HeadingRole::of(heading), HeadingRole::Other, "{heading}");
         }
     }
 

@@ -91,6 +91,7 @@ pub fn interpret(status_kind: StatusKind, text: &str, now: Timestamp) -> KeyStat
             (Some(false), _) | (_, Err(ValueError::ZeroDate)) => KeyStatus::NoEffect,
             (None, date) => expiry(date),
         },
+        StatusKind::Unclear => KeyStatus::Unrecognised(ValueError::UnknownStatus),
         StatusKind::Lifetime if text.parse::<f64>().is_ok() => {
             KeyStatus::Unrecognised(ValueError::Duration)
         }

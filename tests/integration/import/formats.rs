@@ -183,6 +183,12 @@ fn status_columns_are_recognised_by_heading() {
         ("Expiration Date", "2040-01-01", "2020-01-01"),
         ("valid_until", "", "1577836800"),
         ("expiresat", "never", "2020-01-01"),
+        ("not_active", "", "1"),
+        ("is_not_active", "", "true"),
+        ("no_longer_valid", "", "1"),
+        ("NOTENABLED", "0", "1"),
+        ("!enabled", "false", "true"),
+        ("not_revoked", "1", "0"),
     ];
     for (heading, active, inactive) in cases {
         let report = dry_run(&format!("key,{heading}\nK1,{active}\nK2,{inactive}\n")).ok();
@@ -199,6 +205,10 @@ fn ambiguous_file_is_rejected_before_anything_is_sent() {
         ("key,status\nK1,active\nK2,2", "status is not a recognised status"),
         ("key,mfa_enabled\nK1,t\nK2,f", "mfa_enabled may indicate that the key is inactive"),
         ("key,is_active\nK1,1\nK2,NULL", "is_active is empty"),
+        ("key,not_revoked\nK1,\nK2,0", "not_revoked is empty"),
+        ("key,team_not_active\nK1,\nK2,1", "team_not_active may indicate"),
+        ("key,revoked_or_not\nK1,\nK2,1", "revoked_or_not may indicate"),
+        ("key,revoked_status\nK1,\nK2,true", "revoked_status may indicate"),
         ("key,lifecycle\nK1,active\nK2,revoked", "lifecycle may indicate that the key is inactive"),
         (
             "key,meta\nK1,\nK2,\"{\"\"revoked\"\":true}\"",
