@@ -3,9 +3,11 @@
 //! Arrays are parsed one element at a time, which avoids building a large export's whole tree in
 //! memory and gives each row a line number.
 
+use std::collections::HashMap;
+
 use anyhow::{Result, bail, ensure};
+use serde_json::Value;
 use serde_json::value::RawValue;
-use serde_json::{Map, Value};
 
 use super::lines::{LineCounter, check_length, lines};
 use super::pagination::{LIST_FIELDS, PageTracker};
@@ -14,6 +16,11 @@ use crate::domain::json::StrictJson;
 use crate::import::heuristics::heading::Column;
 
 pub const MAX_DEPTH: usize = 64;
+/// A parsed value takes 32 bytes or more however short its text is, so this limits how many are
+/// parsed at once.
+const MAX_VALUES: usize = 250_000;
+/// `--map` needs a whole document, which may have more values if it has this much text for each.
+const MIN_BYTES_PER_VALUE: usize = 8;
 pub const EMBEDDED_JSON: &str = "starts JSON, but other text comes before it";
 
 /// The text of a JSON value, and its byte offset in the file.
@@ -46,35 +53,32 @@ impl<'a> JsonSpan<'a> {
         }
     }
 
-    /// If this is a page of an API response, returns the name of the field that lists its rows,
-    /// that list, and the envelope (the page with the list emptied). An object that has a key field
-    /// of its own is always a row, never a page.
-    fn split_page(self) -> Option<(&'static str, JsonSpan<'a>, Map<String, Value>)> {
+    /// If this is a page of an API response, returns the name of the field that lists its rows, and
+    /// that list. An object that has a key field of its own is always a row, never a page.
+    fn find_list(self) -> Option<(&'static str, JsonSpan<'a>)> {
         if !self.text.starts_with('{') || !LIST_FIELDS.iter().any(|name| self.text.contains(name)) {
             return None;
         }
-        let (mut members, mut values) = (Vec::new(), self.values_from(1));
+        let (mut members, mut values) = (HashMap::new(), self.values_from(1));
         while let Some((name, value)) = values.next().zip(values.next()) {
-            members.push((serde_json::from_str::<String>(name.text).ok()?, value));
+            let name = serde_json::from_str::<String>(name.text).ok()?;
+            if Column::named(&name) == Some(Column::Key) && value.text.starts_with('"') {
+                return None;
+            } else if LIST_FIELDS.contains(&name.as_str()) {
+                members.entry(name).or_insert(value);
+            }
         }
-        let is_key = |name: &str, value: &JsonSpan| {
-            Column::named(name) == Some(Column::Key) && value.text.starts_with('"')
-        };
-        if members.iter().any(|(name, value)| is_key(name, value)) {
-            return None;
-        }
-        let (list_field, list) = LIST_FIELDS.into_iter().find_map(|wanted| {
-            let (_, value) = members.iter().find(|(name, _)| name == wanted)?;
-            let inner = || value.split_page().map(|(_, list, _)| list).filter(|_| wanted == "data");
+        LIST_FIELDS.into_iter().find_map(|wanted| {
+            let value = members.get(wanted)?;
+            let inner = || value.find_list().map(|(_, list)| list).filter(|_| wanted == "data");
             Some((wanted, if value.text.starts_with('[') { *value } else { inner()? }))
-        })?;
+        })
+    }
+
+    /// The text of this page with `list` emptied.
+    fn envelope(self, list: JsonSpan) -> Option<String> {
         let start = list.offset - self.offset;
-        let envelope =
-            [self.text.get(..start)?, "[]", self.text.get(start + list.text.len()..)?].concat();
-        let Ok(StrictJson(Value::Object(envelope))) = serde_json::from_str(&envelope) else {
-            return None;
-        };
-        Some((list_field, list, envelope))
+        Some([self.text.get(..start)?, "[]", self.text.get(start + list.text.len()..)?].concat())
     }
 }
 
@@ -109,16 +113,27 @@ pub fn find_embedded(text: &str) -> Option<usize> {
     after.split(['\r', '\n']).next()?.trim().is_empty().then_some(start)
 }
 
-fn check_depth(text: &str) -> Result<()> {
-    let (mut depth, mut in_string, mut is_escaped) = (0_usize, false, false);
-    for byte in text.bytes() {
+/// Iterates over the bytes that are outside strings.
+fn structure(text: &str) -> impl Iterator<Item = u8> {
+    let (mut in_string, mut is_escaped) = (false, false);
+    text.bytes().filter(move |byte| {
         match byte {
-            _ if std::mem::take(&mut is_escaped) => {}
+            _ if std::mem::take(&mut is_escaped) => return false,
             b'\\' => is_escaped = true,
             b'"' => in_string = !in_string,
             b'\n' => in_string = false,
-            b'[' | b'{' if !in_string => depth += 1,
-            b']' | b'}' if !in_string => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+        !in_string
+    })
+}
+
+fn check_depth(text: &str) -> Result<()> {
+    let mut depth = 0_usize;
+    for byte in structure(text) {
+        match byte {
+            b'[' | b'{' => depth += 1,
+            b']' | b'}' => depth = depth.saturating_sub(1),
             _ => {}
         }
         ensure!(
@@ -126,6 +141,16 @@ fn check_depth(text: &str) -> Result<()> {
             "the file is nested deeper than the limit of {MAX_DEPTH} levels"
         );
     }
+    Ok(())
+}
+
+/// Call this before parsing `text` into a tree.
+fn check_value_count(line: u32, text: &str, limit: usize) -> Result<()> {
+    let mut values = structure(text).filter(|byte| matches!(byte, b',' | b'[' | b'{'));
+    ensure!(
+        text.len() <= limit || values.nth(limit).is_none(),
+        "the record on line {line} has more than the limit of {limit} values: remove the fields that are not about keys"
+    );
     Ok(())
 }
 
@@ -169,22 +194,11 @@ pub fn read(text: &str, sink: &mut dyn RecordSink) -> Result<()> {
 impl JsonReader<'_> {
     fn top_level(&mut self, value: JsonSpan) -> Result<()> {
         let granularity = self.sink.granularity();
-        let (list_field, list) = match value.split_page() {
-            Some((list_field, list, envelope)) => {
-                self.pages.add(&envelope, list.values_from(1).count() as u64);
-                let envelope = Value::Object(envelope);
-                self.sink.on_envelope(&envelope)?;
-                if granularity == Granularity::RowsAndEnvelope {
-                    let line = self.lines.at(value.offset);
-                    self.sink.on_record(RawRecord {
-                        line,
-                        list_field: None,
-                        value: Ok(envelope),
-                    })?;
-                }
+        let (list_field, list) = match value.find_list() {
+            Some((list_field, list)) if self.read_envelope(value, list)? => {
                 (Some(list_field), list)
             }
-            None => (None, value),
+            _ => (None, value),
         };
         if granularity == Granularity::Document || !list.text.starts_with('[') {
             return self.emit(value, None);
@@ -192,10 +206,32 @@ impl JsonReader<'_> {
         list.values_from(1).try_for_each(|element| self.emit(element, list_field))
     }
 
+    /// Passes on what a page has besides its rows. Returns false if that is malformed.
+    fn read_envelope(&mut self, page: JsonSpan, list: JsonSpan) -> Result<bool> {
+        let (line, text) = (self.lines.at(page.offset), page.envelope(list).unwrap_or_default());
+        check_value_count(line, &text, MAX_VALUES)?;
+        let Ok(StrictJson(Value::Object(envelope))) = serde_json::from_str(&text) else {
+            return Ok(false);
+        };
+        drop(text);
+        self.pages.add(&envelope, list.values_from(1).count() as u64);
+        let envelope = Value::Object(envelope);
+        self.sink.on_envelope(&envelope)?;
+        if self.sink.granularity() == Granularity::RowsAndEnvelope {
+            self.sink.on_record(RawRecord { line, list_field: None, value: Ok(envelope) })?;
+        }
+        Ok(true)
+    }
+
     fn emit(&mut self, value: JsonSpan, list_field: Option<&'static str>) -> Result<()> {
         let line = self.lines.at(value.offset);
-        if self.sink.granularity() == Granularity::Rows {
-            check_length(line, value.text)?;
+        match self.sink.granularity() {
+            Granularity::Rows => check_length(line, value.text)?,
+            Granularity::RowsAndEnvelope => check_value_count(line, value.text, MAX_VALUES)?,
+            Granularity::Document => {
+                let limit = MAX_VALUES.max(value.text.len() / MIN_BYTES_PER_VALUE);
+                check_value_count(line, value.text, limit)?
+            }
         }
         self.sink.on_record(RawRecord { line, list_field, value: value.parse() })
     }

@@ -18,7 +18,10 @@ use self::sink::{FileFormat, RecordSink};
 
 /// Fails if the text is JSON preceded by something else, such as a comment or a Markdown fence.
 pub fn check_for_embedded_json(text: &str) -> Result<()> {
-    let is_yaml = || yaml::looks_like_yaml(text) && yaml::to_json(text).is_ok();
+    let is_yaml = || {
+        yaml::looks_like_yaml(text)
+            && !matches!(yaml::to_json(text), Err(yaml::YamlError::Invalid(_)))
+    };
     match json::find_embedded(text) {
         Some(start) if !is_yaml() => {
             bail!("line {} {}", LineCounter::new(text).at(start), json::EMBEDDED_JSON)

@@ -3,6 +3,7 @@
 //! Working on parser events, not on a parsed tree, keeps a long all-digit key a string and bounds
 //! alias expansion.
 
+use std::cell::Cell;
 use std::collections::HashMap;
 use std::ops::Range;
 
@@ -13,6 +14,11 @@ use super::json::MAX_DEPTH;
 use super::lines::lines;
 
 const MAX_ALIAS_BYTES: usize = 16 * 1024 * 1024;
+const MAX_ANCHORS: usize = 100_000;
+/// The parser buffers every token of a `[...]` or `{...}` that could turn out to be a mapping's
+/// key, at about 100 bytes each. Tokens are delimited by punctuation, so this limits how much of it
+/// the parser may read without yielding an event.
+const MAX_LOOKAHEAD: usize = 100_000;
 
 #[derive(Debug, thiserror::Error)]
 pub enum YamlError {
@@ -22,6 +28,10 @@ pub enum YamlError {
     TooDeep,
     #[error("the file's YAML aliases expand to more than the limit of 16 MiB")]
     TooLarge,
+    #[error("the file has more than the limit of 100,000 YAML anchors")]
+    TooManyAnchors,
+    #[error("a YAML value near line {0} is too large: convert the file to JSON")]
+    ValueTooLarge(usize),
     #[error(
         "line {0} has a YAML merge key, tag or complex key, which could hide a status: convert the file to JSON"
     )]
@@ -58,9 +68,20 @@ struct JsonWriter {
 }
 
 pub fn to_json(text: &str) -> Result<String, YamlError> {
-    let (mut parser, mut writer) = (Parser::new_from_str(text), JsonWriter::default());
+    let lookahead = Cell::new(0);
+    let characters = text.chars().take_while(|character| {
+        lookahead.set(lookahead.get() + usize::from(character.is_ascii_punctuation()));
+        lookahead.get() <= MAX_LOOKAHEAD
+    });
+    let (mut parser, mut writer) = (Parser::new(characters), JsonWriter::default());
     loop {
-        let (event, mark) = parser.next_token().map_err(|error| match error.info() {
+        let next = parser.next_token();
+        if lookahead.take() > MAX_LOOKAHEAD {
+            return Err(YamlError::ValueTooLarge(writer.line_ends + 1));
+        } else if writer.anchors.len() > MAX_ANCHORS {
+            return Err(YamlError::TooManyAnchors);
+        }
+        let (event, mark) = next.map_err(|error| match error.info() {
             "recursion limit exceeded" => YamlError::TooDeep,
             _ => YamlError::Invalid(error.marker().line()),
         })?;

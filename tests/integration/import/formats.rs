@@ -331,3 +331,40 @@ fn malformed_or_oversized_file_is_rejected() {
         .run_with_stdin("import - --dry-run", "x\n".repeat(1_000_001))
         .fails(1, "limit of 1,000,000 rows");
 }
+
+#[test]
+fn value_that_would_take_many_times_its_size_in_memory_is_rejected() {
+    let zeros = "0,".repeat(300_000);
+    let beside = format!(r#"{{"items": [{{"key": "K1"}}], "extra": [{zeros}0]}}"#);
+    let inside = format!(r#"{{"items": [{{"value": "K1", "extra": [{zeros}0]}}]}}"#);
+    let anchors = format!("items: [K1]\nextra:\n{}", "- &a 0\n".repeat(100_001));
+    for (flags, template, message) in [
+        ("", &format!("- key: K1\n- [{zeros}0]"), "a YAML value near line 1 is too large"),
+        ("", &format!("---\n[[{zeros}0]]"), "is too large"),
+        ("", &anchors, "limit of 100,000 YAML anchors"),
+        ("", &format!("items: [K1]\nextra: [{zeros}0]"), "limit of 250000 values"),
+        ("", &beside, "line 1 has more than the limit of 250000 values"),
+        (" --map rows", &beside.replace("0,", "123456789,"), "limit of 250000 values"),
+        (" --map .secrets[]", &beside.replace("items", "secrets"), "limit of 250000 values"),
+        (" --from aws", &inside, "limit of 250000 values"),
+    ] {
+        let line = format!("import - --dry-run{flags}");
+        Shell::new().run_with_stdin(&line, with_keys(template, 0)).fails(1, message);
+    }
+}
+
+#[test]
+fn long_lists_and_strings_are_within_the_limits_on_values() {
+    let rows: String = (0..20_000).map(|number| format!("{{key: '{}'}}, ", key(number))).collect();
+    let commas = format!(r#"{{"items": ["{}"], "extra": "{}"}}"#, key(1), ",".repeat(300_000));
+    let joined =
+        format!(r#"{{"secrets": ["{}"], "ids": [{}0]}}"#, key(1), "123456789,".repeat(300_000));
+    for (flags, file, ready) in [
+        ("", format!("items: [{rows}]"), 20_000),
+        ("", commas, 1),
+        (" --map .secrets[]", joined, 1),
+    ] {
+        let line = format!("import - --dry-run --json{flags}");
+        assert_eq!(Shell::new().run_with_stdin(&line, file).ok()["ready"], ready);
+    }
+}
