@@ -3,9 +3,12 @@
 //! There is no checkpoint. Each row is reconciled with the server's state, so an import is
 //! idempotent and safe to run again.
 
+mod budgets;
 mod group_models;
 mod group_resolver;
+mod group_setup;
 mod missing_keys;
+mod prices;
 mod reconcile;
 mod row_sender;
 
@@ -16,10 +19,11 @@ use futures_util::{StreamExt, stream};
 use self::group_models::GroupModels;
 use self::group_resolver::GroupResolver;
 use self::missing_keys::find_missing_keys;
+use self::prices::check_prices;
 use self::reconcile::RowOutcome;
 pub use self::row_sender::Destination;
 use self::row_sender::{RowResult, RowSender};
-use crate::client::{Client, ClientError, Feature, Retry};
+use crate::client::{ClientError, Feature, Retry};
 use crate::import::plan::{ImportOptions, ImportPlan};
 use crate::import::rows::row::Row;
 use crate::import::rows::summary::ImportSummary;
@@ -29,19 +33,21 @@ use crate::wire::error::Code;
 const MAX_CONSECUTIVE_FAILURES: usize = 3;
 
 /// Checks that the server supports the features this import needs, since an older release would
-/// silently ignore them.
-pub async fn check_server_features(
-    client: &Client,
+/// silently ignore them, and that it has the prices that budgets need.
+pub async fn check_server(
+    server: &Destination,
     plan: &ImportPlan,
     options: &ImportOptions,
 ) -> anyhow::Result<()> {
     let has_paused_key = plan.active_rows().any(|row| row.paused().is_some());
     let needs = [
         options.with_limits.then_some((Feature::KeyRestrictions, "--with-limits")),
+        options.with_budgets.then_some((Feature::PricesAndBudgets, "--with-budgets")),
         options.inherit_models.then_some((Feature::InheritedModels, "--inherit-models")),
         has_paused_key.then_some((Feature::Pause, "that a key is paused")),
     ];
-    client.require_features(needs.into_iter().flatten()).await
+    server.client.require_features(needs.into_iter().flatten()).await?;
+    check_prices(server, plan, options).await
 }
 
 /// Sends the rows and fills in the plan's summary. Returns an error only if it would affect every
@@ -70,7 +76,7 @@ pub async fn apply(
     summary.unfinished = rows.len() + duplicates.len();
     let sent =
         send_batches(&sender, has_one_group, [first, rest, duplicates], summary, progress).await;
-    summary.groups_created = sender.groups.created.get();
+    summary.groups_created = sender.groups.created();
     if let outside @ [first, ..] = sender.groups.outside_parent().as_slice() {
         summary.add_note(format!(
             "owners whose existing group is not under --group: {}, such as {first}",
@@ -120,9 +126,7 @@ fn affects_every_row(failure: &ClientError, sender: &RowSender<'_>, has_one_grou
         _ if failure.is_transient() => !sender.retry.has_connected(),
         // If no group has been created yet, the parent is the likely cause (it is at the maximum
         // depth, or has no models), and every row would fail in the same way.
-        Some(Code::InvalidRequest) => {
-            sender.options.create_groups && sender.groups.created.get() == 0
-        }
+        Some(Code::InvalidRequest) => sender.options.create_groups && sender.groups.created() == 0,
         Some(Code::InvalidKey | Code::BodyTooLarge | Code::KeyNotFound) => false,
         Some(Code::GroupNotFound | Code::ForeignGroup) => {
             has_one_group || sender.options.create_groups

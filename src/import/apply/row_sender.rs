@@ -4,14 +4,18 @@ use std::borrow::Cow;
 use std::cell::RefCell;
 use std::collections::HashSet;
 
+use super::budgets::BudgetSender;
 use super::group_models::GroupModels;
 use super::group_resolver::GroupResolver;
+use super::group_setup::ReadyGroup;
 use super::reconcile::{RowOutcome, decide, describe, differences};
 use crate::client::{Client, ClientError, PrivateKey, Retry};
 use crate::domain::id::GroupId;
 use crate::domain::key::Restrictions;
+use crate::domain::money::CreditTarget;
 use crate::domain::prefix::Prefix;
 use crate::import::plan::ImportOptions;
+use crate::import::rows::policy::Enforced;
 use crate::import::rows::row::{Row, RowAction, RowSecret};
 use crate::wire::error::Code;
 use crate::wire::key::FoundKey;
@@ -36,8 +40,8 @@ pub struct RowSender<'a> {
 
 pub struct RowResult {
     pub outcome: RowOutcome,
-    /// The key's restrictions in Keyward after this row.
-    pub enforced: Restrictions,
+    /// The restrictions in Keyward after this row.
+    pub enforced: Enforced,
     pub notes: Vec<Cow<'static, str>>,
     /// The stored prefix, if the key already existed. It differs from the row's if the key was
     /// adopted.
@@ -46,7 +50,15 @@ pub struct RowResult {
 
 impl RowResult {
     fn new(outcome: RowOutcome, enforced: Restrictions) -> Self {
-        Self { outcome, enforced, notes: Vec::new(), prefix: None }
+        Self { outcome, enforced: enforced.into(), notes: Vec::new(), prefix: None }
+    }
+
+    /// Adds what happened to the key's budgets or its group.
+    fn add(&mut self, is_changed: bool, notes: Vec<String>) {
+        self.notes.extend(notes.into_iter().map(Cow::from));
+        if is_changed && matches!(self.outcome, RowOutcome::AlreadyPresent) {
+            self.outcome = RowOutcome::Updated;
+        }
     }
 }
 
@@ -68,8 +80,17 @@ impl RowSender<'_> {
                 "no group has this external_entity_id: use --create-groups to create it",
             );
         };
-        let note = self.missing_models_note(row, &group).await?.map(Cow::from);
+        if group.lacks_exhausted_budget {
+            return failed(
+                "this key's group has spent a budget in the file that it lacks in Keyward: --sync sets it",
+            );
+        }
+        let note = self.missing_models_note(row, &group.id).await?.map(Cow::from);
         let mut sent = self.import_into(row, &group).await?;
+        sent.add(group.is_changed.take(), group.notes.take());
+        sent.enforced.group_budgets = group.budgets.clone();
+        sent.enforced.has_group_models = self.options.group_settings_of(row).models.is_some()
+            && group.unenforced_models.is_none();
         sent.notes.extend(
             note.filter(|_| !matches!(sent.outcome, RowOutcome::Failed(_) | RowOutcome::Skipped)),
         );
@@ -82,6 +103,7 @@ impl RowSender<'_> {
         group: &GroupId,
     ) -> Result<Option<String>, ClientError> {
         let allowed = self.options.limits_of(row).and_then(|own| own.allowed_models.as_ref());
+        let allowed = allowed.or(self.options.group_settings_of(row).models);
         let Some(allowed) = allowed else { return Ok(None) };
         let missing =
             self.models.missing_from_group(&self.server.client, self.retry, group, allowed).await?;
@@ -90,12 +112,12 @@ impl RowSender<'_> {
         }))
     }
 
-    async fn import_into(&self, row: &Row, group: &GroupId) -> Result<RowResult, ClientError> {
+    async fn import_into(&self, row: &Row, group: &ReadyGroup) -> Result<RowResult, ClientError> {
         // The server cannot detect that a registered key is now being adopted, or the reverse, and
         // would store it twice. So look the key up first.
         let may_exist_in_other_form =
             row.secret.key().is_some() && (self.options.adopt || self.options.list_missing);
-        if may_exist_in_other_form && let Some(sent) = self.reconcile(row, Some(group)).await? {
+        if may_exist_in_other_form && let Some(sent) = self.reconcile(row, Some(&group.id)).await? {
             return Ok(sent);
         }
         let fallback =
@@ -105,46 +127,63 @@ impl RowSender<'_> {
                 Err(failure) if failure.code() == Some(Code::PrefixTaken) => {}
                 created => return created,
             }
-            if let Some(sent) = self.reconcile(row, Some(group)).await? {
+            if let Some(sent) = self.reconcile(row, Some(&group.id)).await? {
                 return Ok(sent);
             }
         }
         failed("a different key already has this prefix: use --adopt")
     }
 
+    fn budgets(&self) -> BudgetSender<'_> {
+        BudgetSender { client: &self.server.client, retry: self.retry, sync: self.options.sync }
+    }
+
     async fn create_key(
         &self,
         row: &Row,
         action: RowAction,
-        group: &GroupId,
+        group: &ReadyGroup,
     ) -> Result<RowResult, ClientError> {
         let Destination { client, signer, .. } = self.server;
-        let enforced = self.options.limits_of(row).cloned().unwrap_or_default();
+        let mut enforced = self.options.restrictions_of(row);
+        // The group allows more than the owner's list, so the key has to carry that list.
+        if let Some(list) = &group.unenforced_models {
+            let both = Vec::from_iter(list.iter().filter(|slug| enforced.allows(slug)).cloned());
+            if both.is_empty() {
+                return failed("allowed_models and group_models have no model in common");
+            }
+            enforced.allowed_models = Some(both);
+        }
         let details = NewKey {
             name: row.name.clone(),
             expires_at: row.expires_at,
             enabled: row.paused().map(|_| false),
             restrictions: enforced.clone(),
         };
-        let digest = match &row.secret {
-            RowSecret::Digest(digest) => digest.clone(),
+        let adopt = async |digest, details| {
+            let adoption = Adoption::new(digest, details);
+            let prefix = self.retry.run(|| client.adopt(signer, &group.id, &adoption)).await?;
+            Ok::<_, ClientError>((RowAction::Adopt, Some(prefix)))
+        };
+        let (action, prefix) = match &row.secret {
+            RowSecret::Digest(digest) => adopt(digest.clone(), details).await?,
             RowSecret::Key(_)
                 if action == RowAction::Adopt
                     && let Some(digest) = row.secret.digest() =>
             {
-                digest
+                adopt(digest, details).await?
             }
             RowSecret::Key(key) => {
                 let registration = Registration { key: key.clone(), details };
-                self.retry.run(|| client.register(signer, group, &registration)).await?;
-                self.mark_matched(Prefix::of(key));
-                return Ok(RowResult::new(RowOutcome::Created(RowAction::Register), enforced));
+                self.retry.run(|| client.register(signer, &group.id, &registration)).await?;
+                (RowAction::Register, Prefix::of(key))
             }
         };
-        let adoption = Adoption::new(digest, details);
-        let prefix = self.retry.run(|| client.adopt(signer, group, &adoption)).await?;
-        self.mark_matched([prefix]);
-        Ok(RowResult::new(RowOutcome::Created(RowAction::Adopt), enforced))
+        self.mark_matched(prefix.clone());
+        if let Some(target) = prefix.map(CreditTarget::Key) {
+            self.budgets().open(&target, self.options.budgets_of(row)).await?;
+        }
+        Ok(RowResult::new(RowOutcome::Created(action), enforced))
     }
 
     fn mark_matched(&self, prefixes: impl IntoIterator<Item = Prefix>) {
@@ -186,13 +225,24 @@ impl RowSender<'_> {
         }
         let changes = decision.change.iter().flat_map(describe);
         let notes = changes.chain(differences(row, &existing)).map(Cow::from).collect();
-        let prefix = Some(existing.key.prefix);
-        self.mark_matched(prefix.clone());
-        Ok(Some(RowResult {
-            outcome: decision.outcome,
-            enforced: decision.enforced,
+        let prefix = existing.key.prefix;
+        self.mark_matched([prefix.clone()]);
+        let mut sent = RowResult {
             notes,
-            prefix,
-        }))
+            prefix: Some(prefix.clone()),
+            ..RowResult::new(decision.outcome, decision.enforced)
+        };
+        if !matches!(sent.outcome, RowOutcome::Failed(_) | RowOutcome::Skipped) {
+            let (target, wanted) = (CreditTarget::Key(prefix), self.options.budgets_of(row));
+            let own = &existing.key.restrictions.budgets;
+            let reconciled = self.budgets().reconcile(&target, wanted, own).await?;
+            sent.add(reconciled.is_changed, reconciled.notes);
+            sent.enforced.key.budgets = reconciled.budgets;
+            if reconciled.lacks_exhausted && existing.key.enabled {
+                let message = "this key has spent a budget in the file that it lacks in Keyward: --sync sets it";
+                sent.outcome = RowOutcome::Failed(message.to_owned());
+            }
+        }
+        Ok(Some(sent))
     }
 }

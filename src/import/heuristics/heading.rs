@@ -14,13 +14,17 @@ pub enum Column {
     Enabled,
 }
 
-/// A list-valued column that describes a key's restrictions.
+/// A column that describes a key's restrictions or its group. All but `GroupName` are lists.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, strum::IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
 pub enum PolicyField {
     AllowedModels,
     RateLimits,
     UsageLimits,
+    Budgets,
+    GroupName,
+    GroupModels,
+    GroupBudgets,
     NotCarried,
     Unknown,
 }
@@ -28,6 +32,14 @@ pub enum PolicyField {
 impl PolicyField {
     pub fn name(self) -> &'static str {
         self.into()
+    }
+
+    pub fn is_budget(self) -> bool {
+        matches!(self, Self::Budgets | Self::GroupBudgets)
+    }
+
+    pub fn is_about_group(self) -> bool {
+        matches!(self, Self::GroupName | Self::GroupModels | Self::GroupBudgets)
     }
 }
 
@@ -242,6 +254,10 @@ impl HeadingRole {
             "allowedmodels" => return Self::PolicyField(PolicyField::AllowedModels),
             "ratelimits" => return Self::PolicyField(PolicyField::RateLimits),
             "usagelimits" => return Self::PolicyField(PolicyField::UsageLimits),
+            "budgets" => return Self::PolicyField(PolicyField::Budgets),
+            "groupname" => return Self::PolicyField(PolicyField::GroupName),
+            "groupmodels" => return Self::PolicyField(PolicyField::GroupModels),
+            "groupbudgets" => return Self::PolicyField(PolicyField::GroupBudgets),
             "notcarried" => return Self::PolicyField(PolicyField::NotCarried),
             "unknown" => return Self::PolicyField(PolicyField::Unknown),
             "validto" | "notafter" | "expiredtime" | "expiredat" | "effectiveto" | "dateto"

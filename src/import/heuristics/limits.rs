@@ -7,9 +7,10 @@ use crate::domain::json::Field;
 use crate::domain::key::Restrictions;
 use crate::domain::limits::{Limit, Unit};
 
-pub fn allowed_models(list: &Value) -> Result<Vec<String>, String> {
+/// Parses the list of slugs in the field `name`.
+pub fn models(name: &str, list: &Value) -> Result<Vec<String>, String> {
     Restrictions::parse_allowed_models(Field::new("allowed_models", list.clone()))
-        .map_err(|error| error.to_string())
+        .map_err(|error| error.to_string().replace("allowed_models", name))
 }
 
 /// Parses the list in the field `name`, whose limits may have either of `units`.

@@ -1,5 +1,6 @@
 //! Pure functions that classify a single value: a heading, a status, a date or a possible key.
 
+pub mod budgets;
 pub mod date;
 pub mod heading;
 pub mod key_shape;

@@ -123,10 +123,10 @@ fn postgres_array(text: &str) -> Option<Vec<String>> {
 mod tests {
     use serde_json::{Value, json};
 
-    use crate::import::mapping::filter::JqFilter;
+    use crate::import::mapping::filter::{FilterFlags, JqFilter};
 
     fn run(filter: &str, input: &Value) -> Result<Vec<Value>, String> {
-        JqFilter::compile(filter).unwrap().run(input.into()).collect()
+        JqFilter::compile(filter, FilterFlags::default()).unwrap().run(input.into()).collect()
     }
 
     #[test]

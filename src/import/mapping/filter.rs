@@ -16,6 +16,15 @@ use crate::import::heuristics::key_shape::redact;
 
 const HELPERS: &str = include_str!("systems/helpers.jq");
 
+/// The import's flags, which a filter can test by these names. A restriction that is not carried
+/// over may have to pause the key instead.
+#[derive(Clone, Copy, Default)]
+pub struct FilterFlags {
+    pub create_groups: bool,
+    pub with_limits: bool,
+    pub with_budgets: bool,
+}
+
 pub struct JqFilter {
     source: String,
     compiled: jaq_core::Filter<JustLut<Val>>,
@@ -23,9 +32,13 @@ pub struct JqFilter {
 }
 
 impl JqFilter {
-    pub fn compile(source: &str) -> Result<Self> {
+    pub fn compile(source: &str, flags: FilterFlags) -> Result<Self> {
+        let FilterFlags { create_groups, with_limits, with_budgets } = flags;
         let lists = LIST_FIELDS.map(|name| format!(".{name}")).join(", ");
-        let code = format!("def _lists: {lists}; {HELPERS}\n{source}");
+        let code = format!(
+            "def _lists: {lists}; def create_groups: {create_groups}; def with_limits: {with_limits}; \
+             def with_budgets: {with_budgets}; {HELPERS}\n{source}"
+        );
         let builtins = builtins::all();
         let names: Vec<&str> = builtins.iter().map(|(name, ..)| *name).collect();
         let definitions = jaq_core::defs().chain(jaq_std::defs()).chain(jaq_json::defs());

@@ -8,7 +8,7 @@ pub mod systems;
 
 use anyhow::{Result, bail, ensure};
 
-use self::filter::JqFilter;
+use self::filter::{FilterFlags, JqFilter};
 use self::systems::SourceSystem;
 use crate::import::formats::sink::Granularity;
 use crate::import::heuristics::heading::{Column, HeadingRole, normalise};
@@ -24,8 +24,8 @@ pub enum Mapping {
 }
 
 impl Mapping {
-    pub fn from_system(system: &'static SourceSystem) -> Result<Self> {
-        Ok(Self::SourceSystem(system, JqFilter::compile(system.filter)?))
+    pub fn from_system(system: &'static SourceSystem, flags: FilterFlags) -> Result<Self> {
+        Ok(Self::SourceSystem(system, JqFilter::compile(system.filter, flags)?))
     }
 
     pub fn filter(&self) -> Option<&JqFilter> {

@@ -6,13 +6,17 @@ mod plausibility;
 mod preview;
 mod validate;
 
-pub use self::options::ImportOptions;
+use std::collections::HashMap;
+
+pub use self::options::{GroupSettings, ImportOptions};
 use self::plausibility::check_plausibility;
 use self::preview::first_rows;
 use self::validate::validate;
-use crate::domain::key::Restrictions;
+use crate::domain::money::BudgetUnit;
 use crate::domain::prefix::PREFIX_LENGTH;
+use crate::domain::time::{Date, Timestamp};
 use crate::import::rows::ParsedFile;
+use crate::import::rows::policy::Enforced;
 use crate::import::rows::row::{GroupRef, Row, RowAction};
 use crate::import::rows::summary::{Diagnostic, ImportSummary};
 
@@ -42,8 +46,10 @@ impl ImportPlan {
             checked.map_err(|message| summary.fail(row.location, row.prefix(), message)).is_ok()
         });
         let mut plan = Self { rows, duplicates: Vec::new(), summary };
+        plan.fail_group_conflicts(options);
         plan.deduplicate(options);
         plan.resolve_prefix_collisions(options.adopt);
+        plan.note_monthly_reset(options);
         plan
     }
 
@@ -61,11 +67,63 @@ impl ImportPlan {
                 self.summary.skip(row.location, row.prefix());
             } else {
                 self.summary.count_new_key(row, row.action);
-                self.summary
-                    .not_carried
-                    .add(row, options.limits_of(row).unwrap_or(&Restrictions::default()));
+                let group = options.group_settings_of(row);
+                let enforced = Enforced {
+                    key: options.restrictions_of(row),
+                    has_group_models: group.models.is_some(),
+                    group_budgets: group.budgets.iter().map(|source| source.budget).collect(),
+                };
+                self.summary.not_carried.add(row, &enforced);
             }
         }
+        let budgeted = self.budgeted_rows(options).count();
+        if budgeted > 0 {
+            self.summary.add_note(format!(
+                "keys under a budget: {budgeted}. Their models need prices, which a dry run does not check"
+            ));
+        }
+    }
+
+    /// The active rows whose key or group gets a budget.
+    pub fn budgeted_rows<'a>(&'a self, options: &ImportOptions) -> impl Iterator<Item = &'a Row> {
+        self.active_rows().filter(|row| {
+            !options.budgets_of(row).is_empty()
+                || !options.group_settings_of(row).budgets.is_empty()
+        })
+    }
+
+    fn note_monthly_reset(&mut self, options: &ImportOptions) {
+        let is_monthly = |row| {
+            let mut budgets =
+                options.budgets_of(row).iter().chain(options.group_settings_of(row).budgets);
+            budgets.any(|source| source.budget.unit == BudgetUnit::Month)
+        };
+        let next = BudgetUnit::Month.window_at(Timestamp::now()).end().map(Date::of);
+        if let Some(next) = next.filter(|_| self.active_rows().any(is_monthly)) {
+            self.summary.add_note(format!(
+                "monthly budgets reset on the 1st at midnight UTC, next on {next}, whatever their date in the source system"
+            ));
+        }
+    }
+
+    /// The first row that describes an owner's group defines it, and any that disagrees fails.
+    fn fail_group_conflicts(&mut self, options: &ImportOptions) {
+        let (mut first_rows, mut rejected) = (HashMap::new(), Vec::new());
+        for row in &self.rows {
+            let settings = options.group_settings_of(row);
+            let Some(GroupRef::External(owner)) = &row.group_ref else { continue };
+            if settings == GroupSettings::default() {
+                continue;
+            }
+            let (first, defined) = *first_rows.entry(owner).or_insert((row.location, settings));
+            if settings != defined {
+                let message =
+                    format!("{first} gives this key's group a different name, models or budgets");
+                self.summary.fail(row.location, row.prefix(), message);
+                rejected.push(row.location);
+            }
+        }
+        self.rows.retain(|row| rejected.binary_search(&row.location).is_err());
     }
 
     /// Handles a key that is listed more than once. If any of its rows is disabled or expired, the
@@ -157,6 +215,8 @@ fn conflict(first: &Row, duplicate: &Row, options: &ImportOptions) -> Option<Str
         "marks this key as paused"
     } else if options.limits_of(first) != options.limits_of(duplicate) {
         "gives this key different limits"
+    } else if options.budgets_of(first) != options.budgets_of(duplicate) {
+        "gives this key different budgets or spend"
     } else if first.group_ref != duplicate.group_ref {
         "puts this key in another group"
     } else if first.expires_at != duplicate.expires_at {

@@ -1,6 +1,6 @@
 //! Validates a row by the server's rules, so that a dry run reports what the server would reject.
 
-use super::options::ImportOptions;
+use super::options::{GroupSettings, ImportOptions};
 use crate::domain::key::{
     ApiKey, Fingerprint, InvalidKey, MAX_ADOPTED_LENGTH, MAX_NAME_LENGTH, MIN_HASHED_LENGTH,
     adopted_key_appears_in, shannon_entropy,
@@ -28,22 +28,28 @@ pub fn validate(row: &mut Row, options: &ImportOptions) -> Result<(), String> {
             adopted_key_appears_in(digest.scheme(), &Fingerprint::of_digest(digest).hash, text)
         }
     };
+    let is_invalid_label =
+        |text: &String| text.chars().count() > MAX_TEXT_LENGTH || contains_secret(text);
+    let invalid_label = |field: &str| {
+        format!("{field} must have at most {MAX_TEXT_LENGTH} characters, and not contain the key")
+    };
     if row.name.as_ref().is_some_and(|name| name.chars().count() > MAX_NAME_LENGTH) {
         return Err(format!("name is longer than {MAX_NAME_LENGTH} characters"));
-    } else if owner.is_some_and(|id| id.chars().count() > MAX_TEXT_LENGTH || contains_secret(id)) {
-        return Err(format!(
-            "external_entity_id must have at most {MAX_TEXT_LENGTH} characters, and not contain the key"
-        ));
+    } else if owner.is_some_and(is_invalid_label) {
+        return Err(invalid_label("external_entity_id"));
     } else if row.name.as_ref().is_some_and(contains_secret) {
         return Err(InvalidKey::ContainedInName.to_string());
     }
 
-    if let Some(policy) = row.policy.as_ref().filter(|_| options.with_limits) {
-        if let Some((_, cause)) = policy.rejected.first() {
-            return Err(cause.clone());
-        } else if policy.restrictions.allowed_models.iter().flatten().any(contains_secret) {
-            return Err("allowed_models must not contain the key".to_owned());
-        }
+    let mut rejected = row.policy.iter().flat_map(|policy| &policy.rejected);
+    let own_models = options.limits_of(row).and_then(|own| own.allowed_models.as_ref());
+    let GroupSettings { name, models, .. } = options.group_settings_of(row);
+    if let Some((_, cause)) = rejected.find(|(field, _)| options.carries(row, *field)) {
+        return Err(cause.clone());
+    } else if own_models.into_iter().chain(models).flatten().any(contains_secret) {
+        return Err("allowed_models and group_models must not contain the key".to_owned());
+    } else if name.is_some_and(is_invalid_label) {
+        return Err(invalid_label("group_name"));
     }
 
     let Some(key) = row.secret.key() else { return Ok(()) };

@@ -10,7 +10,7 @@ use super::summary::ImportSummary;
 use crate::domain::time::Timestamp;
 use crate::import::heuristics::key_shape::KeyContext;
 use crate::import::mapping::Mapping;
-use crate::import::mapping::filter::JqFilter;
+use crate::import::mapping::filter::{FilterFlags, JqFilter};
 use crate::import::mapping::input::{FilterInput, TableInput};
 use crate::import::mapping::systems::SourceSystem;
 
@@ -28,7 +28,7 @@ pub struct DetectedSystem {
 impl DetectedSystem {
     /// `headings` is empty unless the file is a table.
     pub fn new(system: &SourceSystem, headings: &[String], now: Timestamp) -> Result<Self> {
-        let filter = JqFilter::compile(system.filter)?;
+        let filter = JqFilter::compile(system.filter, FilterFlags::default())?;
         let table = filter.table_input(headings);
         let parser = RowParser::new(now);
         Ok(Self { name: system.name, differs: false, restricts: false, filter, parser, table })

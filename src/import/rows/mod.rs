@@ -6,7 +6,7 @@ mod detected_system;
 mod filter_runner;
 mod nested_status;
 mod not_carried;
-mod policy;
+pub mod policy;
 mod raw_policy;
 pub mod row;
 mod row_fields;

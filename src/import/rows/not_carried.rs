@@ -5,9 +5,8 @@ use std::rc::Rc;
 
 use serde::{Serialize, Serializer};
 
-use super::policy::KeyPolicy;
+use super::policy::{Enforced, KeyPolicy};
 use super::row::{Row, RowLocation};
-use crate::domain::key::Restrictions;
 use crate::import::heuristics::heading::PolicyField;
 
 /// One entry per row that loses a restriction. The descriptions stay in the row's policy.
@@ -28,8 +27,7 @@ struct NotCarriedItem<'a> {
 }
 
 impl NotCarried {
-    /// `enforced` is the restrictions that the row's key has in Keyward.
-    pub fn add(&mut self, row: &Row, enforced: &Restrictions) {
+    pub fn add(&mut self, row: &Row, enforced: &Enforced) {
         let Some(policy) = &row.policy else { return };
         let limits: Box<[PolicyField]> = policy.limits_missing_from(enforced).collect();
         if !limits.is_empty() || !policy.not_carried.is_empty() {
@@ -46,9 +44,9 @@ impl NotCarried {
         self.0.sort_unstable_by_key(|entry| entry.location);
     }
 
-    /// Whether any entry is a limit that Keyward could enforce.
-    pub fn has_enforceable_limits(&self) -> bool {
-        self.0.iter().any(|entry| !entry.limits.is_empty())
+    /// The restrictions that Keyward could enforce, once per row that loses them.
+    pub fn enforceable(&self) -> impl Iterator<Item = PolicyField> {
+        self.0.iter().flat_map(|entry| &entry.limits).copied()
     }
 
     /// Counts the rows that lose each kind of restriction.

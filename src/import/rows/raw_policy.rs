@@ -10,9 +10,10 @@ use super::row::RowError;
 use super::row_fields::text_of;
 use crate::domain::key::MIN_HASHED_LENGTH;
 use crate::domain::limits::Unit;
+use crate::import::heuristics::budgets::budgets;
 use crate::import::heuristics::heading::PolicyField;
 use crate::import::heuristics::key_shape::{may_contain_key, redact};
-use crate::import::heuristics::limits::{allowed_models, limits};
+use crate::import::heuristics::limits::{limits, models};
 
 /// Every row could have a different policy, so the cache must be bounded.
 const MAX_CACHED_POLICIES: usize = 4096;
@@ -46,16 +47,18 @@ impl RawPolicy {
     /// Returns false if the column has a policy field's name but is evidently something else.
     pub fn insert(&mut self, field: PolicyField, value: &Value) -> bool {
         let value = match value {
+            Value::Array(_) | Value::Object(_) if field == PolicyField::GroupName => return false,
+            _ if field == PolicyField::GroupName => text_of(value).into(),
             // In a table cell, a list is written as JSON.
             Value::String(_) => text_of(value)
                 .map_or(Value::Null, |cell| serde_json::from_str(&cell).unwrap_or(cell.into())),
             other => other.clone(),
         };
+        let lists_models = matches!(field, PolicyField::AllowedModels | PolicyField::GroupModels);
         match (&value, field) {
             (Value::Null, _) => {}
-            // An empty `allowed_models` could mean all or none, so keep it for validation to
-            // reject.
-            (Value::Array(list), _) if list.is_empty() && field != PolicyField::AllowedModels => {}
+            // An empty list of models could mean all or none, so keep it for validation to reject.
+            (Value::Array(list), _) if list.is_empty() && !lists_models => {}
             (_, PolicyField::NotCarried | PolicyField::Unknown) if !value.is_array() => {
                 return false;
             }
@@ -102,8 +105,7 @@ impl PolicyCache {
             return Ok(None);
         }
         if key.is_some_and(|key| key.len() >= MIN_HASHED_LENGTH && raw_policy.contains(key)) {
-            let message =
-                "paused, allowed_models, not_carried and unknown must not contain the key";
+            let message = "paused, allowed_models, group_name, group_models, not_carried and unknown must not contain the key";
             return Err(RowError::Invalid(message.to_owned()));
         }
         if let Some(policy) = self.0.get(&raw_policy) {
@@ -120,9 +122,15 @@ impl PolicyCache {
 fn parse_into(policy: &mut KeyPolicy, field: PolicyField, list: &Value) -> Result<(), String> {
     let (own, name) = (&mut policy.restrictions, field.name());
     match field {
-        PolicyField::AllowedModels => own.allowed_models = Some(allowed_models(list)?),
+        PolicyField::AllowedModels => own.allowed_models = Some(models(name, list)?),
         PolicyField::RateLimits => own.rate_limits = limits(name, list, Unit::RATE_UNITS)?,
         PolicyField::UsageLimits => own.usage_limits = limits(name, list, Unit::USAGE_UNITS)?,
+        PolicyField::Budgets => policy.budgets = budgets(name, list).map_err(|error| error.0)?,
+        PolicyField::GroupName => policy.group_name = text_of(list),
+        PolicyField::GroupModels => policy.group_models = Some(models(name, list)?),
+        PolicyField::GroupBudgets => {
+            policy.group_budgets = budgets(name, list).map_err(|error| error.0)?
+        }
         PolicyField::NotCarried => policy.not_carried = phrases(list),
         PolicyField::Unknown => policy.unknown = phrases(list),
     }

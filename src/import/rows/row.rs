@@ -74,7 +74,7 @@ impl RowSecret {
 }
 
 /// A row's group, by Keyward's id or by external id.
-#[derive(Clone, PartialEq, Eq)]
+#[derive(Clone, PartialEq, Eq, Hash)]
 pub enum GroupRef {
     Id(GroupId),
     External(String),

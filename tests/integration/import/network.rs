@@ -10,6 +10,7 @@ use axum::response::{IntoResponse, Response};
 use futures_util::{StreamExt, stream};
 use tokio::task::block_in_place;
 
+use super::litellm::{ALL_FLAGS, Migration, export};
 use super::rows::{counts, key_list};
 use crate::support::*;
 
@@ -24,7 +25,7 @@ struct Traffic {
 /// response, either after forwarding the request (`true`) or without forwarding it (`false`).
 async fn faulty_proxy(
     dev: &DevServer,
-    inject: fn(usize) -> Option<(bool, Response)>,
+    inject: impl Fn(usize) -> Option<(bool, Response)> + Copy + Send + Sync + 'static,
 ) -> (Shell, Arc<Traffic>) {
     let (traffic, http, url) = (Arc::new(Traffic::default()), http_client(), dev.url.clone());
     let counters = traffic.clone();
@@ -121,6 +122,49 @@ async fn rerun_after_a_kill_creates_one_group_per_customer() {
     let groups = block_in_place(|| dev.shell.run("group list --json")).ok();
     assert_eq!(groups.as_array().unwrap().len(), count + 1);
     assert_all_verify(&dev, count).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn rerun_finishes_groups_and_spend_wherever_the_import_stopped() {
+    let migration = block_in_place(Migration::start);
+    for stop in 0.. {
+        let refuse =
+            move |number| (number >= stop).then(|| (false, StatusCode::GONE.into_response()));
+        let (shell, _) = faulty_proxy(&migration.dev, refuse).await;
+        let funded = format!("team_id=a{stop} team_max_budget=9 team_spend=2 max_budget=5 spend=1");
+        let no_models = format!("team_id=b{stop} team_models={{gone}}");
+        let rows = [(stop * 2, funded.as_str()), (stop * 2 + 1, &no_models)];
+        let first = block_in_place(|| Migration::import_with(&shell, ALL_FLAGS, &export(&rows)));
+        block_in_place(|| {
+            if migration.verdict(stop * 2, "small") == "VALID" {
+                assert_eq!(migration.remaining(stop * 2)[1], "TOTAL 7 of 9", "{stop}");
+            }
+            migration.import(ALL_FLAGS, &rows).exits(0);
+            assert_eq!(migration.remaining(stop * 2), ["TOTAL 4 of 5", "TOTAL 7 of 9"], "{stop}");
+            let group = migration.run(&format!("group show --customer b{stop}"));
+            assert_eq!(group["effective_models"], json!([]), "{stop}");
+        });
+        if first.code == 0 {
+            return assert!(stop > 10);
+        }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn spend_is_charged_once_when_responses_are_lost() {
+    let migration = block_in_place(Migration::start);
+    for parity in [0, 1] {
+        // The first request looks up --customer, and is not retried.
+        let lose =
+            move |number| (number > 0 && number % 2 == parity).then(|| (true, broken_response()));
+        let (shell, _) = faulty_proxy(&migration.dev, lose).await;
+        let cells =
+            format!("team_id=t{parity} team_max_budget=9 team_spend=2 max_budget=5 spend=1");
+        block_in_place(|| {
+            Migration::import_with(&shell, ALL_FLAGS, &export(&[(parity, &cells)])).exits(0);
+            assert_eq!(migration.remaining(parity), ["TOTAL 4 of 5", "TOTAL 7 of 9"]);
+        });
+    }
 }
 
 #[tokio::test(flavor = "multi_thread")]

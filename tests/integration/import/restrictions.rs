@@ -195,6 +195,7 @@ async fn nothing_is_sent_to_a_server_that_would_ignore_a_field() {
     let shell = shell_with_older_server(&dev).await;
     for (flags, row, ignored) in [
         ("--with-limits", json!({}), "--with-limits"),
+        ("--with-budgets", json!({}), "--with-budgets"),
         ("--create-groups --inherit-models", json!({}), "--inherit-models"),
         ("--adopt", json!({"paused": "no uses left"}), "that a key is paused"),
     ] {

@@ -12,7 +12,7 @@ use crate::cli::usage_error::UsageError;
 use crate::domain::id::GroupId;
 use crate::import::apply::Destination;
 use crate::import::mapping::Mapping;
-use crate::import::mapping::filter::JqFilter;
+use crate::import::mapping::filter::{FilterFlags, JqFilter};
 use crate::import::mapping::systems::{SYSTEMS, SourceSystem};
 use crate::import::plan::ImportOptions;
 
@@ -20,7 +20,7 @@ const AFTER_HELP: &str = "\
 Formats, recognised by content: a table with a header (CSV, TSV, psql, mysql, Markdown), JSON,
 JSON Lines, YAML, or one key per line. A row has key (or api_key, value), or digest and scheme,
 and optionally name, group_id, external_entity_id, expires_at, enabled, paused,
-allowed_models, rate_limits and usage_limits.
+allowed_models, rate_limits, usage_limits, budgets, group_name, group_models and group_budgets.
 
 Limits: 128 MiB and 1,000,000 rows per file, 64 KiB per row, 64 levels of nesting.
 
@@ -61,10 +61,14 @@ pub struct Args {
     /// Make created groups inherit their parent's models, including later changes
     #[arg(long, requires = "create_groups")]
     inherit_models: bool,
-    /// Import each key's models and limits. With --sync, also set them on existing keys that have
-    /// none
+    /// Import each key's models and limits, and with --create-groups its owner's models. With
+    /// --sync, also set them on existing keys and groups that have none
     #[arg(long)]
     with_limits: bool,
+    /// Import each key's budgets and spend, and with --create-groups its owner's. With --sync, also
+    /// add later spend
+    #[arg(long)]
+    with_budgets: bool,
     /// Pause keys that the export marks as disabled or expired, shorten expiries to match, and list
     /// keys missing from the export
     #[arg(long)]
@@ -91,10 +95,12 @@ fn system() -> impl TypedValueParser<Value = &'static SourceSystem> {
 
 impl Args {
     pub(super) fn mapping(&self) -> Result<Mapping> {
+        let Self { create_groups, with_limits, with_budgets, .. } = *self;
+        let flags = FilterFlags { create_groups, with_limits, with_budgets };
         match (self.from, &self.map) {
-            (Some(system), _) => Mapping::from_system(system),
+            (Some(system), _) => Mapping::from_system(system, flags),
             (_, Some(filter)) => {
-                let filter = JqFilter::compile(filter)
+                let filter = JqFilter::compile(filter, flags)
                     .map_err(|error| UsageError(format!("--map: {error}")));
                 Ok(Mapping::Custom(filter?))
             }
@@ -153,6 +159,7 @@ impl Args {
             create_groups: self.create_groups,
             inherit_models: self.inherit_models,
             with_limits: self.with_limits,
+            with_budgets: self.with_budgets,
             sync: self.sync,
             list_missing: self.sync || self.list_missing,
             expected: expected.transpose()?,

@@ -15,7 +15,7 @@ use crate::cli::output::Output;
 use crate::cli::usage_error::UsageError;
 use crate::cli::{connect, pem};
 use crate::client::ClientError;
-use crate::import::apply::{Destination, apply, check_server_features};
+use crate::import::apply::{Destination, apply, check_server};
 use crate::import::plan::ImportPlan;
 use crate::import::rows::parse_file;
 use crate::import::rows::summary::EarlyExit;
@@ -58,7 +58,7 @@ pub async fn run(args: Args, out: &Output) -> Result<()> {
             let no_group =
                 || UsageError("the file names no group: choose one with --group".to_owned());
             ensure!(without_group == 0 || without_group < active_rows, no_group());
-            check_server_features(&server.client, &plan, &options)
+            check_server(&server, &plan, &options)
                 .await
                 .with_context(|| format!("{}, so nothing was sent", cannot_import()))?;
             let style = ProgressStyle::with_template("{wide_bar} {pos}/{len} keys, {eta} left")?;

@@ -35,12 +35,22 @@ fn not_carried(plan: &ImportPlan, options: &ImportOptions) -> Option<String> {
     if kinds.len() > MAX_PHRASES {
         counts.push(format!("{} more kinds", kinds.len() - MAX_PHRASES));
     }
-    let advice = match (not_carried.has_enforceable_limits(), options.with_limits, options.sync) {
-        (false, ..) => "",
-        (true, false, _) => ". --with-limits carries models and limits over",
-        (true, true, false) => ". --sync sets limits on existing keys that have none",
-        (true, true, true) => ". Existing keys that have their own models or limits keep them",
-    };
+    let remedies: BTreeSet<&str> = (not_carried.enforceable())
+        .map(|field| match (field.is_budget(), options.sync) {
+            _ if field.is_about_group() && !options.create_groups => {
+                ". A group's models and budgets need --create-groups"
+            }
+            (true, _) if !options.with_budgets => ". --with-budgets carries budgets over",
+            (true, false) => ". --sync sets the budgets that existing keys and groups lack",
+            (true, true) => ". Existing budgets keep their amounts",
+            (false, _) if !options.with_limits => ". --with-limits carries models and limits over",
+            (false, false) => ". --sync sets limits on existing keys and groups that have none",
+            (false, true) => {
+                ". Existing keys and groups that have their own models or limits keep them"
+            }
+        })
+        .collect();
+    let advice = String::from_iter(remedies);
     let counts = counts.join(", ");
     (!kinds.is_empty()).then(|| {
         format!("not carried over, by number of keys: {counts}. --json lists the lines{advice}")

@@ -38,10 +38,46 @@ def limit($type): number | values | {type: $type, unit: "MINUTE", threshold: .};
 
 def models($personal):
   (if $personal then .user_models else .team_models end | model_list) as $owners
-  | .models | model_list | both($owners) | values
+  | (.models | model_list) as $own
+  | $own | both($owners) | values
   | if . == [] then {enabled: false}
+    elif create_groups and with_limits and $owners and ($owners | has_wildcard | not) then
+      {group_models: ($owners | unique)},
+      when($own; {allowed_models: (if $own | has_wildcard then . else $own end | unique)})
     elif has_wildcard then {not_carried: ["a list of models with a wildcard"]}
     else {allowed_models: unique} end;
+
+def group: select(create_groups) | {group_name: .team_alias};
+
+# Null if Keyward has no such window.
+def budget_unit:
+  given // "none"
+  | {"none": "TOTAL", "1d": "DAY", "24h": "DAY", "1440m": "DAY", "86400s": "DAY", "daily": "DAY",
+     "30d": "MONTH", "720h": "MONTH", "1mo": "MONTH", "monthly": "MONTH"}[ascii_downcase];
+
+# Yields nothing if Keyward has no equivalent.
+def budget($amount; $spend; $duration; $reset):
+  select($amount >= 0 and $amount < 1e12)
+  | $duration | budget_unit | values
+  | {unit: ., amount: $amount, spent: $spend, resets_at: $reset};
+
+def require(condition; message): if condition then . else error(message) end;
+
+# A key with no duration of its own is reset with its tier.
+def key_budget($amount):
+  require(has("spend") and has("budget_duration"); "--with-budgets needs the columns spend and budget_duration")
+  | if (.budget_duration | is_set) or (.budget_id | is_set | not) then budget($amount; .spend; .budget_duration; .budget_reset_at)
+    else require(has("tier_budget_duration"); "--with-budgets needs the column tier_budget_duration")
+      | budget($amount; .spend; .tier_budget_duration; .tier_budget_reset_at) end;
+
+def owner_budget($personal; $amount):
+  if $personal then
+    require(has("user_spend") and has("user_budget_duration"); "--with-budgets needs the columns user_spend and user_budget_duration")
+    | budget($amount; .user_spend; .user_budget_duration; .user_budget_reset_at)
+  else
+    require(has("team_spend") and has("team_budget_duration"); "--with-budgets needs the columns team_spend and team_budget_duration")
+    | budget($amount; .team_spend; .team_budget_duration; .team_budget_reset_at)
+  end;
 
 # Most columns are empty for most keys, so each of these functions first tests all of its columns
 # with any_set, which is much faster than parsing each one.
@@ -50,9 +86,16 @@ def budgets($personal):
   | ((.max_budget | number) // (.tier_max_budget | number)) as $own
   | (if $personal then .user_max_budget else .team_max_budget end | number) as $owners
   | (if $personal then "user" else "team" end) as $owner
-  | {not_carried: [when($own; "a budget in money"), when($owners; "a \($owner)'s budget")]},
-    when(spent(if $personal then .user_spend else .team_spend end; $owners); {paused: "the budget of the key's \($owner) is spent"}),
-    when(spent(.spend; $own); {paused: "the key has spent its budget"});
+  | [when(with_budgets and $own; key_budget($own))] as $for_key
+  | [when(with_budgets and create_groups and $owners; owner_budget($personal; $owners))] as $for_group
+  | if $for_group != [] then {group_budgets: $for_group} else
+      when($owners; {not_carried: ["a \($owner)'s budget"]}),
+      when(spent(if $personal then .user_spend else .team_spend end; $owners); {paused: "the budget of the key's \($owner) is spent"})
+    end,
+    if $for_key != [] then {budgets: $for_key} else
+      when($own; {not_carried: ["a budget in money"]}),
+      when(spent(.spend; $own); {paused: "the key has spent its budget"})
+    end;
 
 def rates:
   select(any_set("rpm_limit tpm_limit"))
@@ -105,7 +148,7 @@ end
 | (.team_id | given) as $team
 # A user's models and budget apply only to keys that have no team.
 | ($team == null and (.user_id | is_set)) as $personal
-| reduce (models($personal), rates, budgets($personal), others, metadata) as $part (
+| reduce (models($personal), group, rates, budgets($personal), others, metadata) as $part (
     {
       digest: .token,
       scheme: "sha256",
