@@ -23,7 +23,7 @@ tpd_limit total_spend key_id
 team_blocked team_models team_spend team_max_budget team_limit user_models user_spend
 user_max_budget user_limit user_scim_active tier_max_budget owner_organization_id project_blocked
 team_alias team_budget_duration team_budget_reset_at user_budget_duration user_budget_reset_at
-tier_budget_duration tier_budget_reset_at
+tier_budget_duration tier_budget_reset_at organization_spend organization_max_budget
 """
 LITELLM_DEFAULTS = {
     "soft_budget_cooldown": "f",

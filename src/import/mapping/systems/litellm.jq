@@ -118,6 +118,9 @@ def others:
       or .key_type == "management" or .key_type == "read_only" or ($routes != [] and (any($routes[]; calls_models) | not));
       {enabled: false}),
     when((.max_parallel_requests | number) == 0; {paused: "the key may make 0 requests at a time"}),
+    # LiteLLM ignores an organisation's budget of 0.
+    when(spent(.organization_spend; .organization_max_budget | number | if . and . > 0 then . else null end);
+      {paused: "the budget of the key's organisation is spent"}),
     # An export of keys in their rotation grace period has the old hash in the new key's row.
     when(.grace_token | is_set; {digest: .grace_token, valid_until: .grace_until}),
     {
@@ -136,6 +139,8 @@ def others:
       ],
       unknown: [
         when((.budget_id | is_set) and (has("tier_max_budget") | not); "whether the key has spent its tier's budget"),
+        when(any_set("organization_id owner_organization_id") and (has("organization_spend") and has("organization_max_budget") | not);
+          "whether the key's organisation is over its budget"),
         when((.project_id | is_set) and (has("project_blocked") | not); "whether the key's project is blocked")
       ]
     };

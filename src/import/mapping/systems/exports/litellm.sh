@@ -10,10 +10,13 @@ select k.*, t.blocked or (k.team_id is not null and t.team_id is null) as team_b
     to_jsonb(u)->>'budget_limits'), '{}[]', '') as user_limit,
   u.metadata->>'scim_active' as user_scim_active, b.max_budget as tier_max_budget,
   b.budget_duration as tier_budget_duration, b.budget_reset_at as tier_budget_reset_at,
+  o.spend as organization_spend, ob.max_budget as organization_max_budget,
   coalesce(k.organization_id, t.organization_id) as owner_organization_id, p.blocked as project_blocked
 from "LiteLLM_VerificationToken" k
 left join "LiteLLM_TeamTable" t on t.team_id = k.team_id
 left join "LiteLLM_UserTable" u on u.user_id = k.user_id
 left join "LiteLLM_BudgetTable" b on b.budget_id = k.budget_id
+left join "LiteLLM_OrganizationTable" o on o.organization_id = coalesce(k.organization_id, t.organization_id)
+left join "LiteLLM_BudgetTable" ob on ob.budget_id = o.budget_id
 left join "LiteLLM_ProjectTable" p on p.project_id = k.project_id
 SQL
