@@ -7,7 +7,7 @@ use std::sync::Arc;
 use axum::http::{HeaderValue, header};
 use axum::response::{IntoResponse, Response};
 
-use crate::domain::id::GroupId;
+use crate::domain::group::LimitConflict;
 use crate::domain::json::InvalidInput;
 use crate::domain::key::InvalidKey;
 use crate::domain::workspace::SignatureError;
@@ -47,7 +47,7 @@ pub enum ApiError {
     #[error("metadata.external_entity_id is already used by a group in this workspace")]
     ExternalIdTaken,
     #[error("Child group exceeds parent group limit.")]
-    ExceedsParent(GroupId),
+    ExceedsParent(Box<LimitConflict>),
     #[error("id is already used by a credit with another amount, unit or target")]
     CreditIdTaken,
     #[error("Invalid pagination cursor")]
@@ -60,6 +60,8 @@ pub enum ApiError {
     GroupNotFound,
     #[error("No such parent group")]
     ParentNotFound,
+    #[error("No such plan group")]
+    PlanNotFound,
     #[error("No such key")]
     KeyNotFound,
     #[error(
@@ -81,6 +83,12 @@ pub enum ApiError {
 impl From<InvalidInput> for ApiError {
     fn from(InvalidInput(message): InvalidInput) -> Self {
         Self::Invalid(message)
+    }
+}
+
+impl From<LimitConflict> for ApiError {
+    fn from(conflict: LimitConflict) -> Self {
+        Self::ExceedsParent(Box::new(conflict))
     }
 }
 
@@ -112,7 +120,7 @@ impl ApiError {
             Self::InvalidCursor => Code::InvalidCursor,
             Self::InvalidReservation => Code::InvalidReservation,
             Self::RouteNotFound => Code::RouteNotFound,
-            Self::GroupNotFound | Self::ParentNotFound => Code::GroupNotFound,
+            Self::GroupNotFound | Self::ParentNotFound | Self::PlanNotFound => Code::GroupNotFound,
             Self::KeyNotFound | Self::NotAPrefix => Code::KeyNotFound,
             Self::MethodNotAllowed => Code::MethodNotAllowed,
             Self::TooLarge => Code::BodyTooLarge,
@@ -123,8 +131,12 @@ impl ApiError {
     fn hint(&self) -> Option<String> {
         let hint = match self {
             Self::Signature(cause) => return Some(cause.to_string()),
-            Self::ExceedsParent(other) => {
-                return Some(format!("Compare the limits of group {other}."));
+            Self::ExceedsParent(conflict) => {
+                let LimitConflict { slug, child, parent } = &**conflict;
+                return Some(format!(
+                    "For {slug}, group {} would allow {}, but its ancestor {} only {}.",
+                    child.0, child.1, parent.0, parent.1.threshold
+                ));
             }
             Self::MissingCredential => {
                 "Send `Authorization: Api-Key kw_...` with a workspace credential. \

@@ -33,7 +33,8 @@ pub fn is_spent_to(balance: &Balance, percent: u32) -> bool {
 pub async fn list(client: &Client) -> Result<Vec<GroupBalance>, ClientError> {
     let retry = Retry::default();
     let mut groups = retry.run(|| client.list_groups()).await?;
-    let declaring = groups.iter().filter(|group| !group.budgets.is_empty());
+    let declaring =
+        groups.iter().filter(|group| !group.budgets.is_empty() || group.plan_group_id.is_some());
     let declaring: BTreeSet<String> = declaring.map(|group| group.id.to_string()).collect();
     groups.retain(|group| {
         let mut sources = group.id.self_and_ancestors().filter(|id| counts(group, id));
@@ -48,7 +49,7 @@ pub async fn list(client: &Client) -> Result<Vec<GroupBalance>, ClientError> {
             Err(error) if error.code() == Some(Code::GroupNotFound) => Vec::new(),
             Err(error) => return Err(error),
         };
-        let counted = items.into_iter().filter(|item| counts(&group, &item.effective.source_group));
+        let counted = items.into_iter().filter(|item| counts(&group, item.effective.declared_by()));
         Ok(Vec::from_iter(counted.map(|balance| GroupBalance {
             external_entity_id: group.metadata.external_entity_id.clone(),
             group_id: group.id.clone(),

@@ -70,6 +70,7 @@ pub async fn create_group(
             limit_enforcement: Some(Mode::Cascading),
             parent_group_id: parent.map(GroupId::to_string),
         },
+        plan_group_id: None,
         prices: Vec::new(),
         budgets: Vec::new(),
         enabled: None,

@@ -16,6 +16,7 @@ pub enum Feature {
     KeyRestrictions,
     InheritedModels,
     PricesAndBudgets,
+    Plans,
 }
 
 impl Feature {
@@ -25,6 +26,7 @@ impl Feature {
             Self::KeyRestrictions => &["allowed_models", "rate_limits", "usage_limits"],
             Self::InheritedModels => &["inherit_models"],
             Self::PricesAndBudgets => &["prices", "budgets"],
+            Self::Plans => &["plan_group_id"],
         }
     }
 }

@@ -85,18 +85,8 @@ fn group(id: &GroupId, now: Timestamp) -> Group {
         usage_limits: vec![Limit { kind: LimitType::Token, unit: Unit::Day, threshold: 500_000 }],
     };
     Group {
-        prices: Vec::new(),
-        budgets: Vec::new(),
-        id: id.clone(),
         name: Some("Sample group".to_owned()),
-        external_entity_id: EXTERNAL_ID.to_owned(),
-        mode: Mode::Independent,
         models: vec![model],
-        dropped: Default::default(),
-        inherits_models: false,
-        paused: false,
-        created_at: now,
-        deleted_at: None,
-        revision: 0,
+        ..Group::new(id.clone(), EXTERNAL_ID.to_owned(), Mode::Independent, now)
     }
 }

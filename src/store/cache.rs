@@ -10,6 +10,7 @@ use lru::LruCache;
 
 use super::dynamo::item::ItemKey;
 use super::items::ledger::SHARDS;
+use crate::domain::id::GroupId;
 use crate::domain::limits::{CounterScope, LostRace};
 
 const MAX_ENTRIES: usize = 10_000;
@@ -21,6 +22,8 @@ pub struct InstanceCache {
     pub hints: Lru<String, Vec<CounterScope>>,
     /// A prefetch hint, by account: whether it had a budget when it was last verified.
     pub(super) has_budget: Lru<String, bool>,
+    /// A prefetch hint, by group: the plan that it last had.
+    pub(super) plans: Lru<ItemKey, GroupId>,
     /// By counter: the last race for capacity that this instance lost.
     pub(super) lost_races: Lru<ItemKey, LostRace>,
     pub(super) shard: CurrentShard,
@@ -60,6 +63,10 @@ impl<K: Hash + Eq, V> Default for Lru<K, V> {
 impl<K: Hash + Eq, V: Clone> Lru<K, V> {
     pub fn get(&self, key: &K) -> Option<V> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner).get(key).cloned()
+    }
+
+    pub fn remove(&self, key: &K) {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner).pop(key);
     }
 
     pub fn put(&self, key: K, value: V) {

@@ -6,6 +6,7 @@ use super::cache::InstanceCache;
 use super::dynamo::error::StoreError;
 use super::dynamo::item::ItemKey;
 use super::dynamo::table::Table;
+use super::items::group;
 use super::items::read_set::ReadSet;
 use super::items::snapshot::Snapshot;
 
@@ -29,8 +30,29 @@ impl Store {
     }
 
     /// Reads the items that `snapshot` lacks. If it lacks none, there is no round trip.
-    pub async fn extend(&self, snapshot: &mut Snapshot, read: ReadSet) -> Result<(), StoreError> {
-        snapshot.extend(&self.table, read).await
+    ///
+    /// A group's plan is known only once the group is read. So the plan that it had last time is
+    /// prefetched, and a second round trip is needed only if it is new to this instance.
+    pub async fn extend(
+        &self,
+        snapshot: &mut Snapshot,
+        mut read: ReadSet,
+    ) -> Result<(), StoreError> {
+        let groups = std::mem::take(&mut read.lineage_groups);
+        let groups = Vec::from_iter(groups.iter().map(|id| ItemKey::group(&read.workspace, id)));
+        let hints = Vec::from_iter(groups.iter().filter_map(|group| self.cache.plans.get(group)));
+        snapshot.extend(&self.table, read.groups(&hints)).await?;
+
+        let mut plans = Vec::new();
+        for item_key in groups {
+            let plan = snapshot.item(&item_key)?.and_then(group::plan_of);
+            match &plan {
+                Some(plan) => self.cache.plans.put(item_key, plan.clone()),
+                None => self.cache.plans.remove(&item_key),
+            }
+            plans.extend(plan);
+        }
+        snapshot.extend(&self.table, ReadSet::new(&snapshot.workspace).groups(&plans)).await
     }
 
     /// Checks that the table is readable, and warms up a connection.

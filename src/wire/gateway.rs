@@ -178,8 +178,7 @@ fn describe_limit(verdict: &Verdict) -> String {
         "Usage limit exceeded"
     };
     let Some(EffectiveLimit { limit, .. }) = &verdict.limit else { return summary.to_owned() };
-    let threshold = format!("{} {}s per {}", limit.threshold, limit.kind, limit.unit);
-    format!("{summary}: {}", threshold.to_lowercase())
+    format!("{summary}: {limit}")
 }
 
 /// Headers that identify the customer to the upstream service.

@@ -15,7 +15,7 @@ pub struct GroupView {
     pub id: GroupId,
     pub metadata: Metadata,
     pub models: Vec<Model>,
-    /// The slugs, own or inherited, that its keys may call, with all their effective limits.
+    /// The slugs that its keys may call, with all their effective limits.
     pub effective_models: Vec<EffectiveModel>,
     #[serde(default)]
     pub prices: Vec<Price>,
@@ -26,6 +26,8 @@ pub struct GroupView {
     #[serde(default)]
     pub budgets: Vec<Budget>,
     pub hierarchy: Hierarchy,
+    /// The group whose own models, limits, prices and budgets this one also has.
+    pub plan_group_id: Option<GroupId>,
     /// The group's own setting. A paused ancestor pauses its keys too.
     pub enabled: bool,
     /// Whether its keys may also call whatever is in its parent's `effective_models`.
@@ -77,6 +79,7 @@ impl GroupView {
                 limit_enforcement: group.mode,
                 parent_group_id: group.id.parent(),
             },
+            plan_group_id: group.plan.clone(),
             enabled: !group.paused,
             inherit_models: group.inherits_models,
             created_at: group.created_at,

@@ -15,7 +15,7 @@ use crate::domain::money::{Budget, Price};
 #[schema(bound = "")]
 pub struct NewGroup<Models = Vec<Model>> {
     pub metadata: Metadata,
-    /// At least one, unless the group has `inherit_models`.
+    /// At least one, unless the group has `inherit_models` or a plan.
     #[schema(value_type = Vec<Model>, max_items = 200)]
     pub models: Models,
     #[schema(required = false, max_items = 200)]
@@ -25,6 +25,9 @@ pub struct NewGroup<Models = Vec<Model>> {
     pub budgets: Vec<Budget>,
     #[schema(required = false)]
     pub hierarchy: NewHierarchy,
+    /// Any live group of the workspace. The new group also has that one's own models, limits, prices
+    /// and budgets, now and later.
+    pub plan_group_id: Option<String>,
     #[schema(default = true)]
     pub enabled: Option<bool>,
     /// If true, its keys may also call whatever its parent's may, now and later. Not allowed on a
@@ -54,6 +57,10 @@ pub struct GroupChange<Models = Vec<Model>> {
     pub prices: Option<Vec<Price>>,
     /// Replaces the whole list. What has been spent and credited stays counted.
     pub budgets: Option<Vec<Budget>>,
+    /// Any other live group of the workspace. Null removes the plan. Usage stays counted.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<String>)]
+    pub plan_group_id: Option<Option<String>>,
     /// False pauses every key of the group and its descendants.
     pub enabled: Option<bool>,
     /// If true, its keys may also call whatever its parent's may, now and later. Not allowed on a

@@ -21,7 +21,7 @@ LAST_RELEASE = "2801bdf"
 CURRENT_BINARIES = CLI.parent
 MODEL = "lab/model"
 # The fields of groups and keys that the last release does not have.
-NEW_FIELDS = ("prices", "effective_prices", "budgets")
+NEW_FIELDS = ("prices", "effective_prices", "budgets", "plan_group_id")
 
 
 def build_last_release():
@@ -59,7 +59,7 @@ def ok(response):
 
 def comparable(view):
     """Drops a group's or a key's new fields if they are empty, to match the last release's view."""
-    return {name: value for name, value in view.items() if name not in NEW_FIELDS or value != []}
+    return {name: value for name, value in view.items() if name not in NEW_FIELDS or value}
 
 
 class Release:

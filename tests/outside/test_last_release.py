@@ -429,7 +429,7 @@ def test_the_other_release_lists_pauses_moves_and_revokes_a_key_that_has_been_us
     assert verdicts(pair, key) == ["REVOKED"] * 2
 
 
-# Prices and budgets
+# Prices, budgets and plans
 
 PRICES = [{"slug": MODEL, "input_per_million": "1000", "output_per_million": "2000"}]
 BUDGETS = [{"unit": "TOTAL", "amount": "5"}]
@@ -461,6 +461,24 @@ def test_the_last_release_refuses_a_tree_while_it_has_prices_or_budgets(
 
     new.update_group(root, **{field: []})
     assert [old.verify(key)["code"] for key in keys] == ["VALID"] * 3
+
+
+def test_the_last_release_refuses_a_tree_until_its_plan_is_copied_into_it(old, new):
+    blocked = [
+        {"slug": MODEL, "usage_limits": [{"type": "REQUEST", "unit": "DAY", "threshold": 0}]}
+    ]
+    plan, group = new.create_group(fields={"models": blocked}), new.create_group()
+    team = new.create_group(fields={"hierarchy": {"parent_group_id": group}})
+    keys = [new.create_key(group), new.create_key(team)]
+
+    # Without the plan, the group's own entry for the model would be unlimited.
+    for plan_group_id in (plan, None):
+        new.update_group(group, plan_group_id=plan_group_id)
+        assert [old.try_verify(key).status_code for key in keys] == [503] * 2
+        assert old.try_call("PATCH", f"groups/{group}", {"enabled": True}).status_code == 503
+
+    new.update_group(group, models=blocked)
+    assert [old.verify(key)["code"] for key in keys] == ["USAGE_EXCEEDED"] * 2
 
 
 def test_the_last_release_refuses_a_key_while_it_has_budgets(old, new):
@@ -524,12 +542,14 @@ def test_a_total_counts_the_last_releases_calls_as_unpriced(old_binaries, dev, o
     [
         "group create acct_7 --model lab/model --budget total=5",
         "group update {group} --name renamed --budget total=5",
+        "group create acct_7 --plan sample",
+        "group update {group} --name renamed --plan sample",
         "key create --group {group} --budget total=5",
         "key update {prefix} --name renamed --budget total=5",
         "price set lab/model --group {group} --input 1 --output 2",
     ],
 )
-def test_the_cli_sends_no_budget_or_price_that_the_last_release_would_ignore(old, command):
+def test_the_cli_sends_no_budget_price_or_plan_that_the_last_release_would_ignore(old, command):
     group = old.create_group()
     arguments = command.format(group=group, prefix=old.create_key(group)[:16]).split()
     methods = set()

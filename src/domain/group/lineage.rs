@@ -1,5 +1,5 @@
-//! A group with its ancestors, from which follow its liveness, its allowed models, and the limits,
-//! prices and budgets in force.
+//! A group with its ancestors and their plans, from which follow its liveness, its allowed models,
+//! and the limits, prices and budgets in force.
 
 use std::cmp::Ordering;
 use std::collections::BTreeSet;
@@ -8,10 +8,10 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::Group;
+use super::{Group, GroupWithPlan, LimitConflict};
 use crate::domain::id::GroupId;
 use crate::domain::limits::{EffectiveLimit, Level, Limit, Mode};
-use crate::domain::money::{BudgetLevel, EffectiveBudget, EffectivePrice, UnitPrices};
+use crate::domain::money::{BudgetLevel, EffectivePrice, UnitPrices};
 use crate::domain::owner::CounterOwner;
 
 #[derive(Clone, Debug)]
@@ -19,6 +19,8 @@ pub struct Lineage {
     pub group: Arc<Group>,
     /// Nearest first.
     pub ancestors: Vec<Arc<Group>>,
+    /// The plans of all of those. Only the constructor sets it, so that none can be missing.
+    plans: Vec<Arc<Group>>,
 }
 
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
@@ -29,6 +31,30 @@ pub struct EffectiveModel {
 }
 
 impl Lineage {
+    pub fn new<E>(
+        group: Arc<Group>,
+        ancestors: Vec<Arc<Group>>,
+        find_plan: impl Fn(&GroupId) -> Result<Arc<Group>, E>,
+    ) -> Result<Self, E> {
+        let plan_ids = [&group].into_iter().chain(&ancestors).flat_map(|group| &group.plan);
+        let plans = plan_ids.map(find_plan).collect::<Result<_, E>>()?;
+        Ok(Self { group, ancestors, plans })
+    }
+
+    fn with_plan<'a>(&'a self, group: &'a Group) -> GroupWithPlan<'a> {
+        let plan = self.plans.iter().find(|plan| Some(&plan.id) == group.plan.as_ref());
+        GroupWithPlan { group, plan: plan.map(Arc::as_ref) }
+    }
+
+    pub fn group_with_plan(&self) -> GroupWithPlan<'_> {
+        self.with_plan(&self.group)
+    }
+
+    /// The group and its ancestors, nearest first.
+    fn all_with_plans(&self) -> impl DoubleEndedIterator<Item = GroupWithPlan<'_>> {
+        [&self.group].into_iter().chain(&self.ancestors).map(|group| self.with_plan(group))
+    }
+
     pub fn self_and_ancestors(&self) -> impl Iterator<Item = &Arc<Group>> {
         std::iter::once(&self.group).chain(&self.ancestors)
     }
@@ -41,52 +67,46 @@ impl Lineage {
     /// The nearest ancestor whose cascading threshold is below one that this group added or raised
     /// since `before`. Unchanged limits are ignored, so a group that already exceeds an ancestor
     /// can still be edited.
-    pub fn exceeded_ancestor(&self, before: Option<&Group>) -> Option<GroupId> {
-        let raised = self.group.cascading_changes(before, Ordering::Greater);
-        let is_exceeded = |ancestor: &&Arc<Group>| ancestor.has_threshold(Ordering::Less, &raised);
-        self.ancestors.iter().find(is_exceeded).map(|ancestor| ancestor.id.clone())
+    pub fn exceeded_ancestor(&self, before: Option<GroupWithPlan>) -> Option<LimitConflict> {
+        let raised = self.group_with_plan().cascading_changes(before, Ordering::Greater);
+        let mut ancestors = self.all_with_plans().skip(1);
+        ancestors.find_map(|ancestor| ancestor.conflict_with(&self.group.id, &raised))
     }
 
     /// Nearest first.
     fn effective_limits(&self, slug: &str) -> Vec<EffectiveLimit> {
         let mut effective: Vec<EffectiveLimit> = Vec::new();
-        for source in self.self_and_ancestors() {
-            for &limit in source.limits_on(slug) {
-                let overridden = self.group.mode == Mode::Independent
-                    && effective.iter().any(|nearer| nearer.limit.has_same_dimension(&limit));
-                if !overridden {
-                    effective.push(EffectiveLimit {
-                        limit,
-                        source_group: source.id.clone(),
-                        source_key: None,
-                    });
-                }
+        for entry in self.all_with_plans().flat_map(|member| member.limits_on(slug)) {
+            let overridden = self.group.mode == Mode::Independent
+                && effective.iter().any(|nearer| nearer.limit.has_same_dimension(&entry.limit));
+            if !overridden {
+                effective.push(entry);
             }
         }
         effective
     }
 
     /// Evaluated from the root down, since a group that inherits models allows whatever its parent
-    /// does. A slug that an ancestor removed while it had limits is disallowed, unless another
-    /// limit still applies to it.
+    /// does. A slug that an ancestor or a plan removed while it had limits is disallowed, unless
+    /// another limit still applies to it.
     pub fn allows(&self, slug: &str) -> bool {
         let (mut is_allowed, mut is_dropped, mut is_limited) = (false, false, false);
-        for group in self.ancestors.iter().rev().chain([&self.group]) {
-            let is_listed = group.model(slug).is_some() || (group.inherits_models && is_allowed);
-            is_limited |= group.limits_on(slug).next().is_some();
-            is_dropped |= !is_listed && group.has_dropped(slug);
+        for member in self.all_with_plans().rev() {
+            let is_listed = member.lists(slug) || (member.group.inherits_models && is_allowed);
+            is_limited |= member.has_limits_on(slug);
+            is_dropped |= !is_listed && member.group.dropped.contains(slug);
+            is_dropped |= member.has_lost_from_plan(slug);
             is_allowed = is_listed && (is_limited || !is_dropped);
         }
         is_allowed
     }
 
-    /// The group's own slugs, then the inherited ones, including any that [`Self::allows`] rejects.
+    /// Its own, its plan's and then the inherited slugs, including any that [`Self::allows`] rejects.
     pub fn slugs(&self) -> Vec<&str> {
         let (mut slugs, mut seen) = (Vec::new(), BTreeSet::new());
-        for group in self.self_and_ancestors() {
-            let own = group.models.iter().map(|model| model.slug.as_str());
-            slugs.extend(own.filter(|&slug| seen.insert(slug)));
-            if !group.inherits_models {
+        for member in self.all_with_plans() {
+            slugs.extend(member.slugs().filter(|&slug| seen.insert(slug)));
+            if !member.group.inherits_models {
                 break;
             }
         }
@@ -108,7 +128,7 @@ impl Lineage {
     pub fn levels(&self, slug: &str, filter: impl Fn(&Limit) -> bool) -> Vec<Level> {
         let mut levels: Vec<Level> = Vec::new();
         for limit in self.effective_limits(slug).into_iter().filter(|entry| filter(&entry.limit)) {
-            let owner = self.counted_at(&limit.source_group);
+            let owner = self.counted_at(limit.declared_by());
             match levels.last_mut() {
                 Some(level) if level.owner == owner => level.limits.push(limit),
                 _ => levels.push(Level { owner, limits: vec![limit] }),
@@ -127,35 +147,26 @@ impl Lineage {
 
     /// The nearest price applies, in either mode.
     pub fn price(&self, slug: &str) -> Option<UnitPrices> {
-        let mut prices = self.self_and_ancestors().flat_map(|group| &group.prices);
-        prices.find(|price| price.slug == slug).map(|price| price.unit_prices)
+        self.all_with_plans().find_map(|member| member.price(slug)).map(|price| price.unit_prices)
     }
 
     /// The nearest price of every slug that has one, whether or not the group may call it.
     pub fn effective_prices(&self) -> Vec<EffectivePrice> {
-        let (mut effective, mut seen) = (Vec::new(), BTreeSet::new());
-        for group in self.self_and_ancestors() {
-            for price in group.prices.iter().filter(|price| seen.insert(&price.slug)) {
-                effective
-                    .push(EffectivePrice { price: price.clone(), source_group: group.id.clone() });
-            }
-        }
-        effective
+        let mut seen = BTreeSet::new();
+        let prices = self.all_with_plans().flat_map(GroupWithPlan::prices);
+        prices.filter(|effective| seen.insert(effective.price.slug.clone())).collect()
     }
 
     /// The budgets in force, grouped by their account, nearest first.
     pub fn budget_levels(&self) -> Vec<BudgetLevel> {
         let mut levels: Vec<BudgetLevel> = Vec::new();
-        for source in self.self_and_ancestors() {
-            for &budget in &source.budgets {
-                let (owner, source_group) = (self.counted_at(&source.id), source.id.clone());
-                let effective = EffectiveBudget { budget, source_group, source_key: None };
-                match levels.last_mut().filter(|level| level.owner == owner) {
-                    // In an independent tree, a nearer budget overrides it.
-                    Some(level) if level.units().any(|unit| unit == budget.unit) => {}
-                    Some(level) => level.budgets.push(effective),
-                    None => levels.push(BudgetLevel { owner, budgets: vec![effective] }),
-                }
+        for effective in self.all_with_plans().flat_map(GroupWithPlan::budgets) {
+            let owner = self.counted_at(effective.declared_by());
+            match levels.last_mut().filter(|level| level.owner == owner) {
+                // A group overrides its plan and, in an independent tree, its ancestors.
+                Some(level) if level.units().any(|unit| unit == effective.budget.unit) => {}
+                Some(level) => level.budgets.push(effective),
+                None => levels.push(BudgetLevel { owner, budgets: vec![effective] }),
             }
         }
         levels
@@ -193,34 +204,69 @@ mod tests {
     fn lineage(mode: Mode, levels: &[Declares]) -> Lineage {
         let mut groups: Vec<Arc<Group>> = Vec::new();
         for &declares in levels {
-            let mut group = Group {
-                prices: Vec::new(),
-                budgets: Vec::new(),
-                id: groups
-                    .first()
-                    .map_or_else(GroupId::random_root, |parent| parent.id.random_child().unwrap()),
-                name: None,
-                external_entity_id: String::new(),
-                mode,
-                models: match declares {
-                    Nothing | Inherits => Vec::new(),
-                    Unlimited => models(None),
-                    Limited(threshold) => models(Some(threshold)),
-                    Dropped => models(Some(1)),
-                },
-                inherits_models: matches!(declares, Inherits),
-                dropped: BTreeSet::new(),
-                paused: false,
-                created_at: Timestamp::default(),
-                deleted_at: None,
-                revision: 0,
+            let parent = groups.first().map(|parent| &parent.id);
+            let id = parent.map_or_else(GroupId::random_root, |id| id.random_child().unwrap());
+            let mut group = Group::new(id, String::new(), mode, Timestamp::default());
+            group.models = match declares {
+                Nothing | Inherits => Vec::new(),
+                Unlimited => models(None),
+                Limited(threshold) => models(Some(threshold)),
+                Dropped => models(Some(1)),
             };
+            group.inherits_models = matches!(declares, Inherits);
             if matches!(declares, Dropped) {
                 group.replace_models(Vec::new());
             }
             groups.insert(0, Arc::new(group));
         }
-        Lineage { group: groups.remove(0), ancestors: groups }
+        Lineage { group: groups.remove(0), ancestors: groups, plans: Vec::new() }
+    }
+
+    /// Puts the root on each of `plans` in turn. `None` takes it off its plan.
+    fn follow(lineage: &mut Lineage, plans: &[Option<Declares>]) {
+        for declares in plans {
+            let plan = declares.map(|plan| self::lineage(Mode::Independent, &[plan]).group);
+            let root = Arc::make_mut(lineage.ancestors.last_mut().unwrap_or(&mut lineage.group));
+            root.replace_plan(lineage.plans.pop().as_deref(), plan.as_deref());
+            lineage.plans.extend(plan);
+        }
+    }
+
+    #[test]
+    fn a_limited_slug_that_is_lost_through_a_plan_never_becomes_unlimited() {
+        let limited = Some(Limited(5));
+        let cases: [(&[Declares], &[Option<Declares>], bool); 14] = [
+            (&[Nothing], &[limited], true),
+            (&[Nothing, Inherits], &[limited], true),
+            (&[Nothing, Nothing], &[limited], false),
+            (&[Nothing], &[limited, Some(Unlimited)], true),
+            (&[Unlimited], &[Some(Unlimited), None], true),
+            (&[Unlimited], &[Some(Dropped)], false),
+            (&[Unlimited], &[limited, None], false),
+            (&[Unlimited], &[limited, Some(Nothing)], false),
+            (&[Unlimited], &[limited, None, Some(Nothing)], false),
+            (&[Unlimited], &[limited, Some(Unlimited), None], true),
+            (&[Limited(9)], &[limited, None], true),
+            (&[Nothing, Unlimited], &[Some(Dropped), None], false),
+            (&[Nothing, Unlimited], &[limited, None], false),
+            (&[Nothing, Limited(9)], &[limited, None], true),
+        ];
+        for (levels, plans, expected) in cases {
+            let mut lineage = lineage(Mode::Independent, levels);
+            follow(&mut lineage, plans);
+            assert_eq!(lineage.allows(SLUG), expected, "{levels:?} {plans:?}");
+        }
+    }
+
+    #[test]
+    fn a_slug_that_was_lost_with_a_plan_is_freed_only_by_listing_it_anew() {
+        let mut lineage = lineage(Mode::Independent, &[Unlimited]);
+        follow(&mut lineage, &[Some(Limited(5)), None]);
+        for (models, expected) in [(models(None), false), (Vec::new(), false), (models(None), true)]
+        {
+            Arc::make_mut(&mut lineage.group).replace_models(models);
+            assert_eq!(lineage.allows(SLUG), expected);
+        }
     }
 
     #[test]
@@ -273,11 +319,8 @@ mod tests {
             let lineage = lineage(mode, &[Limited(100), Unlimited, Limited(after)]);
             let previous = Group { models: models(before), ..Group::clone(&lineage.group) };
             let expected = exceeds.then(|| lineage.group.id.root());
-            assert_eq!(
-                lineage.exceeded_ancestor(Some(&previous)),
-                expected,
-                "{mode} {before:?} {after}"
-            );
+            let conflict = lineage.exceeded_ancestor(Some(lineage.with_plan(&previous)));
+            assert_eq!(conflict.map(|it| it.parent.0), expected, "{mode} {before:?} {after}");
         }
     }
 

@@ -3,12 +3,15 @@
 
 mod lineage;
 mod model;
+mod plan;
 
-use std::cmp::Ordering;
 use std::collections::BTreeSet;
+
+use serde::{Deserialize, Serialize};
 
 pub use self::lineage::*;
 pub use self::model::*;
+pub use self::plan::*;
 use crate::domain::id::GroupId;
 use crate::domain::json::InvalidInput;
 use crate::domain::limits::{Limit, Mode};
@@ -18,7 +21,7 @@ use crate::domain::time::Timestamp;
 
 pub const MAX_MODELS: usize = 200;
 /// Bounds the size of a group's item.
-pub const MAX_DROPPED: usize = 1000;
+const MAX_DROPPED: usize = 1000;
 /// Models and prices can arrive in separate requests, and together must fit DynamoDB's 400 KB item.
 const MAX_MODELS_AND_PRICES_KIB: usize = 350;
 
@@ -31,8 +34,12 @@ pub struct Group {
     pub models: Vec<Model>,
     /// Whether its keys may also call whatever its parent's may.
     pub inherits_models: bool,
-    /// Short hashes of the slugs that were removed from `models` while they had limits.
-    pub dropped: BTreeSet<String>,
+    /// The slugs that were removed from `models` while they had limits.
+    pub dropped: SlugSet,
+    pub plan: Option<GroupId>,
+    /// The limited slugs that it lost by leaving a plan. They are kept apart from `dropped`, because
+    /// the group may still list or inherit them, and because they do not reach its own followers.
+    pub dropped_by_plan: SlugSet,
     pub prices: Vec<Price>,
     pub budgets: Vec<Budget>,
     pub paused: bool,
@@ -41,11 +48,56 @@ pub struct Group {
     pub revision: u64,
 }
 
-fn short_hash(slug: &str) -> String {
-    sha256_hex(slug).chars().take(16).collect()
+/// A set of slugs, stored as short hashes to bound its size.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct SlugSet(BTreeSet<String>);
+
+impl SlugSet {
+    fn hash(slug: &str) -> String {
+        sha256_hex(slug).chars().take(16).collect()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn contains(&self, slug: &str) -> bool {
+        !self.is_empty() && self.0.contains(&Self::hash(slug))
+    }
+
+    fn insert_all<'a>(&mut self, models: impl IntoIterator<Item = &'a Model>) {
+        self.0.extend(models.into_iter().map(|model| Self::hash(&model.slug)));
+    }
+
+    fn remove_all<'a>(&mut self, models: impl IntoIterator<Item = &'a Model>) {
+        for model in models {
+            self.0.remove(&Self::hash(&model.slug));
+        }
+    }
 }
 
 impl Group {
+    /// A group that declares nothing.
+    pub fn new(id: GroupId, external_entity_id: String, mode: Mode, now: Timestamp) -> Self {
+        Self {
+            id,
+            name: None,
+            external_entity_id,
+            mode,
+            models: Vec::new(),
+            inherits_models: false,
+            dropped: SlugSet::default(),
+            plan: None,
+            dropped_by_plan: SlugSet::default(),
+            prices: Vec::new(),
+            budgets: Vec::new(),
+            paused: false,
+            created_at: now,
+            deleted_at: None,
+            revision: 0,
+        }
+    }
+
     /// Checks the rules that span several fields.
     pub fn validate(&self) -> Result<(), InvalidInput> {
         let size = serde_json::to_vec(&(&self.models, &self.prices)).map_or(0, |json| json.len());
@@ -57,22 +109,40 @@ impl Group {
         if self.inherits_models && self.id.parent().is_none() {
             return Err(InvalidInput("inherit_models needs a parent to inherit from".to_owned()));
         }
+        if self.plan.as_ref() == Some(&self.id) {
+            return Err(InvalidInput("A group cannot be its own plan".to_owned()));
+        }
+        if self.dropped.0.len() + self.dropped_by_plan.0.len() > MAX_DROPPED {
+            return Err(InvalidInput(format!(
+                "A group can drop at most {MAX_DROPPED} slugs that have limits: clear a slug's limits before dropping it"
+            )));
+        }
         Ok(())
     }
 
     /// Records each limited slug that is removed, so that a descendant which lists it does not
     /// become unlimited.
     pub fn replace_models(&mut self, models: Vec<Model>) {
-        let limited = self.models.iter().filter(|model| model.limits().next().is_some());
-        self.dropped.extend(limited.map(|model| short_hash(&model.slug)));
-        for model in &models {
-            self.dropped.remove(&short_hash(&model.slug));
-        }
+        self.dropped.insert_all(self.models.iter().filter(|model| model.has_limits()));
+        self.dropped.remove_all(&models);
+        // A client that edits one model sends the others unchanged, which must not free them.
+        let is_deliberate =
+            |model: &&Model| model.has_limits() || self.model(&model.slug).is_none();
+        let relisted: Vec<&Model> = models.iter().filter(is_deliberate).collect();
+        self.dropped_by_plan.remove_all(relisted);
         self.models = models;
     }
 
-    pub fn has_dropped(&self, slug: &str) -> bool {
-        !self.dropped.is_empty() && self.dropped.contains(&short_hash(slug))
+    /// Records each slug that `old` limits or has dropped, unless `new` lists it or the group limits
+    /// it itself.
+    pub fn replace_plan(&mut self, old: Option<&Self>, new: Option<&Self>) {
+        if let Some(old) = old {
+            self.dropped_by_plan.0.extend(old.dropped.0.iter().cloned());
+            self.dropped_by_plan.insert_all(old.models.iter().filter(|model| model.has_limits()));
+        }
+        self.dropped_by_plan.remove_all(new.into_iter().flat_map(|new| &new.models));
+        self.dropped_by_plan.remove_all(self.models.iter().filter(|model| model.has_limits()));
+        self.plan = new.map(|new| new.id.clone());
     }
 
     pub fn model(&self, slug: &str) -> Option<&Model> {
@@ -83,30 +153,7 @@ impl Group {
         self.model(slug).into_iter().flat_map(Model::limits)
     }
 
-    /// Compares its own threshold for the same slug, type and unit with `limit`'s, if it has one.
-    fn compare(&self, slug: &str, limit: &Limit) -> Option<Ordering> {
-        let own = self.limits_on(slug).find(|own| own.has_same_dimension(limit))?;
-        Some(own.threshold.cmp(&limit.threshold))
-    }
-
-    /// Its cascading limits that are new since `before`, or whose threshold moved in `direction`.
-    pub fn cascading_changes(
-        &self,
-        before: Option<&Self>,
-        direction: Ordering,
-    ) -> Vec<(&str, &Limit)> {
-        let models = self.models.iter().filter(|_| self.mode == Mode::Cascading);
-        let limits =
-            models.flat_map(|model| model.limits().map(|limit| (model.slug.as_str(), limit)));
-        let has_changed = |&(slug, limit): &(&str, &Limit)| {
-            let ordering = before.and_then(|before| before.compare(slug, limit));
-            ordering.is_none_or(|ordering| ordering == direction.reverse())
-        };
-        limits.filter(has_changed).collect()
-    }
-
-    /// Whether any of its thresholds compares as `ordering` to the matching limit in `others`.
-    pub fn has_threshold(&self, ordering: Ordering, others: &[(&str, &Limit)]) -> bool {
-        others.iter().any(|(slug, limit)| self.compare(slug, limit) == Some(ordering))
+    fn has_limits_on(&self, slug: &str) -> bool {
+        self.model(slug).is_some_and(Model::has_limits)
     }
 }

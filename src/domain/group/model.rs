@@ -10,7 +10,7 @@ use crate::domain::text::MAX_TEXT_LENGTH;
 
 /// A model that a group's keys may call. It has at most one rate limit per type, and one usage
 /// limit per type and unit.
-#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct Model {
     #[schema(min_length = 1, max_length = 255)]
     pub slug: String,
@@ -47,5 +47,9 @@ impl Model {
 
     pub fn limits(&self) -> impl Iterator<Item = &Limit> {
         self.rate_limits.iter().chain(&self.usage_limits)
+    }
+
+    pub fn has_limits(&self) -> bool {
+        self.limits().next().is_some()
     }
 }

@@ -92,6 +92,7 @@ impl KeyRecord {
             limit,
             source_group: self.group_id.clone(),
             source_key: Some(self.prefix.clone()),
+            follower_group: None,
         };
         let limits: Vec<_> = limits.map(effective).collect();
         (!limits.is_empty()).then(|| Level { owner: CounterOwner::key(&self.prefix), limits })
@@ -103,6 +104,7 @@ impl KeyRecord {
             budget,
             source_group: self.group_id.clone(),
             source_key: Some(self.prefix.clone()),
+            follower_group: None,
         };
         let budgets: Vec<_> = self.restrictions.budgets.iter().map(effective).collect();
         (!budgets.is_empty())

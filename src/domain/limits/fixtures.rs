@@ -28,8 +28,12 @@ pub fn requests(unit: Unit, threshold: u64) -> Limit {
 
 pub fn level(limits: &[Limit]) -> Level {
     let group = GroupId::random_root();
-    let effective =
-        |&limit| EffectiveLimit { limit, source_group: group.clone(), source_key: None };
+    let effective = |&limit| EffectiveLimit {
+        limit,
+        source_group: group.clone(),
+        source_key: None,
+        follower_group: None,
+    };
     Level { limits: limits.iter().map(effective).collect(), owner: CounterOwner::Group(group) }
 }
 

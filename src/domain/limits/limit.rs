@@ -1,5 +1,7 @@
 //! A limit: what it counts, over which period, and its threshold.
 
+use std::fmt;
+
 use serde::{Deserialize, Serialize};
 use strum::{Display, EnumString};
 use utoipa::ToSchema;
@@ -73,6 +75,13 @@ pub struct Limit {
 
 /// What a limit counts and its period. Each dimension has a separate count.
 pub type Dimension = (LimitType, Unit);
+
+/// For example, `60 requests per minute`.
+impl fmt::Display for Limit {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&format!("{} {}s per {}", self.threshold, self.kind, self.unit).to_lowercase())
+    }
+}
 
 impl Limit {
     /// Parses an optional list of limits in these `units`. The API and the importer both use it, so

@@ -50,7 +50,12 @@ impl ReservedLevel {
             let newest_mark = bucket.and_then(|bucket| bucket.marks.values().next_back());
             let threshold = newest_mark.map_or(0, |mark| mark.rate);
             let limit = Limit { kind: LimitType::Token, unit, threshold };
-            EffectiveLimit { limit, source_group: group.clone(), source_key: None }
+            EffectiveLimit {
+                limit,
+                source_group: group.clone(),
+                source_key: None,
+                follower_group: None,
+            }
         });
         Level { owner: owner.clone(), limits: limits.collect() }
     }

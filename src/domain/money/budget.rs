@@ -53,6 +53,16 @@ pub struct EffectiveBudget {
     /// For a key's own budget, its prefix. `source_group` is then the key's group.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub source_key: Option<Prefix>,
+    /// If `source_group` is a plan, the group that follows it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub follower_group: Option<GroupId>,
+}
+
+impl EffectiveBudget {
+    /// The group of the key's own hierarchy that has it, directly or through a plan.
+    pub fn declared_by(&self) -> &GroupId {
+        self.follower_group.as_ref().unwrap_or(&self.source_group)
+    }
 }
 
 /// One level of the hierarchy: the budgets that share an account.

@@ -62,6 +62,7 @@ fn level(budgets: impl IntoIterator<Item = (BudgetUnit, i128)>) -> BudgetLevel {
         budget: Budget { unit, amount: Amount::from_nanos(nanos) },
         source_group: group.clone(),
         source_key: None,
+        follower_group: None,
     };
     let budgets = budgets.into_iter().map(effective).collect();
     BudgetLevel { owner: CounterOwner::Group(group), budgets }

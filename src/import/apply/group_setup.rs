@@ -92,6 +92,7 @@ impl<'a> GroupSetup<'a> {
                 limit_enforcement: None,
                 parent_group_id: Some(self.parent.to_string()),
             },
+            plan_group_id: None,
             prices: Vec::new(),
             budgets: settings.budgets.iter().map(|source| source.budget).collect(),
             enabled: None,

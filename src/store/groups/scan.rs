@@ -3,7 +3,7 @@
 //!
 //! Every verify reads from the same partition, so a scan is throttled to a third of its throughput.
 
-use std::collections::VecDeque;
+use std::collections::{HashMap, HashSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -17,6 +17,8 @@ use crate::store::items::group;
 const DELAY_PER_READ_UNIT: Duration = Duration::from_millis(1);
 const BYTES_PER_READ_UNIT: usize = 4096;
 const FULL_PAGE: usize = 1000;
+/// How many of the fetched groups have their plans read in one batch.
+const PLAN_LOOKAHEAD: usize = 100;
 /// These sort below and above every character of an id.
 const BEFORE_CHILDREN: char = '!';
 const AFTER_CHILDREN: char = '~';
@@ -28,6 +30,7 @@ pub struct GroupScan<'a> {
     /// The remaining range of sort keys, or `None` after the last page.
     range: Option<(String, String)>,
     fetched: VecDeque<Item>,
+    plans: HashMap<GroupId, Arc<Group>>,
     page_size: usize,
     queries: usize,
     read_units: u64,
@@ -50,6 +53,7 @@ impl<'a> GroupScan<'a> {
             last: after,
             range,
             fetched,
+            plans: HashMap::new(),
             page_size: expected,
             queries: 0,
             read_units: 0,
@@ -74,7 +78,7 @@ impl<'a> GroupScan<'a> {
     pub async fn next(&mut self) -> Result<Option<Lineage>, StoreError> {
         loop {
             if let Some(item) = self.fetched.pop_front() {
-                self.last = Some(self.lineage_of(group::decode(item)?)?);
+                self.last = Some(self.lineage_of(group::decode(item)?).await?);
                 return Ok(self.last.clone());
             }
             let Some((start, end)) = self.range.take() else { return Ok(None) };
@@ -82,16 +86,36 @@ impl<'a> GroupScan<'a> {
         }
     }
 
-    fn lineage_of(&self, group: Group) -> Result<Lineage, StoreError> {
+    async fn lineage_of(&mut self, group: Group) -> Result<Lineage, StoreError> {
         let visited = self.last.iter().flat_map(Lineage::self_and_ancestors);
         let ancestors: Vec<_> =
             visited.filter(|other| group.id.is_within(&other.id)).cloned().collect();
-        match group.id.parent() {
-            Some(parent) if ancestors.first().is_none_or(|nearest| nearest.id != parent) => {
-                Err(group::missing(&parent))
-            }
-            _ => Ok(Lineage { group: Arc::new(group), ancestors }),
+        if let Some(parent) = group.id.parent()
+            && ancestors.first().is_none_or(|nearest| nearest.id != parent)
+        {
+            return Err(group::missing(&parent));
         }
+        let plans = ancestors.iter().flat_map(|ancestor| &ancestor.plan).chain(&group.plan);
+        if plans.clone().any(|id| !self.plans.contains_key(id)) {
+            self.fetch_plans(plans.cloned().collect()).await?;
+        }
+        Lineage::new(Arc::new(group), ancestors, |id| {
+            self.plans.get(id).cloned().ok_or_else(|| group::missing(id))
+        })
+    }
+
+    /// Reads these plans, and those that the next groups will need.
+    async fn fetch_plans(&mut self, mut ids: HashSet<GroupId>) -> Result<(), StoreError> {
+        ids.extend(self.fetched.iter().take(PLAN_LOOKAHEAD).filter_map(group::plan_of));
+        ids.retain(|id| !self.plans.contains_key(id));
+        let item_keys = Vec::from_iter(ids.iter().map(|id| ItemKey::group(self.workspace, id)));
+        let items = self.store.table.get_all(item_keys).await?;
+        self.throttle(items.values().map(size).sum()).await;
+        for item in items.into_values() {
+            let plan = group::decode(item)?;
+            self.plans.insert(plan.id.clone(), Arc::new(plan));
+        }
+        Ok(())
     }
 
     async fn fetch(&mut self, start: String, end: String) -> Result<(), StoreError> {
@@ -108,10 +132,14 @@ impl<'a> GroupScan<'a> {
         self.fetched = batch.items.into();
         self.page_size = FULL_PAGE;
         self.queries += 1;
-        // Sleeping after the read also throttles a client that pages through a list.
-        let units = (self.fetched.iter().map(size).sum::<usize>() / BYTES_PER_READ_UNIT) as u32;
+        self.throttle(self.fetched.iter().map(size).sum()).await;
+        Ok(())
+    }
+
+    /// Sleeping after a read also throttles a client that pages through a list.
+    async fn throttle(&mut self, bytes_read: usize) {
+        let units = (bytes_read / BYTES_PER_READ_UNIT) as u32;
         self.read_units += u64::from(units);
         tokio::time::sleep(DELAY_PER_READ_UNIT * units).await;
-        Ok(())
     }
 }

@@ -21,7 +21,7 @@ pub enum Format {
     V2 = 2,
     /// A group with a monthly limit, or a key with its own restrictions. Read by 0.3 and later.
     V3 = 3,
-    /// A group with prices or budgets, or a key with budgets. Read by 0.4 and later.
+    /// A group with prices, budgets or a plan, or a key with budgets. Read by 0.4 and later.
     V4 = 4,
 }
 

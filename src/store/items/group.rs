@@ -1,17 +1,15 @@
 //! A group as an item, and the item that keeps its external id unique.
 
-use std::collections::BTreeSet;
-
 use serde::{Deserialize, Serialize};
 
 use super::format::{self, Format};
-use crate::domain::group::{Group, Model};
+use crate::domain::group::{Group, Model, SlugSet};
 use crate::domain::id::{GroupId, Id};
 use crate::domain::limits::{Mode, Unit};
 use crate::domain::money::Budget;
 use crate::domain::time::Timestamp;
 use crate::store::dynamo::error::StoreError;
-use crate::store::dynamo::item::{Item, ItemKey};
+use crate::store::dynamo::item::{Item, ItemKey, text_of};
 
 #[derive(Serialize, Deserialize)]
 struct GroupItem {
@@ -28,8 +26,11 @@ struct GroupItem {
     prices: Option<String>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     budgets: Vec<Budget>,
-    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
-    dropped: BTreeSet<String>,
+    #[serde(default, skip_serializing_if = "SlugSet::is_empty")]
+    dropped: SlugSet,
+    plan_group_id: Option<GroupId>,
+    #[serde(default, skip_serializing_if = "SlugSet::is_empty")]
+    dropped_by_plan: SlugSet,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     paused: bool,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
@@ -45,7 +46,8 @@ fn corrupt_json(error: serde_json::Error) -> StoreError {
 
 pub fn encode(workspace: &Id, group: &Group) -> Result<Item, StoreError> {
     let mut limits = group.models.iter().flat_map(Model::limits);
-    let format = if !(group.prices.is_empty() && group.budgets.is_empty()) {
+    let has_money = !(group.prices.is_empty() && group.budgets.is_empty());
+    let format = if has_money || group.plan.is_some() || !group.dropped_by_plan.is_empty() {
         Format::V4
     } else if limits.any(|limit| limit.unit == Unit::Month) {
         Format::V3
@@ -65,6 +67,8 @@ pub fn encode(workspace: &Id, group: &Group) -> Result<Item, StoreError> {
         prices: prices.transpose().map_err(corrupt_json)?,
         budgets: group.budgets.clone(),
         dropped: group.dropped.clone(),
+        plan_group_id: group.plan.clone(),
+        dropped_by_plan: group.dropped_by_plan.clone(),
         paused: group.paused,
         inherit_models: group.inherits_models,
         created_at: group.created_at,
@@ -87,12 +91,19 @@ pub fn decode(item: Item) -> Result<Group, StoreError> {
             .map_err(corrupt_json)?,
         budgets: stored.budgets,
         dropped: stored.dropped,
+        plan: stored.plan_group_id,
+        dropped_by_plan: stored.dropped_by_plan,
         paused: stored.paused,
         inherits_models: stored.inherit_models,
         created_at: stored.created_at,
         deleted_at: stored.deleted_at,
         revision: stored.revision,
     })
+}
+
+/// Reads only the plan's id, without the cost of decoding the item.
+pub fn plan_of(item: &Item) -> Option<GroupId> {
+    GroupId::parse(text_of(item, "plan_group_id")?).ok()
 }
 
 /// Groups are never physically deleted, so a dangling reference means corrupt data.

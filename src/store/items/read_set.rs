@@ -13,6 +13,8 @@ use crate::store::dynamo::item::ItemKey;
 pub struct ReadSet {
     pub(in crate::store) workspace: Id,
     pub(super) item_keys: BTreeSet<ItemKey>,
+    /// The groups among `item_keys` whose plans are needed too.
+    pub(in crate::store) lineage_groups: Vec<GroupId>,
     /// Each takes a query of its own, sent concurrently with the batch.
     pub(super) partitions: BTreeSet<String>,
 }
@@ -22,6 +24,7 @@ impl ReadSet {
         Self {
             workspace: workspace.clone(),
             item_keys: BTreeSet::new(),
+            lineage_groups: Vec::new(),
             partitions: BTreeSet::new(),
         }
     }
@@ -47,9 +50,16 @@ impl ReadSet {
         self.with(prefixes, ItemKey::key)
     }
 
-    pub fn lineage(self, id: Option<&GroupId>) -> Self {
-        let ids = id.into_iter().flat_map(GroupId::self_and_ancestors);
-        self.with(ids, |workspace, id| ItemKey::group(workspace, &id))
+    /// The group, its ancestors, and their plans.
+    pub fn lineage(mut self, id: Option<&GroupId>) -> Self {
+        let ids = Vec::from_iter(id.into_iter().flat_map(GroupId::self_and_ancestors));
+        self.lineage_groups.extend_from_slice(&ids);
+        self.groups(&ids)
+    }
+
+    /// Only these groups' own items.
+    pub(in crate::store) fn groups<'a>(self, ids: impl IntoIterator<Item = &'a GroupId>) -> Self {
+        self.with(ids, ItemKey::group)
     }
 
     pub(in crate::store) fn tree(self, member: &GroupId) -> Self {

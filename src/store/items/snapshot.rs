@@ -123,24 +123,27 @@ impl Snapshot {
         Ok(item.map(group::decode).transpose()?.map(Arc::new))
     }
 
-    /// Includes deleted groups. A missing ancestor is an error, so that it cannot mean "no limits".
+    /// For an id that another item references, so that a missing group is an error.
+    pub fn require_group(&self, id: &GroupId) -> Result<Arc<Group>, StoreError> {
+        self.group(id)?.ok_or_else(|| missing(id))
+    }
+
+    /// Includes deleted groups. A missing ancestor or plan is an error, so that it cannot mean "no
+    /// limits".
     pub fn lineage(&self, id: Option<&GroupId>) -> Result<Option<Lineage>, StoreError> {
         let Some(group) = id.map(|id| self.group(id)).transpose()?.flatten() else {
             return Ok(None);
         };
-        let ancestors = group
-            .id
-            .self_and_ancestors()
-            .skip(1)
-            .map(|id| self.group(&id)?.ok_or_else(|| missing(&id)));
-        Ok(Some(Lineage { ancestors: ancestors.collect::<Result<_, _>>()?, group }))
+        let ancestors = group.id.self_and_ancestors().skip(1).map(|id| self.require_group(&id));
+        let ancestors = ancestors.collect::<Result<_, _>>()?;
+        Lineage::new(group, ancestors, |plan| self.require_group(plan)).map(Some)
     }
 
     pub fn live_lineage(&self, id: Option<&GroupId>) -> Result<Option<Lineage>, StoreError> {
         Ok(self.lineage(id)?.filter(Lineage::is_live))
     }
 
-    /// For an id that another item references, so that a missing group is an error.
+    /// Like [`Self::require_group`].
     pub fn require_lineage(&self, id: &GroupId) -> Result<Lineage, StoreError> {
         self.lineage(Some(id))?.ok_or_else(|| missing(id))
     }

@@ -6,6 +6,7 @@ mod limit_concurrency;
 mod limit_properties;
 mod limits;
 mod monthly_limits;
+mod plans;
 mod report;
 mod report_by_prefix;
 mod report_retries;

@@ -42,7 +42,7 @@ async fn reads_and_updates_a_format_1_table() {
         "hierarchy": {"limit_enforcement": "CASCADING", "parent_group_id": ROOT},
         "enabled": true,
         "inherit_models": false,
-        "prices": [], "effective_prices": [], "budgets": [],
+        "prices": [], "effective_prices": [], "budgets": [], "plan_group_id": null,
         "created_at": "2030-01-01T12:00:00Z",
     });
     assert_eq!(app.get("groups?external_entity_id=team").await.ok()["items"], json!([child]));
@@ -299,7 +299,7 @@ fn add_fields_new_in_0_4(item: &mut Value) {
     } else if has("total_tokens") {
         json!({"cache_write_tokens": 0, "cost": "0", "unpriced_requests": item["requests"]})
     } else if has("hierarchy") {
-        json!({"prices": [], "effective_prices": [], "budgets": []})
+        json!({"prices": [], "effective_prices": [], "budgets": [], "plan_group_id": null})
     } else if has("allowed_models") {
         json!({"budgets": []})
     } else {

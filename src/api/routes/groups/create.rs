@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::{live_plan, parse_id};
 use crate::api::context::RequestContext;
 use crate::api::error::{ApiError, ApiResult};
 use crate::api::log::AuditEvent;
@@ -13,7 +14,7 @@ use crate::domain::money::{Budget, Price};
 use crate::domain::text::MAX_TEXT_LENGTH;
 use crate::domain::time::Timestamp;
 use crate::domain::workspace::Scope;
-use crate::store::{Backoff, CommitOutcome, PreviousClaim, ReadSet};
+use crate::store::{Backoff, CommitOutcome, PreviousClaim, ReadSet, Snapshot};
 use crate::wire::group::{GroupView, Metadata};
 use crate::wire::group_request::{NewGroup, NewHierarchy};
 use crate::wire::json::Json;
@@ -34,18 +35,18 @@ impl NewGroup {
         let mut body = Object::parse(body)?;
         let mut metadata = body.field("metadata").object()?;
         let inherit_models = body.field("inherit_models").optional(Field::boolean)?;
+        let plan_group_id = body.field("plan_group_id").optional(Field::string)?;
+        let needs_models = inherit_models != Some(true) && plan_group_id.is_none();
         Ok(Self {
             inherit_models,
+            plan_group_id,
             metadata: Metadata {
                 name: metadata.field("name").optional(|name| name.text(0..=MAX_TEXT_LENGTH))?,
                 external_entity_id: metadata
                     .field("external_entity_id")
                     .text(1..=MAX_TEXT_LENGTH)?,
             },
-            models: Model::parse_list(
-                body.field("models"),
-                usize::from(inherit_models != Some(true)),
-            )?,
+            models: Model::parse_list(body.field("models"), needs_models.into())?,
             prices: body.field("prices").optional(Price::parse_list)?.unwrap_or_default(),
             budgets: body.field("budgets").optional(Budget::parse_list)?.unwrap_or_default(),
             hierarchy: body.field("hierarchy").optional(NewHierarchy::parse)?.unwrap_or_default(),
@@ -54,17 +55,18 @@ impl NewGroup {
     }
 
     fn parent(&self) -> Option<GroupId> {
-        GroupId::parse(self.hierarchy.parent_group_id.as_ref()?).ok()
+        parse_id(self.hierarchy.parent_group_id.as_ref())
     }
 
-    /// Validates the new group against `parent`. `id` is `None` if the parent is at the maximum
-    /// depth.
+    /// Validates the new group against its parent and plan, which `groups` must contain. `id` is
+    /// `None` if the parent is at the maximum depth.
     fn build_lineage(
         &self,
         id: Option<&GroupId>,
-        parent: Option<Lineage>,
+        groups: &Snapshot,
         now: Timestamp,
     ) -> Result<Lineage, ApiError> {
+        let parent = groups.live_lineage(self.parent().as_ref())?;
         if parent.is_none() && self.hierarchy.parent_group_id.is_some() {
             return Err(ApiError::ParentNotFound);
         }
@@ -79,25 +81,22 @@ impl NewGroup {
             let message = format!("hierarchy.limit_enforcement must be the parent's, {mode}");
             return Err(ApiError::Invalid(message));
         }
+        let id = id.ok_or_else(too_deep)?.clone();
+        let plan = self.plan_group_id.as_ref().map(|id| live_plan(groups, id)).transpose()?;
         let group = Arc::new(Group {
-            id: id.ok_or_else(too_deep)?.clone(),
             name: self.metadata.name.clone(),
-            external_entity_id: self.metadata.external_entity_id.clone(),
-            mode,
             models: self.models.clone(),
+            plan: plan.map(|plan| plan.id.clone()),
             prices: self.prices.clone(),
             budgets: self.budgets.clone(),
-            dropped: Default::default(),
             inherits_models: self.inherit_models == Some(true),
             paused: self.enabled == Some(false),
-            created_at: now,
-            deleted_at: None,
-            revision: 0,
+            ..Group::new(id, self.metadata.external_entity_id.clone(), mode, now)
         });
         group.validate()?;
         let ancestors = parent.iter().flat_map(Lineage::self_and_ancestors).cloned().collect();
-        let lineage = Lineage { group, ancestors };
-        lineage.exceeded_ancestor(None).map_or(Ok(lineage), |id| Err(ApiError::ExceedsParent(id)))
+        let lineage = Lineage::new(group, ancestors, |plan| groups.require_group(plan))?;
+        lineage.exceeded_ancestor(None).map_or(Ok(lineage), |conflict| Err(conflict.into()))
     }
 }
 
@@ -118,13 +117,14 @@ pub async fn create(context: RequestContext) -> ApiResult<GroupView> {
     let claim = |read: ReadSet| read.external_id_claim(external_id.as_deref());
     let (caller, mut claimed) = context.authenticate(Scope::Management, claim).await?;
     let request = request?;
+    let plan = parse_id(request.plan_group_id.as_ref());
 
     let id = parent.as_ref().map_or_else(|| Some(GroupId::random_root()), GroupId::random_child);
     let mut backoff = Backoff::default();
     let created = loop {
         let holder = claimed.external_id_claim(&request.metadata.external_entity_id)?;
         let groups = caller.read_set().lineage(parent.as_ref()).lineage(holder.as_ref());
-        let groups = context.store().read(groups).await?;
+        let groups = context.store().read(groups.lineage(plan.as_ref())).await?;
         let holder_lineage = groups.lineage(holder.as_ref())?;
         if holder.is_some() && holder == id {
             // Our earlier attempt committed, but its response was lost. A transaction's items do not
@@ -135,11 +135,7 @@ pub async fn create(context: RequestContext) -> ApiResult<GroupView> {
             }
             continue;
         }
-        let lineage = request.build_lineage(
-            id.as_ref(),
-            groups.live_lineage(parent.as_ref())?,
-            context.now(),
-        )?;
+        let lineage = request.build_lineage(id.as_ref(), &groups, context.now())?;
         if holder_lineage.as_ref().is_some_and(Lineage::is_live) {
             return Err(ApiError::ExternalIdTaken);
         }

@@ -5,15 +5,29 @@ pub mod list;
 pub mod update;
 pub mod usage;
 
+use std::sync::Arc;
+
 use crate::api::context::RequestContext;
 use crate::api::error::{ApiError, ApiResult};
 use crate::api::log::AuditEvent;
+use crate::domain::group::Group;
+use crate::domain::id::GroupId;
 use crate::domain::workspace::Scope;
 use crate::service;
-use crate::store::TombstoneOutcome;
+use crate::store::{Snapshot, TombstoneOutcome};
 use crate::wire::group::{DeletedGroup, GroupView, Metadata};
 use crate::wire::json::Json;
 use crate::wire::status::GroupBudgets;
+
+/// `None` if it is malformed, which matches no group.
+fn parse_id(text: Option<&String>) -> Option<GroupId> {
+    GroupId::parse(text?).ok()
+}
+
+/// The live group that a request names as a plan. `groups` must contain its lineage.
+fn live_plan(groups: &Snapshot, id: &String) -> Result<Arc<Group>, ApiError> {
+    Ok(groups.live_lineage(parse_id(Some(id)).as_ref())?.ok_or(ApiError::PlanNotFound)?.group)
+}
 
 /// Get a group
 #[utoipa::path(

@@ -1,18 +1,20 @@
-//! Changes a group's name, models, prices or budgets, and pauses and resumes it.
+//! Changes a group's name, models, plan, prices or budgets, and pauses and resumes it.
 
 use std::cmp::Ordering;
 use std::sync::Arc;
 
+use super::{live_plan, parse_id};
 use crate::api::auth::Caller;
 use crate::api::context::RequestContext;
 use crate::api::error::{ApiError, ApiResult};
 use crate::api::log::AuditEvent;
-use crate::domain::group::{Group, Lineage, MAX_DROPPED, Model};
+use crate::domain::group::{Group, Lineage, Model};
+use crate::domain::id::GroupId;
 use crate::domain::json::{Field, Object};
 use crate::domain::money::{Budget, Price};
 use crate::domain::text::MAX_TEXT_LENGTH;
 use crate::domain::workspace::Scope;
-use crate::store::{Backoff, CommitOutcome, GroupScan, ReadSet};
+use crate::store::{Backoff, CommitOutcome, GroupScan, ReadSet, Snapshot};
 use crate::wire::group::GroupView;
 use crate::wire::group_request::{GroupChange, MetadataChange};
 use crate::wire::json::Json;
@@ -35,9 +37,11 @@ impl GroupChange {
         let inherit_models = body.field("inherit_models").optional(Field::boolean)?;
         let prices = body.field("prices").optional(Price::parse_list)?;
         let budgets = body.field("budgets").optional(Budget::parse_list)?;
+        let sets_plan = body.contains("plan_group_id");
+        let plan_group_id = body.field("plan_group_id").optional(Field::string)?;
         let sets_list = models.is_some() || prices.is_some() || budgets.is_some();
-        if name.is_none() && !sets_list && enabled.or(inherit_models).is_none() {
-            let message = "Specify at least one of metadata.name, models, prices, budgets, enabled and inherit_models: other fields are immutable";
+        if name.is_none() && !sets_list && !sets_plan && enabled.or(inherit_models).is_none() {
+            let message = "Specify at least one of metadata.name, models, plan_group_id, prices, budgets, enabled and inherit_models: other fields are immutable";
             return Err(ApiError::Invalid(message.to_owned()));
         }
         Ok(Self {
@@ -45,49 +49,56 @@ impl GroupChange {
             models,
             prices,
             budgets,
+            plan_group_id: sets_plan.then_some(plan_group_id),
             enabled,
             inherit_models,
         })
     }
 
-    fn apply(&self, before: &Lineage) -> Result<Lineage, ApiError> {
+    /// `groups` must contain the lineages of the group and of the requested plan.
+    fn apply(&self, before: &Lineage, groups: &Snapshot) -> Result<Lineage, ApiError> {
         let mut group = Group::clone(&before.group);
         group.name = self.metadata.name.clone().or(group.name);
+        // Naming the current plan is no change, even if it has been deleted.
+        let current = before.group.plan.as_ref().map(GroupId::as_str);
+        if let Some(id) = self.plan_group_id.as_ref().filter(|id| id.as_deref() != current) {
+            let plan = id.as_ref().map(|id| live_plan(groups, id)).transpose()?;
+            group.replace_plan(before.group_with_plan().plan, plan.as_deref());
+        }
         if let Some(models) = &self.models {
             group.replace_models(models.clone());
-        }
-        if group.dropped.len() > MAX_DROPPED {
-            return Err(ApiError::Invalid(format!(
-                "A group can drop at most {MAX_DROPPED} slugs that have limits: clear a slug's limits before dropping it"
-            )));
         }
         group.prices = self.prices.clone().unwrap_or(group.prices);
         group.budgets = self.budgets.clone().unwrap_or(group.budgets);
         group.paused = self.enabled.map_or(group.paused, |enabled| !enabled);
         group.inherits_models = self.inherit_models.unwrap_or(group.inherits_models);
         group.validate()?;
-        Ok(Lineage { group: Arc::new(group), ancestors: before.ancestors.clone() })
+        Ok(Lineage::new(Arc::new(group), before.ancestors.clone(), |id| groups.require_group(id))?)
     }
 }
 
 async fn check_cascade(
     context: &RequestContext,
     caller: &Caller,
-    before: &Group,
+    before: &Lineage,
     after: &Lineage,
 ) -> Result<(), ApiError> {
-    if let Some(ancestor) = after.exceeded_ancestor(Some(before)) {
-        return Err(ApiError::ExceedsParent(ancestor));
+    let before = Some(before.group_with_plan());
+    if let Some(conflict) = after.exceeded_ancestor(before) {
+        return Err(conflict.into());
     }
-    let lowered = after.group.cascading_changes(Some(before), Ordering::Less);
+    let lowered = after.group_with_plan().cascading_changes(before, Ordering::Less);
     if lowered.is_empty() {
         return Ok(());
     }
     let mut descendants = GroupScan::descendants(context.store(), &caller.workspace, after);
     for _ in 0..MAX_DESCENDANTS_CHECKED {
         let Some(descendant) = descendants.next().await? else { break };
-        if descendant.is_live() && descendant.group.has_threshold(Ordering::Greater, &lowered) {
-            return Err(ApiError::ExceedsParent(descendant.group.id.clone()));
+        if descendant.is_live()
+            && let Some(conflict) =
+                descendant.group_with_plan().conflict_with(&after.group.id, &lowered)
+        {
+            return Err(conflict.into());
         }
         if descendants.read_units() > MAX_READ_UNITS {
             break;
@@ -96,7 +107,7 @@ async fn check_cascade(
     Ok(())
 }
 
-/// Change a group's name, models, prices or budgets, or pause or resume it
+/// Change a group's name, models, plan, prices or budgets, or pause or resume it
 #[utoipa::path(
     patch,
     path = "/v1/gateway/groups/{group_id}",
@@ -106,14 +117,16 @@ async fn check_cascade(
     responses((status = 200, description = "The group", body = GroupView)),
 )]
 pub async fn update(context: RequestContext) -> ApiResult<GroupView> {
-    let lineage = |read: ReadSet| read.lineage(context.group_id.as_ref());
-    let (caller, mut groups) = context.authenticate(Scope::Management, lineage).await?;
+    let request = GroupChange::parse(&context.body);
+    let plan = request.as_ref().ok().and_then(|it| parse_id(it.plan_group_id.as_ref()?.as_ref()));
+    let lineages = |read: ReadSet| read.lineage(context.group_id.as_ref()).lineage(plan.as_ref());
+    let (caller, mut groups) = context.authenticate(Scope::Management, lineages).await?;
+    let mut before = context.group(&caller, &groups).await?;
+    let request = request?;
     let mut backoff = Backoff::default();
     loop {
-        let before = context.group(&caller, &groups).await?;
-        let request = GroupChange::parse(&context.body)?;
-        let after = request.apply(&before)?;
-        check_cascade(&context, &caller, &before.group, &after).await?;
+        let after = request.apply(&before, &groups)?;
+        check_cascade(&context, &caller, &before, &after).await?;
 
         if context.store().update_group(&caller.workspace, &after.group).await?
             == CommitOutcome::Committed
@@ -123,6 +136,7 @@ pub async fn update(context: RequestContext) -> ApiResult<GroupView> {
             return Ok(Json(GroupView::of(&after)));
         }
         backoff.wait().await?;
-        groups = context.store().read(lineage(caller.read_set())).await?;
+        groups = context.store().read(lineages(caller.read_set())).await?;
+        before = context.group(&caller, &groups).await?;
     }
 }

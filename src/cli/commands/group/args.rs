@@ -22,12 +22,13 @@ const CREATE_AFTER_HELP: &str = "\
 Examples:
   keyward group create acct_7 --model lab/model --limit requests/minute=60 --limit tokens/day=500000
   keyward group create acct_7_team --parent-customer acct_7 --models-file models.json
-  keyward group create acct_8 --parent-customer free_plan --inherit-models";
+  keyward group create acct_8 --parent-customer all --inherit-models
+  keyward group create acct_9 --plan trial";
 
 /// Create a group
 #[derive(clap::Args)]
 #[command(after_help = CREATE_AFTER_HELP)]
-#[command(group = clap::ArgGroup::new("slugs").args(["model", "models_file", "inherit_models"]).required(true).multiple(true))]
+#[command(group = clap::ArgGroup::new("slugs").args(["model", "models_file", "inherit_models", "plan"]).required(true).multiple(true))]
 #[command(group = clap::ArgGroup::new("any_parent").args(["parent", "parent_customer"]))]
 pub struct CreateArgs {
     /// Your own id for the customer, unique in the workspace
@@ -37,6 +38,9 @@ pub struct CreateArgs {
     name: Option<String>,
     #[command(flatten)]
     models: ModelArgs,
+    /// The external id of a group whose models, limits, prices and budgets this one follows
+    #[arg(long, value_name = "EXTERNAL_ID", value_parser = ExternalId::parse)]
+    plan: Option<ExternalId>,
     /// A cap on spend across all models: day, month or total. Repeatable
     #[arg(long, value_name = "UNIT=AMOUNT", value_parser = money::parse_budget)]
     budget: Vec<Budget>,
@@ -68,6 +72,7 @@ impl CreateArgs {
                 limit_enforcement: self.mode,
                 parent_group_id: parent.map(|id| id.to_string()),
             },
+            plan_group_id: resolve_plan(client, self.plan).await?,
             prices: Vec::new(),
             budgets: self.budget,
             enabled: None,
@@ -83,7 +88,7 @@ Examples:
   keyward group update GROUP_ID --model lab/model --limit requests/minute=120
   keyward group update --customer acct_7 --budget total=0 --budget month=500";
 
-const UPDATE_FLAGS: [&str; 11] = [
+const UPDATE_FLAGS: [&str; 13] = [
     "name",
     "model",
     "limit",
@@ -91,6 +96,8 @@ const UPDATE_FLAGS: [&str; 11] = [
     "no_models",
     "inherit_models",
     "no_inherit_models",
+    "plan",
+    "no_plan",
     "budget",
     "no_budgets",
     "pause",
@@ -114,6 +121,12 @@ pub struct UpdateArgs {
     /// Stop inheriting the parent's models
     #[arg(long)]
     no_inherit_models: bool,
+    /// The external id of a group whose models, limits, prices and budgets this one follows
+    #[arg(long, value_name = "EXTERNAL_ID", value_parser = ExternalId::parse)]
+    plan: Option<ExternalId>,
+    /// Stop following a plan
+    #[arg(long, conflicts_with = "plan")]
+    no_plan: bool,
     /// A cap on spend across all models: day, month or total. Repeatable. Replaces all of the
     /// group's own budgets
     #[arg(long, value_name = "UNIT=AMOUNT", value_parser = money::parse_budget)]
@@ -133,16 +146,24 @@ impl UpdateArgs {
     pub async fn into_request(self, client: &Client) -> Result<GroupChange<Value>> {
         let models = if self.no_models { json!([]) } else { self.models.into_json()? };
         client.require_features(features(self.inherit_models, &self.budget)).await?;
+        let plan = resolve_plan(client, self.plan).await?;
         Ok(GroupChange {
             inherit_models: (self.inherit_models || self.no_inherit_models)
                 .then_some(self.inherit_models),
             metadata: MetadataChange { name: self.name },
             models: Some(models),
+            plan_group_id: (self.no_plan || plan.is_some()).then_some(plan),
             prices: None,
             budgets: (self.no_budgets || !self.budget.is_empty()).then_some(self.budget),
             enabled: (self.pause || self.resume).then_some(self.resume),
         })
     }
+}
+
+async fn resolve_plan(client: &Client, plan: Option<ExternalId>) -> Result<Option<String>> {
+    let Some(plan) = plan else { return Ok(None) };
+    client.require_features([(Feature::Plans, "--plan")]).await?;
+    Ok(Some(plan.resolve(client).await.context("cannot find --plan")?.to_string()))
 }
 
 fn features(inherits: bool, budgets: &[Budget]) -> impl Iterator<Item = (Feature, &'static str)> {

@@ -96,7 +96,7 @@ pub fn status(status: &KeyStatus) -> Vec<String> {
     let mut blocks = vec![columns(fields.map(|(label, value)| [label.to_owned(), value]))];
     if !status.limits.is_empty() {
         let rows = status.limits.iter().map(|entry| {
-            let EffectiveLimit { limit, source_group, source_key } = &entry.effective;
+            let EffectiveLimit { limit, source_group, source_key, .. } = &entry.effective;
             [
                 entry.slug.clone().unwrap_or_else(|| "all".to_owned()),
                 format_limit(limit),
@@ -168,7 +168,9 @@ fn with_source(limit: &EffectiveLimit) -> String {
     }
 }
 
-fn budget_name(EffectiveBudget { budget, source_group, source_key }: &EffectiveBudget) -> String {
+fn budget_name(
+    EffectiveBudget { budget, source_group, source_key, .. }: &EffectiveBudget,
+) -> String {
     match source_key {
         Some(_) => format!("the key's own {} budget", format_unit(budget.unit)),
         None => format!("the {} budget from {source_group}", format_unit(budget.unit)),

@@ -40,7 +40,10 @@ async fn a_cascading_limit_cannot_exceed_any_ancestors_limit() {
     assert_exceeds_parent(app.set_limits(&leaf, &per_minute(101)).await);
     assert_exceeds_parent(app.set_limits(&root, &per_minute(99)).await);
     let lowered = app.set_limits(&middle, &per_minute(99)).await;
-    assert_eq!(lowered.body["hint"], format!("Compare the limits of group {leaf}."));
+    let hint = format!(
+        "For {MODEL}, group {leaf} would allow 100 requests per minute, but its ancestor {middle} only 99."
+    );
+    assert_eq!(lowered.body["hint"], hint);
     assert_exceeds_parent(lowered);
     app.create_child(&middle, &[limit("REQUEST", "SECOND", 500), limit("TOKEN", "MINUTE", 500)])
         .await;

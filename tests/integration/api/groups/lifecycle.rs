@@ -26,7 +26,7 @@ async fn creates_reads_and_deletes_a_group() {
         "hierarchy": {"limit_enforcement": "INDEPENDENT", "parent_group_id": null},
         "enabled": true,
         "inherit_models": false,
-        "prices": [], "effective_prices": [], "budgets": [],
+        "prices": [], "effective_prices": [], "budgets": [], "plan_group_id": null,
         "created_at": "2030-01-01T12:00:00Z",
     });
     assert_eq!(created, expected);
@@ -133,9 +133,9 @@ async fn an_update_changes_only_the_given_fields() {
         expected
     );
     assert_eq!(app.get(&path).await.ok(), expected);
-    app.patch(&path, json!({"hierarchy": {}}))
-        .await
-        .invalid("metadata.name, models, prices, budgets, enabled and inherit_models");
+    app.patch(&path, json!({"hierarchy": {}})).await.invalid(
+        "metadata.name, models, plan_group_id, prices, budgets, enabled and inherit_models",
+    );
 }
 
 #[tokio::test]
