@@ -7,7 +7,6 @@ use serde::Serialize;
 
 use crate::client::{Client, ClientError, Retry};
 use crate::domain::id::GroupId;
-use crate::domain::limits::Mode;
 use crate::domain::money::Balance;
 use crate::wire::error::Code;
 use crate::wire::group::GroupView;
@@ -61,5 +60,5 @@ pub async fn list(client: &Client) -> Result<Vec<GroupBalance>, ClientError> {
 
 /// Whether `group` has a balance of its own under a budget that `source` declares.
 fn counts(group: &GroupView, source: &GroupId) -> bool {
-    group.hierarchy.limit_enforcement == Mode::Independent || *source == group.id
+    !group.hierarchy.limit_enforcement.is_pooled(&group.id, source)
 }

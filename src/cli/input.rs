@@ -11,6 +11,7 @@ use secrecy::SecretString;
 use super::encoding::decode;
 use super::usage_error::UsageError;
 use crate::domain::key::MIN_LENGTH;
+use crate::domain::text::escape_control;
 
 pub const MIB: u64 = 1024 * 1024;
 
@@ -77,10 +78,13 @@ pub fn parse_key(bytes: Vec<u8>, source: &str) -> Result<SecretString> {
     Ok(key.into())
 }
 
-/// Prints `message` on stderr and reads one line from stdin.
-pub fn prompt(message: &str) -> Result<String> {
-    eprint!("{message}");
+/// Asks a yes-or-no question on a terminal. Anywhere else the answer is yes, so scripts never wait.
+pub fn confirm(question: &str) -> Result<bool> {
+    if !io::stdin().is_terminal() {
+        return Ok(true);
+    }
+    eprint!("{} [y/N] ", escape_control(question));
     let mut answer = String::new();
     io::stdin().read_line(&mut answer)?;
-    Ok(answer)
+    Ok(matches!(answer.trim().to_lowercase().as_str(), "y" | "yes"))
 }

@@ -31,7 +31,7 @@ pub enum Command {
         #[command(flatten)]
         group: GroupOption,
     },
-    /// Remove the group's own price of these models. An ancestor's price then applies
+    /// Remove the group's own price of these models. Its plan's or an ancestor's then applies
     Remove {
         #[arg(value_name = "SLUG", required = true)]
         slugs: Vec<String>,

@@ -28,6 +28,12 @@ impl Mode {
             Self::Cascading => group.self_and_ancestors().collect(),
         }
     }
+
+    /// Whether `group` shares a limit or budget that `declarer` has with other groups, instead of
+    /// having a count of its own.
+    pub fn is_pooled(self, group: &GroupId, declarer: &GroupId) -> bool {
+        self == Self::Cascading && group != declarer
+    }
 }
 
 /// An effective limit, and the group that declares it.

@@ -123,7 +123,7 @@ impl Limit {
     }
 
     /// A list may have one rate limit per type, and one usage limit per type and unit.
-    fn conflicts_with(&self, other: &Self) -> bool {
+    pub fn conflicts_with(&self, other: &Self) -> bool {
         self.kind == other.kind && (self.unit.is_rate() || self.unit == other.unit)
     }
 

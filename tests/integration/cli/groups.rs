@@ -71,7 +71,69 @@ fn update_changes_only_the_given_fields() {
     assert_eq!(json!([changed["enabled"], changed["metadata"]["name"]]), json!([false, "Acme"]));
     let changed = update("--resume --no-models --json").ok();
     assert_eq!(json!([changed["enabled"], changed["models"]]), json!([true, []]));
-    update("--limit tokens/day=5").fails(2, "--model");
+    update("--limit tokens/day=5").fails(1, "lists no models");
+    dev.shell.run("group create x --plan acct --limit tokens/day=5").fails(2, "--model");
     update("--no-models --limit tokens/day=5").exits(2);
     update("--json").exits(2);
+}
+
+#[test]
+fn model_edits_keep_the_other_models_and_a_replacement_says_what_it_removed() {
+    let dev = DevServer::start();
+    dev.shell.run("group create acct --model a --model b --limit tokens/day=5").exits(0);
+    let update =
+        |flags: &str| dev.shell.run(&format!("group update --customer acct {flags} --json"));
+    let (daily, rate) = (limit("TOKEN", "DAY", 5), limit("REQUEST", "MINUTE", 120));
+    let both = [rate.clone(), daily];
+
+    assert_eq!(update("--add-model c --add-model d").exits(0).stderr, "");
+    let edited = update("--remove-model d --limit requests/minute=120").ok();
+    assert_eq!(
+        edited["models"],
+        json!([model("a", &both), model("b", &both), model("c", &[rate])])
+    );
+    update("--remove-model typo --name renamed").fails(1, "does not list typo");
+    update("--add-model e --model a").exits(2);
+
+    let replaced = update("--model a --limit requests/minute=60").exits(0);
+    assert_eq!(
+        replaced.stderr,
+        "note: removed 2 models: b, c\nnote: removed 5 tokens/day from a\n"
+    );
+    assert_eq!(replaced.json()["metadata"]["name"], Value::Null);
+}
+
+#[test]
+fn a_change_of_plan_warns_if_it_lowers_or_removes_a_total_budget() {
+    let dev = DevServer::start();
+    let run = |line: &str| dev.shell.run(line).exits(0);
+    for (plan, budget) in [("trial", "total=0"), ("bundle", "total=50"), ("arrears", "month=9")] {
+        run(&format!("group create {plan} --model m --budget {budget}"));
+        run(&format!("price set m --customer {plan} --per-request 1"));
+    }
+    let shown = collapse_spaces(&run("group create acct --plan trial --mode cascading").stdout);
+    assert!(shown.iter().any(|line| line.starts_with("plan trial (")), "{shown:?}");
+    run("credit add 5 --customer acct --id welcome");
+    let listed = dev.shell.run("budget list --json").ok();
+    assert_eq!(fields(&listed[0], ["external_entity_id", "remaining"]), json!(["acct", "5"]));
+
+    let steps = [
+        ("--plan bundle", ""),
+        ("--plan trial", "warning: the total budget fell from 50 to 0, which leaves 5\n"),
+        ("--plan trial", ""),
+        (
+            "--plan arrears",
+            "warning: the group no longer has a total budget, so its balance of 5 is neither enforced nor charged\n",
+        ),
+        ("--no-plan", "note: its keys can no longer call: m\n"),
+        ("--plan trial", "warning: the group now has a total budget, with 5 left\n"),
+    ];
+    for (flags, expected) in steps {
+        assert_eq!(
+            run(&format!("group update --customer acct {flags}")).stderr,
+            expected,
+            "{flags}"
+        );
+    }
+    dev.shell.run("group update --customer acct --plan gold").fails(1, "cannot find --plan");
 }

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 use serde_json::{Value, json};
 
+use super::model_edit::ModelEdit;
 use crate::cli::encoding::decode;
 use crate::cli::group_selector::{self, ExternalId};
 use crate::cli::input::{self, MIB};
@@ -29,6 +30,7 @@ Examples:
 #[derive(clap::Args)]
 #[command(after_help = CREATE_AFTER_HELP)]
 #[command(group = clap::ArgGroup::new("slugs").args(["model", "models_file", "inherit_models", "plan"]).required(true).multiple(true))]
+#[command(mut_arg("limit", |limit| limit.requires("model")))]
 #[command(group = clap::ArgGroup::new("any_parent").args(["parent", "parent_customer"]))]
 pub struct CreateArgs {
     /// Your own id for the customer, unique in the workspace
@@ -81,18 +83,24 @@ impl CreateArgs {
 }
 
 pub const UPDATE_AFTER_HELP: &str = "\
---model and --models-file replace all of the group's models and their limits.
+--limit alone sets that limit on every model that the group itself lists, and with --add-model on
+only those. Both keep other models and limits. --model and --models-file replace all of the group's
+models and their limits.
 
 Examples:
   keyward group update --customer acct_7 --pause
-  keyward group update GROUP_ID --model lab/model --limit requests/minute=120
+  keyward group update --customer acct_7 --plan pro
+  keyward group update --customer pro --limit requests/minute=120
+  keyward group update GROUP_ID --add-model lab/large --limit tokens/day=500000
   keyward group update --customer acct_7 --budget total=0 --budget month=500";
 
-const UPDATE_FLAGS: [&str; 13] = [
+const UPDATE_FLAGS: [&str; 15] = [
     "name",
     "model",
     "limit",
     "models_file",
+    "add_model",
+    "remove_model",
     "no_models",
     "inherit_models",
     "no_inherit_models",
@@ -112,6 +120,12 @@ pub struct UpdateArgs {
     name: Option<String>,
     #[command(flatten)]
     models: ModelArgs,
+    /// Add this model, and keep the others. Repeatable
+    #[arg(long, value_name = "SLUG", conflicts_with_all = ["model", "models_file", "no_models"])]
+    add_model: Vec<String>,
+    /// Remove this model, and keep the others. Repeatable
+    #[arg(long, value_name = "SLUG", conflicts_with_all = ["model", "models_file", "no_models"])]
+    remove_model: Vec<String>,
     /// Remove all of the group's own models
     #[arg(long, conflicts_with_all = ["model", "limit", "models_file"])]
     no_models: bool,
@@ -140,9 +154,26 @@ pub struct UpdateArgs {
     /// Resume a paused group
     #[arg(long)]
     resume: bool,
+    /// Skip the confirmation that --model asks for on a terminal before it removes anything
+    #[arg(long, short)]
+    yes: bool,
 }
 
 impl UpdateArgs {
+    /// The part of the change that depends on the group's current models.
+    pub fn model_edit(&self) -> ModelEdit {
+        if !self.models.model.is_empty() {
+            return ModelEdit::default();
+        }
+        let (add, remove) = (self.add_model.clone(), self.remove_model.clone());
+        ModelEdit { add, remove, limits: self.models.limit.clone() }
+    }
+
+    pub fn confirms_removals(&self) -> bool {
+        !self.models.model.is_empty() && !self.yes
+    }
+
+    /// The rest of the change.
     pub async fn into_request(self, client: &Client) -> Result<GroupChange<Value>> {
         let models = if self.no_models { json!([]) } else { self.models.into_json()? };
         client.require_features(features(self.inherit_models, &self.budget)).await?;
@@ -173,12 +204,11 @@ fn features(inherits: bool, budgets: &[Budget]) -> impl Iterator<Item = (Feature
 
 #[derive(clap::Args)]
 struct ModelArgs {
-    /// A model that the group's keys may call. Repeatable
+    /// One of the complete list of models that the group's keys may call. Repeatable
     #[arg(long, value_name = "SLUG")]
     model: Vec<String>,
-    /// A limit on each model: requests or tokens, per second, minute, day or month. Repeatable.
-    /// Requires --model
-    #[arg(long, value_name = "TYPE/UNIT=N", value_parser = limits::parse, requires = "model")]
+    /// A limit on each model: requests or tokens, per second, minute, day or month. Repeatable
+    #[arg(long, value_name = "TYPE/UNIT=N", value_parser = limits::parse)]
     limit: Vec<Limit>,
     /// A JSON file with the API's `models` array, for limits that differ by model
     #[arg(long, value_name = "FILE", conflicts_with_all = ["model", "limit"])]

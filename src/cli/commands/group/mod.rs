@@ -1,7 +1,9 @@
 //! `keyward group`: creates, inspects, updates and deletes groups.
 
 mod args;
+mod model_edit;
 mod render;
+mod update;
 
 use std::io::IsTerminal;
 
@@ -11,14 +13,13 @@ use crate::cli::group_selector::GroupPositional;
 use crate::cli::output::Output;
 use crate::cli::{connect, input, money};
 use crate::client::Client;
-use crate::domain::text::escape_control;
 use crate::wire::group::GroupView;
 
 /// Manage groups, which define models, limits and budgets
 #[derive(clap::Subcommand)]
 pub enum Command {
     Create(args::CreateArgs),
-    /// Rename a group, replace its models, limits or budgets, or pause or resume it
+    /// Rename a group, change its models, limits, plan or budgets, or pause or resume it
     #[command(after_help = args::UPDATE_AFTER_HELP)]
     Update {
         #[command(flatten)]
@@ -57,21 +58,7 @@ pub async fn run(command: Command, out: &Output) -> Result<()> {
             money::warn_of_unpriced_models(&client, &group.id, None, out).await;
             Ok(())
         }
-        Command::Update { group, change } => {
-            let change = change.into_request(&client).await?;
-            let id = group.resolve(&client).await?;
-            let mut removed = Vec::new();
-            if let Some(budgets) = &change.budgets {
-                removed = client.get_group(&id).await?.budgets;
-                removed.retain(|old| budgets.iter().all(|new| new.unit != old.unit));
-            }
-            print_group(&client, &client.update_group(&id, &change).await?, out).await?;
-            if let Some(removed) = money::format_budgets(&removed) {
-                out.eprint(&format!("note: removed the group's budget {removed}"));
-            }
-            money::warn_of_unpriced_models(&client, &id, None, out).await;
-            Ok(())
-        }
+        Command::Update { group, change } => update::run(&client, group, change, out).await,
         Command::List => {
             let groups = client.list_groups().await?;
             out.print(&groups, render::tree(&groups))
@@ -87,11 +74,9 @@ pub async fn run(command: Command, out: &Output) -> Result<()> {
         Command::Delete { group, yes } => {
             let id = group.resolve(&client).await?;
             if !yes && std::io::stdin().is_terminal() {
-                let name =
-                    escape_control(&client.get_group(&id).await?.metadata.external_entity_id);
-                let prompt = format!("Delete {name}, its descendants and all their keys? [y/N] ");
-                let answer = input::prompt(&prompt)?.trim().to_lowercase();
-                ensure!(answer == "y" || answer == "yes", "nothing was deleted");
+                let name = client.get_group(&id).await?.metadata.external_entity_id;
+                let question = format!("Delete {name}, its descendants and all their keys?");
+                ensure!(input::confirm(&question)?, "nothing was deleted");
             }
             out.print(&client.delete_group(&id).await?, [format!("Deleted {id}")])
         }
@@ -99,11 +84,14 @@ pub async fn run(command: Command, out: &Output) -> Result<()> {
 }
 
 async fn print_group(client: &Client, group: &GroupView, out: &Output) -> Result<()> {
-    let mut ancestors = Vec::new();
+    // Best effort: other groups are fetched only for their names. The group may just have been
+    // created, so an error here must not make the command appear to have failed.
+    let (mut ancestors, mut plans) = (Vec::new(), Vec::new());
     for id in group.id.self_and_ancestors().skip(1) {
-        // Best effort: ancestors are fetched only for their names. The group may just have been
-        // created, so an error here must not make the command appear to have failed.
         ancestors.extend(client.get_group(&id).await.ok());
     }
-    out.print(group, render::details(group, &ancestors))
+    for id in ancestors.iter().chain([group]).flat_map(|group| &group.plan_group_id) {
+        plans.extend(client.get_group(id).await.ok());
+    }
+    out.print(group, render::details(group, &ancestors, &plans))
 }

@@ -54,10 +54,10 @@ fn add_branches(
     }
 }
 
-pub fn details(group: &GroupView, ancestors: &[GroupView]) -> Vec<String> {
-    let name_of = |id: &GroupId| match ancestors.iter().find(|ancestor| ancestor.id == *id) {
-        Some(ancestor) => format!("{} ({id})", ancestor.metadata.external_entity_id),
-        None if *id == group.id => "this group".to_owned(),
+pub fn details(group: &GroupView, ancestors: &[GroupView], plans: &[GroupView]) -> Vec<String> {
+    let name_of = |id: &GroupId| match ancestors.iter().chain(plans).find(|it| it.id == *id) {
+        _ if *id == group.id => "this group".to_owned(),
+        Some(other) => format!("{} ({id})", other.metadata.external_entity_id),
         None => id.to_string(),
     };
     let paused_by = std::iter::once(group).chain(ancestors).find(|group| !group.enabled);
@@ -66,6 +66,7 @@ pub fn details(group: &GroupView, ancestors: &[GroupView]) -> Vec<String> {
         ("external id", Some(group.metadata.external_entity_id.clone())),
         ("name", group.metadata.name.clone()),
         ("parent", group.hierarchy.parent_group_id.as_ref().map(name_of)),
+        ("plan", group.plan_group_id.as_ref().map(name_of)),
         ("mode", Some(group.hierarchy.limit_enforcement.to_string().to_lowercase())),
         ("inherits", group.inherit_models.then(|| "its parent's models".to_owned())),
         ("own budgets", format_budgets(&group.budgets)),

@@ -1,0 +1,125 @@
+//! `keyward group update`: sends a change, and reports what it took away.
+
+use anyhow::{Result, ensure};
+use serde::Deserialize;
+use serde_json::json;
+
+use super::args::UpdateArgs;
+use super::model_edit::{ModelEdit, describe_removals};
+use super::print_group;
+use crate::cli::group_selector::GroupPositional;
+use crate::cli::output::Output;
+use crate::cli::{input, money};
+use crate::client::Client;
+use crate::domain::group::Model;
+use crate::domain::money::{Balance, BudgetUnit};
+use crate::wire::group::GroupView;
+
+pub async fn run(
+    client: &Client,
+    group: GroupPositional,
+    args: UpdateArgs,
+    out: &Output,
+) -> Result<()> {
+    let (edit, confirms_removals) = (args.model_edit(), args.confirms_removals());
+    let mut change = args.into_request(client).await?;
+    let before = client.get_group(&group.resolve(client).await?).await?;
+    if !edit.is_empty() {
+        change.models = Some(json!(edit.apply(before.models.clone())?));
+    }
+    if let Some(models) = change.models.as_ref().filter(|_| confirms_removals) {
+        confirm_removals(&before, &Vec::<Model>::deserialize(models)?)?;
+    }
+    let old_total = match change.plan_group_id {
+        Some(_) => Some(own_total_budget(client, &before).await?),
+        None => None,
+    };
+
+    let after = client.update_group(&before.id, &change).await?;
+    print_group(client, &after, out).await?;
+    for note in notes(&before, &after, &edit) {
+        out.eprint(&format!("note: {note}"));
+    }
+    // The change is already stored, so a failed read must not fail the command.
+    if let Some(old) = old_total.filter(|_| before.plan_group_id != after.plan_group_id)
+        && let Ok(new) = own_total_budget(client, &after).await
+        && let Some(warning) = total_budget_warning(old, new)
+    {
+        out.eprint(&format!("warning: {warning}"));
+    }
+    money::warn_of_unpriced_models(client, &after.id, None, out).await;
+    Ok(())
+}
+
+fn confirm_removals(before: &GroupView, models: &[Model]) -> Result<()> {
+    let removals = describe_removals(&before.models, models);
+    let question = format!(
+        "--model replaces all of the group's models, which removes {}. To keep them, use --add-model. Continue?",
+        removals.join("; ")
+    );
+    ensure!(removals.is_empty() || input::confirm(&question)?, "nothing was changed");
+    Ok(())
+}
+
+fn notes(before: &GroupView, after: &GroupView, edit: &ModelEdit) -> Vec<String> {
+    let mut removed = describe_removals(&before.models, &after.models);
+    let mut budgets = before.budgets.clone();
+    budgets.retain(|old| after.budgets.iter().all(|new| new.unit != old.unit));
+    removed.extend(money::format_budgets(&budgets).map(|it| format!("the group's budget {it}")));
+    let mut notes = Vec::from_iter(removed.iter().map(|what| format!("removed {what}")));
+
+    let [could_call, can_call] = [before, after]
+        .map(|group| Vec::from_iter(group.effective_models.iter().map(|it| it.slug.as_str())));
+    let listed = Vec::from_iter(after.models.iter().map(|model| model.slug.as_str()));
+    let mut note = |text: &str, slugs: &[&str], matches: &dyn Fn(&&str) -> bool| {
+        let slugs = Vec::from_iter(slugs.iter().copied().filter(matches));
+        notes.extend((!slugs.is_empty()).then(|| format!("{text}: {}", slugs.join(", "))));
+    };
+    if before.plan_group_id != after.plan_group_id {
+        note("its keys can no longer call", &could_call, &|slug| !can_call.contains(slug));
+    }
+    note("dropped by a plan or an ancestor, and refused until a limit applies", &listed, &|slug| {
+        !can_call.contains(slug)
+    });
+    note("still allowed through its plan or parent", &can_call, &|slug| {
+        edit.remove.iter().any(|removed| removed == slug)
+    });
+    if edit.add.is_empty() && !edit.limits.is_empty() {
+        note("--limit does not reach models from its plan or parent", &can_call, &|slug| {
+            !listed.contains(slug)
+        });
+    }
+    notes
+}
+
+/// Excludes a pool that the group shares with others.
+async fn own_total_budget(client: &Client, group: &GroupView) -> Result<Option<Balance>> {
+    let mode = group.hierarchy.limit_enforcement;
+    Ok(client.get_budgets(&group.id).await?.items.into_iter().find(
+        |Balance { effective, .. }| {
+            effective.budget.unit == BudgetUnit::Total
+                && !mode.is_pooled(&group.id, effective.declared_by())
+        },
+    ))
+}
+
+/// Spend stays counted when the amount changes, so a lower total takes prepaid money away.
+fn total_budget_warning(old: Option<Balance>, new: Option<Balance>) -> Option<String> {
+    let amount = |balance: &Balance| balance.effective.budget.amount;
+    match (old, new) {
+        (Some(old), None) => Some(format!(
+            "the group no longer has a total budget, so its balance of {} is neither enforced nor charged",
+            old.remaining
+        )),
+        (Some(old), Some(new)) if amount(&new) < amount(&old) => Some(format!(
+            "the total budget fell from {} to {}, which leaves {}",
+            amount(&old),
+            amount(&new),
+            new.remaining
+        )),
+        (None, Some(new)) => {
+            Some(format!("the group now has a total budget, with {} left", new.remaining))
+        }
+        _ => None,
+    }
+}
