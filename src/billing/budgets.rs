@@ -9,7 +9,7 @@ use crate::client::{Client, ClientError, Retry};
 use crate::domain::id::GroupId;
 use crate::domain::money::Balance;
 use crate::wire::error::Code;
-use crate::wire::group::GroupView;
+use crate::wire::group::GroupSummary;
 
 /// A new AWS account may be limited to 10 concurrent Lambda instances, which customers need too.
 const CONCURRENCY: usize = 4;
@@ -31,7 +31,7 @@ pub fn is_spent_to(balance: &Balance, percent: u32) -> bool {
 /// Each balance appears once, with the group that counts it, ordered by external id.
 pub async fn list(client: &Client) -> Result<Vec<GroupBalance>, ClientError> {
     let retry = Retry::default();
-    let mut groups = retry.run(|| client.list_groups()).await?;
+    let mut groups = client.list_groups().await?;
     let declaring =
         groups.iter().filter(|group| !group.budgets.is_empty() || group.plan_group_id.is_some());
     let declaring: BTreeSet<String> = declaring.map(|group| group.id.to_string()).collect();
@@ -41,7 +41,7 @@ pub async fn list(client: &Client) -> Result<Vec<GroupBalance>, ClientError> {
     });
     groups.sort_by(|a, b| a.metadata.external_entity_id.cmp(&b.metadata.external_entity_id));
 
-    let balances = async |group: GroupView| {
+    let balances = async |group: GroupSummary| {
         let items = match retry.run(|| client.get_budgets(&group.id)).await {
             Ok(budgets) => budgets.items,
             // It was deleted after it was listed.
@@ -59,6 +59,6 @@ pub async fn list(client: &Client) -> Result<Vec<GroupBalance>, ClientError> {
 }
 
 /// Whether `group` has a balance of its own under a budget that `source` declares.
-fn counts(group: &GroupView, source: &GroupId) -> bool {
+fn counts(group: &GroupSummary, source: &GroupId) -> bool {
     !group.hierarchy.limit_enforcement.is_pooled(&group.id, source)
 }

@@ -2,15 +2,20 @@
 //! characters so that user-supplied text cannot inject terminal escape sequences.
 
 use std::cell::Cell;
-use std::io::{self, ErrorKind, Write};
+use std::io::{self, BufWriter, ErrorKind, Seek, Write};
+use std::pin::pin;
 
 use anyhow::{Context, Result};
+use futures_util::{Stream, TryStreamExt};
 use serde::Serialize;
 use serde_json::json;
 
 use crate::client::ClientError;
 use crate::domain::text::escape_control;
 use crate::wire::error::Code;
+
+/// A longer JSON array is buffered in a temporary file.
+const MAX_ARRAY_BYTES_IN_MEMORY: usize = 16 * 1024 * 1024;
 
 /// The reader of stdout closed the pipe, as `head` does.
 #[derive(Debug, thiserror::Error)]
@@ -45,16 +50,33 @@ impl Output {
         lines: impl IntoIterator<Item = impl AsRef<str>>,
     ) -> Result<()> {
         self.has_result.set(true);
-        let result = if self.json {
+        ignore_closed_pipe(if self.json {
             write_lines([serde_json::to_string(value)?])
         } else {
             write_lines(lines)
-        };
-        match result {
-            // A reader such as `head` closing the pipe early is not an error.
-            Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
-            result => result.context("cannot write to stdout"),
+        })
+    }
+
+    /// Prints the pages as one JSON array, in bounded memory. Nothing is printed until the last page
+    /// has arrived, so a failure cannot leave half an array.
+    pub async fn print_json_array(
+        &self,
+        pages: impl Stream<Item = Result<Vec<impl Serialize>, ClientError>>,
+    ) -> Result<()> {
+        const CANNOT_BUFFER: &str = "cannot buffer the output in a temporary file: check TMPDIR";
+        let mut buffer = tempfile::spooled_tempfile(MAX_ARRAY_BYTES_IN_MEMORY);
+        let (mut pages, mut separator) = (pin!(pages), "");
+        buffer.write_all(b"[")?;
+        while let Some(page) = pages.try_next().await? {
+            for value in page {
+                let json = escape_control(&serde_json::to_string(&value)?);
+                write!(buffer, "{separator}{json}").context(CANNOT_BUFFER)?;
+                separator = ",";
+            }
         }
+        buffer.write_all(b"]\n").and_then(|()| buffer.rewind()).context(CANNOT_BUFFER)?;
+        self.has_result.set(true);
+        ignore_closed_pipe(io::copy(&mut buffer, &mut io::stdout().lock()).map(drop))
     }
 
     /// Prints part of a streamed result as JSON Lines. Returns `Ok` only if all of it was written.
@@ -95,8 +117,16 @@ impl Output {
     }
 }
 
+/// A reader such as `head` closing the pipe early is not an error.
+fn ignore_closed_pipe(written: io::Result<()>) -> Result<()> {
+    match written {
+        Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
+        written => written.context("cannot write to stdout"),
+    }
+}
+
 fn write_lines(lines: impl IntoIterator<Item = impl AsRef<str>>) -> io::Result<()> {
-    let mut stdout = io::BufWriter::new(io::stdout().lock());
+    let mut stdout = BufWriter::new(io::stdout().lock());
     lines.into_iter().try_for_each(|line| writeln!(stdout, "{}", escape_control(line.as_ref())))?;
     stdout.flush()
 }

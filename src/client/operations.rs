@@ -1,6 +1,7 @@
 //! [`Client`], with one method per API operation. No other client module knows the routes.
 
 use anyhow::Result;
+use futures_util::{Stream, TryStreamExt, stream};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use reqwest::StatusCode;
 use secrecy::SecretString;
@@ -12,13 +13,14 @@ use super::address::Address;
 use super::error::ClientError;
 use super::pagination::next_cursor;
 use super::private_key::PrivateKey;
+use super::retry::Retry;
 use super::transport::{JSON, Transport, to_json};
 use crate::domain::id::GroupId;
 use crate::domain::ledger::DailyTotal;
 use crate::domain::money::{Credit, CreditTarget};
 use crate::domain::prefix::Prefix;
 use crate::wire::credit::NewCredit;
-use crate::wire::group::GroupView;
+use crate::wire::group::{GroupSummary, GroupView};
 use crate::wire::group_request::{GroupChange, NewGroup};
 use crate::wire::json::Done;
 use crate::wire::key::{FoundKey, KeyPrefix, KeyView, MintedKey};
@@ -81,8 +83,13 @@ impl Client {
         self.http.post("groups", group).await
     }
 
-    pub async fn list_groups(&self) -> Result<Vec<GroupView>, ClientError> {
+    pub async fn list_groups(&self) -> Result<Vec<GroupSummary>, ClientError> {
         self.all_pages("groups?").await
+    }
+
+    /// Every group in full, which for a large workspace is too much to collect.
+    pub fn group_pages(&self) -> impl Stream<Item = Result<Vec<GroupView>, ClientError>> {
+        self.pages("groups?")
     }
 
     pub async fn get_group(&self, id: &GroupId) -> Result<GroupView, ClientError> {
@@ -257,19 +264,22 @@ impl Client {
         self.http.get(&format!("usage/daily?{range}&limit=1000&cursor={cursor}")).await
     }
 
-    /// `path` ends in `?` or `&`.
     async fn all_pages<T: DeserializeOwned>(&self, path: &str) -> Result<Vec<T>, ClientError> {
-        let (mut items, mut cursor) = (Vec::new(), None::<String>);
-        loop {
-            let encoded = percent_encode(cursor.as_deref().unwrap_or_default());
-            let page: Page<T> =
-                self.http.get(&format!("{path}limit=1000&cursor={encoded}")).await?;
-            items.extend(page.items);
-            cursor = next_cursor(page.pagination, cursor.as_deref())?;
-            if cursor.is_none() {
-                return Ok(items);
-            }
-        }
+        self.pages(path).try_concat().await
+    }
+
+    /// Retries each page after transient errors. `path` ends in `?` or `&`.
+    fn pages<T: DeserializeOwned>(
+        &self,
+        path: &str,
+    ) -> impl Stream<Item = Result<Vec<T>, ClientError>> {
+        let first = (Retry::default(), Some(String::new()));
+        stream::try_unfold(first, move |(retry, cursor)| async move {
+            let Some(cursor) = cursor else { return Ok(None) };
+            let path = format!("{path}limit=1000&cursor={}", percent_encode(&cursor));
+            let page: Page<T> = retry.run(|| self.http.get(&path)).await?;
+            Ok(Some((page.items, (retry, next_cursor(page.pagination, Some(&cursor))?))))
+        })
     }
 }
 

@@ -36,6 +36,23 @@ pub struct GroupView {
     pub created_at: Timestamp,
 }
 
+/// The small fields of a [`GroupView`], for clients that keep every group in memory.
+#[cfg(feature = "cli")]
+#[derive(Deserialize)]
+pub struct GroupSummary {
+    pub id: GroupId,
+    pub metadata: Metadata,
+    /// Only their number is kept.
+    pub models: Vec<serde::de::IgnoredAny>,
+    #[serde(default)]
+    pub budgets: Vec<Budget>,
+    pub hierarchy: Hierarchy,
+    pub plan_group_id: Option<GroupId>,
+    pub enabled: bool,
+    #[serde(default)]
+    pub inherit_models: bool,
+}
+
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct Metadata {
     #[schema(max_length = 255)]

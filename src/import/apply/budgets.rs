@@ -62,7 +62,7 @@ impl BudgetSender<'_> {
             CreditTarget::Key(_) => "this key",
             CreditTarget::Group(_) => "this key's group",
         };
-        let credits = self.retry.run(|| self.client.list_credits(target)).await?;
+        let credits = self.client.list_credits(target).await?;
         let now = Timestamp::now();
         for source in wanted {
             let Budget { unit, amount } = source.budget;

@@ -124,7 +124,7 @@ impl<'a> GroupResolver<'a> {
             });
         }
         if self.parent().is_some() {
-            let all = self.retry.run(|| self.client.list_groups()).await?;
+            let all = self.client.list_groups().await?;
             let children = all
                 .into_iter()
                 .filter(|group| group.hierarchy.parent_group_id.as_ref() == self.parent());

@@ -144,7 +144,7 @@ impl<'a> GroupSetup<'a> {
         let is_placeholder = group.id.parent().as_ref() == Some(self.parent)
             && !group.inherit_models
             && slugs_of(group).eq(parents.first());
-        Ok(is_placeholder && self.retry.run(|| self.client.list_keys(&group.id)).await?.is_empty())
+        Ok(is_placeholder && self.client.list_keys(&group.id).await?.is_empty())
     }
 
     /// Removes the group's models that are not in `list`. The others keep their limits.

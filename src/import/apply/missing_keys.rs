@@ -16,9 +16,8 @@ pub async fn find_missing_keys(
     sender: &RowSender<'_>,
     rows: &[Row],
 ) -> Result<Vec<MissingKey>, ClientError> {
-    let lists = stream::iter(sender.groups.covered(rows).await?).map(async |group| {
-        (sender.retry.run(|| sender.server.client.list_keys(&group)).await, group)
-    });
+    let lists = stream::iter(sender.groups.covered(rows).await?)
+        .map(async |group| (sender.server.client.list_keys(&group).await, group));
     let (mut lists, mut missing) = (lists.buffered(sender.server.concurrency), Vec::new());
     while let Some((keys, group_id)) = lists.next().await {
         let keys = match keys {

@@ -1,5 +1,9 @@
 //! `keyward group`.
 
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use axum::http::{StatusCode, Uri};
+
 use super::helpers::collapse_spaces;
 use crate::support::*;
 
@@ -136,4 +140,38 @@ fn a_change_of_plan_warns_if_it_lowers_or_removes_a_total_budget() {
         );
     }
     dev.shell.run("group update --customer acct --plan gold").fails(1, "cannot find --plan");
+}
+
+/// Serves 40 pages of 250 groups, and fails the first request for the last one with `status`.
+async fn serve_group_pages(group: Value, status: u16) -> String {
+    let requests = std::sync::Arc::new(AtomicUsize::new(0));
+    let respond = move |uri: Uri| async move {
+        let cursor = uri.query().unwrap().rsplit_once("cursor=").unwrap().1;
+        let page: usize = cursor.parse().unwrap_or(0);
+        if page == 39 && requests.fetch_add(1, Ordering::SeqCst) == 0 {
+            return (StatusCode::from_u16(status).unwrap(), String::new());
+        }
+        let pagination = json!({"has_more": page < 39, "cursor": (page + 1).to_string()});
+        let items = vec![group.to_string(); 250].join(",");
+        (StatusCode::OK, format!(r#"{{"items":[{items}],"pagination":{pagination}}}"#))
+    };
+    serve(axum::Router::new().fallback(respond)).await
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn list_retries_a_throttled_page_and_never_prints_half_an_array() {
+    let dev = DevServer::start();
+    let slug = "m".repeat(255);
+    let models = String::from_iter((0..6).map(|number| format!(" --model {}{number}", &slug[1..])));
+    let group = dev.shell.run(&format!("group create acct --json{models}")).ok();
+    let list = async |status, flags: &str| {
+        let url = serve_group_pages(group.clone(), status).await;
+        dev.shell.with([("KEYWARD_URL", url)]).run(&format!("group list{flags}"))
+    };
+    assert_eq!(list(429, "").await.exits(0).stdout.lines().count(), 10_001);
+    let listed = list(429, " --json").await.exits(0).stdout;
+    assert!(listed.len() > 32 << 20, "too small to need a temporary file");
+    let groups: Vec<serde::de::IgnoredAny> = serde_json::from_str(&listed).unwrap();
+    assert_eq!(groups.len(), 10_000);
+    assert!(list(403, " --json").await.exits(1).json()["error"].is_string());
 }

@@ -59,10 +59,8 @@ pub async fn run(command: Command, out: &Output) -> Result<()> {
             Ok(())
         }
         Command::Update { group, change } => update::run(&client, group, change, out).await,
-        Command::List => {
-            let groups = client.list_groups().await?;
-            out.print(&groups, render::tree(&groups))
-        }
+        Command::List if out.is_json() => out.print_json_array(client.group_pages()).await,
+        Command::List => out.print(&(), render::tree(&client.list_groups().await?)),
         Command::Show { group } => {
             let id = group.resolve(&client).await?;
             print_group(&client, &client.get_group(&id).await?, out).await

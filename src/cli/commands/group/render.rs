@@ -7,14 +7,14 @@ use crate::cli::money::format_budgets;
 use crate::cli::output::{columns, table};
 use crate::domain::id::GroupId;
 use crate::domain::limits::Limit;
-use crate::wire::group::GroupView;
+use crate::wire::group::{GroupSummary, GroupView};
 use crate::wire::usage::{GroupUsage, LimitUsage};
 
 const BAR_WIDTH: usize = 20;
 
-type Children<'a> = HashMap<Option<&'a str>, Vec<&'a GroupView>>;
+type Children<'a> = HashMap<Option<&'a str>, Vec<&'a GroupSummary>>;
 
-pub fn tree(groups: &[GroupView]) -> Vec<String> {
+pub fn tree(groups: &[GroupSummary]) -> Vec<String> {
     let mut children = Children::new();
     for group in groups {
         let parent = group.hierarchy.parent_group_id.as_ref().map(GroupId::as_str);
@@ -41,13 +41,14 @@ fn add_branches(
             Some(_) if index + 1 == siblings.len() => ("└── ", "    "),
             Some(_) => ("├── ", "│   "),
         };
+        let planned = if group.plan_group_id.is_some() { " + plan's" } else { "" };
         let paused = if group.enabled { "" } else { " (paused)" };
         let inherited = if group.inherit_models { " + parent's" } else { "" };
         rows.push([
             format!("{indent}{branch}{}{paused}", group.metadata.external_entity_id),
             group.id.to_string(),
             group.hierarchy.limit_enforcement.to_string().to_lowercase(),
-            format!("{}{inherited}", group.models.len()),
+            format!("{}{planned}{inherited}", group.models.len()),
             group.metadata.name.clone().unwrap_or_default(),
         ]);
         add_branches(children, Some(group.id.as_str()), &format!("{indent}{child_indent}"), rows);
