@@ -16,6 +16,7 @@ use crate::store::{ReadSet, Snapshot};
 pub struct Caller {
     pub workspace: Id,
     pub credential: Id,
+    pub credential_name: Option<String>,
 }
 
 impl Caller {
@@ -40,7 +41,12 @@ impl RequestContext {
         if !credential.scope.covers(required) {
             return Err(ApiError::ScopeTooNarrow);
         }
-        Ok((Caller { workspace: token.workspace.clone(), credential: token.id.clone() }, snapshot))
+        let caller = Caller {
+            workspace: token.workspace.clone(),
+            credential: credential.id,
+            credential_name: credential.name,
+        };
+        Ok((caller, snapshot))
     }
 
     /// The live group in the path. `snapshot` must contain its lineage.

@@ -100,6 +100,7 @@ impl RequestContext {
             request_id: &self.state.request_id,
             workspace: &caller.workspace,
             credential: &caller.credential,
+            credential_name: caller.credential_name.as_deref(),
             change,
         });
     }

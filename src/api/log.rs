@@ -3,6 +3,7 @@
 //! A line has the route's template and never the actual path, into which a key may have been
 //! pasted.
 
+use std::collections::BTreeSet;
 use std::io::Write;
 use std::time::Duration;
 
@@ -58,6 +59,8 @@ pub struct AuditRecord<'a> {
     pub request_id: &'a str,
     pub workspace: &'a Id,
     pub credential: &'a Id,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub credential_name: Option<&'a str>,
     #[serde(flatten)]
     pub change: AuditEvent<'a>,
 }
@@ -68,6 +71,9 @@ pub struct AuditEvent<'a> {
     pub group_id: &'a GroupId,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub prefix: Option<&'a Prefix>,
+    /// For an update, the fields whose values changed. The values could be personal data.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub changed: Option<&'a BTreeSet<&'static str>>,
     /// If the request set it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub enabled: Option<bool>,
@@ -87,7 +93,15 @@ pub struct AuditedCredit<'a> {
 
 impl<'a> AuditEvent<'a> {
     pub fn of_group(action: &'static str, group_id: &'a GroupId) -> Self {
-        Self { action, group_id, prefix: None, enabled: None, from_group_id: None, credit: None }
+        Self {
+            action,
+            group_id,
+            prefix: None,
+            changed: None,
+            enabled: None,
+            from_group_id: None,
+            credit: None,
+        }
     }
 
     pub fn of_key(action: &'static str, key: &'a KeyRecord) -> Self {

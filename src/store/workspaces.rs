@@ -59,7 +59,7 @@ impl Store {
         id: &Id,
         now: Timestamp,
     ) -> Result<TombstoneOutcome, StoreError> {
-        lifecycle::tombstone(&self.table, ItemKey::credential(workspace, id), "revoked_at", now)
+        lifecycle::tombstone(&self.table, ItemKey::credential(workspace, id), "revoked", None, now)
             .await
     }
 }

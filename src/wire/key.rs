@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::domain::id::GroupId;
+use crate::domain::id::{GroupId, Id};
 use crate::domain::key::{KeyRecord, KeyState, ResolvedKey, Restrictions};
 use crate::domain::prefix::Prefix;
 use crate::domain::time::Timestamp;
@@ -46,12 +46,20 @@ pub struct FoundKey {
     pub group_id: GroupId,
     pub external_entity_id: String,
     pub state: KeyState,
+    /// When it was revoked, or its group deleted.
+    pub revoked_at: Option<Timestamp>,
+    /// The id of the credential that did so. Null if a release before 0.4 served that request.
+    #[schema(value_type = Option<String>)]
+    pub revoked_by: Option<Id>,
 }
 
 impl FoundKey {
     pub fn of(resolved: ResolvedKey, now: Timestamp) -> Self {
+        let (revoked_at, revoked_by) = resolved.revocation().unzip();
         Self {
             state: resolved.state(now),
+            revoked_at,
+            revoked_by: revoked_by.flatten().cloned(),
             group_id: resolved.key.group_id.clone(),
             external_entity_id: resolved.lineage.group.external_entity_id.clone(),
             key: resolved.key.into(),

@@ -21,7 +21,7 @@ LAST_RELEASE = "2801bdf"
 CURRENT_BINARIES = CLI.parent
 MODEL = "lab/model"
 # The fields of groups and keys that the last release does not have.
-NEW_FIELDS = ("prices", "effective_prices", "budgets", "plan_group_id")
+NEW_FIELDS = ("prices", "effective_prices", "budgets", "plan_group_id", "revoked_at", "revoked_by")
 
 
 def build_last_release():

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 pub use self::lineage::*;
 pub use self::model::*;
 pub use self::plan::*;
-use crate::domain::id::GroupId;
+use crate::domain::id::{GroupId, Id};
 use crate::domain::json::InvalidInput;
 use crate::domain::limits::{Limit, Mode};
 use crate::domain::money::{Budget, Price};
@@ -45,6 +45,8 @@ pub struct Group {
     pub paused: bool,
     pub created_at: Timestamp,
     pub deleted_at: Option<Timestamp>,
+    /// The credential. Releases before 0.4 did not record it.
+    pub deleted_by: Option<Id>,
     pub revision: u64,
 }
 
@@ -94,6 +96,7 @@ impl Group {
             paused: false,
             created_at: now,
             deleted_at: None,
+            deleted_by: None,
             revision: 0,
         }
     }

@@ -8,7 +8,7 @@ use super::digest::Scheme;
 use super::fingerprint::{Fingerprint, adopted_key_appears_in};
 use super::restrictions::Restrictions;
 use crate::domain::group::{Group, Lineage};
-use crate::domain::id::GroupId;
+use crate::domain::id::{GroupId, Id};
 use crate::domain::limits::{CounterScope, EffectiveLimit, Level, Limit, Mode};
 use crate::domain::money::{BudgetLevel, EffectiveBudget};
 use crate::domain::owner::CounterOwner;
@@ -43,6 +43,8 @@ pub struct KeyRecord {
     /// Accurate to within an hour.
     pub last_used_at: Option<Timestamp>,
     pub revoked_at: Option<Timestamp>,
+    /// The credential. Releases before 0.4 did not record it.
+    pub revoked_by: Option<Id>,
     pub revision: u64,
     /// A random secret that the store sets on creation. It is never returned to clients.
     #[serde(skip_serializing)]
@@ -64,6 +66,7 @@ impl KeyRecord {
             restrictions: details.restrictions,
             last_used_at: None,
             revoked_at: None,
+            revoked_by: None,
             revision: 0,
             create_id: String::new(),
         }

@@ -5,6 +5,7 @@ use utoipa::ToSchema;
 
 use super::record::KeyRecord;
 use crate::domain::group::Lineage;
+use crate::domain::id::Id;
 use crate::domain::time::Timestamp;
 
 /// A key's state, regardless of models and limits. If several apply, the first listed wins.
@@ -45,6 +46,15 @@ impl ResolvedKey {
 
     pub fn is_live(&self) -> bool {
         self.key.revoked_at.is_none() && self.lineage.is_live()
+    }
+
+    /// When the key was revoked or one of its groups deleted, whichever came first, and by which
+    /// credential.
+    pub fn revocation(&self) -> Option<(Timestamp, Option<&Id>)> {
+        let own = (self.key.revoked_at, &self.key.revoked_by);
+        let groups = self.lineage.self_and_ancestors().map(|it| (it.deleted_at, &it.deleted_by));
+        let all = [own].into_iter().chain(groups).filter_map(|(at, by)| Some((at?, by.as_ref())));
+        all.min_by_key(|&(at, _)| at)
     }
 
     pub fn state(&self, now: Timestamp) -> KeyState {

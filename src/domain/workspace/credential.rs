@@ -28,6 +28,7 @@ impl Scope {
 #[derive(Serialize, Deserialize)]
 pub struct Credential {
     pub id: Id,
+    pub name: Option<String>,
     pub hash: SecretHash,
     pub scope: Scope,
     pub created_at: Timestamp,
@@ -37,7 +38,7 @@ pub struct Credential {
 impl Credential {
     pub fn new(token: &CredentialToken, scope: Scope, now: Timestamp) -> Self {
         let hash = SecretHash::of(&token.secret);
-        Self { id: token.id.clone(), hash, scope, created_at: now, revoked_at: None }
+        Self { id: token.id.clone(), name: None, hash, scope, created_at: now, revoked_at: None }
     }
 
     pub fn generate(workspace: &Id, scope: Scope, now: Timestamp) -> (CredentialToken, Self) {

@@ -68,9 +68,11 @@ impl Store {
         &self,
         workspace: &Id,
         id: &GroupId,
+        credential: &Id,
         now: Timestamp,
     ) -> Result<TombstoneOutcome, StoreError> {
-        lifecycle::tombstone(&self.table, ItemKey::group(workspace, id), "deleted_at", now).await
+        let item_key = ItemKey::group(workspace, id);
+        lifecycle::tombstone(&self.table, item_key, "deleted", Some(credential), now).await
     }
 
     /// Whether `id` is a live group of some workspace other than `workspace`.

@@ -37,6 +37,7 @@ struct GroupItem {
     inherit_models: bool,
     created_at: Timestamp,
     deleted_at: Option<Timestamp>,
+    deleted_by: Option<Id>,
     revision: u64,
 }
 
@@ -73,6 +74,7 @@ pub fn encode(workspace: &Id, group: &Group) -> Result<Item, StoreError> {
         inherit_models: group.inherits_models,
         created_at: group.created_at,
         deleted_at: group.deleted_at,
+        deleted_by: group.deleted_by.clone(),
         revision: group.revision,
     };
     format::encode(ItemKey::group(workspace, &group.id), format, &stored)
@@ -97,6 +99,7 @@ pub fn decode(item: Item) -> Result<Group, StoreError> {
         inherits_models: stored.inherit_models,
         created_at: stored.created_at,
         deleted_at: stored.deleted_at,
+        deleted_by: stored.deleted_by,
         revision: stored.revision,
     })
 }

@@ -29,26 +29,29 @@ pub async fn update(table: &Table, write: &Write, id: &Id) -> Result<CommitOutco
     Ok(if is_applied { CommitOutcome::Committed } else { CommitOutcome::Conflict })
 }
 
-/// Permanently sets `attribute` to `now`, and removes the item from the list index. Every release
-/// rejects a tombstoned item, so its other restrictions no longer matter and its format returns to
-/// 1.
+/// Permanently sets `{verb}_at` to `now` and `{verb}_by` to any `credential`, and removes the item
+/// from the list index. Every release rejects a tombstoned item, so its other restrictions no longer
+/// matter and its format returns to 1.
 pub async fn tombstone(
     table: &Table,
     item_key: ItemKey,
-    attribute: &str,
+    verb: &str,
+    credential: Option<&Id>,
     now: Timestamp,
 ) -> Result<TombstoneOutcome, StoreError> {
     let id = Id::random();
     let write = Write::update(
         item_key,
-        "SET #ended = :now, end_id = :id, #format = :format REMOVE #list ADD revision :one",
+        "SET #ended = :now, #by = :by, end_id = :id, #format = :format REMOVE #list ADD revision :one",
         "attribute_exists(pk) AND attribute_not_exists(#ended)",
     )
-    .name("#ended", attribute)
+    .name("#ended", &format!("{verb}_at"))
+    .name("#by", &format!("{verb}_by"))
     .name("#list", "list")
     .name("#format", "format")
     .value(":format", Format::V1.value())
     .value(":now", text(now))
+    .value(":by", serde_dynamo::to_attribute_value(credential)?)
     .value(":id", text(&id))
     .value(":one", number(1));
     let is_applied = table.write(&write).await?.is_applied("end_id", id.as_str());

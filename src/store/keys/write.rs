@@ -46,9 +46,11 @@ impl Store {
         &self,
         workspace: &Id,
         prefix: &Prefix,
+        credential: &Id,
         now: Timestamp,
     ) -> Result<TombstoneOutcome, StoreError> {
-        lifecycle::tombstone(&self.table, ItemKey::key(workspace, prefix), "revoked_at", now).await
+        let item_key = ItemKey::key(workspace, prefix);
+        lifecycle::tombstone(&self.table, item_key, "revoked", Some(credential), now).await
     }
 
     pub async fn list_keys(

@@ -93,3 +93,30 @@ async fn control_characters_in_a_prefix_are_escaped() {
         prefix(&key)
     );
 }
+
+#[tokio::test]
+async fn an_updates_audit_line_names_the_fields_that_changed_and_not_their_values() {
+    let app = TestApp::new().await;
+    let (group, other) = (app.create_group(&[]).await, app.create_group(&[]).await);
+    let key_path = format!("api_keys?prefix={}", prefix(&app.mint(&group).await));
+    let group_path = format!("groups/{group}");
+    let name = "someone@example.com";
+    let cases = [
+        (
+            &group_path,
+            json!({"metadata": {"name": name}, "models": [model(MODEL, &[])], "plan_group_id": other}),
+            json!(["metadata.name", "plan_group_id"]),
+        ),
+        (&group_path, json!({"enabled": true}), json!([])),
+        (&key_path, json!({"name": name, "enabled": true, "budgets": []}), json!(["name"])),
+        (&key_path, json!({"group_id": other, "enabled": false}), json!(["enabled", "group_id"])),
+    ];
+    for (path, change, expected) in cases {
+        app.take_log();
+        app.dynamo.inject_once(Fault::LoseResponse, DynamoOp::is_write);
+        app.patch(path, change).await.ok();
+        let [line] = &log_lines(&app, "audit")[..] else { panic!() };
+        assert_eq!(line["changed"], expected);
+        assert!(!line.to_string().contains(name));
+    }
+}

@@ -162,3 +162,23 @@ fn usage_errors_exit_with_2_and_never_echo_a_key() {
     assert!(shell.run("completions zsh").exits(0).stdout.contains("set-public-key"));
     assert!(shell.run("import --help").exits(0).stdout.contains("Examples:"));
 }
+
+#[test]
+fn a_revoked_key_leads_to_the_named_credential_that_revoked_it() {
+    let dev = DevServer::start();
+    let workspace = text(&dev.ready["workspace_id"]);
+    let create = |name: &str| {
+        dev.shell
+            .run(&format!("credential create {workspace} --scope management --json --name {name}"))
+    };
+    let credential = create("support-desk").ok();
+    let (id, secret) = (text(&credential["id"]), text(&credential["api_key"]));
+    create(&secret).fails(2, "must not be a credential").never_prints(&secret);
+
+    let key = dev.shell.run(&format!("key create --group {}", dev.group)).exits(0).stdout;
+    dev.shell.with([("KEYWARD_API_KEY", secret)]).run_with_stdin("key revoke", &key).exits(0);
+    let shown = dev.shell.run_with_stdin("key show", &key).exits(0).stdout;
+    assert!(shown.contains("revoked at") && shown.contains(&format!("credential {id}")), "{shown}");
+    let listed = dev.shell.run(&format!("credential list {workspace}")).exits(0).stdout;
+    assert!(listed.lines().any(|line| line.starts_with(&id) && line.ends_with("support-desk")));
+}

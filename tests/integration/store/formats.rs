@@ -300,6 +300,9 @@ fn add_fields_new_in_0_4(item: &mut Value) {
         json!({"cache_write_tokens": 0, "cost": "0", "unpriced_requests": item["requests"]})
     } else if has("hierarchy") {
         json!({"prices": [], "effective_prices": [], "budgets": [], "plan_group_id": null})
+    } else if has("state") {
+        let revoked_at = (item["state"] == "REVOKED").then_some("2026-12-24T18:07:09.364Z");
+        json!({"budgets": [], "revoked_at": revoked_at, "revoked_by": null})
     } else if has("allowed_models") {
         json!({"budgets": []})
     } else {

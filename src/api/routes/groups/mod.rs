@@ -69,7 +69,10 @@ pub async fn budgets(context: RequestContext) -> ApiResult<GroupBudgets> {
 pub async fn delete(context: RequestContext) -> ApiResult<DeletedGroup> {
     let (caller, lineage) = context.authorize_group(Scope::Management).await?;
     let (group, deleted_at) = (lineage.group, context.now());
-    if context.store().delete_group(&caller.workspace, &group.id, deleted_at).await?
+    if context
+        .store()
+        .delete_group(&caller.workspace, &group.id, &caller.credential, deleted_at)
+        .await?
         == TombstoneOutcome::NotLive
     {
         return Err(ApiError::GroupNotFound);

@@ -1,6 +1,7 @@
 //! Changes a group's name, models, plan, prices or budgets, and pauses and resumes it.
 
 use std::cmp::Ordering;
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::{live_plan, parse_id};
@@ -77,6 +78,19 @@ impl GroupChange {
     }
 }
 
+fn changed_fields(before: &Group, after: &Group) -> impl Iterator<Item = &'static str> + use<> {
+    let fields = [
+        ("metadata.name", before.name != after.name),
+        ("models", before.models != after.models),
+        ("plan_group_id", before.plan != after.plan),
+        ("prices", before.prices != after.prices),
+        ("budgets", before.budgets != after.budgets),
+        ("enabled", before.paused != after.paused),
+        ("inherit_models", before.inherits_models != after.inherits_models),
+    ];
+    fields.into_iter().filter_map(|(name, has_changed)| has_changed.then_some(name))
+}
+
 async fn check_cascade(
     context: &RequestContext,
     caller: &Caller,
@@ -123,16 +137,22 @@ pub async fn update(context: RequestContext) -> ApiResult<GroupView> {
     let (caller, mut groups) = context.authenticate(Scope::Management, lineages).await?;
     let mut before = context.group(&caller, &groups).await?;
     let request = request?;
+    // An attempt that seems to conflict may have committed, so every attempt's changes count.
+    let mut changed = BTreeSet::new();
     let mut backoff = Backoff::default();
     loop {
         let after = request.apply(&before, &groups)?;
         check_cascade(&context, &caller, &before, &after).await?;
+        changed.extend(changed_fields(&before.group, &after.group));
 
         if context.store().update_group(&caller.workspace, &after.group).await?
             == CommitOutcome::Committed
         {
             let event = AuditEvent::of_group("group.update", &after.group.id);
-            context.audit(&caller, AuditEvent { enabled: request.enabled, ..event });
+            context.audit(
+                &caller,
+                AuditEvent { changed: Some(&changed), enabled: request.enabled, ..event },
+            );
             return Ok(Json(GroupView::of(&after)));
         }
         backoff.wait().await?;

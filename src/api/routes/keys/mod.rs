@@ -142,7 +142,8 @@ async fn revoke_key(
     caller: &Caller,
     ResolvedKey { key, .. }: ResolvedKey,
 ) -> ApiResult<KeyPrefix> {
-    match context.store().revoke_key(&caller.workspace, &key.prefix, context.now()).await? {
+    let Caller { workspace, credential, .. } = caller;
+    match context.store().revoke_key(workspace, &key.prefix, credential, context.now()).await? {
         TombstoneOutcome::NotLive => Err(ApiError::KeyNotFound),
         TombstoneOutcome::Tombstoned => {
             context.audit(caller, AuditEvent::of_key("key.revoke", &key));

@@ -1,5 +1,7 @@
 //! Renames a key, sets its expiry and restrictions, pauses or resumes it, and moves it.
 
+use std::collections::BTreeSet;
+
 use super::{create, lookup};
 use crate::api::auth::Caller;
 use crate::api::context::RequestContext;
@@ -76,6 +78,20 @@ impl KeyChange {
     }
 }
 
+fn changed_fields(old: &KeyRecord, new: &KeyRecord) -> impl Iterator<Item = &'static str> + use<> {
+    let fields = [
+        ("name", old.name != new.name),
+        ("expires_at", old.expires_at != new.expires_at),
+        ("enabled", old.paused != new.paused),
+        ("group_id", old.group_id != new.group_id),
+        ("allowed_models", old.restrictions.allowed_models != new.restrictions.allowed_models),
+        ("rate_limits", old.restrictions.rate_limits != new.restrictions.rate_limits),
+        ("usage_limits", old.restrictions.usage_limits != new.restrictions.usage_limits),
+        ("budgets", old.restrictions.budgets != new.restrictions.budgets),
+    ];
+    fields.into_iter().filter_map(|(name, has_changed)| has_changed.then_some(name))
+}
+
 async fn change_key(
     context: &RequestContext,
     caller: &Caller,
@@ -85,21 +101,24 @@ async fn change_key(
         return Err(ApiError::KeyNotFound);
     }
     let request = KeyChange::parse(context, &before.key)?;
-    let mut moved_from = None;
+    // An attempt that seems to conflict may have committed, so every attempt's changes count.
+    let (mut changed, mut moved_from) = (BTreeSet::new(), None);
     let mut backoff = Backoff::default();
     loop {
-        let previous_group = before.key.group_id.clone();
+        let previous = before.key.clone();
         let after = request.apply(context, caller, before).await?;
+        changed.extend(changed_fields(&previous, &after.key));
         let commit =
-            context.store().update_key(&caller.workspace, &after.key, &previous_group).await?;
-        if previous_group != after.key.group_id {
-            moved_from = Some(previous_group);
+            context.store().update_key(&caller.workspace, &after.key, &previous.group_id).await?;
+        if previous.group_id != after.key.group_id {
+            moved_from = Some(previous.group_id);
         }
         if commit == CommitOutcome::Committed {
             let event = AuditEvent::of_key("key.update", &after.key);
             context.audit(
                 caller,
                 AuditEvent {
+                    changed: Some(&changed),
                     enabled: request.enabled,
                     from_group_id: moved_from.as_ref(),
                     ..event

@@ -67,6 +67,8 @@ pub fn details(record: &FoundKey) -> Vec<String> {
         state => state.to_string(),
     };
     let mut rows = vec![("prefix", key.prefix.as_str().to_owned()), ("state", state)];
+    rows.extend(record.revoked_at.map(|time| ("revoked at", time.to_string())));
+    rows.extend(record.revoked_by.as_ref().map(|id| ("revoked by", format!("credential {id}"))));
     rows.extend(key.name.clone().map(|name| ("name", name)));
     rows.push(("group", format!("{} ({})", record.external_entity_id, record.group_id)));
     rows.extend([("created", key.created_at.to_string()), ("expires", expiry(key))]);

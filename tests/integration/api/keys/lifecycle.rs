@@ -77,3 +77,23 @@ async fn an_expiry_can_be_set_changed_and_cleared() {
     assert_eq!(set(json!({"name": null})).await, json!([null, null]));
     assert_eq!(app.verdict_code(&key(1)).await, "VALID");
 }
+
+#[tokio::test]
+async fn a_key_shows_when_and_by_whom_it_was_revoked_or_its_group_deleted() {
+    let app = TestApp::new().await;
+    let root = app.create_group(&[]).await;
+    let group = app.create_child(&root, &[]).await;
+    let keys = [app.mint(&group).await, app.mint(&group).await];
+    let revocation = async |key: &str| {
+        let found = app.get(&format!("api_keys?prefix={}", prefix(key))).await.ok();
+        fields(&found, ["revoked_at", "revoked_by"])
+    };
+    assert_eq!(revocation(&keys[0]).await, json!([null, null]));
+
+    app.revoke(&keys[0]).await.ok();
+    app.set_time(NOON + HOUR);
+    app.delete(&format!("groups/{root}")).await.ok();
+    let credential = app.management.split('_').nth(2).unwrap();
+    assert_eq!(revocation(&keys[0]).await, json!(["2030-01-01T12:00:00Z", credential]));
+    assert_eq!(revocation(&keys[1]).await, json!(["2030-01-01T13:00:00Z", credential]));
+}

@@ -53,6 +53,7 @@ async fn lookup_by_prefix_returns_the_highest_priority_state() {
     app.send(app.registration(&group, body.to_string())).await.ok();
     let mut expected = json!({
         "prefix": prefix(&key), "name": "n", "enabled": true, "state": "VALID",
+        "revoked_at": null, "revoked_by": null,
         "created_at": "2030-01-01T12:00:00Z", "expires_at": "2030-01-01T13:00:00Z",
         "group_id": group, "external_entity_id": "acct",
         "allowed_models": null, "rate_limits": [], "usage_limits": [], "budgets": [], "last_used_at": null,
@@ -67,6 +68,8 @@ async fn lookup_by_prefix_returns_the_highest_priority_state() {
     assert_eq!(app.patch(&path, json!({"enabled": false})).await.ok(), expected);
     app.revoke(&key).await.ok();
     expected["state"] = json!("REVOKED");
+    expected["revoked_at"] = json!("2030-01-01T13:00:00Z");
+    expected["revoked_by"] = json!(app.management.split('_').nth(2));
     assert_eq!(app.get(&path).await.ok(), expected);
     app.patch(&path, json!({"enabled": true})).await.error(404, "KEY_NOT_FOUND");
 
