@@ -5,6 +5,7 @@ use axum::response::{IntoResponse, Response};
 
 use super::metering::outbox::Backpressure;
 use super::overload::KeyRejection;
+use super::telemetry::log::Exceeded;
 use crate::client::ClientError;
 use crate::domain::limits::LimitType;
 use crate::wire::gateway::{self, ErrorDialect, RejectionCode, error_response};
@@ -169,6 +170,14 @@ impl ProxyError {
                 "The model server rejected the gateway's credentials. Your API key is not the cause",
             ),
         }
+    }
+
+    /// The limit or budget that rejected the call, for the log.
+    pub fn exceeded(&self) -> Option<Exceeded> {
+        let (Self::Denied(verdict) | Self::LargerThanLimit { verdict, .. }) = self else {
+            return None;
+        };
+        verdict.limit.clone().map(Exceeded::Limit).or(verdict.budget.clone().map(Exceeded::Budget))
     }
 
     /// Detail for the log. Clients never see it, since it may describe the operator's network.

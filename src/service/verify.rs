@@ -50,7 +50,7 @@ pub async fn verify(
         );
         match outcome.transpose()? {
             Some(Ok(())) => {}
-            Some(Err(rejection)) => return Ok(Verdict::rejected(holder, rejection)),
+            Some(Err(rejection)) => return Ok(Verdict::rejected(holder, key.mode, rejection)),
             None => return Ok(Verdict::new(holder, VerdictCode::ModelNotAllowed)),
         }
     }

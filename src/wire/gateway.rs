@@ -12,7 +12,8 @@ use utoipa::ToSchema;
 
 use super::json::Json;
 use super::verdict::{Grant, Holder, Verdict, VerdictCode, VerdictReason};
-use crate::domain::limits::{EffectiveLimit, LimitType};
+use crate::domain::id::GroupId;
+use crate::domain::limits::LimitType;
 use crate::domain::money::{BudgetUnit, EffectiveBudget};
 
 pub const CREDENTIAL_HEADER: &str = "x-keyward-credential";
@@ -114,12 +115,13 @@ pub fn rejection(verdict: &Verdict, dialect: ErrorDialect, advice: Option<&str>)
             "This model has no price for this kind of request, so an API key with a budget may not use it".to_owned(),
         ),
         VerdictCode::UsageExceeded if let Some(budget) = &verdict.budget => {
-            (StatusCode::PAYMENT_REQUIRED, describe_exhausted_budget(budget))
+            (StatusCode::PAYMENT_REQUIRED, describe_exhausted_budget(verdict, budget))
         }
-        VerdictCode::RateLimited if verdict.budget.is_some() => (
-            StatusCode::TOO_MANY_REQUESTS,
-            "The remaining budget is held by calls in progress. Retry shortly".to_owned(),
-        ),
+        VerdictCode::RateLimited if let Some(budget) = &verdict.budget => {
+            let whose = whose(verdict, budget.source_key.is_some(), budget.declared_by());
+            let message = format!("Calls in progress hold the rest of {whose} budget. Retry shortly");
+            (StatusCode::TOO_MANY_REQUESTS, message)
+        }
         VerdictCode::ModelNotAllowed => {
             (StatusCode::FORBIDDEN, "This API key may not use this model".to_owned())
         }
@@ -150,14 +152,26 @@ pub fn rejection(verdict: &Verdict, dialect: ErrorDialect, advice: Option<&str>)
     response
 }
 
+/// Whose usage the exceeded limit or budget counts.
+fn whose(verdict: &Verdict, is_keys_own: bool, declarer: &GroupId) -> &'static str {
+    // 0.3 does not send `pooled`.
+    let is_inherited = || verdict.holder.as_ref().is_some_and(|it| it.group_id != *declarer);
+    if is_keys_own {
+        "this API key's own"
+    } else if verdict.pooled.unwrap_or_else(is_inherited) {
+        "a parent account's"
+    } else {
+        "the account's"
+    }
+}
+
 /// It has no amounts, since the budget may be pooled with other customers.
-fn describe_exhausted_budget(
-    EffectiveBudget { budget, source_key, .. }: &EffectiveBudget,
-) -> String {
-    let whose = if source_key.is_some() { "this API key's own" } else { "the account's" };
-    match budget.unit {
-        BudgetUnit::Total if source_key.is_none() => {
-            "Insufficient credit: the remaining balance does not cover this call".to_owned()
+fn describe_exhausted_budget(verdict: &Verdict, effective: &EffectiveBudget) -> String {
+    let is_keys_own = effective.source_key.is_some();
+    let whose = whose(verdict, is_keys_own, effective.declared_by());
+    match effective.budget.unit {
+        BudgetUnit::Total if !is_keys_own => {
+            format!("Insufficient credit: {whose} balance does not cover this call")
         }
         BudgetUnit::Total => format!("Budget exceeded: {whose} budget does not cover this call"),
         BudgetUnit::Month => format!(
@@ -177,8 +191,9 @@ fn describe_limit(verdict: &Verdict) -> String {
     } else {
         "Usage limit exceeded"
     };
-    let Some(EffectiveLimit { limit, .. }) = &verdict.limit else { return summary.to_owned() };
-    format!("{summary}: {limit}")
+    let Some(effective) = &verdict.limit else { return summary.to_owned() };
+    let whose = whose(verdict, effective.source_key.is_some(), effective.declared_by());
+    format!("{summary}: {} ({whose} limit)", effective.limit)
 }
 
 /// Headers that identify the customer to the upstream service.

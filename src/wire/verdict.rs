@@ -8,7 +8,7 @@ use super::expose;
 use crate::domain::group::EffectiveModel;
 use crate::domain::id::GroupId;
 use crate::domain::key::{KeyState, ResolvedKey};
-use crate::domain::limits::{Allowance, EffectiveLimit, LimitExceeded};
+use crate::domain::limits::{Allowance, EffectiveLimit, LimitExceeded, Mode};
 use crate::domain::money::{Balance, BudgetExceeded, CallSize, EffectiveBudget};
 use crate::domain::prefix::Prefix;
 
@@ -71,6 +71,9 @@ pub struct Verdict {
     /// `RATE_LIMITED`: one that would, but for other open calls' holds.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub budget: Option<EffectiveBudget>,
+    /// With `limit` or `budget`. True if it is an ancestor's, which other groups share.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub pooled: Option<bool>,
     /// With some `MODEL_NOT_ALLOWED` verdicts.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reason: Option<VerdictReason>,
@@ -157,6 +160,7 @@ impl Verdict {
         grant: None,
         limit: None,
         budget: None,
+        pooled: None,
         reason: None,
         retry_after_seconds: None,
         retryable: None,
@@ -170,10 +174,23 @@ impl Verdict {
         Self { valid: code == VerdictCode::Valid, code, holder: Some(holder), ..Self::NOT_FOUND }
     }
 
-    pub fn rejected(holder: Holder, rejection: Rejection) -> Self {
+    /// `mode` is that of the holder's group.
+    pub fn rejected(holder: Holder, mode: Mode, rejection: Rejection) -> Self {
+        let source = match &rejection {
+            Rejection::Limit(LimitExceeded { limit, .. }) => {
+                Some((&limit.source_key, limit.declared_by()))
+            }
+            Rejection::Budget(BudgetExceeded { budget, .. }) => {
+                Some((&budget.source_key, budget.declared_by()))
+            }
+            Rejection::NoPrice => None,
+        };
+        let pooled =
+            source.map(|(key, group)| key.is_none() && mode.is_pooled(&holder.group_id, group));
         let exceeded = |holder, is_brief, retry_after_seconds, retryable| {
             let code = if is_brief { VerdictCode::RateLimited } else { VerdictCode::UsageExceeded };
             Self {
+                pooled,
                 retry_after_seconds: Some(retry_after_seconds),
                 retryable: Some(retryable),
                 ..Self::new(holder, code)

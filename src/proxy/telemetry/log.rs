@@ -8,6 +8,8 @@ use serde::Serialize;
 use super::log_queue::LogQueue;
 use super::metrics::METRICS;
 use crate::domain::id::GroupId;
+use crate::domain::limits::EffectiveLimit;
+use crate::domain::money::EffectiveBudget;
 use crate::domain::prefix::Prefix;
 use crate::domain::text::escape_control;
 use crate::domain::time::Timestamp;
@@ -31,6 +33,14 @@ pub struct CallIdentity {
     pub model: Option<String>,
 }
 
+/// What rejected a call, and who declares it.
+#[derive(Clone, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Exceeded {
+    Limit(EffectiveLimit),
+    Budget(EffectiveBudget),
+}
+
 #[derive(Serialize)]
 #[serde(tag = "event", rename_all = "snake_case")]
 pub enum LogEvent<'a> {
@@ -40,6 +50,8 @@ pub enum LogEvent<'a> {
         route: Option<&'a str>,
         status: u16,
         code: &'a str,
+        #[serde(flatten)]
+        exceeded: Option<&'a Exceeded>,
         #[serde(flatten)]
         tokens: &'a TokenUsage,
         duration_ms: u64,

@@ -95,3 +95,44 @@ async fn key_info_reveals_no_group_and_no_other_customers_usage() {
     run(&proxy, &format!("key revoke {}", prefix(&key)));
     assert_eq!(key_info(&proxy, &key).await.0, 401);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_rejection_tells_the_customer_whose_limit_or_budget_it_is_and_the_log_its_source() {
+    let proxy = ProxyFixture::start(1_000_000).await;
+    let id = |line: String| text(&run(&proxy, &line)["id"]);
+    let none_left = [("limit", "--limit requests/day=0"), ("budget", "--budget total=0")];
+    let mut calls = 0;
+    for (field, flag) in none_left {
+        let [pool, template] = ["cascading", "independent"].map(|mode| {
+            id(format!("group create {field}-{mode} --mode {mode} --model {MODEL} {flag}"))
+        });
+        let cases = [
+            (format!("--model {MODEL}"), flag, "this API key's own", None),
+            (
+                format!("--plan {field}-cascading --mode cascading"),
+                "",
+                "the account's",
+                Some(&pool),
+            ),
+            (format!("--parent {template} --inherit-models"), "", "the account's", Some(&template)),
+            (format!("--parent {pool} --inherit-models"), "", "a parent account's", Some(&pool)),
+        ];
+        for (group_flags, key_flag, whose, source) in cases {
+            let group = id(format!("group create acct{calls} {group_flags}"));
+            run(&proxy, &format!("price set {MODEL} --group {group} --per-request 1"));
+            let key = run(&proxy, format!("key create --group {group} {key_flag}").trim_end());
+            let request = http_client().post(format!("{}{CHAT}", proxy.url));
+            let request = request.bearer_auth(text(&key["api_key"]));
+            let response = request.body(stream_request().to_string()).send().await.unwrap();
+            let message = text(&error_of(response).await["message"]);
+            assert!(message.contains(whose), "{group_flags}: {message}");
+
+            calls += 1;
+            eventually("the call is logged", async || proxy.log().len() == calls).await;
+            let logged = proxy.log()[calls - 1][field].take();
+            assert_eq!(logged["source_group"], *source.unwrap_or(&group), "{logged}");
+            assert_eq!(logged["source_key"].is_string(), source.is_none(), "{logged}");
+            assert!(logged["threshold"] == 0 || logged["amount"] == "0", "{logged}");
+        }
+    }
+}

@@ -171,14 +171,14 @@ async fn error_for_a_call_larger_than_the_limit_gives_its_size_and_a_remedy() {
     };
     assert_eq!(
         message(proxy.post(CHAT, call(200)).await).await,
-        "Request is too large for the limit: 100 tokens per day. It needs 210 tokens: 10 for its \
+        "Request is too large for the limit: 100 tokens per day (the account's limit). It needs 210 tokens: 10 for its \
          prompt and 200 for its answer. Lower max_output_tokens to 90, or shorten the prompt"
     );
     let advised = proxy.post(CHAT, call(90)).await;
     assert_eq!(advised.status(), 200);
     assert_eq!(
         message(proxy.post(CHAT, call(90)).await).await,
-        "Usage limit exceeded: 100 tokens per day"
+        "Usage limit exceeded: 100 tokens per day (the account's limit)"
     );
 }
 
