@@ -10,7 +10,7 @@ use secrecy::SecretString;
 
 use super::encoding::decode;
 use super::usage_error::UsageError;
-use crate::domain::key::MIN_LENGTH;
+use crate::domain::prefix::PREFIX_LENGTH;
 use crate::domain::text::escape_control;
 
 pub const MIB: u64 = 1024 * 1024;
@@ -41,13 +41,18 @@ pub fn read(path: &Path, max_bytes: u64) -> Result<Vec<u8>> {
     read().with_context(|| format!("cannot read {}", display_path(path)))
 }
 
+/// An adopted key can be as short as a prefix.
+pub fn could_be_key(text: &str) -> bool {
+    text.len() >= PREFIX_LENGTH
+}
+
 /// Formats a path for a message, redacting it if it could be a secret pasted by mistake.
 pub fn display_path(path: &Path) -> String {
     let text = path.to_string_lossy();
     let has_extension = path.extension().is_some_and(|extension| extension.len() <= 5);
     match text.as_ref() {
         "-" => "stdin".to_owned(),
-        text if text.len() < MIN_LENGTH || has_extension || path.exists() => text.to_owned(),
+        text if !could_be_key(text) || has_extension || path.exists() => text.to_owned(),
         _ => "the file (name redacted because it could be a secret)".to_owned(),
     }
 }

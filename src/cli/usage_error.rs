@@ -1,9 +1,9 @@
 //! Usage errors: invalid arguments or missing settings, which exit with code 2.
 
-use clap::error::{ContextKind, ContextValue};
+use clap::error::{ContextKind, ContextValue, ErrorKind};
 
+use super::input::could_be_key;
 use super::output::Output;
-use crate::domain::key::MIN_LENGTH;
 
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
@@ -21,9 +21,14 @@ pub fn exit(error: clap::Error) -> ! {
 
 /// clap echoes an invalid argument, so redact any that is long enough to be a pasted key.
 fn redact_secrets(mut error: clap::Error) -> clap::Error {
-    use ContextKind::{InvalidArg, InvalidSubcommand, InvalidValue, Suggested};
-    for kind in [InvalidArg, InvalidSubcommand, InvalidValue] {
-        if matches!(error.get(kind), Some(ContextValue::String(text)) if text.len() >= MIN_LENGTH) {
+    use ContextKind::{InvalidArg, InvalidSubcommand, InvalidValue, Suggested, SuggestedArg};
+    // `InvalidArg` is the user's text only if it is unknown, and a near miss of a flag is no key.
+    let is_unknown =
+        error.kind() == ErrorKind::UnknownArgument && error.get(SuggestedArg).is_none();
+    for kind in
+        [InvalidSubcommand, InvalidValue].into_iter().chain(is_unknown.then_some(InvalidArg))
+    {
+        if matches!(error.get(kind), Some(ContextValue::String(text)) if could_be_key(text)) {
             let redacted = "(redacted: pass secrets in a file, on stdin or in the environment)";
             error.insert(kind, ContextValue::String(redacted.to_owned()));
             error.remove(Suggested);

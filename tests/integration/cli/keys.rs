@@ -91,3 +91,21 @@ async fn full_key_selects_every_matching_record() {
     let again = dev.shell.run_with_stdin("key revoke --json", key(1)).fails(1, "already revoked");
     assert_eq!(again.json()["code"], "KEY_NOT_FOUND");
 }
+
+#[test]
+fn the_advice_for_a_masked_or_truncated_adopted_key_finds_it() {
+    let dev = DevServer::start();
+    let key = "sk-Jq4nW8xT2bVd6cLma7PA";
+    dev.shell.write("keys.csv", format!("key,name\n{key},nightly\n"));
+    dev.shell.run("import keys.csv --customer sample --adopt").exits(0);
+    for (command, code) in [("show sk-...a7PA", 2), ("show PREFIX", 1), ("status PREFIX", 1)] {
+        let line = format!("key {}", command.replace("PREFIX", &prefix(key)));
+        dev.shell.run(&line).fails(code, "full key on stdin").fails(code, "key list --customer");
+    }
+    let listed = dev.shell.run("key list --customer sample --json").ok();
+    assert_eq!(listed[0]["name"], "nightly");
+    assert_eq!(
+        dev.shell.run_with_stdin("key show --json", key).ok()["prefix"],
+        listed[0]["prefix"]
+    );
+}

@@ -149,10 +149,22 @@ fn usage_errors_exit_with_2_and_never_echo_a_key() {
         "register --group KEY",
         "key revoke KEY",
         "key verify --KEY",
+        "key verify KEY",
+        "key show KEY",
+        "key update KEY --pause",
+        "key list KEY",
+        "key KEY",
     ] {
-        shell.run(&line.replace("KEY", &key)).exits(2).never_prints(&key);
+        // Adopted keys can be shorter than registered ones.
+        for key in [&key[..17], &key[..31], &key] {
+            shell.run(&line.replace("KEY", key)).exits(2).never_prints(key);
+        }
     }
-    shell.run(&format!("import {key} --dry-run")).fails(1, "cannot read").never_prints(&key);
+    for key in [&key[..16], &key] {
+        shell.run(&format!("import {key} --dry-run")).fails(1, "cannot read").never_prints(key);
+    }
+    shell.run("group update --no-inherit-model").fails(2, "'--no-inherit-model'");
+    shell.run("proxy --max-concurrent-per-group x").fails(2, "--max-concurrent-per-group <N>");
     assert!(shell.run("key create --json").fails(2, "--group").json()["error"].is_string());
     shell.run("workspace list").fails(2, "set KEYWARD_TABLE");
     assert!(

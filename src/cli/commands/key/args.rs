@@ -18,6 +18,17 @@ use crate::wire::status::KeyStatus;
 const NO_SUCH_KEY: &str = "this workspace has no such key. Stdin must contain the full key and \
                            nothing else: pass a prefix as an argument instead";
 
+const FINDING_A_PREFIX: &str = "An imported key's prefix may not be its first characters: pass the \
+                                full key on stdin, or find the prefix by the key's name in \
+                                `keyward key list --customer EXTERNAL_ID`";
+
+fn explain_unknown_prefix(error: ClientError) -> ClientError {
+    if error.code() != Some(Code::KeyNotFound) {
+        return error;
+    }
+    ClientError::local(Code::KeyNotFound, &format!("No such key. {FINDING_A_PREFIX}"))
+}
+
 fn features(restricts: bool, budgets: &[Budget]) -> impl Iterator<Item = (Feature, &'static str)> {
     let restrictions =
         restricts.then_some((Feature::KeyRestrictions, "a key's --model and --limit"));
@@ -33,11 +44,11 @@ pub struct KeySelector {
     prefix: Option<String>,
 }
 
-fn parse_prefix(text: &str) -> Result<String, &'static str> {
+fn parse_prefix(text: &str) -> Result<String, String> {
     if text == "-" || Prefix::parse(text).is_some() {
         Ok(text.to_owned())
     } else {
-        Err("a prefix is exactly the first 16 characters of a key. Pass a full key on stdin")
+        Err(format!("expected a 16-character prefix. {FINDING_A_PREFIX}"))
     }
 }
 
@@ -60,14 +71,17 @@ impl KeySelector {
         };
         let mut records = Vec::new();
         for prefix in &prefixes {
-            records.push(client.find_key(prefix).await?);
+            records.push(client.find_key(prefix).await.map_err(explain_unknown_prefix)?);
         }
         Ok(records)
     }
 
     pub async fn status(self, client: &Client) -> Result<KeyStatus> {
         if let Some(prefix) = self.prefix.as_deref().and_then(Prefix::parse) {
-            return Ok(client.key_status_by_prefix(&prefix).await?);
+            return Ok(client
+                .key_status_by_prefix(&prefix)
+                .await
+                .map_err(explain_unknown_prefix)?);
         }
         match client.key_status(input::key_from_stdin()?).await {
             Err(error) if error.code() == Some(Code::KeyNotFound) => bail!(NO_SUCH_KEY),
