@@ -23,6 +23,10 @@ impl ExternalId {
         }
     }
 
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
     /// Looks up the live group that has this external id.
     pub async fn resolve(&self, client: &Client) -> Result<GroupId> {
         let group = client.find_group(&self.0).await?;

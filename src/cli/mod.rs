@@ -22,8 +22,8 @@ use serde_json::json;
 use tokio::runtime::{Builder, Runtime};
 
 use self::commands::{
-    budget, check, credential, credit, dev, events, group, import, invoke, key, keygen, price,
-    proxy, register, sign, table, usage, workspace,
+    budget, check, credential, credit, dev, erase, events, group, import, invoke, key, keygen,
+    price, proxy, register, sign, table, usage, workspace,
 };
 use self::output::{AlreadyLogged, Output};
 use self::usage_error::UsageError;
@@ -34,7 +34,7 @@ Environment:
   KEYWARD_API_KEY         Workspace credential, for the same commands
   KEYWARD_PRIVATE_KEY     Path to the private key's PEM file, for sign, register, import and check
   KEYWARD_WEBHOOK_SECRET  Webhook signing secret, for events --post
-  KEYWARD_TABLE           DynamoDB table name, for table, workspace and credential
+  KEYWARD_TABLE           DynamoDB table name, for table, workspace, credential and erase
 
 Examples:
   keyward dev
@@ -83,6 +83,7 @@ enum Command {
     Workspace(workspace::Command),
     #[command(subcommand)]
     Credential(credential::Command),
+    Erase(erase::Args),
     Invoke(invoke::Args),
     /// Print a shell completion script
     #[command(after_help = "Example:\n  source <(keyward completions bash)")]
@@ -139,6 +140,7 @@ async fn run(command: Command, out: &Output) -> Result<()> {
         Command::Table(command) => table::run(command, out).await,
         Command::Workspace(command) => workspace::run(command, out).await,
         Command::Credential(command) => credential::run(command, out).await,
+        Command::Erase(args) => erase::run(args, out).await,
         Command::Invoke(args) => invoke::run(&args, out).await,
         Command::Completions { shell } => {
             let mut script = Vec::new();

@@ -9,6 +9,8 @@
 mod budgets;
 mod cache;
 mod dynamo;
+#[cfg(feature = "cli")]
+mod erase;
 mod groups;
 mod handle;
 mod idempotency;

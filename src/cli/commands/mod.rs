@@ -5,6 +5,7 @@ pub mod check;
 pub mod credential;
 pub mod credit;
 pub mod dev;
+pub mod erase;
 pub mod events;
 pub mod group;
 pub mod import;

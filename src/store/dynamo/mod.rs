@@ -7,6 +7,8 @@ pub mod outcome;
 mod query;
 mod read;
 #[cfg(feature = "cli")]
+pub mod scan;
+#[cfg(feature = "cli")]
 pub mod schema;
 mod send;
 pub mod table;

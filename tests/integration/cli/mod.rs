@@ -1,6 +1,7 @@
 //! Tests of the CLI binary, mostly against `keyward dev`.
 
 mod aws_credentials;
+mod erase;
 mod external_ids;
 mod groups;
 mod helpers;

@@ -73,7 +73,7 @@ pub enum Fault {
     Throttle,
     /// A transaction has locked the item. Reads are not affected.
     Conflict,
-    /// A batch read returns only its first key, and a query only its first item.
+    /// A batch read returns only its first key, and a query or scan only its first item.
     Partial,
     /// The operation is applied after this delay, even if the client has timed out.
     Stall(Duration),
@@ -325,7 +325,7 @@ impl ProxyState {
 
     async fn forward_partial(&self, mut op: DynamoOp) -> (StatusCode, Value) {
         let mut unprocessed = op.body["RequestItems"].clone();
-        if op.name == "Query" {
+        if op.name == "Query" || op.name == "Scan" {
             op.body["Limit"] = json!(1);
         } else if op.name == "BatchGetItem" {
             let keys = op.body["RequestItems"][TABLE]["Keys"].as_array_mut().unwrap();
