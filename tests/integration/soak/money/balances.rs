@@ -83,7 +83,8 @@ impl Balances {
 
     pub fn check_sums(&self, oracle: &mut Oracle) {
         let now = timestamp(self.time);
-        for (BudgetInForce { account, unit, amount, .. }, shown) in self.identify(oracle) {
+        for (BudgetInForce { account, unit, amount, follower, .. }, shown) in self.identify(oracle)
+        {
             let [spent, credits] =
                 [&oracle.spent, &oracle.credited].map(|sums| sums.get(account, unit, &now));
             let figure = |name| nanos(&shown[name]);
@@ -94,6 +95,9 @@ impl Balances {
                 oracle.record_outcome(format!("audit of spend per {unit}"));
                 let owner = oracle.hierarchy.0[account].kind();
                 oracle.record_outcome(format!("audit of spend by {owner}"));
+                if follower.is_some() {
+                    oracle.record_outcome("audit of spend under a plan");
+                }
             }
         }
     }

@@ -1,4 +1,4 @@
-//! A worker's changes to prices, budgets and keys' groups, made while calls are open.
+//! A worker's changes to prices, budgets, plans and keys' groups, made while calls are open.
 
 use rand::RngExt;
 
@@ -38,6 +38,16 @@ impl Worker {
     pub async fn set_budgets(&self, node: usize, budgets: Budgets) {
         let body = json!({"budgets": budgets_as_json(&budgets)});
         self.change(node, "budgets", body, budgets, |node| &mut node.budgets).await;
+    }
+
+    /// Plans are ordinary groups, so their prices and budgets keep changing too.
+    pub async fn change_plan(&mut self, group: usize) {
+        let groups = self.oracle().hierarchy.select(|node| node.key.is_none());
+        let plan =
+            Some(self.pick(&groups)).filter(|&it| it != group && self.rng.random_ratio(2, 3));
+        let body =
+            json!({"plan_group_id": plan.map(|it| self.oracle().hierarchy.0[it].id.clone())});
+        self.change(group, "plan", body, plan, |node| &mut node.plan).await;
     }
 
     pub async fn move_key(&mut self, key: usize) {

@@ -34,6 +34,8 @@ pub struct Node {
     is_cascading: bool,
     /// Only a key's changes.
     pub parent: TrackedValue<Option<usize>>,
+    /// Any other group, of either tree. A key has none.
+    pub plan: TrackedValue<Option<usize>>,
     pub price: TrackedValue<Option<Price>>,
     pub budgets: TrackedValue<Budgets>,
     pub is_changing: bool,
@@ -44,6 +46,8 @@ pub struct Node {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct BudgetInForce {
     pub source: usize,
+    /// If `source` is a plan, the group that follows it.
+    pub follower: Option<usize>,
     pub unit: &'static str,
     pub amount: Nanos,
     /// The node that counts its spend.
@@ -116,6 +120,7 @@ impl Hierarchy {
                     root,
                     is_cascading,
                     parent: TrackedValue::new(parent),
+                    plan: TrackedValue::new(None),
                     price: TrackedValue::new(price),
                     budgets: TrackedValue::new(budgets),
                     is_changing: false,
@@ -142,13 +147,26 @@ impl Hierarchy {
         std::iter::successors(Some(node), parent).collect()
     }
 
+    /// The nodes of `lineage`, and their plans.
+    pub fn with_plans(&self, lineage: &[usize]) -> Vec<usize> {
+        let plans = lineage.iter().flat_map(|&node| self.0[node].plan.possible(Tick::MAX));
+        lineage.iter().chain(plans.flatten()).copied().collect()
+    }
+
     /// The prices that a request that began at `start` may have found nearest in `lineage`.
     pub fn possible_prices(&self, lineage: &[usize], start: Tick) -> Vec<Option<Price>> {
+        let price_of = |node: &Option<usize>| match node {
+            Some(node) => self.0[*node].price.possible(start).copied().collect(),
+            None => vec![None],
+        };
         let mut prices = vec![None];
         for &node in lineage {
-            if prices.contains(&None) {
-                prices.retain(Option::is_some);
-                prices.extend(self.0[node].price.possible(start));
+            let from_plan = self.0[node].plan.possible(start).flat_map(price_of).collect();
+            for candidates in [price_of(&Some(node)), from_plan] {
+                if prices.contains(&None) {
+                    prices.retain(Option::is_some);
+                    prices.extend(candidates);
+                }
             }
         }
         prices
@@ -158,21 +176,30 @@ impl Hierarchy {
     pub fn possible_budgets(&self, lineage: &[usize], start: Tick) -> Vec<Vec<BudgetInForce>> {
         let group = *lineage.iter().find(|&&node| self.0[node].key.is_none()).unwrap();
         let mut sets = vec![Vec::new()];
-        for &source in lineage {
-            let node = &self.0[source];
-            let account = if node.key.is_some() || node.is_cascading { source } else { group };
-            let add = |nearer: &Vec<BudgetInForce>, own: &Budgets| {
-                let mut set = nearer.clone();
-                for (&unit, &amount) in own {
-                    if !nearer.iter().any(|other| (other.account, other.unit) == (account, unit)) {
-                        set.push(BudgetInForce { source, unit, amount, account });
+        for &member in lineage {
+            let node = &self.0[member];
+            let account = if node.key.is_some() || node.is_cascading { member } else { group };
+            let add = |nearer: &Vec<BudgetInForce>, source: usize| {
+                let follower = (source != member).then_some(member);
+                Vec::from_iter(self.0[source].budgets.possible(start).map(|own| {
+                    let mut set = nearer.clone();
+                    for (&unit, &amount) in own {
+                        if !nearer.iter().any(|it| (it.account, it.unit) == (account, unit)) {
+                            set.push(BudgetInForce { source, follower, unit, amount, account });
+                        }
                     }
-                }
-                set.sort();
-                set
+                    set.sort();
+                    set
+                }))
             };
-            let extend = |nearer| node.budgets.possible(start).map(move |own| add(nearer, own));
-            sets = sets.iter().flat_map(extend).collect();
+            let add_plan = |set: Vec<BudgetInForce>| {
+                let with =
+                    |plan: &Option<usize>| plan.map_or(vec![set.clone()], |it| add(&set, it));
+                Vec::from_iter(node.plan.possible(start).flat_map(with))
+            };
+            sets = sets.iter().flat_map(|nearer| add(nearer, member)).flat_map(add_plan).collect();
+            sets.sort();
+            sets.dedup();
         }
         sets
     }
@@ -182,6 +209,7 @@ impl Hierarchy {
         let source = shown.get("source_key").unwrap_or(&shown["source_group"]);
         (self.find(source), nanos(&shown["amount"])) == (budget.source, budget.amount)
             && shown["unit"] == budget.unit
+            && shown.get("follower_group").map(|id| self.find(id)) == budget.follower
     }
 
     /// Asserts that a response lists one of the possible sets of budgets, and returns that set in

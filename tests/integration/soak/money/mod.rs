@@ -1,5 +1,5 @@
-//! The soak test of prices, budgets and credits. It has its own groups and keys, since a call that a
-//! budget rejects would never reach the limits that the main test checks.
+//! The soak test of prices, budgets, plans and credits. It has its own groups and keys, since a call
+//! that a budget rejects would never reach the limits that the main test checks.
 //!
 //! Clients work in rounds, under faults. After each round the faults stop, and an audit compares every
 //! event and budget with an oracle, to the last digit.
@@ -41,6 +41,7 @@ const REQUIRED_OUTCOMES: &[&str] = &[
     "verify rejected as held",
     "change of price",
     "change of budgets",
+    "change of plan",
     "report by key 200",
     "report by prefix 200",
     "report by key sent twice at once",
@@ -76,6 +77,7 @@ const RARE_OUTCOMES: &[&str] = &[
     "credit retried after a 503",
     "credit with a used id 409",
     "audit of exact holds",
+    "audit of spend under a plan",
 ];
 
 async fn run_round(round: Round, workers: Vec<Worker>) -> Vec<Worker> {

@@ -33,7 +33,8 @@ impl Worker {
         let (key, group) = (self.pick(&keys), self.pick(&groups));
         let node = self.pick(&[key, group]);
         match self.rng.random_range(0..100) {
-            0..9 => self.change_price(group).await,
+            0..3 => self.change_plan(group).await,
+            3..9 => self.change_price(group).await,
             9..14 => self.change_budgets(node).await,
             14..16 => self.move_key(key).await,
             16..20 => self.credit_any_budget(node).await,
@@ -64,19 +65,21 @@ impl Worker {
         responses
     }
 
-    /// Keeps the key's price, budgets and group from changing, and returns its lineage. A request
+    /// Keeps the key's price, budgets, plans and group from changing, and returns its lineage. A request
     /// needs that if its response does not say which budgets it charged. `None` during a change.
     pub fn pin(&self, key: usize) -> Option<Vec<usize>> {
         let hierarchy = &mut self.oracle().hierarchy;
         let lineage = hierarchy.lineage(key);
-        if lineage.iter().any(|&node| hierarchy.0[node].is_changing) {
+        let nodes = hierarchy.with_plans(&lineage);
+        if nodes.iter().any(|&node| hierarchy.0[node].is_changing) {
             return None;
         }
-        lineage.iter().for_each(|&node| hierarchy.0[node].pins += 1);
+        nodes.iter().for_each(|&node| hierarchy.0[node].pins += 1);
         Some(lineage)
     }
 
     pub fn unpin(&self, lineage: &[usize]) {
-        lineage.iter().for_each(|&node| self.oracle().hierarchy.0[node].pins -= 1);
+        let hierarchy = &mut self.oracle().hierarchy;
+        hierarchy.with_plans(lineage).iter().for_each(|&node| hierarchy.0[node].pins -= 1);
     }
 }
