@@ -425,8 +425,11 @@ async fn an_item_uses_a_newer_format_only_while_it_has_a_newer_restriction() {
 
 /// The table has a cascading `org` with a price and a monthly budget, its child `team` with a credit
 /// of 5, and a key with a daily budget. One call has cost 0.21, and another holds 0.535.
+///
+/// Key 2 has made one of its three daily calls. Its group left a plan that limited `lab/trial` for
+/// one that is now deleted. Key 3 was revoked by a named credential.
 #[tokio::test]
-async fn a_format_4_table_keeps_its_balances_and_settles_its_open_call() {
+async fn a_format_4_table_keeps_its_balances_and_plans_and_settles_its_open_call() {
     let saved: Value = serde_json::from_str(&fixture("format-4.json")).unwrap();
     let app = load_table("format-4.jsonl", &text(&saved["credential"])).await;
     app.set_time(saved["time"].as_i64().unwrap());
@@ -437,6 +440,10 @@ async fn a_format_4_table_keeps_its_balances_and_settles_its_open_call() {
         assert_eq!(&app.get(path).await.ok(), expected, "{path}");
     }
     assert_eq!(app.balance(&team).await, json!(["0.21", "0.535", "4.79"]));
+
+    assert_eq!(app.count_admitted(&key(2), 3).await, 2);
+    let lost = app.verify(json!({"key": key(2), "model": "lab/trial"})).await.ok();
+    assert_eq!(fields(&lost, ["code", "reason"]), json!(["MODEL_NOT_ALLOWED", null]));
 
     let open = json!({"prefix": prefix(&key(1)), "reservation": saved["open_reservation"]});
     app.finish_call(&open, 100, 100).await.ok();
