@@ -3,8 +3,10 @@
 import hashlib
 import json
 import os
+import pty
 import re
 import subprocess
+from decimal import Decimal
 
 import pytest
 
@@ -59,6 +61,27 @@ def test_the_cli_tour(dev):
     assert "└── team" in output and "25%" in output and "Revoked" in output
 
 
+@pytest.mark.parametrize(
+    ("flags", "answer", "asks", "slugs"),
+    [
+        (["--model", "a"], "\n", True, ["a", "b"]),
+        (["--model", "a"], "y\n", True, ["a"]),
+        (["--model", "a", "--yes"], "\n", False, ["a"]),
+        (["--model", "b", "--model", "a"], "\n", False, ["b", "a"]),
+    ],
+)
+def test_replacing_models_asks_on_a_terminal_before_removing_any(dev, flags, answer, asks, slugs):
+    group = dev.keyward("group", "create", "acct", "--model", "a", "--model", "b")["id"]
+    keyboard, terminal = pty.openpty()
+    with open(keyboard, "w") as typed, open(terminal) as stdin:
+        print(answer, end="", file=typed, flush=True)
+        command = [CLI, "group", "update", group, *flags]
+        done = subprocess.run(command, stdin=stdin, capture_output=True, text=True, timeout=60)
+    assert ("removes the model b" in done.stderr) == asks
+    assert done.returncode == (asks and answer == "\n")
+    assert [model["slug"] for model in dev.keyward("group", "show", group)["models"]] == slugs
+
+
 def test_the_expiry_recipe(dev):
     prefix = dev.http.post(f"groups/{dev.group}/api_keys").json()["prefix"]
     output = dev.shell(SOURCE + code_block("docs/reference/api.md", "PATCH"), PREFIX=prefix)
@@ -81,18 +104,18 @@ def test_the_reservation_recipe(dev):
     assert usage["lab/model"][0]["current_usage"] == 120
 
 
-def test_the_budgets_guide(dev, monkeypatch):
+def run_guide(page, dev, monkeypatch, upstream):
     """Runs every `sh` block in one shell. A `text` block is the output of the block before it."""
     for name in ["KEYWARD_URL", "KEYWARD_API_KEY", "KEYWARD_PRIVATE_KEY"]:
         monkeypatch.delenv(name)
-    guide = (ROOT / "docs/guides/budgets.md").read_text()
+    guide = (ROOT / page).read_text()
     blocks = re.findall(r"```sh\n(.*?)```\n(?:\n```text\n(.*?)```)?", guide, re.S)
     assert sum(1 + bool(shown) for _, shown in blocks) == guide.count("```") / 2
 
     address = f"127.0.0.1:{free_port()}"
     script = "printf '\\0'\n".join(commands for commands, _ in blocks)
     script = script.replace("127.0.0.1:8788", address)
-    script = script.replace("127.0.0.1:8000", f"127.0.0.1:{free_port()} --listen {address}")
+    script = script.replace("http://127.0.0.1:8000", f"{upstream} --listen {address}")
     avoid_midnight()
     # A failure could otherwise leave the proxy running.
     outputs = dev.shell("trap 'jobs -p | xargs -r kill || true; wait' EXIT\n" + script)
@@ -102,6 +125,38 @@ def test_the_budgets_guide(dev, monkeypatch):
 
     for (commands, shown), output in zip(blocks, outputs.split("\0"), strict=True):
         assert not shown or without_dates(output) == without_dates(shown), commands
+
+
+def test_the_customers_guide(dev, monkeypatch, llama):
+    run_guide("docs/guides/customers.md", dev, monkeypatch, llama)
+
+    def read_lines(name):
+        return [json.loads(line) for line in (dev.folder / name).read_text().splitlines()]
+
+    def cost(calls):
+        millis = sum(call["prompt_tokens"] + 2 * call["completion_tokens"] for call in calls)
+        return Decimal(millis) / 1000
+
+    imported, *trial = read_lines("served.jsonl")
+    assert len(trial) >= 2 and cost(trial[:-1]) > Decimal("0.05")
+    invoice = {line["external_entity_id"]: line for line in dev.keyward("usage")["items"]}
+    assert invoice.keys() == {"team-1", "acct_7"}
+    for customer, calls in [("team-1", [imported]), ("acct_7", trial)]:
+        line = invoice[customer]
+        assert (line["requests"], Decimal(line["cost"])) == (len(calls), cost(calls))
+        assert line["total_tokens"] == sum(call["total_tokens"] for call in calls)
+
+    budgets = {each["external_entity_id"]: each for each in dev.keyward("budget", "list")}
+    assert Decimal(budgets["team-1"]["remaining"]) == Decimal("87.5") - cost([imported])
+    refusals = [line for line in read_lines("proxy.log") if line.get("status") == 402]
+    assert refusals[-1]["budget"]["source_group"] == budgets["trial"]["group_id"]
+    scan = 'aws dynamodb scan --table-name "$KEYWARD_TABLE"'
+    table = dev.shell(SOURCE + scan)
+    assert "Research" in table and "example.com" not in table and "Example Ltd" not in table
+
+
+def test_the_budgets_guide(dev, monkeypatch):
+    run_guide("docs/guides/budgets.md", dev, monkeypatch, f"http://127.0.0.1:{free_port()}")
 
     budgets = {each["unit"]: each for each in dev.keyward("budget", "list")}
     [line] = dev.keyward("usage")["items"]
