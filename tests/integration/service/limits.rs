@@ -96,6 +96,7 @@ async fn children_share_a_cascading_parents_limit_but_not_an_independent_parents
         let rejection = json!({
             "valid": false, "code": "RATE_LIMITED", "limit": exceeded, "retry_after_seconds": 60, "retryable": true,
             "prefix": prefix(&second), "group_id": child, "external_entity_id": customer,
+            "pooled": exceeded["source_group"] == parent,
         });
         assert_eq!(app.verify_call(&second, 0).await, rejection);
     }
