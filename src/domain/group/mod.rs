@@ -128,24 +128,30 @@ impl Group {
     pub fn replace_models(&mut self, models: Vec<Model>) {
         self.dropped.insert_all(self.models.iter().filter(|model| model.has_limits()));
         self.dropped.remove_all(&models);
-        // A client that edits one model sends the others unchanged, which must not free them.
-        let is_deliberate =
-            |model: &&Model| model.has_limits() || self.model(&model.slug).is_none();
-        let relisted: Vec<&Model> = models.iter().filter(is_deliberate).collect();
+        // Only listing a slug anew without limits, or clearing its limits, frees it. A client that
+        // edits one model sends the others unchanged.
+        let is_freed =
+            |new: &&Model| !new.has_limits() && self.model(&new.slug).is_none_or(Model::has_limits);
+        let relisted: Vec<&Model> = models.iter().filter(is_freed).collect();
         self.dropped_by_plan.remove_all(relisted);
         self.models = models;
     }
 
-    /// Records each slug that `old` limits or has dropped, unless `new` lists it or the group limits
-    /// it itself.
+    /// Records each slug that `old` limits or has dropped, unless `new` lists it.
     pub fn replace_plan(&mut self, old: Option<&Self>, new: Option<&Self>) {
         if let Some(old) = old {
             self.dropped_by_plan.0.extend(old.dropped.0.iter().cloned());
             self.dropped_by_plan.insert_all(old.models.iter().filter(|model| model.has_limits()));
         }
         self.dropped_by_plan.remove_all(new.into_iter().flat_map(|new| &new.models));
-        self.dropped_by_plan.remove_all(self.models.iter().filter(|model| model.has_limits()));
         self.plan = new.map(|new| new.id.clone());
+    }
+
+    /// Whether a release that knows no plans would misread it.
+    pub fn depends_on_plans(&self) -> bool {
+        let mut unlimited = self.dropped_by_plan.clone();
+        unlimited.remove_all(self.models.iter().filter(|model| model.has_limits()));
+        self.plan.is_some() || !unlimited.is_empty()
     }
 
     pub fn model(&self, slug: &str) -> Option<&Model> {

@@ -48,7 +48,7 @@ fn corrupt_json(error: serde_json::Error) -> StoreError {
 pub fn encode(workspace: &Id, group: &Group) -> Result<Item, StoreError> {
     let mut limits = group.models.iter().flat_map(Model::limits);
     let has_money = !(group.prices.is_empty() && group.budgets.is_empty());
-    let format = if has_money || group.plan.is_some() || !group.dropped_by_plan.is_empty() {
+    let format = if has_money || group.depends_on_plans() {
         Format::V4
     } else if limits.any(|limit| limit.unit == Unit::Month) {
         Format::V3

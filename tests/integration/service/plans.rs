@@ -167,6 +167,23 @@ async fn a_limited_model_that_is_lost_with_a_plan_does_not_become_unlimited() {
 }
 
 #[tokio::test]
+async fn removing_an_override_after_leaving_its_plan_does_not_free_an_inherited_model() {
+    let app = TestApp::new().await;
+    let daily = |threshold| [limit("REQUEST", "DAY", threshold)];
+    let (catalogue, plan) = (app.create_group(&[]).await, app.create_group(&daily(50)).await);
+    let group = app.create_child(&catalogue, &daily(9)).await;
+    let key = app.mint(&group).await;
+    app.update_group(&group, json!({"inherit_models": true, "plan_group_id": plan})).await;
+    set_plan(&app, &group, None).await;
+    for _ in 0..2 {
+        app.set_limits(&group, &daily(9)).await.ok();
+        assert_eq!(app.verify_call(&key, 0).await["code"], "VALID");
+        app.update_group(&group, json!({"models": []})).await;
+        assert_eq!(app.verify_call(&key, 0).await["code"], "MODEL_NOT_ALLOWED");
+    }
+}
+
+#[tokio::test]
 async fn a_plan_must_be_another_live_group_of_the_workspace() {
     let app = TestApp::new().await;
     let group = app.create_group(&[]).await;
@@ -248,6 +265,6 @@ async fn a_group_is_format_4_while_it_has_a_plan_or_has_lost_a_limited_model_wit
     assert_eq!(formats().await, ["1", "4"]);
     set_plan(&app, &group, None).await;
     assert_eq!(formats().await, ["1", "4"]);
-    app.set_limits(&group, &[]).await.ok();
+    app.set_limits(&group, &[limit("REQUEST", "DAY", 0)]).await.ok();
     assert_eq!(formats().await, ["1", "1"]);
 }
