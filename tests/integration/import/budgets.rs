@@ -8,7 +8,7 @@ use crate::support::*;
 fn budgets_arrive_with_their_spend() {
     let migration = Migration::start();
     let team = "team_id=t team_max_budget=100 team_spend=40.5 team_budget_duration=1mo";
-    let cases: [(&str, &str, &[&str]); 11] = [
+    let cases: [(&str, &str, &[&str]); 12] = [
         ("max_budget=10 spend=0.30000000000000004", "VALID", &["TOTAL 9.7 of 10"]),
         ("max_budget=10 spend=10.25", "USAGE_EXCEEDED", &["TOTAL -0.25 of 10"]),
         ("max_budget=1 spend=1e-05 budget_duration=24h", "VALID", &["DAY 0.99999 of 1"]),
@@ -23,6 +23,7 @@ fn budgets_arrive_with_their_spend() {
             &["DAY 5 of 5"],
         ),
         ("max_budget=5 spend=5 budget_duration=7d", "DISABLED", &[]),
+        ("tier_max_budget=4 tier_budget_duration=30d spend=1", "VALID", &["MONTH 3 of 4"]),
         ("budget_id=b tier_max_budget=3 tier_budget_duration=1d spend=1", "VALID", &["DAY 2 of 3"]),
         (&format!("{team} max_budget=2 spend=1"), "VALID", &["TOTAL 1 of 2", "MONTH 59.5 of 100"]),
         (&format!("{team} spend=7 user_id=u user_max_budget=1"), "VALID", &["MONTH 59.5 of 100"]),
@@ -31,8 +32,8 @@ fn budgets_arrive_with_their_spend() {
     ];
     let rows = Vec::from_iter(cases.iter().map(|(cells, ..)| *cells).enumerate());
     let dry = migration.import(&format!("{ALL_FLAGS} --dry-run"), &rows);
-    let dry = dry.fails(0, "keys under a budget: 9").json();
-    for (flags, expected) in [("", [11, 0, 0, 0]), ("", [0, 11, 0, 0]), ("--sync", [0, 11, 0, 0])] {
+    let dry = dry.fails(0, "keys under a budget: 10").json();
+    for (flags, expected) in [("", [12, 0, 0, 0]), ("", [0, 12, 0, 0]), ("--sync", [0, 12, 0, 0])] {
         let ran = migration.import(&format!("{ALL_FLAGS} {flags}"), &rows);
         let report = ran.fails(0, "monthly budgets reset on the 1st").json();
         assert_eq!((counts(&report), &report["not_carried"]), (expected, &dry["not_carried"]));
@@ -48,7 +49,7 @@ fn budgets_arrive_with_their_spend() {
     );
 
     migration.run("credit add 5 --customer u --id payment");
-    assert_eq!(migration.verdict(9, "small"), "VALID");
+    assert_eq!(migration.verdict(10, "small"), "VALID");
 }
 
 #[test]

@@ -66,7 +66,7 @@ def require(condition; message): if condition then . else error(message) end;
 # A key with no duration of its own is reset with its tier.
 def key_budget($amount):
   require(has("spend") and has("budget_duration"); "--with-budgets needs the columns spend and budget_duration")
-  | if (.budget_duration | is_set) or (.budget_id | is_set | not) then budget($amount; .spend; .budget_duration; .budget_reset_at)
+  | if (.budget_duration | is_set) or (any_set("budget_id tier_max_budget") | not) then budget($amount; .spend; .budget_duration; .budget_reset_at)
     else require(has("tier_budget_duration"); "--with-budgets needs the column tier_budget_duration")
       | budget($amount; .spend; .tier_budget_duration; .tier_budget_reset_at) end;
 
