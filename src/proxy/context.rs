@@ -23,7 +23,7 @@ use super::metering::usage::ModelApi;
 use super::metering::usage::observed::ObservedUsage;
 use super::overload::{Overload, QuotaPermit, VerifyPermit};
 use super::route::Route;
-use super::telemetry::log::{CallIdentity, Exceeded, LogEvent};
+use super::telemetry::log::{CallIdentity, LogEvent, RejectionDetail};
 use super::telemetry::metrics::METRICS;
 use crate::wire::gateway::{ErrorDialect, RejectionCode};
 use crate::wire::verdict::{Verdict, VerifyRequest};
@@ -39,7 +39,7 @@ pub struct CallContext {
     pub status: u16,
     /// The error code, if the proxy itself failed the call.
     pub error_code: Option<String>,
-    exceeded: Option<Exceeded>,
+    rejection: Option<RejectionDetail>,
     /// How Keyward or the upstream failed. It is logged and never sent to the client.
     pub cause: Option<String>,
     pub bill: BillingState,
@@ -66,7 +66,7 @@ impl CallContext {
             route,
             status: CLIENT_GONE,
             error_code: None,
-            exceeded: None,
+            rejection: None,
             cause: None,
             bill: BillingState::NotSent,
             usage: ObservedUsage::default(),
@@ -170,7 +170,7 @@ impl CallContext {
         });
         self.status = response.status().as_u16();
         self.error_code = response.extensions().get().map(|RejectionCode(code)| code.clone());
-        self.exceeded = error.exceeded();
+        self.rejection = error.rejection_detail();
         self.cause = error.cause().map(str::to_owned);
         response
     }
@@ -213,7 +213,7 @@ impl CallContext {
             route: self.route.map(Route::template),
             status: self.status,
             code,
-            exceeded: self.exceeded.as_ref(),
+            rejection: self.rejection.as_ref(),
             tokens: &tokens,
             duration_ms: self.started.elapsed().as_millis() as u64,
             cause: self.cause.as_deref(),

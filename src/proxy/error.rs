@@ -5,7 +5,7 @@ use axum::response::{IntoResponse, Response};
 
 use super::metering::outbox::Backpressure;
 use super::overload::KeyRejection;
-use super::telemetry::log::Exceeded;
+use super::telemetry::log::RejectionDetail;
 use crate::client::ClientError;
 use crate::domain::limits::LimitType;
 use crate::wire::gateway::{self, ErrorDialect, RejectionCode, error_response};
@@ -172,12 +172,13 @@ impl ProxyError {
         }
     }
 
-    /// The limit or budget that rejected the call, for the log.
-    pub fn exceeded(&self) -> Option<Exceeded> {
+    pub fn rejection_detail(&self) -> Option<RejectionDetail> {
         let (Self::Denied(verdict) | Self::LargerThanLimit { verdict, .. }) = self else {
             return None;
         };
-        verdict.limit.clone().map(Exceeded::Limit).or(verdict.budget.clone().map(Exceeded::Budget))
+        (verdict.limit.clone().map(RejectionDetail::Limit))
+            .or(verdict.budget.clone().map(RejectionDetail::Budget))
+            .or(verdict.reason.map(RejectionDetail::Reason))
     }
 
     /// Detail for the log. Clients never see it, since it may describe the operator's network.

@@ -50,7 +50,8 @@ pub async fn run(
     let lineage = groups.lineage(id.as_ref())?.context("this workspace has no such group")?;
     ensure!(
         !lineage.is_live(),
-        "the group is live, so nothing was erased: run `keyward group delete` first"
+        "the group is live, so nothing was erased: only a deleted group can be. If its external id \
+         has been reused, pass the old group's id, which `keyward events` and `keyward key show` print"
     );
     let erased = store.erase(&workspace, &lineage.group.id, read_units).await;
     let erased = erased.context("the erasure is incomplete, so run it again")?;

@@ -15,6 +15,7 @@ use crate::domain::text::escape_control;
 use crate::domain::time::Timestamp;
 use crate::domain::usage::TokenUsage;
 use crate::wire::usage::UsageReport;
+use crate::wire::verdict::VerdictReason;
 
 /// How long an exiting proxy waits for a stalled log reader.
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(10);
@@ -33,12 +34,13 @@ pub struct CallIdentity {
     pub model: Option<String>,
 }
 
-/// What rejected a call, and who declares it.
+/// What rejected a call, as in its verdict.
 #[derive(Clone, Serialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Exceeded {
+pub enum RejectionDetail {
     Limit(EffectiveLimit),
     Budget(EffectiveBudget),
+    Reason(VerdictReason),
 }
 
 #[derive(Serialize)]
@@ -51,7 +53,7 @@ pub enum LogEvent<'a> {
         status: u16,
         code: &'a str,
         #[serde(flatten)]
-        exceeded: Option<&'a Exceeded>,
+        rejection: Option<&'a RejectionDetail>,
         #[serde(flatten)]
         tokens: &'a TokenUsage,
         duration_ms: u64,

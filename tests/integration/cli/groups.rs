@@ -129,7 +129,10 @@ fn a_change_of_plan_warns_if_it_lowers_or_removes_a_total_budget() {
             "--plan arrears",
             "warning: the group no longer has a total budget, so its balance of 5 is neither enforced nor charged\n",
         ),
-        ("--no-plan", "note: its keys can no longer call: m\n"),
+        (
+            "--no-plan",
+            "note: its keys can no longer call: m\nwarning: the group no longer has a month budget\n",
+        ),
         ("--plan trial", "warning: the group now has a total budget, with 5 left\n"),
     ];
     for (flags, expected) in steps {

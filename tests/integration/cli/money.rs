@@ -35,7 +35,8 @@ fn a_budget_warns_of_models_that_it_leaves_without_a_price() {
     assert!(warning("price remove a --customer acct").contains("rejected: a, b."));
     assert_eq!(
         warning("group update --customer acct --no-budgets"),
-        "note: removed the group's budget total=5\n"
+        "note: removed the group's budget total=5\n\
+         note: prepaid balances that relied on it, its followers' too, are no longer enforced or charged\n"
     );
     assert!(warning("price set typo --customer acct --per-request 1").contains("lacks typo"));
     dev.shell.run("group update --customer acct --budget week=5").fails(2, "day, month or total");

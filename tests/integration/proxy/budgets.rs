@@ -25,6 +25,8 @@ async fn a_customer_spends_its_last_cent_gets_a_402_and_is_served_after_a_top_up
     let unpriced = proxy.post(CHAT, &hello).await;
     assert_eq!(unpriced.status(), 403);
     assert!(text(&error_of(unpriced).await["message"]).contains("no price"));
+    eventually("the call is logged", async || !proxy.log().is_empty()).await;
+    assert_eq!(proxy.log()[0]["reason"], "NO_PRICE");
 
     run(
         &proxy,

@@ -61,13 +61,17 @@ pub fn details(group: &GroupView, ancestors: &[GroupView], plans: &[GroupView]) 
         Some(other) => format!("{} ({id})", other.metadata.external_entity_id),
         None => id.to_string(),
     };
+    let plan_name = |id: &GroupId| {
+        let is_readable = plans.iter().any(|plan| plan.id == *id);
+        if is_readable { name_of(id) } else { format!("{id} (deleted, or cannot be read)") }
+    };
     let paused_by = std::iter::once(group).chain(ancestors).find(|group| !group.enabled);
     let fields = [
         ("id", Some(group.id.to_string())),
         ("external id", Some(group.metadata.external_entity_id.clone())),
         ("name", group.metadata.name.clone()),
         ("parent", group.hierarchy.parent_group_id.as_ref().map(name_of)),
-        ("plan", group.plan_group_id.as_ref().map(name_of)),
+        ("plan", group.plan_group_id.as_ref().map(plan_name)),
         ("mode", Some(group.hierarchy.limit_enforcement.to_string().to_lowercase())),
         ("inherits", group.inherit_models.then(|| "its parent's models".to_owned())),
         ("own budgets", format_budgets(&group.budgets)),

@@ -30,8 +30,8 @@ pub async fn run(
     if let Some(models) = change.models.as_ref().filter(|_| confirms_removals) {
         confirm_removals(&before, &Vec::<Model>::deserialize(models)?)?;
     }
-    let old_total = match change.plan_group_id {
-        Some(_) => Some(own_total_budget(client, &before).await?),
+    let old_budgets = match change.plan_group_id {
+        Some(_) => Some(own_budgets(client, &before).await?),
         None => None,
     };
 
@@ -41,11 +41,12 @@ pub async fn run(
         out.eprint(&format!("note: {note}"));
     }
     // The change is already stored, so a failed read must not fail the command.
-    if let Some(old) = old_total.filter(|_| before.plan_group_id != after.plan_group_id)
-        && let Ok(new) = own_total_budget(client, &after).await
-        && let Some(warning) = total_budget_warning(old, new)
+    if let Some(old) = old_budgets.filter(|_| before.plan_group_id != after.plan_group_id)
+        && let Ok(new) = own_budgets(client, &after).await
     {
-        out.eprint(&format!("warning: {warning}"));
+        for warning in budget_warnings(&old, &new) {
+            out.eprint(&format!("warning: {warning}"));
+        }
     }
     money::warn_of_unpriced_models(client, &after.id, None, out).await;
     Ok(())
@@ -67,6 +68,13 @@ fn notes(before: &GroupView, after: &GroupView, edit: &ModelEdit) -> Vec<String>
     budgets.retain(|old| after.budgets.iter().all(|new| new.unit != old.unit));
     removed.extend(money::format_budgets(&budgets).map(|it| format!("the group's budget {it}")));
     let mut notes = Vec::from_iter(removed.iter().map(|what| format!("removed {what}")));
+
+    if budgets.iter().any(|budget| budget.unit == BudgetUnit::Total) {
+        notes.push(
+            "prepaid balances that relied on it, its followers' too, are no longer enforced or charged"
+                .to_owned(),
+        );
+    }
 
     let [could_call, can_call] = [before, after]
         .map(|group| Vec::from_iter(group.effective_models.iter().map(|it| it.slug.as_str())));
@@ -92,34 +100,37 @@ fn notes(before: &GroupView, after: &GroupView, edit: &ModelEdit) -> Vec<String>
     notes
 }
 
-/// Excludes a pool that the group shares with others.
-async fn own_total_budget(client: &Client, group: &GroupView) -> Result<Option<Balance>> {
+/// Excludes the pools that the group shares with others.
+async fn own_budgets(client: &Client, group: &GroupView) -> Result<Vec<Balance>> {
     let mode = group.hierarchy.limit_enforcement;
-    Ok(client.get_budgets(&group.id).await?.items.into_iter().find(
-        |Balance { effective, .. }| {
-            effective.budget.unit == BudgetUnit::Total
-                && !mode.is_pooled(&group.id, effective.declared_by())
-        },
-    ))
+    let mut balances = client.get_budgets(&group.id).await?.items;
+    balances.retain(|balance| !mode.is_pooled(&group.id, balance.effective.declared_by()));
+    Ok(balances)
 }
 
 /// Spend stays counted when the amount changes, so a lower total takes prepaid money away.
-fn total_budget_warning(old: Option<Balance>, new: Option<Balance>) -> Option<String> {
+fn budget_warnings(old: &[Balance], new: &[Balance]) -> impl Iterator<Item = String> {
     let amount = |balance: &Balance| balance.effective.budget.amount;
-    match (old, new) {
-        (Some(old), None) => Some(format!(
-            "the group no longer has a total budget, so its balance of {} is neither enforced nor charged",
-            old.remaining
-        )),
-        (Some(old), Some(new)) if amount(&new) < amount(&old) => Some(format!(
-            "the total budget fell from {} to {}, which leaves {}",
-            amount(&old),
-            amount(&new),
-            new.remaining
-        )),
-        (None, Some(new)) => {
-            Some(format!("the group now has a total budget, with {} left", new.remaining))
+    [BudgetUnit::Total, BudgetUnit::Month, BudgetUnit::Day].into_iter().filter_map(move |unit| {
+        let [old, new] = [old, new].map(|all| all.iter().find(|it| it.effective.budget.unit == unit));
+        match (unit, old, new) {
+            (BudgetUnit::Total, Some(old), None) => Some(format!(
+                "the group no longer has a total budget, so its balance of {} is neither enforced nor charged",
+                old.remaining
+            )),
+            (BudgetUnit::Total, Some(old), Some(new)) if amount(new) < amount(old) => Some(format!(
+                "the total budget fell from {} to {}, which leaves {}",
+                amount(old),
+                amount(new),
+                new.remaining
+            )),
+            (BudgetUnit::Total, None, Some(new)) => {
+                Some(format!("the group now has a total budget, with {} left", new.remaining))
+            }
+            (_, Some(_), None) => {
+                Some(format!("the group no longer has a {} budget", money::format_unit(unit)))
+            }
+            _ => None,
         }
-        _ => None,
-    }
+    })
 }
