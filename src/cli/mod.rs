@@ -21,10 +21,9 @@ use clap::{CommandFactory, Parser, Subcommand};
 use serde_json::json;
 use tokio::runtime::{Builder, Runtime};
 
-use self::commands::{
-    budget, check, credential, credit, dev, erase, events, group, import, invoke, key, keygen,
-    price, proxy, register, sign, table, usage, workspace,
-};
+use self::commands::billing::{budget, credit, events, price, usage};
+use self::commands::operator::{credential, erase, table, workspace};
+use self::commands::{check, dev, group, import, invoke, key, keygen, proxy, register, sign};
 use self::output::{AlreadyLogged, Output};
 use self::usage_error::UsageError;
 

@@ -1,21 +1,14 @@
-//! One module per subcommand.
+//! One module per subcommand, or per family of them.
 
-pub mod budget;
+pub mod billing;
 pub mod check;
-pub mod credential;
-pub mod credit;
 pub mod dev;
-pub mod erase;
-pub mod events;
 pub mod group;
 pub mod import;
 pub mod invoke;
 pub mod key;
 pub mod keygen;
-pub mod price;
+pub mod operator;
 pub mod proxy;
 pub mod register;
 pub mod sign;
-pub mod table;
-pub mod usage;
-pub mod workspace;
