@@ -234,8 +234,9 @@ mod tests {
 
     #[test]
     fn a_limited_slug_that_is_lost_through_a_plan_never_becomes_unlimited() {
+        type Plans<'a> = &'a [Option<Declares>];
         let limited = Some(Limited(5));
-        let cases: [(&[Declares], &[Option<Declares>], bool); 14] = [
+        let cases: [(&[Declares], Plans, bool); 14] = [
             (&[Nothing], &[limited], true),
             (&[Nothing, Inherits], &[limited], true),
             (&[Nothing, Nothing], &[limited], false),
