@@ -50,6 +50,8 @@ pub enum ApiError {
     ExceedsParent(Box<LimitConflict>),
     #[error("id is already used by a credit with another amount, unit or target")]
     CreditIdTaken,
+    #[error("Nothing was changed: the group was updated after it was read at expected_revision")]
+    RevisionMismatch,
     #[error("Invalid pagination cursor")]
     InvalidCursor,
     #[error("{}", ReportError::InvalidReservationForPrefix)]
@@ -117,6 +119,7 @@ impl ApiError {
             Self::ExternalIdTaken => Code::ExternalIdTaken,
             Self::ExceedsParent(_) => Code::ExceedsParentLimit,
             Self::CreditIdTaken => Code::CreditIdTaken,
+            Self::RevisionMismatch => Code::RevisionMismatch,
             Self::InvalidCursor => Code::InvalidCursor,
             Self::InvalidReservation => Code::InvalidReservation,
             Self::RouteNotFound => Code::RouteNotFound,

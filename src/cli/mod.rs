@@ -4,6 +4,7 @@
 mod commands;
 mod connect;
 mod encoding;
+mod group_edit;
 mod group_selector;
 mod input;
 mod limits;

@@ -21,6 +21,7 @@ pub enum Code {
     ExternalIdTaken,
     ExceedsParentLimit,
     CreditIdTaken,
+    RevisionMismatch,
     Unauthenticated,
     ScopeTooNarrow,
     ForeignGroup,
@@ -62,7 +63,7 @@ impl Code {
             | Self::PrefixTaken
             | Self::ExternalIdTaken
             | Self::ExceedsParentLimit => StatusCode::BAD_REQUEST,
-            Self::CreditIdTaken => StatusCode::CONFLICT,
+            Self::CreditIdTaken | Self::RevisionMismatch => StatusCode::CONFLICT,
             Self::Unauthenticated => StatusCode::UNAUTHORIZED,
             Self::ScopeTooNarrow | Self::ForeignGroup => StatusCode::FORBIDDEN,
             Self::RouteNotFound | Self::GroupNotFound | Self::KeyNotFound => StatusCode::NOT_FOUND,

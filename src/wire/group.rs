@@ -34,6 +34,9 @@ pub struct GroupView {
     #[serde(default)]
     pub inherit_models: bool,
     pub created_at: Timestamp,
+    /// Increases with each update of this group itself. See an update's `expected_revision`.
+    #[serde(default)]
+    pub revision: u64,
 }
 
 /// The small fields of a [`GroupView`], for clients that keep every group in memory.
@@ -100,6 +103,7 @@ impl GroupView {
             enabled: !group.paused,
             inherit_models: group.inherits_models,
             created_at: group.created_at,
+            revision: group.revision,
         }
     }
 }

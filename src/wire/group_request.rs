@@ -43,8 +43,8 @@ pub struct NewHierarchy {
     pub parent_group_id: Option<String>,
 }
 
-/// Needs at least one field. Omitted fields keep their values.
-#[derive(Default, Serialize, ToSchema)]
+/// Needs at least one field to change. Omitted fields keep their values.
+#[derive(Clone, Default, Serialize, ToSchema)]
 #[schema(bound = "")]
 pub struct GroupChange<Models = Vec<Model>> {
     #[schema(required = false)]
@@ -66,9 +66,12 @@ pub struct GroupChange<Models = Vec<Model>> {
     /// If true, its keys may also call whatever its parent's may, now and later. Not allowed on a
     /// root.
     pub inherit_models: Option<bool>,
+    /// The `revision` that this change is based on. If the group has another, the response is a 409,
+    /// unless the group already has the requested values.
+    pub expected_revision: Option<u64>,
 }
 
-#[derive(Default, Serialize, ToSchema)]
+#[derive(Clone, Default, Serialize, ToSchema)]
 pub struct MetadataChange {
     #[schema(max_length = 255)]
     pub name: Option<String>,

@@ -58,7 +58,8 @@ def ok(response):
 
 
 def comparable(view):
-    """Drops a group's or a key's new fields if they are empty, to match the last release's view."""
+    """Drops `revision` and any new field that is empty, to match the last release's view."""
+    view.pop("revision", None)
     return {name: value for name, value in view.items() if name not in NEW_FIELDS or value}
 
 

@@ -371,6 +371,13 @@ def test_the_other_release_enforces_a_paused_group_and_a_dropped_model(pair):
     assert verdicts(pair, key) == ["MODEL_NOT_ALLOWED"] * 2
 
 
+def test_the_last_releases_update_makes_an_expected_revision_stale(old, new):
+    group = new.create_group()
+    change = {"enabled": False, "expected_revision": new.call("GET", f"groups/{group}")["revision"]}
+    old.update_group(group, metadata={"name": "renamed"})
+    assert error(new.try_call("PATCH", f"groups/{group}", change)) == (409, "REVISION_MISMATCH")
+
+
 def test_an_external_id_is_unique_across_releases(pair):
     first, second = pair
     fields = {"metadata": {"external_entity_id": "acme"}}

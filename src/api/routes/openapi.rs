@@ -92,7 +92,7 @@ fn error_codes(path: &str, operation_id: &str) -> Vec<Code> {
         }
         "create_group" => vec![ExternalIdTaken, ExceedsParentLimit, GroupNotFound],
         "forward_auth" => vec![InvalidRequest],
-        "update_group" => vec![ExceedsParentLimit],
+        "update_group" => vec![ExceedsParentLimit, RevisionMismatch],
         "list_groups" | "list_keys" | "list_events" => vec![InvalidCursor],
         "list_totals" => vec![InvalidCursor, GroupNotFound, ForeignGroup],
         "update_key" => vec![InvalidKey, KeyNotFound],

@@ -49,17 +49,17 @@ impl Store {
         self.table.transact_if(writes, checks).await
     }
 
-    /// Succeeds only if the stored revision is still the one that `group` was read at.
+    /// Succeeds only if the stored revision is still `expected_revision`.
     pub async fn update_group(
         &self,
         workspace: &Id,
         group: &Group,
+        expected_revision: u64,
     ) -> Result<CommitOutcome, StoreError> {
         let (mut item, id) = (group::encode(workspace, group)?, Id::random());
         item.insert("write_id".to_owned(), text(&id));
-        item.insert("revision".to_owned(), number(group.revision + 1));
         let put =
-            Write::put(item, "revision = :expected").value(":expected", number(group.revision));
+            Write::put(item, "revision = :expected").value(":expected", number(expected_revision));
         lifecycle::update(&self.table, &put, &id).await
     }
 

@@ -108,6 +108,30 @@ fn model_edits_keep_the_other_models_and_a_replacement_says_what_it_removed() {
 }
 
 #[test]
+fn concurrent_edits_of_models_and_prices_all_take_effect() {
+    let dev = DevServer::start();
+    dev.shell.run("group create acct --model retired").exits(0);
+    let slugs = ["a", "b", "c", "d", "e", "f"];
+    let edits = slugs.iter().flat_map(|slug| {
+        [format!("group update --add-model {slug}"), format!("price set {slug} --per-request 1")]
+    });
+    std::thread::scope(|scope| {
+        for edit in edits.chain(["group update --remove-model retired".to_owned()]) {
+            let shell = &dev.shell;
+            scope.spawn(move || shell.run(&format!("{edit} --customer acct")).exits(0));
+        }
+    });
+
+    let group = dev.shell.run("group show --customer acct --json").ok();
+    for list in ["models", "prices"] {
+        let entries = group[list].as_array().unwrap().iter();
+        let mut stored = Vec::from_iter(entries.map(|entry| text(&entry["slug"])));
+        stored.sort();
+        assert_eq!(stored, slugs, "{list}");
+    }
+}
+
+#[test]
 fn a_change_of_plan_warns_if_it_lowers_or_removes_a_total_budget() {
     let dev = DevServer::start();
     let run = |line: &str| dev.shell.run(line).exits(0);

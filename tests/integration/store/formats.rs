@@ -44,6 +44,7 @@ async fn reads_and_updates_a_format_1_table() {
         "inherit_models": false,
         "prices": [], "effective_prices": [], "budgets": [], "plan_group_id": null,
         "created_at": "2030-01-01T12:00:00Z",
+        "revision": 0,
     });
     assert_eq!(app.get("groups?external_entity_id=team").await.ok()["items"], json!([child]));
     assert_eq!(app.list_field("groups", "id", 100).await, [ROOT, CHILD]);
@@ -291,7 +292,7 @@ async fn recorded(app: &TestApp) -> [u64; 2] {
 }
 
 /// Adds them to an event, a total, a group or a key, with their values for 0.3's data.
-fn add_fields_new_in_0_4(item: &mut Value) {
+fn add_fields_new_in_0_4(item: &mut Value, stored_groups: &[Value]) {
     let has = |field| item.get(field).is_some();
     let added = if has("idempotencyKey") {
         item["tokens"]["cacheWriteTokens"] = json!(0);
@@ -299,7 +300,12 @@ fn add_fields_new_in_0_4(item: &mut Value) {
     } else if has("total_tokens") {
         json!({"cache_write_tokens": 0, "cost": "0", "unpriced_requests": item["requests"]})
     } else if has("hierarchy") {
-        json!({"prices": [], "effective_prices": [], "budgets": [], "plan_group_id": null})
+        let stored = stored_groups.iter().find(|stored| stored["sk"]["S"] == item["id"]).unwrap();
+        let revision: u64 = text(&stored["revision"]["N"]).parse().unwrap();
+        json!({
+            "prices": [], "effective_prices": [], "budgets": [], "plan_group_id": null,
+            "revision": revision,
+        })
     } else if has("state") {
         let revoked_at = (item["state"] == "REVOKED").then_some("2026-12-24T18:07:09.364Z");
         json!({"budgets": [], "revoked_at": revoked_at, "revoked_by": null})
@@ -314,12 +320,14 @@ fn add_fields_new_in_0_4(item: &mut Value) {
 #[tokio::test]
 async fn a_0_3_table_gives_the_responses_that_0_3_gave_with_new_fields_empty() {
     let (app, client_state) = load_metered_0_3_table().await;
+    let stored_groups = app.dynamo.items_of_kind("groups").await;
+    let add_new_fields = |item: &mut Value| add_fields_new_in_0_4(item, &stored_groups);
     // The paths include a page of events at a cursor that 0.3 issued.
     for (path, expected) in client_state["responses"].as_object().unwrap() {
         let mut expected = expected.clone();
         match expected.get_mut("items").and_then(Value::as_array_mut) {
-            Some(items) => items.iter_mut().for_each(add_fields_new_in_0_4),
-            None => add_fields_new_in_0_4(&mut expected),
+            Some(items) => items.iter_mut().for_each(add_new_fields),
+            None => add_new_fields(&mut expected),
         }
         // So this also shows that 0.3 can read this release's cursors.
         assert_eq!(app.get(path).await.ok(), expected, "{path}");

@@ -40,6 +40,7 @@ impl GroupChange {
         let budgets = body.field("budgets").optional(Budget::parse_list)?;
         let sets_plan = body.contains("plan_group_id");
         let plan_group_id = body.field("plan_group_id").optional(Field::string)?;
+        let expected_revision = body.field("expected_revision").optional(Field::integer)?;
         let sets_list = models.is_some() || prices.is_some() || budgets.is_some();
         if name.is_none() && !sets_list && !sets_plan && enabled.or(inherit_models).is_none() {
             let message = "Specify at least one of metadata.name, models, plan_group_id, prices, budgets, enabled and inherit_models: other fields are immutable";
@@ -53,6 +54,7 @@ impl GroupChange {
             plan_group_id: sets_plan.then_some(plan_group_id),
             enabled,
             inherit_models,
+            expected_revision,
         })
     }
 
@@ -73,7 +75,13 @@ impl GroupChange {
         group.budgets = self.budgets.clone().unwrap_or(group.budgets);
         group.paused = self.enabled.map_or(group.paused, |enabled| !enabled);
         group.inherits_models = self.inherit_models.unwrap_or(group.inherits_models);
+        // A change that is already in place succeeds, so that a retry is not a conflict with itself.
+        let is_stale = self.expected_revision.is_some_and(|expected| expected != group.revision);
+        if is_stale && changed_fields(&before.group, &group).next().is_some() {
+            return Err(ApiError::RevisionMismatch);
+        }
         group.validate()?;
+        group.revision += 1;
         Ok(Lineage::new(Arc::new(group), before.ancestors.clone(), |id| groups.require_group(id))?)
     }
 }
@@ -145,9 +153,9 @@ pub async fn update(context: RequestContext) -> ApiResult<GroupView> {
         check_cascade(&context, &caller, &before, &after).await?;
         changed.extend(changed_fields(&before.group, &after.group));
 
-        if context.store().update_group(&caller.workspace, &after.group).await?
-            == CommitOutcome::Committed
-        {
+        let update =
+            context.store().update_group(&caller.workspace, &after.group, before.group.revision);
+        if update.await? == CommitOutcome::Committed {
             let event = AuditEvent::of_group("group.update", &after.group.id);
             context.audit(
                 &caller,

@@ -3,6 +3,7 @@
 use anyhow::{Result, ensure};
 
 use crate::cli::connect;
+use crate::cli::group_edit::edit_group;
 use crate::cli::group_selector::GroupOption;
 use crate::cli::money::{parse_amount, warn_of_unpriced_models};
 use crate::cli::output::{Output, table};
@@ -62,14 +63,12 @@ pub struct PriceArgs {
 
 pub async fn run(command: Command, out: &Output) -> Result<()> {
     let client = connect::client()?;
-    let fetch = async |group: GroupOption| {
-        anyhow::Ok(client.get_group(&group.resolve(&client).await?).await?)
-    };
-    match command {
-        Command::List { group } => print(&fetch(group).await?, out),
+    let group = match command {
+        Command::List { group } => {
+            return print(&client.get_group(&group.resolve(&client).await?).await?, out);
+        }
         Command::Set { slugs, group, prices } => {
             client.require_features([(Feature::PricesAndBudgets, "prices")]).await?;
-            let mut group = fetch(group).await?;
             let unit_prices = UnitPrices {
                 input_per_million: prices.input,
                 output_per_million: prices.output,
@@ -77,39 +76,55 @@ pub async fn run(command: Command, out: &Output) -> Result<()> {
                 cache_write_per_million: prices.cache_write,
                 per_request: prices.per_request,
             };
+            let group = edit_prices(&client, group, |prices| {
+                for slug in slugs.iter().cloned() {
+                    match prices.iter_mut().find(|price| price.slug == slug) {
+                        Some(price) => price.unit_prices = unit_prices,
+                        None => prices.push(Price { slug, unit_prices }),
+                    }
+                }
+                Ok(())
+            })
+            .await?;
             for slug in slugs {
                 if !group.effective_models.iter().any(|model| model.slug == slug) {
                     out.eprint(&format!(
-                        "note: the group lacks {slug}, so only its descendants can use that price"
+                        "note: the group lacks {slug}, so only its descendants and followers can use that price"
                     ));
                 }
-                match group.prices.iter_mut().find(|price| price.slug == slug) {
-                    Some(price) => price.unit_prices = unit_prices,
-                    None => group.prices.push(Price { slug, unit_prices }),
-                }
             }
-            save(&client, group, out).await
+            group
         }
         Command::Remove { slugs, group } => {
-            let mut group = fetch(group).await?;
-            for slug in &slugs {
-                let is_own = group.prices.iter().any(|price| price.slug == *slug);
-                ensure!(
-                    is_own,
-                    "the group has no price of its own for {slug}, so nothing was removed"
-                );
-            }
-            group.prices.retain(|price| !slugs.contains(&price.slug));
-            save(&client, group, out).await
+            edit_prices(&client, group, |prices| {
+                for slug in &slugs {
+                    ensure!(
+                        prices.iter().any(|price| price.slug == *slug),
+                        "the group has no price of its own for {slug}, so nothing was removed"
+                    );
+                }
+                prices.retain(|price| !slugs.contains(&price.slug));
+                Ok(())
+            })
+            .await?
         }
-    }
+    };
+    print(&group, out)?;
+    warn_of_unpriced_models(&client, &group.id, None, out).await;
+    Ok(())
 }
 
-async fn save(client: &Client, group: GroupView, out: &Output) -> Result<()> {
-    let change: GroupChange = GroupChange { prices: Some(group.prices), ..GroupChange::default() };
-    print(&client.update_group(&group.id, &change).await?, out)?;
-    warn_of_unpriced_models(client, &group.id, None, out).await;
-    Ok(())
+async fn edit_prices(
+    client: &Client,
+    group: GroupOption,
+    edit: impl Fn(&mut Vec<Price>) -> Result<()>,
+) -> Result<GroupView> {
+    let make_change = async |before: &GroupView| -> Result<GroupChange> {
+        let mut prices = before.prices.clone();
+        edit(&mut prices)?;
+        Ok(GroupChange { prices: Some(prices), ..GroupChange::default() })
+    };
+    Ok(edit_group(client, &group.resolve(client).await?, make_change).await?.after)
 }
 
 fn print(group: &GroupView, out: &Output) -> Result<()> {

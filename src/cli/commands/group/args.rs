@@ -187,6 +187,7 @@ impl UpdateArgs {
             prices: None,
             budgets: (self.no_budgets || !self.budget.is_empty()).then_some(self.budget),
             enabled: (self.pause || self.resume).then_some(self.resume),
+            expected_revision: None,
         })
     }
 }

@@ -1,6 +1,4 @@
 //! Edits some of a group's models and keeps the rest, and describes what a change removes.
-//!
-//! The API replaces the whole list, so an edit reads the group and writes the list back.
 
 use anyhow::{Result, ensure};
 

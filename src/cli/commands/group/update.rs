@@ -7,6 +7,7 @@ use serde_json::json;
 use super::args::UpdateArgs;
 use super::model_edit::{ModelEdit, describe_removals};
 use super::print_group;
+use crate::cli::group_edit::{EditedGroup, edit_group};
 use crate::cli::group_selector::GroupPositional;
 use crate::cli::output::Output;
 use crate::cli::{input, money};
@@ -22,20 +23,24 @@ pub async fn run(
     out: &Output,
 ) -> Result<()> {
     let (edit, confirms_removals) = (args.model_edit(), args.confirms_removals());
-    let mut change = args.into_request(client).await?;
-    let before = client.get_group(&group.resolve(client).await?).await?;
-    if !edit.is_empty() {
-        change.models = Some(json!(edit.apply(before.models.clone())?));
-    }
-    if let Some(models) = change.models.as_ref().filter(|_| confirms_removals) {
-        confirm_removals(&before, &Vec::<Model>::deserialize(models)?)?;
-    }
-    let old_budgets = match change.plan_group_id {
-        Some(_) => Some(own_budgets(client, &before).await?),
-        None => None,
+    let request = args.into_request(client).await?;
+    let mut old_budgets = None;
+    let make_change = async |before: &GroupView| {
+        let mut change = request.clone();
+        if !edit.is_empty() {
+            change.models = Some(json!(edit.apply(before.models.clone())?));
+        }
+        if let Some(models) = change.models.as_ref().filter(|_| confirms_removals) {
+            confirm_removals(before, &Vec::<Model>::deserialize(models)?)?;
+        }
+        if change.plan_group_id.is_some() {
+            old_budgets = Some(own_budgets(client, before).await?);
+        }
+        Ok(change)
     };
+    let id = group.resolve(client).await?;
+    let EditedGroup { before, after } = edit_group(client, &id, make_change).await?;
 
-    let after = client.update_group(&before.id, &change).await?;
     print_group(client, &after, out).await?;
     for note in notes(&before, &after, &edit) {
         out.eprint(&format!("note: {note}"));

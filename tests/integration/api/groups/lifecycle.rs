@@ -28,6 +28,7 @@ async fn creates_reads_and_deletes_a_group() {
         "inherit_models": false,
         "prices": [], "effective_prices": [], "budgets": [], "plan_group_id": null,
         "created_at": "2030-01-01T12:00:00Z",
+        "revision": 0,
     });
     assert_eq!(created, expected);
     let path = format!("groups/{id}");
@@ -119,7 +120,7 @@ async fn an_update_changes_only_the_given_fields() {
     let mut expected = app.post("groups", northwind()).await.ok();
     let path = format!("groups/{}", text(&expected["id"]));
 
-    expected["metadata"]["name"] = json!("Southwind");
+    (expected["metadata"]["name"], expected["revision"]) = (json!("Southwind"), json!(1));
     let change = json!({
         "metadata": {"name": "Southwind", "external_entity_id": "other"},
         "hierarchy": {"limit_enforcement": "CASCADING"},
@@ -128,6 +129,7 @@ async fn an_update_changes_only_the_given_fields() {
     assert_eq!(app.patch(&path, change).await.ok(), expected);
 
     (expected["models"], expected["effective_models"]) = (json!([]), json!([]));
+    expected["revision"] = json!(2);
     assert_eq!(
         app.patch(&path, json!({"models": [], "metadata": {"name": null}})).await.ok(),
         expected
@@ -136,6 +138,43 @@ async fn an_update_changes_only_the_given_fields() {
     app.patch(&path, json!({"hierarchy": {}})).await.invalid(
         "metadata.name, models, plan_group_id, prices, budgets, enabled and inherit_models",
     );
+}
+
+fn rename(name: &str, expected_revision: u64) -> Value {
+    json!({"metadata": {"name": name}, "expected_revision": expected_revision})
+}
+
+#[tokio::test]
+async fn an_update_with_a_stale_revision_changes_nothing() {
+    let app = TestApp::new().await;
+    let path = format!("groups/{}", text(&app.post("groups", northwind()).await.ok()["id"]));
+    app.patch(&path, rename("first", 0)).await.ok();
+    app.patch(&path, rename("stale", 0)).await.error(409, "REVISION_MISMATCH");
+    app.patch(&path, json!({"expected_revision": 1})).await.invalid("at least one");
+    app.patch(&path, json!({"enabled": true, "expected_revision": "1"}))
+        .await
+        .invalid("expected_revision");
+
+    // This revision is current when the server reads the group, but not when it writes.
+    let gate = app.dynamo.block_first(DynamoOp::is_write);
+    let (overtaken, ()) = tokio::join!(app.patch(&path, rename("slow", 1)), async {
+        gate.wait_until_blocked().await;
+        app.patch(&path, rename("fast", 1)).await.ok();
+        gate.release().await;
+    });
+    overtaken.error(409, "REVISION_MISMATCH");
+    let group = app.get(&path).await.ok();
+    assert_eq!(json!([group["metadata"]["name"], group["revision"]]), json!(["fast", 2]));
+}
+
+#[tokio::test]
+async fn a_retried_update_does_not_conflict_with_itself() {
+    let app = TestApp::new().await;
+    let path = format!("groups/{}", text(&app.post("groups", northwind()).await.ok()["id"]));
+    app.patch(&path, rename("renamed", 0)).await.ok();
+    app.patch(&path, json!({"enabled": false})).await.ok();
+    let group = app.patch(&path, rename("renamed", 0)).await.ok();
+    assert_eq!(json!([group["metadata"]["name"], group["enabled"]]), json!(["renamed", false]));
 }
 
 #[tokio::test]
