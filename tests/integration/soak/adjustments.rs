@@ -3,8 +3,8 @@
 
 use std::collections::{HashMap, HashSet};
 
+use super::limit_sets::TOKENS_PER_CALL;
 use super::oracle::Oracle;
-use super::plans::TOKENS_PER_CALL;
 use crate::support::*;
 
 /// The reports that may leave a counter wrong by one call, because a fault hid the outcome of a write

@@ -4,8 +4,8 @@ use rand::RngExt;
 
 use super::clock::TimeSpan;
 use super::limit_invariants::{Spend, UsageReading};
+use super::limit_sets::{Limit, TOKENS_PER_CALL};
 use super::oracle::{OpenReservation, Tick};
-use super::plans::{Limit, TOKENS_PER_CALL};
 use super::worker::{Worker, assert_plausible_status};
 use crate::support::*;
 

@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 
 use super::adjustments::UncertainReports;
 use super::clock::{TimeSpan, window};
+use super::limit_sets::Limit;
 use super::oracle::{Oracle, Tick};
-use super::plans::Limit;
 use crate::support::*;
 
 /// Longer than the clock skew plus a typical request's duration.

@@ -11,9 +11,9 @@ mod clock;
 mod event_consumer;
 mod faults;
 mod limit_invariants;
+mod limit_sets;
 mod money;
 mod oracle;
-mod plans;
 mod reported_calls;
 mod reports;
 mod worker;
@@ -83,14 +83,14 @@ fn env_or(name: &str, default: u64) -> u64 {
 }
 
 async fn create_initial_groups(app: &TestApp, operations: u64) -> Oracle {
-    let (mut oracle, limits) = (Oracle::default(), plans::root(operations));
-    let root = app.create_cascading_group(&plans::as_json(&limits)).await;
+    let (mut oracle, limits) = (Oracle::default(), limit_sets::root(operations));
+    let root = app.create_cascading_group(&limit_sets::as_json(&limits)).await;
     oracle.add_group(&app.get(&format!("groups/{root}")).await.ok(), None, &limits);
-    for plan in plans::CUSTOMER_PLANS.repeat(3) {
+    for limits in limit_sets::CUSTOMER_LIMITS.repeat(3) {
         oracle.add_group(
-            &app.try_create_child(&root, &plans::as_json(plan)).await.ok(),
+            &app.try_create_child(&root, &limit_sets::as_json(limits)).await.ok(),
             Some(0),
-            plan,
+            limits,
         );
     }
     oracle

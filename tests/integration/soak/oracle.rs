@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 
 use super::limit_invariants::{Spend, UsageReading};
-use super::plans::Limit;
+use super::limit_sets::Limit;
 use super::reported_calls::ReportedCall;
 use crate::support::*;
 

@@ -5,8 +5,8 @@ use rand::RngExt;
 
 use super::clock::{MIN_SKEW, TimeSpan};
 use super::limit_invariants::{Settlement, Spend};
+use super::limit_sets::TOKENS_PER_CALL;
 use super::oracle::OpenReservation;
-use super::plans::TOKENS_PER_CALL;
 use super::reported_calls::ReportedCall;
 use super::worker::{Worker, assert_plausible_status};
 use crate::support::*;

@@ -6,8 +6,8 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use rand::RngExt;
 use rand::rngs::StdRng;
 
+use super::limit_sets::{self, CUSTOMER_LIMITS, KEY_LIMITS, Limit};
 use super::oracle::{EntityStatus, Oracle};
-use super::plans::{self, CUSTOMER_PLANS, KEY_PLANS, Limit};
 use crate::support::*;
 
 pub struct Worker {
@@ -105,15 +105,15 @@ impl Worker {
 
     /// The second model is never called. Its limit only exercises the check against ancestors'
     /// limits.
-    fn models(&mut self, plan: &[Limit]) -> Value {
+    fn models(&mut self, limits: &[Limit]) -> Value {
         let tier = [limit("TOKEN", "DAY", self.rng.random_range(0..10))];
-        json!([model(MODEL, &plans::as_json(plan)), model("lab/tiered", &tier)])
+        json!([model(MODEL, &limit_sets::as_json(limits)), model("lab/tiered", &tier)])
     }
 
     async fn change_limits(&mut self, group: usize) -> ApiResponse {
         let drops_the_slug = self.rng.random_ratio(1, 4);
-        let plan = self.oracle().groups[group].limits.clone();
-        let models = self.models(&plan);
+        let limits = self.oracle().groups[group].limits.clone();
+        let models = self.models(&limits);
         let models = if drops_the_slug { json!([models[0]]) } else { models };
         let path = Entity::Group(group).path(&self.oracle());
         let response = self.app.patch(&path, json!({"models": models})).await;
@@ -128,8 +128,8 @@ impl Worker {
         let id = self.oracle().groups[parent].id.clone();
         // Workers that create a group at about the same time use the same external id.
         let customer = format!("customer-{}", self.oracle().tick() / 16);
-        let plan = CUSTOMER_PLANS[self.rng.random_range(0..CUSTOMER_PLANS.len())];
-        let body = group_body(&customer, self.models(plan), json!({"parent_group_id": id}));
+        let limits = CUSTOMER_LIMITS[self.rng.random_range(0..CUSTOMER_LIMITS.len())];
+        let body = group_body(&customer, self.models(limits), json!({"parent_group_id": id}));
         let response = self.app.post("groups", body).await;
         let mut oracle = self.oracle();
         if !["EXTERNAL_ID_TAKEN", "EXCEEDS_PARENT_LIMIT"]
@@ -139,7 +139,7 @@ impl Worker {
             assert_plausible_status(&response, oracle.deletions_begun(parent) > 0);
         }
         if response.status == 200 {
-            oracle.add_group(&response.body, Some(parent), plan);
+            oracle.add_group(&response.body, Some(parent), limits);
         }
         response
     }
@@ -167,12 +167,13 @@ impl Worker {
     async fn register(&mut self, group: usize) -> ApiResponse {
         let key =
             format!("{}{}", key(self.rng.random_range(0..self.prefixes)), self.rng.random::<u64>());
-        let plan = KEY_PLANS[self.rng.random_range(0..KEY_PLANS.len())];
-        let (app, body) = (self.app.clone(), plans::with_key_limits(json!({"key": key}), plan));
+        let limits = KEY_LIMITS[self.rng.random_range(0..KEY_LIMITS.len())];
+        let (app, body) =
+            (self.app.clone(), limit_sets::with_key_limits(json!({"key": key}), limits));
         let register = async move |id: &str| app.send(app.registration(id, body.to_string())).await;
         let response = self.claim(prefix(&key), group, register).await;
         if response.status == 200 {
-            self.oracle().add_key(key.clone(), prefix(&key), group, plan);
+            self.oracle().add_key(key.clone(), prefix(&key), group, limits);
         }
         response
     }
@@ -184,13 +185,13 @@ impl Worker {
             Some(index) => self.oracle().keys[index].text.clone(),
             None => format!("short-key-{:09}", self.rng.random_range(0..self.prefixes)),
         };
-        let plan = KEY_PLANS[self.rng.random_range(0..KEY_PLANS.len())];
-        let body = plans::with_key_limits(json!({"digest": digest("sha256", &key)}), plan);
+        let limits = KEY_LIMITS[self.rng.random_range(0..KEY_LIMITS.len())];
+        let body = limit_sets::with_key_limits(json!({"digest": digest("sha256", &key)}), limits);
         let app = self.app.clone();
         let adopt = async move |id: &str| app.send(app.adoption(id, body.clone())).await;
         let response = self.claim(key.clone(), group, adopt).await;
         if response.status == 200 && revoked.is_none() {
-            self.oracle().add_key(key, text(&response.body["prefix"]), group, plan);
+            self.oracle().add_key(key, text(&response.body["prefix"]), group, limits);
         }
         response
     }

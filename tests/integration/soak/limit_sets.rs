@@ -22,9 +22,9 @@ const fn tokens_for_calls(calls: u64, unit: &'static str) -> Limit {
     Limit { kind: "TOKEN", unit, threshold: calls * TOKENS_PER_CALL + TOKENS_PER_CALL / 4 }
 }
 
-/// A longer run has more groups, not more calls per group. The first plan limits tokens only per
+/// A longer run has more groups, not more calls per group. The first set limits tokens only per
 /// second, so that a refund in the next second touches only the leaky bucket.
-pub const CUSTOMER_PLANS: [&[Limit]; 2] = [
+pub const CUSTOMER_LIMITS: [&[Limit]; 2] = [
     &[requests(6, "MINUTE"), tokens_for_calls(2, "SECOND"), requests(10, "DAY")],
     &[
         requests(3, "SECOND"),
@@ -35,7 +35,7 @@ pub const CUSTOMER_PLANS: [&[Limit]; 2] = [
 ];
 
 /// Half the keys have no limits of their own. A key makes few calls, so the others' limits are low.
-pub const KEY_PLANS: [&[Limit]; 4] = [
+pub const KEY_LIMITS: [&[Limit]; 4] = [
     &[],
     &[],
     &[requests(1, "MINUTE"), tokens_for_calls(3, "MONTH")],
@@ -56,15 +56,15 @@ pub fn root(operations: u64) -> Vec<Limit> {
     ]
 }
 
-/// Adds `plan` to the body of a key request, as the key's own limits.
-pub fn with_key_limits(mut body: Value, plan: &[Limit]) -> Value {
-    let entry = model(MODEL, &as_json(plan));
+/// Adds `limits` to the body of a key request, as the key's own limits.
+pub fn with_key_limits(mut body: Value, limits: &[Limit]) -> Value {
+    let entry = model(MODEL, &as_json(limits));
     for field in ["rate_limits", "usage_limits"] {
         body[field] = entry[field].clone();
     }
     body
 }
 
-pub fn as_json(plan: &[Limit]) -> Vec<Value> {
-    plan.iter().map(|rule| limit(rule.kind, rule.unit, rule.threshold)).collect()
+pub fn as_json(limits: &[Limit]) -> Vec<Value> {
+    limits.iter().map(|rule| limit(rule.kind, rule.unit, rule.threshold)).collect()
 }
