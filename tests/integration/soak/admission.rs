@@ -4,7 +4,7 @@ use rand::RngExt;
 
 use super::clock::TimeSpan;
 use super::limit_invariants::{Spend, UsageReading};
-use super::limit_sets::{Limit, TOKENS_PER_CALL};
+use super::limit_sets::TOKENS_PER_CALL;
 use super::oracle::{OpenReservation, Tick};
 use super::worker::{Worker, assert_plausible_status};
 use crate::support::*;
@@ -83,6 +83,7 @@ impl Worker {
             self.oracle()
                 .record_outcome(format!("limit on {kind} {}", text(&response.body["code"])));
             self.check_own_limit(number, group, &response.body["limit"]);
+            self.check_plan_limit(group, &response.body["limit"]);
         }
         response
     }
@@ -92,19 +93,28 @@ impl Worker {
         let Some(source) = exceeded["source_key"].as_str() else { return };
         let mut oracle = self.oracle();
         let key = &oracle.keys[number];
-        let is_exceeded = |limit: &Limit| {
-            exceeded["type"] == limit.kind
-                && exceeded["unit"] == limit.unit
-                && exceeded["threshold"] == limit.threshold
-        };
         assert!(
-            source == key.prefix && key.limits.iter().any(is_exceeded),
+            source == key.prefix && key.limits.iter().any(|limit| limit.matches(exceeded)),
             "rejected by another key's limit: {exceeded}"
         );
         if key.admitted.iter().any(|&(spent_in, _)| spent_in != group) {
             oracle.record_outcome("key's limit after a move");
         }
         oracle.record_outcome(format!("key's limit on {}", text(&exceeded["type"])));
+    }
+
+    /// If a plan's limit rejected the call, asserts that it was not overridden, and that its follower
+    /// is the key's group or an ancestor.
+    fn check_plan_limit(&self, group: usize, exceeded: &Value) {
+        let Some(follower) = exceeded["follower_group"].as_str() else { return };
+        let mut oracle = self.oracle();
+        let mut lineage = oracle.lineage(group).into_iter().map(|index| &oracle.groups[index]);
+        let limits = lineage.find(|group| group.id == follower).map(|group| &group.limits);
+        assert!(
+            limits.into_iter().flatten().any(|limit| limit.matches(exceeded)),
+            "rejected by a limit that the follower does not have: {exceeded}"
+        );
+        oracle.record_outcome("limit from a plan");
     }
 
     pub async fn read_usage(&self, group: usize) -> ApiResponse {

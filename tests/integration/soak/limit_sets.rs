@@ -7,11 +7,19 @@ use crate::support::*;
 /// about the same against a limit.
 pub const TOKENS_PER_CALL: u64 = 1_000_000_000;
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Limit {
     pub kind: &'static str,
     pub unit: &'static str,
     pub threshold: u64,
+}
+
+impl Limit {
+    pub fn matches(&self, view: &Value) -> bool {
+        view["type"] == self.kind
+            && view["unit"] == self.unit
+            && view["threshold"] == self.threshold
+    }
 }
 
 const fn requests(threshold: u64, unit: &'static str) -> Limit {

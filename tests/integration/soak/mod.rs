@@ -29,7 +29,7 @@ use self::adjustments::UncertainReports;
 use self::clock::{Phase, ReportMargin, SKEWS};
 use self::event_consumer::EventConsumer;
 use self::faults::{ATTEMPT_TIMEOUT, random_faults};
-use self::oracle::Oracle;
+use self::oracle::{KnownPlan, Oracle};
 use self::worker::Worker;
 use crate::support::*;
 
@@ -74,8 +74,12 @@ const REQUIRED_OUTCOMES: &[&str] = &[
     "last_used_at set",
 ];
 /// Required only in a long run, because a short one may miss them by chance.
-const RARE_OUTCOMES: &[&str] =
-    &["refund to a bucket alone", "report repeated", "settle under another call's request id"];
+const RARE_OUTCOMES: &[&str] = &[
+    "limit from a plan",
+    "refund to a bucket alone",
+    "report repeated",
+    "settle under another call's request id",
+];
 const LONG_RUN: u64 = 5000;
 
 fn env_or(name: &str, default: u64) -> u64 {
@@ -92,6 +96,14 @@ async fn create_initial_groups(app: &TestApp, operations: u64) -> Oracle {
             Some(0),
             limits,
         );
+    }
+    for limits in limit_sets::CUSTOMER_LIMITS {
+        for overrides in 0..2 {
+            let mut declared = limits.to_vec();
+            declared[..overrides].iter_mut().for_each(|limit| limit.threshold *= 100);
+            let id = app.create_group(&limit_sets::as_json(&declared)).await;
+            oracle.plans.push(KnownPlan { id, limits, overrides });
+        }
     }
     oracle
 }

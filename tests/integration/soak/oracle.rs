@@ -61,9 +61,18 @@ pub struct KnownGroup {
     pub id: String,
     /// Its external id.
     pub customer: String,
+    /// These never change, but move between the group itself and its plans.
     pub limits: Vec<Limit>,
     /// Indices of its own and its descendants' spends.
     spends: Vec<usize>,
+}
+
+/// A plan that gives its followers `limits`, provided that they override the first `overrides` of
+/// them, for which it has higher thresholds.
+pub struct KnownPlan {
+    pub id: String,
+    pub limits: &'static [Limit],
+    pub overrides: usize,
 }
 
 pub struct KnownKey {
@@ -98,6 +107,7 @@ pub struct Oracle {
     clock: Tick,
     /// Only groups whose creation was acknowledged. The root is first.
     pub groups: Vec<KnownGroup>,
+    pub plans: Vec<KnownPlan>,
     pub keys: Vec<KnownKey>,
     group_numbers: HashMap<String, usize>,
     /// By prefix or digest: the number of attempts to claim it, and whether one was acknowledged.

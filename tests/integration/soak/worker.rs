@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex, MutexGuard};
 
 use rand::RngExt;
 use rand::rngs::StdRng;
+use rand::seq::IteratorRandom;
 
 use super::limit_sets::{self, CUSTOMER_LIMITS, KEY_LIMITS, Limit};
 use super::oracle::{EntityStatus, Oracle};
@@ -103,20 +104,30 @@ impl Worker {
         self.oracle().record_outcome(format!("{name} {code}"));
     }
 
+    /// Returns the `models` and `plan_group_id` of a group that is to have `limits`. They are split at
+    /// random between it and a plan, which must make no difference to what it is admitted.
+    ///
     /// The second model is never called. Its limit only exercises the check against ancestors'
     /// limits.
-    fn models(&mut self, limits: &[Limit]) -> Value {
+    fn declare(&mut self, limits: &[Limit]) -> (Value, Option<String>) {
+        let oracle = self.oracle.lock().unwrap();
+        let plans = oracle.plans.iter().filter(|plan| plan.limits == limits);
+        let plan = plans.map(Some).chain([None]).choose(&mut self.rng).unwrap();
+        let own = plan.map_or(limits.len(), |plan| self.rng.random_range(plan.overrides..=1));
         let tier = [limit("TOKEN", "DAY", self.rng.random_range(0..10))];
-        json!([model(MODEL, &limit_sets::as_json(limits)), model("lab/tiered", &tier)])
+        let models =
+            json!([model(MODEL, &limit_sets::as_json(&limits[..own])), model("lab/tiered", &tier)]);
+        (models, plan.map(|plan| plan.id.clone()))
     }
 
     async fn change_limits(&mut self, group: usize) -> ApiResponse {
         let drops_the_slug = self.rng.random_ratio(1, 4);
         let limits = self.oracle().groups[group].limits.clone();
-        let models = self.models(&limits);
+        let (models, plan) = self.declare(&limits);
         let models = if drops_the_slug { json!([models[0]]) } else { models };
         let path = Entity::Group(group).path(&self.oracle());
-        let response = self.app.patch(&path, json!({"models": models})).await;
+        let response =
+            self.app.patch(&path, json!({"models": models, "plan_group_id": plan})).await;
         if response.body["code"] != "EXCEEDS_PARENT_LIMIT" {
             assert_plausible_status(&response, self.oracle().deletions_begun(group) > 0);
         }
@@ -129,7 +140,9 @@ impl Worker {
         // Workers that create a group at about the same time use the same external id.
         let customer = format!("customer-{}", self.oracle().tick() / 16);
         let limits = CUSTOMER_LIMITS[self.rng.random_range(0..CUSTOMER_LIMITS.len())];
-        let body = group_body(&customer, self.models(limits), json!({"parent_group_id": id}));
+        let (models, plan) = self.declare(limits);
+        let mut body = group_body(&customer, models, json!({"parent_group_id": id}));
+        body["plan_group_id"] = json!(plan);
         let response = self.app.post("groups", body).await;
         let mut oracle = self.oracle();
         if !["EXTERNAL_ID_TAKEN", "EXCEEDS_PARENT_LIMIT"]
