@@ -15,6 +15,7 @@ use super::dynamo::scan::ScanFilter;
 use super::dynamo::write::Write;
 use super::handle::Store;
 use super::items::format;
+use crate::domain::group::Group;
 use crate::domain::id::{GroupId, Id};
 
 /// What a consistent scan is charged for a full page of 1 MB, however few items match.
@@ -25,17 +26,23 @@ pub struct Erased {
     pub group_names: u64,
     pub key_names: u64,
     pub credit_notes: u64,
+    /// Groups outside the subtree that have its root's external id. They are left as they are, since
+    /// they may be another customer's.
+    #[serde(skip)]
+    pub same_external_id: Vec<GroupId>,
 }
 
-/// The subtree's groups, keys and credits, and every credit that has a note and is for a key.
-fn filter(workspace: &Id, root: &GroupId) -> ScanFilter {
+/// The subtree's groups, keys and credits, every group with its root's external id, and every credit
+/// that has a note and is for a key.
+fn filter(workspace: &Id, root: &Group) -> ScanFilter {
     ScanFilter {
-        expression: "(pk = :groups AND begins_with(sk, :root)) \
+        expression: "(pk = :groups AND (begins_with(sk, :root) OR external_entity_id = :external_id)) \
             OR (begins_with(pk, :key) AND begins_with(group_id, :root)) \
             OR ((begins_with(pk, :credit) OR begins_with(pk, :credits)) AND attribute_exists(note) \
                 AND (attribute_not_exists(group_id) OR begins_with(group_id, :root)))",
         values: [
-            (":root", root.to_string()),
+            (":root", root.id.to_string()),
+            (":external_id", root.external_entity_id.clone()),
             (":groups", ItemKey::groups(workspace)),
             (":key", format!("key#{workspace}#")),
             (":credit", format!("credit#{workspace}#")),
@@ -51,7 +58,7 @@ impl Store {
     pub async fn erase(
         &self,
         workspace: &Id,
-        root: &GroupId,
+        root: &Group,
         read_units_per_second: NonZeroU32,
     ) -> Result<Erased, StoreError> {
         let page_delay =
@@ -70,8 +77,10 @@ impl Store {
                 } else if let Some(prefix) = prefix {
                     erased.key_names += u64::from(self.remove_name(item_key, &item).await?);
                     prefixes.insert(prefix);
-                } else {
+                } else if item_key.sk.starts_with(root.id.as_str()) {
                     erased.group_names += u64::from(self.remove_name(item_key, &item).await?);
+                } else {
+                    erased.same_external_id.extend(GroupId::parse(&item_key.sk));
                 }
             }
             start = page.last_evaluated_key;

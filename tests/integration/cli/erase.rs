@@ -71,6 +71,24 @@ async fn erase_removes_a_deleted_subtrees_names_and_notes_and_nothing_else() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn erase_names_the_other_deleted_groups_that_had_the_external_id() {
+    let app = TestApp::new().await;
+    let mut ids = Vec::new();
+    for is_deleted in [true, true, false] {
+        let mut body = group_body("acct", json!([model(MODEL, &[])]), json!({}));
+        body["metadata"]["name"] = json!("personal");
+        let id = text(&app.post("groups", body).await.ok()["id"]);
+        if is_deleted {
+            app.delete(&format!("groups/{id}")).await.ok();
+        }
+        ids.push(id);
+    }
+    let warning = erase(&app, &ids[1]).exits(0).stderr;
+    assert_eq!(Vec::from_iter(ids.iter().map(|id| warning.contains(id))), [true, false, false]);
+    assert_eq!(items_with(&app, "personal").await.len(), 2);
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn an_erasure_that_fails_partway_says_so_and_a_rerun_finishes_it() {
     for writes_allowed in [1, 5] {
         let app = TestApp::new().await;

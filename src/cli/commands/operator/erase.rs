@@ -53,8 +53,17 @@ pub async fn run(
         "the group is live, so nothing was erased: only a deleted group can be. If its external id \
          has been reused, pass the old group's id, which `keyward events` and `keyward key show` print"
     );
-    let erased = store.erase(&workspace, &lineage.group.id, read_units).await;
+    let erased = store.erase(&workspace, &lineage.group, read_units).await;
     let erased = erased.context("the erasure is incomplete, so run it again")?;
+    for id in &erased.same_external_id {
+        let groups = store.read(ReadSet::new(&workspace).lineage(Some(id))).await?;
+        if groups.live_lineage(Some(id))?.is_none() {
+            out.eprint(&format!(
+                "warning: the deleted group {id} had the same external id, and this run did not \
+                 erase it. If it is the same customer's, erase it by its id"
+            ));
+        }
+    }
     let rows = [
         ("group", lineage.group.id.to_string()),
         ("group names erased", erased.group_names.to_string()),
