@@ -90,7 +90,10 @@ fn model_edits_keep_the_other_models_and_a_replacement_says_what_it_removed() {
     let (daily, rate) = (limit("TOKEN", "DAY", 5), limit("REQUEST", "MINUTE", 120));
     let both = [rate.clone(), daily];
 
-    assert_eq!(update("--add-model c --add-model d").exits(0).stderr, "");
+    assert_eq!(
+        update("--add-model a --add-model c --add-model d").exits(0).stderr,
+        "note: added with no limit, unlike the group's other models: c, d\n"
+    );
     let edited = update("--remove-model d --limit requests/minute=120").ok();
     assert_eq!(
         edited["models"],
@@ -167,6 +170,34 @@ fn a_change_of_plan_warns_if_it_lowers_or_removes_a_total_budget() {
         );
     }
     dev.shell.run("group update --customer acct --plan gold").fails(1, "cannot find --plan");
+}
+
+#[test]
+fn a_change_of_plan_names_the_models_whose_price_changed() {
+    let dev = DevServer::start();
+    let run = |line: &str| dev.shell.run(line).exits(0);
+    for plan in ["basic", "pro"] {
+        run(&format!("group create {plan} --model a --model b --model c"));
+        run(&format!("price set a b --customer {plan} --per-request 1"));
+    }
+    run("price set b c --customer pro --per-request 2");
+    run("group create acct --plan basic");
+    for plan in ["pro", "basic"] {
+        let changed = run(&format!("group update --customer acct --plan {plan}"));
+        assert_eq!(changed.stderr, "note: the price has changed for: b, c\n");
+    }
+}
+
+#[test]
+fn list_names_each_followers_plan() {
+    let dev = DevServer::start();
+    let run = |line: &str| dev.shell.run(line).exits(0).stdout;
+    run("group create pro --model m");
+    run("group create acct --plan pro");
+    assert!(run("group list").contains("0 + plan pro"));
+    run("group delete --customer pro");
+    run("group create pro --model m");
+    assert!(run("group list").contains("0 + a deleted plan"));
 }
 
 /// Serves 40 pages of 250 groups, and fails the first request for the last one with `status`.

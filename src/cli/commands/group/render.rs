@@ -12,6 +12,7 @@ use crate::wire::usage::{GroupUsage, LimitUsage};
 
 const BAR_WIDTH: usize = 20;
 
+type GroupsById<'a> = HashMap<&'a str, &'a GroupSummary>;
 type Children<'a> = HashMap<Option<&'a str>, Vec<&'a GroupSummary>>;
 
 pub fn tree(groups: &[GroupSummary]) -> Vec<String> {
@@ -23,13 +24,15 @@ pub fn tree(groups: &[GroupSummary]) -> Vec<String> {
     for siblings in children.values_mut() {
         siblings.sort_by_key(|group| &group.metadata.external_entity_id);
     }
+    let by_id = GroupsById::from_iter(groups.iter().map(|group| (group.id.as_str(), group)));
     let mut rows = Vec::new();
-    add_branches(&children, None, "", &mut rows);
+    add_branches(&children, &by_id, None, "", &mut rows);
     table(["GROUP", "ID", "MODE", "MODELS", "NAME"], rows)
 }
 
 fn add_branches(
     children: &Children,
+    by_id: &GroupsById,
     parent: Option<&str>,
     indent: &str,
     rows: &mut Vec<[String; 5]>,
@@ -41,7 +44,11 @@ fn add_branches(
             Some(_) if index + 1 == siblings.len() => ("└── ", "    "),
             Some(_) => ("├── ", "│   "),
         };
-        let planned = if group.plan_group_id.is_some() { " + plan's" } else { "" };
+        let planned = match group.plan_group_id.as_ref().map(|id| by_id.get(id.as_str())) {
+            Some(Some(plan)) => format!(" + plan {}", plan.metadata.external_entity_id),
+            Some(None) => " + a deleted plan".to_owned(),
+            None => String::new(),
+        };
         let paused = if group.enabled { "" } else { " (paused)" };
         let inherited = if group.inherit_models { " + parent's" } else { "" };
         rows.push([
@@ -51,7 +58,13 @@ fn add_branches(
             format!("{}{planned}{inherited}", group.models.len()),
             group.metadata.name.clone().unwrap_or_default(),
         ]);
-        add_branches(children, Some(group.id.as_str()), &format!("{indent}{child_indent}"), rows);
+        add_branches(
+            children,
+            by_id,
+            Some(group.id.as_str()),
+            &format!("{indent}{child_indent}"),
+            rows,
+        );
     }
 }
 

@@ -13,7 +13,7 @@ use crate::cli::output::Output;
 use crate::cli::{input, money};
 use crate::client::Client;
 use crate::domain::group::Model;
-use crate::domain::money::{Balance, BudgetUnit};
+use crate::domain::money::{Balance, BudgetUnit, UnitPrices};
 use crate::wire::group::GroupView;
 
 pub async fn run(
@@ -90,6 +90,15 @@ fn notes(before: &GroupView, after: &GroupView, edit: &ModelEdit) -> Vec<String>
     };
     if before.plan_group_id != after.plan_group_id {
         note("its keys can no longer call", &could_call, &|slug| !can_call.contains(slug));
+        note("the price has changed for", &can_call, &|slug| {
+            could_call.contains(slug) && price(before, slug) != price(after, slug)
+        });
+    }
+    if can_call.iter().any(|slug| is_limited(after, slug)) {
+        note("added with no limit, unlike the group's other models", &can_call, &|slug| {
+            let is_added = edit.add.iter().any(|added| added == slug);
+            is_added && !is_limited(after, slug)
+        });
     }
     note("dropped by a plan or an ancestor, and refused until a limit applies", &listed, &|slug| {
         !can_call.contains(slug)
@@ -103,6 +112,16 @@ fn notes(before: &GroupView, after: &GroupView, edit: &ModelEdit) -> Vec<String>
         });
     }
     notes
+}
+
+fn price(group: &GroupView, slug: &str) -> Option<UnitPrices> {
+    let mut prices = group.effective_prices.iter().map(|effective| &effective.price);
+    prices.find(|price| price.slug == slug).map(|price| price.unit_prices)
+}
+
+fn is_limited(group: &GroupView, slug: &str) -> bool {
+    let model = group.effective_models.iter().find(|model| model.slug == slug);
+    model.is_some_and(|model| !(model.rate_limits.is_empty() && model.usage_limits.is_empty()))
 }
 
 /// Excludes the pools that the group shares with others.
