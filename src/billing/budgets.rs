@@ -22,10 +22,10 @@ pub struct GroupBalance {
     pub balance: Balance,
 }
 
-/// Whether at least `percent` of the amount and the credits together is spent.
+/// Whether at least `percent` of the balance's allowance is used.
 pub fn is_spent_to(balance: &Balance, percent: u32) -> bool {
-    let total = balance.effective.budget.amount + balance.credits;
-    balance.spent.nanos().saturating_mul(100) >= total.nanos().saturating_mul(percent.into())
+    let (total, used) = (balance.allowance(), balance.allowance() - balance.remaining);
+    used.nanos().saturating_mul(100) >= total.nanos().saturating_mul(percent.into())
 }
 
 /// Each balance appears once, with the group that counts it, ordered by external id.

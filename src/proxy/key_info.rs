@@ -60,9 +60,7 @@ impl From<KeyStatus> for KeyInfo {
         let tightest = status.budgets.iter().min_by_key(|BudgetStatus { balance, .. }| {
             (balance.remaining.max(Amount::ZERO), Reverse(balance.effective.budget.unit))
         });
-        let total = |BudgetStatus { balance, .. }: &BudgetStatus| {
-            json_number(balance.effective.budget.amount + balance.credits)
-        };
+        let total = |budget: &BudgetStatus| json_number(budget.balance.allowance());
         let limits = status.limits.into_iter().map(|limit| LimitInfo {
             slug: limit.slug,
             limit: limit.effective.limit,

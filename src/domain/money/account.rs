@@ -50,6 +50,15 @@ pub struct Balance {
     pub reset_at: Option<Timestamp>,
 }
 
+impl Balance {
+    /// The whole of which `remaining` is a part. Credits that are negative on balance, such as
+    /// imported spend, count as used and do not make it smaller.
+    #[cfg(feature = "cli")]
+    pub fn allowance(&self) -> Amount {
+        self.effective.budget.amount + self.credits.max(Amount::ZERO)
+    }
+}
+
 impl Hold {
     pub fn new(amount: Amount, now: Timestamp) -> Self {
         let steps = (now.seconds() + MIN_HOLD_SECONDS) / EXPIRY_STEP_SECONDS + 1;

@@ -89,3 +89,14 @@ fn key_status_shows_a_keys_own_budget_by_key_or_by_prefix() {
     assert_eq!(run("key update --no-budgets --json").json()["budgets"], json!([]));
     dev.shell.run_with_stdin("key status", key(2)).fails(1, "no such key");
 }
+
+#[test]
+fn budget_list_counts_a_net_negative_credit_as_used() {
+    let dev = DevServer::start();
+    let run = |line: &str| dev.shell.run(line).exits(0);
+    run("group create acct --model m --budget month=100");
+    run("credit add -80 --customer acct --unit month --id earlier_spend");
+    let listed =
+        |percent: u32| run(&format!("budget list --over {percent}")).stdout.contains("acct");
+    assert_eq!([listed(80), listed(81)], [true, false]);
+}

@@ -84,6 +84,9 @@ async fn key_info_reveals_no_group_and_no_other_customers_usage() {
     });
     assert_eq!(info, expected);
 
+    run(&proxy, "credit add -8 --customer member --id earlier_spend");
+    assert!(key_info(&proxy, &key).await.1.contains(r#""limit":9,"limit_remaining":1,"#));
+
     run(&proxy, "credit add -9 --customer pool --unit month --id debt");
     run(&proxy, &format!("key update {} --budget total=0", prefix(&key)));
     assert!(
