@@ -100,3 +100,16 @@ fn budget_list_counts_a_net_negative_credit_as_used() {
         |percent: u32| run(&format!("budget list --over {percent}")).stdout.contains("acct");
     assert_eq!([listed(80), listed(81)], [true, false]);
 }
+
+#[test]
+fn price_set_says_which_parts_of_a_price_it_removed() {
+    let dev = DevServer::start();
+    dev.shell.run("group create acct --model m").exits(0);
+    let set = |flags: &str| dev.shell.run(&format!("price set m --customer acct {flags}")).exits(0);
+    set("--input 1 --output 2 --cached-input 0.1 --per-request 0.5");
+    assert_eq!(
+        set("--input 2 --output 3").stderr,
+        "note: removed --cached-input 0.1 --per-request 0.5 from the price of m\n"
+    );
+    assert_eq!(set("--input 3 --output 4").stderr, "");
+}

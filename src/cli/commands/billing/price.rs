@@ -3,7 +3,7 @@
 use anyhow::{Result, ensure};
 
 use crate::cli::connect;
-use crate::cli::group_edit::edit_group;
+use crate::cli::group_edit::{EditedGroup, edit_group};
 use crate::cli::group_selector::GroupOption;
 use crate::cli::money::{parse_amount, warn_of_unpriced_models};
 use crate::cli::output::{Output, table};
@@ -76,7 +76,7 @@ pub async fn run(command: Command, out: &Output) -> Result<()> {
                 cache_write_per_million: prices.cache_write,
                 per_request: prices.per_request,
             };
-            let group = edit_prices(&client, group, |prices| {
+            let EditedGroup { before, after } = edit_prices(&client, group, |prices| {
                 for slug in slugs.iter().cloned() {
                     match prices.iter_mut().find(|price| price.slug == slug) {
                         Some(price) => price.unit_prices = unit_prices,
@@ -87,13 +87,18 @@ pub async fn run(command: Command, out: &Output) -> Result<()> {
             })
             .await?;
             for slug in slugs {
-                if !group.effective_models.iter().any(|model| model.slug == slug) {
+                let old = before.prices.iter().find(|price| price.slug == slug);
+                if let Some(flags) = old.and_then(|old| removed_flags(old.unit_prices, unit_prices))
+                {
+                    out.eprint(&format!("note: removed {flags} from the price of {slug}"));
+                }
+                if !after.effective_models.iter().any(|model| model.slug == slug) {
                     out.eprint(&format!(
                         "note: the group lacks {slug}, so only its descendants and followers can use that price"
                     ));
                 }
             }
-            group
+            after
         }
         Command::Remove { slugs, group } => {
             edit_prices(&client, group, |prices| {
@@ -107,6 +112,7 @@ pub async fn run(command: Command, out: &Output) -> Result<()> {
                 Ok(())
             })
             .await?
+            .after
         }
     };
     print(&group, out)?;
@@ -118,13 +124,27 @@ async fn edit_prices(
     client: &Client,
     group: GroupOption,
     edit: impl Fn(&mut Vec<Price>) -> Result<()>,
-) -> Result<GroupView> {
+) -> Result<EditedGroup> {
     let make_change = async |before: &GroupView| -> Result<GroupChange> {
         let mut prices = before.prices.clone();
         edit(&mut prices)?;
         Ok(GroupChange { prices: Some(prices), ..GroupChange::default() })
     };
-    Ok(edit_group(client, &group.resolve(client).await?, make_change).await?.after)
+    edit_group(client, &group.resolve(client).await?, make_change).await
+}
+
+/// The parts of `old` that `new` lacks, as the flags that would set them.
+fn removed_flags(old: UnitPrices, new: UnitPrices) -> Option<String> {
+    let parts = [
+        ("--input", old.input_per_million, new.input_per_million),
+        ("--output", old.output_per_million, new.output_per_million),
+        ("--cached-input", old.cached_input_per_million, new.cached_input_per_million),
+        ("--cache-write", old.cache_write_per_million, new.cache_write_per_million),
+        ("--per-request", old.per_request, new.per_request),
+    ];
+    let lost = parts.into_iter().filter(|(_, _, new)| new.is_none());
+    let flags = Vec::from_iter(lost.filter_map(|(flag, old, _)| Some(format!("{flag} {}", old?))));
+    (!flags.is_empty()).then(|| flags.join(" "))
 }
 
 fn print(group: &GroupView, out: &Output) -> Result<()> {
