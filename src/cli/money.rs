@@ -69,11 +69,9 @@ pub async fn warn_of_unpriced_models(
     let has_budget =
         async || client.get_budgets(group).await.is_ok_and(|all| !all.items.is_empty());
     let Ok(view) = client.get_group(group).await else { return };
-    let has_price = |slug: &str| view.effective_prices.iter().any(|price| price.price.slug == slug);
-    let slugs = view.effective_models.iter().map(|model| model.slug.as_str());
-    let unpriced = Vec::from_iter(
-        slugs.filter(|slug| !has_price(slug) && key_models.is_none_or(|allows| allows(slug))),
-    );
+    let slugs = view.unpriced_slugs().map(String::as_str);
+    let unpriced =
+        Vec::from_iter(slugs.filter(|slug| key_models.is_none_or(|allows| allows(slug))));
     if !unpriced.is_empty() && (key_models.is_some() || has_budget().await) {
         out.eprint(&format!(
             "warning: under a budget, calls to a model with no price are rejected: {}. \

@@ -6,6 +6,8 @@ use utoipa::ToSchema;
 use crate::domain::group::{EffectiveModel, Group, Lineage, Model};
 use crate::domain::id::GroupId;
 use crate::domain::limits::Mode;
+#[cfg(feature = "cli")]
+use crate::domain::money::UnitPrices;
 use crate::domain::money::{Budget, EffectivePrice, Price};
 use crate::domain::time::Timestamp;
 
@@ -105,5 +107,26 @@ impl GroupView {
             created_at: group.created_at,
             revision: group.revision,
         }
+    }
+}
+
+#[cfg(feature = "cli")]
+impl GroupView {
+    /// The slugs that its keys may call.
+    pub fn slugs(&self) -> impl Iterator<Item = &String> {
+        self.effective_models.iter().map(|model| &model.slug)
+    }
+
+    pub fn allows(&self, slug: &str) -> bool {
+        self.slugs().any(|allowed| allowed == slug)
+    }
+
+    pub fn price(&self, slug: &str) -> Option<UnitPrices> {
+        let mut prices = self.effective_prices.iter().map(|effective| &effective.price);
+        prices.find(|price| price.slug == slug).map(|price| price.unit_prices)
+    }
+
+    pub fn unpriced_slugs(&self) -> impl Iterator<Item = &String> {
+        self.slugs().filter(|slug| self.price(slug).is_none())
     }
 }

@@ -64,7 +64,7 @@ impl<'a> GroupSetup<'a> {
     async fn parent_slugs(&self) -> Result<&Vec<String>, ClientError> {
         let slugs = self.parent_slugs.get_or_try_init(async || {
             let parent = self.retry.run(|| self.client.get_group(self.parent)).await?;
-            Ok(slugs_of(&parent).cloned().collect())
+            Ok(parent.slugs().cloned().collect())
         });
         slugs.await
     }
@@ -122,7 +122,7 @@ impl<'a> GroupSetup<'a> {
         let mut result =
             self.budgets().reconcile(&target, settings.budgets, &group.budgets).await?;
         let mut unenforced =
-            settings.models.filter(|list| slugs_of(&group).any(|slug| !list.contains(slug)));
+            settings.models.filter(|list| group.slugs().any(|slug| !list.contains(slug)));
         if let Some(list) = unenforced
             && self.may_narrow(&group).await?
         {
@@ -136,20 +136,20 @@ impl<'a> GroupSetup<'a> {
     /// As with keys, `--sync` restricts only a group that has no list of its own.
     async fn may_narrow(&self, group: &GroupView) -> Result<bool, ClientError> {
         let parents = self.parent_slugs().await?;
-        let has_all = parents.iter().all(|slug| slugs_of(group).any(|own| own == slug));
+        let has_all = parents.iter().all(|slug| group.allows(slug));
         if self.options.sync && (group.inherit_models || has_all) {
             return Ok(true);
         }
         // An interrupted run can leave a group with its placeholder model, and no keys.
         let is_placeholder = group.id.parent().as_ref() == Some(self.parent)
             && !group.inherit_models
-            && slugs_of(group).eq(parents.first());
+            && group.slugs().eq(parents.first());
         Ok(is_placeholder && self.client.list_keys(&group.id).await?.is_empty())
     }
 
     /// Removes the group's models that are not in `list`. The others keep their limits.
     async fn keep_only(&self, group: &GroupView, list: &[String]) -> Result<(), ClientError> {
-        let kept = slugs_of(group).filter(|slug| list.contains(slug)).map(|slug| {
+        let kept = group.slugs().filter(|slug| list.contains(slug)).map(|slug| {
             let own = group.models.iter().find(|model| model.slug == *slug);
             own.cloned().unwrap_or_else(|| unlimited(slug))
         });
@@ -160,10 +160,6 @@ impl<'a> GroupSetup<'a> {
         };
         self.retry.run(|| self.client.update_group(&group.id, &change)).await.map(drop)
     }
-}
-
-fn slugs_of(group: &GroupView) -> impl Iterator<Item = &String> {
-    group.effective_models.iter().map(|model| &model.slug)
 }
 
 fn unlimited(slug: impl AsRef<str>) -> Model {

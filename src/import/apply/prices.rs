@@ -70,7 +70,5 @@ async fn unpriced_models(
         }
         group => group?,
     };
-    let prices = &group.effective_prices;
-    let slugs = group.effective_models.into_iter().map(|model| model.slug);
-    Ok(slugs.filter(|slug| !prices.iter().any(|priced| priced.price.slug == *slug)).collect())
+    Ok(group.unpriced_slugs().cloned().collect())
 }

@@ -92,7 +92,7 @@ pub async fn run(command: Command, out: &Output) -> Result<()> {
                 {
                     out.eprint(&format!("note: removed {flags} from the price of {slug}"));
                 }
-                if !after.effective_models.iter().any(|model| model.slug == slug) {
+                if !after.allows(&slug) {
                     out.eprint(&format!(
                         "note: the group lacks {slug}, so only its descendants and followers can use that price"
                     ));

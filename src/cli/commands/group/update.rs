@@ -13,7 +13,7 @@ use crate::cli::output::Output;
 use crate::cli::{input, money};
 use crate::client::Client;
 use crate::domain::group::Model;
-use crate::domain::money::{Balance, BudgetUnit, UnitPrices};
+use crate::domain::money::{Balance, BudgetUnit};
 use crate::wire::group::GroupView;
 
 pub async fn run(
@@ -81,8 +81,8 @@ fn notes(before: &GroupView, after: &GroupView, edit: &ModelEdit) -> Vec<String>
         );
     }
 
-    let [could_call, can_call] = [before, after]
-        .map(|group| Vec::from_iter(group.effective_models.iter().map(|it| it.slug.as_str())));
+    let [could_call, can_call] =
+        [before, after].map(|group| Vec::from_iter(group.slugs().map(String::as_str)));
     let listed = Vec::from_iter(after.models.iter().map(|model| model.slug.as_str()));
     let mut note = |text: &str, slugs: &[&str], matches: &dyn Fn(&&str) -> bool| {
         let slugs = Vec::from_iter(slugs.iter().copied().filter(matches));
@@ -91,7 +91,7 @@ fn notes(before: &GroupView, after: &GroupView, edit: &ModelEdit) -> Vec<String>
     if before.plan_group_id != after.plan_group_id {
         note("its keys can no longer call", &could_call, &|slug| !can_call.contains(slug));
         note("the price has changed for", &can_call, &|slug| {
-            could_call.contains(slug) && price(before, slug) != price(after, slug)
+            could_call.contains(slug) && before.price(slug) != after.price(slug)
         });
     }
     if can_call.iter().any(|slug| is_limited(after, slug)) {
@@ -112,11 +112,6 @@ fn notes(before: &GroupView, after: &GroupView, edit: &ModelEdit) -> Vec<String>
         });
     }
     notes
-}
-
-fn price(group: &GroupView, slug: &str) -> Option<UnitPrices> {
-    let mut prices = group.effective_prices.iter().map(|effective| &effective.price);
-    prices.find(|price| price.slug == slug).map(|price| price.unit_prices)
 }
 
 fn is_limited(group: &GroupView, slug: &str) -> bool {

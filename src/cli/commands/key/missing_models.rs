@@ -15,9 +15,8 @@ pub async fn warn(client: &Client, group: &GroupId, restrictions: &Restrictions,
     }
     let Some(allowed) = &restrictions.allowed_models else { return };
     let Ok(group) = client.get_group(group).await else { return };
-    let group_has = |slug: &str| group.effective_models.iter().any(|model| model.slug == slug);
     let missing: Vec<&str> =
-        allowed.iter().map(String::as_str).filter(|slug| !group_has(slug)).collect();
+        allowed.iter().map(String::as_str).filter(|slug| !group.allows(slug)).collect();
     if !missing.is_empty() {
         let missing = missing.join(", ");
         out.eprint(&format!("note: the key's group lacks {missing}, which the key cannot call"));
