@@ -4,9 +4,9 @@ use serde_json::json;
 
 use super::output::Output;
 use crate::client::{Client, Feature};
-use crate::domain::id::GroupId;
 use crate::domain::json::Field;
 use crate::domain::money::{Amount, Balance, Budget, BudgetUnit};
+use crate::wire::group::GroupView;
 
 pub const BUDGET_FEATURE: (Feature, &str) = (Feature::PricesAndBudgets, "--budget");
 
@@ -62,14 +62,13 @@ pub fn balance_cells(balance: &Balance) -> [String; 7] {
 /// Best effort: the change is already stored, so a failed read must not fail the command.
 pub async fn warn_of_unpriced_models(
     client: &Client,
-    group: &GroupId,
+    group: &GroupView,
     key_models: Option<&dyn Fn(&str) -> bool>,
     out: &Output,
 ) {
     let has_budget =
-        async || client.get_budgets(group).await.is_ok_and(|all| !all.items.is_empty());
-    let Ok(view) = client.get_group(group).await else { return };
-    let slugs = view.unpriced_slugs().map(String::as_str);
+        async || client.get_budgets(&group.id).await.is_ok_and(|all| !all.items.is_empty());
+    let slugs = group.unpriced_slugs().map(String::as_str);
     let unpriced =
         Vec::from_iter(slugs.filter(|slug| key_models.is_none_or(|allows| allows(slug))));
     if !unpriced.is_empty() && (key_models.is_some() || has_budget().await) {

@@ -116,7 +116,7 @@ pub async fn run(command: Command, out: &Output) -> Result<()> {
         }
     };
     print(&group, out)?;
-    warn_of_unpriced_models(&client, &group.id, None, out).await;
+    warn_of_unpriced_models(&client, &group, None, out).await;
     Ok(())
 }
 

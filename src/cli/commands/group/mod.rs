@@ -55,7 +55,7 @@ pub async fn run(command: Command, out: &Output) -> Result<()> {
         Command::Create(args) => {
             let group = client.create_group(&args.into_request(&client).await?).await?;
             print_group(&client, &group, out).await?;
-            money::warn_of_unpriced_models(&client, &group.id, None, out).await;
+            money::warn_of_unpriced_models(&client, &group, None, out).await;
             Ok(())
         }
         Command::Update { group, change } => update::run(&client, group, change, out).await,

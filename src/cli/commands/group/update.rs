@@ -53,7 +53,7 @@ pub async fn run(
             out.eprint(&format!("warning: {warning}"));
         }
     }
-    money::warn_of_unpriced_models(client, &after.id, None, out).await;
+    money::warn_of_unpriced_models(client, &after, None, out).await;
     Ok(())
 }
 

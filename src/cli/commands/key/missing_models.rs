@@ -10,11 +10,14 @@ use crate::domain::key::Restrictions;
 
 /// Best effort: the key is already stored, so a failure to fetch the group must not fail the command.
 pub async fn warn(client: &Client, group: &GroupId, restrictions: &Restrictions, out: &Output) {
+    if restrictions.budgets.is_empty() && restrictions.allowed_models.is_none() {
+        return;
+    }
+    let Ok(group) = client.get_group(group).await else { return };
     if !restrictions.budgets.is_empty() {
-        warn_of_unpriced_models(client, group, Some(&|slug| restrictions.allows(slug)), out).await;
+        warn_of_unpriced_models(client, &group, Some(&|slug| restrictions.allows(slug)), out).await;
     }
     let Some(allowed) = &restrictions.allowed_models else { return };
-    let Ok(group) = client.get_group(group).await else { return };
     let missing: Vec<&str> =
         allowed.iter().map(String::as_str).filter(|slug| !group.allows(slug)).collect();
     if !missing.is_empty() {
