@@ -44,9 +44,9 @@ fn filter(workspace: &Id, root: &Group) -> ScanFilter {
             (":root", root.id.to_string()),
             (":external_id", root.external_entity_id.clone()),
             (":groups", ItemKey::groups(workspace)),
-            (":key", format!("key#{workspace}#")),
-            (":credit", format!("credit#{workspace}#")),
-            (":credits", format!("credits#{workspace}#")),
+            (":key", ItemKey::key_pk_prefix(workspace)),
+            (":credit", ItemKey::credit_pk_prefix(workspace)),
+            (":credits", ItemKey::credits_pk_prefix(workspace)),
         ]
         .map(|(placeholder, value)| (placeholder.to_owned(), text(value)))
         .into(),
@@ -91,9 +91,10 @@ impl Store {
         }
         // Which keys are in the subtree is known only now.
         credits.retain(|(_, prefix)| prefix.as_ref().is_none_or(|it| prefixes.contains(it)));
+        let record_prefix = ItemKey::credit_pk_prefix(workspace);
         for (item_key, _) in credits {
             // Each credit also has an entry in its account's list.
-            erased.credit_notes += u64::from(item_key.pk.starts_with("credit#"));
+            erased.credit_notes += u64::from(item_key.pk.starts_with(&record_prefix));
             self.table
                 .write(&Write::update(item_key, "REMOVE note", "attribute_exists(pk)"))
                 .await?;

@@ -28,8 +28,12 @@ impl ItemKey {
         Self::singleton(format!("credential#{workspace}#{id}"))
     }
 
+    pub fn key_pk_prefix(workspace: &Id) -> String {
+        format!("key#{workspace}#")
+    }
+
     pub fn key(workspace: &Id, prefix: &Prefix) -> Self {
-        Self::singleton(format!("key#{workspace}#{}", prefix.as_str()))
+        Self::singleton(Self::key_pk_prefix(workspace) + prefix.as_str())
     }
 
     /// A workspace's groups share a partition key, so that a consistent query can scan them.
@@ -63,13 +67,21 @@ impl ItemKey {
         format!("account#{workspace}#{}", String::from(owner.clone()))
     }
 
+    pub fn credit_pk_prefix(workspace: &Id) -> String {
+        format!("credit#{workspace}#")
+    }
+
     pub fn credit(workspace: &Id, id: &str) -> Self {
-        Self::singleton(format!("credit#{workspace}#{}", sha256_hex(id)))
+        Self::singleton(Self::credit_pk_prefix(workspace) + &sha256_hex(id))
+    }
+
+    pub fn credits_pk_prefix(workspace: &Id) -> String {
+        format!("credits#{workspace}#")
     }
 
     /// The partition that lists an account's credits.
     pub fn credits(workspace: &Id, owner: &CounterOwner) -> String {
-        format!("credits#{workspace}#{}", String::from(owner.clone()))
+        Self::credits_pk_prefix(workspace) + &String::from(owner.clone())
     }
 
     pub fn report(workspace: &Id, prefix: &Prefix, slug: &str, request_id: &str) -> Self {
