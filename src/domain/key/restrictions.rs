@@ -37,10 +37,10 @@ impl Restrictions {
 
     /// An empty list means "all" in some systems and "none" in others, so it is rejected.
     pub fn parse_allowed_models(field: Field) -> Result<Vec<String>, InvalidInput> {
-        let slugs = field.array()?;
+        let (path, slugs) = (field.path().to_owned(), field.array()?);
         if !(1..=MAX_MODELS).contains(&slugs.len()) {
             return Err(InvalidInput(format!(
-                "allowed_models must contain 1 to {MAX_MODELS} slugs, or be null to allow all of the group's models"
+                "{path} must contain 1 to {MAX_MODELS} slugs, or be null to allow all of the group's models"
             )));
         }
         slugs.map(|slug| slug.text(1..=MAX_TEXT_LENGTH)).collect()

@@ -9,8 +9,8 @@ use crate::domain::limits::{Limit, Unit};
 
 /// Parses the list of slugs in the field `name`.
 pub fn models(name: &str, list: &Value) -> Result<Vec<String>, String> {
-    Restrictions::parse_allowed_models(Field::new("allowed_models", list.clone()))
-        .map_err(|error| error.to_string().replace("allowed_models", name))
+    Restrictions::parse_allowed_models(Field::new(name, list.clone()))
+        .map_err(|error| error.to_string())
 }
 
 /// Parses the list in the field `name`, whose limits may have either of `units`.
