@@ -52,10 +52,10 @@ impl Lineage {
 
     /// The group and its ancestors, nearest first.
     fn all_with_plans(&self) -> impl DoubleEndedIterator<Item = GroupWithPlan<'_>> {
-        [&self.group].into_iter().chain(&self.ancestors).map(|group| self.with_plan(group))
+        self.self_and_ancestors().map(|group| self.with_plan(group))
     }
 
-    pub fn self_and_ancestors(&self) -> impl Iterator<Item = &Arc<Group>> {
+    pub fn self_and_ancestors(&self) -> impl DoubleEndedIterator<Item = &Arc<Group>> {
         std::iter::once(&self.group).chain(&self.ancestors)
     }
 

@@ -21,6 +21,11 @@ pub struct Model {
 }
 
 impl Model {
+    #[cfg(feature = "cli")]
+    pub fn unlimited(slug: impl Into<String>) -> Self {
+        Self { slug: slug.into(), rate_limits: Vec::new(), usage_limits: Vec::new() }
+    }
+
     /// Parses a group's `models`, which must have at least `min_models`.
     pub fn parse_list(field: Field, min_models: usize) -> Result<Vec<Self>, InvalidInput> {
         let elements = field.array()?;

@@ -3,10 +3,9 @@
 //! The ids of those credits are the only record of what earlier runs sent. An operator's credits and
 //! Keyward's own spend play no part, so no run undoes a top-up.
 
-use sha2::{Digest, Sha256};
-
 use crate::client::{Client, ClientError, Retry};
 use crate::domain::money::{Amount, Budget, BudgetUnit, Credit, CreditTarget};
+use crate::domain::secret::sha256_hex;
 use crate::domain::time::Timestamp;
 use crate::import::heuristics::budgets::SourceBudget;
 use crate::wire::credit::NewCredit;
@@ -158,7 +157,7 @@ fn id_stem(target: &CreditTarget, unit: BudgetUnit) -> String {
         CreditTarget::Key(prefix) => format!("key {}", prefix.as_str()),
         CreditTarget::Group(id) => format!("group {id}"),
     };
-    format!("import:{:.24}:{unit}:", hex::encode(Sha256::digest(name)))
+    format!("import:{:.24}:{unit}:", sha256_hex(&name))
 }
 
 #[cfg(test)]

@@ -77,9 +77,9 @@ impl<'a> GroupSetup<'a> {
         let inherits = self.options.inherit_models && settings.models.is_none();
         let all = if inherits { &Vec::new() } else { self.parent_slugs().await? };
         let is_listed = |slug: &&String| settings.models.is_none_or(|list| list.contains(slug));
-        let listed: Vec<Model> = all.iter().filter(is_listed).map(unlimited).collect();
+        let listed: Vec<Model> = all.iter().filter(is_listed).map(Model::unlimited).collect();
         // A group cannot be created without models, so it gets one that is then removed.
-        let placeholder = all.first().filter(|_| listed.is_empty()).map(unlimited);
+        let placeholder = all.first().filter(|_| listed.is_empty()).map(Model::unlimited);
         let needs_emptying = placeholder.is_some();
         let request = NewGroup {
             inherit_models: inherits.then_some(true),
@@ -151,7 +151,7 @@ impl<'a> GroupSetup<'a> {
     async fn keep_only(&self, group: &GroupView, list: &[String]) -> Result<(), ClientError> {
         let kept = group.slugs().filter(|slug| list.contains(slug)).map(|slug| {
             let own = group.models.iter().find(|model| model.slug == *slug);
-            own.cloned().unwrap_or_else(|| unlimited(slug))
+            own.cloned().unwrap_or_else(|| Model::unlimited(slug))
         });
         let change: GroupChange = GroupChange {
             models: Some(kept.collect()),
@@ -160,8 +160,4 @@ impl<'a> GroupSetup<'a> {
         };
         self.retry.run(|| self.client.update_group(&group.id, &change)).await.map(drop)
     }
-}
-
-fn unlimited(slug: impl AsRef<str>) -> Model {
-    Model { slug: slug.as_ref().to_owned(), rate_limits: Vec::new(), usage_limits: Vec::new() }
 }

@@ -30,8 +30,7 @@ impl ModelEdit {
         models.retain(|model| !self.remove.contains(&model.slug));
         for slug in &self.add {
             if models.iter().all(|model| model.slug != *slug) {
-                let slug = slug.clone();
-                models.push(Model { slug, rate_limits: Vec::new(), usage_limits: Vec::new() });
+                models.push(Model::unlimited(slug));
             }
         }
         ensure!(
