@@ -36,7 +36,7 @@ pub async fn list(client: &Client) -> Result<Vec<GroupBalance>, ClientError> {
         groups.iter().filter(|group| !group.budgets.is_empty() || group.plan_group_id.is_some());
     let declaring: BTreeSet<String> = declaring.map(|group| group.id.to_string()).collect();
     groups.retain(|group| {
-        let mut sources = group.id.self_and_ancestors().filter(|id| counts(group, id));
+        let mut sources = group.id.self_and_ancestors().filter(|id| has_own_balance(group, id));
         sources.any(|id| declaring.contains(id.as_str()))
     });
     groups.sort_by(|a, b| a.metadata.external_entity_id.cmp(&b.metadata.external_entity_id));
@@ -48,7 +48,8 @@ pub async fn list(client: &Client) -> Result<Vec<GroupBalance>, ClientError> {
             Err(error) if error.code() == Some(Code::GroupNotFound) => Vec::new(),
             Err(error) => return Err(error),
         };
-        let counted = items.into_iter().filter(|item| counts(&group, item.effective.declared_by()));
+        let counted =
+            items.into_iter().filter(|item| has_own_balance(&group, item.effective.declared_by()));
         Ok(Vec::from_iter(counted.map(|balance| GroupBalance {
             external_entity_id: group.metadata.external_entity_id.clone(),
             group_id: group.id.clone(),
@@ -59,6 +60,6 @@ pub async fn list(client: &Client) -> Result<Vec<GroupBalance>, ClientError> {
 }
 
 /// Whether `group` has a balance of its own under a budget that `source` declares.
-fn counts(group: &GroupSummary, source: &GroupId) -> bool {
+fn has_own_balance(group: &GroupSummary, source: &GroupId) -> bool {
     !group.hierarchy.limit_enforcement.is_pooled(&group.id, source)
 }

@@ -11,8 +11,8 @@
 //! Start reading at `handler`, which takes a call through `request` (read and scan the body),
 //! `admission` (verify and reserve), `upstream` (send) and `response` (relay). Each phase borrows
 //! the `context` and may fail with an `error`. However the call ends, `metering` charges it and
-//! `telemetry` logs it. `server` accepts the connections, and `overload` limits each client's use of what all
-//! customers depend on.
+//! `telemetry` logs it. `server` accepts the connections, and `overload` limits each client's use
+//! of shared resources.
 
 mod admission;
 mod background;

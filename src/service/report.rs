@@ -1,9 +1,9 @@
 //! Records a usage report in the ledger exactly once, and then settles its limit counters.
 //!
-//! One transaction writes the idempotency record, the event, the daily total and each budget's spend,
-//! so the ledger is exact and the budgets equal it. Counters are hot items and stay out of transactions: only the request that wins that
-//! transaction adjusts them, so retries never count again. Adjustments that fail are left on the
-//! record for a retry to claim.
+//! One transaction writes the idempotency record, the event, the daily total and each budget's
+//! spend, so the ledger is exact and the budgets equal it. Counters are hot items and stay out of
+//! transactions: only the request that wins that transaction adjusts them, so retries never count
+//! again. Adjustments that fail are left on the record for a retry to claim.
 
 use secrecy::ExposeSecret;
 

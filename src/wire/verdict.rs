@@ -187,8 +187,9 @@ impl Verdict {
         };
         let pooled =
             source.map(|(key, group)| key.is_none() && mode.is_pooled(&holder.group_id, group));
-        let exceeded = |holder, is_brief, retry_after_seconds, retryable| {
-            let code = if is_brief { VerdictCode::RateLimited } else { VerdictCode::UsageExceeded };
+        let exceeded = |holder, is_rate_limited, retry_after_seconds, retryable| {
+            let code =
+                if is_rate_limited { VerdictCode::RateLimited } else { VerdictCode::UsageExceeded };
             Self {
                 pooled,
                 retry_after_seconds: Some(retry_after_seconds),

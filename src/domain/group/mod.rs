@@ -45,7 +45,7 @@ pub struct Group {
     pub paused: bool,
     pub created_at: Timestamp,
     pub deleted_at: Option<Timestamp>,
-    /// The credential. Releases before 0.4 did not record it.
+    /// The id of the credential that deleted it. Releases before 0.4 did not record it.
     pub deleted_by: Option<Id>,
     pub revision: u64,
 }

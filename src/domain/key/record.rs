@@ -43,7 +43,7 @@ pub struct KeyRecord {
     /// Accurate to within an hour.
     pub last_used_at: Option<Timestamp>,
     pub revoked_at: Option<Timestamp>,
-    /// The credential. Releases before 0.4 did not record it.
+    /// The id of the credential that revoked it. Releases before 0.4 did not record it.
     pub revoked_by: Option<Id>,
     pub revision: u64,
     /// A random secret that the store sets on creation. It is never returned to clients.

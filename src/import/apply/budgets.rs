@@ -32,7 +32,7 @@ pub struct ReconciledBudgets {
 
 impl BudgetSender<'_> {
     /// Records the spend of a key or group that has just been created with `wanted`.
-    pub async fn open(
+    pub async fn record_initial_spend(
         &self,
         target: &CreditTarget,
         wanted: &[SourceBudget],

@@ -5,8 +5,7 @@ use std::rc::Rc;
 
 use tokio::sync::OnceCell;
 
-use super::budgets::ReconciledBudgets;
-use super::group_setup::{GroupSetup, ReadyGroup};
+use super::group_setup::{GroupSetup, ResolvedGroup};
 use crate::client::{Client, ClientError, Retry};
 use crate::domain::id::GroupId;
 use crate::import::plan::{GroupSettings, ImportOptions};
@@ -25,11 +24,7 @@ pub struct GroupResolver<'a> {
 struct Owner<'a> {
     settings: GroupSettings<'a>,
     /// Resolved by the first row that needs it.
-    group: OnceCell<Option<Rc<ReadyGroup>>>,
-}
-
-fn as_it_is(id: GroupId) -> ReadyGroup {
-    ReadyGroup::new(id, ReconciledBudgets::default())
+    group: OnceCell<Option<Rc<ResolvedGroup>>>,
 }
 
 impl<'a> GroupResolver<'a> {
@@ -62,9 +57,9 @@ impl<'a> GroupResolver<'a> {
     pub async fn resolve(
         &self,
         group_ref: &GroupRef,
-    ) -> Result<Option<Rc<ReadyGroup>>, ClientError> {
+    ) -> Result<Option<Rc<ResolvedGroup>>, ClientError> {
         let external_id = match group_ref {
-            GroupRef::Id(id) => return Ok(Some(as_it_is(id.clone()).into())),
+            GroupRef::Id(id) => return Ok(Some(ResolvedGroup::unchanged(id.clone()).into())),
             GroupRef::External(id) => id.as_str(),
         };
         let Some(owner) = self.by_external_id.get(external_id) else { return Ok(None) };
@@ -82,9 +77,9 @@ impl<'a> GroupResolver<'a> {
         &self,
         external_id: &str,
         settings: GroupSettings<'_>,
-    ) -> Result<Option<ReadyGroup>, ClientError> {
+    ) -> Result<Option<ResolvedGroup>, ClientError> {
         let mut found = self.look_up(external_id).await?;
-        let Some(setup) = &self.setup else { return Ok(found.map(as_it_is)) };
+        let Some(setup) = &self.setup else { return Ok(found.map(ResolvedGroup::unchanged)) };
         if found.is_none() {
             found = match setup.create(external_id, settings).await {
                 // An earlier attempt succeeded, or a concurrent import created the group.

@@ -16,7 +16,7 @@ use crate::wire::group::{GroupView, Metadata};
 use crate::wire::group_request::{GroupChange, NewGroup, NewHierarchy};
 
 /// A row's group, and how much of the file's settings it has.
-pub struct ReadyGroup {
+pub struct ResolvedGroup {
     pub id: GroupId,
     /// The file's list of models, if the group has others too.
     pub unenforced_models: Option<Vec<String>>,
@@ -27,8 +27,13 @@ pub struct ReadyGroup {
     pub notes: Cell<Vec<String>>,
 }
 
-impl ReadyGroup {
-    pub fn new(id: GroupId, reconciled: ReconciledBudgets) -> Self {
+impl ResolvedGroup {
+    /// A group to which the import applies no settings.
+    pub fn unchanged(id: GroupId) -> Self {
+        Self::new(id, ReconciledBudgets::default())
+    }
+
+    fn new(id: GroupId, reconciled: ReconciledBudgets) -> Self {
         Self {
             id,
             unenforced_models: None,
@@ -73,7 +78,7 @@ impl<'a> GroupSetup<'a> {
         &self,
         external_id: &str,
         settings: GroupSettings<'_>,
-    ) -> Result<ReadyGroup, ClientError> {
+    ) -> Result<ResolvedGroup, ClientError> {
         let inherits = self.options.inherit_models && settings.models.is_none();
         let all = if inherits { &Vec::new() } else { self.parent_slugs().await? };
         let is_listed = |slug: &&String| settings.models.is_none_or(|list| list.contains(slug));
@@ -102,8 +107,10 @@ impl<'a> GroupSetup<'a> {
         if needs_emptying {
             self.keep_only(&group, &[]).await?;
         }
-        self.budgets().open(&CreditTarget::Group(group.id.clone()), settings.budgets).await?;
-        Ok(ReadyGroup::new(
+        self.budgets()
+            .record_initial_spend(&CreditTarget::Group(group.id.clone()), settings.budgets)
+            .await?;
+        Ok(ResolvedGroup::new(
             group.id,
             ReconciledBudgets { budgets: group.budgets, ..Default::default() },
         ))
@@ -113,9 +120,9 @@ impl<'a> GroupSetup<'a> {
         &self,
         id: GroupId,
         settings: GroupSettings<'_>,
-    ) -> Result<ReadyGroup, ClientError> {
+    ) -> Result<ResolvedGroup, ClientError> {
         if settings.models.is_none() && settings.budgets.is_empty() {
-            return Ok(ReadyGroup::new(id, ReconciledBudgets::default()));
+            return Ok(ResolvedGroup::unchanged(id));
         }
         let group = self.retry.run(|| self.client.get_group(&id)).await?;
         let target = CreditTarget::Group(id.clone());
@@ -130,7 +137,10 @@ impl<'a> GroupSetup<'a> {
             (unenforced, result.is_changed) = (None, true);
             result.notes.push("this key's group has been given the file's models".to_owned());
         }
-        Ok(ReadyGroup { unenforced_models: unenforced.cloned(), ..ReadyGroup::new(id, result) })
+        Ok(ResolvedGroup {
+            unenforced_models: unenforced.cloned(),
+            ..ResolvedGroup::new(id, result)
+        })
     }
 
     /// As with keys, `--sync` restricts only a group that has no list of its own.

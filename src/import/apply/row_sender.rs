@@ -7,7 +7,7 @@ use std::collections::HashSet;
 use super::budgets::BudgetSender;
 use super::group_models::GroupModels;
 use super::group_resolver::GroupResolver;
-use super::group_setup::ReadyGroup;
+use super::group_setup::ResolvedGroup;
 use super::reconcile::{RowOutcome, decide, describe, differences};
 use crate::client::{Client, ClientError, PrivateKey, Retry};
 use crate::domain::id::GroupId;
@@ -54,7 +54,7 @@ impl RowResult {
     }
 
     /// Adds what happened to the key's budgets or its group.
-    fn add(&mut self, is_changed: bool, notes: Vec<String>) {
+    fn add_changes(&mut self, is_changed: bool, notes: Vec<String>) {
         self.notes.extend(notes.into_iter().map(Cow::from));
         if is_changed && matches!(self.outcome, RowOutcome::AlreadyPresent) {
             self.outcome = RowOutcome::Updated;
@@ -87,7 +87,7 @@ impl RowSender<'_> {
         }
         let note = self.missing_models_note(row, &group.id).await?.map(Cow::from);
         let mut sent = self.import_into(row, &group).await?;
-        sent.add(group.is_changed.take(), group.notes.take());
+        sent.add_changes(group.is_changed.take(), group.notes.take());
         sent.enforced.group_budgets = group.budgets.clone();
         sent.enforced.has_group_models = self.options.group_settings_of(row).models.is_some()
             && group.unenforced_models.is_none();
@@ -112,7 +112,11 @@ impl RowSender<'_> {
         }))
     }
 
-    async fn import_into(&self, row: &Row, group: &ReadyGroup) -> Result<RowResult, ClientError> {
+    async fn import_into(
+        &self,
+        row: &Row,
+        group: &ResolvedGroup,
+    ) -> Result<RowResult, ClientError> {
         // The server cannot detect that a registered key is now being adopted, or the reverse, and
         // would store it twice. So look the key up first.
         let may_exist_in_other_form =
@@ -142,7 +146,7 @@ impl RowSender<'_> {
         &self,
         row: &Row,
         action: RowAction,
-        group: &ReadyGroup,
+        group: &ResolvedGroup,
     ) -> Result<RowResult, ClientError> {
         let Destination { client, signer, .. } = self.server;
         let mut enforced = self.options.restrictions_of(row);
@@ -181,7 +185,7 @@ impl RowSender<'_> {
         };
         self.mark_matched(prefix.clone());
         if let Some(target) = prefix.map(CreditTarget::Key) {
-            self.budgets().open(&target, self.options.budgets_of(row)).await?;
+            self.budgets().record_initial_spend(&target, self.options.budgets_of(row)).await?;
         }
         Ok(RowResult::new(RowOutcome::Created(action), enforced))
     }
@@ -236,7 +240,7 @@ impl RowSender<'_> {
             let (target, wanted) = (CreditTarget::Key(prefix), self.options.budgets_of(row));
             let own = &existing.key.restrictions.budgets;
             let reconciled = self.budgets().reconcile(&target, wanted, own).await?;
-            sent.add(reconciled.is_changed, reconciled.notes);
+            sent.add_changes(reconciled.is_changed, reconciled.notes);
             sent.enforced.key.budgets = reconciled.budgets;
             if reconciled.lacks_exhausted && existing.key.enabled {
                 let message = "this key has spent a budget in the file that it lacks in Keyward: --sync sets it";

@@ -187,14 +187,16 @@ fn split_negation(word: &str) -> Vec<&str> {
         let is_first = before.is_empty() || is_in(FILLER_WORDS, before);
         (is_first && is_status(rest)).then_some(vec![negation, rest])
     });
-    let split = split
-        .or(word.strip_prefix("in").filter(|rest| takes_in(rest)).map(|rest| vec!["in", rest]));
+    let split = split.or(word
+        .strip_prefix("in")
+        .filter(|rest| is_negated_by_in_or_de(rest))
+        .map(|rest| vec!["in", rest]));
     // `inactive` is a status word in its own right.
     split.filter(|_| StatusKind::of_word(word).is_none()).unwrap_or(vec![word])
 }
 
 /// Whether `in` or `de` negates this word. Before any other, it is a preposition.
-fn takes_in(word: &str) -> bool {
+fn is_negated_by_in_or_de(word: &str) -> bool {
     is_in("active activated valid activo aktiv actif", word)
 }
 
@@ -208,7 +210,8 @@ fn negated_status(heading: &str) -> Option<HeadingRole> {
     let negates = |(index, word): (usize, &&str)| {
         is_in(NEGATIONS, word)
             || is_in(OTHER_NEGATIONS, word)
-            || (is_in("in de", word) && words.get(index + 1).is_some_and(|next| takes_in(next)))
+            || (is_in("in de", word)
+                && words.get(index + 1).is_some_and(|next| is_negated_by_in_or_de(next)))
     };
     if !words.iter().enumerate().any(negates) || is_history(&words) {
         return None;
